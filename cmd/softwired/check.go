@@ -1,0 +1,72 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"math/big"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/config"
+	"softwired/rules"
+)
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "check", Short: "Check a config, and sum up each rule", Args: cobra.NoArgs}
+	return withConfig(cmd, func(c *config.Config, _ []string) error {
+		out := cmd.OutOrStdout()
+		for i, summary := range c.Table.Summaries() {
+			printSummary(out, &c.Table.Domains()[i], &summary)
+		}
+		for _, path := range c.Table.Paths() {
+			if path.Crowded {
+				fmt.Fprintf(out, "note: the dmr of domain %q holds an address of the relay or of a rule, so packets to it take the slower general path\n",
+					c.Table.Domains()[path.Domain].Name)
+			}
+		}
+		for _, fault := range c.Missing() {
+			fmt.Fprintf(out, "note: before run, %v\n", fault)
+		}
+		fmt.Fprintf(out, "%s is valid\n", c.Path)
+		return nil
+	})
+}
+
+func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
+	fmt.Fprintf(out, "domain %q, mode %s\n", d.Name, d.Mode)
+	switch {
+	case d.Mode.HasBindings():
+		fmt.Fprintf(out, "  %d bindings on %d IPv4 addresses\n", s.Bindings, s.Addresses)
+		if s.Barred > 0 {
+			fmt.Fprintf(out, "  %d of them are outside allowed_sources, and cannot send\n", s.Barred)
+		}
+	case d.Mode == rules.SIIT:
+		fmt.Fprintf(out, "  addresses that no rule maps go under %s\n", d.DMR)
+	}
+	if len(s.Rules) == 0 {
+		return
+	}
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "  rule\tinternet side\taccess side\tsubscribers\tprefix length\teach gets")
+	for i, r := range s.Rules {
+		count, length := new(big.Int).Lsh(big.NewInt(1), uint(r.EALength)).String(), fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
+		share := shareOf(r.Inner.Addr().BitLen(), r.Inner.Bits()+r.EALength, r.Ports)
+		if r.AnyLength && r.Ports.Length > 0 {
+			count, length, share = "up to "+count, length+" or shorter", share+" or more"
+		}
+		fmt.Fprintf(table, "  %d\t%s\t%s\t%s\t%s\t%s\n", i+1, r.Inner, r.Outer, count, length, share)
+	}
+	table.Flush()
+}
+
+// shareOf says what a subscriber gets who has the first length bits of an address, and these ports.
+func shareOf(addressBits, length int, ports rules.PortSet) string {
+	switch {
+	case ports.Length > 0:
+		return fmt.Sprintf("%d ports", ports.Count())
+	case length < addressBits:
+		return fmt.Sprintf("a /%d, with all 65536 ports", length)
+	}
+	return "an address, with all 65536 ports"
+}

@@ -1,0 +1,55 @@
+// Softwired is a border relay: it gives IPv4 to the subscribers of an IPv6-only access network.
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/config"
+)
+
+const defaultConfig = "/etc/softwired/softwired.toml"
+
+func main() {
+	if err := newRoot().Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, "softwired:", err)
+		os.Exit(1)
+	}
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "softwired",
+		Short:         "A border relay for MAP-T, MAP-E, lw4o6, 6rd, SIIT and the designs before them",
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
+	})
+	root.AddCommand(checkCommand(), replayCommand())
+	return root
+}
+
+// withConfig gives cmd the --config flag, and has it run with that file loaded.
+func withConfig(cmd *cobra.Command, run func(c *config.Config, args []string) error) *cobra.Command {
+	path := cmd.Flags().StringP("config", "c", defaultConfig, "the config `file`")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		c, err := config.Load(*path)
+		if err != nil {
+			return err
+		}
+		return run(c, args)
+	}
+	return cmd
+}
+
+func printJSON(w io.Writer, value any) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}

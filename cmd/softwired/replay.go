@@ -1,0 +1,54 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/config"
+	"softwired/internal/describe"
+	"softwired/internal/replay"
+	"softwired/relay"
+)
+
+func replayCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "replay",
+		Short:   "Run captures through the relay, with no device and no root",
+		Example: "  softwired replay --config relay.toml --internet-in in.pcap --access-out out.pcap --explain",
+		Args:    cobra.NoArgs,
+	}
+	var r replay.Replay
+	flags := cmd.Flags()
+	flags.StringVar(&r.Internet.In, "internet-in", "", "a `capture` of what arrives on the internet port")
+	flags.StringVar(&r.Access.In, "access-in", "", "a `capture` of what arrives on the access port")
+	flags.StringVar(&r.Internet.Out, "internet-out", "", "write what leaves the internet port to this `capture`")
+	flags.StringVar(&r.Access.Out, "access-out", "", "write what leaves the access port to this `capture`")
+	explain := flags.Bool("explain", false, "print each packet's rule and verdict")
+
+	return withConfig(cmd, func(c *config.Config, _ []string) error {
+		out := bufio.NewWriter(cmd.OutOrStdout())
+		defer out.Flush()
+		r.Config = c
+		r.Warn = func(warning string) { fmt.Fprintln(cmd.ErrOrStderr(), "softwired: warning:", warning) }
+		if n := 0; *explain {
+			r.Explain = func(e describe.Event) {
+				n++
+				fmt.Fprint(out, e.Text(n))
+			}
+		}
+		counters, err := r.Run()
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(out, "received %d: forwarded %d, consumed %d, held %d", counters.Received, counters.Forwarded, counters.Consumed, counters.Held)
+		for i, reason := range relay.DropReasons() {
+			if n := counters.Dropped[i]; n > 0 {
+				fmt.Fprintf(out, ", dropped %d as %s", n, reason)
+			}
+		}
+		fmt.Fprintln(out)
+		return nil
+	})
+}

@@ -1,0 +1,168 @@
+// Package bindings reads the subscribers of 4over6 and lw4o6 domains.
+package bindings
+
+import (
+	"bufio"
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"softwired/internal/textfile"
+	"softwired/rules"
+)
+
+const usualHeader = "ipv4,psid,psid_length,ipv6"
+
+// The columns that mean something. Others are ignored.
+const (
+	colIPv4 = iota
+	colIPv6
+	colPSID
+	colPSIDLength
+	colBRAddress
+)
+
+var columnNames = [...]string{"ipv4", "ipv6", "psid", "psid_length", "br_address"}
+
+// columns is where each of those is in a row, or -1.
+type columns [len(columnNames)]int
+
+// ReadFile appends the bindings in a CSV file to list.
+func ReadFile(list []rules.Binding, path string) ([]rules.Binding, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, textfile.Explain(path, err)
+	}
+	defer file.Close()
+	if list, err = read(list, bufio.NewReaderSize(textfile.Decode(file), 1<<16)); err != nil {
+		return nil, textfile.Explain(path, err)
+	}
+	return list, nil
+}
+
+func read(list []rules.Binding, text *bufio.Reader) ([]rules.Binding, error) {
+	cols, separator, headerLine, err := findHeader(text)
+	if errors.Is(err, io.EOF) {
+		return list, nil
+	} else if err != nil {
+		return nil, err
+	}
+	rows := csv.NewReader(text)
+	rows.Comma, rows.Comment, rows.FieldsPerRecord, rows.ReuseRecord = separator, '#', -1, true
+	rows.TrimLeadingSpace = separator != '\t'
+	for {
+		row, err := rows.Read()
+		var syntax *csv.ParseError
+		switch {
+		case errors.Is(err, io.EOF):
+			return list, nil
+		case errors.As(err, &syntax):
+			return nil, fmt.Errorf("line %d: %w; close or remove the quote", headerLine+syntax.StartLine, syntax.Err)
+		case err != nil:
+			return nil, err
+		case !slices.ContainsFunc(row, func(field string) bool { return strings.TrimSpace(field) != "" }):
+			continue
+		}
+		line, _ := rows.FieldPos(0)
+		b, err := cols.binding(row)
+		if err != nil {
+			return nil, fmt.Errorf("line %d: %w", headerLine+line, err)
+		}
+		b.Line = int32(headerLine + line)
+		list = append(list, b)
+	}
+}
+
+// findHeader reads up to the line that names the columns, past any title. It returns io.EOF if
+// the file has no text at all.
+func findHeader(text *bufio.Reader) (cols columns, separator rune, line int, err error) {
+	missing := io.EOF
+	for line = 1; err == nil; line++ {
+		var raw []byte
+		raw, err = text.ReadSlice('\n')
+		for _, separator = range ",;\t" {
+			cols = columns{-1, -1, -1, -1, -1}
+			for i, field := range strings.Split(string(raw), string(separator)) {
+				name := strings.ToLower(strings.Trim(field, "\"\r\n\t \u00a0"))
+				if _, notAddress := netip.ParseAddr(name); notAddress == nil {
+					return cols, 0, line, fmt.Errorf("line %d: a binding comes before the header; start the file with %s", line, usualHeader)
+				}
+				if col := slices.Index(columnNames[:], strings.ReplaceAll(name, " ", "_")); col >= 0 && cols[col] >= 0 {
+					return cols, 0, line, fmt.Errorf("line %d: two columns are named %s; remove one", line, name)
+				} else if col >= 0 {
+					cols[col] = i
+				}
+			}
+			switch {
+			case cols[colIPv4] < 0 || cols[colIPv6] < 0:
+			case (cols[colPSID] < 0) != (cols[colPSIDLength] < 0):
+				return cols, 0, line, fmt.Errorf("line %d: the columns psid and psid_length go together; write %s", line, usualHeader)
+			default:
+				return cols, separator, line, nil
+			}
+		}
+		if strings.TrimSpace(string(raw)) != "" {
+			missing = fmt.Errorf("no line names the columns; start the file with %s", usualHeader)
+		}
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) {
+		err = missing
+	}
+	return cols, 0, line, err
+}
+
+func (c *columns) binding(row []string) (b rules.Binding, err error) {
+	var fields [len(columnNames)]string
+	for col, at := range c {
+		if at >= len(row) && col != colBRAddress {
+			return b, fmt.Errorf("it has %d fields, and %s should be field %d; fill in the row", len(row), columnNames[col], at+1)
+		} else if at >= 0 && at < len(row) {
+			fields[col] = strings.TrimSpace(row[at])
+		}
+	}
+	ipv4, err4 := address(colIPv4, fields[colIPv4])
+	ipv6, err6 := address(colIPv6, fields[colIPv6])
+	psid, errPSID := number(colPSID, fields[colPSID], 0xffff)
+	length, errLength := number(colPSIDLength, fields[colPSIDLength], 16)
+	var br netip.Addr
+	if fields[colBRAddress] != "" {
+		br, err = address(colBRAddress, fields[colBRAddress])
+	}
+	if fields[colPSID] == "" && length > 0 {
+		errPSID = fmt.Errorf("psid is empty, but psid_length is %d; give the PSID", length)
+	}
+	for _, err := range [...]error{err4, errPSID, errLength, err6, err} {
+		if err != nil {
+			return b, err
+		}
+	}
+	return rules.Binding{IPv4: ipv4.As4(), IPv6: ipv6.As16(), BRAddress: br.As16(), PSID: uint16(psid), PSIDLength: uint8(length)}, nil
+}
+
+func address(col int, field string) (netip.Addr, error) {
+	a, err := netip.ParseAddr(field)
+	switch {
+	case col == colIPv4 && !a.Is4():
+		return a, fmt.Errorf("ipv4 %q is not an IPv4 address; write four numbers with no leading zeros, like 192.0.2.7", field)
+	case col != colIPv4 && (err != nil || !a.Is6() || a.Zone() != "" || a.IsUnspecified()):
+		return a, fmt.Errorf("%s %q is not an IPv6 address; write one like 2001:db8::7", columnNames[col], field)
+	}
+	return a, nil
+}
+
+func number(col int, field string, most uint64) (uint64, error) {
+	if field == "" {
+		return 0, nil
+	}
+	n, err := strconv.ParseUint(field, 10, 64)
+	if err != nil || n > most {
+		return 0, fmt.Errorf("%s %q is out of range; write a whole number from 0 to %d", columnNames[col], field, most)
+	}
+	return n, nil
+}

@@ -1,0 +1,166 @@
+// Package capture reads and writes packet captures.
+package capture
+
+import (
+	"bufio"
+	"bytes"
+	"compress/gzip"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"github.com/google/gopacket/pcapgo"
+
+	"softwired/internal/textfile"
+)
+
+const snapLength = 1 << 18
+
+// ErrCutOff is the error of a capture that ends within a packet, as one still being written does.
+var ErrCutOff = errors.New("the capture ends in the middle of a packet")
+
+// A Packet is one record, with its link header read.
+type Packet struct {
+	Time    time.Time
+	Frame   []byte // Ethernet
+	Bare    bool   // the capture had no MACs, and those in Frame are zero
+	Snapped bool   // the capture kept only the start
+}
+
+// A Reader reads pcap or pcapng, gzipped or not.
+type Reader struct {
+	Path  string
+	file  *os.File
+	count int
+	next  func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error)
+}
+
+// Open opens a capture.
+func Open(path string) (*Reader, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, textfile.Explain(path, err)
+	}
+	r := &Reader{Path: path, file: file}
+	if err := r.start(bufio.NewReaderSize(file, 1<<16)); err != nil {
+		file.Close()
+		return nil, textfile.Explain(path, err)
+	}
+	return r, nil
+}
+
+func (r *Reader) start(in *bufio.Reader) (err error) {
+	defer survive(&err)
+	notCapture := errors.New("it is not a pcap or pcapng capture; make one with tcpdump -w")
+	magic, err := in.Peek(4)
+	switch {
+	case errors.Is(err, io.EOF):
+		return notCapture
+	case err != nil:
+		return err
+	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):
+		plain, err := gzip.NewReader(in)
+		if err != nil {
+			return notCapture
+		}
+		return r.start(bufio.NewReaderSize(plain, 1<<16))
+	case string(magic) == "\n\r\r\n":
+		ng, err := pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+		if err != nil {
+			return notCapture
+		}
+		r.next = func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
+			data, info, err := ng.ReadPacketData()
+			if err != nil {
+				return nil, info, 0, err
+			}
+			link, _ := info.AncillaryData[0].(layers.LinkType)
+			return data, info, link, nil
+		}
+		return nil
+	}
+	classic, err := pcapgo.NewReader(in)
+	if err != nil {
+		return notCapture
+	}
+	classic.SetSnaplen(snapLength)
+	r.next = func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
+		data, info, err := classic.ReadPacketData()
+		if errors.Is(err, io.EOF) && info.CaptureLength > 0 {
+			err = io.ErrUnexpectedEOF
+		}
+		return data, info, classic.LinkType(), err
+	}
+	return nil
+}
+
+// survive turns the library's panics on damaged pcapng into an error.
+func survive(err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("a block is damaged (%v)", cause)
+	}
+}
+
+// Next returns the next packet, or io.EOF.
+func (r *Reader) Next() (Packet, error) {
+	r.count++
+	p, err := r.read()
+	switch {
+	case err == nil, errors.Is(err, io.EOF):
+		return p, err
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		return p, fmt.Errorf("%s: packet %d: %w", r.Path, r.count, ErrCutOff)
+	}
+	return p, fmt.Errorf("%s: packet %d: %w; capture it again, or convert it with editcap", r.Path, r.count, err)
+}
+
+func (r *Reader) read() (p Packet, err error) {
+	defer survive(&err)
+	data, info, link, err := r.next()
+	if err != nil {
+		return p, err
+	}
+	p = Packet{Time: info.Timestamp, Bare: link != layers.LinkTypeEthernet, Snapped: info.CaptureLength < info.Length}
+	p.Frame, err = ethernet(link, data)
+	return p, err
+}
+
+// Close closes the file.
+func (r *Reader) Close() { r.file.Close() }
+
+// Link types that gopacket does not name. It keeps only their low byte.
+const (
+	linkRawBSD    = 12
+	linkLinuxSLL2 = 276 & 0xff
+)
+
+func ethernet(link layers.LinkType, data []byte) ([]byte, error) {
+	const sllLen, sll2Len = 16, 20
+	kind := layers.EthernetTypeIPv4
+	switch link {
+	case layers.LinkTypeEthernet:
+		return data, nil
+	case layers.LinkTypeRaw, layers.LinkTypeIPv4, layers.LinkTypeIPv6, linkRawBSD:
+		if len(data) > 0 && data[0]>>4 == 6 {
+			kind = layers.EthernetTypeIPv6
+		}
+	case layers.LinkTypeLinuxSLL:
+		if len(data) < sllLen {
+			return nil, nil
+		}
+		kind, data = layers.EthernetType(binary.BigEndian.Uint16(data[sllLen-2:])), data[sllLen:]
+	case linkLinuxSLL2:
+		if len(data) < sll2Len {
+			return nil, nil
+		}
+		kind, data = layers.EthernetType(binary.BigEndian.Uint16(data)), data[sll2Len:]
+	default:
+		return nil, fmt.Errorf("its link type %d is not Ethernet, raw IP or Linux cooked", link)
+	}
+	return append(binary.BigEndian.AppendUint16(make([]byte, 12, 14+len(data)), uint16(kind)), data...), nil
+}

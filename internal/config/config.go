@@ -1,0 +1,141 @@
+// Package config reads the relay's TOML file. Every error names the file, the place and the fix.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/BurntSushi/toml"
+
+	"softwired/internal/textfile"
+	"softwired/rules"
+)
+
+// DefaultSocket is where the management socket is unless the config says otherwise.
+const DefaultSocket = "/run/softwired/softwired.sock"
+
+const maxSize = 32 << 20
+
+// A Config is a checked config file, with its table built.
+type Config struct {
+	Path string
+
+	Lcores    []int // empty: the last core
+	EALArgs   []string
+	IdleSleep time.Duration // 0: workers never sleep
+
+	Socket   string
+	Metrics  string
+	StateDir string
+
+	Internet, Access Port
+	Table            *rules.Table
+}
+
+// Load reads and checks a config.
+func Load(path string) (*Config, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, textfile.Explain(path, err)
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(textfile.Decode(file), maxSize+1))
+	if err != nil {
+		return nil, textfile.Explain(path, err)
+	}
+	if len(text) > maxSize {
+		return nil, fmt.Errorf("%s: it is larger than %d MiB; move bindings to a bindings_file", path, maxSize>>20)
+	}
+	return Parse(path, string(text))
+}
+
+// Parse checks the text of a config. path names it in errors, and anchors its relative paths.
+func Parse(path, text string) (*Config, error) {
+	var values map[string]any
+	if _, err := toml.Decode(text, &values); err != nil {
+		var syntax toml.ParseError
+		if errors.As(err, &syntax) {
+			return nil, fmt.Errorf(`%s: line %d: %s; write key = value, with text and addresses in "quotes"`, path, syntax.Position.Line, syntax.Message)
+		}
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+
+	doc := &document{path: path, text: text}
+	top := section{doc: doc, values: values}
+	top.allow([]string{"dpdk", "management", "port", "domain"})
+	c := &Config{Path: path}
+	c.readDPDK(top.table("dpdk"))
+	c.readManagement(top.table("management"))
+	c.readPorts(top.table("port"))
+	sections := top.tables("domain")
+	if len(sections) == 0 {
+		top.fail("", "there is no [[domain]]; add one with a name, a mode and its rules")
+	}
+	domains := make([]rules.Domain, len(sections))
+	for i, s := range sections {
+		domains[i] = c.readDomain(s)
+	}
+	if doc.err != nil {
+		return nil, doc.err
+	}
+
+	var own []netip.Addr
+	for _, a := range []netip.Addr{c.Internet.IPv4, c.Internet.IPv6, c.Access.IPv4, c.Access.IPv6} {
+		if a.IsValid() {
+			own = append(own, a)
+		}
+	}
+	table, err := rules.Build(domains, own...)
+	var fault *rules.Error
+	if errors.As(err, &fault) {
+		return nil, doc.blame(fault, &domains[fault.Domain])
+	}
+	c.Table = table
+	return c, c.checkMTUs(sections)
+}
+
+func (c *Config) readDPDK(s section) {
+	s.allow([]string{"lcores", "eal_args", "idle_sleep"})
+	c.Lcores, c.EALArgs = list[int64](s, "lcores", "[2, 3]", func(n int64) int { return int(n) }), s.strings("eal_args")
+	for i, core := range c.Lcores {
+		if core < 0 || core > 1023 {
+			s.fail("lcores", "lcores has %d; use core numbers from 0 to 1023", core)
+		}
+		if slices.Contains(c.Lcores[:i], core) {
+			s.fail("lcores", "lcores has %d twice; give each worker a core of its own", core)
+		}
+	}
+	if s.has("lcores") && len(c.Lcores) == 0 {
+		s.fail("lcores", "lcores is empty; name a core for each worker, such as [2, 3]")
+	}
+	c.IdleSleep = parsed(s, "idle_sleep", `a time of at most 100ms, such as "1ms"`, func(text string) (time.Duration, error) {
+		d, err := time.ParseDuration(text)
+		if d < 0 || d > 100*time.Millisecond {
+			err = strconv.ErrRange
+		}
+		return d, err
+	})
+}
+
+func (c *Config) readManagement(s section) {
+	s.allow([]string{"socket", "metrics", "state_dir"})
+	c.Socket, c.StateDir = s.path("socket", DefaultSocket), s.path("state_dir", "/var/lib/softwired")
+	const longestSocket = 107
+	if len(c.Socket) > longestSocket {
+		s.fail("socket", "socket has %d bytes, and the kernel takes %d; use a shorter path", len(c.Socket), longestSocket)
+	}
+	c.Metrics = parsed(s, "metrics", `an address and port, such as "127.0.0.1:9464"`, func(text string) (string, error) {
+		_, port, err := net.SplitHostPort(text)
+		if err == nil {
+			_, err = strconv.ParseUint(port, 10, 16)
+		}
+		return text, err
+	})
+}

@@ -1,0 +1,80 @@
+// Package pktio is how frames pass between ports and the relay: a burst at a time, in flat arrays
+// that C and Go read alike.
+package pktio
+
+import "unsafe"
+
+const (
+	// MaxBurst is the most frames that a burst holds.
+	MaxBurst = 256
+	// Headroom is the room in a frame's buffer before its first byte, for longer headers.
+	Headroom = 64
+	// MinBuffer is how many bytes from a frame's start may be read, however short the frame is.
+	MinBuffer = 128
+)
+
+// A Port is where a frame goes.
+type Port uint8
+
+// The ports. A frame that is left with Nowhere is freed.
+const (
+	Nowhere Port = iota
+	Internet
+	Access
+)
+
+// A Frame is an Ethernet frame in a port's own buffer, where it is rewritten.
+type Frame struct {
+	Data  unsafe.Pointer // the first byte as received
+	Len   uint16
+	Shift int16 // from Data to the first byte to send
+	Out   Port
+}
+
+// Bytes returns the frame as it now stands.
+func (f *Frame) Bytes() []byte { return unsafe.Slice((*byte)(unsafe.Add(f.Data, f.Shift)), f.Len) }
+
+// An Extra is a frame that the relay built, rather than rewrote.
+type Extra struct {
+	Offset uint32 // in the burst's Arena
+	Len    uint16
+	Before uint16 // it leaves ahead of the frame with this index, which keeps flows in order
+	Weight uint16 // how many received frames are lost if it cannot be sent
+	Out    Port
+}
+
+// A Burst is the frames of one poll, and those made in answer to them.
+type Burst struct {
+	Frames []Frame
+	Extras []Extra
+	Arena  []byte
+}
+
+// Reset empties b and keeps its memory.
+func (b *Burst) Reset() { b.Frames, b.Extras, b.Arena = b.Frames[:0], b.Extras[:0], b.Arena[:0] }
+
+// Outgoing visits the frames to send, in order.
+func (b *Burst) Outgoing(yield func(Port, []byte) bool) {
+	extras := b.Extras
+	for i := 0; i <= len(b.Frames); i++ {
+		for ; len(extras) > 0 && (int(extras[0].Before) <= i || i == len(b.Frames)); extras = extras[1:] {
+			if x := extras[0]; !yield(x.Out, b.Arena[x.Offset:][:x.Len]) {
+				return
+			}
+		}
+		if i < len(b.Frames) && b.Frames[i].Out != Nowhere && !yield(b.Frames[i].Out, b.Frames[i].Bytes()) {
+			return
+		}
+	}
+}
+
+// Load adds a copy of frame to b, for ports that have no buffers of their own. The copy goes into
+// buffer, which is grown if it is too small, and returned for the next use.
+func (b *Burst) Load(buffer, frame []byte) []byte {
+	if need := Headroom + max(len(frame), MinBuffer); len(buffer) < need {
+		buffer = make([]byte, need)
+	}
+	n := copy(buffer[Headroom:], frame[:min(len(frame), 0xffff)])
+	b.Frames = append(b.Frames, Frame{Data: unsafe.Pointer(&buffer[Headroom]), Len: uint16(n)})
+	return buffer
+}

@@ -1,0 +1,52 @@
+package relay
+
+import (
+	"softwired/relay/internal/fragment"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/verdict"
+	"softwired/rules"
+)
+
+// The points at which a datagram may be reassembled. One packet can pass several.
+const (
+	holdTunnel = iota
+	holdUp
+	holdHairpin
+	holdDown
+	holdPing
+	holdStages
+)
+
+// mustHold reports whether p is a fragment that cannot go on alone: only the first has the port
+// of a shared address, and the checksum of ICMPv6 covers the length of the whole.
+func mustHold(p *header.Packet, m *rules.Match, l *lane) bool {
+	return p.IsFragment() && (m.Shared && p.MayHavePorts() || l.Translates && p.IsICMP()) &&
+		(m.Miss == rules.Found || m.Miss == rules.NeedsPort)
+}
+
+// hold keeps the fragment p. It returns OK when p has become the whole datagram.
+func (e *Engine) hold(p *header.Packet, stage uint8, tunnel, owner rules.Addr) verdict.Verdict {
+	if !owner.Is4() {
+		owner = rules.Addr{Hi: owner.Hi >> 8} // a subscriber can choose the bits after its /56
+	}
+	claim := fragment.Claim{
+		Scope: fragment.Scope{Tunnel: tunnel, Stage: stage}, Owner: hash(owner),
+		Domain: e.setup.lanes[e.job.match.Path].domain, Frames: e.job.frames,
+	}
+	whole, v := e.fragments.Add(p, e.wholes[stage], &claim, e.now)
+	e.job.frames += whole.Frames
+	e.job.weight, e.job.cut = e.job.frames, whole.Largest
+	return v
+}
+
+// pieceLen returns the length of p, or if p was reassembled, that of its largest fragment. The
+// sender's path had room for those, so p leaves in pieces no longer than that.
+func (e *Engine) pieceLen(p *header.Packet) int {
+	switch {
+	case e.job.cut == 0:
+		return len(p.Bytes)
+	case p.V6:
+		return header.IPv6Len + header.FragmentLen + e.job.cut
+	}
+	return p.HeaderLen() + e.job.cut
+}

@@ -1,0 +1,68 @@
+// Package header reads and writes protocol headers in place. A header is a named []byte, and its
+// accessors assume that the slice is long enough.
+package header
+
+import "encoding/binary"
+
+var be = binary.BigEndian
+
+// Ethernet sizes and types.
+const (
+	EthernetLen = 14
+	VLANTagLen  = 4
+
+	TypeIPv4 = 0x0800
+	TypeARP  = 0x0806
+	TypeVLAN = 0x8100
+	TypeIPv6 = 0x86dd
+)
+
+// A MAC is a link address in the low 48 bits. Zero is none.
+type MAC uint64
+
+// Broadcast is the MAC of every station.
+const Broadcast MAC = 1<<48 - 1
+
+// ReadMAC returns the address at the start of b.
+func ReadMAC(b []byte) MAC { return MAC(be.Uint16(b))<<32 | MAC(be.Uint32(b[2:])) }
+
+// Put writes m at the start of b.
+func (m MAC) Put(b []byte) {
+	be.PutUint16(b, uint16(m>>32))
+	be.PutUint32(b[2:], uint32(m))
+}
+
+// IsGroup reports whether m is multicast or broadcast.
+func (m MAC) IsGroup() bool { return m>>40&1 != 0 }
+
+// Ethernet is a frame, with or without one 802.1Q tag.
+type Ethernet []byte
+
+func (e Ethernet) Dst() MAC     { return ReadMAC(e) }
+func (e Ethernet) Src() MAC     { return ReadMAC(e[6:]) }
+func (e Ethernet) Type() uint16 { return be.Uint16(e[e.Len()-2:]) }
+
+// Len returns the length of the header.
+func (e Ethernet) Len() int {
+	if be.Uint16(e[12:]) == TypeVLAN {
+		return EthernetLen + VLANTagLen
+	}
+	return EthernetLen
+}
+
+// VLAN returns the frame's VLAN, or 0.
+func (e Ethernet) VLAN() uint16 {
+	if e.Len() == EthernetLen {
+		return 0
+	}
+	return be.Uint16(e[14:]) & 0xfff
+}
+
+// AppendEthernet appends a header to b, tagged unless vlan is 0.
+func AppendEthernet(b []byte, dst, src MAC, vlan, etherType uint16) []byte {
+	b = be.AppendUint32(be.AppendUint64(b, uint64(dst<<16|src>>32)), uint32(src))
+	if vlan != 0 {
+		b = be.AppendUint32(b, TypeVLAN<<16|uint32(vlan))
+	}
+	return be.AppendUint16(b, etherType)
+}

@@ -1,0 +1,55 @@
+package header
+
+import "math/bits"
+
+// TCP and UDP sizes and offsets.
+const (
+	TCPLen            = 20
+	TCPFlagsOffset    = 13
+	TCPChecksumOffset = 16
+	TCPFlagSYN        = 0x02
+
+	UDPLen            = 8
+	UDPChecksumOffset = 6
+
+	tcpOptionMSS = 2
+)
+
+// UDP is a datagram.
+type UDP []byte
+
+func (u UDP) Length() int      { return int(be.Uint16(u[4:])) }
+func (u UDP) Checksum() uint16 { return be.Uint16(u[UDPChecksumOffset:]) }
+
+// SetChecksum stores sum, writing zero as 0xffff, since zero means that there is none.
+func (u UDP) SetChecksum(sum uint16) {
+	if sum == 0 {
+		sum = 0xffff
+	}
+	be.PutUint16(u[UDPChecksumOffset:], sum)
+}
+
+// TCP is a segment.
+type TCP []byte
+
+// ClampMSS lowers the maximum segment size that a SYN offers to limit. It is safe on any slice.
+func (t TCP) ClampMSS(limit uint16) {
+	if len(t) < TCPLen || t[TCPFlagsOffset]&TCPFlagSYN == 0 {
+		return
+	}
+	end := min(int(t[12]>>4)*4, len(t))
+	for at := TCPLen; at+4 <= end && t[at] != optionEnd; {
+		switch {
+		case t[at] == optionNop:
+			at++
+			continue
+		case t[at+1] < 2:
+			return
+		case t[at] == tcpOptionMSS && t[at+1] == 4 && be.Uint16(t[at+2:]) > limit:
+			swap := 8 * (at & 1) // at an odd offset, the bytes fall in the other halves of their words
+			Adjust(t[TCPChecksumOffset:], Sum(bits.RotateLeft16(be.Uint16(t[at+2:]), swap)), Sum(bits.RotateLeft16(limit, swap)))
+			be.PutUint16(t[at+2:], limit)
+		}
+		at += int(t[at+1])
+	}
+}

@@ -1,0 +1,89 @@
+// Package tunnel holds the rules of IP in IP, in any pair of families (RFC 2473, 4213, 6040, 6324).
+package tunnel
+
+import (
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/verdict"
+	"softwired/rules"
+)
+
+// Overhead returns the length of the header of a tunnel that ends at a.
+func Overhead(a rules.Addr) int {
+	if a.Is4() {
+		return header.IPv4Len
+	}
+	return header.IPv6Len
+}
+
+// Carries reports whether proto is that of a tunnel.
+func Carries(proto uint8) bool { return proto == header.ProtoIPv4 || proto == header.ProtoIPv6 }
+
+// SetsDF reports whether an IPv4 tunnel with this MTU sets DF on all IPv6 packets. Relays that
+// share an anycast address would mix up their fragment IDs, so it does (RFC 5969, 9.1), unless the
+// MTU is so low that IPv6 could not get through unfragmented.
+func SetsDF(mtu int) bool { return mtu >= header.IPv6MinMTU+header.IPv4Len }
+
+// Wrap builds in buf the tunnel packet for p, as out. The whole TOS is copied, and with it the
+// ECN field (RFC 6040, 4.1).
+func Wrap(out *header.Packet, buf []byte, p *header.Packet, from, to rules.Addr, mtu int, id uint32) {
+	h := header.IP{
+		Src: from, Dst: to, V6: !to.Is4(), PayloadLen: len(p.Bytes),
+		TOS: p.TOS, TTL: header.DefaultTTL, Proto: header.ProtoIPv4, ID: id, DF: p.DF,
+	}
+	if p.V6 {
+		h.Proto, h.DF = header.ProtoIPv6, SetsDF(mtu)
+	}
+	out.Set(&h, append(h.Append(buf[:0]), p.Bytes...))
+}
+
+// The values of the ECN field.
+const (
+	notECT = iota
+	ect1
+	ect0
+	congested
+	ecnMask = 3
+)
+
+// KeepsECN reports whether leaving the tunnel is sure not to change the inner TOS.
+func KeepsECN(outer, inner uint8) bool { return outer&1 == 0 || (outer^inner)&ecnMask == 0 }
+
+// MergeECN returns the TOS of a packet that leaves a tunnel (RFC 6040, 4.2).
+func MergeECN(outer, inner uint8) (uint8, verdict.Verdict) {
+	switch o, i := outer&ecnMask, inner&ecnMask; {
+	case o == congested && i == notECT:
+		return inner, verdict.Congestion
+	case o == congested, o == ect1 && i == ect0:
+		return inner&^ecnMask | o, verdict.OK
+	}
+	return inner, verdict.OK
+}
+
+// Loops reports whether the IPv6 address a, on the internet's side, is an ISATAP or 6to4 address
+// that leads back to the relay's IPv4 tunnel end. Another relay would return the packet, and the
+// two would pass it to and fro (RFC 6324, 3.1).
+func Loops(a, relay rules.Addr) bool {
+	const isatapTag, universalAndGroup, sixToFour = 0x0000_5efe, 0x0300_0000, 0x2002
+	return relay.Is4() && (a.Lo&^(universalAndGroup<<32) == isatapTag<<32|relay.Lo || a.Hi>>16 == sixToFour<<32|relay.Lo)
+}
+
+// Report returns what to tell the source of inner about an error that its tunnel packet met
+// (RFC 2473, section 8; RFC 4213, 3.4). It returns false if there is nothing to tell.
+func Report(err, outer, inner *header.Packet) (header.Kind, bool) {
+	m := err.Message()
+	switch k := (header.Kind{Type: m.Type(), Code: m.Code()}); {
+	case icmp.IsTooBig(k, err.V6):
+		mtu := int(min(m.Rest(), header.MaxLen))
+		if !err.V6 {
+			mtu = int(uint16(m.Rest()))
+		}
+		// Only a sender that forbade fragments, and can make its packets smaller, has use for this.
+		heeds := inner.DF || inner.V6 && inner.HeaderLen()+inner.PayloadLen > header.IPv6MinMTU
+		return icmp.TooBig(inner.V6, mtu-Overhead(outer.Src)), heeds
+	case err.V6:
+		return icmp.Unreachable(inner.V6), k.Type >= header.ICMPv6Unreachable && k.Type <= header.ICMPv6Parameter
+	default:
+		return icmp.Unreachable(inner.V6), k.Type != header.ICMPSourceQuench && k.Type != header.ICMPRedirect
+	}
+}

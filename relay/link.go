@@ -1,0 +1,85 @@
+package relay
+
+import (
+	"math"
+
+	"softwired/pktio"
+	"softwired/relay/internal/fragment"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/verdict"
+)
+
+// receive is the start of the general path.
+func (e *Engine) receive(frame header.Ethernet) verdict.Verdict {
+	if len(frame) < header.EthernetLen || len(frame) < frame.Len() {
+		return verdict.Truncated
+	}
+	if e.job.port == pktio.Internet|pktio.Access {
+		e.job.port = pktio.Access
+		if frame.VLAN() == e.setup.links[pktio.Internet].vlan {
+			e.job.port = pktio.Internet
+		}
+	}
+	link, group := &e.setup.links[e.job.port], frame.Dst().IsGroup()
+	switch {
+	case frame.VLAN() != link.vlan:
+		return verdict.WrongVLAN
+	case frame.Dst() != link.mac && !group:
+		return verdict.WrongMAC
+	}
+
+	e.job.sender = frame.Src()
+	p, payload, kind := &e.received, frame[frame.Len():], frame.Type()
+	if kind == header.TypeARP {
+		return e.arp(payload)
+	}
+	if kind != header.TypeIPv4 && kind != header.TypeIPv6 {
+		return verdict.NotIP
+	}
+	if v := p.Parse(payload, kind == header.TypeIPv6); v != verdict.OK {
+		return v
+	}
+	switch {
+	case group || p.Dst == link.linkLocal:
+		return e.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
+	case e.job.port == pktio.Access:
+		return e.fromAccess(p)
+	case e.setup.owns(p.Dst):
+		return e.local(p)
+	}
+	return e.fromInternet(p)
+}
+
+// send passes p to a port's gateway, cut into fragments if it is longer than size.
+func (e *Engine) send(port pktio.Port, p *header.Packet, size int) verdict.Verdict {
+	to := e.setup.links[port].nextHop(family(p.V6))
+	if to == 0 {
+		return verdict.NoGateway
+	}
+	e.sendTo(port, to, p, size)
+	return verdict.Forwarded
+}
+
+func (e *Engine) sendTo(port pktio.Port, to header.MAC, p *header.Packet, size int) {
+	if len(p.Bytes) <= size {
+		e.emit(port, to, p.EtherType(), p.Bytes)
+		return
+	}
+	for from, piece := 0, &e.outerPiece; from < len(p.Payload); {
+		from = fragment.Cut(&piece.Packet, piece.buf, p, from, size)
+		e.emit(port, to, p.EtherType(), piece.Bytes)
+	}
+}
+
+// emit adds a frame to the burst. The first for each job answers for the frames that went into it.
+func (e *Engine) emit(port pktio.Port, to header.MAC, etherType uint16, payload []byte) {
+	b, link := e.burst, &e.setup.links[port]
+	start := len(b.Arena)
+	b.Arena = append(header.AppendEthernet(b.Arena, to, link.mac, link.vlan, etherType), payload...)
+	b.Extras = append(b.Extras, pktio.Extra{
+		Offset: uint32(start), Len: uint16(len(b.Arena) - start), Out: port,
+		Before: uint16(e.job.index), Weight: uint16(min(e.job.weight, math.MaxUint16)),
+	})
+	e.job.weight = 0
+	e.job.bytes += len(payload)
+}

@@ -1,0 +1,143 @@
+package rules
+
+import (
+	"cmp"
+	"fmt"
+	"math/bits"
+	"net/netip"
+	"slices"
+)
+
+// A claim is the wish of a rule, binding or pool for an IPv4 prefix, or for one PSID in it.
+type claim struct {
+	slot
+	ip      uint32
+	length  uint8
+	offset  uint8 // of the PSID in the port
+	binding int32 // from 1
+}
+
+// key orders claims by prefix, short ones first, and then by port.
+func (c *claim) key() uint64 {
+	return uint64(c.length)<<56 | uint64(c.ip)<<24 | uint64(c.psid<<(16-c.psidLength))<<8 | uint64(c.psidLength)
+}
+
+func (c *claim) prefix() netip.Prefix { return netip.PrefixFrom(ipv4(c.ip).IP(), int(c.length)) }
+func (c *claim) isPool() bool         { return c.shape == 0 }
+
+func (b *builder) origin(c *claim) origin {
+	if c.rule != none {
+		return b.rules[c.rule].origin
+	}
+	return origin{domain: b.paths[c.path].Domain, binding: int(c.binding)}
+}
+
+// placeClaims gives each claimed prefix its slots and its leaf.
+func (b *builder) placeClaims(own []netip.Addr) error {
+	slices.SortFunc(b.claims, func(x, y claim) int {
+		if order := cmp.Compare(x.key(), y.key()); order != 0 {
+			return order
+		}
+		// Of two that clash, the later one is blamed.
+		return cmp.Or(cmp.Compare(b.paths[x.path].Domain, b.paths[y.path].Domain), cmp.Compare(x.rule, y.rule), cmp.Compare(x.binding, y.binding))
+	})
+
+	var groups [][]claim
+	size, spare := len(b.slots), max(len(b.claims), 1<<20)
+	for rest := b.claims; len(rest) > 0; {
+		n := 1
+		for n < len(rest) && rest[n].ip == rest[0].ip && rest[n].length == rest[0].length {
+			n++
+		}
+		group, err := b.settle(rest[:n])
+		if err != nil {
+			return err
+		}
+		groups, rest = append(groups, group), rest[n:]
+		slots, _ := slotsFor(group, &spare)
+		size += slots
+	}
+
+	b.slots, spare = slices.Grow(b.slots, size-len(b.slots)), max(len(b.claims), 1<<20)
+	for _, group := range groups {
+		b.trie.insert(group[0].ip, int(group[0].length), b.place(group, &spare))
+		if slices.ContainsFunc(group, func(c claim) bool { return c.binding > 0 }) {
+			b.bindings.addresses = append(b.bindings.addresses, group[0].ip)
+		}
+	}
+
+	b.trie.insert(0, 8, reservedSlot)
+	b.trie.insert(127<<24, 8, reservedSlot)
+	b.trie.insert(224<<24, 3, reservedSlot)
+	for _, a := range own {
+		if a.Is4() {
+			b.trie.insert(uint32(AddrFrom(a).Lo), 32, reservedSlot)
+		}
+	}
+	return nil
+}
+
+// settle takes the claims to one prefix, drops those that add nothing, and refuses any two that
+// want the same port.
+func (b *builder) settle(group []claim) ([]claim, error) {
+	kept := group[:1]
+	for i := 1; i < len(group); i++ {
+		c, last := &group[i], &kept[len(kept)-1]
+		sameDomain := b.paths[c.path].Domain == b.paths[last.path].Domain
+		switch {
+		case c.slot == last.slot, sameDomain && c.isPool():
+			continue
+		case sameDomain && last.isPool():
+			*last = *c
+			continue
+		case last.psidLength == 0:
+			return nil, b.fault(b.origin(c), fmt.Errorf("%s is also in %s, so two subscribers would get the same ports; remove or narrow one",
+				c.prefix(), b.origin(last).describe(b.input)))
+		case c.offset != last.offset:
+			return nil, b.fault(b.origin(c), fmt.Errorf("%s is shared with %s, whose psid_offset is %d, not %d; make them equal",
+				c.prefix(), b.origin(last).describe(b.input), last.offset, c.offset))
+		case c.psidLength >= last.psidLength && c.psid>>(c.psidLength-last.psidLength) == last.psid:
+			return nil, b.fault(b.origin(c), fmt.Errorf("psid %d/%d of %s overlaps psid %d/%d in %s, so two subscribers would get the same ports; change or remove one",
+				c.psid, c.psidLength, c.prefix(), last.psid, last.psidLength, b.origin(last).describe(b.input)))
+		}
+		kept = append(kept, *c)
+	}
+	return kept, nil
+}
+
+// slotsFor returns how many slots a group takes, and whether that is one for every PSID, so that
+// a port picks its slot in one step. Vacant slots come out of spare; a group that would need too
+// many is searched instead.
+func slotsFor(group []claim, spare *int) (slots int, direct bool) {
+	slots = 1
+	for i := range group {
+		slots = max(slots, 1<<group[i].psidLength)
+	}
+	if slots-len(group) > *spare || slots > 256*len(group) {
+		return len(group) + 1, false
+	}
+	*spare -= slots - len(group)
+	return slots, true
+}
+
+func (b *builder) place(group []claim, spare *int) leaf {
+	first, offset := len(b.slots), int(group[0].offset)
+	slots, direct := slotsFor(group, spare)
+	for range slots {
+		b.slots = append(b.slots, slot{path: group[0].path, rule: none})
+	}
+	if !direct {
+		for i, c := range group {
+			b.slots[first+1+i] = c.slot
+		}
+		return sparse | newLeaf(first, offset, len(group))
+	}
+	for _, c := range group {
+		each := slots >> c.psidLength
+		for i := range each {
+			b.slots[first+int(c.psid)*each+i] = c.slot
+		}
+	}
+	length := bits.TrailingZeros(uint(slots))
+	return newLeaf(first, 16-offset-length, slots-1)
+}

@@ -1,0 +1,58 @@
+package rules
+
+import "math/bits"
+
+// A PortSet is one subscriber's share of an IPv4 address: the ports from Floor up that carry
+// its PSID (RFC 7597, 5.1).
+//
+//	| Offset bits: any | Length bits: PSID | the rest: any |
+//
+// The zero PortSet is every port.
+type PortSet struct {
+	Offset, Length int
+	PSID           int
+	Floor          int  // the lowest port that is shared out
+	Reversed       bool // the PSID stands in the port backwards, as in 4rd
+}
+
+// mapPorts returns the set of RFC 7597, which leaves out the ports whose offset bits are all zero.
+func mapPorts(offset, length, psid int) PortSet {
+	if length == 0 {
+		return PortSet{}
+	}
+	return PortSet{Offset: offset, Length: length, PSID: psid, Floor: 1 << (16 - offset) & 0xffff}
+}
+
+// fourRDFloor is the first port that 4rd shares out.
+const fourRDFloor = 4096
+
+func fourRDPorts(length int) PortSet {
+	if length == 0 {
+		return PortSet{}
+	}
+	return PortSet{Offset: 15 - length, Length: length, Floor: fourRDFloor, Reversed: true}
+}
+
+// Ranges returns the first and last port of each run, in order.
+func (s PortSet) Ranges() [][2]int {
+	psid, run := s.PSID, 1<<(16-s.Offset-s.Length)
+	if s.Reversed {
+		psid = int(bits.Reverse16(uint16(psid)) >> (16 - s.Length))
+	}
+	ranges := make([][2]int, 0, 1<<s.Offset)
+	for first := psid * run; first < 1<<16; first += run << s.Length {
+		if last := first + run - 1; last >= s.Floor {
+			ranges = append(ranges, [2]int{max(first, s.Floor), last})
+		}
+	}
+	return ranges
+}
+
+// Count returns the number of ports.
+func (s PortSet) Count() int {
+	n := 0
+	for _, r := range s.Ranges() {
+		n += r[1] - r[0] + 1
+	}
+	return n
+}

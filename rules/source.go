@@ -1,0 +1,69 @@
+package rules
+
+// A translated packet has no IPv4 source to check its IPv6 source against. This file reads one
+// out of the IPv6 address, and proves it by mapping it down again.
+
+// Source returns the IPv4 address that a translated packet from a and port stands for. The match
+// is Found only if Find leads back to a. Otherwise it is NeedsPort if a is well formed and the
+// port is missing, NoRule if no rule holds a, and NoBinding if a is not the holder.
+func (t *Table) Source(a Addr, port int) (Addr, Match) {
+	refusal := Match{Miss: NoRule, rule: none}
+	for i := t.sources.lookup(a); i != none; i = t.sources.wider[i] {
+		r := &t.rules[i]
+		ip := t.decode(r, a)
+		m := t.Find(ip, port)
+		if m.Miss == Found && m.To == a && t.paths[m.Path].Translates {
+			return ip, m
+		}
+		if port == NoPort && m.Shared && t.wellFormed(r, a) {
+			return ip, Match{Path: r.path, Miss: NeedsPort, Shared: true, Claimed: true, rule: i}
+		}
+		if refusal.Miss == NoRule {
+			refusal = Match{Path: r.path, Miss: NoBinding, Claimed: true, rule: i}
+		}
+	}
+	return Addr{}, refusal
+}
+
+func (t *Table) decode(r *rule, a Addr) Addr { return ipv4(r.network | t.shapes[r.shape].decode(a)) }
+
+// wellFormed reports whether a is the address of one of r's subscribers.
+func (t *Table) wellFormed(r *rule, a Addr) bool {
+	return t.shapes[r.shape].encode(r.base, t.decode(r, a).Lo, r.psidIn(a, r.ports.Length)) == a
+}
+
+// psidIn returns the first n bits of the PSID of the subscriber at a.
+func (r *rule) psidIn(a Addr, n int) uint64 {
+	if r.fixedPSID {
+		return uint64(r.ports.PSID)
+	}
+	return a.field(end(r.outer)+r.hostBits(), n)
+}
+
+// SameSubscriber reports whether a is in the prefix delegated to the subscriber that m found.
+func (t *Table) SameSubscriber(m Match, a Addr) bool {
+	mask := span(0, t.rules[m.rule].eaEnd())
+	return m.To.and(mask) == a.and(mask)
+}
+
+// Stamp reports whether every translating rule writes the whole IPv4 address at one place in the
+// interface ID. If so, a.Lo>>shift gives what Guess would, without a lookup.
+func (t *Table) Stamp() (shift uint, ok bool) { return uint(t.stamp), t.stamp >= 0 }
+
+// Guess returns the first IPv4 address that Source would try for a, or 0.
+func (t *Table) Guess(a Addr) uint32 {
+	if i := t.sources.lookup(a); i != none {
+		return uint32(t.decode(&t.rules[i], a).Lo)
+	}
+	return 0
+}
+
+// Explicit returns the IPv4 address that a rule of the given siit domain gives a (RFC 7757, 3.3.2).
+func (t *Table) Explicit(domain int, a Addr) (Addr, bool) {
+	for i := t.sources.lookup(a); i != none; i = t.sources.wider[i] {
+		if r := &t.rules[i]; r.domain == domain && r.rule > 0 {
+			return t.decode(r, a), true
+		}
+	}
+	return Addr{}, false
+}

@@ -1,0 +1,165 @@
+package rules
+
+import "sort"
+
+// A Table is a set of domains made ready for lookups. It never changes, so any number of
+// goroutines may read it. Its large parts hold no pointers, and the collector skips them.
+type Table struct {
+	trie   trie
+	slots  []slot
+	shapes []shape
+
+	domains []Domain // without their bindings
+	rules   []rule
+	paths   []Path
+
+	globals   prefixTable // rules with IPv6 inside, by inner prefix
+	sources   prefixTable // translating rules, by outer prefix
+	outers    prefixTable // all rules, by outer prefix
+	endpoints prefixTable // paths, by the relay's own address or prefix
+	stamp     int         // see Stamp
+
+	bindings bindingIndex
+}
+
+// A slot is the holder of an IPv4 prefix, or of one PSID in it. Two fill a cache line.
+type slot struct {
+	base       Addr // a binding's address, or what a rule's addresses share
+	shape      uint32
+	path       uint32
+	rule       int32 // or none
+	psid       uint16
+	psidLength uint8
+}
+
+// The first two slots have no prefix of their own.
+const (
+	unclaimedSlot = iota // what no domain claims: vacant, unless there is a siit domain
+	reservedSlot         // martians and the relay's own addresses
+)
+
+// A rule is a layout with its place in the table.
+type rule struct {
+	path     uint32
+	shape    uint32
+	network  uint32 // the inner prefix, if IPv4
+	rotation uint32 // with IPv6 inside, takes the EA bits to their place
+	base     Addr
+	eaMask   Addr
+	origin
+	layout
+}
+
+// A Path is what lies between the relay and a group of subscribers.
+type Path struct {
+	Domain     int  // index into Domains; negative on path 0, which leads nowhere
+	Translates bool // or else it is a tunnel
+	Inner6     bool // subscribers use IPv6 through it, not IPv4
+	Barred     bool // the subscribers are outside allowed_sources
+	Explicit   bool // the domain is siit, which maps remote addresses by its rules too
+	Crowded    bool // the DMR holds addresses that stand for something else
+	Relay      Addr // a tunnel's end at the relay
+	DMR        Embedding
+}
+
+// Domains returns the domains, without their bindings. The caller must not change them.
+func (t *Table) Domains() []Domain { return t.domains }
+
+// Paths returns the paths. The caller must not change them.
+func (t *Table) Paths() []Path { return t.paths }
+
+// A Miss is why nobody holds an address and port.
+type Miss uint8
+
+// The outcomes of a lookup.
+const (
+	Found        Miss = iota
+	NoRule            // no domain claims the address
+	NoBinding         // a domain claims it, but has given this part to nobody
+	ExcludedPort      // the port is one of the low ones that are not shared out
+	NeedsPort         // the address is shared
+	Reserved          // the address is a martian, or the relay's own
+)
+
+// NoPort stands for the port of a packet that has none.
+const NoPort = -1
+
+// A Match is the outcome of a lookup.
+type Match struct {
+	To      Addr   // the subscriber, on the access network
+	Path    uint32 // index into Paths; set on a miss too, if a domain claims the address
+	Miss    Miss
+	Shared  bool // the port has a say
+	Claimed bool // by a rule, binding or pool, and not by the default of siit
+	rule    int32
+}
+
+// Find returns where the holder of an inner address and port is.
+func (t *Table) Find(a Addr, port int) Match {
+	if !a.Is4() {
+		i := t.globals.lookup(a)
+		if i == none {
+			return Match{Miss: NoRule, rule: none}
+		}
+		r := &t.rules[i]
+		return Match{To: r.transit(a), Path: r.path, Claimed: true, rule: i}
+	}
+
+	l, p := t.trie.lookup(uint32(a.Lo)), uint16(max(port, 0))
+	at := t.pick(l, p)
+	s := &t.slots[at]
+	shape := &t.shapes[s.shape]
+	m := Match{Path: s.path, Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule}
+	switch {
+	case at == reservedSlot:
+		m.Miss = Reserved
+	case s.path == 0:
+		m.Miss = NoRule
+	case port == NoPort && m.Shared && !shape.reversed:
+		m.Miss = NeedsPort
+	case shape.floor == vacant.floor:
+		m.Miss = NoBinding
+	case uint32(p) < shape.floor:
+		m.Miss = ExcludedPort
+	default:
+		m.To = shape.encode(s.base, a.Lo, shape.psid(p))
+	}
+	return m
+}
+
+func (r *rule) transit(a Addr) Addr { return a.rotate(uint(r.rotation)).and(r.eaMask).or(r.base) }
+
+// pick returns the slot of l that holds port.
+func (t *Table) pick(l leaf, port uint16) uint32 {
+	if l&sparse != 0 {
+		return t.search(l, port)
+	}
+	return l.first() + uint32(port)>>l.shift()&uint32(l.mask())
+}
+
+// search is pick for a sparse leaf, whose shift is the PSID offset. Its first slot is vacant, and
+// the others are in the order of their ports.
+func (t *Table) search(l leaf, port uint16) uint32 {
+	slots, key := t.slots[l.first()+1:][:l.mask()], port<<l.shift()
+	n := sort.Search(len(slots), func(i int) bool { return slots[i].psid<<(16-slots[i].psidLength) > key })
+	if n == 0 || key>>(16-slots[n-1].psidLength) != slots[n-1].psid {
+		return l.first()
+	}
+	return l.first() + uint32(n)
+}
+
+// Remote reports whether ip is an ordinary host on the internet: not claimed and not reserved.
+func (t *Table) Remote(ip uint32) bool {
+	return t.trie.used[ip>>22]&(1<<(ip>>16&63)) == 0 || t.trie.lookup(ip) == 0
+}
+
+// Endpoint returns a path whose tunnels end at a or whose DMR holds a, or 0.
+func (t *Table) Endpoint(a Addr) uint32 { return uint32(max(t.endpoints.lookup(a), 0)) }
+
+// RuleNumber returns the place of m's rule in its domain, from 1, or 0 if m is not from a rule.
+func (t *Table) RuleNumber(m Match) int {
+	if m.rule == none || !m.Claimed {
+		return 0
+	}
+	return t.rules[m.rule].rule
+}

@@ -78,3 +78,16 @@ func (b *Burst) Load(buffer, frame []byte) []byte {
 	b.Frames = append(b.Frames, Frame{Data: unsafe.Pointer(&buffer[Headroom]), Len: uint16(n)})
 	return buffer
 }
+
+// Queues are one worker's own way in and out of every device.
+type Queues interface {
+	// Attach readies the calling thread to use the queues, until Detach.
+	Attach() error
+	Detach()
+	// Devices returns, for each device, the ports that it serves.
+	Devices() []Port
+	// Receive starts a burst with the frames that wait on a device.
+	Receive(device int, b *Burst)
+	// Send sends or frees all of b. It returns how many received frames were lost for want of room.
+	Send(b *Burst) (lost int)
+}

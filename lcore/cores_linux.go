@@ -1,0 +1,68 @@
+package lcore
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const mostCores = 1024
+
+// Cores returns the cores that the calling thread may run on. Isolated ones are not among them.
+func Cores() (cores []int) {
+	var set unix.CPUSet
+	_ = unix.SchedGetaffinity(0, &set) // it fails only beyond mostCores
+	for core := range mostCores {
+		if set.IsSet(core) {
+			cores = append(cores, core)
+		}
+	}
+	return cores
+}
+
+func setAffinity(thread int, cores ...int) error {
+	var set unix.CPUSet
+	for _, core := range cores {
+		set.Set(core)
+	}
+	return unix.SchedSetaffinity(thread, &set)
+}
+
+func pin(core int) error {
+	if err := setAffinity(0, core); err != nil {
+		return fmt.Errorf("lcores has %d, a core that this machine lacks or keeps from this process; lscpu lists its cores", core)
+	}
+	return nil
+}
+
+// Confine moves every thread of the process to these cores. Threads made later inherit that.
+// Call it before any worker starts.
+func Confine(cores []int) error {
+	// A thread not yet moved may start another, so go round until none is new.
+	for moved, again := map[int]bool{}, true; again; {
+		threads, err := os.ReadDir("/proc/self/task")
+		if err != nil {
+			return err
+		}
+		again = false
+		for _, entry := range threads {
+			if thread, _ := strconv.Atoi(entry.Name()); !moved[thread] {
+				moved[thread], again = true, true
+				if err := setAffinity(thread, cores...); err != nil && !errors.Is(err, unix.ESRCH) {
+					return fmt.Errorf("cannot move a thread to cores %v: %w", cores, err)
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// sleep keeps the thread, where time.Sleep would need another to wake it, and a millisecond at least.
+func sleep(d time.Duration) {
+	span := unix.NsecToTimespec(int64(d))
+	_ = unix.Nanosleep(&span, nil) // a signal only cuts it short
+}

@@ -1,0 +1,179 @@
+// Package lcore is the poll loop: a thread pinned to one core receives a burst, has the relay
+// decide it, and sends it. The loop takes no lock and makes no system call while there is traffic.
+package lcore
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"softwired/pktio"
+	"softwired/relay"
+)
+
+const (
+	tickEvery = time.Millisecond
+	// drowsyAfter is how long a worker that may sleep keeps polling after its last frame.
+	drowsyAfter = 200 * time.Microsecond
+	// patience is how long a worker may take to answer before it counts as stuck.
+	patience = 2 * time.Second
+)
+
+var epoch = time.Now()
+
+// Now returns the time on the clock that workers give their engines.
+func Now() time.Duration { return time.Since(epoch) }
+
+// Options say what a worker serves.
+type Options struct {
+	Core      int
+	Queues    pktio.Queues
+	Setup     *atomic.Pointer[relay.Setup] // read before each round of bursts
+	IdleSleep time.Duration                // 0: never sleep
+
+	// Speak, if set, makes this the worker that asks for the gateways' MACs. It is called every
+	// millisecond, and may add frames of its own to the burst.
+	Speak func(*pktio.Burst)
+}
+
+// Stats are what a worker has done since it started.
+type Stats struct {
+	relay.Counters
+	Busy       time.Duration // spent on rounds that had frames
+	LongestGap time.Duration // between two polls of a device, sleep aside
+}
+
+// A Worker is one running loop.
+type Worker struct {
+	options Options
+	request atomic.Pointer[func()]
+	asking  sync.Mutex
+
+	// Only the loop touches these.
+	_                [64]byte
+	engine           *relay.Engine
+	burst            pktio.Burst
+	busy, longestGap time.Duration
+	stopped          bool
+	_                [64]byte
+}
+
+// Start starts a worker on its core.
+func Start(o Options) (*Worker, error) {
+	w, started := &Worker{options: o}, make(chan error)
+	go func() {
+		runtime.LockOSThread() // for good: the pinned thread must end with the loop
+		err := pin(o.Core)
+		if err == nil {
+			err = o.Queues.Attach()
+		}
+		if err != nil {
+			started <- err
+			return
+		}
+		// Made here so that their memory is on this core's NUMA node, and large enough not to grow.
+		w.engine = relay.New(o.Setup.Load(), rand.Uint64())
+		w.burst = pktio.Burst{Extras: make([]pktio.Extra, 0, 16*pktio.MaxBurst), Arena: make([]byte, 0, 4<<20)}
+		started <- nil
+		w.loop()
+	}()
+	if err := <-started; err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *Worker) loop() {
+	queues, devices, b := w.options.Queues, w.options.Queues.Devices(), &w.burst
+	now := Now()
+	ticked, active := now, now
+	for !w.stopped {
+		w.engine.Use(w.options.Setup.Load())
+		frames := 0
+		for device, ports := range devices {
+			if queues.Receive(device, b); len(b.Frames) > 0 {
+				frames += len(b.Frames)
+				w.engine.Process(b, ports, now)
+				w.send()
+			}
+		}
+		if now-ticked >= tickEvery {
+			ticked = now
+			w.tick(now)
+		}
+		if request := w.request.Load(); request != nil && w.request.CompareAndSwap(request, nil) {
+			(*request)()
+		}
+
+		before := now
+		now = Now()
+		w.longestGap = max(w.longestGap, now-before)
+		if frames > 0 {
+			w.busy, active = w.busy+now-before, now
+		} else if w.options.IdleSleep > 0 && now-active > drowsyAfter {
+			sleep(w.options.IdleSleep)
+			now = Now()
+		}
+	}
+}
+
+func (w *Worker) send() {
+	if lost := w.options.Queues.Send(&w.burst); lost > 0 {
+		w.engine.Unsent(lost)
+	}
+}
+
+func (w *Worker) tick(now time.Duration) {
+	speak := w.options.Speak
+	w.burst.Reset()
+	if w.engine.Tick(&w.burst, now, speak != nil); speak != nil {
+		speak(&w.burst)
+	}
+	if len(w.burst.Extras) > 0 {
+		w.send()
+	}
+}
+
+// Do has the worker call f between two bursts, and waits for that. f must be brief and not block.
+// If the worker is stuck, Do returns an error, and f is never called.
+func (w *Worker) Do(f func(*relay.Engine)) error {
+	w.asking.Lock()
+	defer w.asking.Unlock()
+	// The caller polls, since waking it would cost the worker a system call.
+	var done atomic.Bool
+	request := func() {
+		f(w.engine)
+		done.Store(true)
+	}
+	w.request.Store(&request)
+	for start := Now(); !done.Load(); {
+		switch waited := Now() - start; {
+		case waited > patience && w.request.CompareAndSwap(&request, nil):
+			return fmt.Errorf("the worker on lcore %d has not polled for %v", w.options.Core, patience)
+		case waited > 5*time.Millisecond:
+			time.Sleep(time.Millisecond)
+		case waited > 50*time.Microsecond:
+			sleep(50 * time.Microsecond)
+		}
+	}
+	return nil
+}
+
+// Read copies the worker's figures to s, as they stood between two bursts.
+func (w *Worker) Read(s *Stats) error {
+	return w.Do(func(e *relay.Engine) {
+		e.Read(&s.Counters)
+		s.Busy, s.LongestGap = w.busy, w.longestGap
+	})
+}
+
+// Stop ends the loop. Once it has returned nil, the worker's queues are no longer in use.
+func (w *Worker) Stop() error {
+	return w.Do(func(*relay.Engine) {
+		w.stopped = true
+		w.options.Queues.Detach()
+	})
+}

@@ -1,0 +1,154 @@
+//go:build cgo && linux
+
+package dpdk
+
+/*
+#cgo pkg-config: libdpdk
+#cgo CFLAGS: -O3
+#include <rte_eal.h>
+#include <rte_version.h>
+#include "binding.h"
+*/
+import "C"
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"os"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// Version returns DPDK's name for its release.
+func Version() string { return C.GoString(C.rte_version()) }
+
+func lastError() error { return syscall.Errno(C.sw_errno()) }
+
+// ealArgs chooses between huge pages and ordinary memory, and lists the PCI devices. Virtual ones
+// are added later, one at a time, so that a failure can be laid at the right door.
+func (r *Runtime) ealArgs() ([]string, error) {
+	cores := make([]string, len(r.ControlCores))
+	for i, core := range r.ControlCores {
+		cores[i] = strconv.Itoa(core)
+	}
+	args := []string{"softwired", "--no-telemetry", "--lcores", "0@(" + strings.Join(cores, ",") + ")"}
+
+	physical := false
+	for i, d := range r.Devices {
+		if name, pci := Name(d.Spec); pci {
+			if err := CheckPCI("/sys", name); err != nil {
+				return nil, &DeviceError{i, err.Error()}
+			}
+			physical, args = true, append(args, "-a", name+strings.TrimPrefix(d.Spec, strings.Split(d.Spec, ",")[0]))
+		}
+	}
+	if !physical {
+		args = append(args, "--no-pci")
+	}
+
+	need, free := r.MemoryMB(), FreeHugeMB("/sys")
+	switch {
+	case slices.Contains(r.EALArgs, "--no-huge"):
+	case free >= need && (physical || os.Geteuid() == 0):
+		return slices.Concat(args, []string{"--in-memory"}, r.EALArgs), nil
+	case physical:
+		return nil, fmt.Errorf("a PCI device needs %d MB of hugepages, and %d MB are free; reserve them with: sysctl vm.nr_hugepages=%d", need, free, need)
+	default:
+		r.Notice(fmt.Sprintf("using ordinary memory, since %d MB of hugepages are not to be had; that is slower", need))
+		args = append(args, "--no-huge")
+	}
+	if !slices.Contains(r.EALArgs, "-m") {
+		args = append(args, "-m", strconv.Itoa(need))
+	}
+	return slices.Concat(args, []string{"--no-shconf"}, r.EALArgs), nil
+}
+
+func (r *Runtime) startEAL() error {
+	args, err := r.ealArgs()
+	if err != nil {
+		return err
+	}
+	r.Debug("EAL arguments: " + strings.Join(args[1:], " "))
+	argv := make([]*C.char, len(args)+1)
+	for i, arg := range args {
+		argv[i] = C.CString(arg) // EAL keeps pointers into them
+	}
+	C.sw_log_open()
+	runtime.LockOSThread() // rte_errno is the thread's
+	defer runtime.UnlockOSThread()
+	var parsed C.int
+	printed := muffled(func() {
+		parsed = C.rte_eal_init(C.int(len(args)), &argv[0])
+		err = lastError()
+	})
+	switch {
+	case parsed >= 0 && int(parsed) < len(args)-1:
+		return fmt.Errorf("[dpdk]: eal_args has %q, which is no EAL option; remove it", C.GoString(argv[parsed+1]))
+	case parsed >= 0:
+		return nil
+	}
+	fix := "check that hugepages are free and that you are root"
+	if len(r.EALArgs) > 0 {
+		fix = "check eal_args, that hugepages are free and that you are root"
+	}
+	first, _, _ := strings.Cut(strings.TrimPrefix(printed, "softwired: "), "\n")
+	if !strings.Contains(first, "option") {
+		first = r.complaint()
+	}
+	return fmt.Errorf("[dpdk]: DPDK did not start: %s; %s", cmp.Or(first, err.Error()), fix)
+}
+
+// muffled runs f, and returns what it wrote to standard error. EAL answers a bad option with pages of usage.
+func muffled(f func()) string {
+	var kept *os.File
+	for _, fd := range []int{unix.Stdout, unix.Stderr} {
+		sink, errSink := unix.MemfdCreate("eal", unix.MFD_CLOEXEC)
+		saved, errSaved := unix.Dup(fd)
+		if errSink != nil || errSaved != nil || unix.Dup3(sink, fd, 0) != nil {
+			continue
+		}
+		kept = os.NewFile(uintptr(sink), "eal")
+		defer kept.Close()
+		defer unix.Close(saved)
+		defer func() { _ = unix.Dup3(saved, fd, 0) }()
+	}
+	f()
+	C.fflush(nil)
+	text, _ := io.ReadAll(io.NewSectionReader(kept, 0, 1<<12))
+	return string(text)
+}
+
+// takeLog returns the lines that DPDK has logged since the last call, and passes them to Debug.
+func (r *Runtime) takeLog() (lines []string) {
+	r.logLock.Lock()
+	defer r.logLock.Unlock()
+	n := C.sw_log_take(&r.logText[0], C.size_t(len(r.logText)))
+	for line := range strings.Lines(C.GoStringN(&r.logText[0], C.int(n))) {
+		if line = strings.TrimSpace(line); line != "" {
+			lines = append(lines, line)
+			r.Debug(line)
+		}
+	}
+	return lines
+}
+
+// FlushLog passes what DPDK has logged to Debug.
+func (r *Runtime) FlushLog() { r.takeLog() }
+
+// complaint returns the first line of DPDK's log that sounds like a failure: later ones only repeat it.
+func (r *Runtime) complaint() string {
+	for _, line := range r.takeLog() {
+		lower := strings.ToLower(line)
+		said := func(word string) bool { return strings.Contains(lower, word) }
+		if slices.ContainsFunc([]string{"cannot", "can't", "could", "error", "fail", "invalid", "unable", "not ", "must"}, said) && !said("multiq") {
+			return strings.TrimRight(strings.TrimPrefix(line, "EAL: "), ".!")
+		}
+	}
+	return ""
+}

@@ -1,0 +1,57 @@
+//go:build cgo && linux
+
+package dpdk
+
+/*
+#cgo noescape sw_send
+#cgo nocallback sw_send
+#cgo nocallback sw_receive
+#include "binding.h"
+*/
+import "C"
+
+import (
+	"fmt"
+	"unsafe"
+
+	"softwired/pktio"
+)
+
+// Each of these fails to compile if the two languages disagree.
+var (
+	_ [pktio.MaxBurst]struct{}                        = [C.SW_MAX_BURST]struct{}{}
+	_ [unsafe.Sizeof(pktio.Frame{})]struct{}          = [C.sizeof_struct_sw_frame]struct{}{}
+	_ [unsafe.Offsetof(pktio.Frame{}.Out)]struct{}    = [unsafe.Offsetof(C.struct_sw_frame{}.out)]struct{}{}
+	_ [unsafe.Sizeof(pktio.Extra{})]struct{}          = [C.sizeof_struct_sw_extra]struct{}{}
+	_ [unsafe.Offsetof(pktio.Extra{}.Weight)]struct{} = [unsafe.Offsetof(C.struct_sw_extra{}.weight)]struct{}{}
+	_ [C.RTE_PKTMBUF_HEADROOM - pktio.Headroom]struct{}
+)
+
+// queues implements pktio.Queues.
+type queues struct {
+	c       *C.struct_sw_queues
+	devices []C.uint16_t
+	ports   []pktio.Port
+}
+
+// Attach gives the thread an lcore ID, and with that its own cache in each mbuf pool.
+func (q *queues) Attach() error {
+	if C.rte_thread_register() != 0 {
+		return fmt.Errorf("DPDK has no room for another worker (%w); name fewer lcores", lastError())
+	}
+	return nil
+}
+
+func (q *queues) Detach()               { C.rte_thread_unregister() }
+func (q *queues) Devices() []pktio.Port { return q.ports }
+
+func (q *queues) Receive(device int, b *pktio.Burst) {
+	n := C.sw_receive(q.c, q.devices[device])
+	b.Reset()
+	b.Frames = (*[pktio.MaxBurst]pktio.Frame)(unsafe.Pointer(&q.c.frames))[:n]
+}
+
+func (q *queues) Send(b *pktio.Burst) (lost int) {
+	extras, arena := (*C.struct_sw_extra)(unsafe.Pointer(unsafe.SliceData(b.Extras))), (*C.uint8_t)(unsafe.SliceData(b.Arena))
+	return int(C.sw_send(q.c, C.uint(len(b.Frames)), extras, C.uint(len(b.Extras)), arena))
+}

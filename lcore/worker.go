@@ -35,8 +35,8 @@ type Options struct {
 	IdleSleep time.Duration                // 0: never sleep
 
 	// Speak, if set, makes this the worker that asks for the gateways' MACs. It is called every
-	// millisecond, and may add frames of its own to the burst.
-	Speak func(*pktio.Burst)
+	// millisecond, and may Inject packets into the burst.
+	Speak func(*relay.Engine, *pktio.Burst)
 }
 
 // Stats are what a worker has done since it started.
@@ -130,7 +130,7 @@ func (w *Worker) tick(now time.Duration) {
 	speak := w.options.Speak
 	w.burst.Reset()
 	if w.engine.Tick(&w.burst, now, speak != nil); speak != nil {
-		speak(&w.burst)
+		speak(w.engine, &w.burst)
 	}
 	if len(w.burst.Extras) > 0 {
 		w.send()

@@ -23,6 +23,9 @@ const (
 	Access
 )
 
+// String returns what the config calls the port.
+func (p Port) String() string { return [...]string{"nowhere", "internet", "access", "both"}[p&3] }
+
 // A Frame is an Ethernet frame in a port's own buffer, where it is rewritten.
 type Frame struct {
 	Data  unsafe.Pointer // the first byte as received

@@ -30,6 +30,7 @@ type Engine struct {
 	tally    tally
 	watch    *watch // nil, or watching
 	watching watch
+	divert   func(Parcel) bool
 
 	job       job
 	fragments *fragment.Store
@@ -68,7 +69,9 @@ type job struct {
 type budgets struct {
 	errors, tooBig  limit.Shared
 	pings, neighbor limit.Shared
+	host            limit.Shared
 	gateway         limit.Bucket
+	hostFromGateway [pktio.Access + 1]limit.Bucket
 }
 
 // New returns an engine. The seed varies its hashes and IP identifications; live relays should

@@ -28,6 +28,8 @@ func (e *Engine) local(p *header.Packet) verdict.Verdict {
 		return verdict.NotForRelay
 	case p.Src.Martian() && !p.Src.IP().IsLinkLocalUnicast() || e.job.sender.IsGroup():
 		return verdict.Martian
+	case link.hosted && link.owns(p.Dst) && !icmp.IsPing(p) && !(p.IsICMP() && p.IsFragment()):
+		return e.toHost(p.Src, p.EtherType(), p.Bytes)
 	}
 	if v := e.pong(p); v != verdict.OK {
 		return v
@@ -71,11 +73,7 @@ func (e *Engine) pong(p *header.Packet) verdict.Verdict {
 
 // answersFor reports whether a is the relay's on the link that the frame came from.
 func (e *Engine) answersFor(a rules.Addr) bool {
-	link := &e.setup.links[e.job.port]
-	if a == (rules.Addr{}) {
-		return false
-	}
-	if a == link.addr[four] || a == link.addr[six] || a == link.linkLocal {
+	if e.setup.links[e.job.port].owns(a) {
 		return true
 	}
 	end := e.setup.table.Endpoint(a)

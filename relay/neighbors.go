@@ -19,7 +19,7 @@ const (
 func (e *Engine) arp(packet []byte) verdict.Verdict {
 	m, v := neighbor.ParseARP(packet)
 	if v == verdict.OK {
-		v = e.hear(m, four)
+		v = e.hear(m, header.TypeARP, packet)
 	}
 	if v != verdict.OK {
 		return v
@@ -32,7 +32,7 @@ func (e *Engine) arp(packet []byte) verdict.Verdict {
 func (e *Engine) nd(p *header.Packet) verdict.Verdict {
 	m, v := neighbor.ParseND(p)
 	if v == verdict.OK {
-		v = e.hear(m, six)
+		v = e.hear(m, header.TypeIPv6, p.Bytes)
 	}
 	if v != verdict.OK {
 		return v
@@ -47,13 +47,18 @@ func (e *Engine) nd(p *header.Packet) verdict.Verdict {
 }
 
 // hear learns from m if the gateway sent it, and returns OK if m needs an answer.
-func (e *Engine) hear(m neighbor.Message, f int) verdict.Verdict {
-	link := &e.setup.links[e.job.port]
+func (e *Engine) hear(m neighbor.Message, etherType uint16, packet []byte) verdict.Verdict {
+	link, f := &e.setup.links[e.job.port], family(etherType == header.TypeIPv6)
 	fromGateway := m.Sender == link.gateway[f] && m.Sender != rules.Addr{}
 	if fromGateway {
 		link.learned[f].Learn(m, e.now)
 	}
 	switch asked := m.Asks && e.answersFor(m.Target); {
+	case !m.Asks && link.hosted: // the host has neighbours of its own to resolve
+		if v := e.toHost(m.Sender, etherType, packet); !fromGateway {
+			return v
+		}
+		return verdict.Consumed
 	case !asked && fromGateway:
 		return verdict.Consumed
 	case !asked:

@@ -22,6 +22,7 @@ type Port struct {
 	IPv4, IPv6               netip.Addr
 	IPv4Gateway, IPv6Gateway netip.Addr
 	GatewayMAC               [6]byte // if set, the gateways are not asked for theirs
+	Hosted                   bool    // the host takes what comes for the port's addresses; see Engine.Divert
 }
 
 // A Setup is a table and two ports, worked out for engines. Any number of them may share it.
@@ -68,6 +69,7 @@ type link struct {
 	mac       header.MAC
 	vlan      uint16
 	mtu       int
+	hosted    bool
 	addr      [2]rules.Addr
 	linkLocal rules.Addr
 	gateway   [2]rules.Addr
@@ -121,7 +123,7 @@ func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
 func newLink(p Port) link {
 	mac := header.ReadMAC(p.MAC[:])
 	return link{
-		mac: mac, vlan: uint16(p.VLAN), mtu: p.MTU, linkLocal: neighbor.LinkLocal(mac),
+		mac: mac, vlan: uint16(p.VLAN), mtu: p.MTU, hosted: p.Hosted, linkLocal: neighbor.LinkLocal(mac),
 		addr:     [2]rules.Addr{rules.AddrFrom(p.IPv4), rules.AddrFrom(p.IPv6)},
 		gateway:  [2]rules.Addr{rules.AddrFrom(p.IPv4Gateway), rules.AddrFrom(p.IPv6Gateway)},
 		fixedMAC: header.ReadMAC(p.GatewayMAC[:]),
@@ -176,6 +178,10 @@ func (l *link) nextHop(f int) header.MAC {
 		return l.fixedMAC
 	}
 	return l.learned[f].MAC()
+}
+
+func (l *link) owns(a rules.Addr) bool {
+	return a != rules.Addr{} && (a == l.addr[four] || a == l.addr[six] || a == l.linkLocal)
 }
 
 // owns reports whether a is the address of either port.

@@ -15,7 +15,7 @@ import (
 type Filter struct {
 	Prefix  netip.Prefix // holds an address of the packet, before or after the relay
 	Port    int          // is either port; 0 for any
-	Verdict string       // "forwarded", "consumed", "held" or one of DropReasons
+	Verdict string       // "forwarded", "consumed", "held", "dropped" or one of DropReasons
 }
 
 // An Event is what became of one frame. Its slices are good only until the watcher returns.
@@ -89,7 +89,7 @@ func (w *watch) before(e *Engine, frame []byte) {
 }
 
 func (w *watch) after(e *Engine, v verdict.Verdict) {
-	if w.Verdict != "" && w.Verdict != v.String() {
+	if w.Verdict != "" && w.Verdict != v.String() && (w.Verdict != "dropped" || !v.IsDrop()) {
 		return
 	}
 	j, ev := &e.job, &w.event

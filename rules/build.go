@@ -11,15 +11,15 @@ import (
 func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 	b := builder{
 		Table: &Table{
-			slots:  []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
-			shapes: []shape{vacant},
-			paths:  []Path{{Domain: -1}},
+			slots:     []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
+			shapes:    []shape{vacant},
+			paths:     []Path{{Domain: -1}},
+			relayEnds: []netip.Prefix{{}},
 		},
-		input:     domains,
-		shapeAt:   map[shape]uint32{vacant: 0},
-		pathAt:    map[pathKey]uint32{},
-		relayEnds: []netip.Prefix{{}},
-		outerAt:   map[outerKey]origin{},
+		input:   domains,
+		shapeAt: map[shape]uint32{vacant: 0},
+		pathAt:  map[pathKey]uint32{},
+		outerAt: map[outerKey]origin{},
 	}
 	b.claims = make([]claim, 0, countClaims(domains))
 	named := map[string]int{}
@@ -48,12 +48,11 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 
 type builder struct {
 	*Table
-	input     []Domain
-	claims    []claim
-	shapeAt   map[shape]uint32
-	pathAt    map[pathKey]uint32
-	relayEnds []netip.Prefix // for each path
-	outerAt   map[outerKey]origin
+	input   []Domain
+	claims  []claim
+	shapeAt map[shape]uint32
+	pathAt  map[pathKey]uint32
+	outerAt map[outerKey]origin
 }
 
 type pathKey struct {

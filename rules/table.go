@@ -1,6 +1,9 @@
 package rules
 
-import "sort"
+import (
+	"net/netip"
+	"sort"
+)
 
 // A Table is a set of domains made ready for lookups. It never changes, so any number of
 // goroutines may read it. Its large parts hold no pointers, and the collector skips them.
@@ -9,9 +12,10 @@ type Table struct {
 	slots  []slot
 	shapes []shape
 
-	domains []Domain // without their bindings
-	rules   []rule
-	paths   []Path
+	domains   []Domain // without their bindings
+	rules     []rule
+	paths     []Path
+	relayEnds []netip.Prefix // for each path
 
 	globals   prefixTable // rules with IPv6 inside, by inner prefix
 	sources   prefixTable // translating rules, by outer prefix

@@ -16,7 +16,7 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "check", Short: "Check a config, and sum up each rule", Args: cobra.NoArgs}
 	return withConfig(cmd, func(c *config.Config, _ []string) error {
 		out := cmd.OutOrStdout()
-		for i, summary := range c.Table.Summaries() {
+		for i, summary := range c.Summaries {
 			printSummary(out, &c.Table.Domains()[i], &summary)
 		}
 		for _, path := range c.Table.Paths() {

@@ -25,19 +25,25 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:           "softwired",
 		Short:         "A border relay for MAP-T, MAP-E, lw4o6, 6rd, SIIT and the designs before them",
+		Version:       versionText(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(checkCommand(), replayCommand())
+	root.AddCommand(runCommand(), checkCommand(), replayCommand(),
+		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), versionCommand())
 	return root
+}
+
+func configFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().StringP("config", "c", defaultConfig, "the config `file`")
 }
 
 // withConfig gives cmd the --config flag, and has it run with that file loaded.
 func withConfig(cmd *cobra.Command, run func(c *config.Config, args []string) error) *cobra.Command {
-	path := cmd.Flags().StringP("config", "c", defaultConfig, "the config `file`")
+	path := configFlag(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		c, err := config.Load(*path)
 		if err != nil {

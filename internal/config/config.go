@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"net"
 	"net/netip"
 	"os"
@@ -35,8 +36,11 @@ type Config struct {
 	Metrics  string
 	StateDir string
 
+	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
+
 	Internet, Access Port
 	Table            *rules.Table
+	Summaries        []rules.Summary
 }
 
 // Load reads and checks a config.
@@ -97,7 +101,7 @@ func Parse(path, text string) (*Config, error) {
 	if errors.As(err, &fault) {
 		return nil, doc.blame(fault, &domains[fault.Domain])
 	}
-	c.Table = table
+	c.Table, c.Summaries = table, table.Summaries()
 	return c, c.checkMTUs(sections)
 }
 
@@ -125,8 +129,12 @@ func (c *Config) readDPDK(s section) {
 }
 
 func (c *Config) readManagement(s section) {
-	s.allow([]string{"socket", "metrics", "state_dir"})
+	s.allow([]string{"socket", "metrics", "state_dir", "route_table"})
 	c.Socket, c.StateDir = s.path("socket", DefaultSocket), s.path("state_dir", "/var/lib/softwired")
+	const firstReserved, lastReserved = 253, 255
+	if c.RouteTable = s.number("route_table", 464, 1, math.MaxInt32); c.RouteTable >= firstReserved && c.RouteTable <= lastReserved {
+		s.fail("route_table", "route_table %d is one that the host routes by; use a spare one, such as 464", c.RouteTable)
+	}
 	const longestSocket = 107
 	if len(c.Socket) > longestSocket {
 		s.fail("socket", "socket has %d bytes, and the kernel takes %d; use a shorter path", len(c.Socket), longestSocket)

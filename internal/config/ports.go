@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"regexp"
 
+	"softwired/pktio"
 	"softwired/relay"
 )
 
@@ -17,10 +19,15 @@ const (
 // A Port is one side of the relay.
 type Port struct {
 	relay.Port
+	ID                     pktio.Port
 	Name                   string
 	Device                 string
+	HostInterface          string
 	IPv4Length, IPv6Length int // of the link's prefixes
 }
+
+// Ports returns the internet port and the access port.
+func (c *Config) Ports() []Port { return []Port{c.Internet, c.Access} }
 
 // OneArmed reports whether both ports are on one device.
 func (c *Config) OneArmed() bool {
@@ -30,18 +37,23 @@ func (c *Config) OneArmed() bool {
 func (c *Config) readPorts(s section) {
 	s.allow([]string{"internet", "access"})
 	access := s.table("access")
-	c.Internet, c.Access = readPort(s.table("internet"), "internet"), readPort(access, "access")
+	c.Internet, c.Access = readPort(s.table("internet"), pktio.Internet), readPort(access, pktio.Access)
 	if c.OneArmed() && c.Internet.VLAN == c.Access.VLAN {
 		access.fail("device", "device %q is the internet port's too; give the ports different vlan values, or a device each", c.Access.Device)
 	}
+	if c.Access.Hosted && c.Access.HostInterface == c.Internet.HostInterface {
+		access.fail("host_interface", "host_interface %q is the internet port's too; give each its own name", c.Access.HostInterface)
+	}
 }
 
-func readPort(s section, name string) Port {
-	s.allow([]string{"device", "mac", "mtu", "vlan", "ipv4", "ipv4_gateway", "ipv6", "ipv6_gateway", "gateway_mac"})
-	p := Port{Name: name, Device: s.text("device"), Port: relay.Port{
+func readPort(s section, id pktio.Port) Port {
+	s.allow([]string{"device", "mac", "mtu", "vlan", "ipv4", "ipv4_gateway", "ipv6", "ipv6_gateway", "gateway_mac", "host_interface"})
+	p := Port{ID: id, Name: id.String(), Device: s.text("device"), Port: relay.Port{
 		MAC: s.mac("mac"), GatewayMAC: s.mac("gateway_mac"),
 		MTU: s.number("mtu", 1500, minMTU, maxMTU), VLAN: s.number("vlan", 0, 1, 4094),
 	}}
+	p.HostInterface = s.interfaceName("host_interface")
+	p.Hosted = p.HostInterface != ""
 	p.IPv4, p.IPv4Length, p.IPv4Gateway = s.link("ipv4", 4, "198.51.100.1/24")
 	p.IPv6, p.IPv6Length, p.IPv6Gateway = s.link("ipv6", 6, "2001:db8:eeee:6::1/64")
 	if p.IPv6.IsValid() && p.MTU < minIPv6MTU {
@@ -70,6 +82,17 @@ func (s section) link(key string, version int, example string) (own netip.Addr, 
 		s.fail(gatewayKey, "%s %s is not on the link %s; correct it or the port's %s", gatewayKey, gateway, p.Masked(), key)
 	}
 	return p.Addr(), p.Bits(), gateway
+}
+
+var interfaceName = regexp.MustCompile(`^\w[\w.@-]{0,14}$`)
+
+func (s section) interfaceName(key string) string {
+	return parsed(s, key, `an interface's name, of at most 15 letters, digits and dashes`, func(text string) (string, error) {
+		if !interfaceName.MatchString(text) {
+			return "", errWrongKind
+		}
+		return text, nil
+	})
 }
 
 func (s section) mac(key string) [6]byte {

@@ -28,17 +28,9 @@ type Packet struct {
 	Frame   []byte `json:"frame"`
 }
 
-// PortName returns what the config calls a port.
-func PortName(p pktio.Port) string {
-	if p == pktio.Internet {
-		return "internet"
-	}
-	return "access"
-}
-
 // NewEvent copies and describes what an engine reported.
 func NewEvent(at time.Time, e *relay.Event) Event {
-	packet := func(p pktio.Port, frame []byte) Packet { return Packet{PortName(p), Frame(frame), slices.Clone(frame)} }
+	packet := func(p pktio.Port, frame []byte) Packet { return Packet{p.String(), Frame(frame), slices.Clone(frame)} }
 	event := Event{Time: at, In: packet(e.From, e.Frame), Verdict: e.Verdict, Dropped: e.Dropped, Domain: e.Domain, Rule: e.Rule, Out: []Packet{}}
 	for port, frame := range e.Sent.Outgoing {
 		event.Out = append(event.Out, packet(port, frame))

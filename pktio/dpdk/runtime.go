@@ -25,6 +25,7 @@ type Runtime struct {
 	pools   []*C.struct_rte_mempool
 	queues  []pktio.Queues
 
+	asking  sync.Mutex
 	logLock sync.Mutex
 	logText [1 << 16]C.char
 }
@@ -129,6 +130,8 @@ func (r *Runtime) Queues() []pktio.Queues { return r.queues }
 
 // States returns the state of each device.
 func (r *Runtime) States() (all []DeviceState) {
+	r.asking.Lock() // a driver's control calls are not safe side by side
+	defer r.asking.Unlock()
 	for _, d := range r.devices {
 		all = append(all, d.state())
 	}

@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+
+	"softwired/internal/logging"
+)
+
+func runCommand() *cobra.Command {
+	return asService(&cobra.Command{
+		Use:   "run",
+		Short: "Run the relay on DPDK",
+		Long:  "Run the relay on DPDK. SIGHUP reloads the config; SIGTERM or Ctrl-C stops it.",
+		Args:  cobra.NoArgs,
+	}, runRelay)
+}
+
+// asService has cmd run with a config's path and a log, until it is told to stop.
+func asService(cmd *cobra.Command, serve func(ctx context.Context, path string, log *zap.Logger) error) *cobra.Command {
+	path := configFlag(cmd)
+	format := cmd.Flags().String("log-format", "text", "text or json")
+	level := cmd.Flags().String("log-level", "info", "debug, info, warn or error")
+	cmd.RunE = func(*cobra.Command, []string) error {
+		log, err := logging.New(cmd.ErrOrStderr(), *format, *level)
+		if err != nil {
+			return err
+		}
+		signal.Ignore(syscall.SIGPIPE) // losing the reader of the log must not stop forwarding
+		ctx, stop := untilStopped(cmd)
+		defer stop()
+		return serve(ctx, *path, log)
+	}
+	return cmd
+}
+
+// untilStopped returns a context that ends on SIGTERM or Ctrl-C.
+func untilStopped(cmd *cobra.Command) (context.Context, context.CancelFunc) {
+	return signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+}

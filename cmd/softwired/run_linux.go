@@ -1,0 +1,24 @@
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"go.uber.org/zap"
+
+	"softwired/internal/config"
+	"softwired/internal/daemon"
+)
+
+func runRelay(ctx context.Context, path string, log *zap.Logger) error {
+	// Caught before the config is read, which can take seconds.
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	c, err := config.Load(path)
+	if err != nil || ctx.Err() != nil {
+		return err
+	}
+	return daemon.Run(ctx, c, log, hangup)
+}

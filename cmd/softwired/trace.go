@@ -1,0 +1,100 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"net/url"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/capture"
+	"softwired/internal/describe"
+	"softwired/internal/textfile"
+)
+
+func traceCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "trace [ADDRESS | ADDRESS:PORT | PREFIX]",
+		Short: "Show the next packets of a live relay, each with its rule and verdict",
+		Long:  "Show the next packets of a live relay. The address may be of either family, and on either side of the relay.",
+		Example: "  softwired trace 192.0.2.18:1232\n  softwired trace 2001:db8:12:3400::/56 --verdict dropped\n" +
+			"  softwired trace --verdict spoofed_source --count 100 --pcapng spoofed.pcapng",
+		Args: cobra.MaximumNArgs(1),
+	}
+	flags := cmd.Flags()
+	port := flags.IntP("port", "p", 0, "only packets from or to this `port`")
+	verdict := flags.String("verdict", "", "only this `verdict`: forwarded, consumed, held, dropped, or a reason for a drop")
+	count := flags.IntP("count", "n", 10, "stop after this many packets")
+	seconds := flags.Int("seconds", 60, "stop after this long")
+	pcapng := flags.String("pcapng", "", "write the packets to this `file`, or - for standard output")
+
+	return withRemote(cmd, func(r *remote, args []string) error {
+		query := url.Values{"verdict": {*verdict}, "count": {strconv.Itoa(*count)}, "seconds": {strconv.Itoa(*seconds)}, "address": args}
+		if both, err := netip.ParseAddrPort(query.Get("address")); err == nil {
+			query.Set("address", both.Addr().String())
+			query.Set("port", strconv.Itoa(int(both.Port())))
+		}
+		if flags.Changed("port") {
+			query.Set("port", strconv.Itoa(*port))
+		}
+		ctx, stop := untilStopped(cmd)
+		defer stop()
+		stream, err := r.Open(ctx, "GET", "/v1/trace", query, nil)
+		if err != nil {
+			return err
+		}
+		defer stream.Close()
+		show, finish, err := tracePrinter(r, *pcapng)
+		if err != nil {
+			return err
+		}
+
+		seen := 0
+		for events := json.NewDecoder(stream); err == nil; {
+			var e describe.Event
+			if err = events.Decode(&e); err == nil {
+				seen++
+				err = show(seen, &e)
+			}
+		}
+		if errors.Is(err, io.EOF) || ctx.Err() != nil {
+			err = nil
+		}
+		if seen < *count || *pcapng != "" {
+			fmt.Fprintf(cmd.ErrOrStderr(), "%s matched\n", counted(seen, "packet"))
+		}
+		return errors.Join(err, finish())
+	})
+}
+
+func tracePrinter(r *remote, pcapng string) (show func(int, *describe.Event) error, finish func() error, err error) {
+	out, finish := r.out, func() error { return nil }
+	switch {
+	case pcapng == "" && r.json:
+		return func(_ int, e *describe.Event) error { return printJSON(out, e) }, finish, nil
+	case pcapng == "":
+		return func(n int, e *describe.Event) error {
+			_, err := io.WriteString(out, e.Text(n))
+			return err
+		}, finish, nil
+	case pcapng != "-":
+		file, err := os.Create(pcapng)
+		if err != nil {
+			return nil, nil, textfile.Explain(pcapng, err)
+		}
+		out, finish = file, file.Close
+	}
+	file, err := capture.NewAnnotator(out)
+	return func(n int, e *describe.Event) error {
+		err := file.Write(e.Time, e.In.Port, false, e.In.Frame, fmt.Sprintf("%d: %s", n, e.Outcome()))
+		for _, p := range e.Out {
+			err = errors.Join(err, file.Write(e.Time, p.Port, true, p.Frame, fmt.Sprintf("%d: sent", n)))
+		}
+		return err
+	}, finish, err
+}

@@ -1,0 +1,116 @@
+package config
+
+import (
+	"fmt"
+	"maps"
+	"net"
+	"reflect"
+	"slices"
+	"strings"
+
+	"softwired/rules"
+)
+
+// settings are the values of config keys, by name.
+type settings map[string]any
+
+// differing returns the keys that have another value in next.
+func (s settings) differing(next settings) []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(s)), func(key string) bool { return reflect.DeepEqual(s[key], next[key]) })
+}
+
+func (c *Config) fixedSettings() settings {
+	all := settings{
+		"[dpdk] lcores": c.Lcores, "[dpdk] eal_args": c.EALArgs, "[dpdk] idle_sleep": c.IdleSleep,
+		"[management] socket": c.Socket, "[management] metrics": c.Metrics, "[management] state_dir": c.StateDir,
+		"[management] route_table": c.RouteTable,
+	}
+	for _, p := range []*Port{&c.Internet, &c.Access} {
+		for key, value := range (settings{"device": p.Device, "mac": p.MAC, "mtu": p.MTU, "host_interface": p.HostInterface}) {
+			all[fmt.Sprintf("[port.%s] %s", p.Name, key)] = value
+		}
+	}
+	return all
+}
+
+func (p *Port) settings() settings {
+	return settings{
+		"vlan": p.VLAN, "gateway_mac": net.HardwareAddr(p.GatewayMAC[:]),
+		"ipv4": fmt.Sprint(p.IPv4, p.IPv4Length), "ipv4_gateway": p.IPv4Gateway,
+		"ipv6": fmt.Sprint(p.IPv6, p.IPv6Length), "ipv6_gateway": p.IPv6Gateway,
+	}
+}
+
+func domainSettings(d *rules.Domain) settings {
+	return settings{
+		"mode": d.Mode, "dmr": d.DMR, "br_address": d.BRAddress, "aftr_prefix": d.AFTRPrefix, "iid": [2]bool{d.LegacyIID, d.PlainIID},
+		"psid_offset": d.PSIDOffset, "ipv4_pools": d.IPv4Pools, "allowed_sources": d.AllowedSources,
+		"mtu": d.MTU, "lowest_ipv6_mtu": d.LowestIPv6MTU, "tcp_mss": d.TCPMSS, "hairpin": d.NoHairpin,
+		"icmp_source": d.ICMPSource, "icmp_on_drop": d.ICMPOnDrop, "inner_fragmentation": d.InnerFragmentation,
+	}
+}
+
+// NeedsRestart returns an error that names what next changes and a running relay cannot, or nil.
+func (c *Config) NeedsRestart(next *Config) error {
+	if keys := c.fixedSettings().differing(next.fixedSettings()); len(keys) > 0 {
+		return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay", next.Path, strings.Join(keys, ", "))
+	}
+	return nil
+}
+
+// Changes says how next differs, a line for each port and domain.
+func (c *Config) Changes(next *Config) []string {
+	lines := []string{}
+	note := func(place string, parts ...string) {
+		if len(parts) > 0 {
+			lines = append(lines, place+": "+strings.Join(parts, "; "))
+		}
+	}
+	note("[port.internet]", changed(c.Internet.settings(), next.Internet.settings())...)
+	note("[port.access]", changed(c.Access.settings(), next.Access.settings())...)
+
+	before, gone := c.Table.Domains(), map[string]int{}
+	for i, d := range before {
+		gone[d.Name] = i
+	}
+	for i, d := range next.Table.Domains() {
+		place, summary := fmt.Sprintf("domain %q", d.Name), &next.Summaries[i]
+		was, kept := gone[d.Name]
+		if delete(gone, d.Name); !kept {
+			note(place, fmt.Sprintf("added, with %d rules and %d bindings", len(d.Rules), summary.Bindings))
+			continue
+		}
+		parts := append(changed(domainSettings(&before[was]), domainSettings(&d)), ruleChanges(before[was].Rules, d.Rules)...)
+		if old := &c.Summaries[was]; old.Digest != summary.Digest {
+			parts = append(parts, fmt.Sprintf("bindings changed, from %d to %d", old.Bindings, summary.Bindings))
+		}
+		note(place, parts...)
+	}
+	for _, name := range slices.Sorted(maps.Keys(gone)) {
+		note(fmt.Sprintf("domain %q", name), "removed")
+	}
+	return lines
+}
+
+func changed(before, after settings) []string {
+	if keys := before.differing(after); len(keys) > 0 {
+		return []string{"changed " + strings.Join(keys, ", ")}
+	}
+	return nil
+}
+
+func ruleChanges(before, after []rules.Rule) []string {
+	old, kept := map[rules.Rule]bool{}, 0
+	for _, r := range before {
+		old[r] = true
+	}
+	for _, r := range after {
+		if old[r] {
+			kept++
+		}
+	}
+	if kept == len(before) && kept == len(after) {
+		return nil
+	}
+	return []string{fmt.Sprintf("rules: %d added, %d removed", len(after)-kept, len(before)-kept)}
+}

@@ -1,0 +1,152 @@
+//go:build linux
+
+// Package daemon is the running relay: it starts DPDK and the workers, and serves the control plane.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"go.uber.org/zap"
+
+	"softwired/internal/config"
+	"softwired/internal/mgmt"
+	"softwired/internal/version"
+	"softwired/pktio/dpdk"
+	"softwired/relay"
+)
+
+// A daemon implements mgmt.Relay.
+type daemon struct {
+	log     *zap.Logger
+	started time.Time
+	dpdk    *dpdk.Runtime
+	workers []*worker
+	host    host
+
+	setup   atomic.Pointer[relay.Setup] // what the workers use
+	current atomic.Pointer[generation]  // the same, for the control plane
+
+	changing sync.Mutex // held while a new generation is made
+	tracing  sync.Mutex
+	reloads  atomic.Pointer[mgmt.Reloads]
+	monitor  monitor
+
+	cleanups []func() // run last to first
+}
+
+// Run relays until ctx ends, and reloads for each value from hangup. If it cannot start, it logs nothing.
+func Run(ctx context.Context, c *config.Config, log *zap.Logger, hangup <-chan os.Signal) error {
+	d := &daemon{log: log, started: time.Now()}
+	d.reloads.Store(&mgmt.Reloads{})
+	defer func() {
+		for _, cleanup := range slices.Backward(d.cleanups) {
+			cleanup()
+		}
+	}()
+	if err := d.start(c); err != nil {
+		return fmt.Errorf("%s: %w", c.Path, err)
+	}
+	debug.FreeOSMemory() // of reading the config
+	notify(systemd.SdNotifyReady)
+	for {
+		select {
+		case <-hangup:
+			_, _ = d.Reload() // it logs the outcome
+		case <-ctx.Done():
+			log.Info("stopping")
+			notify(systemd.SdNotifyStopping)
+			return nil
+		}
+	}
+}
+
+func notify(state string) { _, _ = systemd.SdNotify(false, state) } // without systemd nobody listens
+
+func (d *daemon) onExit(cleanup func()) { d.cleanups = append(d.cleanups, cleanup) }
+
+// spawn runs f until the daemon stops, and waits for it then.
+func (d *daemon) spawn(f func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { f(ctx) })
+	d.onExit(func() {
+		cancel()
+		running.Wait()
+	})
+}
+
+func (d *daemon) start(c *config.Config) error {
+	if faults := c.Missing(); len(faults) > 0 {
+		return faults[0]
+	}
+	// The sockets come first, so that a second relay stops before it touches the first one's devices.
+	socket, metrics, err := d.listen(c)
+	if err != nil {
+		return err
+	}
+	cores, notices, err := d.openDevices(c)
+	if err != nil {
+		return err
+	}
+	d.publish(c, c.Table)
+	if err := d.openHost(c); err != nil {
+		return err
+	}
+	if err := d.startWorkers(c, cores); err != nil {
+		return err
+	}
+
+	for _, notice := range notices {
+		d.log.Warn(notice)
+	}
+	d.log.Info("relaying", zap.String("version", version.Release), zap.String("config", c.Path),
+		zap.Ints("lcores", cores[:len(d.workers)]), zap.Int("domains", len(c.Table.Domains())), zap.String("socket", c.Socket))
+	d.startMonitor()
+	d.serve(mgmt.NewServer(d), socket)
+	if metrics != nil {
+		d.serve(mgmt.NewReadOnlyServer(d), metrics)
+	}
+	return nil
+}
+
+func (d *daemon) listen(c *config.Config) (socket, metrics net.Listener, err error) {
+	if socket, err = mgmt.Listen(c.Socket); err != nil {
+		return nil, nil, fmt.Errorf("[management]: %w", err)
+	}
+	d.onExit(func() { socket.Close() })
+	if c.Metrics != "" {
+		if metrics, err = net.Listen("tcp", c.Metrics); err != nil {
+			return nil, nil, fmt.Errorf("[management]: metrics: %w; use a free port on an address of this host", err)
+		}
+		d.onExit(func() { metrics.Close() })
+	}
+	return socket, metrics, nil
+}
+
+func (d *daemon) serve(server *http.Server, listener net.Listener) {
+	d.spawn(func(ctx context.Context) {
+		server.BaseContext = func(net.Listener) context.Context { return ctx } // ends traces
+		go func() {
+			if err := server.Serve(mgmt.Limit(listener)); !errors.Is(err, http.ErrServerClosed) {
+				d.log.Error("no longer serving", zap.Stringer("address", listener.Addr()), zap.Error(err))
+			}
+		}()
+		<-ctx.Done()
+		grace, cancel := context.WithTimeout(context.Background(), time.Second)
+		defer cancel()
+		if server.Shutdown(grace) != nil {
+			server.Close()
+		}
+	})
+}

@@ -1,0 +1,126 @@
+//go:build linux
+
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"softwired/internal/config"
+	"softwired/lcore"
+	"softwired/pktio"
+	"softwired/pktio/dpdk"
+	"softwired/relay"
+)
+
+// A worker is a poll loop, and the last that was heard of it.
+type worker struct {
+	*lcore.Worker
+	core    int
+	stuck   atomic.Bool
+	reading sync.Mutex
+	stats   lcore.Stats
+}
+
+// Devices returns what DPDK must open for a config. The internet port's device is the first, and
+// the access port's the last.
+func Devices(c *config.Config) (devices []dpdk.Device) {
+	for i, p := range c.Ports() {
+		if i == 0 || !c.OneArmed() {
+			devices = append(devices, dpdk.Device{Spec: p.Device})
+		}
+		device := &devices[len(devices)-1]
+		device.Ports, device.MTU = device.Ports|p.ID, max(device.MTU, p.MTU)
+		if p.MAC != [6]byte{} {
+			device.MACs = append(device.MACs, p.MAC)
+		}
+	}
+	return devices
+}
+
+// deviceOf picks a port's entry from a list that is in the order of Devices.
+func deviceOf[T any](port pktio.Port, devices []T) T {
+	if port == pktio.Internet {
+		return devices[0]
+	}
+	return devices[len(devices)-1]
+}
+
+// openDevices starts DPDK, with every thread off the workers' cores. It returns those cores.
+func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, err error) {
+	all := lcore.Cores()
+	if cores = c.Lcores; len(cores) == 0 {
+		cores = all[len(all)-1:]
+	}
+	control := slices.DeleteFunc(slices.Clone(all), func(core int) bool { return slices.Contains(cores, core) })
+	if len(control) == 0 {
+		control = all
+		notices = append(notices, "lcores leaves no core for the control plane, so it shares the workers'; expect pauses")
+	}
+	if err := lcore.Confine(control); err != nil {
+		return nil, nil, fmt.Errorf("[dpdk]: %w; check lcores", err)
+	}
+	// A worker keeps one of Go's processors to itself, and Go must not count again from the cores left.
+	runtime.GOMAXPROCS(len(cores) + min(len(control)+1, 4))
+
+	d.dpdk, err = dpdk.Open(dpdk.Options{
+		Devices: Devices(c), Workers: len(cores), ControlCores: control, EALArgs: c.EALArgs,
+		Notice: func(text string) { notices = append(notices, text) },
+		Debug:  func(line string) { d.log.Debug("DPDK", zap.String("says", line)) },
+	})
+	if fault := (*dpdk.DeviceError)(nil); errors.As(err, &fault) {
+		p := c.Ports()[fault.Device]
+		return nil, nil, fmt.Errorf("[port.%s]: device %q: %w", p.Name, p.Device, err)
+	} else if err != nil {
+		return nil, nil, err
+	}
+	d.onExit(d.closeDevices)
+	return cores, notices, nil
+}
+
+func (d *daemon) startWorkers(c *config.Config, cores []int) error {
+	for i, queues := range d.dpdk.Queues() {
+		options := lcore.Options{Core: cores[i], Queues: queues, Setup: &d.setup, IdleSleep: c.IdleSleep}
+		if i == 0 {
+			options.Speak = d.host.path.Speak
+		}
+		loop, err := lcore.Start(options)
+		if err == nil {
+			d.workers = append(d.workers, &worker{Worker: loop, core: cores[i]})
+			err = loop.Do(func(e *relay.Engine) { e.Divert(d.host.path.Taker(i)) })
+		}
+		if err != nil {
+			return fmt.Errorf("[dpdk]: %w", err)
+		}
+	}
+	return nil
+}
+
+func (d *daemon) closeDevices() {
+	for _, w := range d.workers {
+		if err := w.Stop(); err != nil {
+			d.log.Error("leaving the devices open", zap.Error(err))
+			return
+		}
+	}
+	if leaked := d.dpdk.Close(); len(d.workers) == len(d.dpdk.Queues()) && len(d.workers) > 0 {
+		d.log.Info("stopped", zap.Int("mbufs_not_returned", leaked))
+	}
+}
+
+// everyWorker has each worker call f, and returns the first failure.
+func (d *daemon) everyWorker(f func(i int, e *relay.Engine)) (first error) {
+	for i, w := range d.workers {
+		err := w.Do(func(e *relay.Engine) { f(i, e) })
+		if w.stuck.Store(err != nil); first == nil {
+			first = err
+		}
+	}
+	return first
+}

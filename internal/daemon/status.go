@@ -1,0 +1,119 @@
+//go:build linux
+
+package daemon
+
+import (
+	"net"
+	"time"
+
+	"softwired/internal/mgmt"
+	"softwired/internal/version"
+	"softwired/lcore"
+	"softwired/relay"
+)
+
+// Status returns the counters as they are now, and their rates since the older of the monitor's samples.
+func (d *daemon) Status() mgmt.Status {
+	before := &d.monitor.samples.Load()[0]
+	s, health := d.totals(), d.Health()
+	s.Healthy, s.Draining, s.Problems = health.Healthy, health.Draining, health.Problems
+	s.Version, s.Ports, s.Reloads = version.Release, d.ports(), *d.reloads.Load()
+	s.Buffers.InUse, s.Buffers.Total = d.dpdk.Buffers()
+
+	seconds := s.UptimeSeconds - before.UptimeSeconds
+	rate := func(now, then uint64) float64 { return float64(max(now, then)-then) / seconds }
+	s.Rates = mgmt.Rates{
+		Received: rate(s.Received, before.Received), Forwarded: rate(s.Forwarded, before.Forwarded),
+		Dropped: rate(s.TotalDropped(), before.TotalDropped()),
+	}
+	for i := range s.Workers {
+		s.Workers[i].Load = min((s.Workers[i].BusySeconds-before.Workers[i].BusySeconds)/seconds, 1)
+	}
+	earlier := map[string]mgmt.Domain{}
+	for _, domain := range before.Domains {
+		earlier[domain.Name] = domain
+	}
+	fill := func(now *mgmt.Traffic, then mgmt.Traffic) {
+		now.PacketsPerSecond, now.BitsPerSecond = rate(now.Packets, then.Packets), 8*rate(now.Bytes, then.Bytes)
+	}
+	for i, domain := range s.Domains {
+		fill(&s.Domains[i].Down, earlier[domain.Name].Down)
+		fill(&s.Domains[i].Up, earlier[domain.Name].Up)
+	}
+	return s
+}
+
+// totals returns the part of the status that comes from the workers.
+func (d *daemon) totals() mgmt.Status {
+	g := d.current.Load()
+	var sum relay.Counters
+	s := mgmt.Status{Generation: g.number}
+	for _, w := range d.workers {
+		s.Workers = append(s.Workers, w.addTo(&sum))
+	}
+	s.UptimeSeconds = time.Since(d.started).Seconds()
+	s.Received, s.Forwarded, s.Consumed, s.Held = sum.Received, sum.Forwarded, sum.Consumed, sum.Held
+	s.Dropped, s.Fragments = byReason(sum.Dropped, 0), mgmt.Usage{InUse: sum.Datagrams, Total: sum.MaxDatagrams}
+
+	counted := map[string]relay.DomainCounters{}
+	for _, c := range sum.Domains {
+		counted[c.Name] = c
+	}
+	for i, domain := range g.table.Domains() {
+		c := counted[domain.Name]
+		s.Domains = append(s.Domains, mgmt.Domain{
+			Name: domain.Name, Mode: string(domain.Mode), Rules: len(domain.Rules), Bindings: g.config.Summaries[i].Bindings,
+			Down: mgmt.Traffic{Packets: c.Down.Packets, Bytes: c.Down.Bytes}, Up: mgmt.Traffic{Packets: c.Up.Packets, Bytes: c.Up.Bytes},
+			Dropped: byReason(c.Dropped, 1),
+		})
+	}
+	return s
+}
+
+// addTo adds in the worker's counters, or if it is stuck, the last ones that it gave.
+func (w *worker) addTo(sum *relay.Counters) mgmt.Worker {
+	w.reading.Lock()
+	defer w.reading.Unlock()
+	stuck := w.stuck.Load() || w.Read(&w.stats) != nil
+	sum.Add(&w.stats.Counters)
+	return mgmt.Worker{
+		Lcore: w.core, Stuck: stuck, Received: w.stats.Received,
+		BusySeconds: w.stats.Busy.Seconds(), LongestGapSeconds: w.stats.LongestGap.Seconds(),
+	}
+}
+
+var reasons = relay.DropReasons()
+
+func byReason(counts []uint64, least uint64) map[string]uint64 {
+	named := map[string]uint64{}
+	for i, n := range counts {
+		if n >= least {
+			named[reasons[i]] = n
+		}
+	}
+	return named
+}
+
+func (d *daemon) ports() (all []mgmt.Port) {
+	g, states := d.current.Load(), d.dpdk.States()
+	for _, p := range g.ports {
+		state := deviceOf(p.ID, states)
+		port := mgmt.Port{
+			Name: p.Name, Device: p.Device, Driver: state.Driver, MAC: macText(p.MAC), VLAN: p.VLAN, Up: state.Up, Mbps: state.Mbps,
+			Missed: state.Missed, NoBuffer: state.NoBuffer, RxErrors: state.RxErrors, TxErrors: state.TxErrors, Gateways: []mgmt.Gateway{},
+		}
+		for _, gateway := range g.setup.Gateways(p.ID, lcore.Now()) {
+			address, _ := gateway.Address.MarshalText() // empty if it is unset
+			port.Gateways = append(port.Gateways, mgmt.Gateway{Address: string(address), MAC: macText(gateway.MAC), Alive: gateway.Alive})
+		}
+		all = append(all, port)
+	}
+	return all
+}
+
+func macText(mac [6]byte) string {
+	if mac == [6]byte{} {
+		return ""
+	}
+	return net.HardwareAddr(mac[:]).String()
+}

@@ -1,0 +1,94 @@
+//go:build linux
+
+package daemon
+
+import (
+	"context"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"softwired/internal/describe"
+	"softwired/internal/mgmt"
+	"softwired/internal/ring"
+	"softwired/pktio"
+	"softwired/relay"
+)
+
+const (
+	traceSlots = 1024
+	traceEvery = 5 * time.Millisecond
+)
+
+// A sighting is a copy of an event, in memory that was set aside for it.
+type sighting struct {
+	relay.Event
+	at time.Time
+}
+
+func (s *sighting) copy(e *relay.Event) {
+	frame, sent := s.Frame[:0], s.Sent
+	sent.Reset()
+	for _, x := range e.Sent.Extras {
+		bytes := e.Sent.Arena[x.Offset:][:x.Len]
+		x.Offset = uint32(len(sent.Arena))
+		sent.Extras, sent.Arena = append(sent.Extras, x), append(sent.Arena, bytes...)
+	}
+	s.Event, s.at = *e, time.Now()
+	s.Frame, s.Sent = append(frame, e.Frame...), sent
+}
+
+// A tap is one worker's part in a trace.
+type tap struct {
+	ring   *ring.Ring[sighting]
+	paused atomic.Bool
+}
+
+func newTap(slots int) *tap {
+	return &tap{ring: ring.New(slots, func(s *sighting) {
+		s.Frame, s.Sent.Arena, s.Sent.Extras = make([]byte, 0, 2048), make([]byte, 0, 2048), make([]pktio.Extra, 0, 2)
+	})}
+}
+
+// watch fills the ring. When that is full the worker stops watching, so that a slow client can
+// neither hold it up nor keep its traffic off the fast path.
+func (t *tap) watch(e *relay.Engine, filter relay.Filter) {
+	e.Watch(filter, func(event *relay.Event) {
+		if !t.ring.Put(func(s *sighting) { s.copy(event) }) {
+			e.Watch(relay.Filter{}, nil)
+			t.paused.Store(true)
+		}
+	})
+}
+
+// Trace shows the next frames that a filter picks.
+func (d *daemon) Trace(ctx context.Context, t mgmt.Trace, started func(), see func(describe.Event) error) error {
+	if !d.tracing.TryLock() {
+		return mgmt.Errorf(http.StatusConflict, "another trace is running; wait for it, or stop it")
+	}
+	defer d.tracing.Unlock()
+
+	taps := make([]*tap, len(d.workers))
+	for i := range taps {
+		taps[i] = newTap(min(t.Count, traceSlots))
+	}
+	defer func() { _ = d.everyWorker(func(_ int, e *relay.Engine) { e.Watch(relay.Filter{}, nil) }) }()
+	if err := d.everyWorker(func(i int, e *relay.Engine) { taps[i].watch(e, t.Filter) }); err != nil {
+		return mgmt.Errorf(http.StatusServiceUnavailable, "%v; see status", err)
+	}
+	started()
+	for left := t.Count; ctx.Err() == nil; time.Sleep(traceEvery) {
+		for i, tap := range taps {
+			for s := range tap.ring.Drain {
+				err := see(describe.NewEvent(s.at, &s.Event))
+				if left--; err != nil || left == 0 {
+					return err
+				}
+			}
+			if tap.paused.Swap(false) {
+				_ = d.workers[i].Do(func(e *relay.Engine) { tap.watch(e, t.Filter) }) // a stuck worker has nothing to show
+			}
+		}
+	}
+	return nil
+}

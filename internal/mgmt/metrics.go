@@ -1,0 +1,114 @@
+package mgmt
+
+import (
+	"cmp"
+	"net/http"
+	"strconv"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+// metricsHandler leaves out the Go collector, which stops the world, and so the workers, for each scrape.
+func metricsHandler(relay Relay) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{relay}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: "softwired"}))
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
+}
+
+// A collector restates the status, so the two cannot disagree.
+type collector struct{ relay Relay }
+
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s, m := c.relay.Status(), metrics(out)
+	m.gauge("build_info", "Always 1; the label has the version.", 1, "version", s.Version)
+	m.gauge("healthy", "Whether links, gateways and workers are all up.", oneIf(s.Healthy))
+	m.gauge("draining", "Whether routes are withdrawn for maintenance.", oneIf(s.Draining))
+	m.gauge("table_generation", "The number of the table in use.", float64(s.Generation))
+	m.gauge("last_reload_failed", "Whether the latest reload was refused.", oneIf(s.Reloads.LastError != ""))
+	m.counter("reloads", "Attempts to reload.", s.Reloads.Succeeded, "result", "succeeded")
+	m.counter("reloads", "Attempts to reload.", s.Reloads.Failed, "result", "failed")
+
+	m.counter("received_frames", "Frames received.", s.Received)
+	m.counter("forwarded_frames", "Frames forwarded.", s.Forwarded)
+	m.counter("consumed_frames", "Frames that were for the relay itself.", s.Consumed)
+	m.gauge("held_frames", "Fragments that wait for the rest of their datagram.", float64(s.Held))
+	for reason, n := range s.Dropped {
+		m.counter("dropped_frames", "Frames dropped.", n, "reason", reason)
+	}
+	m.gauge("mbufs_in_use", "Packet buffers out of their pools, those in receive rings included.", float64(s.Buffers.InUse))
+	m.gauge("mbufs_capacity", "Packet buffers in all.", float64(s.Buffers.Total))
+	m.gauge("fragment_datagrams_in_use", "Datagrams that wait for fragments.", float64(s.Fragments.InUse))
+	m.gauge("fragment_datagrams_capacity", "Datagrams that can wait for fragments.", float64(s.Fragments.Total))
+
+	for _, p := range s.Ports {
+		m.port(&p)
+	}
+	for _, w := range s.Workers {
+		lcore := strconv.Itoa(w.Lcore)
+		m.counter("worker_received_frames", "Frames that one worker received.", w.Received, "lcore", lcore)
+		m.add("worker_busy_seconds_total", "Time spent on frames.", prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
+		m.gauge("worker_longest_gap_seconds", "The longest time between two polls since the start.", w.LongestGapSeconds, "lcore", lcore)
+		m.gauge("worker_stuck", "Whether the worker has stopped polling.", oneIf(w.Stuck), "lcore", lcore)
+	}
+	for _, d := range s.Domains {
+		m.domain(&d)
+	}
+}
+
+type metrics chan<- prometheus.Metric
+
+func (m metrics) port(p *Port) {
+	m.gauge("port_up", "Whether the link is up.", oneIf(p.Up), "port", p.Name)
+	m.counter("port_missed_frames", "Frames that the device lost because a receive ring was full.", p.Missed, "port", p.Name)
+	m.counter("port_no_buffer", "Times that the driver found no packet buffer.", p.NoBuffer, "port", p.Name)
+	m.counter("port_errors", "Bad frames that the device saw.", p.RxErrors, "port", p.Name, "direction", "rx")
+	m.counter("port_errors", "Bad frames that the device saw.", p.TxErrors, "port", p.Name, "direction", "tx")
+	for _, g := range p.Gateways {
+		m.gauge("gateway_up", "Whether the gateway answers.", oneIf(g.Alive), "port", p.Name, "gateway", cmp.Or(g.Address, g.MAC))
+	}
+}
+
+func (m metrics) domain(d *Domain) {
+	m.gauge("domain_rules", "Rules in the domain.", float64(d.Rules), "domain", d.Name, "mode", d.Mode)
+	m.gauge("domain_bindings", "Bindings in the domain.", float64(d.Bindings), "domain", d.Name, "mode", d.Mode)
+	for direction, t := range map[string]Traffic{"down": d.Down, "up": d.Up} {
+		m.counter("domain_forwarded_frames", "Frames forwarded, to subscribers or from them.", t.Packets, "domain", d.Name, "direction", direction)
+		m.counter("domain_forwarded_bytes", "Bytes of the IP packets that left.", t.Bytes, "domain", d.Name, "direction", direction)
+	}
+	for reason, n := range d.Dropped {
+		m.counter("domain_dropped_frames", "Frames of the domain that were dropped.", n, "domain", d.Name, "reason", reason)
+	}
+}
+
+func (m metrics) counter(name, help string, n uint64, labels ...string) {
+	m.add(name+"_total", help, prometheus.CounterValue, float64(n), labels...)
+}
+
+func (m metrics) gauge(name, help string, value float64, labels ...string) {
+	m.add(name, help, prometheus.GaugeValue, value, labels...)
+}
+
+// add takes the labels as names and values in turn.
+func (m metrics) add(name, help string, kind prometheus.ValueType, value float64, labels ...string) {
+	var keys, values []string
+	for i := 0; i < len(labels); i += 2 {
+		keys, values = append(keys, labels[i]), append(values, labels[i+1])
+	}
+	desc := prometheus.NewDesc("softwired_"+name, help, keys, nil)
+	metric, err := prometheus.NewConstMetric(desc, kind, value, values...)
+	if err != nil {
+		metric = prometheus.NewInvalidMetric(desc, err)
+	}
+	m <- metric
+}
+
+func oneIf(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,157 @@
+package mgmt
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"softwired/internal/describe"
+)
+
+const (
+	maxBody = 64 << 10
+	// patience is how long a client may take to send a request, or to take the next part of an answer.
+	patience = 10 * time.Second
+)
+
+// A Relay is what the API manages.
+type Relay interface {
+	Status() Status
+	Health() Health
+	Reload() (Reloaded, error)
+	Drain(on bool) Health
+	// Trace calls started once frames are being watched, and then see for each, until ctx ends.
+	Trace(ctx context.Context, t Trace, started func(), see func(describe.Event) error) error
+}
+
+// An Error is a refusal, with the HTTP status that goes with it.
+type Error struct {
+	Code    int    `json:"-"`
+	Message string `json:"error"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Errorf returns an *Error.
+func Errorf(code int, format string, args ...any) error {
+	return &Error{code, fmt.Sprintf(format, args...)}
+}
+
+// A handler returns what to answer with as JSON, or nil if it has answered.
+type handler func(*response, *http.Request) (any, error)
+
+// routes holds the handlers by path and method.
+type routes map[string]map[string]handler
+
+func readOnlyRoutes(relay Relay) routes {
+	metrics := metricsHandler(relay)
+	return routes{
+		"/metrics": {"GET": func(w *response, r *http.Request) (any, error) {
+			metrics.ServeHTTP(w, r)
+			return nil, nil
+		}},
+		"/healthz": {"GET": func(w *response, _ *http.Request) (any, error) {
+			health := relay.Health()
+			if !health.Healthy || health.Draining {
+				w.WriteHeader(http.StatusServiceUnavailable)
+			}
+			return health, nil
+		}},
+	}
+}
+
+func allRoutes(relay Relay) routes {
+	all := routes{
+		"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
+		"/v1/reload": {"POST": func(*response, *http.Request) (any, error) { return relay.Reload() }},
+		"/v1/drain": {
+			"POST":   func(*response, *http.Request) (any, error) { return relay.Drain(true), nil },
+			"DELETE": func(*response, *http.Request) (any, error) { return relay.Drain(false), nil },
+		},
+		"/v1/trace": {"GET": traceHandler(relay)},
+	}
+	maps.Copy(all, readOnlyRoutes(relay))
+	return all
+}
+
+// NewServer returns a server of the whole API, for the socket.
+func NewServer(relay Relay) *http.Server { return allRoutes(relay).server() }
+
+// NewReadOnlyServer returns a server of metrics and health alone, for the network.
+func NewReadOnlyServer(relay Relay) *http.Server { return readOnlyRoutes(relay).server() }
+
+func (all routes) server() *http.Server {
+	return &http.Server{
+		Handler: all, ReadTimeout: patience, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
+		ErrorLog: log.New(io.Discard, "", 0), // a bad client must not be able to fill the log
+	}
+}
+
+func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
+	w := &response{ResponseWriter: raw, control: http.NewResponseController(raw)}
+	w.Header().Set("Content-Type", "application/json")
+	value, err := all.dispatch(w, r)
+	if err != nil {
+		refusal := &Error{Code: http.StatusInternalServerError}
+		errors.As(err, &refusal)
+		if value = (Error{Message: err.Error()}); !w.begun {
+			w.WriteHeader(refusal.Code)
+		}
+	}
+	if value != nil {
+		_ = w.encode(value) // it fails only if the client has gone
+	}
+}
+
+func (all routes) dispatch(w *response, r *http.Request) (any, error) {
+	methods := all[r.URL.Path]
+	if methods == nil {
+		return nil, Errorf(http.StatusNotFound, "there is no route %.80q here; use one of %s", r.URL.Path, names(all))
+	}
+	if methods[r.Method] == nil {
+		w.Header().Set("Allow", names(methods))
+		return nil, Errorf(http.StatusMethodNotAllowed, "%s does not take %.20q; use %s", r.URL.Path, r.Method, names(methods))
+	}
+	if r.ContentLength > maxBody {
+		return nil, errTooLarge
+	}
+	return methods[r.Method](w, r)
+}
+
+var errTooLarge = Errorf(http.StatusRequestEntityTooLarge, "the request is larger than %d KiB; send less", maxBody>>10)
+
+func names[V any](m map[string]V) string { return strings.Join(slices.Sorted(maps.Keys(m)), ", ") }
+
+// A response gives the client a fresh time limit for each write, so that a long answer may take
+// long and a client that stops reading is dropped.
+type response struct {
+	http.ResponseWriter
+	control *http.ResponseController
+	begun   bool
+}
+
+func (w *response) Write(b []byte) (int, error) {
+	w.begun = true
+	_ = w.control.SetWriteDeadline(time.Now().Add(patience))
+	return w.ResponseWriter.Write(b)
+}
+
+func (w *response) flush() error {
+	w.begun = true
+	_ = w.control.SetWriteDeadline(time.Now().Add(patience))
+	return w.control.Flush()
+}
+
+func (w *response) encode(value any) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}

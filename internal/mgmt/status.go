@@ -1,0 +1,120 @@
+// Package mgmt is the management API, HTTP and JSON on a Unix socket, from both ends.
+// docs/openapi.yaml describes it.
+package mgmt
+
+// Status is the state of a running relay.
+type Status struct {
+	Version       string   `json:"version"`
+	UptimeSeconds float64  `json:"uptime_seconds"`
+	Generation    uint64   `json:"generation"`
+	Healthy       bool     `json:"healthy"`
+	Draining      bool     `json:"draining"`
+	Problems      []string `json:"problems"`
+
+	Received  uint64            `json:"received"`
+	Forwarded uint64            `json:"forwarded"`
+	Consumed  uint64            `json:"consumed"`
+	Held      uint64            `json:"held"`
+	Dropped   map[string]uint64 `json:"dropped"`
+	Rates     Rates             `json:"rates"`
+
+	Ports     []Port   `json:"ports"`
+	Workers   []Worker `json:"workers"`
+	Domains   []Domain `json:"domains"`
+	Buffers   Usage    `json:"buffers"`
+	Fragments Usage    `json:"fragments"`
+	Reloads   Reloads  `json:"reloads"`
+}
+
+// Rates are frames a second, over the last second or two.
+type Rates struct {
+	Received  float64 `json:"received"`
+	Forwarded float64 `json:"forwarded"`
+	Dropped   float64 `json:"dropped"`
+}
+
+// A Port is one side of the relay, and what its device says.
+type Port struct {
+	Name     string    `json:"name"`
+	Device   string    `json:"device"`
+	Driver   string    `json:"driver"`
+	MAC      string    `json:"mac"`
+	VLAN     int       `json:"vlan"`
+	Up       bool      `json:"up"`
+	Mbps     int       `json:"mbps"`
+	Missed   uint64    `json:"missed"`
+	NoBuffer uint64    `json:"no_buffer"`
+	RxErrors uint64    `json:"rx_errors"`
+	TxErrors uint64    `json:"tx_errors"`
+	Gateways []Gateway `json:"gateways"`
+}
+
+// A Gateway is a next hop. Its address or its MAC is empty if that is not known.
+type Gateway struct {
+	Address string `json:"address"`
+	MAC     string `json:"mac"`
+	Alive   bool   `json:"alive"`
+}
+
+// A Worker is one poll loop.
+type Worker struct {
+	Lcore             int     `json:"lcore"`
+	Stuck             bool    `json:"stuck"`
+	Received          uint64  `json:"received"`
+	Load              float64 `json:"load"`
+	BusySeconds       float64 `json:"busy_seconds"`
+	LongestGapSeconds float64 `json:"longest_gap_seconds"`
+}
+
+// A Domain is one domain's size and traffic. Dropped has only the reasons that occurred.
+type Domain struct {
+	Name     string            `json:"name"`
+	Mode     string            `json:"mode"`
+	Rules    int               `json:"rules"`
+	Bindings int               `json:"bindings"`
+	Down     Traffic           `json:"down"`
+	Up       Traffic           `json:"up"`
+	Dropped  map[string]uint64 `json:"dropped"`
+}
+
+// Traffic is what was forwarded in one direction.
+type Traffic struct {
+	Packets          uint64  `json:"packets"`
+	Bytes            uint64  `json:"bytes"`
+	PacketsPerSecond float64 `json:"packets_per_second"`
+	BitsPerSecond    float64 `json:"bits_per_second"`
+}
+
+// Usage is how full a bounded store is.
+type Usage struct {
+	InUse int `json:"in_use"`
+	Total int `json:"total"`
+}
+
+// Reloads counts the attempts to reload. LastError is empty unless the latest one failed.
+type Reloads struct {
+	Succeeded uint64 `json:"succeeded"`
+	Failed    uint64 `json:"failed"`
+	LastError string `json:"last_error"`
+}
+
+// Health is whether the relay should get traffic.
+type Health struct {
+	Healthy  bool     `json:"healthy"`
+	Draining bool     `json:"draining"`
+	Problems []string `json:"problems"`
+}
+
+// Reloaded is the outcome of a reload.
+type Reloaded struct {
+	Generation uint64   `json:"generation"`
+	Changes    []string `json:"changes"`
+}
+
+// TotalDropped returns the drops for all reasons.
+func (s *Status) TotalDropped() (sum uint64) {
+	for _, n := range s.Dropped {
+		sum += n
+	}
+	return sum
+}

@@ -32,7 +32,7 @@ func newRoot() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(runCommand(), checkCommand(), replayCommand(),
+	root.AddCommand(runCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), versionCommand())
 	return root
 }

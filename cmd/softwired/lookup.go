@@ -1,0 +1,93 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/config"
+	"softwired/internal/lookup"
+	"softwired/internal/textfile"
+)
+
+func lookupCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "lookup [QUERY...]",
+		Short: "Find who holds an address and port, or what a prefix gets",
+		Long: "Find who holds an address and port, or what a prefix gets.\n" +
+			"With no query, or -, it reads one from each line of standard input. It exits 1 if nobody holds one of them.",
+		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56",
+	}
+	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
+	return withConfig(cmd, func(c *config.Config, args []string) error {
+		l := lookups{out: cmd.OutOrStdout(), json: *asJSON, query: func(q string) ([]lookup.Answer, error) { return lookup.Query(c.Table, q) }}
+		return l.run(cmd, args)
+	})
+}
+
+type lookups struct {
+	out           io.Writer
+	json          bool
+	query         func(string) ([]lookup.Answer, error)
+	asked, missed int
+}
+
+func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
+	switch {
+	case len(args) == 1 && args[0] != "-":
+		return l.answer(args[0])
+	case len(args) == 0 && cmd.InOrStdin() == os.Stdin && isTerminal(os.Stdin):
+		return fmt.Errorf("there is no query; give one, such as 192.0.2.18:1232, or - to type several")
+	case len(args) > 1:
+		err = l.answerLines(strings.NewReader(strings.Join(args, "\n")))
+	default:
+		err = l.answerLines(textfile.Decode(cmd.InOrStdin()))
+	}
+	if err == nil && l.missed > 0 {
+		err = fmt.Errorf("%d of %d queries found nobody", l.missed, l.asked)
+	}
+	return err
+}
+
+// answerLines prints a refusal in its query's place, so that the output lines up with the input.
+func (l *lookups) answerLines(in io.Reader) error {
+	lines, number := bufio.NewScanner(in), 1
+	for ; lines.Scan(); number++ {
+		query := strings.TrimSpace(lines.Text())
+		if query == "" || query[0] == '#' {
+			continue
+		}
+		err := l.answer(query)
+		if err == nil {
+			continue
+		}
+		if l.missed++; !l.json {
+			fmt.Fprintf(l.out, "%s (line %d): %v\n", plain(query), number, err)
+		} else if err := printJSON(l.out, map[string]any{"query": query, "line": number, "error": err.Error()}); err != nil {
+			return err
+		}
+	}
+	if lines.Err() != nil {
+		return fmt.Errorf("standard input: line %d: %w; give one query on each line", number, lines.Err())
+	}
+	return nil
+}
+
+func (l *lookups) answer(query string) error {
+	if l.asked++; l.asked > 1 && !l.json {
+		fmt.Fprintln(l.out)
+	}
+	answers, err := l.query(query)
+	for i := 0; i < len(answers) && err == nil; i++ {
+		if l.json {
+			err = printJSON(l.out, answers[i])
+		} else {
+			_, err = io.WriteString(l.out, answers[i].Text())
+		}
+	}
+	return err
+}

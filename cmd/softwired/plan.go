@@ -1,0 +1,107 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/plan"
+	"softwired/rules"
+)
+
+func planCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "plan",
+		Short: "Turn prefixes and a number of subscribers or ports into rules",
+		Long: "Turn prefixes and a number of subscribers or ports into rules.\n" +
+			"The output is a valid config: capacity, waste and Kea's config are in its comments.",
+		Example: "  softwired plan --ipv4 192.0.2.0/24,198.18.0.0/22 --ipv6 2001:db8::/32 --subscribers 20000\n" +
+			"  softwired plan --mode map-e --ipv4 192.0.2.0/24 --ipv6 2001:db8::/32 --ports 1000 --format kea",
+		Args: cobra.NoArgs,
+	}
+	var r plan.Request
+	var keaSubnet netip.Prefix
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	mode := flags.String("mode", "map-t", "map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd or divi-pd-e")
+	flags.Var((*prefixList)(&r.IPv4), "ipv4", "the IPv4 prefixes to share out")
+	flags.TextVar(&r.IPv6, "ipv6", netip.Prefix{}, "the IPv6 `prefix` to delegate from")
+	flags.IntVar(&r.DelegatedLength, "delegated-length", 56, "the length of each subscriber's prefix")
+	flags.IntVar(&r.Subscribers, "subscribers", 0, "how many subscribers, at least")
+	flags.IntVar(&r.Ports, "ports", 0, "how many ports for each, at least")
+	flags.StringVar(&r.Name, "name", "residential", "the domain's name")
+	flags.TextVar(&r.DMR, "dmr", netip.Prefix{}, "the relay's `prefix` (default: the last /64 of --ipv6)")
+	flags.TextVar(&r.BRAddress, "br-address", netip.Addr{}, "the relay's `address` (default: in the last /64 of --ipv6)")
+	flags.Var((*prefixList)(&r.AFTRPrefixes), "aftr-prefix", "4rd: the relay's /64, or one for each of --ipv4")
+	flags.IntVar(&r.PSIDOffset, "psid-offset", 6, "MAP: the bits of a port before the PSID")
+	flags.IntVar(&r.ContiguousPorts, "contiguous-ports", 0, "dIVI-pd: M (default: 1024 / R)")
+	flags.IntVar(&r.Suffix, "suffix", 0, "4rd: the cascade suffix")
+	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: its length")
+	format := flags.String("format", "all", "all, toml or kea")
+	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{}, "the `prefix` of the link on which CEs ask (default: --ipv6)")
+	keaInterface := flags.String("kea-interface", "", "Kea's `interface` on that link, unless requests are relayed to it")
+
+	cmd.RunE = func(*cobra.Command, []string) error {
+		r.Mode = rules.Mode(strings.ToLower(*mode))
+		p, err := plan.Make(r)
+		if err != nil {
+			return err
+		}
+		for _, only := range modeFlags {
+			if flags.Changed(only.flag) && !slices.Contains(strings.Fields(only.modes), string(r.Mode)) {
+				return fmt.Errorf("--%s is not for mode %s, but for %s; remove it or change --mode", only.flag, r.Mode, only.modes)
+			}
+		}
+		return printPlan(cmd.OutOrStdout(), p, *format, p.Kea(keaSubnet, *keaInterface))
+	}
+	return cmd
+}
+
+var modeFlags = []struct{ flag, modes string }{
+	{"dmr", "map-t 4via6 divi-pd"}, {"br-address", "map-e divi-pd-e"}, {"aftr-prefix", "4rd-t 4rd-e"},
+	{"psid-offset", "map-t map-e"}, {"contiguous-ports", "divi-pd divi-pd-e"},
+	{"suffix", "4via6 4rd-t 4rd-e"}, {"suffix-length", "4via6 4rd-t 4rd-e"},
+}
+
+func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {
+	comment := func(text string) string {
+		return "# " + strings.ReplaceAll(strings.TrimSpace(text), "\n", "\n# ") + "\n"
+	}
+	var text string
+	switch format {
+	case "toml":
+		text = p.TOML()
+	case "kea":
+		text = kea
+	case "all":
+		text = comment(strings.Join(p.Summary(), "\n")) + "\n" + p.TOML()
+		if p.Mode == rules.MAPT || p.Mode == rules.MAPE {
+			text += "\n" + comment("The same rules for Kea, to tell the CEs; --format kea prints this alone.\n"+kea)
+		}
+	default:
+		return fmt.Errorf("there is no --format %q; use all, toml or kea", format)
+	}
+	_, err := io.WriteString(out, text)
+	return err
+}
+
+// A prefixList is a flag that may be repeated, or hold commas.
+type prefixList []netip.Prefix
+
+func (*prefixList) String() string { return "" }
+func (*prefixList) Type() string   { return "prefixes" }
+
+func (l *prefixList) Set(text string) error {
+	for word := range strings.SplitSeq(text, ",") {
+		p, err := netip.ParsePrefix(strings.TrimSpace(word))
+		if err != nil {
+			return fmt.Errorf("%q is no prefix; write an address and its length, such as 192.0.2.0/24", word)
+		}
+		*l = append(*l, p)
+	}
+	return nil
+}

@@ -1,0 +1,111 @@
+// Package lookup answers "who had this port?" and "what does this prefix get?".
+package lookup
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+
+	"softwired/rules"
+)
+
+// An Answer is one subscriber. A family that its mode does not use is left out.
+type Answer struct {
+	Query  string `json:"query"`
+	Domain string `json:"domain"`
+	Mode   string `json:"mode"`
+	Rule   int    `json:"rule,omitzero"`
+
+	IPv4           netip.Addr   `json:"ipv4,omitzero"`
+	IPv4Prefix     netip.Prefix `json:"ipv4_prefix,omitzero"` // if it has more than one address
+	IPv6Prefix     netip.Prefix `json:"ipv6_prefix,omitzero"`
+	IPv6Address    netip.Addr   `json:"ipv6_address,omitzero"`
+	TunnelEndpoint netip.Addr   `json:"tunnel_endpoint,omitzero"`
+
+	PSID       int      `json:"psid"`
+	PSIDLength int      `json:"psid_length"`
+	PortCount  int      `json:"port_count"`
+	Ports      [][2]int `json:"ports"`
+	AtLeast    bool     `json:"at_least,omitzero"` // it may have a shorter prefix, and more
+
+	PrefixBits []Field `json:"prefix_bits,omitempty"`
+	PortBits   []Field `json:"port_bits,omitempty"`
+}
+
+// Query takes an address and port, an address or a prefix, from either side of the relay.
+// The error says why nobody holds it.
+func Query(t *rules.Table, text string) ([]Answer, error) {
+	text = strings.TrimSpace(text)
+	p, port, err := parse(text)
+	if err != nil {
+		return nil, err
+	}
+	found, err := find(t, p, port)
+	var answers []Answer
+	for _, s := range found {
+		answers = append(answers, newAnswer(text, &s, port))
+	}
+	return answers, err
+}
+
+func parse(text string) (netip.Prefix, int, error) {
+	if p, err := netip.ParsePrefix(text); err == nil {
+		return p, rules.NoPort, nil
+	}
+	port := rules.NoPort
+	a, err := netip.ParseAddr(text)
+	if err != nil {
+		both, err := netip.ParseAddrPort(strings.Join(strings.Fields(text), ":"))
+		if err != nil {
+			return netip.Prefix{}, 0, fmt.Errorf("%.80q cannot be read; write an address and a port up to 65535, as in 192.0.2.18:1232, or a prefix, as in 2001:db8:12:3400::/56", text)
+		}
+		a, port = both.Addr(), int(both.Port())
+	}
+	a = a.Unmap()
+	return netip.PrefixFrom(a, a.BitLen()), port, nil
+}
+
+// find tries the internet's side and then the access network's, and gives the more telling refusal.
+func find(t *rules.Table, p netip.Prefix, port int) ([]rules.Subscriber, error) {
+	holder, err := t.Holder(p.Addr(), port)
+	match := t.Find(rules.AddrFrom(p.Addr()), port)
+	if err == nil && holder.Inner.Bits() > p.Bits() {
+		err = fmt.Errorf("%s spans several subscribers of domain %q; ask for one address in it", p, holder.Domain)
+	}
+	if err == nil && match.Claimed {
+		return []rules.Subscriber{holder}, nil
+	}
+	switch found, outerErr := t.Delegation(p); {
+	case outerErr == nil:
+		return found, nil
+	case err == nil: // by the default of siit
+		return []rules.Subscriber{holder}, nil
+	case match.Claimed || match.Miss == rules.Reserved && p.Addr().Is4():
+		return nil, err
+	default:
+		return nil, outerErr
+	}
+}
+
+func newAnswer(query string, s *rules.Subscriber, port int) Answer {
+	a := Answer{
+		Query: query, Domain: s.Domain, Mode: string(s.Mode), Rule: s.Rule, AtLeast: s.AtLeast,
+		PSID: s.Ports.PSID, PSIDLength: s.Ports.Length, PortCount: s.Ports.Count(), Ports: s.Ports.Ranges(),
+		PrefixBits: prefixBits(s), PortBits: portBits(s.Ports, port),
+	}
+	if !s.Mode.Translates() {
+		a.TunnelEndpoint = s.OuterAddress
+	}
+	// The inner side comes last, and so wins if both are of one family.
+	a.set(s.Outer, s.OuterAddress)
+	a.set(s.Inner, s.InnerAddress)
+	return a
+}
+
+func (a *Answer) set(p netip.Prefix, address netip.Addr) {
+	if address.Is6() {
+		a.IPv6Prefix, a.IPv6Address = p, address
+	} else if a.IPv4, a.IPv4Prefix = address, p; p.IsSingleIP() {
+		a.IPv4Prefix = netip.Prefix{}
+	}
+}

@@ -1,0 +1,78 @@
+package lookup
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Text returns the answer for people.
+func (a *Answer) Text() string {
+	var b strings.Builder
+	line := func(name string, value any) { fmt.Fprintf(&b, "  %-13s%v\n", name, value) }
+	fmt.Fprintf(&b, "%s is in domain %q (%s)", a.Query, a.Domain, a.Mode)
+	if a.Rule > 0 {
+		fmt.Fprintf(&b, ", rule %d", a.Rule)
+	}
+	b.WriteString("\n")
+	for _, row := range []struct {
+		name  string
+		value interface{ IsValid() bool }
+	}{{"IPv4", a.IPv4}, {"IPv4 prefix", a.IPv4Prefix}, {"IPv6 prefix", a.IPv6Prefix}, {"IPv6 address", a.IPv6Address}, {"tunnel end", a.TunnelEndpoint}} {
+		if row.value.IsValid() && (row.name != "tunnel end" || a.TunnelEndpoint != a.IPv6Address) {
+			line(row.name, row.value)
+		}
+	}
+	if a.PSIDLength > 0 {
+		line("PSID", fmt.Sprintf("%d, of %d bits", a.PSID, a.PSIDLength))
+	}
+	line("ports", PortText(a.PortCount, a.Ports, "\n"+strings.Repeat(" ", 15)))
+	if a.AtLeast {
+		line("note", "the rule does not say how long prefixes are; the subscriber may hold a shorter one around this, with more ports")
+	}
+	for _, drawing := range []struct {
+		name   string
+		fields []Field
+	}{{"prefix bits", a.PrefixBits}, {"port bits", a.PortBits}} {
+		if names, values := draw(drawing.fields); names != "" {
+			line(drawing.name, names)
+			line("", values)
+		}
+	}
+	return b.String()
+}
+
+// PortText lists port ranges, with newline between rows. Of very many it shows the first and the last.
+func PortText(count int, ranges [][2]int, newline string) string {
+	const most, perRow = 64, 8
+	var words []string
+	for _, r := range ranges {
+		if word := fmt.Sprint(r[0]); r[0] == r[1] {
+			words = append(words, word)
+		} else {
+			words = append(words, fmt.Sprintf("%s-%d", word, r[1]))
+		}
+	}
+	if len(words) == 1 {
+		return fmt.Sprintf("%d: %s", count, words[0])
+	}
+	text := fmt.Sprintf("%d, in %d ranges", count, len(ranges))
+	if len(words) > most {
+		text, words = text+" (--json lists them all)", append(words[:perRow-2], "...", words[len(words)-1])
+	}
+	for row := range slices.Chunk(words, perRow) {
+		text += newline + strings.Join(row, " ")
+	}
+	return text
+}
+
+func draw(fields []Field) (names, values string) {
+	for _, f := range fields {
+		width := max(len(f.Name), len(f.Value))
+		names, values = names+fmt.Sprintf("| %-*s ", width, f.Name), values+fmt.Sprintf("| %-*s ", width, f.Value)
+	}
+	if names == "" {
+		return "", ""
+	}
+	return names + "|", values + "|"
+}

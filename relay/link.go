@@ -6,6 +6,7 @@ import (
 	"softwired/pktio"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/neighbor"
 	"softwired/relay/internal/verdict"
 )
 
@@ -40,7 +41,7 @@ func (e *Engine) receive(frame header.Ethernet) verdict.Verdict {
 		return v
 	}
 	switch {
-	case group || p.Dst == link.linkLocal:
+	case group || p.Dst == link.linkLocal || p.V6 && p.Dst.Martian() && neighbor.IsND(p):
 		return e.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
 	case e.job.port == pktio.Access:
 		return e.fromAccess(p)

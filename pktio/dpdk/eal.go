@@ -64,7 +64,7 @@ func (r *Runtime) ealArgs() ([]string, error) {
 		args = append(args, "--no-huge")
 	}
 	if !slices.Contains(r.EALArgs, "-m") {
-		args = append(args, "-m", strconv.Itoa(need))
+		args = append(args, "-m", strconv.Itoa(2*need)) // no mbuf may cross a small page, so about half is padding
 	}
 	return slices.Concat(args, []string{"--no-shconf"}, r.EALArgs), nil
 }

@@ -1,9 +1,19 @@
 package relay_test
 
 import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"sync"
+	"testing"
+	"time"
 	"unsafe"
 
+	"softwired/internal/craft"
+	"softwired/internal/sample"
 	"softwired/pktio"
+	"softwired/rules"
 )
 
 // A load plays frames in a loop, as a driver would: into the same few buffers.
@@ -31,4 +41,131 @@ func (l *load) next() *pktio.Burst {
 		}
 	}
 	return b
+}
+
+// smallFrames returns the shortest UDP packets of many flows, for each port.
+func smallFrames(r *rig, n int) (frames [access + 1][][]byte) {
+	for _, f := range flows(r, r.table, n, rand.New(rand.NewPCG(1, 1))) {
+		f.TCP = false
+		frames[internet] = append(frames[internet], r.link(internet).Frame(f.Down(46).In))
+		frames[access] = append(frames[access], r.link(access).Frame(f.Up(46).In))
+	}
+	return frames
+}
+
+// drive runs about n frames through the rig, and returns the time that the engine took for each.
+func drive(r *rig, frames [access + 1][][]byte, n int) float64 {
+	loads := [...]*load{internet: newLoad(frames[internet]), access: newLoad(frames[access])}
+	var times []time.Duration
+	for ; n > 0; n -= 2 * pktio.MaxBurst {
+		var spent time.Duration
+		for from := internet; from <= access; from++ {
+			burst, start := loads[from].next(), time.Now()
+			r.Process(burst, from, r.now)
+			spent += time.Since(start)
+		}
+		times, r.now = append(times, spent), r.now+50*time.Microsecond
+	}
+	slices.Sort(times)
+	return float64(times[len(times)/2]) / (2 * pktio.MaxBurst) // the median, which a busy machine moves least
+}
+
+// against times a rig and a yardstick in turns, and reports both the cost and the ratio.
+func against(b *testing.B, r *rig, frames [access + 1][][]byte, yardstick *rig, unit string) {
+	const turn = 1 << 17
+	usual := smallFrames(yardstick, 1<<12)
+	var costs, ratios []float64
+	for b.Loop() {
+		cost := drive(r, frames, turn)
+		costs, ratios = append(costs, cost), append(ratios, cost/drive(yardstick, usual, turn))
+	}
+	slices.Sort(costs)
+	slices.Sort(ratios)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(costs[len(costs)/2], "ns/packet")
+	b.ReportMetric(ratios[len(ratios)/2], unit)
+}
+
+func BenchmarkModes(b *testing.B) {
+	names := []string{"isatap", "6to4"}
+	for _, mode := range sample.Modes {
+		names = append(names, string(mode))
+	}
+	for _, name := range names {
+		b.Run(name, func(b *testing.B) {
+			r := newRig(b, example(b, name))
+			against(b, r, smallFrames(r, 1<<12), newRig(b, example(b, "map-t")), "x-map-t")
+		})
+	}
+}
+
+func manyRules(b *testing.B, n int) *rig {
+	d := rules.Domain{Name: "many", Mode: rules.MAPT, DMR: netip.MustParsePrefix("2001:db8:ffff::/64")}
+	for i := range n {
+		d.Rules = append(d.Rules, rules.Rule{
+			IPv4Prefix: netip.MustParsePrefix(fmt.Sprintf("100.%d.%d.0/24", 64+i/256, i%256)),
+			IPv6Prefix: netip.MustParsePrefix(fmt.Sprintf("3fff:%x::/40", i)), EALength: 16, PSIDOffset: 6,
+		})
+	}
+	return newRig(b, buildTable(b, []rules.Domain{d}))
+}
+
+func BenchmarkRules(b *testing.B) {
+	for _, n := range []int{1000, 10000} {
+		b.Run(fmt.Sprint(n), func(b *testing.B) {
+			r := manyRules(b, n)
+			against(b, r, smallFrames(r, 1<<14), manyRules(b, 10), "x-10-rules")
+		})
+	}
+}
+
+// BenchmarkSlowPath makes every tenth frame an awkward one.
+func BenchmarkSlowPath(b *testing.B) {
+	for name, spoil := range map[string]func(p craft.Packet, i int) []byte{
+		"expired": func(p craft.Packet, _ int) []byte { return p.WithTTL(1).Raw(p.Proto, p.Payload) },
+		"fragments": func(p craft.Packet, i int) []byte {
+			return craft.Fragments(p.Raw(p.Proto, p.Payload), 16, uint16(i))[0]
+		},
+		"spoofed": func(p craft.Packet, _ int) []byte {
+			if p.Src.Is4() {
+				p.Src = p.Dst
+			}
+			return p.UDP(int(p.Payload[0])<<8|int(p.Payload[1]^4), 443, nil)
+		},
+	} {
+		b.Run(name, func(b *testing.B) {
+			r := manyRules(b, 1000)
+			frames := smallFrames(r, 1<<16)
+			for from := internet; from <= access; from++ {
+				for i := 0; i < len(frames[from]); i += 10 {
+					p, _ := craft.Read(frames[from][i][14:])
+					frames[from][i] = r.link(from).Frame(spoil(p, i))
+				}
+			}
+			against(b, r, frames, manyRules(b, 1000), "x-clean")
+		})
+	}
+}
+
+// BenchmarkTwoEngines runs two engines on one table, at once and then one alone.
+func BenchmarkTwoEngines(b *testing.B) {
+	first := manyRules(b, 1000)
+	second, frames := newRig(b, first.table), smallFrames(first, 1<<12)
+	second.Use(first.setup)
+	rate := func(rigs ...*rig) float64 {
+		var running sync.WaitGroup
+		start := time.Now()
+		for _, r := range rigs {
+			running.Go(func() { drive(r, frames, 1<<21) })
+		}
+		running.Wait()
+		return float64(len(rigs)) / time.Since(start).Seconds()
+	}
+	var ratios []float64
+	for b.Loop() {
+		ratios = append(ratios, rate(first, second)/rate(first))
+	}
+	slices.Sort(ratios)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(ratios[len(ratios)/2], "x-one-engine")
 }

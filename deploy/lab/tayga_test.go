@@ -23,8 +23,8 @@ func TestTrafficWithTAYGA(t *testing.T) {
 		t.Error("a fragmented datagram did not come back")
 	}
 
-	// The relay is the hop after the CE, TAYGA and the access router, which has no IPv4 address.
-	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 %s", server4), "4 "+internet4(0, 1), "5 "+internet4(0, 2), "6 "+server4)
+	// The four hops before the relay are the CE, TAYGA, the CE again and the access router.
+	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 %s", server4), "5 "+internet4(0, 1), "6 "+internet4(0, 2), "7 "+server4)
 	contains(t, r.net.server.sh("traceroute -n -N 1 -q 1 -w 1 -m 3 -U -p 1216 %s", tayga4), "2 "+internet4(0, 1), "3 "+internet4(0, 1))
 	r.shutDown(t)
 }

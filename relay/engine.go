@@ -25,6 +25,7 @@ type Engine struct {
 	burst    *pktio.Burst
 	now      time.Duration
 	id       uint32 // the last IP identification used
+	loops    *loops
 	pass     pass
 	queries  [pktio.MaxBurst]rules.Query
 	tally    tally
@@ -77,7 +78,7 @@ type budgets struct {
 // New returns an engine. The seed varies its hashes and IP identifications; live relays should
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
-	e := &Engine{id: uint32(seed), asked: -time.Hour, refreshed: -time.Hour, joined: -time.Hour}
+	e := &Engine{loops: tuned, id: uint32(seed), asked: -time.Hour, refreshed: -time.Hour, joined: -time.Hour}
 	e.fragments = fragment.New(seed, e.tally.drop)
 	const room = header.MaxLen + 2*header.IPv6Len
 	for _, st := range []*stage{&e.up, &e.down, &e.own, &e.piece, &e.outerPiece} {
@@ -143,10 +144,13 @@ func (e *Engine) Unsent(frames int) {
 	e.tally.drop(verdict.TxFull, 0, frames)
 }
 
-// nextID returns an IP identification. The odd step visits every value of the low 16 bits, which
-// is all that IPv4 keeps, before it repeats one.
+// idStep is odd, so it visits every value of the low 16 bits, which is all that IPv4 keeps, before
+// it repeats one.
+const idStep = 0x1e3779b1
+
+// nextID returns an IP identification.
 func (e *Engine) nextID() uint32 {
-	e.id += 0x9e3779b1
+	e.id += idStep
 	return e.id
 }
 

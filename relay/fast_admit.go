@@ -4,7 +4,6 @@ import (
 	"math/bits"
 
 	"softwired/relay/internal/header"
-	"softwired/rules"
 )
 
 // plain4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options, of a whole
@@ -17,8 +16,8 @@ func plain4(first uint64, second uint32, addresses uint64) bool {
 
 // admit4 makes a query for each plain IPv4 packet that starts outerLen bytes into the IP header:
 // 0 on the way down, where the destination is the subscriber, or a tunnel header's length on the way up.
-func (e *Engine) admit4(p *pass, outerLen int) []rules.Query {
-	t, n := e.setup.table, 0
+func (e *Engine) admit4(outerLen int) (n int) {
+	p, t := &e.pass, e.setup.table
 	addressTurn, portTurn := 0, 0
 	if outerLen > 0 {
 		addressTurn, portTurn = 32, 16
@@ -43,7 +42,7 @@ func (e *Engine) admit4(p *pass, outerLen int) []rules.Query {
 		q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(be.Uint32(h[20:]), portTurn)), uint16(i)
 		n++
 	}
-	return e.queries[:n]
+	return n
 }
 
 // plain6 reports whether the IPv6 header that starts with first, with room bytes from its start to
@@ -54,8 +53,8 @@ func plain6(first uint64, room int) bool {
 }
 
 // admit6 is admit4 for the modes that carry IPv6.
-func (e *Engine) admit6(p *pass, outerLen int) []rules.Query {
-	t, n := e.setup.table, 0
+func (e *Engine) admit6(outerLen int) (n int) {
+	p, t := &e.pass, e.setup.table
 	for i := range p.frames {
 		f := &p.frames[i]
 		h := at[[header.IPv6Len]byte](f, p, outerLen)
@@ -73,14 +72,13 @@ func (e *Engine) admit6(p *pass, outerLen int) []rules.Query {
 		q.To, q.IP, q.Tag = subscriber, 0, uint16(i)
 		n++
 	}
-	return e.queries[:n]
+	return n
 }
 
 // admitTranslated makes a query for each plain IPv6 packet, with the IPv4 address that its source
 // seems to stand for. That is proved later, when the answer leads back to the same source.
-func (e *Engine) admitTranslated(p *pass) []rules.Query {
-	t, n := e.setup.table, 0
-	shift, stamped := t.Stamp()
+func (e *Engine) admitTranslated(stamp int) (n int) {
+	p := &e.pass
 	for i := range p.frames {
 		f := &p.frames[i]
 		h := at[[header.IPv6Len + 2]byte](f, p, 0)
@@ -89,14 +87,8 @@ func (e *Engine) admitTranslated(p *pass) []rules.Query {
 		}
 		q := &e.queries[uint8(n)]
 		q.To = header.ReadAddr6(h[8:])
-		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(shift&63)), be.Uint16(h[40:]), uint16(i)
+		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(stamp&63)), be.Uint16(h[40:]), uint16(i)
 		n++
 	}
-	queries := e.queries[:n]
-	if !stamped {
-		for i := range queries {
-			queries[i].IP = t.Guess(queries[i].To)
-		}
-	}
-	return queries
+	return n
 }

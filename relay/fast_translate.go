@@ -32,7 +32,8 @@ func sum6(a, b rules.Addr, more uint64) header.Sum {
 }
 
 // translateTo6 is RFC 7915, sections 4.1 and 4.5, for the queries whose lane translates.
-func (e *Engine) translateTo6(p *pass, queries []rules.Query) (done int) {
+func (e *Engine) translateTo6(queries []rules.Query, _ carrier) (done int) {
+	p := &e.pass
 	for i := range queries {
 		q := &queries[i]
 		l, f := &e.setup.lanes[q.Path], &p.frames[q.Tag]
@@ -55,7 +56,7 @@ func (e *Engine) translateTo6(p *pass, queries []rules.Query) (done int) {
 		be.PutUint16(field, sum)
 
 		proto, ttl := uint64(w[at4+9]), uint64(w[at4+8])
-		*(*[linkRoom]byte)(w[:]) = p.out
+		*(*[linkRoom]byte)(w[:]) = p.link()
 		be.PutUint64(w[at6:], 6<<60|first>>48&0xff<<52|uint64(length-header.IPv4Len)<<16|proto<<8|(ttl-1))
 		be.PutUint64(w[at6+8:], src.Hi)
 		be.PutUint64(w[at6+16:], src.Lo)
@@ -69,7 +70,8 @@ func (e *Engine) translateTo6(p *pass, queries []rules.Query) (done int) {
 }
 
 // translateTo4 is RFC 7915, sections 5.1 and 5.5, for the queries whose source is proved.
-func (e *Engine) translateTo4(p *pass, queries []rules.Query) (done int) {
+func (e *Engine) translateTo4(queries []rules.Query, _ carrier) (done int) {
+	p := &e.pass
 	for i := range queries {
 		q := &queries[i]
 		l, f := &e.setup.lanes[q.Path], &p.frames[q.Tag]
@@ -97,7 +99,7 @@ func (e *Engine) translateTo4(p *pass, queries []rules.Query) (done int) {
 		df := uint64(xlat.LargestWithoutDF-length) >> 63 * header.FlagDF
 		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | uint64(uint16(e.nextID()))<<16 | df
 		middle := uint32(uint8(first)-1)<<24 | uint32(uint8(first>>8))<<16
-		*(*[linkRoom]byte)(w[at4-linkRoom:]) = p.out
+		*(*[linkRoom]byte)(w[at4-linkRoom:]) = p.link()
 		be.PutUint64(w[at4:], start)
 		be.PutUint32(w[at4+8:], middle|uint32(header.Sum(start+uint64(middle)).Add(addresses).Checksum()))
 		be.PutUint64(w[at4+12:], addresses)

@@ -42,8 +42,8 @@ func tunnelProto(v6 bool) uint64 {
 }
 
 // wrapIn6 puts an IPv6 header on the packets whose lane has the carrier c.
-func (e *Engine) wrapIn6(p *pass, queries []rules.Query, c carrier) (done int) {
-	v6 := c.inner6()
+func (e *Engine) wrapIn6(queries []rules.Query, c carrier) (done int) {
+	p, v6 := &e.pass, c.inner6()
 	rest := 6<<60 | tunnelProto(v6)<<8 | header.DefaultTTL
 	for i := range queries {
 		q := &queries[i]
@@ -58,7 +58,7 @@ func (e *Engine) wrapIn6(p *pass, queries []rules.Query, c carrier) (done int) {
 		}
 		inner.hop(v6)
 		w := at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len)
-		*(*[linkRoom]byte)(w[:]) = p.out
+		*(*[linkRoom]byte)(w[:]) = p.link()
 		be.PutUint64(w[linkRoom:], rest|uint64(tos)<<52|uint64(length)<<16)
 		be.PutUint64(w[linkRoom+8:], l.Relay.Hi)
 		be.PutUint64(w[linkRoom+16:], l.Relay.Lo)
@@ -72,8 +72,8 @@ func (e *Engine) wrapIn6(p *pass, queries []rules.Query, c carrier) (done int) {
 }
 
 // wrapIn4 puts an IPv4 header on the packets whose lane has the carrier c.
-func (e *Engine) wrapIn4(p *pass, queries []rules.Query, c carrier) (done int) {
-	v6 := c.inner6()
+func (e *Engine) wrapIn4(queries []rules.Query, c carrier) (done int) {
+	p, v6 := &e.pass, c.inner6()
 	middle := header.DefaultTTL<<24 | tunnelProto(v6)<<16
 	for i := range queries {
 		q := &queries[i]
@@ -94,7 +94,7 @@ func (e *Engine) wrapIn4(p *pass, queries []rules.Query, c carrier) (done int) {
 		length += header.IPv4Len
 		start, addresses := (0x4500|uint64(tos))<<48|uint64(length)<<32|uint64(uint16(e.nextID()))<<16|uint64(df), l.Relay.Lo<<32|q.To.Lo
 		w := at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len)
-		*(*[linkRoom]byte)(w[:]) = p.out
+		*(*[linkRoom]byte)(w[:]) = p.link()
 		be.PutUint64(w[linkRoom:], start)
 		be.PutUint32(w[linkRoom+8:], uint32(middle)|uint32(header.Sum(start+middle).Add(addresses).Checksum()))
 		be.PutUint64(w[linkRoom+12:], addresses)
@@ -106,8 +106,8 @@ func (e *Engine) wrapIn4(p *pass, queries []rules.Query, c carrier) (done int) {
 }
 
 // unwrapFrom6 takes the IPv6 header off the packets whose source is proved.
-func (e *Engine) unwrapFrom6(p *pass, queries []rules.Query, c carrier) (done int) {
-	v6 := c.inner6()
+func (e *Engine) unwrapFrom6(queries []rules.Query, c carrier) (done int) {
+	p, v6 := &e.pass, c.inner6()
 	proto := uint8(tunnelProto(v6))
 	for i := range queries {
 		q := &queries[i]
@@ -122,7 +122,7 @@ func (e *Engine) unwrapFrom6(p *pass, queries []rules.Query, c carrier) (done in
 			continue
 		}
 		inner.hop(v6)
-		*(*[linkRoom]byte)(w[header.IPv6Len-linkRoom:]) = p.out
+		*(*[linkRoom]byte)(w[header.IPv6Len-linkRoom:]) = p.link()
 		p.finish(f, pktio.Internet, header.IPv6Len, length)
 		e.tally.domains[l.domain].up.add(1, length)
 		done++
@@ -131,8 +131,8 @@ func (e *Engine) unwrapFrom6(p *pass, queries []rules.Query, c carrier) (done in
 }
 
 // unwrapFrom4 takes the IPv4 header off the packets whose source is proved.
-func (e *Engine) unwrapFrom4(p *pass, queries []rules.Query, c carrier) (done int) {
-	v6 := c.inner6()
+func (e *Engine) unwrapFrom4(queries []rules.Query, c carrier) (done int) {
+	p, v6 := &e.pass, c.inner6()
 	proto := uint8(tunnelProto(v6))
 	for i := range queries {
 		q := &queries[i]
@@ -149,7 +149,7 @@ func (e *Engine) unwrapFrom4(p *pass, queries []rules.Query, c carrier) (done in
 			continue
 		}
 		inner.hop(v6)
-		*(*[linkRoom]byte)(w[header.IPv4Len-linkRoom:]) = p.out
+		*(*[linkRoom]byte)(w[header.IPv4Len-linkRoom:]) = p.link()
 		p.finish(f, pktio.Internet, header.IPv4Len, length)
 		e.tally.domains[l.domain].up.add(1, length)
 		done++

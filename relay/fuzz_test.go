@@ -88,10 +88,11 @@ func mendAll(packet []byte) []byte {
 	return packet
 }
 
-// A world is a random table, with policies and ports to match, on both paths at once.
+// A world is a random table, with policies and ports to match, on every path at once.
 type world struct {
-	fast, slow *rig
-	domains    []rules.Domain
+	fast    *rig
+	twins   []*rig // without the assembly, and without the fast path
+	domains []rules.Domain
 }
 
 func newWorld(t testing.TB, seed uint64) *world {
@@ -114,18 +115,22 @@ func newWorld(t testing.TB, seed uint64) *world {
 		ports[internet].VLAN, ports[access].VLAN, ports[internet].MTU = 10*(vlans&1), 10*(vlans&2), mtu
 	}
 	table := buildTable(t, w.domains)
-	w.fast, w.slow = newRig(t, table, wire), newRig(t, table, wire).slow()
+	w.fast, w.twins = newRig(t, table, wire), []*rig{newRig(t, table, wire), newRig(t, table, wire).slow()}
+	w.twins[0].UsePortableLoops()
 	return w
 }
 
-// try runs a burst through both paths, and checks what must hold of any frames at all.
+// try runs a burst through every path, and checks what must hold of any frames at all.
 func (w *world) try(from pktio.Port, frames ...[]byte) []sent {
 	t := w.fast.TB
 	w.fast.tick(20 * time.Millisecond)
-	w.slow.tick(20 * time.Millisecond)
-	out, again := w.fast.frames(from, frames...), w.slow.frames(from, frames...)
-	if !slices.EqualFunc(out, again, alike) || !reflect.DeepEqual(w.fast.counters(), w.slow.counters()) {
-		t.Fatalf("the fast path gave %v, %v\nand the general one %v, %v\nfor %x", out, w.fast.verdicts(), again, w.slow.verdicts(), frames)
+	out := w.fast.frames(from, frames...)
+	for i, twin := range w.twins {
+		twin.tick(20 * time.Millisecond)
+		again := twin.frames(from, frames...)
+		if !slices.EqualFunc(out, again, alike) || !reflect.DeepEqual(w.fast.counters(), twin.counters()) {
+			t.Fatalf("the fast path gave %v, %v\nand twin %d gave %v, %v\nfor %x", out, w.fast.verdicts(), i, again, twin.verdicts(), frames)
+		}
 	}
 	for _, s := range out {
 		if _, kind, _ := craft.Unframe(s.frame); kind == layers.EthernetTypeARP {
@@ -217,7 +222,7 @@ func FuzzFrames(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, seed uint8, records []byte) {
 		w := setups[seed%worlds]
-		for _, r := range []*rig{w.fast, w.slow} {
+		for _, r := range append([]*rig{w.fast}, w.twins...) {
 			r.TB = t
 			r.tick(time.Minute) // forgets fragments and refills budgets, as a new engine would
 		}

@@ -28,6 +28,7 @@ type Port struct {
 // A Setup is a table and two ports, worked out for engines. Any number of them may share it.
 type Setup struct {
 	table    *rules.Table
+	sieve    *rules.Sieve
 	lanes    []lane // for each path of the table
 	names    []string
 	links    [pktio.Access + 1]link
@@ -48,12 +49,13 @@ const (
 
 // A lane is a path and its domain's policy. The fast path reads the fields up to the Path.
 type lane struct {
-	carrier carrier
-	upward  carrier   // the carrier, or 0 if packets from subscribers need the general path
-	clamp   uint8     // TCPFlagSYN if the MSS is clamped
-	df      uint16    // FlagDF if an IPv4 tunnel header always has it
-	longest [2]uint16 // inner packet that goes down uncut, without and with DF
-	domain  int       // from 1
+	carrier  carrier
+	upward   carrier   // the carrier, or 0 if packets from subscribers need the general path
+	clamp    uint8     // TCPFlagSYN if the MSS is clamped
+	df       uint16    // FlagDF if an IPv4 tunnel header always has it
+	longest  [2]uint16 // inner packet that goes down uncut, without and with DF
+	domain   int       // from 1
+	shuffles dmrShuffles
 	rules.Path
 
 	mtu, lowestMTU     int
@@ -75,6 +77,7 @@ type link struct {
 	gateway   [2]rules.Addr
 	fixedMAC  header.MAC
 	learned   [2]*neighbor.Gateway
+	patterns  [2]pattern
 }
 
 const (
@@ -94,7 +97,7 @@ var dummySource = rules.Addr{Lo: 192<<24 | 8}
 
 // NewSetup prepares a table for the ports. What previous, if not nil, learned of the same gateways is kept.
 func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
-	s := &Setup{table: t, lanes: make([]lane, len(t.Paths())), names: []string{""}}
+	s := &Setup{table: t, sieve: t.Sieve(), lanes: make([]lane, len(t.Paths())), names: []string{""}}
 	s.links[pktio.Internet], s.links[pktio.Access] = newLink(internet), newLink(access)
 	for port := pktio.Internet; previous != nil && port <= pktio.Access; port++ {
 		for f, gateway := range s.links[port].gateway {
@@ -122,13 +125,22 @@ func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
 
 func newLink(p Port) link {
 	mac := header.ReadMAC(p.MAC[:])
-	return link{
+	l := link{
 		mac: mac, vlan: uint16(p.VLAN), mtu: p.MTU, hosted: p.Hosted, linkLocal: neighbor.LinkLocal(mac),
 		addr:     [2]rules.Addr{rules.AddrFrom(p.IPv4), rules.AddrFrom(p.IPv6)},
 		gateway:  [2]rules.Addr{rules.AddrFrom(p.IPv4Gateway), rules.AddrFrom(p.IPv6Gateway)},
 		fixedMAC: header.ReadMAC(p.GatewayMAC[:]),
 		learned:  [2]*neighbor.Gateway{{}, {}},
 	}
+	l.patterns = [2]pattern{newPattern(&l, false), newPattern(&l, true)}
+	return l
+}
+
+func (l *link) headerLen() int {
+	if l.vlan != 0 {
+		return header.EthernetLen + header.VLANTagLen
+	}
+	return header.EthernetLen
 }
 
 func (s *Setup) newLane(path rules.Path, d *rules.Domain) lane {
@@ -154,6 +166,7 @@ func (s *Setup) newLane(path rules.Path, d *rules.Domain) lane {
 	switch {
 	case path.Translates:
 		l.carrier, l.longest = translated, [2]uint16{uint16(l.lowestMTU - xlat.Growth), uint16(l.mtu - xlat.Growth)}
+		l.shuffles = newDMRShuffles(&path.DMR)
 	case path.Inner6 && path.Relay.Is4():
 		l.carrier = sixInFour
 		if tunnel.SetsDF(l.mtu) {

@@ -12,6 +12,8 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 	b := builder{
 		Table: &Table{
 			slots:     []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
+			trie:      trie{nodes: make([]leaf, fanout)},
+			sieve:     &Sieve{},
 			shapes:    []shape{vacant},
 			paths:     []Path{{Domain: -1}},
 			relayEnds: []netip.Prefix{{}},
@@ -209,6 +211,7 @@ func (b *builder) index(own []netip.Addr) error {
 		b.stamp = stamps[0]
 	}
 	b.globals, b.sources, b.outers = newPrefixTable(globals), newPrefixTable(sources), newPrefixTable(outers)
+	b.sieve.set6(globals)
 	b.endpoints = newPrefixTable(b.relayEnds)
 	b.markCrowded(own)
 	return nil

@@ -60,21 +60,26 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 
 	b.slots, spare = slices.Grow(b.slots, size-len(b.slots)), max(len(b.claims), 1<<20)
 	for _, group := range groups {
-		b.trie.insert(group[0].ip, int(group[0].length), b.place(group, &spare))
+		b.insert(group[0].ip, int(group[0].length), b.place(group, &spare))
 		if slices.ContainsFunc(group, func(c claim) bool { return c.binding > 0 }) {
 			b.bindings.addresses = append(b.bindings.addresses, group[0].ip)
 		}
 	}
 
-	b.trie.insert(0, 8, reservedSlot)
-	b.trie.insert(127<<24, 8, reservedSlot)
-	b.trie.insert(224<<24, 3, reservedSlot)
+	b.insert(0, 8, reservedSlot)
+	b.insert(127<<24, 8, reservedSlot)
+	b.insert(224<<24, 3, reservedSlot)
 	for _, a := range own {
 		if a.Is4() {
-			b.trie.insert(uint32(AddrFrom(a).Lo), 32, reservedSlot)
+			b.insert(uint32(AddrFrom(a).Lo), 32, reservedSlot)
 		}
 	}
 	return nil
+}
+
+func (b *builder) insert(ip uint32, length int, l leaf) {
+	b.trie.insert(ip, length, l)
+	b.sieve.add4(ip, length)
 }
 
 // settle takes the claims to one prefix, drops those that add nothing, and refuses any two that

@@ -14,6 +14,22 @@ type prefixTable struct {
 	buckets []prefixBucket
 	shift   uint
 	wider   []int32 // for each prefix, the next best match for its addresses, or none
+	covers  []cover // for each prefix; zero if a longer one is inside it
+}
+
+// A cover is a prefix, ready for a test.
+type cover struct{ prefix, mask Addr }
+
+func (c *cover) holds(a Addr) bool {
+	return a.Hi&c.mask.Hi == c.prefix.Hi && a.Lo&c.mask.Lo == c.prefix.Lo
+}
+
+// innermost returns prefix i if it is the best match for all its addresses, or else nil.
+func (t *prefixTable) innermost(i int32) *cover {
+	if t.covers[i] == (cover{}) {
+		return nil
+	}
+	return &t.covers[i]
 }
 
 type prefixBucket struct {
@@ -37,9 +53,12 @@ func newPrefixTable(prefixes []netip.Prefix) prefixTable {
 	// At most a quarter full, so that a probe seldom takes a second step.
 	size := bits.Len(uint(len(order))) + 2
 	t := prefixTable{buckets: make([]prefixBucket, 1<<size), shift: uint(64 - size), wider: make([]int32, len(prefixes))}
+	t.covers = make([]cover, len(prefixes))
 	for _, i := range order {
 		a, mask := AddrFrom(prefixes[i].Addr()), span(0, end(prefixes[i]))
-		t.wider[i] = t.lookup(a)
+		if t.wider[i], t.covers[i] = t.lookup(a), (cover{a, mask}); t.wider[i] != none {
+			t.covers[t.wider[i]] = cover{}
+		}
 		if len(t.masks) == 0 || t.masks[0] != mask {
 			t.masks = slices.Insert(t.masks, 0, mask)
 		}

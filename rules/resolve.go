@@ -10,25 +10,17 @@ type Query struct {
 	slot uint32
 }
 
-// cachedSlots is how many slots can be expected to stay in a core's own caches.
-const cachedSlots = 1 << 10
+// Resolve is Find for a burst of IPv4 queries.
+func (t *Table) Resolve(queries []Query) { t.resolve(queries) }
 
-// Resolve is Find for a burst of IPv4 queries. It goes over them in short loops, so that the
-// processor waits for many cache misses at once instead of for each in turn.
-func (t *Table) Resolve(queries []Query) {
+// resolvePortably goes over the queries in short loops, so that the processor waits for many cache
+// misses at once instead of for each in turn.
+func (t *Table) resolvePortably(queries []Query) {
 	for i := range queries {
 		q := &queries[i]
-		l := t.trie.lookup(q.IP)
-		if l&sparse != 0 {
-			q.slot = t.search(l, q.Port)
-		} else {
-			q.slot = l.first() + uint32(q.Port)>>l.shift()&uint32(l.mask())
-		}
+		q.slot = t.pick(t.trie.lookup(q.IP), q.Port)
 	}
 	slots, shapes := t.slots, t.shapes
-	if len(slots) > cachedSlots {
-		prefetch(slots, queries)
-	}
 	for i := range queries {
 		q := &queries[i]
 		s := &slots[q.slot]
@@ -43,15 +35,56 @@ func (t *Table) Resolve(queries []Query) {
 
 // Resolve6 is Find for a burst of IPv6 queries.
 func (t *Table) Resolve6(queries []Query) {
-	for i := range queries {
-		q := &queries[i]
-		q.Path = 0
-		if at := t.globals.lookup(q.To); at != none {
-			r := &t.rules[at]
-			q.To, q.Path = r.transit(q.To), r.path
+	for len(queries) > 0 {
+		at := t.globals.lookup(queries[0].To)
+		if at == none {
+			queries[0].Path, queries = 0, queries[1:]
+			continue
+		}
+		r := &t.rules[at]
+		queries[0].To, queries[0].Path, queries = r.transit(queries[0].To), r.path, queries[1:]
+		// Such domains have few rules, so the next query most likely has the same.
+		if c := t.globals.innermost(at); c != nil {
+			queries = queries[r.transitRun(c, queries):]
 		}
 	}
 }
 
-// Remote6 reports whether a is an ordinary IPv6 host on the internet.
-func (t *Table) Remote6(a Addr) bool { return !a.Is4() && !a.Martian() && t.globals.lookup(a) == none }
+// transitRun answers the first queries, as long as they are in c, and returns how many that was.
+func (r *rule) transitRun(c *cover, queries []Query) int {
+	for i := range queries {
+		q := &queries[i]
+		if !c.holds(q.To) {
+			return i
+		}
+		q.To, q.Path = r.transit(q.To), r.path
+	}
+	return len(queries)
+}
+
+// GuessAll is Guess for a burst: it sets each query's IP from its To.
+func (t *Table) GuessAll(queries []Query) {
+	for len(queries) > 0 {
+		at := t.sources.lookup(queries[0].To)
+		if at == none {
+			queries[0].IP, queries = 0, queries[1:]
+			continue
+		}
+		r := &t.rules[at]
+		queries[0].IP, queries = uint32(t.decode(r, queries[0].To).Lo), queries[1:]
+		if c := t.sources.innermost(at); c != nil {
+			queries = queries[t.shapes[r.shape].decodeRun(c, r.network, queries):]
+		}
+	}
+}
+
+func (s *shape) decodeRun(c *cover, network uint32, queries []Query) int {
+	for i := range queries {
+		q := &queries[i]
+		if !c.holds(q.To) {
+			return i
+		}
+		q.IP = network | s.decode(q.To)
+	}
+	return len(queries)
+}

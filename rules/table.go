@@ -9,6 +9,7 @@ import (
 // goroutines may read it. Its large parts hold no pointers, and the collector skips them.
 type Table struct {
 	trie   trie
+	sieve  *Sieve
 	slots  []slot
 	shapes []shape
 
@@ -150,11 +151,6 @@ func (t *Table) search(l leaf, port uint16) uint32 {
 		return l.first()
 	}
 	return l.first() + uint32(n)
-}
-
-// Remote reports whether ip is an ordinary host on the internet: not claimed and not reserved.
-func (t *Table) Remote(ip uint32) bool {
-	return t.trie.used[ip>>22]&(1<<(ip>>16&63)) == 0 || t.trie.lookup(ip) == 0
 }
 
 // Endpoint returns a path whose tunnels end at a or whose DMR holds a, or 0.

@@ -55,8 +55,11 @@ func TestTableAgreesWithLinearSearch(t *testing.T) {
 			want, domain := sample.Find(domains, at)
 			a := rules.AddrFrom(at.Addr())
 			m, burst := table.Find(a, int(at.Port())), []rules.Query{{To: a, IP: uint32(a.Lo), Port: at.Port()}}
-			if a.Is4() {
+			if twin := slices.Clone(burst); a.Is4() {
 				table.Resolve(burst)
+				if rules.ResolvePortably(table, twin); twin[0].Path != burst[0].Path || twin[0].Path != 0 && twin[0].To != burst[0].To {
+					t.Errorf("%s: Resolve gives %+v, and its twin %+v", at, burst[0], twin[0])
+				}
 			} else {
 				table.Resolve6(burst)
 			}

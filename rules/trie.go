@@ -1,11 +1,13 @@
 package rules
 
-// A trie finds the longest matching IPv4 prefix in at most three loads: 16 bits, then 8, then 8.
+// A trie finds the longest matching IPv4 prefix, an octet at a time. The first octet always leads
+// to a node, and all that are unused lead to the first, which is empty.
 type trie struct {
-	used  [1 << 10]uint64 // a bit for each /16 with an entry: most of the internet is refused from these 8 KB
-	root  [1 << 16]leaf
-	nodes []leaf // 256 to a node
+	top   [fanout]uint32 // the start of a node
+	nodes []leaf
 }
+
+const fanout = 256
 
 // A leaf names the slots of one prefix, and how a port picks among them:
 //
@@ -27,7 +29,7 @@ func (l leaf) mask() uint16  { return uint16(l >> 32) }
 func (l leaf) shift() uint   { return uint(l>>48) & 31 }
 
 func (t *trie) lookup(ip uint32) leaf {
-	l := t.root[ip>>16]
+	l := t.nodes[t.top[ip>>24]+ip>>16&255]
 	if l >= branch {
 		if l = t.nodes[uint32(l)+ip>>8&255]; l >= branch {
 			l = t.nodes[uint32(l)+ip&255]
@@ -36,25 +38,33 @@ func (t *trie) lookup(ip uint32) leaf {
 	return l
 }
 
+func (t *trie) newNode(fill leaf) uint32 {
+	for range fanout {
+		t.nodes = append(t.nodes, fill)
+	}
+	return uint32(len(t.nodes) - fanout)
+}
+
 // insert gives a prefix to l, replacing whatever was under it: insert short prefixes first.
 func (t *trie) insert(ip uint32, length int, l leaf) {
-	level, at, open := t.root[:], ip>>16, 16-length
-	for i := range uint32(1) << max(open, 0) {
-		t.used[(at+i)>>6] |= 1 << ((at + i) & 63)
-	}
-	for shift := 8; open < 0; shift, open = shift-8, open+8 {
-		next := level[at]
-		if next < branch {
-			inherited := next
-			next = branch | leaf(len(t.nodes))
-			level[at] = next
-			for range 256 {
-				t.nodes = append(t.nodes, inherited)
-			}
+	if length <= 8 {
+		for i := range uint32(1) << (8 - length) {
+			t.top[ip>>24+i] = t.newNode(l)
 		}
-		level, at = t.nodes[next.first():], ip>>shift&255
+		return
+	}
+	if t.top[ip>>24] == 0 {
+		t.top[ip>>24] = t.newNode(0)
+	}
+	at, open := t.top[ip>>24]+ip>>16&255, 16-length
+	for shift := 8; open < 0; shift, open = shift-8, open+8 {
+		if inherited := t.nodes[at]; inherited < branch {
+			node := t.newNode(inherited)
+			t.nodes[at] = branch | leaf(node)
+		}
+		at = t.nodes[at].first() + ip>>shift&255
 	}
 	for i := range uint32(1) << open {
-		level[at+i] = l
+		t.nodes[at+i] = l
 	}
 }

@@ -1,0 +1,46 @@
+package rules
+
+import "net/netip"
+
+// A Sieve passes most of the internet as remote in one load. An address whose bit is set may be
+// remote too: Remote and Remote6 decide.
+type Sieve struct {
+	IPv4 [1 << 10]uint64 // a bit for each /16
+	IPv6 [1 << 10]uint64 // a bit for each value of (Hi & Mask) * SieveFactor >> 48; martians have none
+	Mask uint64
+}
+
+// SieveFactor spreads IPv6 prefixes over a Sieve.
+const SieveFactor = 0x9e3779b97f4a7c15
+
+// Sieve returns the table's sieve. The caller must not change it.
+func (t *Table) Sieve() *Sieve { return t.sieve }
+
+func (s *Sieve) catches(ip uint32) bool { return s.IPv4[ip>>22]&(1<<(ip>>16&63)) != 0 }
+
+func (s *Sieve) add4(ip uint32, length int) {
+	for i := range uint32(1) << max(16-length, 0) {
+		bit := ip>>16 + i
+		s.IPv4[bit>>6] |= 1 << (bit & 63)
+	}
+}
+
+func (s *Sieve) set6(prefixes []netip.Prefix) {
+	s.Mask = ^uint64(0)
+	for _, p := range prefixes {
+		if p.IsValid() {
+			s.Mask &= span(0, p.Bits()).Hi
+		}
+	}
+	for _, p := range prefixes {
+		if bit := AddrFrom(p.Addr()).Hi & s.Mask * SieveFactor >> 48; p.IsValid() {
+			s.IPv6[bit>>6] |= 1 << (bit & 63)
+		}
+	}
+}
+
+// Remote reports whether ip is an ordinary host on the internet: not claimed and not reserved.
+func (t *Table) Remote(ip uint32) bool { return !t.sieve.catches(ip) || t.trie.lookup(ip) == 0 }
+
+// Remote6 reports whether a is an ordinary IPv6 host on the internet.
+func (t *Table) Remote6(a Addr) bool { return !a.Is4() && !a.Martian() && t.globals.lookup(a) == none }

@@ -22,6 +22,9 @@ const (
 	patience = 2 * time.Second
 )
 
+// LongPause is about as long as a receive ring lasts at the top rate.
+const LongPause = 300 * time.Microsecond
+
 var epoch = time.Now()
 
 // Now returns the time on the clock that workers give their engines.
@@ -44,6 +47,7 @@ type Stats struct {
 	relay.Counters
 	Busy       time.Duration // spent on rounds that had frames
 	LongestGap time.Duration // between two polls of a device, sleep aside
+	Pauses     uint64        // gaps longer than LongPause
 }
 
 // A Worker is one running loop.
@@ -57,6 +61,7 @@ type Worker struct {
 	engine           *relay.Engine
 	burst            pktio.Burst
 	busy, longestGap time.Duration
+	pauses           uint64
 	stopped          bool
 	_                [64]byte
 }
@@ -110,7 +115,9 @@ func (w *Worker) loop() {
 
 		before := now
 		now = Now()
-		w.longestGap = max(w.longestGap, now-before)
+		if w.longestGap = max(w.longestGap, now-before); now-before > LongPause {
+			w.pauses++
+		}
 		if frames > 0 {
 			w.busy, active = w.busy+now-before, now
 		} else if w.options.IdleSleep > 0 && now-active > drowsyAfter {
@@ -166,7 +173,7 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 func (w *Worker) Read(s *Stats) error {
 	return w.Do(func(e *relay.Engine) {
 		e.Read(&s.Counters)
-		s.Busy, s.LongestGap = w.busy, w.longestGap
+		s.Busy, s.LongestGap, s.Pauses = w.busy, w.longestGap, w.pauses
 	})
 }
 

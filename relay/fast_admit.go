@@ -3,6 +3,7 @@ package relay
 import (
 	"math/bits"
 
+	"softwired/pktio"
 	"softwired/relay/internal/header"
 )
 
@@ -38,7 +39,7 @@ func (e *Engine) admit4(outerLen int) (n int) {
 		if !t.Remote(uint32(addresses >> 32)) {
 			continue
 		}
-		q := &e.queries[uint8(n)]
+		q := &e.queries[uint(n)%pktio.MaxBurst]
 		q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(be.Uint32(h[20:]), portTurn)), uint16(i)
 		n++
 	}
@@ -68,7 +69,7 @@ func (e *Engine) admit6(outerLen int) (n int) {
 		if !t.Remote6(remote) || e.setup.owns(subscriber) || e.setup.owns(remote) {
 			continue
 		}
-		q := &e.queries[uint8(n)]
+		q := &e.queries[uint(n)%pktio.MaxBurst]
 		q.To, q.IP, q.Tag = subscriber, 0, uint16(i)
 		n++
 	}
@@ -85,7 +86,7 @@ func (e *Engine) admitTranslated(stamp int) (n int) {
 		if !p.accepts(f) || !plain6(be.Uint64(h[:]), int(f.Len)-p.inLen) {
 			continue
 		}
-		q := &e.queries[uint8(n)]
+		q := &e.queries[uint(n)%pktio.MaxBurst]
 		q.To = header.ReadAddr6(h[8:])
 		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(stamp&63)), be.Uint16(h[40:]), uint16(i)
 		n++

@@ -5,12 +5,8 @@ import (
 	"unsafe"
 )
 
-const (
-	// cachedSlots is how many slots can be expected to stay in a core's own caches.
-	cachedSlots = 1 << 13
-	// unresolved is the Path of a query whose leaf is sparse, which the assembly does not search.
-	unresolved = 1<<31 - 1
-)
+// unpicked is the slot of a query whose leaf is sparse, which the assembly does not search.
+const unpicked = 1<<31 - 1
 
 var reversedBytes = func() (all [256]uint8) {
 	for i := range all {
@@ -19,29 +15,25 @@ var reversedBytes = func() (all [256]uint8) {
 	return all
 }()
 
+// resolve is resolvePortably in half the instructions.
 func (t *Table) resolve(queries []Query) {
-	if len(t.slots) > cachedSlots {
-		prefetchSlots(t, queries)
-	}
-	if resolveDirect(t, queries) {
-		return
-	}
-	for i := range queries {
-		if queries[i].Path == unresolved {
-			t.resolvePortably(queries[i : i+1])
+	if !pickDirect(t, queries) {
+		for i := range queries {
+			if q := &queries[i]; q.slot == unpicked {
+				q.slot = t.pick(t.trie.lookup(q.IP), q.Port)
+			}
 		}
 	}
+	answerAll(t, queries)
 }
 
-// prefetchSlots asks for each query's slot, without waiting for any.
+// pickDirect also prefetches each slot. It reports whether it picked all.
 //
 //go:noescape
-func prefetchSlots(t *Table, queries []Query)
+func pickDirect(t *Table, queries []Query) (all bool)
 
-// resolveDirect is resolvePortably in half the instructions. It reports whether it answered all.
-//
 //go:noescape
-func resolveDirect(t *Table, queries []Query) (all bool)
+func answerAll(t *Table, queries []Query)
 
 // The assembly shifts by these sizes.
 var (

@@ -78,10 +78,10 @@ func printStatus(out io.Writer, s *mgmt.Status) {
 	for _, p := range s.Ports {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\t%s\n", p.Name, plain(p.Device), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors, gatewayText(p.Gateways))
 	}
-	fmt.Fprintln(w, "\nlcore\tload\treceived\tlongest pause")
+	fmt.Fprintln(w, "\nlcore\tload\treceived\tpauses\tlongest")
 	for _, worker := range s.Workers {
 		pause := time.Duration(worker.LongestGapSeconds * float64(time.Second)).Round(time.Microsecond)
-		fmt.Fprintf(w, "%d\t%.0f%%\t%d\t%v\n", worker.Lcore, 100*worker.Load, worker.Received, pause)
+		fmt.Fprintf(w, "%d\t%.0f%%\t%d\t%d\t%v\n", worker.Lcore, 100*worker.Load, worker.Received, worker.Pauses, pause)
 	}
 	fmt.Fprintln(w, "\ndomain\tmode\tsize\tdown\tup\tdropped")
 	for _, d := range s.Domains {

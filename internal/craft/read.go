@@ -101,16 +101,17 @@ func Mend(packet []byte) []byte {
 
 // Same reports whether two packets are equal, but for the identification of a whole IPv4 datagram,
 // which is a relay's own choice.
-func Same(a, b []byte) bool { return bytes.Equal(anonymous(a), anonymous(b)) }
+func Same(a, b []byte) bool { return bytes.Equal(Anonymous(a), Anonymous(b)) }
 
-func anonymous(packet []byte) []byte {
+// Anonymous returns a packet without what Same ignores.
+func Anonymous(packet []byte) []byte {
 	p, err := Read(packet)
 	if err != nil || p.IsFragment() {
 		return packet
 	}
 	packet = slices.Clone(packet)
 	if p.IsTunnel() {
-		copy(packet[len(packet)-len(p.Payload):], anonymous(p.Payload))
+		copy(packet[len(packet)-len(p.Payload):], Anonymous(p.Payload))
 	}
 	if p.Src.Is4() {
 		be.PutUint16(packet[4:], 0)

@@ -78,7 +78,7 @@ func (w *worker) addTo(sum *relay.Counters) mgmt.Worker {
 	sum.Add(&w.stats.Counters)
 	return mgmt.Worker{
 		Lcore: w.core, Stuck: stuck, Received: w.stats.Received,
-		BusySeconds: w.stats.Busy.Seconds(), LongestGapSeconds: w.stats.LongestGap.Seconds(),
+		BusySeconds: w.stats.Busy.Seconds(), LongestGapSeconds: w.stats.LongestGap.Seconds(), Pauses: w.stats.Pauses,
 	}
 }
 

@@ -52,6 +52,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("worker_received_frames", "Frames that one worker received.", w.Received, "lcore", lcore)
 		m.add("worker_busy_seconds_total", "Time spent on frames.", prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
 		m.gauge("worker_longest_gap_seconds", "The longest time between two polls since the start.", w.LongestGapSeconds, "lcore", lcore)
+		m.counter("worker_pauses", "Gaps between two polls that were longer than 300 microseconds.", w.Pauses, "lcore", lcore)
 		m.gauge("worker_stuck", "Whether the worker has stopped polling.", oneIf(w.Stuck), "lcore", lcore)
 	}
 	for _, d := range s.Domains {

@@ -64,6 +64,7 @@ type Worker struct {
 	Load              float64 `json:"load"`
 	BusySeconds       float64 `json:"busy_seconds"`
 	LongestGapSeconds float64 `json:"longest_gap_seconds"`
+	Pauses            uint64  `json:"pauses"`
 }
 
 // A Domain is one domain's size and traffic. Dropped has only the reasons that occurred.

@@ -23,23 +23,27 @@ unsigned sw_receive(struct sw_queues *q, uint16_t device)
 	return n;
 }
 
-// flush sends what the device has room for, and frees the rest. Waiting for room would only move
-// the loss to the receive ring, where it would hit the other direction too.
-static void flush(struct sw_queues *q, struct sw_outbox *box)
+// transmit sends what the device has room for, frees the rest, and returns how many it sent.
+// Waiting for room would only move the loss to the receive ring, where it would hit both directions.
+static unsigned transmit(struct sw_queues *q, uint16_t device, struct rte_mbuf **mbufs, unsigned n)
 {
 	unsigned sent = 0;
-	for (unsigned took = 1; took > 0 && sent < box->count; sent += took)
-		took = rte_eth_tx_burst(box->device, q->queue, box->mbufs + sent, box->count - sent);
-	for (; sent < box->count; sent++) {
-		q->lost += box->weights[sent];
-		rte_pktmbuf_free(box->mbufs[sent]);
-	}
+	for (unsigned took = 1; took > 0 && sent < n; sent += took)
+		took = rte_eth_tx_burst(device, q->queue, mbufs + sent, n - sent);
+	if (unlikely(sent < n))
+		rte_pktmbuf_free_bulk(mbufs + sent, n - sent);
+	return sent;
+}
+
+static void flush(struct sw_queues *q, struct sw_outbox *box)
+{
+	for (unsigned i = transmit(q, box->device, box->mbufs, box->count); i < box->count; i++)
+		q->lost += box->weights[i];
 	box->count = 0;
 }
 
-static inline void post(struct sw_queues *q, struct sw_outbox *box, struct rte_mbuf *m, uint16_t len, uint16_t weight)
+static inline void post(struct sw_queues *q, struct sw_outbox *box, struct rte_mbuf *m, uint16_t weight)
 {
-	m->pkt_len = m->data_len = len;
 	box->mbufs[box->count] = m;
 	box->weights[box->count] = weight;
 	if (unlikely(++box->count == SW_MAX_BURST))
@@ -56,22 +60,31 @@ static void post_extra(struct sw_queues *q, const struct sw_extra *x, const uint
 		return;
 	}
 	memcpy(rte_pktmbuf_mtod(m, void *), arena + x->offset, x->len);
-	post(q, box, m, x->len, x->weight);
+	m->pkt_len = m->data_len = x->len;
+	post(q, box, m, x->weight);
 }
 
 unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras, const uint8_t *arena)
 {
+	unsigned any = 0, all = SW_PORTS;
+	for (unsigned i = 0; i < frames; i++) {
+		struct sw_frame f = q->frames[i];
+		struct rte_mbuf *m = q->mbufs[i];
+		m->data_off += f.shift;
+		m->pkt_len = m->data_len = f.len;
+		any |= f.out, all &= f.out;
+	}
+	// The usual burst goes one way, as it is, and needs no sorting into outboxes.
+	if (likely(any == all && any != 0 && n_extras == 0))
+		return frames - transmit(q, q->out[any].device, q->mbufs, frames);
+
 	q->lost = 0;
 	for (unsigned i = 0;;) {
 		for (unsigned end = n_extras > 0 ? extras->before : frames; i < end; i++) {
-			struct sw_frame f = q->frames[i];
-			struct rte_mbuf *m = q->mbufs[i];
-			if (unlikely(f.out == 0)) {
-				rte_pktmbuf_free(m);
-				continue;
-			}
-			m->data_off += f.shift;
-			post(q, &q->out[f.out], m, f.len, 1);
+			if (q->frames[i].out == 0)
+				rte_pktmbuf_free(q->mbufs[i]);
+			else
+				post(q, &q->out[q->frames[i].out], q->mbufs[i], 1);
 		}
 		if (n_extras-- == 0)
 			break;

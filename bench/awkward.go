@@ -1,0 +1,78 @@
+//go:build linux
+
+package main
+
+import (
+	"encoding/binary"
+	"net/netip"
+	"slices"
+
+	"softwired/internal/craft"
+)
+
+// An awkward is a kind of packet that takes the general path.
+type awkward struct {
+	name string
+	// spoil turns a good packet into some of this kind, and says how many frames come out for them.
+	spoil func(p craft.Packet, id uint16) (packets [][]byte, out int)
+}
+
+// inner applies f to p, or to the packet in its tunnel.
+func inner(p craft.Packet, f func(craft.Packet) [][]byte) [][]byte {
+	if !p.IsTunnel() {
+		return f(p)
+	}
+	cargo, _ := craft.Read(p.Payload)
+	packets := f(cargo)
+	for i := range packets {
+		packets[i] = p.Tunnel(packets[i])
+	}
+	return packets
+}
+
+func halves(p craft.Packet, id uint16) [][]byte {
+	return inner(p, func(p craft.Packet) [][]byte {
+		return craft.Fragments(p.UDP(int(binary.BigEndian.Uint16(p.Payload)), int(binary.BigEndian.Uint16(p.Payload[2:])), make([]byte, 40)), 24, id)
+	})
+}
+
+var awkwards = []awkward{
+	{"fragments", func(p craft.Packet, id uint16) ([][]byte, int) { return halves(p, id), 2 }},
+	{"fragments that never complete", func(p craft.Packet, id uint16) ([][]byte, int) { return halves(p, id)[:1], 0 }},
+	{"expired TTLs", func(p craft.Packet, _ uint16) ([][]byte, int) {
+		return inner(p, func(p craft.Packet) [][]byte { return [][]byte{p.WithTTL(1).Raw(p.Proto, p.Payload)} }), 0
+	}},
+	{"spoofed sources", func(p craft.Packet, _ uint16) ([][]byte, int) {
+		if p.Src.Is4() {
+			p.Src = p.Dst
+		} else {
+			forged := p.Src.As16()
+			forged[6]++
+			p.Src = netip.AddrFrom16(forged)
+		}
+		return [][]byte{p.Raw(p.Proto, p.Payload)}, 0
+	}},
+}
+
+// mixed returns the workload's frames with a tenth awkward, and the share of the output that is good traffic.
+func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float64) {
+	var good, out int
+	for port, clean := range w.frames {
+		spoilt := 0
+		for i, frame := range slices.Repeat(clean, max(1, 1<<16/len(clean))) {
+			if 10*spoilt >= len(frames[port]) {
+				frames[port], good = append(frames[port], frame), good+1
+				continue
+			}
+			_, _, packet := craft.Unframe(frame)
+			p, _ := craft.Read(packet)
+			packets, answers := kinds[i%len(kinds)].spoil(p, uint16(i))
+			for _, packet := range packets {
+				frames[port] = append(frames[port], w.link(port).Frame(packet))
+			}
+			spoilt, out = spoilt+len(packets), out+answers
+		}
+		frames[port] = packed(frames[port])
+	}
+	return frames, float64(good) / float64(good+out)
+}

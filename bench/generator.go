@@ -1,0 +1,155 @@
+//go:build linux
+
+package main
+
+import (
+	"slices"
+	"time"
+
+	"softwired/lcore"
+)
+
+const (
+	batch       = 64
+	sampleEvery = 4999
+	mostSamples = 2000
+	// lag is how far behind its schedule the generator may fall. Time beyond that, when it was not
+	// running, is skipped: to catch up would send a burst that no link could have carried.
+	lag = 50 * time.Microsecond
+)
+
+// A stream is one direction: frames go into one link, and should come out of the other.
+type stream struct {
+	from, to *link
+	frames   [][]byte
+	next     int
+	tally
+
+	samples   [][]byte
+	sampledAt uint64
+	stamps    []stamp // of batches on their way, oldest first
+}
+
+type tally struct{ sent, missed, received uint64 }
+
+type stamp struct {
+	last uint64
+	at   time.Duration
+}
+
+// offer sends up to n frames, and returns how many the ring had room for.
+func (s *stream) offer(n int) int {
+	ring := s.from.in
+	tail := uint16(ring.tail.Load())
+	if n = min(n, int(ring.head()-tail)); n == 0 {
+		return 0
+	}
+	for i := range uint16(n) {
+		prefetchToWrite(&s.from.buffer(ring.slot(tail + i))[0])
+	}
+	for range n {
+		d := ring.slot(tail)
+		d.flags, d.length = 0, uint32(copy(s.from.buffer(d), s.frames[s.next]))
+		if tail, s.next = tail+1, s.next+1; s.next == len(s.frames) {
+			s.next = 0
+		}
+	}
+	ring.tail.Store(uint32(tail))
+	s.sent += uint64(n)
+	return n
+}
+
+// collect counts what came out. It reads only a sample, so that the forwarder stays the bottleneck.
+func (s *stream) collect() {
+	ring := s.to.out
+	head, tail := ring.head(), uint16(ring.tail.Load())
+	if head == tail {
+		return
+	}
+	if s.received += uint64(head - tail); s.received-s.sampledAt >= sampleEvery && len(s.samples) < mostSamples {
+		d := ring.slot(tail)
+		s.samples, s.sampledAt = append(s.samples, slices.Clone(s.to.buffer(d)[:d.length])), s.received
+	}
+	ring.tail.Store(uint32(head))
+}
+
+// A generator drives both directions.
+type generator [2]*stream
+
+// A result is what one spell of traffic came to, both directions together.
+type result struct {
+	tally
+	elapsed   time.Duration
+	latencies []time.Duration // sorted
+}
+
+func (r result) mpps() float64 { return float64(r.received) / r.elapsed.Seconds() / 1e6 }
+func (r result) lost() uint64  { return r.missed + r.sent - min(r.received, r.sent) }
+
+func (r result) percentile(p float64) time.Duration {
+	if len(r.latencies) == 0 {
+		return 0
+	}
+	return r.latencies[int(p/100*float64(len(r.latencies)-1))]
+}
+
+// finish waits for the frames that are on their way, and starts the counts afresh.
+func (g generator) finish(start time.Duration) (r result) {
+	r.elapsed = lcore.Now() - start
+	for quiet := lcore.Now(); lcore.Now()-quiet < 30*time.Millisecond; {
+		for _, s := range g {
+			before := s.received
+			if s.collect(); s.received != before {
+				quiet = lcore.Now()
+			}
+		}
+	}
+	for _, s := range g {
+		r.sent, r.missed, r.received = r.sent+s.sent, r.missed+s.missed, r.received+s.received
+		s.tally, s.sampledAt, s.stamps = tally{}, 0, nil
+	}
+	return r
+}
+
+// saturate keeps the forwarder busy, with no more waiting than stays in its caches.
+func (g generator) saturate(span time.Duration) result {
+	const waiting = 768
+	start := lcore.Now()
+	for lcore.Now()-start < span {
+		for range 64 {
+			for _, s := range g {
+				if room := s.from.in.head() - uint16(s.from.in.tail.Load()); room >= 1<<ringLog2-waiting {
+					s.offer(batch)
+				}
+				s.collect()
+			}
+		}
+	}
+	return g.finish(start)
+}
+
+// pace sends at a fixed rate, as a link does: what finds the ring full is missed. Frames keep their
+// order, so a batch's latency ends when as many have come out as had gone in.
+func (g generator) pace(mpps float64, span time.Duration) result {
+	gap := time.Duration(float64(len(g)) * batch / 2 * 1e3 / mpps)
+	latencies := make([]time.Duration, 0, 2*span/gap+64)
+	start := lcore.Now()
+	for due, now := start, start; now-start < span; now = lcore.Now() {
+		for _, s := range g {
+			if now >= due {
+				s.missed += uint64(batch/2 - s.offer(batch/2))
+				s.stamps = append(s.stamps, stamp{s.sent, now})
+			}
+			for s.collect(); len(s.stamps) > 0 && s.stamps[0].last <= s.received; s.stamps = s.stamps[1:] {
+				latencies = append(latencies, lcore.Now()-s.stamps[0].at)
+			}
+		}
+		if now >= due {
+			due = max(due+gap, now-lag)
+		}
+	}
+	r := g.finish(start)
+	slices.Sort(latencies)
+	r.latencies = latencies
+	return r
+}

@@ -1,0 +1,185 @@
+//go:build linux
+
+// Bench measures softwired beside a bare wire, over two memif links. docs/performance.md has the method.
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+
+	"softwired/internal/config"
+)
+
+// A trial is one kind of measurement. Unless they are asked for, most run on the first workload alone.
+type trial struct {
+	name    string
+	measure func(*rig, *workload, *report) error
+}
+
+var trials = []trial{
+	{"rate", (*rig).measureRate},
+	{"latency", (*rig).measureLatency},
+	{"stalls", (*rig).measureStalls},
+	{"slow-path", (*rig).measureSlowPath},
+}
+
+var (
+	binaryFlag = flag.String("binary", "bin/softwired", "the program to measure")
+	configFlag = flag.String("config", "", "make traffic for this config, in place of the built-in workloads")
+	sizesFlag  = flag.String("sizes", "46", "with -config: the packets' sizes on the internet's side, with commas between, or imix")
+	flowsFlag  = flag.Int("flows", 1<<14, "with -config: flows in each direction")
+	onlyFlag   = flag.String("workloads", "", "only these, of map-t, map-t-imix, map-e and lw4o6-1m")
+	trialsFlag = flag.String("trials", "", "only these, of rate, latency, stalls and slow-path")
+	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
+	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")
+	outFlag    = flag.String("out", "build/bench", "the folder for the results")
+	exportFlag = flag.Bool("export", false, "write the traffic there, with profiles for TRex and pktgen, and measure nothing")
+)
+
+// Forwarders are started from the main thread, since they die with the thread that started them.
+func init() { runtime.LockOSThread() }
+
+func main() {
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	err := run(ctx)
+	if stop(); err != nil {
+		fmt.Fprintln(os.Stderr, "\nbench:", err)
+		os.Exit(1)
+	}
+}
+
+// pick returns those of all that a flag names, or all if it names none.
+func pick[T any](all []T, name func(T) string, flag string) (picked []T, err error) {
+	if flag == "" {
+		return all, nil
+	}
+	for word := range strings.SplitSeq(flag, ",") {
+		at := slices.IndexFunc(all, func(t T) bool { return name(t) == word })
+		if at < 0 {
+			return nil, fmt.Errorf("there is no %q; see -help", word)
+		}
+		picked = append(picked, all[at])
+	}
+	return picked, nil
+}
+
+func chosenRecipes() ([]recipe, error) {
+	if *configFlag == "" {
+		return pick(recipes, func(r recipe) string { return r.name }, *onlyFlag)
+	}
+	own := recipe{strings.TrimSuffix(filepath.Base(*configFlag), ".toml"), func(string) (string, error) { return *configFlag, nil }, imix, *flowsFlag}
+	if *sizesFlag != "imix" {
+		own.sizes = nil
+		for word := range strings.SplitSeq(*sizesFlag, ",") {
+			size, err := strconv.Atoi(word)
+			if err != nil || size < 28 || size > 1500 {
+				return nil, fmt.Errorf("-sizes has %q; use 28 to 1500, or imix", word)
+			}
+			own.sizes = append(own.sizes, size)
+		}
+	}
+	return []recipe{own}, nil
+}
+
+func run(ctx context.Context) error {
+	if *roundsFlag < 1 || *flowsFlag < 1 || *spanFlag <= 0 || flag.NArg() > 0 {
+		return errors.New("-rounds, -flows and -span must be positive, and there are no other arguments; see -help")
+	}
+	chosen, errRecipes := chosenRecipes()
+	wanted, errTrials := pick(trials, func(t trial) string { return t.name }, *trialsFlag)
+	dir, err := os.MkdirTemp("", "bench")
+	defer os.RemoveAll(dir)
+	if err := cmp.Or(errRecipes, errTrials, err, os.MkdirAll(*outFlag, 0o755)); err != nil {
+		return err
+	}
+	r := &rig{ctx: ctx, binary: *binaryFlag, dir: dir, span: *spanFlag, rounds: *roundsFlag}
+	if *exportFlag {
+		return r.exportAll(chosen)
+	}
+	release, err := r.claim()
+	if err != nil {
+		return err
+	}
+	defer release()
+
+	var out report
+	if err := r.measureAll(chosen, wanted, &out); err != nil {
+		return cmp.Or(ctx.Err(), err)
+	}
+	out.markdown(os.Stdout)
+	if _, err = writeFile(filepath.Join(*outFlag, "results.md"), out.markdown); err == nil && len(out.bars) > 0 {
+		_, err = writeFile(filepath.Join(*outFlag, "results.svg"), out.chart)
+	}
+	fmt.Println("written to", *outFlag)
+	return err
+}
+
+func (r *rig) measureAll(chosen []recipe, wanted []trial, out *report) error {
+	trialsOf := func(recipe int) []trial {
+		if recipe > 0 && *trialsFlag == "" {
+			return wanted[:1]
+		}
+		return wanted
+	}
+	progress := progressbar.NewOptions(len(wanted)+(len(chosen)-1)*len(trialsOf(1)), progressbar.OptionSetWriter(os.Stderr), progressbar.OptionClearOnFinish())
+	debug.SetGCPercent(-1) // the collector would stop the generator; it runs between trials
+	debug.SetMemoryLimit(2 << 30)
+	for i, recipe := range chosen {
+		progress.Describe(recipe.name + ": making traffic")
+		w, err := r.prepare(recipe)
+		if err != nil {
+			return err
+		}
+		for _, t := range trialsOf(i) {
+			progress.Describe(recipe.name + ": " + t.name)
+			runtime.GC()
+			if err := t.measure(r, w, out); err != nil {
+				return err
+			}
+			_ = progress.Add(1)
+		}
+	}
+	return nil
+}
+
+func (r *rig) exportAll(chosen []recipe) error {
+	var macs [2][6]byte
+	if *configFlag != "" {
+		c, err := config.Load(*configFlag)
+		if err != nil {
+			return err
+		}
+		macs = [2][6]byte{c.Internet.MAC, c.Access.MAC}
+	}
+	for _, recipe := range chosen {
+		dir := filepath.Join(*outFlag, recipe.name)
+		w, err := r.prepare(recipe)
+		if err == nil {
+			err = w.export(dir, macs)
+		}
+		if err == nil && *configFlag == "" {
+			_, err = recipe.write(dir)
+		}
+		if err != nil {
+			return err
+		}
+		fmt.Println("wrote", dir)
+	}
+	return nil
+}

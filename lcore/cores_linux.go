@@ -42,18 +42,39 @@ func pin(core int) error {
 // Confine moves every thread of the process to these cores. Threads made later inherit that.
 // Call it before any worker starts.
 func Confine(cores []int) error {
-	// A thread not yet moved may start another, so go round until none is new.
-	for moved, again := map[int]bool{}, true; again; {
+	if err := eachThread(func(thread int) error { return setAffinity(thread, cores...) }); err != nil {
+		return fmt.Errorf("cannot move a thread to cores %v: %w", cores, err)
+	}
+	return nil
+}
+
+// Hurry calls f with the process at the highest priority, if it may have that. Use it for what
+// stops the workers, so that no other process gets a control core in the meantime.
+func Hurry(f func()) {
+	const highest, kernelBias = -20, 20
+	set := func(nice int) {
+		_ = eachThread(func(thread int) error { return unix.Setpriority(unix.PRIO_PROCESS, thread, nice) })
+	}
+	if usual, err := unix.Getpriority(unix.PRIO_PROCESS, 0); err == nil {
+		set(highest)
+		defer set(kernelBias - usual)
+	}
+	f()
+}
+
+// eachThread goes round until no thread is new, since one that it has not reached may start another.
+func eachThread(change func(thread int) error) error {
+	for done, again := map[int]bool{}, true; again; {
 		threads, err := os.ReadDir("/proc/self/task")
 		if err != nil {
 			return err
 		}
 		again = false
 		for _, entry := range threads {
-			if thread, _ := strconv.Atoi(entry.Name()); !moved[thread] {
-				moved[thread], again = true, true
-				if err := setAffinity(thread, cores...); err != nil && !errors.Is(err, unix.ESRCH) {
-					return fmt.Errorf("cannot move a thread to cores %v: %w", cores, err)
+			if thread, _ := strconv.Atoi(entry.Name()); !done[thread] {
+				done[thread], again = true, true
+				if err := change(thread); err != nil && !errors.Is(err, unix.ESRCH) {
+					return err
 				}
 			}
 		}

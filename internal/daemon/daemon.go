@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -37,10 +36,11 @@ type daemon struct {
 	setup   atomic.Pointer[relay.Setup] // what the workers use
 	current atomic.Pointer[generation]  // the same, for the control plane
 
-	changing sync.Mutex // held while a new generation is made
-	tracing  sync.Mutex
-	reloads  atomic.Pointer[mgmt.Reloads]
-	monitor  monitor
+	changing  sync.Mutex // held while a new generation is made
+	tracing   sync.Mutex
+	reloads   atomic.Pointer[mgmt.Reloads]
+	monitor   monitor
+	collector collector
 
 	cleanups []func() // run last to first
 }
@@ -57,7 +57,6 @@ func Run(ctx context.Context, c *config.Config, log *zap.Logger, hangup <-chan o
 	if err := d.start(c); err != nil {
 		return fmt.Errorf("%s: %w", c.Path, err)
 	}
-	debug.FreeOSMemory() // of reading the config
 	notify(systemd.SdNotifyReady)
 	for {
 		select {
@@ -103,6 +102,7 @@ func (d *daemon) start(c *config.Config) error {
 	if err := d.openHost(c); err != nil {
 		return err
 	}
+	d.collector.collect()
 	if err := d.startWorkers(c, cores); err != nil {
 		return err
 	}

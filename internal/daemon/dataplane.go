@@ -66,8 +66,9 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 	if err := lcore.Confine(control); err != nil {
 		return nil, nil, fmt.Errorf("[dpdk]: %w; check lcores", err)
 	}
-	// A worker keeps one of Go's processors to itself, and Go must not count again from the cores left.
-	runtime.GOMAXPROCS(len(cores) + min(len(control)+1, 4))
+	// One processor for each core. With more, control threads would queue on a core, and with them
+	// the one that must wake a worker after a collection.
+	runtime.GOMAXPROCS(len(cores) + min(len(control), 4))
 
 	d.dpdk, err = dpdk.Open(dpdk.Options{
 		Devices: Devices(c), Workers: len(cores), ControlCores: control, EALArgs: c.EALArgs,

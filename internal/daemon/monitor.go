@@ -76,6 +76,10 @@ func (d *daemon) startMonitor() {
 			d.dpdk.FlushLog()
 			d.report(d.Health().Problems)
 			d.announce()
+			if d.changing.TryLock() {
+				d.collector.collect()
+				d.changing.Unlock()
+			}
 		}
 	})
 }

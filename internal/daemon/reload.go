@@ -56,6 +56,7 @@ func (d *daemon) Reload() (mgmt.Reloaded, error) {
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	defer notify(systemd.SdNotifyReady)
 
+	defer d.collector.collect()
 	result, err := d.reload()
 	count := *d.reloads.Load()
 	defer d.reloads.Store(&count)

@@ -124,6 +124,9 @@ func BenchmarkSlowPath(b *testing.B) {
 	for name, spoil := range map[string]func(p craft.Packet, i int) []byte{
 		"expired": func(p craft.Packet, _ int) []byte { return p.WithTTL(1).Raw(p.Proto, p.Payload) },
 		"fragments": func(p craft.Packet, i int) []byte {
+			return craft.Fragments(p.Raw(p.Proto, p.Payload), 16, uint16(i/20))[i/10%2]
+		},
+		"lone-fragments": func(p craft.Packet, i int) []byte {
 			return craft.Fragments(p.Raw(p.Proto, p.Payload), 16, uint16(i))[0]
 		},
 		"spoofed": func(p craft.Packet, _ int) []byte {
@@ -138,7 +141,7 @@ func BenchmarkSlowPath(b *testing.B) {
 			frames := smallFrames(r, 1<<16)
 			for from := internet; from <= access; from++ {
 				for i := 0; i < len(frames[from]); i += 10 {
-					p, _ := craft.Read(frames[from][i][14:])
+					p, _ := craft.Read(frames[from][i/20*20+1][14:])
 					frames[from][i] = r.link(from).Frame(spoil(p, i))
 				}
 			}

@@ -108,16 +108,23 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 		return
 	}
 	e.fragments.Expire(now)
+	// Listed first, with no branch: which frames are left is not something a processor can guess.
+	var left [pktio.MaxBurst]uint8
+	n := 0
 	for i := range b.Frames {
-		if b.Frames[i].Out == pktio.Nowhere {
-			e.general(i, from)
+		if left[n%len(left)] = uint8(i); b.Frames[i].Out == pktio.Nowhere {
+			n++
 		}
+	}
+	for _, i := range left[:n] {
+		e.general(int(i), from)
 	}
 }
 
 func (e *Engine) general(i int, from pktio.Port) {
 	frame := e.burst.Frames[i].Bytes()
-	e.job = job{index: i, port: from, frames: 1, weight: 1}
+	e.job = job{}
+	e.job.index, e.job.port, e.job.frames, e.job.weight = i, from, 1, 1
 	if e.watch != nil {
 		e.watch.before(e, frame)
 	}

@@ -29,10 +29,10 @@ func (e *Engine) hold(p *header.Packet, stage uint8, tunnel, owner rules.Addr) v
 	if !owner.Is4() {
 		owner = rules.Addr{Hi: owner.Hi >> 8} // a subscriber can choose the bits after its /56
 	}
-	claim := fragment.Claim{
-		Scope: fragment.Scope{Tunnel: tunnel, Stage: stage}, Owner: hash(owner),
-		Domain: e.setup.lanes[e.job.match.Path].domain, Frames: e.job.frames,
-	}
+	// Field by field: a literal would be built aside and copied, which stalls on its own stores.
+	var claim fragment.Claim
+	claim.Tunnel, claim.Stage, claim.Owner = tunnel, stage, hash(owner)
+	claim.Domain, claim.Frames = e.setup.lanes[e.job.match.Path].domain, e.job.frames
 	whole, v := e.fragments.Add(p, e.wholes[stage], &claim, e.now)
 	e.job.frames += whole.Frames
 	e.job.weight, e.job.cut = e.job.frames, whole.Largest

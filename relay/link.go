@@ -77,10 +77,10 @@ func (e *Engine) emit(port pktio.Port, to header.MAC, etherType uint16, payload 
 	b, link := e.burst, &e.setup.links[port]
 	start := len(b.Arena)
 	b.Arena = append(header.AppendEthernet(b.Arena, to, link.mac, link.vlan, etherType), payload...)
-	b.Extras = append(b.Extras, pktio.Extra{
-		Offset: uint32(start), Len: uint16(len(b.Arena) - start), Out: port,
-		Before: uint16(e.job.index), Weight: uint16(min(e.job.weight, math.MaxUint16)),
-	})
+	b.Extras = append(b.Extras, pktio.Extra{})
+	x := &b.Extras[len(b.Extras)-1]
+	x.Offset, x.Len, x.Out = uint32(start), uint16(len(b.Arena)-start), port
+	x.Before, x.Weight = uint16(e.job.index), uint16(min(e.job.weight, math.MaxUint16))
 	e.job.weight = 0
 	e.job.bytes += len(payload)
 }

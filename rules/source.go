@@ -7,7 +7,14 @@ package rules
 // is Found only if Find leads back to a. Otherwise it is NeedsPort if a is well formed and the
 // port is missing, NoRule if no rule holds a, and NoBinding if a is not the holder.
 func (t *Table) Source(a Addr, port int) (Addr, Match) {
-	refusal := Match{Miss: NoRule, rule: none}
+	// Most addresses say outright which IPv4 address they stand for, which saves finding their rule.
+	if ip := ipv4(uint32(a.Lo >> (t.stamp & 63))); t.stamp != none {
+		m := t.Find(ip, port)
+		if t.paths[m.Path].Translates && (m.Miss == Found && m.To == a || m.Miss == NeedsPort && t.wellFormed(&t.rules[m.rule], a)) {
+			return ip, m
+		}
+	}
+	refusal := Match{standing: standing{Miss: NoRule, rule: none}}
 	for i := t.sources.lookup(a); i != none; i = t.sources.wider[i] {
 		r := &t.rules[i]
 		ip := t.decode(r, a)
@@ -16,10 +23,10 @@ func (t *Table) Source(a Addr, port int) (Addr, Match) {
 			return ip, m
 		}
 		if port == NoPort && m.Shared && t.wellFormed(r, a) {
-			return ip, Match{Path: r.path, Miss: NeedsPort, Shared: true, Claimed: true, rule: i}
+			return ip, Match{Path: r.path, standing: standing{Miss: NeedsPort, Shared: true, Claimed: true, rule: i}}
 		}
 		if refusal.Miss == NoRule {
-			refusal = Match{Path: r.path, Miss: NoBinding, Claimed: true, rule: i}
+			refusal = Match{Path: r.path, standing: standing{Miss: NoBinding, Claimed: true, rule: i}}
 		}
 	}
 	return Addr{}, refusal

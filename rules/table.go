@@ -91,8 +91,13 @@ const NoPort = -1
 
 // A Match is the outcome of a lookup.
 type Match struct {
-	To      Addr   // the subscriber, on the access network
-	Path    uint32 // index into Paths; set on a miss too, if a domain claims the address
+	To   Addr   // the subscriber, on the access network
+	Path uint32 // index into Paths; set on a miss too, if a domain claims the address
+	standing
+}
+
+// standing is apart because Go keeps a struct in registers only up to four fields.
+type standing struct {
 	Miss    Miss
 	Shared  bool // the port has a say
 	Claimed bool // by a rule, binding or pool, and not by the default of siit
@@ -104,17 +109,17 @@ func (t *Table) Find(a Addr, port int) Match {
 	if !a.Is4() {
 		i := t.globals.lookup(a)
 		if i == none {
-			return Match{Miss: NoRule, rule: none}
+			return Match{standing: standing{Miss: NoRule, rule: none}}
 		}
 		r := &t.rules[i]
-		return Match{To: r.transit(a), Path: r.path, Claimed: true, rule: i}
+		return Match{To: r.transit(a), Path: r.path, standing: standing{Claimed: true, rule: i}}
 	}
 
 	l, p := t.trie.lookup(uint32(a.Lo)), uint16(max(port, 0))
 	at := t.pick(l, p)
 	s := &t.slots[at]
 	shape := &t.shapes[s.shape]
-	m := Match{Path: s.path, Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule}
+	m := Match{Path: s.path, standing: standing{Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule}}
 	switch {
 	case at == reservedSlot:
 		m.Miss = Reserved

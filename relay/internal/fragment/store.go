@@ -30,6 +30,11 @@ type key struct {
 	rest             uint64 // stage, protocol and ID
 }
 
+// is compares word by word, which == would leave to a call.
+func (k *key) is(o *key) bool {
+	return k.rest == o.rest && k.src == o.src && k.dst == o.dst && k.tunnel == o.tunnel
+}
+
 type datagram struct {
 	key
 	bucket       uint16
@@ -96,10 +101,11 @@ func (s *Store) Add(p *header.Packet, buf []byte, c *Claim, now time.Duration) (
 	if p.More && len(p.Payload)%unit != 0 {
 		return Whole{}, verdict.Malformed
 	}
-	k := key{p.Src, p.Dst, c.Tunnel, uint64(c.Stage)<<40 | uint64(p.Proto)<<32 | uint64(p.ID)}
+	var k key
+	k.src, k.dst, k.tunnel, k.rest = p.Src, p.Dst, c.Tunnel, uint64(c.Stage)<<40|uint64(p.Proto)<<32|uint64(p.ID)
 	bucket := s.bucket(&k)
 	at := s.buckets[bucket]
-	for at != 0 && s.all[at].key != k {
+	for at != 0 && !s.all[at].is(&k) {
 		at = s.all[at].chain
 	}
 	if at == 0 {
@@ -125,10 +131,8 @@ func (s *Store) Add(p *header.Packet, buf []byte, c *Claim, now time.Duration) (
 }
 
 func (s *Store) bucket(k *key) uint16 {
-	h := s.seed
-	for _, word := range [...]uint64{k.src.Hi ^ k.dst.Lo, k.src.Lo, k.dst.Hi ^ k.tunnel.Lo, k.tunnel.Hi ^ k.rest} {
-		h = (h ^ h>>32 ^ word) * 0x9e3779b97f4a7c15
-	}
+	mix := func(h, word uint64) uint64 { return (h ^ h>>32 ^ word) * 0x9e3779b97f4a7c15 }
+	h := mix(mix(mix(mix(s.seed, k.src.Hi^k.dst.Lo), k.src.Lo), k.dst.Hi^k.tunnel.Lo), k.tunnel.Hi^k.rest)
 	return uint16(h>>48) % uint16(len(s.buckets))
 }
 
@@ -144,7 +148,8 @@ func (s *Store) open(k *key, bucket uint16, c *Claim, now time.Duration) uint16 
 	at, newest := s.free, s.all[0].older
 	d := &s.all[at]
 	s.free = d.chain
-	d.key, d.bucket, d.chain, d.older, d.newer = *k, bucket, s.buckets[bucket], newest, 0
+	d.src, d.dst, d.tunnel, d.rest = k.src, k.dst, k.tunnel, k.rest
+	d.bucket, d.chain, d.older, d.newer = bucket, s.buckets[bucket], newest, 0
 	d.owner, d.charged, d.born, d.domain = owner, 1, now, c.Domain
 	d.spoiled, d.congested, d.frames, d.got, d.end, d.total, d.largest = false, false, 0, 0, 0, 0, 0
 	s.buckets[bucket], s.all[newest].newer, s.all[0].older = at, at, at

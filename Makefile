@@ -8,7 +8,7 @@ PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 UNITS = $$(go list ./... | grep -v /deploy/lab)
 
-.PHONY: build demo test unit lab cross lint install clean
+.PHONY: build demo test unit lab cross lint bench bench-engine deb install clean
 
 build: setup-build
 	go build -trimpath -ldflags '-X softwired/internal/version.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -35,12 +35,26 @@ lint: setup-lint
 	go vet ./...
 	.tools/golangci-lint run
 	git grep -lE '^#!/bin/(ba)?sh' | xargs shellcheck
+	flake8 --max-line-length 120 bench
+	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/profiles
 
 install: build
-	$(if $(DESTDIR),,$(SUDO)) install -D bin/softwired $(DESTDIR)$(PREFIX)/bin/softwired
+	$(if $(DESTDIR),,$(SUDO)) deploy/install bin/softwired '$(PREFIX)' '$(DESTDIR)'
+
+deb: setup-deb build
+	deploy/debian/build bin/softwired build
+
+# For example: make bench ARGS='-config relay.toml -sizes imix'
+bench: setup-bench build
+	go build -o bin/bench ./bench
+	mkdir -p build/bench
+	$(SUDO) bin/bench $(ARGS)
+
+bench-engine: setup-build
+	go test -run NONE -bench . ./relay
 
 clean:
-	rm -rf bin .tools
+	rm -rf bin build .tools
 
 setup-%:
 	@deploy/setup $*

@@ -4,6 +4,7 @@ package main
 
 import (
 	"encoding/binary"
+	"math/rand/v2"
 	"net/netip"
 	"slices"
 
@@ -57,6 +58,7 @@ var awkwards = []awkward{
 // mixed returns the workload's frames with a tenth awkward, and the share of the output that is good traffic.
 func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float64) {
 	var good, out int
+	random := rand.New(rand.NewPCG(1, 1))
 	for port, clean := range w.frames {
 		spoilt := 0
 		for i, frame := range slices.Repeat(clean, max(1, 1<<16/len(clean))) {
@@ -66,7 +68,7 @@ func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float6
 			}
 			_, _, packet := craft.Unframe(frame)
 			p, _ := craft.Read(packet)
-			packets, answers := kinds[i%len(kinds)].spoil(p, uint16(i))
+			packets, answers := kinds[random.IntN(len(kinds))].spoil(p, uint16(i))
 			for _, packet := range packets {
 				frames[port] = append(frames[port], w.link(port).Frame(packet))
 			}

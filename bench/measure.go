@@ -136,14 +136,18 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 		}
 		return f.saturate(r.span / 4).mpps()
 	}
-	for _, kind := range awkwards {
+	for i := range len(awkwards) + 1 {
 		var rates pair
-		frames, goodShare := w.mixed(kind)
+		kinds, name := awkwards, "all of these"
+		if i < len(awkwards) {
+			kinds, name = awkwards[i:i+1], awkwards[i].name
+		}
+		frames, goodShare := w.mixed(kinds...)
 		for range 3 * r.rounds {
 			rates.add(rate(frames)*goodShare, rate(w.frames))
 		}
 		out.add("Good traffic in Mpps, when a tenth of the frames is awkward", []string{"workload", "awkward frames", "with them", "without", "ratio"},
-			append([]string{w.name, kind.name}, rates.cells()...)...)
+			append([]string{w.name, name}, rates.cells()...)...)
 	}
 	return w.check(f.generator, true)
 }

@@ -9,11 +9,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/config"
+	"softwired/internal/hostcheck"
 	"softwired/rules"
 )
 
 func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "check", Short: "Check a config, and sum up each rule", Args: cobra.NoArgs}
+	host := cmd.Flags().Bool("host", false, "check this machine too: hugepages, IOMMU, drivers, NUMA and cores")
 	return withConfig(cmd, func(c *config.Config, _ []string) error {
 		out := cmd.OutOrStdout()
 		for i, summary := range c.Summaries {
@@ -29,8 +31,27 @@ func checkCommand() *cobra.Command {
 			fmt.Fprintf(out, "note: before run, %v\n", fault)
 		}
 		fmt.Fprintf(out, "%s is valid\n", c.Path)
+		if *host {
+			return printFindings(out, hostcheck.Check("/sys", c))
+		}
 		return nil
 	})
+}
+
+func printFindings(out io.Writer, findings []hostcheck.Finding) error {
+	faults := 0
+	for _, f := range findings {
+		if fmt.Fprintf(out, "%-5s %s\n", f.Level, f.Text); f.Fix != "" {
+			fmt.Fprintf(out, "      mend with: %s\n", f.Fix)
+		}
+		if f.Level == hostcheck.Fault {
+			faults++
+		}
+	}
+	if faults > 0 {
+		return fmt.Errorf("this machine has %s; mend what is marked above", counted(faults, "fault"))
+	}
+	return nil
 }
 
 func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {

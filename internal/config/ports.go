@@ -7,6 +7,7 @@ import (
 	"regexp"
 
 	"softwired/pktio"
+	"softwired/pktio/dpdk"
 	"softwired/relay"
 )
 
@@ -28,6 +29,22 @@ type Port struct {
 
 // Ports returns the internet port and the access port.
 func (c *Config) Ports() []Port { return []Port{c.Internet, c.Access} }
+
+// Devices returns what DPDK must open for the config. The internet port's device is the first, and
+// the access port's the last.
+func (c *Config) Devices() (devices []dpdk.Device) {
+	for i, p := range c.Ports() {
+		if i == 0 || !c.OneArmed() {
+			devices = append(devices, dpdk.Device{Spec: p.Device})
+		}
+		device := &devices[len(devices)-1]
+		device.Ports, device.MTU = device.Ports|p.ID, max(device.MTU, p.MTU)
+		if p.MAC != [6]byte{} {
+			device.MACs = append(device.MACs, p.MAC)
+		}
+	}
+	return devices
+}
 
 // OneArmed reports whether both ports are on one device.
 func (c *Config) OneArmed() bool {

@@ -28,23 +28,7 @@ type worker struct {
 	stats   lcore.Stats
 }
 
-// Devices returns what DPDK must open for a config. The internet port's device is the first, and
-// the access port's the last.
-func Devices(c *config.Config) (devices []dpdk.Device) {
-	for i, p := range c.Ports() {
-		if i == 0 || !c.OneArmed() {
-			devices = append(devices, dpdk.Device{Spec: p.Device})
-		}
-		device := &devices[len(devices)-1]
-		device.Ports, device.MTU = device.Ports|p.ID, max(device.MTU, p.MTU)
-		if p.MAC != [6]byte{} {
-			device.MACs = append(device.MACs, p.MAC)
-		}
-	}
-	return devices
-}
-
-// deviceOf picks a port's entry from a list that is in the order of Devices.
+// deviceOf picks a port's entry from a list that is in the order of Config.Devices.
 func deviceOf[T any](port pktio.Port, devices []T) T {
 	if port == pktio.Internet {
 		return devices[0]
@@ -71,7 +55,7 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 	runtime.GOMAXPROCS(len(cores) + min(len(control), 4))
 
 	d.dpdk, err = dpdk.Open(dpdk.Options{
-		Devices: Devices(c), Workers: len(cores), ControlCores: control, EALArgs: c.EALArgs,
+		Devices: c.Devices(), Workers: len(cores), ControlCores: control, EALArgs: c.EALArgs,
 		Notice: func(text string) { notices = append(notices, text) },
 		Debug:  func(line string) { d.log.Debug("DPDK", zap.String("says", line)) },
 	})

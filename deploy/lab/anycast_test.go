@@ -1,0 +1,98 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+const routerBIRD = `router id 10.0.0.%[1]d;
+protocol device { scan time 1; }
+protocol kernel { %[2]s { export all; }; merge paths on; }
+protocol bfd { interface "*" { interval 300 ms; multiplier 3; }; }
+template bgp relays { local as %[3]d; bfd on; connect delay time 1; error wait time 1, 2; %[2]s { import all; export none; }; }
+protocol bgp from relays { neighbor %[4]s as 64512; }
+protocol bgp from relays { neighbor %[5]s as 64512; }
+`
+
+func (n *node) bird(config string) {
+	n.start("bird", "-f", "-c", config, "-s", n.path(n.name+".ctl"))
+}
+
+// anycast starts two relays with the BIRD config that is shipped, between routers that share traffic over both.
+func (n *network) anycast() (relays []*relay) {
+	for i := range 2 {
+		r := n.newRelay(i, relayConfig{internet: `host_interface = "sw-internet"`, access: `host_interface = "sw-access"`, domains: taygaDomain})
+		r.boot()
+		r.sh("sed 's/198.51.100.1;/%s;/; s/198.51.100.2;/%s;/; s/2001:db8:eeee:6::2/%s/' %s/deploy/bird/bird.conf >%s.conf", internet4(i, 1), internet4(i, 2), access6(i, 2), repo, r.name)
+		r.bird(r.name + ".conf")
+		relays = append(relays, r)
+	}
+	n.upstream.sysctl("ipv4/fib_multipath_hash_policy=1")
+	n.access.sysctl("ipv6/fib_multipath_hash_policy=1")
+	n.upstream.bird(n.write("upstream.conf", routerBIRD, 1, "ipv4", 64496, internet4(0, 1), internet4(1, 1)))
+	n.access.bird(n.write("access.conf", routerBIRD, 2, "ipv6", 64497, access6(0, 1), access6(1, 1)))
+	return relays
+}
+
+func (n *network) awaitPaths(want int) {
+	n.await(fmt.Sprint(want, " paths each way"), func() bool {
+		return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == want && strings.Count(n.access.sh("ip -6 route show 2001:db8:ffff::/64"), "via") == want
+	})
+}
+
+func TestTwoRelaysBehindAnycast(t *testing.T) {
+	n := testLab(t).network()
+	n.server.serve()
+	relays, h := n.anycast(), n.taygaHome()
+	n.awaitPaths(2)
+	n.await("BFD", func() bool {
+		return strings.Count(n.upstream.sh("birdc -s upstream.ctl show bfd sessions"), " Up ") == 2
+	})
+
+	contains(t, relays[0].mustCLI("drain"), "DRAINING")
+	n.awaitPaths(1)
+	relays[0].mustCLI("drain --undo")
+	n.awaitPaths(2)
+
+	relays[1].domains += secondRule
+	relays[1].configure()
+	relays[1].mustCLI("reload")
+	n.await("the new pool", func() bool { return n.upstream.sh("ip route show 198.18.0.0/24") != "" })
+
+	n.access.sh("nft 'add table ip6 mute; add chain ip6 mute out { type filter hook output priority 0; }; add rule ip6 mute out oifname relay0 icmpv6 type { 135, 136 } drop'")
+	n.await("a relay that has lost one gateway to withdraw from the other side too", func() bool { return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == 1 })
+	n.access.sh("nft delete table ip6 mute")
+	n.awaitPaths(2)
+
+	// Downloads are started until ECMP puts the two directions of one on different relays.
+	const size, first = 30 << 20, 1 << 20
+	for range 40 {
+		before := [2]struct{ down, up uint64 }{}
+		for i, r := range relays {
+			d := r.status().Domains[0]
+			before[i].down, before[i].up = d.Down.Packets, d.Up.Packets
+		}
+		answer, err := h.host.web().Get(fmt.Sprintf("http://%s/noise/%d", server4, size))
+		n.check(err)
+		start, err := io.ReadAll(io.LimitReader(answer.Body, first))
+		n.check(err)
+		for i, r := range relays {
+			if d := r.status().Domains[0]; d.Down.Packets-before[i].down > 500 && d.Up.Packets-before[i].up < 5 {
+				_ = r.stop(syscall.SIGKILL)
+				if got, want := digest(io.MultiReader(bytes.NewReader(start), answer.Body)), digest(noise(size)); got != want {
+					t.Errorf("got  %s\nwant %s", got, want)
+				}
+				n.awaitPaths(1)
+				return
+			}
+		}
+		answer.Body.Close()
+	}
+	t.Fatal("no download had its directions on different relays")
+}

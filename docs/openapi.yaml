@@ -1,0 +1,157 @@
+openapi: 3.0.3
+info:
+  title: softwired
+  version: "1"
+  description: >
+    HTTP on the management socket: curl --unix-socket /run/softwired/softwired.sock http://relay/v1/status.
+    The TCP listener serves only /metrics and /healthz. A request may take 10 seconds and 64 KiB.
+    If a stream fails after it has begun, its last line is an Error. Later releases may add fields.
+paths:
+  /v1/status:
+    get:
+      summary: Counters and state.
+      responses:
+        "200": {description: The status., content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
+  /v1/reload:
+    post:
+      summary: Read the config again.
+      responses:
+        "200": {description: The new table is in use., content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/drain:
+    post:
+      summary: Withdraw the routes.
+      responses:
+        "200": {$ref: "#/components/responses/Health"}
+    delete:
+      summary: Announce them again.
+      responses:
+        "200": {$ref: "#/components/responses/Health"}
+  /v1/trace:
+    get:
+      summary: The next frames that match. One trace runs at a time.
+      parameters:
+        - {name: address, in: query, description: An address or prefix of either family., schema: {type: string}}
+        - {name: port, in: query, schema: {type: integer, minimum: 1, maximum: 65535}}
+        - {name: verdict, in: query, description: "forwarded, consumed, held, dropped, or a reason for a drop.", schema: {type: string}}
+        - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 10000}}
+        - {name: seconds, in: query, schema: {type: integer, default: 60, minimum: 1, maximum: 3600}}
+      responses:
+        "200": {description: One event a line., content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /healthz:
+    get:
+      summary: Whether the relay should get traffic. The status is 503 if it is unhealthy or draining.
+      responses:
+        "200": {$ref: "#/components/responses/Health"}
+        "503": {$ref: "#/components/responses/Health"}
+  /metrics:
+    get:
+      summary: The status, for Prometheus.
+      responses:
+        "200": {description: The metrics., content: {text/plain: {schema: {type: string}}}}
+components:
+  responses:
+    Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
+    Refusal: {description: Nothing was changed., content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
+  schemas:
+    Error:
+      type: object
+      properties:
+        error: {type: string, description: "The place, the cause and the fix."}
+    Health:
+      type: object
+      properties:
+        healthy: {type: boolean}
+        draining: {type: boolean}
+        problems: {type: array, items: {type: string}}
+    Reloaded:
+      type: object
+      properties:
+        generation: {type: integer}
+        changes: {type: array, items: {type: string}}
+    Status:
+      type: object
+      description: received is the sum of forwarded, consumed, held and all of dropped. Rates cover the last second or two.
+      properties:
+        version: {type: string}
+        uptime_seconds: {type: number}
+        generation: {type: integer, description: Rises with each new table.}
+        healthy: {type: boolean}
+        draining: {type: boolean}
+        problems: {type: array, items: {type: string}}
+        received: {type: integer}
+        forwarded: {type: integer}
+        consumed: {type: integer}
+        held: {type: integer}
+        dropped: {type: object, additionalProperties: {type: integer}}
+        rates:
+          type: object
+          properties: {received: {type: number}, forwarded: {type: number}, dropped: {type: number}}
+        ports: {type: array, items: {$ref: "#/components/schemas/Port"}}
+        workers: {type: array, items: {$ref: "#/components/schemas/Worker"}}
+        domains: {type: array, items: {$ref: "#/components/schemas/Domain"}}
+        buffers: {$ref: "#/components/schemas/Usage"}
+        fragments: {$ref: "#/components/schemas/Usage"}
+        reloads:
+          type: object
+          properties: {succeeded: {type: integer}, failed: {type: integer}, last_error: {type: string}}
+    Port:
+      type: object
+      description: The ports of a one-armed relay both show their one device's counters.
+      properties:
+        name: {type: string}
+        device: {type: string}
+        driver: {type: string}
+        mac: {type: string}
+        vlan: {type: integer}
+        up: {type: boolean}
+        mbps: {type: integer}
+        missed: {type: integer}
+        no_buffer: {type: integer}
+        rx_errors: {type: integer}
+        tx_errors: {type: integer}
+        gateways:
+          type: array
+          items:
+            type: object
+            properties: {address: {type: string}, mac: {type: string}, alive: {type: boolean}}
+    Worker:
+      type: object
+      properties:
+        lcore: {type: integer}
+        stuck: {type: boolean}
+        received: {type: integer}
+        load: {type: number, description: The share of its time spent on frames.}
+        busy_seconds: {type: number}
+        longest_gap_seconds: {type: number}
+        pauses: {type: integer, description: Gaps between two polls of more than 300 microseconds.}
+    Domain:
+      type: object
+      properties:
+        name: {type: string}
+        mode: {type: string}
+        rules: {type: integer}
+        bindings: {type: integer}
+        down: {$ref: "#/components/schemas/Traffic"}
+        up: {$ref: "#/components/schemas/Traffic"}
+        dropped: {type: object, additionalProperties: {type: integer}}
+    Traffic:
+      type: object
+      properties: {packets: {type: integer}, bytes: {type: integer}, packets_per_second: {type: number}, bits_per_second: {type: number}}
+    Usage:
+      type: object
+      properties: {in_use: {type: integer}, total: {type: integer}}
+    Event:
+      type: object
+      properties:
+        time: {type: string, format: date-time}
+        in: {$ref: "#/components/schemas/Packet"}
+        verdict: {type: string}
+        dropped: {type: boolean}
+        domain: {type: string}
+        rule: {type: integer}
+        out: {type: array, items: {$ref: "#/components/schemas/Packet"}}
+    Packet:
+      type: object
+      properties: {port: {type: string}, summary: {type: string}, frame: {type: string, format: byte}}

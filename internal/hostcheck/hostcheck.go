@@ -1,0 +1,153 @@
+// Package hostcheck says whether a machine is ready to run a config, and how to mend it.
+package hostcheck
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"softwired/internal/config"
+	"softwired/pktio/dpdk"
+)
+
+// A Level is how much a finding matters.
+type Level string
+
+// A relay starts despite a warning, but is slower or pauses.
+const (
+	OK      Level = "ok"
+	Warning Level = "warn"
+	Fault   Level = "FAULT"
+)
+
+// A Finding is the outcome of one look at the machine.
+type Finding struct {
+	Level     Level
+	Text, Fix string
+}
+
+type host struct {
+	sys      string
+	findings []Finding
+}
+
+// Check looks at the machine whose sysfs is at sys.
+func Check(sys string, c *config.Config) []Finding {
+	h := &host{sys: sys}
+	cores := h.checkCores(c.Lcores)
+	var physical []string
+	for _, device := range c.Devices() {
+		if name, pci := dpdk.Name(device.Spec); pci {
+			physical = append(physical, name)
+		}
+	}
+	h.checkHugepages((&dpdk.Options{Devices: c.Devices(), Workers: len(cores)}).MemoryMB(), len(physical) > 0)
+	for _, address := range physical {
+		h.checkDevice(address, cores)
+	}
+	return h.findings
+}
+
+func (h *host) note(level Level, fix, format string, args ...any) {
+	h.findings = append(h.findings, Finding{level, fmt.Sprintf(format, args...), fix})
+}
+
+func (h *host) read(path ...string) string {
+	text, _ := os.ReadFile(filepath.Join(h.sys, filepath.Join(path...)))
+	return strings.TrimSpace(string(text))
+}
+
+// list reads a list of cores, such as "0-3,8".
+func (h *host) list(path ...string) (cores []int) {
+	for run := range strings.SplitSeq(h.read(path...), ",") {
+		var first, last int
+		n, _ := fmt.Sscanf(run, "%d-%d", &first, &last)
+		for core := first; n > 0 && core <= max(first, last); core++ {
+			cores = append(cores, core)
+		}
+	}
+	return cores
+}
+
+func commas(cores []int) string {
+	return strings.ReplaceAll(strings.Trim(fmt.Sprint(cores), "[]"), " ", ",")
+}
+
+func without(cores, others []int) []int {
+	return slices.DeleteFunc(slices.Clone(cores), func(core int) bool { return slices.Contains(others, core) })
+}
+
+func bootWith(name, options string) string {
+	return fmt.Sprintf(`mkdir -p /etc/default/grub.d && echo 'GRUB_CMDLINE_LINUX="$GRUB_CMDLINE_LINUX %s"' >/etc/default/grub.d/softwired-%s.cfg && update-grub && reboot`, options, name)
+}
+
+func (h *host) checkCores(cores []int) []int {
+	online, isolated := h.list("devices/system/cpu/online"), h.list("devices/system/cpu/isolated")
+	if ordinary := without(online, isolated); len(cores) == 0 && len(ordinary) > 0 {
+		cores = ordinary[len(ordinary)-1:]
+		h.note(Warning, fmt.Sprintf("lcores = [%d] under [dpdk]", cores[0]), "cores: lcores is not set, so the one worker takes the last core that is not isolated")
+	}
+	switch {
+	case len(without(cores, online)) > 0:
+		h.note(Fault, "lscpu --extended, and choose lcores from those", "cores: this machine has no core %s", commas(without(cores, online)))
+	case len(without(online, cores)) == 0:
+		h.note(Warning, "one core fewer in lcores", "cores: none is left for the control plane and the kernel")
+	case len(without(cores, isolated)) > 0:
+		h.note(Warning, bootWith("cores", fmt.Sprintf("isolcpus=%s nohz_full=%[1]s rcu_nocbs=%[1]s", commas(cores))),
+			"cores: %s not isolated, so other work may pause a worker", commas(without(cores, isolated)))
+	default:
+		h.note(OK, "", "cores: %s isolated", commas(cores))
+	}
+	return cores
+}
+
+func (h *host) checkHugepages(needMB int, required bool) {
+	free, level := dpdk.FreeHugeMB(h.sys), Warning
+	if required {
+		level = Fault
+	}
+	if free >= needMB {
+		h.note(OK, "", "hugepages: %d MB free, %d MB needed", free, needMB)
+		return
+	}
+	// The kernel spreads pages over the NUMA nodes, and the relay may want them all from one.
+	nodes, _ := filepath.Glob(filepath.Join(h.sys, "devices/system/node/node[0-9]*"))
+	reserved, _ := strconv.Atoi(h.read("kernel/mm/hugepages/hugepages-2048kB/nr_hugepages"))
+	h.note(level, fmt.Sprintf("echo vm.nr_hugepages=%d >/etc/sysctl.d/80-softwired.conf && sysctl --system", reserved+max(len(nodes), 1)*(needMB+1)/2),
+		"hugepages: %d MB free, %d MB needed; a relay that is running holds its own", free, needMB)
+}
+
+func (h *host) checkDevice(address string, cores []int) {
+	device := filepath.Join("bus/pci/devices", address)
+	if err := dpdk.CheckPCI(h.sys, address); err != nil {
+		text, fix, _ := strings.Cut(err.Error(), " with: ")
+		text, _, _ = strings.Cut(text, ";")
+		h.note(Fault, fix, "driver: %s", text)
+	} else {
+		h.note(OK, "", "driver: DPDK can use %s", address)
+	}
+	if h.read(device, "numa_node") == "" {
+		return
+	}
+
+	driver, _ := os.Readlink(filepath.Join(h.sys, device, "driver"))
+	switch _, err := os.Lstat(filepath.Join(h.sys, device, "iommu_group")); {
+	case err == nil:
+		h.note(OK, "", "IOMMU: on for %s", address)
+	case strings.Contains(driver, "mlx") || strings.Contains(driver, "uio"):
+		h.note(OK, "", "IOMMU: the driver of %s needs none", address)
+	default:
+		h.note(Fault, bootWith("iommu", "intel_iommu=on iommu=pt"), "IOMMU: off for %s; the firmware must have VT-d or AMD-Vi on too", address)
+	}
+
+	node := h.read(device, "numa_node")
+	if near := h.list("devices/system/node/node"+node, "cpulist"); len(near) > 0 && len(without(cores, near)) > 0 {
+		h.note(Warning, "lcores from "+h.read("devices/system/node/node"+node, "cpulist"),
+			"NUMA: %s is on node %s, and core %s is not", address, node, commas(without(cores, near)))
+	} else {
+		h.note(OK, "", "NUMA: the workers are near %s", address)
+	}
+}

@@ -1,0 +1,105 @@
+package lcore
+
+import (
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"softwired/internal/config"
+	"softwired/internal/craft"
+	"softwired/pktio"
+	"softwired/relay"
+)
+
+// endless has one good frame at every poll, and room to send every other.
+type endless struct {
+	frame, buffer []byte
+	polls         int
+	block         chan struct{}
+	blocking      atomic.Bool
+}
+
+func (*endless) Attach() error         { return nil }
+func (*endless) Detach()               {}
+func (*endless) Devices() []pktio.Port { return []pktio.Port{pktio.Internet} }
+
+func (q *endless) Receive(_ int, b *pktio.Burst) {
+	if q.polls++; q.blocking.Load() {
+		<-q.block
+	}
+	b.Reset()
+	q.buffer = b.Load(q.buffer, q.frame)
+}
+
+func (q *endless) Send(*pktio.Burst) int { return q.polls % 2 }
+
+func start(t *testing.T) (*Worker, *endless) {
+	c, err := config.Load("../deploy/examples/map-t.toml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	port := relay.Port{MAC: [6]byte{2}, GatewayMAC: [6]byte{4}, MTU: 1500}
+	var setup atomic.Pointer[relay.Setup]
+	setup.Store(relay.NewSetup(c.Table, port, port, nil))
+	q := &endless{frame: craft.Link{Dst: port.MAC}.Frame(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil)), block: make(chan struct{})}
+	w, err := Start(Options{Core: slices.Max(Cores()), Queues: q, Setup: &setup})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := w.Stop(); err != nil {
+			t.Error(err)
+		}
+	})
+	return w, q
+}
+
+func TestAWorkerIsPinnedAndCountsWhatItCannotSend(t *testing.T) {
+	w, _ := start(t)
+	var cores []int
+	var s Stats
+	for s.Received < 100 {
+		if err := w.Read(&s); err != nil {
+			t.Fatal(err)
+		}
+	}
+	_ = w.Do(func(*relay.Engine) { cores = Cores() })
+	if full := s.Dropped[slices.Index(relay.DropReasons(), "tx_full")]; s.Forwarded != s.Received/2 || full != s.Received-s.Forwarded || len(cores) != 1 {
+		t.Errorf("%+v on cores %v", s, cores)
+	}
+}
+
+func TestAStuckWorkerIsNoticed(t *testing.T) {
+	w, q := start(t)
+	_ = w.Do(func(*relay.Engine) { q.blocking.Store(true) })
+	err := w.Do(func(*relay.Engine) { t.Error("a request that was given up on ran") })
+	if close(q.block); err == nil {
+		t.Error("it seemed to answer")
+	}
+}
+
+// Preemption would make the thread give up its core a hundred times a second.
+func TestGoDoesNotPreemptAWorker(t *testing.T) {
+	if runtime.GOARCH != "amd64" {
+		return
+	}
+	w, _ := start(t)
+	waits := func() int64 {
+		var usage unix.Rusage
+		_ = w.Do(func(*relay.Engine) { _ = unix.Getrusage(unix.RUSAGE_THREAD, &usage) })
+		return int64(usage.Nvcsw) //nolint:unconvert // it is narrower on some machines
+	}
+	fewest := int64(1 << 30)
+	for try := 0; try < 50 && fewest > 0; try++ { // a busy machine can keep the worker from renewing its slice
+		before := waits()
+		time.Sleep(100 * time.Millisecond)
+		fewest = min(fewest, waits()-before)
+	}
+	if fewest > 0 {
+		t.Errorf("it waited %d times; renewSlice needs the offsets of %s", fewest, runtime.Version())
+	}
+}

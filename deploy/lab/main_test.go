@@ -39,7 +39,14 @@ func TestMain(m *testing.M) {
 
 func testLab(t *testing.T) *lab {
 	l := newLab(binary, t.Fatalf)
-	t.Cleanup(l.close)
+	t.Cleanup(func() {
+		for _, p := range l.started {
+			if text := p.output(); t.Failed() && p.cmd.Args[0] != "sh" {
+				t.Logf("%v said:\n%s", p.cmd.Args, text[max(len(text)-1500, 0):])
+			}
+		}
+		l.close()
+	})
 	return l
 }
 

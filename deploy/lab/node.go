@@ -135,6 +135,7 @@ func (n *node) start(name string, args ...string) *process {
 		p.err = p.cmd.Wait()
 		close(p.done)
 	}()
+	n.started = append(n.started, p)
 	n.onClose(func() { _ = p.stop(syscall.SIGKILL) })
 	return p
 }

@@ -8,7 +8,7 @@ PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 UNITS = $$(go list ./... | grep -v /deploy/lab)
 
-.PHONY: build demo test unit lab cross lint bench bench-engine deb install clean
+.PHONY: build demo test unit lab cross lint bench bench-engine soak deb install clean
 
 build: setup-build
 	go build -trimpath -ldflags '-X softwired/internal/version.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -49,6 +49,9 @@ bench: setup-bench build
 	go build -o bin/bench ./bench
 	mkdir -p build/bench
 	$(SUDO) bin/bench $(ARGS)
+
+soak:
+	$(MAKE) bench ARGS='-trials soak -workloads map-t -out build/soak $(ARGS)'
 
 bench-engine: setup-build
 	go test -run NONE -bench . ./relay

@@ -36,6 +36,8 @@ var trials = []trial{
 	{"latency", (*rig).measureLatency},
 	{"stalls", (*rig).measureStalls},
 	{"slow-path", (*rig).measureSlowPath},
+	{"bindings", (*rig).measureBindings},
+	{"soak", (*rig).soak},
 }
 
 var (
@@ -44,7 +46,8 @@ var (
 	sizesFlag  = flag.String("sizes", "46", "with -config: the packets' sizes on the internet's side, with commas between, or imix")
 	flowsFlag  = flag.Int("flows", 1<<14, "with -config: flows in each direction")
 	onlyFlag   = flag.String("workloads", "", "only these, of map-t, map-t-imix, map-e and lw4o6-1m")
-	trialsFlag = flag.String("trials", "", "only these, of rate, latency, stalls and slow-path")
+	trialsFlag = flag.String("trials", "", "these, of rate, latency, stalls, slow-path, bindings and soak (default: all but soak)")
+	soakFlag   = flag.Uint64("frames", 1e9, "how many frames a soak sends")
 	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
 	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")
 	outFlag    = flag.String("out", "build/bench", "the folder for the results")
@@ -103,7 +106,10 @@ func run(ctx context.Context) error {
 	}
 	chosen, errRecipes := chosenRecipes()
 	wanted, errTrials := pick(trials, func(t trial) string { return t.name }, *trialsFlag)
-	dir, err := os.MkdirTemp("", "bench")
+	if *trialsFlag == "" {
+		wanted = wanted[:len(wanted)-1]
+	}
+	dir, err := os.MkdirTemp("/var/tmp", "bench") // on a real disk, as a store would be
 	defer os.RemoveAll(dir)
 	if err := cmp.Or(errRecipes, errTrials, err, os.MkdirAll(*outFlag, 0o755)); err != nil {
 		return err

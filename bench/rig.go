@@ -3,11 +3,11 @@
 package main
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"os/exec"
@@ -59,10 +59,20 @@ func (r *rig) claim() (release func(), err error) {
 type forwarder struct {
 	generator
 	cmd     *exec.Cmd
-	log     bytes.Buffer
+	log     tail
 	client  *mgmt.Client
 	startup time.Duration
 }
+
+// A tail keeps the end of a log.
+type tail struct{ text []byte }
+
+func (t *tail) Write(b []byte) (int, error) {
+	t.text = append(t.text[:copy(t.text, t.text[max(len(t.text)-2000, 0):])], b...)
+	return len(b), nil
+}
+
+func (t *tail) String() string { return string(t.text) }
 
 // wire starts testpmd, which passes frames on unread: the limit of the rig.
 func (r *rig) wire(frames [2][][]byte) (*forwarder, error) {
@@ -181,7 +191,7 @@ func (f *forwarder) drink(path string, query map[string][]string) error {
 		return err
 	}
 	defer body.Close()
-	_, err = new(bytes.Buffer).ReadFrom(body)
+	_, err = io.Copy(io.Discard, body)
 	return err
 }
 

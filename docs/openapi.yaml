@@ -4,7 +4,8 @@ info:
   version: "1"
   description: >
     HTTP on the management socket: curl --unix-socket /run/softwired/softwired.sock http://relay/v1/status.
-    The TCP listener serves only /metrics and /healthz. A request may take 10 seconds and 64 KiB.
+    The TCP listener serves only /metrics and /healthz. A request may take 10 seconds and 64 KiB;
+    an import may take 10 seconds for each read, and 4 GiB.
     If a stream fails after it has begun, its last line is an Error. Later releases may add fields.
 paths:
   /v1/status:
@@ -39,6 +40,52 @@ paths:
       responses:
         "200": {description: One event a line., content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/bindings:
+    get:
+      summary: The bindings that match, those of the config too, streamed in the order of their addresses and ports.
+      parameters:
+        - {name: domain, in: query, schema: {type: string}}
+        - {name: ipv4, in: query, description: An address or prefix., schema: {type: string}}
+        - {name: ipv6, in: query, description: An address or prefix., schema: {type: string}}
+        - {name: source, in: query, schema: {type: string, enum: [config, api, import, dhcp]}}
+      responses:
+        "200": {description: The bindings., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Binding"}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+    post:
+      summary: Add a binding. It is on disk and in use before the answer. Adding it again is harmless.
+      requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Binding"}
+        default: {$ref: "#/components/responses/Refusal"}
+    delete:
+      summary: Remove a binding that was made at run time.
+      parameters:
+        - {name: domain, in: query, required: true, schema: {type: string}}
+        - {name: ipv4, in: query, required: true, schema: {type: string}}
+        - {name: psid, in: query, schema: {type: integer, default: 0}}
+        - {name: psid_length, in: query, schema: {type: integer, default: 0}}
+      responses:
+        "200": {$ref: "#/components/responses/Binding"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/bindings/import:
+    post:
+      summary: Add all the bindings of a file, or none.
+      parameters:
+        - {name: domain, in: query, required: true, schema: {type: string}}
+      requestBody: {required: true, content: {text/csv: {schema: {type: string}}}}
+      responses:
+        "200":
+          description: How many were new, and how many were there already.
+          content: {application/json: {schema: {type: object, properties: {added: {type: integer}, already: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/lookup:
+    get:
+      summary: Who holds an address and port, or what a prefix gets. The status is 404 if nobody.
+      parameters:
+        - {name: query, in: query, required: true, example: "192.0.2.18:1232", schema: {type: string}}
+      responses:
+        "200": {description: The subscribers., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Subscriber"}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
   /healthz:
     get:
       summary: Whether the relay should get traffic. The status is 503 if it is unhealthy or draining.
@@ -53,7 +100,8 @@ paths:
 components:
   responses:
     Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
-    Refusal: {description: Nothing was changed., content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
+    Binding: {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
+    Refusal: {description: "400 bad input, 404 not found, 409 conflict, 413 too large, 422 bad config, 503 etcd away, 507 disk full.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
   schemas:
     Error:
       type: object
@@ -96,6 +144,10 @@ components:
         reloads:
           type: object
           properties: {succeeded: {type: integer}, failed: {type: integer}, last_error: {type: string}}
+        cluster:
+          type: object
+          description: Only with a cluster.
+          properties: {connected: {type: boolean}, problem: {type: string}}
     Port:
       type: object
       description: The ports of a one-armed relay both show their one device's counters.
@@ -155,3 +207,38 @@ components:
     Packet:
       type: object
       properties: {port: {type: string}, summary: {type: string}, frame: {type: string, format: byte}}
+    Binding:
+      type: object
+      required: [domain, ipv4, ipv6]
+      properties:
+        domain: {type: string}
+        ipv4: {type: string}
+        psid: {type: integer}
+        psid_length: {type: integer}
+        ipv6: {type: string}
+        br_address: {type: string, description: Empty for the domain's own.}
+        source: {type: string, readOnly: true}
+        expires: {type: string, format: date-time, nullable: true, readOnly: true}
+    Subscriber:
+      type: object
+      description: As lookup --json prints it. What the mode does not have is left out.
+      properties:
+        query: {type: string}
+        domain: {type: string}
+        mode: {type: string}
+        rule: {type: integer}
+        ipv4: {type: string}
+        ipv4_prefix: {type: string, description: If it has more than one address.}
+        ipv6_prefix: {type: string}
+        ipv6_address: {type: string}
+        tunnel_endpoint: {type: string}
+        psid: {type: integer}
+        psid_length: {type: integer}
+        port_count: {type: integer}
+        ports: {type: array, description: Pairs of first and last., items: {type: array, items: {type: integer}}}
+        at_least: {type: boolean, description: The subscriber may hold a shorter prefix around this one.}
+        prefix_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
+        port_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
+    Bits:
+      type: object
+      properties: {name: {type: string}, value: {type: string}}

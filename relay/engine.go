@@ -70,7 +70,7 @@ type job struct {
 type budgets struct {
 	errors, tooBig  limit.Shared
 	pings, neighbor limit.Shared
-	host            limit.Shared
+	host, dhcp      limit.Shared
 	gateway         limit.Bucket
 	hostFromGateway [pktio.Access + 1]limit.Bucket
 }

@@ -16,6 +16,7 @@ type Parcel struct {
 	Neighbor  [6]byte // the MAC that it came from, or goes to
 	EtherType uint16
 	Packet    []byte
+	Domain    string // of a DHCP request; empty if the packet is the host's
 }
 
 // Each worker's allowance of packets for the host: in all, and from one sender. Each port's gateway

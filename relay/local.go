@@ -28,6 +28,8 @@ func (e *Engine) local(p *header.Packet) verdict.Verdict {
 		return verdict.NotForRelay
 	case p.Src.Martian() && !p.Src.IP().IsLinkLocalUnicast() || e.job.sender.IsGroup():
 		return verdict.Martian
+	case e.isDHCP(p):
+		return e.dhcp(p)
 	case link.hosted && link.owns(p.Dst) && !icmp.IsPing(p) && !(p.IsICMP() && p.IsFragment()):
 		return e.toHost(p.Src, p.EtherType(), p.Bytes)
 	}

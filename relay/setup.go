@@ -32,8 +32,9 @@ type Setup struct {
 	lanes    []lane // for each path of the table
 	names    []string
 	links    [pktio.Access + 1]link
-	carriers carrier // all that are in use
-	answerer *lane   // of the first domain with icmp_on_drop, or nil
+	carriers carrier         // all that are in use
+	answerer *lane           // of the first domain with icmp_on_drop, or nil
+	leasing  []*rules.Domain // those that relay DHCP
 }
 
 // A carrier is how packets cross the access network. Each is a bit, so that they add up to a set.
@@ -106,8 +107,10 @@ func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
 			}
 		}
 	}
-	for _, d := range t.Domains() {
-		s.names = append(s.names, d.Name)
+	for i, d := range t.Domains() {
+		if s.names = append(s.names, d.Name); d.DHCP.Server.IsValid() {
+			s.leasing = append(s.leasing, &t.Domains()[i])
+		}
 	}
 	if previous != nil && slices.Equal(s.names, previous.names) {
 		s.names = previous.names // so that engines see at a glance that their counters stay put

@@ -17,7 +17,7 @@ func (t *Table) Prefixes() (internet, access []netip.Prefix) {
 		internet = append(internet, t.domains[i].IPv4Pools...)
 	}
 	var bound []netip.Prefix
-	for ref := range t.eachBinding {
+	for ref := range t.bindingsFrom(0) {
 		bound = appendMerged(bound, single(ipv4(ref.ip).IP()))
 	}
 	return merge(append(internet, bound...)), merge(slices.Clone(t.relayEnds[1:]))

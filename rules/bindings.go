@@ -25,38 +25,57 @@ func (b *builder) addBindings(index int) error {
 		return b.fault(at, err)
 	}
 
-	usual := pathKey{domain: index, relay: single(d.BRAddress)}
-	usualPath := b.path(usual)
+	bound := &b.bound[index]
+	bound.path = b.path(pathKey{domain: index, relay: single(d.BRAddress)})
+	bound.whole, bound.shared = b.shape(shape{}), b.shape(shape{floor: uint32(mapPorts(d.PSIDOffset, 1, 0).Floor)})
 	for _, p := range d.IPv4Pools {
-		b.claims = append(b.claims, claim{
-			slot: slot{path: usualPath, rule: none}, ip: uint32(AddrFrom(p.Addr()).Lo), length: uint8(p.Bits()),
-		})
+		pool := slot{path: bound.path, rule: none}
+		b.claims = append(b.claims, claim{slot: pool, ip: uint32(AddrFrom(p.Addr()).Lo), length: uint8(p.Bits())})
+		if p.IsSingleIP() { // a binding would take the place of its claim
+			b.cover(p, newLeaf(len(b.slots), 0, 0))
+			b.slots = append(b.slots, pool)
+		}
 	}
-
-	whole, shared := b.shape(shape{}), b.shape(shape{floor: uint32(mapPorts(d.PSIDOffset, 1, 0).Floor)})
 	for i := range d.Bindings {
 		at.binding = i + 1
-		n := &d.Bindings[i]
-		if err := checkBinding(d, n); err != nil {
+		c, err := b.bindingClaim(index, &d.Bindings[i], configured)
+		if err != nil {
 			return b.fault(at, err)
 		}
-		s := slot{base: addrFrom16(n.IPv6), shape: whole, path: usualPath, rule: none, psid: n.PSID, psidLength: n.PSIDLength}
-		if n.PSIDLength > 0 {
-			s.shape = shared
-		}
-		key, ip := usual, netip.AddrFrom16(n.IPv6)
+		c.binding = int32(at.binding)
+		b.claims = append(b.claims, c)
+	}
+	return nil
+}
+
+// A boundDomain is what the bindings of a domain share.
+type boundDomain struct {
+	path, whole, shared uint32 // the usual path, and the shapes
+	count               int
+}
+
+func (b *builder) bindingClaim(domain int, n *Binding, maker uint8) (claim, error) {
+	d, bound := &b.input[domain], &b.bound[domain]
+	if err := checkBinding(d, n); err != nil {
+		return claim{}, err
+	}
+	s := slot{base: addrFrom16(n.IPv6), shape: bound.whole, path: bound.path, rule: none, psid: n.PSID, psidLength: n.PSIDLength, makers: maker}
+	if n.PSIDLength > 0 {
+		s.shape = bound.shared
+	}
+	if barred := !d.Allows(netip.AddrFrom16(n.IPv6)); barred || n.BRAddress != [16]byte{} {
+		key := pathKey{domain: domain, relay: single(d.BRAddress), barred: barred}
 		if n.BRAddress != [16]byte{} {
 			key.relay = single(netip.AddrFrom16(n.BRAddress))
 		}
-		key.barred = len(d.AllowedSources) > 0 && !slices.ContainsFunc(d.AllowedSources, func(p netip.Prefix) bool { return p.Contains(ip) })
-		if key != usual {
-			s.path = b.path(key)
-		}
-		b.claims = append(b.claims, claim{
-			slot: s, ip: binary.BigEndian.Uint32(n.IPv4[:]), length: 32, offset: uint8(d.PSIDOffset), binding: int32(at.binding),
-		})
+		s.path = b.path(key)
 	}
-	return nil
+	return claim{slot: s, ip: binary.BigEndian.Uint32(n.IPv4[:]), length: 32, offset: uint8(d.PSIDOffset)}, nil
+}
+
+// Allows reports whether allowed_sources lets ip send.
+func (d *Domain) Allows(ip netip.Addr) bool {
+	return len(d.AllowedSources) == 0 || slices.ContainsFunc(d.AllowedSources, func(p netip.Prefix) bool { return p.Contains(ip) })
 }
 
 func checkBinding(d *Domain, n *Binding) error {

@@ -14,13 +14,14 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 			slots:     []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
 			trie:      trie{nodes: make([]leaf, fanout)},
 			sieve:     &Sieve{},
+			byIPv6:    &bindingIndex{},
+			bound:     make([]boundDomain, len(domains)),
 			shapes:    []shape{vacant},
 			paths:     []Path{{Domain: -1}},
 			relayEnds: []netip.Prefix{{}},
 		},
 		input:   domains,
 		shapeAt: map[shape]uint32{vacant: 0},
-		pathAt:  map[pathKey]uint32{},
 		outerAt: map[outerKey]origin{},
 	}
 	b.claims = make([]claim, 0, countClaims(domains))
@@ -50,11 +51,12 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 
 type builder struct {
 	*Table
-	input   []Domain
-	claims  []claim
-	shapeAt map[shape]uint32
-	pathAt  map[pathKey]uint32
-	outerAt map[outerKey]origin
+	input         []Domain
+	claims        []claim
+	shapeAt       map[shape]uint32
+	pathAt        map[pathKey]uint32
+	outerAt       map[outerKey]origin
+	coverPrefixes []netip.Prefix
 }
 
 type pathKey struct {
@@ -169,6 +171,12 @@ func (b *builder) shape(s shape) uint32 {
 }
 
 func (b *builder) path(key pathKey) uint32 {
+	if b.pathAt == nil {
+		b.pathAt = map[pathKey]uint32{}
+		for i, p := range b.paths {
+			b.pathAt[pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.Barred}] = uint32(i)
+		}
+	}
 	if i, known := b.pathAt[key]; known {
 		return i
 	}
@@ -212,7 +220,7 @@ func (b *builder) index(own []netip.Addr) error {
 	}
 	b.globals, b.sources, b.outers = newPrefixTable(globals), newPrefixTable(sources), newPrefixTable(outers)
 	b.sieve.set6(globals)
-	b.endpoints = newPrefixTable(b.relayEnds)
+	b.endpoints, b.covers = newPrefixTable(b.relayEnds), newPrefixTable(b.coverPrefixes)
 	b.markCrowded(own)
 	return nil
 }

@@ -58,11 +58,23 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 		size += slots
 	}
 
+	editable := slices.ContainsFunc(b.input, func(d Domain) bool { return d.Mode.HasBindings() })
+	if editable {
+		size += headroom(size)
+	}
 	b.slots, spare = slices.Grow(b.slots, size-len(b.slots)), max(len(b.claims), 1<<20)
 	for _, group := range groups {
-		b.insert(group[0].ip, int(group[0].length), b.place(group, &spare))
-		if slices.ContainsFunc(group, func(c claim) bool { return c.binding > 0 }) {
-			b.bindings.addresses = append(b.bindings.addresses, group[0].ip)
+		slots, direct := slotsFor(group, &spare)
+		first := len(b.slots)
+		b.slots = b.slots[:first+slots]
+		l := fill(b.slots[first:], first, group, direct)
+		if b.insert(group[0].ip, int(group[0].length), l); editable && group[0].length < 32 {
+			b.cover(group[0].prefix(), l)
+		}
+		for _, c := range group {
+			if c.binding > 0 {
+				b.bound[b.paths[c.path].Domain].count++
+			}
 		}
 	}
 
@@ -72,6 +84,7 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 	for _, a := range own {
 		if a.Is4() {
 			b.insert(uint32(AddrFrom(a).Lo), 32, reservedSlot)
+			b.coverPrefixes, b.coverLeaves = slices.Insert(b.coverPrefixes, 0, single(a)), slices.Insert(b.coverLeaves, 0, reservedSlot)
 		}
 	}
 	return nil
@@ -112,37 +125,36 @@ func (b *builder) settle(group []claim) ([]claim, error) {
 
 // slotsFor returns how many slots a group takes, and whether that is one for every PSID, so that
 // a port picks its slot in one step. Vacant slots come out of spare; a group that would need too
-// many is searched instead.
+// many is searched instead. It is a power of two either way, so that an Editor can reuse them.
 func slotsFor(group []claim, spare *int) (slots int, direct bool) {
 	slots = 1
 	for i := range group {
 		slots = max(slots, 1<<group[i].psidLength)
 	}
-	if slots-len(group) > *spare || slots > 256*len(group) {
-		return len(group) + 1, false
+	if vacant := slots - len(group); len(group) < slots/2 && (vacant > *spare || slots > 256*len(group)) {
+		return 1 << bits.Len(uint(len(group))), false
 	}
-	*spare -= slots - len(group)
+	*spare = max(*spare-slots+len(group), 0)
 	return slots, true
 }
 
-func (b *builder) place(group []claim, spare *int) leaf {
-	first, offset := len(b.slots), int(group[0].offset)
-	slots, direct := slotsFor(group, spare)
-	for range slots {
-		b.slots = append(b.slots, slot{path: group[0].path, rule: none})
+// fill writes a group into its slots, which start at first in the table, and returns their leaf.
+func fill(slots []slot, first int, group []claim, direct bool) leaf {
+	offset := int(group[0].offset)
+	for i := range slots {
+		slots[i] = slot{path: group[0].path, rule: none}
 	}
 	if !direct {
 		for i, c := range group {
-			b.slots[first+1+i] = c.slot
+			slots[1+i] = c.slot
 		}
 		return sparse | newLeaf(first, offset, len(group))
 	}
 	for _, c := range group {
-		each := slots >> c.psidLength
+		each := len(slots) >> c.psidLength
 		for i := range each {
-			b.slots[first+int(c.psid)*each+i] = c.slot
+			slots[int(c.psid)*each+i] = c.slot
 		}
 	}
-	length := bits.TrailingZeros(uint(slots))
-	return newLeaf(first, 16-offset-length, slots-1)
+	return newLeaf(first, 16-offset-bits.TrailingZeros(uint(len(slots))), len(slots)-1)
 }

@@ -55,8 +55,15 @@ type Domain struct {
 	BindingsFile   string // names the source of the bindings that have a Line, in errors
 	IPv4Pools      []netip.Prefix
 	AllowedSources []netip.Prefix
+	DHCP           DHCP
 
 	Policy
+}
+
+// DHCP is where a domain's DHCP requests go. The zero value relays none.
+type DHCP struct {
+	Server       netip.AddrPort
+	RelayAddress netip.Addr
 }
 
 // Policy is how the relay treats a domain's packets. The table only carries it.

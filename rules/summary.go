@@ -32,7 +32,7 @@ func (t *Table) Summaries() []Summary {
 		}
 	}
 	last := make([]uint32, len(all))
-	for ref := range t.eachBinding {
+	for ref := range t.bindingsFrom(0) {
 		s := &t.slots[ref.slot]
 		path := &t.paths[s.path]
 		sum := &all[path.Domain]

@@ -24,7 +24,12 @@ type Table struct {
 	endpoints prefixTable // paths, by the relay's own address or prefix
 	stamp     int         // see Stamp
 
-	bindings bindingIndex
+	byIPv6 *bindingIndex
+
+	// For an Editor.
+	bound       []boundDomain // for each domain
+	covers      prefixTable   // the IPv4 prefixes that a binding may be inside
+	coverLeaves []leaf
 }
 
 // A slot is the holder of an IPv4 prefix, or of one PSID in it. Two fill a cache line.
@@ -35,7 +40,13 @@ type slot struct {
 	rule       int32 // or none
 	psid       uint16
 	psidLength uint8
+	makers     uint8 // of a binding
 }
+
+const (
+	configured = 1 << iota
+	edited
+)
 
 // The first two slots have no prefix of their own.
 const (

@@ -1,5 +1,10 @@
 package rules
 
+import (
+	"iter"
+	"math/bits"
+)
+
 // A trie finds the longest matching IPv4 prefix, an octet at a time. The first octet always leads
 // to a node, and all that are unused lead to the first, which is empty.
 type trie struct {
@@ -66,5 +71,24 @@ func (t *trie) insert(ip uint32, length int, l leaf) {
 	}
 	for i := range uint32(1) << open {
 		t.nodes[at+i] = l
+	}
+}
+
+// size returns how many slots the leaf was given.
+func (l leaf) size() int { return 1 << bits.Len16(l.mask()) }
+
+// addresses visits, from start on, the addresses that have a leaf in the last level.
+func (t *trie) addresses(start uint32) iter.Seq2[uint32, leaf] {
+	return func(yield func(uint32, leaf) bool) {
+		for next := uint64(start); next < 1<<32; {
+			ip, l, step := uint32(next), branch|leaf(t.top[next>>24]), 24
+			for ; l > branch && step > 0; l = t.nodes[l.first()+ip>>step&255] {
+				step -= 8
+			}
+			if step == 0 && l != 0 && !yield(ip, l) {
+				return
+			}
+			next = (next>>step + 1) << step
+		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"net/url"
 	"os"
 	"strings"
 
@@ -11,6 +12,7 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/lookup"
+	"softwired/internal/mgmt"
 	"softwired/internal/textfile"
 )
 
@@ -23,10 +25,26 @@ func lookupCommand() *cobra.Command {
 		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56",
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
-	return withConfig(cmd, func(c *config.Config, args []string) error {
-		l := lookups{out: cmd.OutOrStdout(), json: *asJSON, query: func(q string) ([]lookup.Answer, error) { return lookup.Query(c.Table, q) }}
+	path, socket := configFlag(cmd), cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`, which knows run-time bindings too")
+	cmd.MarkFlagsMutuallyExclusive("config", "socket")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		l := lookups{out: cmd.OutOrStdout(), json: *asJSON}
+		if *socket != "" {
+			client := mgmt.NewClient(*socket)
+			l.query = func(q string) (answers []lookup.Answer, err error) {
+				err = client.Call(cmd.Context(), "GET", "/v1/lookup", url.Values{"query": {q}}, nil, &answers)
+				return answers, err
+			}
+			return l.run(cmd, args)
+		}
+		c, err := config.Load(*path)
+		if err != nil {
+			return err
+		}
+		l.query = func(q string) ([]lookup.Answer, error) { return lookup.Query(c.Table, q) }
 		return l.run(cmd, args)
-	})
+	}
+	return cmd
 }
 
 type lookups struct {

@@ -33,7 +33,7 @@ func newRoot() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(runCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
-		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), versionCommand(), manualCommand())
+		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), bindingCommand(), versionCommand(), manualCommand())
 	return root
 }
 

@@ -1,3 +1,5 @@
+//go:build cgo
+
 package main
 
 import (
@@ -6,13 +8,12 @@ import (
 	"os/signal"
 	"syscall"
 
-	"go.uber.org/zap"
-
 	"softwired/internal/config"
 	"softwired/internal/daemon"
+	"softwired/internal/logging"
 )
 
-func runRelay(ctx context.Context, path string, log *zap.Logger) error {
+func runRelay(ctx context.Context, path string, log *logging.Log) error {
 	// Caught before the config is read, which can take seconds.
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)

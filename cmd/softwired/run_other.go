@@ -1,4 +1,4 @@
-//go:build !linux
+//go:build !linux || !cgo
 
 package main
 
@@ -6,9 +6,9 @@ import (
 	"context"
 	"errors"
 
-	"go.uber.org/zap"
+	"softwired/internal/logging"
 )
 
-var errNotLinux = errors.New("this needs Linux; check, lookup, plan and replay work here")
-
-func runRelay(context.Context, string, *zap.Logger) error { return errNotLinux }
+func runRelay(context.Context, string, *logging.Log) error {
+	return errors.New("this build has no DPDK; on Linux, make one with make build")
+}

@@ -71,6 +71,9 @@ func printStatus(out io.Writer, s *mgmt.Status) {
 	if s.Reloads.LastError != "" {
 		fmt.Fprintf(out, "the last reload was refused: %s\n", s.Reloads.LastError)
 	}
+	if s.Cluster != nil && !s.Cluster.Connected {
+		fmt.Fprintf(out, "etcd is away, so bindings cannot change: %s\n", s.Cluster.Problem)
+	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush()
 

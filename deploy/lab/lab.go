@@ -17,7 +17,7 @@ type lab struct {
 	dir      string
 	fatalf   func(format string, args ...any) // does not return
 	cleanups []func()
-	started []*process
+	started  []*process
 }
 
 func newLab(binary string, fatalf func(string, ...any)) *lab {

@@ -42,6 +42,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} runs an older config than its file, and may not restart; see softwired check"}
+      - alert: SoftwiredClusterAway
+        expr: softwired_cluster_away == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} cannot follow etcd, so no lease can start or renew; see softwired status"}
       - alert: SoftwiredLeftDraining
         expr: softwired_draining == 1
         for: 4h

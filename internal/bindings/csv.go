@@ -1,4 +1,4 @@
-// Package bindings reads the subscribers of 4over6 and lw4o6 domains.
+// Package bindings is the subscribers of 4over6 and lw4o6 domains, as files, the API and the store have them.
 package bindings
 
 import (
@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -40,13 +41,19 @@ func ReadFile(list []rules.Binding, path string) ([]rules.Binding, error) {
 		return nil, textfile.Explain(path, err)
 	}
 	defer file.Close()
-	if list, err = read(list, bufio.NewReaderSize(textfile.Decode(file), 1<<16)); err != nil {
+	if list, err = reserve(list, file); err == nil {
+		list, err = Read(list, file)
+	}
+	if err != nil {
 		return nil, textfile.Explain(path, err)
 	}
 	return list, nil
 }
 
-func read(list []rules.Binding, text *bufio.Reader) ([]rules.Binding, error) {
+// Read appends the bindings in CSV to list.
+func Read(list []rules.Binding, in io.Reader) ([]rules.Binding, error) {
+	input := &meter{Reader: textfile.Decode(in)}
+	text := bufio.NewReaderSize(input, longestLine)
 	cols, separator, headerLine, err := findHeader(text)
 	if errors.Is(err, io.EOF) {
 		return list, nil
@@ -56,12 +63,16 @@ func read(list []rules.Binding, text *bufio.Reader) ([]rules.Binding, error) {
 	rows := csv.NewReader(text)
 	rows.Comma, rows.Comment, rows.FieldsPerRecord, rows.ReuseRecord = separator, '#', -1, true
 	rows.TrimLeadingSpace = separator != '\t'
-	for {
+	for line := 0; ; input.used = 0 {
 		row, err := rows.Read()
 		var syntax *csv.ParseError
 		switch {
 		case errors.Is(err, io.EOF):
 			return list, nil
+		case errors.Is(err, errTooLong):
+			return nil, fmt.Errorf("line %d: %w", headerLine+line+1, err)
+		case len(list) == Most:
+			return nil, errTooMany
 		case errors.As(err, &syntax):
 			return nil, fmt.Errorf("line %d: %w; close or remove the quote", headerLine+syntax.StartLine, syntax.Err)
 		case err != nil:
@@ -69,7 +80,7 @@ func read(list []rules.Binding, text *bufio.Reader) ([]rules.Binding, error) {
 		case !slices.ContainsFunc(row, func(field string) bool { return strings.TrimSpace(field) != "" }):
 			continue
 		}
-		line, _ := rows.FieldPos(0)
+		line, _ = rows.FieldPos(0)
 		b, err := cols.binding(row)
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", headerLine+line, err)
@@ -111,7 +122,7 @@ func findHeader(text *bufio.Reader) (cols columns, separator rune, line int, err
 			missing = fmt.Errorf("no line names the columns; start the file with %s", usualHeader)
 		}
 	}
-	if errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) {
+	if errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) || errors.Is(err, errTooLong) {
 		err = missing
 	}
 	return cols, 0, line, err
@@ -148,13 +159,22 @@ func (c *columns) binding(row []string) (b rules.Binding, err error) {
 func address(col int, field string) (netip.Addr, error) {
 	a, err := netip.ParseAddr(field)
 	switch {
-	case col == colIPv4 && !a.Is4():
-		return a, fmt.Errorf("ipv4 %q is not an IPv4 address; write four numbers with no leading zeros, like 192.0.2.7", field)
-	case col != colIPv4 && (err != nil || !a.Is6() || a.Zone() != "" || a.IsUnspecified()):
-		return a, fmt.Errorf("%s %q is not an IPv6 address; write one like 2001:db8::7", columnNames[col], field)
+	case col == colIPv4 && a.Is4(), col != colIPv4 && err == nil && a.Is6() && a.Zone() == "" && !a.IsUnspecified():
+		return a, nil
+	case spreadsheetNumber.MatchString(field):
+		return a, fmt.Errorf("%s %.60q looks like an address that a spreadsheet turned into a number; format that column as text, and enter it again", columnNames[col], field)
+	case col == colIPv4 && leadingZeros.MatchString(field):
+		return a, fmt.Errorf("ipv4 %.60q has leading zeros, which some programs read as octal; leave them out, as in 192.0.2.7", field)
+	case col == colIPv4:
+		return a, fmt.Errorf("ipv4 %.60q is not an IPv4 address; write one like 192.0.2.7", field)
 	}
-	return a, nil
+	return a, fmt.Errorf("%s %.60q is not an IPv6 address; write one like 2001:db8::7", columnNames[col], field)
 }
+
+var (
+	leadingZeros      = regexp.MustCompile(`^(\d+\.){0,3}0\d[\d.]*$`)
+	spreadsheetNumber = regexp.MustCompile(`^(\d+([.,]\d+)?([eE]\+?\d+)?|\d{1,3}([, ]\d{3})+)$`)
+)
 
 func number(col int, field string, most uint64) (uint64, error) {
 	if field == "" {
@@ -162,7 +182,7 @@ func number(col int, field string, most uint64) (uint64, error) {
 	}
 	n, err := strconv.ParseUint(field, 10, 64)
 	if err != nil || n > most {
-		return 0, fmt.Errorf("%s %q is out of range; write a whole number from 0 to %d", columnNames[col], field, most)
+		return 0, fmt.Errorf("%s %.60q is out of range; write a whole number from 0 to %d", columnNames[col], field, most)
 	}
 	return n, nil
 }

@@ -37,9 +37,11 @@ type Config struct {
 	StateDir string
 
 	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
+	Cluster    Cluster
 
 	Internet, Access Port
 	Table            *rules.Table
+	Domains          []rules.Domain // the table's
 	Summaries        []rules.Summary
 }
 
@@ -73,10 +75,11 @@ func Parse(path, text string) (*Config, error) {
 
 	doc := &document{path: path, text: text}
 	top := section{doc: doc, values: values}
-	top.allow([]string{"dpdk", "management", "port", "domain"})
+	top.allow([]string{"dpdk", "management", "cluster", "port", "domain"})
 	c := &Config{Path: path}
 	c.readDPDK(top.table("dpdk"))
 	c.readManagement(top.table("management"))
+	c.Cluster = readCluster(top.table("cluster"))
 	c.readPorts(top.table("port"))
 	sections := top.tables("domain")
 	if len(sections) == 0 {
@@ -101,7 +104,7 @@ func Parse(path, text string) (*Config, error) {
 	if errors.As(err, &fault) {
 		return nil, doc.blame(fault, &domains[fault.Domain])
 	}
-	c.Table, c.Summaries = table, table.Summaries()
+	c.Table, c.Domains, c.Summaries = table, table.Domains(), table.Summaries()
 	return c, c.checkMTUs(sections)
 }
 

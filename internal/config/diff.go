@@ -24,6 +24,8 @@ func (c *Config) fixedSettings() settings {
 		"[dpdk] lcores": c.Lcores, "[dpdk] eal_args": c.EALArgs, "[dpdk] idle_sleep": c.IdleSleep,
 		"[management] socket": c.Socket, "[management] metrics": c.Metrics, "[management] state_dir": c.StateDir,
 		"[management] route_table": c.RouteTable,
+		"[cluster] etcd":           c.Cluster.Etcd, "[cluster] prefix": c.Cluster.Prefix,
+		"[cluster] ca_file": c.Cluster.CAFile, "[cluster] cert_file": c.Cluster.CertFile, "[cluster] key_file": c.Cluster.KeyFile,
 	}
 	for _, p := range []*Port{&c.Internet, &c.Access} {
 		for key, value := range (settings{"device": p.Device, "mac": p.MAC, "mtu": p.MTU, "host_interface": p.HostInterface}) {
@@ -44,7 +46,7 @@ func (p *Port) settings() settings {
 func domainSettings(d *rules.Domain) settings {
 	return settings{
 		"mode": d.Mode, "dmr": d.DMR, "br_address": d.BRAddress, "aftr_prefix": d.AFTRPrefix, "iid": [2]bool{d.LegacyIID, d.PlainIID},
-		"psid_offset": d.PSIDOffset, "ipv4_pools": d.IPv4Pools, "allowed_sources": d.AllowedSources,
+		"psid_offset": d.PSIDOffset, "ipv4_pools": d.IPv4Pools, "allowed_sources": d.AllowedSources, "dhcp": d.DHCP,
 		"mtu": d.MTU, "lowest_ipv6_mtu": d.LowestIPv6MTU, "tcp_mss": d.TCPMSS, "hairpin": d.NoHairpin,
 		"icmp_source": d.ICMPSource, "icmp_on_drop": d.ICMPOnDrop, "inner_fragmentation": d.InnerFragmentation,
 	}
@@ -69,11 +71,11 @@ func (c *Config) Changes(next *Config) []string {
 	note("[port.internet]", changed(c.Internet.settings(), next.Internet.settings())...)
 	note("[port.access]", changed(c.Access.settings(), next.Access.settings())...)
 
-	before, gone := c.Table.Domains(), map[string]int{}
+	before, gone := c.Domains, map[string]int{}
 	for i, d := range before {
 		gone[d.Name] = i
 	}
-	for i, d := range next.Table.Domains() {
+	for i, d := range next.Domains {
 		place, summary := fmt.Sprintf("domain %q", d.Name), &next.Summaries[i]
 		was, kept := gone[d.Name]
 		if delete(gone, d.Name); !kept {

@@ -27,7 +27,7 @@ var (
 	fourRDKeys  = with(viaKeys, "aftr_prefix")
 	diviKeys    = with(prefixKeys, "sharing_ratio", "contiguous_ports")
 	bindingKeys = []string{"ipv4", "ipv6", "br_address"}
-	boundKeys   = []string{"br_address", "bindings_file", "allowed_sources", "ipv4_pools", "binding"}
+	boundKeys   = []string{"br_address", "bindings_file", "allowed_sources", "ipv4_pools", "dhcp", "binding"}
 	fourRDIIDs  = []string{"standard", "plain"}
 
 	modes = []modeKeys{
@@ -97,6 +97,9 @@ func (c *Config) readDomain(s section) rules.Domain {
 	if s.has("allowed_sources") && len(d.AllowedSources) == 0 {
 		s.fail("allowed_sources", "allowed_sources is empty, which could mean all or none; list prefixes, or remove the key to allow all")
 	}
+	dhcp := s.table("dhcp")
+	dhcp.place = s.place + ", [domain.dhcp]"
+	d.DHCP = readDHCP(dhcp)
 	iid := strings.ToLower(s.text("iid"))
 	if s.has("iid") && !slices.Contains(m.iids, iid) {
 		s.fail("iid", "iid %q is not one of mode %s; use %s", iid, d.Mode, strings.Join(m.iids, " or "))

@@ -59,7 +59,7 @@ func (s section) child(key, id, place string, value any) section {
 
 func (s section) table(key string) section {
 	id := strings.TrimPrefix(s.id+"."+key, ".")
-	return s.child(key, id, "["+id+"]", s.values[key])
+	return s.child(key, id, "["+withoutIndexes(id)+"]", s.values[key])
 }
 
 func (s section) tables(key string) (all []section) {

@@ -1,5 +1,5 @@
-// Package craft builds and checks packets with gopacket, for tests and benchmarks. It shares no
-// code with the relay, so the two can be held against each other.
+// Package craft builds and checks packets with gopacket, for tests, benchmarks and the control
+// plane. It shares no code with the packet path, so the two can be held against each other.
 package craft
 
 import (

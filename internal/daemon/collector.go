@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && cgo
 
 package daemon
 
@@ -12,16 +12,15 @@ import (
 const (
 	// garbageAllowed is how much may pile up between collections.
 	garbageAllowed = 32 << 20
-	// ballastSize puts off Go's own collections, which would come in the middle of a reload. Ballast
-	// is never touched, so it takes no memory.
-	ballastSize = 384 << 20
+	// jobAllowed is how much one job, such as an import, may use before Go collects in the middle of it.
+	jobAllowed = 420 << 20
 )
 
 // A collector runs Go's collector seldom, and between jobs. Each collection stops the workers a few
 // times, and they start again only when a control thread gets round to waking them.
 type collector struct {
-	ballast []byte
-	live    uint64
+	limit uint64
+	live  uint64
 }
 
 func heapInUse() uint64 {
@@ -30,14 +29,20 @@ func heapInUse() uint64 {
 	return sample[0].Value.Uint64()
 }
 
-// collect collects if there is enough garbage, and gives the memory back. Hold daemon.changing.
+// collect collects if there is enough garbage, and gives the memory back. Hold daemon.reloading.
 func (c *collector) collect() {
-	if c.ballast != nil && heapInUse() < c.live+garbageAllowed {
+	if c.limit != 0 && heapInUse() < c.live+garbageAllowed {
 		return
 	}
-	if c.ballast == nil {
-		c.ballast = make([]byte, ballastSize)
-	}
-	lcore.Hurry(debug.FreeOSMemory)
-	c.live = heapInUse()
+	lcore.Hurry(func() {
+		debug.FreeOSMemory()
+		if c.live = heapInUse(); c.limit == 0 {
+			debug.SetGCPercent(-1)
+		}
+		// Setting the limit stops the workers too, so it moves only when it is well off.
+		if limit := 3*c.live + jobAllowed; limit > c.limit+c.limit/4 || limit < c.limit/2 {
+			c.limit = limit
+			debug.SetMemoryLimit(int64(limit))
+		}
+	})
 }

@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && cgo
 
 // Package daemon is the running relay: it starts DPDK and the workers, and serves the control plane.
 package daemon
@@ -19,6 +19,9 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
+	"softwired/internal/dhcp"
+	"softwired/internal/keeper"
+	"softwired/internal/logging"
 	"softwired/internal/mgmt"
 	"softwired/internal/version"
 	"softwired/pktio/dpdk"
@@ -27,16 +30,18 @@ import (
 
 // A daemon implements mgmt.Relay.
 type daemon struct {
-	log     *zap.Logger
+	log     *logging.Log
 	started time.Time
 	dpdk    *dpdk.Runtime
 	workers []*worker
 	host    host
+	keeper  *keeper.Keeper
+	dhcp    *dhcp.Relay
 
 	setup   atomic.Pointer[relay.Setup] // what the workers use
 	current atomic.Pointer[generation]  // the same, for the control plane
 
-	changing  sync.Mutex // held while a new generation is made
+	reloading sync.Mutex
 	tracing   sync.Mutex
 	reloads   atomic.Pointer[mgmt.Reloads]
 	monitor   monitor
@@ -46,7 +51,7 @@ type daemon struct {
 }
 
 // Run relays until ctx ends, and reloads for each value from hangup. If it cannot start, it logs nothing.
-func Run(ctx context.Context, c *config.Config, log *zap.Logger, hangup <-chan os.Signal) error {
+func Run(ctx context.Context, c *config.Config, log *logging.Log, hangup <-chan os.Signal) error {
 	d := &daemon{log: log, started: time.Now()}
 	d.reloads.Store(&mgmt.Reloads{})
 	defer func() {
@@ -94,11 +99,19 @@ func (d *daemon) start(c *config.Config) error {
 	if err != nil {
 		return err
 	}
+	if d.keeper, err = keeper.Open(c, d.log, d.publishEdited); err != nil {
+		return err
+	}
+	d.onExit(d.keeper.Close)
+	d.dhcp = dhcp.NewRelay(d.keeper, func(p relay.Parcel) { d.host.path.Send(p) }, d.log.Logger)
+	d.onExit(func() { _ = d.dhcp.Configure(nil) })
 	cores, notices, err := d.openDevices(c)
 	if err != nil {
 		return err
 	}
-	d.publish(c, c.Table)
+	if err := d.adopt(c); err != nil {
+		return err
+	}
 	if err := d.openHost(c); err != nil {
 		return err
 	}
@@ -111,9 +124,11 @@ func (d *daemon) start(c *config.Config) error {
 		d.log.Warn(notice)
 	}
 	d.log.Info("relaying", zap.String("version", version.Release), zap.String("config", c.Path),
-		zap.Ints("lcores", cores[:len(d.workers)]), zap.Int("domains", len(c.Table.Domains())), zap.String("socket", c.Socket))
+		zap.Ints("lcores", cores[:len(d.workers)]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
+	d.spawn(d.keeper.Run)
+	d.spawn(d.takeParcels)
 	d.startMonitor()
-	d.serve(mgmt.NewServer(d), socket)
+	d.serve(mgmt.NewServer(d, d.keeper), socket)
 	if metrics != nil {
 		d.serve(mgmt.NewReadOnlyServer(d), metrics)
 	}

@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && cgo
 
 package daemon
 
@@ -53,12 +53,17 @@ func (d *daemon) openHost(c *config.Config) error {
 			h.path.Send(p)
 		})
 	}
-	if len(h.interfaces) > 0 {
-		d.spawn(func(ctx context.Context) {
-			h.path.Receive(ctx, func(p *relay.Parcel) { h.interfaces[p.Port].Deliver(p) })
-		})
-	}
 	return nil
+}
+
+func (d *daemon) takeParcels(ctx context.Context) {
+	d.host.path.Receive(ctx, func(p *relay.Parcel) {
+		if p.Domain != "" {
+			d.dhcp.Request(p)
+		} else {
+			d.host.interfaces[p.Port].Deliver(p)
+		}
+	})
 }
 
 // announce keeps the relay's prefixes in route_table for just as long as it should get traffic.
@@ -73,7 +78,7 @@ func (d *daemon) announce() {
 	}
 	var prefixes [pktio.Access + 1][]netip.Prefix
 	if want.on {
-		prefixes[pktio.Internet], prefixes[pktio.Access] = g.prefixes()
+		prefixes = g.routes
 	}
 	done := want
 	for port, device := range h.interfaces {

@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && cgo
 
 package daemon
 
@@ -76,9 +76,9 @@ func (d *daemon) startMonitor() {
 			d.dpdk.FlushLog()
 			d.report(d.Health().Problems)
 			d.announce()
-			if d.changing.TryLock() {
+			if d.reloading.TryLock() {
 				d.collector.collect()
-				d.changing.Unlock()
+				d.reloading.Unlock()
 			}
 		}
 	})

@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && cgo
 
 package daemon
 
@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
-	"sync"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
@@ -21,38 +20,54 @@ import (
 
 // A generation is one table, and the config that it came from.
 type generation struct {
-	number   uint64
-	config   *config.Config
-	table    *rules.Table
-	setup    *relay.Setup
-	ports    []config.Port // with their devices' MACs filled in
-	prefixes func() (internet, access []netip.Prefix)
+	number uint64
+	config *config.Config
+	table  *rules.Table
+	setup  *relay.Setup
+	ports  []config.Port // with their devices' MACs filled in
+	routes [pktio.Access + 1][]netip.Prefix
 }
 
-// publish makes table the one in use, from each worker's next burst on.
-func (d *daemon) publish(c *config.Config, table *rules.Table) *generation {
-	previous := cmp.Or(d.current.Load(), &generation{})
-	g := &generation{number: previous.number + 1, config: c, table: table, ports: previous.ports, prefixes: previous.prefixes}
-	if c != previous.config {
-		g.ports, g.prefixes = nil, sync.OnceValues(c.Table.Prefixes)
-		states := d.dpdk.States()
-		for _, p := range c.Ports() {
-			p.MAC = cmp.Or(p.MAC, deviceOf(p.ID, states).MAC)
-			g.ports = append(g.ports, p)
-		}
+// adopt puts a config to use, with the run-time bindings.
+func (d *daemon) adopt(c *config.Config) error {
+	g, states := generation{config: c}, d.dpdk.States()
+	for _, p := range c.Ports() {
+		p.MAC = cmp.Or(p.MAC, deviceOf(p.ID, states).MAC)
+		g.ports = append(g.ports, p)
 	}
+	if c.Internet.Hosted || c.Access.Hosted {
+		g.routes[pktio.Internet], g.routes[pktio.Access] = c.Table.Prefixes()
+	}
+	return d.keeper.Adopt(c.Table, func(table *rules.Table) error {
+		if err := d.dhcp.Configure(table.Domains()); err != nil {
+			return err
+		}
+		c.Table = nil // from here on it is edited, and a generation has the one in use
+		d.publish(g, table)
+		return nil
+	})
+}
+
+func (d *daemon) publishEdited(table *rules.Table) (settled bool) {
+	return d.publish(*d.current.Load(), table)
+}
+
+// publish makes table the one in use, and reports whether every worker has it. The keeper calls it, one call at a time.
+func (d *daemon) publish(g generation, table *rules.Table) (settled bool) {
+	previous := cmp.Or(d.current.Load(), &generation{})
+	g.number, g.table = previous.number+1, table
 	g.setup = relay.NewSetup(table, g.port(pktio.Internet).Port, g.port(pktio.Access).Port, previous.setup)
 	d.setup.Store(g.setup)
-	d.current.Store(g)
-	return g
+	d.current.Store(&g)
+	return d.everyWorker(func(_ int, e *relay.Engine) { e.Use(g.setup) }) == nil
 }
 
 func (g *generation) port(id pktio.Port) *config.Port { return &g.ports[id-pktio.Internet] }
 
 // Reload reads the config again. If it is refused, nothing changes.
 func (d *daemon) Reload() (mgmt.Reloaded, error) {
-	d.changing.Lock()
-	defer d.changing.Unlock()
+	d.reloading.Lock()
+	defer d.reloading.Unlock()
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	defer notify(systemd.SdNotifyReady)
 
@@ -82,13 +97,9 @@ func (d *daemon) reload() (mgmt.Reloaded, error) {
 	if faults := next.Missing(); len(faults) > 0 {
 		return mgmt.Reloaded{}, fmt.Errorf("%s: %w", next.Path, faults[0])
 	}
-	g := d.publish(next, next.Table)
-	d.settle()
+	if err := d.adopt(next); err != nil {
+		return mgmt.Reloaded{}, fmt.Errorf("%s: %w", next.Path, err)
+	}
 	d.announce()
-	return mgmt.Reloaded{Generation: g.number, Changes: old.Changes(next)}, nil
-}
-
-// settle waits until every worker has the newest table, and reports whether they all do.
-func (d *daemon) settle() bool {
-	return d.everyWorker(func(_ int, e *relay.Engine) { e.Use(d.setup.Load()) }) == nil
+	return mgmt.Reloaded{Generation: d.current.Load().number, Changes: old.Changes(next)}, nil
 }

@@ -1,4 +1,4 @@
-//go:build linux
+//go:build linux && cgo
 
 package daemon
 
@@ -19,6 +19,9 @@ func (d *daemon) Status() mgmt.Status {
 	s.Healthy, s.Draining, s.Problems = health.Healthy, health.Draining, health.Problems
 	s.Version, s.Ports, s.Reloads = version.Release, d.ports(), *d.reloads.Load()
 	s.Buffers.InUse, s.Buffers.Total = d.dpdk.Buffers()
+	if outage, clustered := d.keeper.Outage(); clustered {
+		s.Cluster = &mgmt.Cluster{Connected: outage == "", Problem: outage}
+	}
 
 	seconds := s.UptimeSeconds - before.UptimeSeconds
 	rate := func(now, then uint64) float64 { return float64(max(now, then)-then) / seconds }
@@ -62,7 +65,7 @@ func (d *daemon) totals() mgmt.Status {
 	for i, domain := range g.table.Domains() {
 		c := counted[domain.Name]
 		s.Domains = append(s.Domains, mgmt.Domain{
-			Name: domain.Name, Mode: string(domain.Mode), Rules: len(domain.Rules), Bindings: g.config.Summaries[i].Bindings,
+			Name: domain.Name, Mode: string(domain.Mode), Rules: len(domain.Rules), Bindings: g.table.BindingCount(i),
 			Down: mgmt.Traffic{Packets: c.Down.Packets, Bytes: c.Down.Bytes}, Up: mgmt.Traffic{Packets: c.Up.Packets, Bytes: c.Up.Bytes},
 			Dropped: byReason(c.Dropped, 1),
 		})

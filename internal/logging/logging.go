@@ -16,8 +16,14 @@ const (
 	window  = 10 * time.Second
 )
 
-// New returns a log that never floods.
-func New(w io.Writer, format, level string) (*zap.Logger, error) {
+// A Log never floods, but for its Audit, which has every line at any level, once Sync is called.
+type Log struct {
+	*zap.Logger
+	Audit *zap.Logger
+}
+
+// New returns a log.
+func New(w io.Writer, format, level string) (*Log, error) {
 	least, err := zapcore.ParseLevel(level)
 	if err != nil || least > zapcore.ErrorLevel {
 		return nil, fmt.Errorf("there is no --log-level %q; use debug, info, warn or error", level)
@@ -33,9 +39,10 @@ func New(w io.Writer, format, level string) (*zap.Logger, error) {
 	default:
 		return nil, fmt.Errorf("there is no --log-format %q; use text or json", format)
 	}
-	core := zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(w)), least)
+	out := zapcore.Lock(zapcore.AddSync(struct{ io.Writer }{w})) // the wrapper hides a file's Sync, which would be an fsync
+	core, audit := zapcore.NewCore(encoder, out, least), zapcore.NewCore(encoder, &zapcore.BufferedWriteSyncer{WS: out}, zapcore.InfoLevel)
 	if least > zapcore.DebugLevel {
 		core = zapcore.NewSamplerWithOptions(core, window, repeats, 0)
 	}
-	return zap.New(core), nil
+	return &Log{zap.New(core), zap.New(audit).Named("audit")}, nil
 }

@@ -25,8 +25,16 @@ func NewClient(socket string) *Client {
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return (&net.Dialer{}).DialContext(ctx, "unix", socket)
 	}
-	return &Client{socket, http.Client{Transport: &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: 5 * time.Minute}}}
+	return &Client{socket, http.Client{Transport: &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: 30 * time.Minute}}}
 }
+
+type sized struct {
+	io.Reader
+	size int64
+}
+
+// Sized returns a body that the server can make room for at once. The size is -1 if it is not known.
+func Sized(body io.Reader, size int64) io.Reader { return sized{body, size} }
 
 // Open sends a request, and returns the body of the answer. A refusal is an *Error.
 func (c *Client) Open(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error) {
@@ -34,6 +42,9 @@ func (c *Client) Open(ctx context.Context, method, path string, query url.Values
 	request, err := http.NewRequestWithContext(ctx, method, target.String(), body)
 	if err != nil {
 		return nil, err
+	}
+	if known, ok := body.(sized); ok {
+		request.ContentLength = known.size
 	}
 	answer, err := c.http.Do(request)
 	if err != nil {

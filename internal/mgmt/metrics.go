@@ -29,6 +29,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.gauge("draining", "Whether routes are withdrawn for maintenance.", oneIf(s.Draining))
 	m.gauge("table_generation", "The number of the table in use.", float64(s.Generation))
 	m.gauge("last_reload_failed", "Whether the latest reload was refused.", oneIf(s.Reloads.LastError != ""))
+	m.gauge("cluster_away", "Whether the relay has a [cluster] and cannot follow it.", oneIf(s.Cluster != nil && !s.Cluster.Connected))
 	m.counter("reloads", "Attempts to reload.", s.Reloads.Succeeded, "result", "succeeded")
 	m.counter("reloads", "Attempts to reload.", s.Reloads.Failed, "result", "failed")
 

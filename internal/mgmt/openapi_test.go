@@ -12,7 +12,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"softwired/internal/bindings"
 	"softwired/internal/describe"
+	"softwired/internal/lookup"
 )
 
 type node = map[string]any
@@ -21,6 +23,8 @@ type node = map[string]any
 var answers = map[string]any{
 	"GET /v1/status": Status{}, "POST /v1/reload": Reloaded{}, "POST /v1/drain": Health{}, "DELETE /v1/drain": Health{},
 	"GET /v1/trace": describe.Event{}, "GET /healthz": Health{}, "GET /metrics": "",
+	"GET /v1/bindings": []bindings.Row{}, "POST /v1/bindings": bindings.Row{}, "DELETE /v1/bindings": bindings.Row{},
+	"POST /v1/bindings/import": Imported{}, "GET /v1/lookup": []lookup.Answer{},
 }
 
 type spec struct {
@@ -77,7 +81,7 @@ func TestOpenAPIIsTrue(t *testing.T) {
 	if err := yaml.Unmarshal(text, &s.root); err != nil {
 		t.Fatal(err)
 	}
-	served, described := allRoutes(&fake{}), 0
+	served, described := allRoutes(&fake{}, nil), 0
 	for path := range s.at(s.root, "paths") {
 		described += len(s.at(s.root, "paths", path))
 	}

@@ -21,12 +21,18 @@ func (q *query) fail(format string, args ...any) {
 	}
 }
 
-func (q *query) allow(known ...string) {
-	for key := range q.Values {
+func newQuery(r *http.Request, known ...string) *query {
+	values, err := url.ParseQuery(r.URL.RawQuery)
+	q := &query{Values: values}
+	if err != nil {
+		q.fail("the parameters cannot be read (%.100v); escape them as in any URL", err)
+	}
+	for key := range values {
 		if !slices.Contains(known, key) {
 			q.fail("there is no parameter %.60q; use %s", key, strings.Join(known, ", "))
 		}
 	}
+	return q
 }
 
 func (q *query) number(key string, fallback, low, high int) int {

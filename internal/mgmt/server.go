@@ -13,11 +13,13 @@ import (
 	"strings"
 	"time"
 
+	"softwired/internal/bindings"
 	"softwired/internal/describe"
 )
 
 const (
-	maxBody = 64 << 10
+	maxBody     = 64 << 10
+	importRoute = "/v1/bindings/import"
 	// patience is how long a client may take to send a request, or to take the next part of an answer.
 	patience = 10 * time.Second
 )
@@ -68,22 +70,26 @@ func readOnlyRoutes(relay Relay) routes {
 	}
 }
 
-func allRoutes(relay Relay) routes {
-	all := routes{
+func allRoutes(relay Relay, all Bindings) routes {
+	b := bindingHandlers{all}
+	served := routes{
 		"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
 		"/v1/reload": {"POST": func(*response, *http.Request) (any, error) { return relay.Reload() }},
 		"/v1/drain": {
 			"POST":   func(*response, *http.Request) (any, error) { return relay.Drain(true), nil },
 			"DELETE": func(*response, *http.Request) (any, error) { return relay.Drain(false), nil },
 		},
-		"/v1/trace": {"GET": traceHandler(relay)},
+		"/v1/trace":    {"GET": traceHandler(relay)},
+		"/v1/bindings": {"GET": b.list, "POST": b.add, "DELETE": b.remove},
+		importRoute:    {"POST": b.importCSV},
+		"/v1/lookup":   {"GET": b.lookup},
 	}
-	maps.Copy(all, readOnlyRoutes(relay))
-	return all
+	maps.Copy(served, readOnlyRoutes(relay))
+	return served
 }
 
 // NewServer returns a server of the whole API, for the socket.
-func NewServer(relay Relay) *http.Server { return allRoutes(relay).server() }
+func NewServer(relay Relay, all Bindings) *http.Server { return allRoutes(relay, all).server() }
 
 // NewReadOnlyServer returns a server of metrics and health alone, for the network.
 func NewReadOnlyServer(relay Relay) *http.Server { return readOnlyRoutes(relay).server() }
@@ -100,15 +106,28 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "application/json")
 	value, err := all.dispatch(w, r)
 	if err != nil {
-		refusal := &Error{Code: http.StatusInternalServerError}
-		errors.As(err, &refusal)
 		if value = (Error{Message: err.Error()}); !w.begun {
-			w.WriteHeader(refusal.Code)
+			w.WriteHeader(codeOf(err))
 		}
 	}
 	if value != nil {
 		_ = w.encode(value) // it fails only if the client has gone
 	}
+}
+
+func codeOf(err error) int {
+	if refusal := (*Error)(nil); errors.As(err, &refusal) {
+		return refusal.Code
+	}
+	for kind, code := range map[error]int{
+		bindings.ErrInvalid: http.StatusBadRequest, bindings.ErrNotFound: http.StatusNotFound, bindings.ErrConflict: http.StatusConflict,
+		bindings.ErrUnavailable: http.StatusServiceUnavailable, bindings.ErrFull: http.StatusInsufficientStorage,
+	} {
+		if errors.Is(err, kind) {
+			return code
+		}
+	}
+	return http.StatusInternalServerError
 }
 
 func (all routes) dispatch(w *response, r *http.Request) (any, error) {
@@ -120,7 +139,7 @@ func (all routes) dispatch(w *response, r *http.Request) (any, error) {
 		w.Header().Set("Allow", names(methods))
 		return nil, Errorf(http.StatusMethodNotAllowed, "%s does not take %.20q; use %s", r.URL.Path, r.Method, names(methods))
 	}
-	if r.ContentLength > maxBody {
+	if r.ContentLength > maxBody && r.URL.Path != importRoute {
 		return nil, errTooLarge
 	}
 	return methods[r.Method](w, r)

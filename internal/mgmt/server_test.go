@@ -56,7 +56,7 @@ func TestRefusalsAreJSON(t *testing.T) {
 		{"GET /v1/trace?verdict=tx_full", "", 400, "trace held or forwarded"},
 	} {
 		var refusal Error
-		answer := request(NewServer(&fake{}), c.line, c.body)
+		answer := request(NewServer(&fake{}, nil), c.line, c.body)
 		if err := json.Unmarshal(answer.Body.Bytes(), &refusal); err != nil || answer.Code != c.code || !strings.Contains(refusal.Message, c.want) {
 			t.Errorf("%s: %d %s, want %d %s", c.line, answer.Code, answer.Body, c.code, c.want)
 		}
@@ -65,7 +65,7 @@ func TestRefusalsAreJSON(t *testing.T) {
 
 func TestAStreamEndsWithItsError(t *testing.T) {
 	relay := &fake{}
-	answer := request(NewServer(relay), "GET /v1/trace?address=192.0.2.7&port=80&count=3", "")
+	answer := request(NewServer(relay, nil), "GET /v1/trace?address=192.0.2.7&port=80&count=3", "")
 	lines := strings.Split(answer.Body.String(), "\n")
 	if got := relay.traced; answer.Code != 200 || lines[1] != `{"error":"cut short"}` || got.Prefix.String() != "192.0.2.7/32" || got.Port != 80 || got.Count != 3 {
 		t.Errorf("%+v gave %d %q", got, answer.Code, lines)
@@ -74,14 +74,14 @@ func TestAStreamEndsWithItsError(t *testing.T) {
 
 func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
 	relay := &fake{health: Health{Healthy: true}}
-	for path, methods := range allRoutes(relay) {
+	for path, methods := range allRoutes(relay, nil) {
 		for method := range methods {
 			if code := request(NewReadOnlyServer(relay), method+" "+path, "").Code; (code == 200) != (path == "/metrics" || path == "/healthz") {
 				t.Errorf("%s %s: %d", method, path, code)
 			}
 		}
 	}
-	request(NewServer(relay), "POST /v1/drain", "")
+	request(NewServer(relay, nil), "POST /v1/drain", "")
 	if code := request(NewReadOnlyServer(relay), "GET /healthz", "").Code; code != 503 {
 		t.Errorf("a draining relay answers %d", code)
 	}
@@ -89,7 +89,7 @@ func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
 
 func TestANameCannotBreakOutOfALabel(t *testing.T) {
 	relay := &fake{status: Status{Domains: []Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}}
-	text := request(NewServer(relay), "GET /metrics", "").Body.String()
+	text := request(NewServer(relay, nil), "GET /metrics", "").Body.String()
 	if strings.Contains(text, "\nevil") || !strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
 		t.Error(text)
 	}

@@ -24,6 +24,13 @@ type Status struct {
 	Buffers   Usage    `json:"buffers"`
 	Fragments Usage    `json:"fragments"`
 	Reloads   Reloads  `json:"reloads"`
+	Cluster   *Cluster `json:"cluster,omitempty"`
+}
+
+// A Cluster is the state of the link to etcd.
+type Cluster struct {
+	Connected bool   `json:"connected"`
+	Problem   string `json:"problem"`
 }
 
 // Rates are frames a second, over the last second or two.

@@ -24,8 +24,7 @@ type Trace struct {
 
 func traceHandler(r Relay) handler {
 	return func(w *response, request *http.Request) (any, error) {
-		q := query{Values: request.URL.Query()}
-		q.allow("address", "port", "verdict", "count", "seconds")
+		q := newQuery(request, "address", "port", "verdict", "count", "seconds")
 		t := Trace{Count: q.number("count", 10, 1, mostTraced), Filter: relay.Filter{
 			Prefix: q.prefix("address"), Port: q.number("port", 0, 1, 0xffff), Verdict: q.verdict(),
 		}}

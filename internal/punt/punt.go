@@ -14,7 +14,8 @@ import (
 const (
 	slots = 256
 	// The control plane polls, since waking it would cost a worker a system call.
-	pollEvery = time.Millisecond
+	// It polls less once nothing has come for a second.
+	pollEvery, idleEvery = time.Millisecond, 20 * time.Millisecond
 )
 
 // A Path has a queue up from each worker, and one down to the worker that speaks.
@@ -54,13 +55,18 @@ func (path *Path) Taker(worker int) func(relay.Parcel) bool {
 
 // Receive calls handle with each packet from the workers, until ctx ends. handle must copy what it keeps.
 func (path *Path) Receive(ctx context.Context, handle func(*relay.Parcel)) {
-	for ; ctx.Err() == nil; time.Sleep(pollEvery) {
+	for quiet := 0; ctx.Err() == nil; quiet++ {
 		for _, queue := range path.up {
 			for p := range queue.Drain {
-				if len(p.Packet) > 0 {
+				if quiet = 0; len(p.Packet) > 0 {
 					handle(p)
 				}
 			}
+		}
+		if quiet < int(time.Second/pollEvery) {
+			time.Sleep(pollEvery)
+		} else {
+			time.Sleep(idleEvery)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package dpdk is a thin binding to the system's DPDK: just enough to start it, open Ethernet
-// devices, and move bursts. It is the only cgo in the program; without cgo, Open returns an error.
+// devices, and move bursts. It is the only cgo in the program; without cgo, it has no Open.
 package dpdk
 
 import "softwired/pktio"

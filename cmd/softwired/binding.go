@@ -1,0 +1,162 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/csv"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/bindings"
+	"softwired/internal/mgmt"
+	"softwired/internal/textfile"
+)
+
+const bindingsRoute = "/v1/bindings"
+
+func bindingCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "binding", Short: "Add, remove, list and import the bindings of a running relay", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(bindingAddCommand(), bindingDelCommand(), bindingListCommand(), bindingImportCommand())
+	return cmd
+}
+
+func domainFlag(cmd *cobra.Command, name *string) {
+	cmd.Flags().StringVarP(name, "domain", "d", "", "the domain's `name`")
+	_ = cmd.MarkFlagRequired("domain")
+}
+
+// rowFlags gives cmd the flags that say which binding is meant.
+func rowFlags(cmd *cobra.Command) *bindings.Row {
+	var row bindings.Row
+	domainFlag(cmd, &row.Domain)
+	cmd.Flags().IntVar(&row.PSID, "psid", 0, "for a shared address, its PSID")
+	cmd.Flags().IntVar(&row.PSIDLength, "psid-length", 0, "and the PSID's length in bits")
+	return &row
+}
+
+// exactly is cobra.ExactArgs with the usage in its message.
+func exactly(n int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) != n {
+			return fmt.Errorf("there are %d arguments; write %s", len(args), cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+func showRow(verb string) func(io.Writer, *bindings.Row) {
+	return func(out io.Writer, row *bindings.Row) {
+		b, _ := row.Binding()
+		fmt.Fprintf(out, "%s %s: %s\n", verb, bindings.KeyOf(&b), row.IPv6)
+	}
+}
+
+func bindingAddCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "add IPV4 IPV6", Short: "Add a binding; it is on disk and in use when this returns", Args: exactly(2),
+		Example: "  softwired binding add --domain residential --psid 1 --psid-length 6 192.0.2.18 2001:db8:12:3400::1",
+	}
+	row := rowFlags(cmd)
+	cmd.Flags().StringVar(&row.BRAddress, "br-address", "", "the relay's `address` for this subscriber, if not the domain's")
+	return withRemote(cmd, func(r *remote, args []string) error {
+		if row.PSIDLength > 0 && !cmd.Flags().Changed("psid") {
+			return errors.New("--psid-length needs --psid; give both")
+		}
+		row.IPv4, row.IPv6 = args[0], args[1]
+		body, _ := json.Marshal(row)
+		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), showRow("bound"))
+	})
+}
+
+func bindingDelCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "del IPV4", Short: "Remove a binding that was made at run time", Args: exactly(1)}
+	row := rowFlags(cmd)
+	return withRemote(cmd, func(r *remote, args []string) error {
+		query := url.Values{"domain": {row.Domain}, "ipv4": args, "psid": {strconv.Itoa(row.PSID)}, "psid_length": {strconv.Itoa(row.PSIDLength)}}
+		return ask(r, "DELETE", bindingsRoute, query, nil, showRow("removed"))
+	})
+}
+
+func bindingListCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "list", Short: "List bindings, those of the config too", Args: cobra.NoArgs}
+	flags := cmd.Flags()
+	domain, source := flags.StringP("domain", "d", "", "only those of the domain with this `name`"), flags.String("source", "", "only those from config, api, import or dhcp")
+	ipv4, ipv6 := flags.String("ipv4", "", "only this address or `prefix`"), flags.String("ipv6", "", "only this address or `prefix`")
+	asCSV := flags.Bool("csv", false, "print CSV, which import reads")
+	withRemote(cmd, func(r *remote, _ []string) error {
+		body, err := r.Open(cmd.Context(), "GET", bindingsRoute, url.Values{"domain": {*domain}, "source": {*source}, "ipv4": {*ipv4}, "ipv6": {*ipv6}}, nil)
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		if r.json {
+			_, err = io.Copy(r.out, body)
+			return err
+		}
+		return printRows(r.out, body, *asCSV)
+	})
+	cmd.MarkFlagsMutuallyExclusive("csv", "json")
+	return cmd
+}
+
+// printRows streams, so its columns have fixed widths.
+func printRows(to io.Writer, body io.Reader, asCSV bool) error {
+	out := bufio.NewWriter(to)
+	write := csv.NewWriter(out).Write // which shares out's buffer
+	if !asCSV {
+		write = func(f []string) error {
+			_, err := fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s\n", f[0], f[1], f[2], f[3], f[6], f[7], plain(f[5]), f[4])
+			return err
+		}
+	}
+	rows := json.NewDecoder(body)
+	_, err := rows.Token()
+	for err = errors.Join(err, write(bindings.CSVHeader)); err == nil && rows.More(); {
+		var row bindings.Row
+		if err = rows.Decode(&row); err == nil {
+			err = write(row.CSV())
+		}
+	}
+	if _, last := rows.Token(); err != nil || last != nil {
+		return fmt.Errorf("the list is incomplete: %w; try again", errors.Join(err, last))
+	}
+	return out.Flush()
+}
+
+func bindingImportCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "import CSV", Short: "Add all the bindings of a file, or of - for standard input, or none of them", Args: exactly(1)}
+	var domain string
+	domainFlag(cmd, &domain)
+	return withRemote(cmd, func(r *remote, args []string) error {
+		in, name, size := cmd.InOrStdin(), "standard input", int64(-1)
+		if args[0] != "-" {
+			file, err := os.Open(args[0])
+			if err != nil {
+				return textfile.Explain(args[0], err)
+			}
+			defer file.Close()
+			if in, name, size = file, args[0], sizeOf(args[0]); size == 0 {
+				size = -1
+			}
+		}
+		bar := progress(cmd, size, "reading")
+		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *mgmt.Imported) {
+			_ = bar.Clear()
+			fmt.Fprintf(out, "added %s; %d were there already\n", counted(result.Added, "binding"), result.Already)
+		})
+		if _ = bar.Clear(); errors.As(err, new(*mgmt.Error)) {
+			return fmt.Errorf("%s: %w; nothing was imported", name, err)
+		}
+		return err
+	})
+}

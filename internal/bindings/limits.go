@@ -1,0 +1,62 @@
+package bindings
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+
+	"softwired/rules"
+)
+
+// Most is how many bindings a relay takes from its config, and again at run time.
+const Most = 16_000_000
+
+const longestLine = 1 << 16
+
+var (
+	errTooMany = fmt.Errorf("there are more than %d bindings; spread them over more relays", Most)
+	errTooLong = fmt.Errorf("it is longer than %d KiB; check its line endings and quotes", longestLine>>10)
+)
+
+// reserve counts a file's rows, to refuse too many before they are in memory, and to make room at once.
+func reserve(list []rules.Binding, file *os.File) ([]rules.Binding, error) {
+	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() {
+		return list, err
+	}
+	// A row has an IPv4 address, and so a dot before its end. That holds in every encoding.
+	const marks, titles = ".\n", 100
+	seen := 0
+	for block := make([]byte, 1<<16); ; {
+		n, err := file.Read(block)
+		for rest := block[:n]; ; seen++ {
+			at := bytes.IndexByte(rest, marks[seen%2])
+			if at < 0 {
+				break
+			}
+			rest = rest[at+1:]
+		}
+		if len(list)+seen/2 > Most+titles {
+			return nil, errTooMany
+		} else if err != nil {
+			_, err = file.Seek(0, io.SeekStart)
+			return slices.Grow(list, seen/2+1), err
+		}
+	}
+}
+
+// A meter fails once a row has taken more than its share of input, as a quote that never closes would.
+type meter struct {
+	io.Reader
+	used int
+}
+
+func (m *meter) Read(b []byte) (int, error) {
+	if m.used > 2*longestLine {
+		return 0, errTooLong
+	}
+	n, err := m.Reader.Read(b)
+	m.used += n
+	return n, err
+}

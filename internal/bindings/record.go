@@ -1,0 +1,138 @@
+package bindings
+
+import (
+	"fmt"
+	"net/netip"
+	"strconv"
+	"strings"
+	"time"
+
+	"softwired/rules"
+)
+
+// A Source is who made a binding. The numbers are stored.
+type Source uint8
+
+// The sources.
+const (
+	FromConfig Source = iota
+	FromAPI
+	FromImport
+	FromDHCP
+)
+
+// Sources are the names of the sources.
+var Sources = []string{"config", "api", "import", "dhcp"}
+
+func (s Source) String() string { return Sources[s] }
+
+// A Record is a binding, and how it came about.
+type Record struct {
+	rules.Binding
+	Domain  string
+	Source  Source
+	Expires int64 // in Unix seconds; 0 for never
+	Client  Client
+}
+
+// A Client is how a DHCP server tells whose a lease is: hashes of a hardware address and of a
+// client identifier, each 0 if there was none.
+type Client struct{ Hardware, ID uint64 }
+
+// A Key is a binding's address and ports. Keys sort as tables list bindings.
+type Key [7]byte
+
+// KeyOf returns b's key.
+func KeyOf(b *rules.Binding) Key {
+	aligned := b.PSID << (16 - min(b.PSIDLength, 16))
+	return Key{b.IPv4[0], b.IPv4[1], b.IPv4[2], b.IPv4[3], byte(aligned >> 8), byte(aligned), b.PSIDLength}
+}
+
+// Binding returns a binding with just the address and ports.
+func (k Key) Binding() rules.Binding {
+	return rules.Binding{IPv4: [4]byte(k[:]), PSID: (uint16(k[4])<<8 | uint16(k[5])) >> (16 - min(k[6], 16)), PSIDLength: k[6]}
+}
+
+func (k Key) String() string {
+	if b := k.Binding(); b.PSIDLength > 0 {
+		return fmt.Sprintf("psid %d/%d of %s", b.PSID, b.PSIDLength, netip.AddrFrom4(b.IPv4))
+	}
+	return netip.AddrFrom4([4]byte(k[:])).String()
+}
+
+// A Row is a record for people and programs.
+type Row struct {
+	Domain     string     `json:"domain"`
+	IPv4       string     `json:"ipv4"`
+	PSID       int        `json:"psid"`
+	PSIDLength int        `json:"psid_length"`
+	IPv6       string     `json:"ipv6"`
+	BRAddress  string     `json:"br_address"` // empty for the domain's
+	Source     string     `json:"source"`
+	Expires    *time.Time `json:"expires"`
+}
+
+// Row restates r.
+func (r *Record) Row() Row {
+	row := Row{
+		Domain: r.Domain, IPv4: netip.AddrFrom4(r.IPv4).String(), PSID: int(r.PSID), PSIDLength: int(r.PSIDLength),
+		IPv6: netip.AddrFrom16(r.IPv6).String(), Source: r.Source.String(),
+	}
+	if r.BRAddress != [16]byte{} {
+		row.BRAddress = netip.AddrFrom16(r.BRAddress).String()
+	}
+	if r.Expires != 0 {
+		row.Expires = new(time.Unix(r.Expires, 0).UTC())
+	}
+	return row
+}
+
+// Binding checks a row's addresses and numbers, as those of a file are checked.
+func (r *Row) Binding() (rules.Binding, error) {
+	cols := columns{colIPv4, colIPv6, colPSID, colPSIDLength, colBRAddress}
+	return cols.binding([]string{r.IPv4, r.IPv6, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.BRAddress})
+}
+
+// CSVHeader names the columns of CSV.
+var CSVHeader = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address", "domain", "source", "expires"}
+
+// CSV returns the row's fields. A spreadsheet must not take a domain's name for a formula.
+func (r *Row) CSV() []string {
+	domain, expires := r.Domain, ""
+	if strings.IndexAny(domain, "=+-@\t\r") == 0 {
+		domain = "'" + domain
+	}
+	if r.Expires != nil {
+		expires = r.Expires.Format(time.RFC3339)
+	}
+	return []string{r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires}
+}
+
+// A Change adds a record, or removes the one with its key.
+type Change struct {
+	Record
+	Removal string // why; empty for an addition
+}
+
+// Changes are changes that are made as they are needed, since an import has millions.
+type Changes struct {
+	Len int
+	At  func(i int) Change
+}
+
+// These returns a few changes.
+func These(all ...Change) Changes { return Changes{len(all), func(i int) Change { return all[i] }} }
+
+// Concat returns all the changes, in order.
+func Concat(parts []Changes) Changes {
+	if len(parts) == 1 {
+		return parts[0]
+	}
+	var all []Change
+	for _, part := range parts {
+		for i := range part.Len {
+			all = append(all, part.At(i))
+		}
+	}
+	return These(all...)
+}

@@ -1,0 +1,149 @@
+package mgmt
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"softwired/internal/bindings"
+	"softwired/internal/lookup"
+	"softwired/rules"
+)
+
+// maxImport has room for the most bindings that there may be, with every column.
+const maxImport = 4 << 30
+
+// Bindings are a relay's bindings, those of the config and those made at run time.
+type Bindings interface {
+	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
+	Remove(ctx context.Context, domain string, b rules.Binding) (bindings.Record, error)
+	Import(ctx context.Context, domain string, list []rules.Binding) (added int, err error)
+	List(within netip.Prefix, visit func(*bindings.Record) error) error
+	Read(func(*rules.Table))
+}
+
+// Imported is the outcome of an import.
+type Imported struct {
+	Added   int `json:"added"`
+	Already int `json:"already"` // were there, or came twice
+}
+
+type bindingHandlers struct{ Bindings }
+
+func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
+	var row bindings.Row
+	body := json.NewDecoder(http.MaxBytesReader(w.ResponseWriter, r.Body, maxBody))
+	body.DisallowUnknownFields()
+	if err := body.Decode(&row); errors.As(err, new(*http.MaxBytesError)) {
+		return nil, errTooLarge
+	} else if err != nil || body.More() {
+		return nil, Errorf(http.StatusBadRequest, `the body cannot be read (%.200v); send one object like {"domain": "lw", "ipv4": "192.0.2.7", "ipv6": "2001:db8::7"}`, cmp.Or(err, errors.New("more follows")))
+	}
+	b, err := row.Binding()
+	if err == nil && row.Expires != nil {
+		err = errors.New("only DHCP makes bindings that expire; leave expires out")
+	}
+	if err != nil {
+		return nil, Errorf(http.StatusBadRequest, "%v", err)
+	}
+	stored, err := h.Add(r.Context(), bindings.Record{Binding: b, Domain: row.Domain, Source: bindings.FromAPI})
+	return stored.Row(), err
+}
+
+func (h bindingHandlers) remove(_ *response, r *http.Request) (any, error) {
+	q := newQuery(r, "domain", "ipv4", "psid", "psid_length")
+	row := bindings.Row{IPv4: q.Get("ipv4"), IPv6: "::1", PSID: q.number("psid", 0, 0, 0xffff), PSIDLength: q.number("psid_length", 0, 0, 16)}
+	b, err := row.Binding()
+	if err != nil {
+		q.fail("%v", err)
+	}
+	if q.err != nil {
+		return nil, q.err
+	}
+	removed, err := h.Remove(r.Context(), q.Get("domain"), b)
+	return removed.Row(), err
+}
+
+func (h bindingHandlers) list(w *response, r *http.Request) (any, error) {
+	q := newQuery(r, "domain", "ipv4", "ipv6", "source")
+	domain, ipv4, ipv6, source := q.Get("domain"), cmp.Or(q.prefix("ipv4"), netip.PrefixFrom(netip.IPv4Unspecified(), 0)), q.prefix("ipv6"), q.Get("source")
+	switch {
+	case source != "" && !slices.Contains(bindings.Sources, source):
+		q.fail("there is no source %.60q; use one of %s", source, strings.Join(bindings.Sources, ", "))
+	case !ipv4.Addr().Is4() || ipv6.Addr().Is4():
+		q.fail("ipv4 and ipv6 must each be of its own family; swap them")
+	case domain != "":
+		h.Read(func(t *rules.Table) {
+			if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == domain }) {
+				q.fail("there is no domain %.80q; status lists them", domain)
+			}
+		})
+	}
+	if q.err != nil {
+		return nil, q.err
+	}
+	out, before := bufio.NewWriterSize(w, 1<<15), ""
+	rows := json.NewEncoder(out)
+	_, _ = out.WriteString("[")
+	err := h.List(ipv4, func(b *bindings.Record) error {
+		if domain != "" && b.Domain != domain || source != "" && b.Source.String() != source || ipv6.IsValid() && !ipv6.Contains(netip.AddrFrom16(b.IPv6)) {
+			return nil
+		}
+		_, _ = out.WriteString(before) // an error stays, and comes back from Encode
+		before = ","
+		return rows.Encode(b.Row())
+	})
+	if err == nil {
+		_, _ = out.WriteString("]\n")
+		err = out.Flush()
+	}
+	return nil, err
+}
+
+// A patientReader gives the client a fresh time limit for each read.
+type patientReader struct {
+	io.Reader
+	control *http.ResponseController
+}
+
+func (r patientReader) Read(b []byte) (int, error) {
+	_ = r.control.SetReadDeadline(time.Now().Add(patience))
+	return r.Reader.Read(b)
+}
+
+func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
+	q := newQuery(r, "domain")
+	if q.err != nil {
+		return nil, q.err
+	}
+	const usualLine = 32 // a short one, so that the list need not grow
+	list := make([]rules.Binding, 0, min(max(r.ContentLength, 0)/usualLine, 1<<21))
+	list, err := bindings.Read(list, patientReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control})
+	if err != nil {
+		return nil, Errorf(http.StatusBadRequest, "%v", err)
+	}
+	_ = w.control.SetReadDeadline(time.Time{})
+	added, err := h.Import(r.Context(), q.Get("domain"), list)
+	return Imported{added, len(list) - added}, err
+}
+
+func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {
+	q := newQuery(r, "query")
+	if q.err != nil {
+		return nil, q.err
+	}
+	var answers []lookup.Answer
+	var err error
+	if h.Read(func(t *rules.Table) { answers, err = lookup.Query(t, q.Get("query")) }); err != nil {
+		return nil, Errorf(http.StatusNotFound, "%v", err)
+	}
+	return answers, nil
+}

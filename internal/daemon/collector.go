@@ -13,7 +13,7 @@ const (
 	// garbageAllowed is how much may pile up between collections.
 	garbageAllowed = 32 << 20
 	// jobAllowed is how much one job, such as an import, may use before Go collects in the middle of it.
-	jobAllowed = 420 << 20
+	jobAllowed = 360 << 20
 )
 
 // A collector runs Go's collector seldom, and between jobs. Each collection stops the workers a few
@@ -29,20 +29,29 @@ func heapInUse() uint64 {
 	return sample[0].Value.Uint64()
 }
 
-// collect collects if there is enough garbage, and gives the memory back. Hold daemon.reloading.
+// collect collects if there is enough garbage, and gives the memory back. Hold daemon.working.
 func (c *collector) collect() {
 	if c.limit != 0 && heapInUse() < c.live+garbageAllowed {
 		return
 	}
 	lcore.Hurry(func() {
 		debug.FreeOSMemory()
-		if c.live = heapInUse(); c.limit == 0 {
+		if c.limit == 0 {
 			debug.SetGCPercent(-1)
 		}
+		c.live = heapInUse()
 		// Setting the limit stops the workers too, so it moves only when it is well off.
 		if limit := 3*c.live + jobAllowed; limit > c.limit+c.limit/4 || limit < c.limit/2 {
 			c.limit = limit
 			debug.SetMemoryLimit(int64(limit))
 		}
 	})
+}
+
+// Job runs f with no collection in its midst, and collects after it.
+func (d *daemon) Job(f func()) {
+	d.working.Lock()
+	defer d.working.Unlock()
+	f()
+	d.collector.collect()
 }

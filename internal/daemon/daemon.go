@@ -41,7 +41,7 @@ type daemon struct {
 	setup   atomic.Pointer[relay.Setup] // what the workers use
 	current atomic.Pointer[generation]  // the same, for the control plane
 
-	reloading sync.Mutex
+	working   sync.Mutex // on a reload, an import or a collection
 	tracing   sync.Mutex
 	reloads   atomic.Pointer[mgmt.Reloads]
 	monitor   monitor

@@ -76,9 +76,9 @@ func (d *daemon) startMonitor() {
 			d.dpdk.FlushLog()
 			d.report(d.Health().Problems)
 			d.announce()
-			if d.reloading.TryLock() {
+			if d.working.TryLock() {
 				d.collector.collect()
-				d.reloading.Unlock()
+				d.working.Unlock()
 			}
 		}
 	})

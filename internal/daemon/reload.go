@@ -66,8 +66,8 @@ func (g *generation) port(id pktio.Port) *config.Port { return &g.ports[id-pktio
 
 // Reload reads the config again. If it is refused, nothing changes.
 func (d *daemon) Reload() (mgmt.Reloaded, error) {
-	d.reloading.Lock()
-	defer d.reloading.Unlock()
+	d.working.Lock()
+	defer d.working.Unlock()
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	defer notify(systemd.SdNotifyReady)
 

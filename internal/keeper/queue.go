@@ -61,6 +61,7 @@ func (k *Keeper) serve(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+		// On one core the other clients' requests are read only while this waits.
 		for waiting := batch[0].size == 1; waiting && len(batch) < mostJobs; {
 			select {
 			case j := <-k.jobs:
@@ -69,7 +70,7 @@ func (k *Keeper) serve(ctx context.Context) {
 				} else {
 					batch = append(batch, j)
 				}
-			default:
+			case <-time.After(200 * time.Microsecond):
 				waiting = false
 			}
 		}

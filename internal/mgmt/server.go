@@ -30,6 +30,8 @@ type Relay interface {
 	Health() Health
 	Reload() (Reloaded, error)
 	Drain(on bool) Health
+	// Job runs f, which takes much memory, when no other such job is running.
+	Job(f func())
 	// Trace calls started once frames are being watched, and then see for each, until ctx ends.
 	Trace(ctx context.Context, t Trace, started func(), see func(describe.Event) error) error
 }
@@ -81,8 +83,11 @@ func allRoutes(relay Relay, all Bindings) routes {
 		},
 		"/v1/trace":    {"GET": traceHandler(relay)},
 		"/v1/bindings": {"GET": b.list, "POST": b.add, "DELETE": b.remove},
-		importRoute:    {"POST": b.importCSV},
-		"/v1/lookup":   {"GET": b.lookup},
+		importRoute: {"POST": func(w *response, r *http.Request) (value any, err error) {
+			relay.Job(func() { value, err = b.importCSV(w, r) })
+			return value, err
+		}},
+		"/v1/lookup": {"GET": b.lookup},
 	}
 	maps.Copy(served, readOnlyRoutes(relay))
 	return served

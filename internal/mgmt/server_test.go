@@ -22,6 +22,7 @@ type fake struct {
 func (f *fake) Status() Status            { return f.status }
 func (f *fake) Health() Health            { return f.health }
 func (f *fake) Reload() (Reloaded, error) { return Reloaded{}, Errorf(422, "line 3") }
+func (f *fake) Job(job func())            { job() }
 func (f *fake) Drain(on bool) Health {
 	f.health.Draining = on
 	return f.health

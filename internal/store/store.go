@@ -63,8 +63,12 @@ func (s *Store) scan(bucket, from []byte, visit func(key []byte, r *bindings.Rec
 	return s.guard(func() error {
 		return s.db.View(func(tx *bbolt.Tx) error {
 			var r bindings.Record
+			visited := 0
 			cursor, indexed := tx.Bucket(bucket).Cursor(), !bytes.Equal(bucket, recordBucket)
 			for key, value := cursor.Seek(from); key != nil; key, value = cursor.Next() {
+				if visited++; visited%(1<<16) == 0 {
+					shed(tx)
+				}
 				own := key
 				if indexed {
 					own = key[len(key)-len(bindings.Key{}):]

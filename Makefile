@@ -15,7 +15,7 @@ build: setup-build
 
 demo: setup-demo build
 	go build -o bin/lab ./deploy/lab
-	$(SUDO) bin/lab
+	$(SUDO) bin/lab -mode '$(MODE)'
 
 test: unit lab cross
 

@@ -7,6 +7,7 @@ info:
     The TCP listener serves only /metrics and /healthz. A request may take 10 seconds and 64 KiB;
     an import may take 10 seconds for each read, and 4 GiB.
     If a stream fails after it has begun, its last line is an Error. Later releases may add fields.
+    A CE serves only /v1/status, with the fields that ce.md lists.
 paths:
   /v1/status:
     get:

@@ -74,16 +74,20 @@ func addAll(sum, more []uint64) []uint64 {
 // Read copies the engine's counters to c. It allocates only if c has not held as many before.
 func (e *Engine) Read(c *Counters) {
 	t := &e.tally
-	held, datagrams := e.fragments.Held()
-	c.Received, c.Forwarded, c.Consumed, c.Held = t.received, t.forwarded, t.consumed, uint64(held)
-	c.Datagrams, c.MaxDatagrams = datagrams, fragment.Datagrams
-	c.Dropped = append(c.Dropped[:0], t.dropped[firstDrop:]...)
+	t.read(c, e.fragments)
 	c.Domains = slices.Grow(c.Domains[:0], len(t.domains)-1)[:len(t.domains)-1]
 	for i := range c.Domains {
 		from, d := &t.domains[i+1], &c.Domains[i]
 		d.Name, d.Down, d.Up = e.setup.names[i+1], from.down, from.up
 		d.Dropped = append(d.Dropped[:0], from.dropped[firstDrop:]...)
 	}
+}
+
+func (t *tally) read(c *Counters, fragments *fragment.Store) {
+	held, datagrams := fragments.Held()
+	c.Received, c.Forwarded, c.Consumed, c.Held = t.received, t.forwarded, t.consumed, uint64(held)
+	c.Datagrams, c.MaxDatagrams = datagrams, fragment.Datagrams
+	c.Dropped = append(c.Dropped[:0], t.dropped[firstDrop:]...)
 }
 
 // A tally is one engine's counters.

@@ -17,20 +17,22 @@ var missVerdict = [...]verdict.Verdict{
 	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
 }
 
-// ports returns the ports of p's source and destination. Those of an ICMP error are in its quote,
-// the other way round; that is left in e.quote, and quoted says whether it could be read.
-func (e *Engine) ports(p *header.Packet) (src, dst int, quoted bool) {
+// portsOf returns the ports of p's source and destination. Those of an ICMP error are in its quote,
+// the other way round; that is left in quote, and quoted says whether it could be read.
+func portsOf(p, quote *header.Packet) (src, dst int, quoted bool) {
 	if !p.IsError() {
 		src, dst = p.Ports()
 		return src, dst, false
 	}
-	quote, _, _ := p.Message().Split(p.V6)
-	if e.quote.ParseQuote(quote, p.V6) != verdict.OK {
+	body, _, _ := p.Message().Split(p.V6)
+	if quote.ParseQuote(body, p.V6) != verdict.OK {
 		return rules.NoPort, rules.NoPort, false
 	}
-	dst, src = e.quote.Ports()
+	dst, src = quote.Ports()
 	return src, dst, true
 }
+
+func (e *Engine) ports(p *header.Packet) (src, dst int, quoted bool) { return portsOf(p, &e.quote) }
 
 // fromInternet checks the source of a packet that arrived on the internet port.
 func (e *Engine) fromInternet(p *header.Packet) verdict.Verdict {

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"iter"
 	"math"
 
 	"softwired/pktio"
@@ -62,13 +63,22 @@ func (e *Engine) send(port pktio.Port, p *header.Packet, size int) verdict.Verdi
 }
 
 func (e *Engine) sendTo(port pktio.Port, to header.MAC, p *header.Packet, size int) {
-	if len(p.Bytes) <= size {
-		e.emit(port, to, p.EtherType(), p.Bytes)
-		return
-	}
-	for from, piece := 0, &e.outerPiece; from < len(p.Payload); {
-		from = fragment.Cut(&piece.Packet, piece.buf, p, from, size)
+	for piece := range pieces(p, &e.outerPiece, size) {
 		e.emit(port, to, p.EtherType(), piece.Bytes)
+	}
+}
+
+// pieces yields p, or if it is longer than size, its fragments, each built in st.
+func pieces(p *header.Packet, st *stage, size int) iter.Seq[*header.Packet] {
+	return func(yield func(*header.Packet) bool) {
+		if len(p.Bytes) <= size {
+			yield(p)
+			return
+		}
+		for from, more := 0, true; from < len(p.Payload) && more; {
+			from = fragment.Cut(&st.Packet, st.buf, p, from, size)
+			more = yield(&st.Packet)
+		}
 	}
 }
 

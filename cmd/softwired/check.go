@@ -27,8 +27,12 @@ func checkCommand() *cobra.Command {
 					c.Table.Domains()[path.Domain].Name)
 			}
 		}
-		for _, fault := range c.Missing() {
-			fmt.Fprintf(out, "note: before run, %v\n", fault)
+		if c.CE == nil {
+			for _, fault := range c.Missing() {
+				fmt.Fprintf(out, "note: before run, %v\n", fault)
+			}
+		} else if err := checkCE(out, c); err != nil {
+			return err
 		}
 		fmt.Fprintf(out, "%s is valid\n", c.Path)
 		if *host {

@@ -32,7 +32,7 @@ func newRoot() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
-	root.AddCommand(runCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
+	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), bindingCommand(), versionCommand(), manualCommand())
 	return root
 }

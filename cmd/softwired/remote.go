@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -27,6 +28,11 @@ func withRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *c
 	socket := cmd.Flags().StringP("socket", "s", config.DefaultSocket, "the `path` of the management socket")
 	cmd.Flags().BoolVar(&r.json, "json", false, "print JSON")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if _, err := os.Stat(*socket); err != nil && !cmd.Flags().Changed("socket") {
+			if _, err := os.Stat(config.DefaultCESocket); err == nil {
+				*socket = config.DefaultCESocket
+			}
+		}
 		r.Client, r.out = mgmt.NewClient(*socket), cmd.OutOrStdout()
 		return run(r, args)
 	}

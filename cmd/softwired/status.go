@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
@@ -23,7 +24,7 @@ func statusCommand() *cobra.Command {
 	watch := cmd.Flags().BoolP("watch", "w", false, "show it again every second")
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		if !*watch {
-			return ask(r, "GET", "/v1/status", nil, nil, printStatus)
+			return ask(r, "GET", "/v1/status", nil, nil, printEither)
 		}
 		ctx, stop := untilStopped(cmd)
 		defer stop()
@@ -32,9 +33,9 @@ func statusCommand() *cobra.Command {
 			between = "\x1b[H\x1b[2J" // clears the screen
 		}
 		for tick := time.Tick(time.Second); ; {
-			err := ask(r, "GET", "/v1/status", nil, nil, func(out io.Writer, s *mgmt.Status) {
+			err := ask(r, "GET", "/v1/status", nil, nil, func(out io.Writer, s *json.RawMessage) {
 				var page strings.Builder // one write, so that the screen does not flicker
-				printStatus(&page, s)
+				printEither(&page, s)
 				fmt.Fprint(out, between+page.String())
 			})
 			if err != nil {
@@ -47,6 +48,17 @@ func statusCommand() *cobra.Command {
 			}
 		}
 	})
+}
+
+// printEither prints the status of a relay or of a CE.
+func printEither(out io.Writer, raw *json.RawMessage) {
+	var ce mgmt.CEStatus
+	var relay mgmt.Status
+	if _ = json.Unmarshal(*raw, &ce); ce.Role == "ce" {
+		printCEStatus(out, &ce)
+	} else if json.Unmarshal(*raw, &relay) == nil {
+		printStatus(out, &relay)
+	}
 }
 
 func isTerminal(w io.Writer) bool {

@@ -18,6 +18,7 @@ import (
 
 func main() {
 	binary := flag.String("binary", "bin/softwired", "the program to show")
+	mode := flag.String("mode", "", "show this mode with softwired as the CE too, in place of MAP-T with TAYGA")
 	flag.Parse()
 	stop, status := make(chan os.Signal, 1), make(chan int)
 	signal.Notify(stop, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
@@ -31,7 +32,12 @@ func main() {
 			runtime.Goexit()
 		})
 		defer l.close()
-		(&demo{l, stop}).withTAYGA()
+		if d := (&demo{l, stop}); *mode == "" {
+			d.withTAYGA()
+		} else {
+			d.withOwnCEs(strings.ToLower(*mode))
+		}
+		fmt.Println("\n== Cleaning up")
 		code = 0
 	}()
 	os.Exit(<-status)
@@ -72,6 +78,20 @@ func (d *demo) withTAYGA() {
 	d.traffic(r, h.host, server4)
 }
 
+func (d *demo) withOwnCEs(mode string) {
+	d.say("Building: two homes, each a host and a CE - access network - softwired on DPDK - internet - server")
+	t := d.town(mode, "")
+	for _, h := range t.homes {
+		d.say("A CE")
+		d.show(h.ce, "softwired status --socket %s", h.socket())
+	}
+	d.traffic(t.relay, t.homes[0].host, t.server())
+
+	d.say("With the relay stopped, one home still reaches the other")
+	d.check(t.relay.stop(syscall.SIGTERM))
+	d.show(t.homes[0].host, "curl -fsSm 20 --noproxy '*' http://%s/whoami", t.homes[1].web)
+}
+
 func (d *demo) traffic(r *relay, host *node, server string) {
 	d.say("Its host pings and downloads")
 	d.show(host, "ping -c 3 -i 0.2 -w 10 %s", server)
@@ -89,5 +109,4 @@ func (d *demo) traffic(r *relay, host *node, server string) {
 
 	d.say("The relay's counters")
 	d.show(r.node, "softwired status --socket %s", r.socket())
-	d.say("Cleaning up")
 }

@@ -39,6 +39,8 @@ type Config struct {
 	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
 	Cluster    Cluster
 
+	CE *CE // nil for a relay
+
 	Internet, Access Port
 	Table            *rules.Table
 	Domains          []rules.Domain // the table's
@@ -75,8 +77,9 @@ func Parse(path, text string) (*Config, error) {
 
 	doc := &document{path: path, text: text}
 	top := section{doc: doc, values: values}
-	top.allow([]string{"dpdk", "management", "cluster", "port", "domain"})
+	top.allow([]string{"dpdk", "management", "cluster", "ce", "port", "domain"})
 	c := &Config{Path: path}
+	c.CE = readCE(top.table("ce"))
 	c.readDPDK(top.table("dpdk"))
 	c.readManagement(top.table("management"))
 	c.Cluster = readCluster(top.table("cluster"))
@@ -91,6 +94,12 @@ func Parse(path, text string) (*Config, error) {
 	}
 	if doc.err != nil {
 		return nil, doc.err
+	}
+
+	if c.CE != nil && !c.CE.complete(domains) {
+		c.Table, _ = rules.Build(nil)
+		c.Domains = domains
+		return c, nil
 	}
 
 	var own []netip.Addr
@@ -133,7 +142,11 @@ func (c *Config) readDPDK(s section) {
 
 func (c *Config) readManagement(s section) {
 	s.allow([]string{"socket", "metrics", "state_dir", "route_table"})
-	c.Socket, c.StateDir = s.path("socket", DefaultSocket), s.path("state_dir", "/var/lib/softwired")
+	socket := DefaultSocket
+	if c.CE != nil {
+		socket = DefaultCESocket
+	}
+	c.Socket, c.StateDir = s.path("socket", socket), s.path("state_dir", "/var/lib/softwired")
 	const firstReserved, lastReserved = 253, 255
 	if c.RouteTable = s.number("route_table", 464, 1, math.MaxInt32); c.RouteTable >= firstReserved && c.RouteTable <= lastReserved {
 		s.fail("route_table", "route_table %d is one that the host routes by; use a spare one, such as 464", c.RouteTable)

@@ -87,7 +87,9 @@ func (c *Config) readDomain(s section) rules.Domain {
 	}
 	m := modes[at]
 	s.allowFor(m, domainKeys)
-	if d.Name == "" {
+	if d.Name == "" && c.CE != nil {
+		d.Name = string(d.Mode)
+	} else if d.Name == "" {
 		s.fail("name", `name is missing; add one, such as name = "residential"`)
 	}
 

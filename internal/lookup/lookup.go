@@ -40,10 +40,10 @@ func Query(t *rules.Table, text string) ([]Answer, error) {
 	if err != nil {
 		return nil, err
 	}
-	found, err := find(t, p, port)
+	found, err := Find(t, p, port)
 	var answers []Answer
 	for _, s := range found {
-		answers = append(answers, newAnswer(text, &s, port))
+		answers = append(answers, NewAnswer(text, &s, port))
 	}
 	return answers, err
 }
@@ -65,8 +65,8 @@ func parse(text string) (netip.Prefix, int, error) {
 	return netip.PrefixFrom(a, a.BitLen()), port, nil
 }
 
-// find tries the internet's side and then the access network's, and gives the more telling refusal.
-func find(t *rules.Table, p netip.Prefix, port int) ([]rules.Subscriber, error) {
+// Find tries the internet's side and then the access network's, and gives the more telling refusal.
+func Find(t *rules.Table, p netip.Prefix, port int) ([]rules.Subscriber, error) {
 	holder, err := t.Holder(p.Addr(), port)
 	match := t.Find(rules.AddrFrom(p.Addr()), port)
 	if err == nil && holder.Inner.Bits() > p.Bits() {
@@ -87,7 +87,8 @@ func find(t *rules.Table, p netip.Prefix, port int) ([]rules.Subscriber, error) 
 	}
 }
 
-func newAnswer(query string, s *rules.Subscriber, port int) Answer {
+// NewAnswer restates a subscriber. The port is one to draw, or rules.NoPort.
+func NewAnswer(query string, s *rules.Subscriber, port int) Answer {
 	a := Answer{
 		Query: query, Domain: s.Domain, Mode: string(s.Mode), Rule: s.Rule, AtLeast: s.AtLeast,
 		PSID: s.Ports.PSID, PSIDLength: s.Ports.Length, PortCount: s.Ports.Count(), Ports: s.Ports.Ranges(),

@@ -36,6 +36,7 @@ func (h IPv4) Dst() rules.Addr { return rules.Addr{Lo: uint64(be.Uint32(h[16:]))
 func (h IPv4) SetLen(n int)          { h[0] = 4<<4 | uint8(n/4) }
 func (h IPv4) SetTOS(tos uint8)      { h[1] = tos }
 func (h IPv4) SetTotalLen(n int)     { be.PutUint16(h[2:], uint16(n)) }
+func (h IPv4) SetID(id uint16)       { be.PutUint16(h[4:], id) }
 func (h IPv4) SetFlags(flags uint16) { be.PutUint16(h[6:], flags) }
 func (h IPv4) SetTTL(ttl uint8)      { h[8] = ttl }
 

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/config"
+	"softwired/internal/edge"
+	"softwired/internal/logging"
+	"softwired/internal/mgmt"
+)
+
+func ceCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "ce", Short: "Run the subscriber's side, on a TUN device", Args: cobra.NoArgs}
+	return asService(cmd, func(ctx context.Context, path string, log *logging.Log) error {
+		c, err := config.Load(path)
+		if err != nil {
+			return err
+		}
+		return edge.Run(ctx, c, log.Logger)
+	})
+}
+
+// checkCE says what a CE's prefix gets.
+func checkCE(out io.Writer, c *config.Config) error {
+	if c.CE.DHCPv6 != "" {
+		fmt.Fprintf(out, "the CE asks for its prefix on %s\n", c.CE.DHCPv6)
+		return nil
+	}
+	softwire, err := edge.Derive(c.CE, c.Table, c.CE.Prefix)
+	if err != nil {
+		return fmt.Errorf("%s: %w", c.Path, err)
+	}
+	fmt.Fprintln(out, "the CE:", softwire)
+	return nil
+}
+
+func printCEStatus(out io.Writer, s *mgmt.CEStatus) {
+	if s.Answer == nil {
+		fmt.Fprintf(out, "CE on %s: waiting for %s\n", s.Interface, s.Waiting)
+		return
+	}
+	s.PrefixBits, s.PortBits = nil, nil
+	fmt.Fprintf(out, "CE on %s: %s  in use       %d of %d ports\n", s.Interface, s.Text(), s.PortsInUse, s.PortCount)
+	fmt.Fprintf(out, "  packets      %d received, %d forwarded; dropped: %s\n", s.Received, s.Forwarded, dropText(s.Dropped))
+}

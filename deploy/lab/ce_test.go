@@ -1,0 +1,172 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+func TestEveryModeEndToEnd(t *testing.T) {
+	for _, mode := range slices.Sorted(maps.Keys(schemes)) {
+		t.Run(mode, func(t *testing.T) {
+			town := testLab(t).town(mode, "")
+			for _, h := range town.homes {
+				h.host.pings(t, town.server())
+				h.ce.pings(t, town.server())
+				h.host.transfers(t, town.server())
+				if !h.host.echoes(town.server(), 5000) {
+					t.Error("a fragmented datagram did not come back")
+				}
+				contains(t, h.host.sh("ping -c 2 -i 0.05 -w 10 -s 4000 %s", town.server()), "2 received")
+				_, seen := town.network.server.fetch("GET", "http://"+h.web+"/whoami", nil)
+				contains(t, seen, town.server())
+			}
+			town.relay.shutDown(t)
+			for i, h := range town.homes {
+				if _, got := h.host.fetch("GET", "http://"+town.homes[1-i].web+"/noise/100000", nil); len(got) != 100000 {
+					t.Errorf("%d bytes came from the other home", len(got))
+				}
+			}
+		})
+	}
+}
+
+func TestHubAndSpoke(t *testing.T) {
+	for _, mode := range []string{"map-t", "map-e"} {
+		town := testLab(t).town(mode, "mesh = false")
+		town.homes[0].host.fetch("GET", "http://"+town.homes[1].web+"/whoami", nil)
+		if s := town.relay.status(); s.Domains[0].Up.Packets < 6 {
+			t.Errorf("%s: the relay saw %+v", mode, s.Domains[0])
+		}
+	}
+}
+
+func TestNATUsesTheWholePortSet(t *testing.T) {
+	town := testLab(t).town("map-t", "")
+	h, sink := town.homes[0], town.network.server.udp(5353)
+	ports, ranges := map[uint16]bool{}, h.status().Ports
+	for range 2000 {
+		_, _ = h.host.udp(0).WriteToUDPAddrPort(nil, netip.MustParseAddrPort(server4+":5353"))
+		_ = sink.SetReadDeadline(time.Now().Add(10 * time.Second))
+		_, from, err := sink.ReadFromUDPAddrPort(make([]byte, 1))
+		if port := int(from.Port()); err != nil || !slices.ContainsFunc(ranges, func(r [2]int) bool { return r[0] <= port && port <= r[1] }) {
+			t.Fatalf("after %d flows: %s, %v", len(ports), from, err)
+		}
+		ports[from.Port()] = true
+	}
+	if len(ports) != 2000 {
+		t.Errorf("2000 flows got %d ports", len(ports))
+	}
+	contains(t, h.ce.sh("%s status --socket %s", binary, h.socket()), "192.0.2.18", "1216-1279", "in use 2000 of 4032 ports")
+}
+
+// The rows of the table in docs/ce.md that say "met".
+func TestNATBehaviour(t *testing.T) {
+	town := testLab(t).town("map-e", "")
+	h, server := town.homes[0], town.network.server
+	conn, seen := h.host.udp(0), map[netip.AddrPort]bool{}
+	var sink *net.UDPConn
+	var mapped netip.AddrPort
+	for port := range uint16(3) {
+		sink = server.udp(int(6000 + port))
+		_, _ = conn.WriteToUDPAddrPort(nil, netip.AddrPortFrom(netip.MustParseAddr(server4), 6000+port))
+		_ = sink.SetReadDeadline(time.Now().Add(10 * time.Second))
+		_, mapped, _ = sink.ReadFromUDPAddrPort(make([]byte, 1))
+		seen[mapped] = true
+	}
+	if len(seen) != 1 || mapped.Addr().Unmap().String() != "192.0.2.18" {
+		t.Errorf("the mapping depends on the endpoint: %v", seen)
+	}
+	_, _ = server.udp(0).WriteToUDPAddrPort([]byte("stranger"), mapped)
+	_, _ = sink.WriteToUDPAddrPort([]byte("peer"), mapped)
+	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
+	if got := make([]byte, 8); func() bool { _, _ = conn.Read(got); return !strings.HasPrefix(string(got), "peer") }() {
+		t.Errorf("the filter let %q in", got)
+	}
+
+	// Errors find their flow in both directions, and leave it open.
+	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 -f 2 %s; traceroute -I -n -N 1 -q 1 -w 1 -f 2 %[1]s", server4), internet4(0, 2), server4)
+	conn.Close()
+	sink.Close()
+	peer := must(server, func() (*net.UDPConn, error) {
+		return net.DialUDP("udp", &net.UDPAddr{Port: 6002}, net.UDPAddrFromAddrPort(mapped))
+	})
+	defer peer.Close()
+	for range 2 {
+		_, _ = peer.Write(nil)
+		_ = peer.SetReadDeadline(time.Now().Add(10 * time.Second))
+		if _, err := peer.Read(make([]byte, 1)); err == nil || !strings.Contains(err.Error(), "refused") {
+			t.Errorf("a closed port on the LAN gives %v", err)
+		}
+	}
+
+	_, hairpinned := h.host.fetch("GET", "http://"+h.web+"/whoami", nil)
+	contains(t, hairpinned, "192.0.2.18:")
+	contains(t, server.sh("ping -c 1 -w 10 -e 1216 192.0.2.18"), "1 received")
+	if out, _ := server.try("curl -sSm 1 --noproxy '*' http://192.0.2.18:1217"); !strings.Contains(out, "imed out") && !strings.Contains(out, "imeout") {
+		t.Errorf("an unsolicited SYN got %q", out)
+	}
+}
+
+func TestTheCELeavesTheHostAsItFoundIt(t *testing.T) {
+	town := testLab(t).town("4rd-t", "")
+	h := town.homes[0]
+	state := func() string {
+		return h.ce.sh("ip -br address; ip route; ip -6 route; ip -6 rule; nft list ruleset; cat /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding")
+	}
+	if err := h.stop(syscall.SIGTERM); err != nil {
+		t.Error(err)
+	}
+	clean := state()
+	if strings.Contains(clean, "softwire") || strings.Contains(clean, "fwmark") || !strings.HasSuffix(clean, "0\n0\n") {
+		t.Error(clean)
+	}
+	h.launch()
+	running := h.ce.sh("ip -6 rule; nft list ruleset")
+	_ = h.stop(syscall.SIGKILL)
+	h.launch()
+	h.host.pings(t, server4)
+	if again := h.ce.sh("ip -6 rule; nft list ruleset"); again != running {
+		t.Errorf("after a crash:\n%s\nwant:\n%s", again, running)
+	}
+
+	h.configure("prefix = \"2001:db8:1:2300::/56\"\n[[ce.forward]]\nport = 80\nto = \"192.168.1.2:80\"", schemes["map-t"].domain)
+	out, _ := h.ce.try("%s ce --config %s", binary, h.configPath())
+	contains(t, out, "port 80 is outside the port set; use one of 1216-1279")
+}
+
+// BenchmarkCE sends one TCP stream through the CE alone, to an IPv6 server that has the translated address.
+func BenchmarkCE(b *testing.B) {
+	rate := func(start func(*network) (host *node, memory func() float64)) (bits, megabytes float64) {
+		l := newLab(binary, b.Fatalf)
+		defer l.close()
+		n := l.network()
+		n.access.sh("ip address add %s/128 dev lo", host6)
+		server := n.access.start("iperf3", "--server", "--forceflush", "--bind", host6)
+		host, memory := start(n)
+		n.await("iperf3", func() bool { return strings.Contains(server.output(), "listening") })
+		_, received, _ := strings.Cut(host.sh("iperf3 --client %s --time 3 --json", server4), `"sum_received"`)
+		_, received, _ = strings.Cut(received, `"bits_per_second":`)
+		_, _ = fmt.Sscanf(strings.TrimSpace(received), "%f", &bits)
+		return bits, memory()
+	}
+	for b.Loop() {
+		ours, memory := rate(func(n *network) (*node, func() float64) {
+			h := n.ownHome(0)
+			h.settle(n, schemes["map-t"], "")
+			return h.host, func() float64 { return h.memory("VmHWM") }
+		})
+		theirs, _ := rate(func(n *network) (*node, func() float64) { return n.taygaHome().host, func() float64 { return 0 } })
+		b.ReportMetric(ours/1e9, "Gbit/s")
+		b.ReportMetric(ours/theirs, "x-TAYGA")
+		b.ReportMetric(memory, "MB")
+	}
+}

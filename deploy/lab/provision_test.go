@@ -1,0 +1,127 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+)
+
+// quickKea makes a Kea config's leases short, and keeps them in memory.
+const quickKea = `"Dhcp6": {"renew-timer": 1, "rebind-timer": 2, "preferred-lifetime": 3, "valid-lifetime": 4,
+	"lease-database": {"type": "memfile", "persist": false}, "server-id": {"type": "LL", "persist": false},
+	"loggers": [{"name": "kea-dhcp6", "severity": "INFO", "output_options": [{"output": "stdout"}]}],`
+
+func (n *network) kea6(config string) *process {
+	n.await("the link", func() bool { return strings.Contains(n.access.sh("ip -6 address show dev ce0"), "fe80") })
+	return n.access.kea("kea-dhcp6", n.write("kea6.json", "%s", strings.Replace(config, `"Dhcp6": {`, quickKea, 1)))
+}
+
+func (n *network) plan(mode, ipv4, ipv6, format string) string {
+	relay := map[string]string{"map-e": "--br-address " + brAddress, "divi-pd-e": "--br-address " + brAddress, "4rd-t": "--aftr-prefix 2001:db8:ffff::/64"}[mode]
+	if relay == "" {
+		relay = "--dmr 2001:db8:ffff::/64"
+	}
+	return n.access.sh("%s plan --mode %s --ipv4 %s --ipv6 %s --ports 3000 %s --kea-interface ce0 --format %s", binary, mode, ipv4, ipv6, relay, format)
+}
+
+func TestDHCPv6BringsThePlan(t *testing.T) {
+	for _, mode := range []string{"map-t", "map-e", "4rd-t", "divi-pd", "divi-pd-e"} {
+		t.Run(mode, func(t *testing.T) {
+			n := testLab(t).network()
+			n.server.serve()
+			h := n.ownHome(0)
+			n.relay(relayConfig{domains: n.plan(mode, "192.0.2.0/24", "2001:db8::/44", "toml")}, taygaRoutes...)
+			n.kea6(n.plan(mode, "192.0.2.0/24", "2001:db8::/44", "kea"))
+			n.access.sh("ip route add 2001:db8::/44 via %s", onLink6[0])
+			h.configure(`dhcpv6 = "access"`, fmt.Sprintf("[[domain]]\nmode = %q", mode))
+			h.launch()
+			h.host.transfers(t, server4)
+		})
+	}
+}
+
+func TestTheCEFollowsDHCPv6(t *testing.T) {
+	n := testLab(t).network()
+	h := n.ownHome(0)
+	first := n.plan("map-t", "192.0.2.0/24", "2001:db8::/44", "kea")
+	portless := strings.Replace(first, `,
+          {"space": "s46-rule-options", "name": "s46-portparams", "data": "6, 0/0"}`, "", 1)
+	kea := n.kea6(portless)
+	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"map-t\"")
+	if h.launch(); h.status().PortCount != 4032 || portless == first {
+		t.Errorf("with no port parameters it has %d ports", h.status().PortCount)
+	}
+	n.await("renewals", func() bool { return strings.Count(kea.output(), "PD_LEASE_RENEW") >= 2 })
+
+	n.write("kea6.json", "%s", strings.Replace(strings.Replace(first, `"1, 12, 24,`, `"1, 40, 24,`, 1), `"Dhcp6": {`, quickKea, 1))
+	_ = kea.stop(syscall.SIGTERM)
+	kea = n.access.kea("kea-dhcp6", n.path("kea6.json"))
+	n.await("a warning", func() bool { return strings.Contains(h.output(), "ignoring DHCPv6 options") })
+	if strings.Contains(h.output(), "softwire down") {
+		t.Error("bad options, or a renewal, took the softwire down")
+	}
+
+	_ = kea.stop(syscall.SIGTERM)
+	n.server.serve()
+	n.relay(relayConfig{domains: n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "toml")}, "198.18.0.0/24", "^2001:db8:ffff::/64")
+	n.kea6(n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "kea"))
+	n.access.sh("ip route add 2001:db8:10::/44 via %s", onLink6[0])
+	n.await("the new prefix", func() bool { s := h.status(); return s.Answer != nil && s.IPv4.String() == "198.18.0.0" })
+	_, seen := h.host.fetch("GET", "http://"+server4+"/whoami", nil)
+	contains(t, seen, "198.18.0.0:")
+}
+
+func keaWith(options string) string {
+	return `{"Dhcp6": {"interfaces-config": {"interfaces": ["ce0"]}, "subnet6": [{"id": 1, "subnet": "2001:db8::/40", "interface": "ce0",
+		"pd-pools": [{"prefix": "2001:db8:7::", "prefix-len": 56, "delegated-len": 56}], "option-data": [` + options + `]}]}}`
+}
+
+func TestLW4o6FromDHCPv6(t *testing.T) {
+	n := testLab(t).network()
+	n.server.serve()
+	h := n.ownHome(0)
+	r := n.relay(relayConfig{domains: lwDomain}, lwRoutes...)
+	r.mustCLI("binding add --domain lw --psid 3 --psid-length 4 192.0.2.18 2001:db8:7::c000:212:3")
+	n.kea6(keaWith(`{"name": "s46-cont-lw"}, {"space": "s46-cont-lw-options", "name": "s46-br", "data": "` + brAddress + `"},
+		{"space": "s46-cont-lw-options", "name": "s46-v4v6bind", "data": "192.0.2.18, 2001:db8:7::/56"},
+		{"space": "s46-v4v6bind-options", "name": "s46-portparams", "data": "0, 3/4"}`))
+	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
+	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"lw4o6\"")
+	h.launch()
+	h.host.transfers(t, server4)
+}
+
+func TestThe4over6Initiator(t *testing.T) {
+	t.Run("as a host", func(t *testing.T) {
+		n := testLab(t).network()
+		n.server.serve()
+		h, r := n.ownHome(0), n.newRelay(0, relayConfig{domains: lwDomain + dhcpKeys})
+		r.dhcpServer(4, "")
+		r.boot(lwRoutes...)
+		h.configure(fmt.Sprintf("prefix = %q\nhost = true", onLink6[0]), "[[domain]]\nmode = \"4over6\"\n"+viaBR)
+		h.launch()
+		h.ce.transfers(t, server4)
+		r.await("renewals", func() bool { return strings.Count(r.output(), "\tbound") >= 3 })
+		h.ce.pings(t, server4)
+		contains(t, h.ce.sh("cat /proc/sys/net/ipv4/ip_forward"), "0")
+		_ = h.stop(syscall.SIGTERM)
+		r.await("the release", func() bool { return strings.Contains(r.output(), "released") })
+	})
+	t.Run("as a router that is told the relay's name", func(t *testing.T) {
+		r, _ := dhcpLab(t, 600, "")
+		n := r.net
+		h := n.ownHome(0)
+		n.kea6(keaWith(`{"name": "aftr-name", "data": "relay.example.net"}`))
+		n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
+		n.write("hosts", "%s relay.example.net\n", brAddress)
+		n.binary = n.write("with-hosts", "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind hosts /etc/hosts && exec \"$0\" \"$@\"' %s \"$@\"\n", binary)
+		n.check(os.Chmod(n.binary, 0o755))
+		h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"4over6\"")
+		h.launch()
+		h.host.transfers(t, server4)
+	})
+}

@@ -1,0 +1,27 @@
+package mgmt
+
+import (
+	"net/http"
+
+	"softwired/internal/lookup"
+)
+
+// CEStatus is the state of a CE. It has what lookup says of its prefix, once it has a softwire.
+type CEStatus struct {
+	Role      string `json:"role"` // "ce"
+	Interface string `json:"interface"`
+	Waiting   string `json:"waiting,omitempty"` // for what, while it has no softwire
+	*lookup.Answer
+	PortsInUse int `json:"ports_in_use"`
+
+	Received  uint64            `json:"received"`
+	Forwarded uint64            `json:"forwarded"`
+	Consumed  uint64            `json:"consumed"`
+	Held      uint64            `json:"held"`
+	Dropped   map[string]uint64 `json:"dropped"`
+}
+
+// NewCEServer returns a server of a CE's status.
+func NewCEServer(status func() CEStatus) *http.Server {
+	return routes{"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return status(), nil }}}.server()
+}

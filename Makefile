@@ -8,7 +8,7 @@ PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 UNITS = $$(go list ./... | grep -v /deploy/lab)
 
-.PHONY: build demo test unit lab cross lint bench bench-engine soak deb install clean
+.PHONY: build demo test unit lab fuzz cross lint bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
 	go build -trimpath -ldflags '-X softwired/internal/version.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -25,6 +25,12 @@ unit: setup-test
 
 lab: setup-test build
 	SOFTWIRED=$(CURDIR)/bin/softwired go test -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
+
+# Each fuzzer in turn, for FUZZTIME. Plain tests run their seeds.
+FUZZTIME ?= 10m
+fuzz: setup-build
+	git grep -o '^func Fuzz[A-Za-z0-9]*' | while IFS=: read -r file target; do \
+		go test -run NONE -fuzz "^$${target#func }$$" -fuzztime $(FUZZTIME) "./$${file%/*}" || exit; done
 
 cross: setup-build
 	for target in linux/amd64 linux/arm64 linux/mipsle darwin/arm64; do \
@@ -54,7 +60,10 @@ soak:
 	$(MAKE) bench ARGS='-trials soak -workloads map-t -out build/soak $(ARGS)'
 
 bench-engine: setup-build
-	go test -run NONE -bench . ./relay
+	go test -run NONE -bench . ./relay ./internal/config
+
+bench-ce: setup-bench build
+	SOFTWIRED=$(CURDIR)/bin/softwired go test -exec '$(SUDO) env' -run NONE -bench CE -benchtime 1x -count 3 ./deploy/lab
 
 clean:
 	rm -rf bin build .tools

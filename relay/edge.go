@@ -56,6 +56,7 @@ type home struct {
 	ports       *portmap.Map // nil unless the address is shared
 	outer, mask rules.Addr   // the bits that all its outer addresses have
 	room        int          // the longest inner packet
+	turn        int          // in its ports, of the last identification
 }
 
 // NewEdge returns an edge. The seed is as for New.
@@ -215,8 +216,10 @@ func (e *Edge) complain(p *header.Packet, k header.Kind, h *home) {
 // nextID takes identifications from the port set, so that those of subscribers who share an address
 // never meet in one reassembly (RFC 7597, 8.3.3).
 func (e *Edge) nextID(h *home) uint32 {
-	if e.id++; h.ports != nil {
-		return uint32(h.ports.Ports[e.id%uint32(len(h.ports.Ports))])
+	if h.ports != nil {
+		h.turn = (h.turn + 1) % len(h.ports.Ports)
+		return uint32(h.ports.Ports[h.turn])
 	}
+	e.id++
 	return e.id
 }

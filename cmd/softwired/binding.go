@@ -138,16 +138,14 @@ func bindingImportCommand() *cobra.Command {
 	var domain string
 	domainFlag(cmd, &domain)
 	return withRemote(cmd, func(r *remote, args []string) error {
-		in, name, size := cmd.InOrStdin(), "standard input", int64(-1)
+		in, name, size := cmd.InOrStdin(), "standard input", int64(0)
 		if args[0] != "-" {
 			file, err := os.Open(args[0])
 			if err != nil {
 				return textfile.Explain(args[0], err)
 			}
 			defer file.Close()
-			if in, name, size = file, args[0], sizeOf(args[0]); size == 0 {
-				size = -1
-			}
+			in, name, size = file, args[0], sizeOf(args[0])
 		}
 		bar := progress(cmd, size, "reading")
 		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *mgmt.Imported) {

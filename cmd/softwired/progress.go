@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"os"
 	"time"
 
@@ -8,11 +9,20 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// progress returns a bar for size bytes, or -1 if that is not known. It shows only on a terminal.
-func progress(cmd *cobra.Command, size int64, doing string) *progressbar.ProgressBar {
+// A bar shows how much has been written to it. It never fails, even if a file outgrows its size.
+type bar struct{ *progressbar.ProgressBar }
+
+func (b bar) Write(p []byte) (int, error) {
+	_ = b.Add(len(p))
+	return len(p), nil
+}
+
+// progress returns a bar for size bytes, or 0 if that is not known. It shows only on a terminal.
+func progress(cmd *cobra.Command, size int64, doing string) bar {
 	out := cmd.ErrOrStderr()
-	return progressbar.NewOptions64(size, progressbar.OptionSetWriter(out), progressbar.OptionSetVisibility(isTerminal(out)),
-		progressbar.OptionSetDescription(doing), progressbar.OptionShowBytes(true), progressbar.OptionThrottle(100*time.Millisecond))
+	return bar{progressbar.NewOptions64(cmp.Or(size, -1), progressbar.OptionSetWriter(out), progressbar.OptionSetVisibility(isTerminal(out)),
+		progressbar.OptionSetDescription(doing), progressbar.OptionShowBytes(true), progressbar.OptionThrottle(100*time.Millisecond),
+		progressbar.OptionSetSpinnerChangeInterval(0))}
 }
 
 // sizeOf returns the size of a regular file, or 0.

@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"fmt"
+	"io"
 
 	"github.com/spf13/cobra"
 
@@ -38,7 +39,12 @@ func replayCommand() *cobra.Command {
 				fmt.Fprint(out, e.Text(n))
 			}
 		}
+		bar := progress(cmd, sizeOf(r.Internet.In)+sizeOf(r.Access.In), "replaying")
+		if r.Progress = bar; *explain && isTerminal(cmd.OutOrStdout()) {
+			r.Progress = io.Discard
+		}
 		counters, err := r.Run()
+		_ = bar.Clear()
 		if err != nil {
 			return err
 		}

@@ -3,7 +3,6 @@ package bindings
 
 import (
 	"bufio"
-	"encoding/csv"
 	"errors"
 	"fmt"
 	"io"
@@ -34,15 +33,18 @@ var columnNames = [...]string{"ipv4", "ipv6", "psid", "psid_length", "br_address
 // columns is where each of those is in a row, or -1.
 type columns [len(columnNames)]int
 
-// ReadFile appends the bindings in a CSV file to list.
-func ReadFile(list []rules.Binding, path string) ([]rules.Binding, error) {
+// ReadFile appends the bindings in a CSV file to list, which may grow to most.
+func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, textfile.Explain(path, err)
 	}
 	defer file.Close()
-	if list, err = reserve(list, file); err == nil {
+	if list, err = reserve(list, file, most); err == nil {
 		list, err = Read(list, file)
+	}
+	if len(list) > most {
+		err = errTooMany
 	}
 	if err != nil {
 		return nil, textfile.Explain(path, err)
@@ -52,40 +54,35 @@ func ReadFile(list []rules.Binding, path string) ([]rules.Binding, error) {
 
 // Read appends the bindings in CSV to list.
 func Read(list []rules.Binding, in io.Reader) ([]rules.Binding, error) {
-	input := &meter{Reader: textfile.Decode(in)}
-	text := bufio.NewReaderSize(input, longestLine)
+	text := bufio.NewReaderSize(textfile.Decode(in), longestLine)
 	cols, separator, headerLine, err := findHeader(text)
 	if errors.Is(err, io.EOF) {
 		return list, nil
 	} else if err != nil {
 		return nil, err
 	}
-	rows := csv.NewReader(text)
-	rows.Comma, rows.Comment, rows.FieldsPerRecord, rows.ReuseRecord = separator, '#', -1, true
-	rows.TrimLeadingSpace = separator != '\t'
-	for line := 0; ; input.used = 0 {
-		row, err := rows.Read()
-		var syntax *csv.ParseError
+	for rows := (rowReader{text: text, separator: string(separator), line: headerLine}); ; {
+		line := rows.line + 1
+		row, err := rows.next()
+		var b rules.Binding
 		switch {
 		case errors.Is(err, io.EOF):
 			return list, nil
-		case errors.Is(err, errTooLong):
-			return nil, fmt.Errorf("line %d: %w", headerLine+line+1, err)
+		case err != nil:
 		case len(list) == Most:
 			return nil, errTooMany
-		case errors.As(err, &syntax):
-			return nil, fmt.Errorf("line %d: %w; close or remove the quote", headerLine+syntax.StartLine, syntax.Err)
-		case err != nil:
-			return nil, err
-		case !slices.ContainsFunc(row, func(field string) bool { return strings.TrimSpace(field) != "" }):
+		case !slices.ContainsFunc(row, func(field string) bool { return field != "" }):
 			continue
+		default:
+			// A row that starts with # is a comment, unless that is in a column of the user's own, and the rest is a binding.
+			if b, err = cols.binding(row); err != nil && strings.HasPrefix(row[0], "#") {
+				continue
+			}
 		}
-		line, _ = rows.FieldPos(0)
-		b, err := cols.binding(row)
 		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", headerLine+line, err)
+			return nil, fmt.Errorf("line %d: %w", line, err)
 		}
-		b.Line = int32(headerLine + line)
+		b.Line = int32(line)
 		list = append(list, b)
 	}
 }
@@ -122,7 +119,7 @@ func findHeader(text *bufio.Reader) (cols columns, separator rune, line int, err
 			missing = fmt.Errorf("no line names the columns; start the file with %s", usualHeader)
 		}
 	}
-	if errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) || errors.Is(err, errTooLong) {
+	if errors.Is(err, io.EOF) || errors.Is(err, bufio.ErrBufferFull) {
 		err = missing
 	}
 	return cols, 0, line, err

@@ -21,7 +21,7 @@ var (
 )
 
 // reserve counts a file's rows, to refuse too many before they are in memory, and to make room at once.
-func reserve(list []rules.Binding, file *os.File) ([]rules.Binding, error) {
+func reserve(list []rules.Binding, file *os.File, most int) ([]rules.Binding, error) {
 	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() {
 		return list, err
 	}
@@ -37,26 +37,11 @@ func reserve(list []rules.Binding, file *os.File) ([]rules.Binding, error) {
 			}
 			rest = rest[at+1:]
 		}
-		if len(list)+seen/2 > Most+titles {
+		if len(list)+seen/2 > most+titles {
 			return nil, errTooMany
 		} else if err != nil {
 			_, err = file.Seek(0, io.SeekStart)
 			return slices.Grow(list, seen/2+1), err
 		}
 	}
-}
-
-// A meter fails once a row has taken more than its share of input, as a quote that never closes would.
-type meter struct {
-	io.Reader
-	used int
-}
-
-func (m *meter) Read(b []byte) (int, error) {
-	if m.used > 2*longestLine {
-		return 0, errTooLong
-	}
-	n, err := m.Reader.Read(b)
-	m.used += n
-	return n, err
 }

@@ -40,21 +40,21 @@ type Reader struct {
 	next  func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error)
 }
 
-// Open opens a capture.
-func Open(path string) (*Reader, error) {
+// Open opens a capture. What is read of the file is also written to progress.
+func Open(path string, progress io.Writer) (*Reader, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, textfile.Explain(path, err)
 	}
 	r := &Reader{Path: path, file: file}
-	if err := r.start(bufio.NewReaderSize(file, 1<<16)); err != nil {
+	if err := r.start(bufio.NewReaderSize(io.TeeReader(file, progress), 1<<16), false); err != nil {
 		file.Close()
 		return nil, textfile.Explain(path, err)
 	}
 	return r, nil
 }
 
-func (r *Reader) start(in *bufio.Reader) (err error) {
+func (r *Reader) start(in *bufio.Reader, unpacked bool) (err error) {
 	defer survive(&err)
 	notCapture := errors.New("it is not a pcap or pcapng capture; make one with tcpdump -w")
 	magic, err := in.Peek(4)
@@ -65,12 +65,12 @@ func (r *Reader) start(in *bufio.Reader) (err error) {
 		return err
 	case bytes.HasPrefix(magic, []byte{0x1f, 0x8b}):
 		plain, err := gzip.NewReader(in)
-		if err != nil {
+		if err != nil || unpacked {
 			return notCapture
 		}
-		return r.start(bufio.NewReaderSize(plain, 1<<16))
+		return r.start(bufio.NewReaderSize(plain, 1<<16), true)
 	case string(magic) == "\n\r\r\n":
-		ng, err := pcapgo.NewNgReader(in, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+		ng, err := pcapgo.NewNgReader(&blockGuard{in: in}, pcapgo.NgReaderOptions{WantMixedLinkType: true})
 		if err != nil {
 			return notCapture
 		}

@@ -2,6 +2,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -11,7 +12,9 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/BurntSushi/toml"
 
@@ -21,8 +24,6 @@ import (
 
 // DefaultSocket is where the management socket is unless the config says otherwise.
 const DefaultSocket = "/run/softwired/softwired.sock"
-
-const maxSize = 32 << 20
 
 // A Config is a checked config file, with its table built.
 type Config struct {
@@ -54,23 +55,27 @@ func Load(path string) (*Config, error) {
 		return nil, textfile.Explain(path, err)
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(textfile.Decode(file), maxSize+1))
+	text, err := io.ReadAll(io.LimitReader(file, maxSize+1))
 	if err != nil {
 		return nil, textfile.Explain(path, err)
 	}
 	if len(text) > maxSize {
 		return nil, fmt.Errorf("%s: it is larger than %d MiB; move bindings to a bindings_file", path, maxSize>>20)
 	}
+	text, _ = io.ReadAll(textfile.Decode(bytes.NewReader(text))) // it takes any bytes
 	return Parse(path, string(text))
 }
 
 // Parse checks the text of a config. path names it in errors, and anchors its relative paths.
 func Parse(path, text string) (*Config, error) {
+	if err := checkLimits(text); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
 	var values map[string]any
 	if _, err := toml.Decode(text, &values); err != nil {
 		var syntax toml.ParseError
 		if errors.As(err, &syntax) {
-			return nil, fmt.Errorf(`%s: line %d: %s; write key = value, with text and addresses in "quotes"`, path, syntax.Position.Line, syntax.Message)
+			return nil, fmt.Errorf(`%s: line %d: %s; write key = value, with text and addresses in "quotes"`, path, syntax.Position.Line, printable(syntax.Message))
 		}
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -162,4 +167,14 @@ func (c *Config) readManagement(s section) {
 		}
 		return text, err
 	})
+}
+
+// printable keeps what a message quotes from the file short, and off the terminal's controls.
+func printable(message string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) {
+			return '?'
+		}
+		return r
+	}, fmt.Sprintf("%.300s", message))
 }

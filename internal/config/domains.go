@@ -71,7 +71,9 @@ func (s section) allowFor(m modeKeys, keys func(modeKeys) []string) {
 
 func (c *Config) readDomain(s section) rules.Domain {
 	d := rules.Domain{Name: s.text("name"), Mode: rules.Mode(strings.ToLower(s.text("mode")))}
-	if d.Name != "" {
+	if len(d.Name) > maxKey {
+		s.fail("name", "name has %d bytes; use at most %d", len(d.Name), maxKey)
+	} else if d.Name != "" {
 		s.place = fmt.Sprintf("domain %q", d.Name)
 	}
 	at := slices.IndexFunc(modes, func(m modeKeys) bool { return m.mode == d.Mode })
@@ -82,7 +84,7 @@ func (c *Config) readDomain(s section) rules.Domain {
 		}
 		s.allow(slices.Compact(slices.Sorted(slices.Values(keys))))
 		s.require("mode", `"map-t"`)
-		s.fail("mode", "there is no mode %q; use one of %s", d.Mode, strings.Join(names, ", "))
+		s.fail("mode", "there is no mode %.40q; use one of %s", d.Mode, strings.Join(names, ", "))
 		return d
 	}
 	m := modes[at]
@@ -104,7 +106,7 @@ func (c *Config) readDomain(s section) rules.Domain {
 	d.DHCP = readDHCP(dhcp)
 	iid := strings.ToLower(s.text("iid"))
 	if s.has("iid") && !slices.Contains(m.iids, iid) {
-		s.fail("iid", "iid %q is not one of mode %s; use %s", iid, d.Mode, strings.Join(m.iids, " or "))
+		s.fail("iid", "iid %.40q is not one of mode %s; use %s", iid, d.Mode, strings.Join(m.iids, " or "))
 	}
 	d.LegacyIID, d.PlainIID = iid == "legacy", iid == "plain"
 	d.Policy = rules.Policy{
@@ -128,10 +130,11 @@ func (c *Config) readDomain(s section) rules.Domain {
 	}
 	if d.BindingsFile = s.path("bindings_file", ""); d.BindingsFile != "" && s.doc.err == nil {
 		var err error
-		if d.Bindings, err = bindings.ReadFile(d.Bindings, d.BindingsFile); err != nil {
+		if d.Bindings, err = bindings.ReadFile(d.Bindings, d.BindingsFile, bindings.Most-s.doc.bindings); err != nil {
 			s.doc.err = fmt.Errorf("%s: %s: %w", c.Path, s.place, err)
 		}
 	}
+	s.doc.bindings += len(d.Bindings)
 	return d
 }
 

@@ -12,6 +12,7 @@ import (
 type document struct {
 	path, text string
 	err        error
+	bindings   int // in the domains so far
 }
 
 func (d *document) errorAt(id, key, place, problem string) error {

@@ -33,7 +33,7 @@ type sized struct {
 	size int64
 }
 
-// Sized returns a body that the server can make room for at once. The size is -1 if it is not known.
+// Sized returns a body that the server can make room for at once. The size is 0 if it is not known.
 func Sized(body io.Reader, size int64) io.Reader { return sized{body, size} }
 
 // Open sends a request, and returns the body of the answer. A refusal is an *Error.

@@ -27,6 +27,7 @@ type Replay struct {
 	Internet, Access Files
 	Explain          func(describe.Event) // may be nil
 	Warn             func(string)
+	Progress         io.Writer // gets the bytes of the captures as they are read
 }
 
 // A side is one port and its captures.
@@ -80,7 +81,7 @@ func (r *Replay) open(sides []*side) (err error) {
 		if s.In == "" {
 			continue
 		}
-		if s.in, err = capture.Open(s.In); err != nil {
+		if s.in, err = capture.Open(s.In, r.Progress); err != nil {
 			return err
 		}
 		if err := s.advance(r.Warn); err != nil {

@@ -2,17 +2,79 @@
 package textfile
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"unicode/utf8"
 
+	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
 	"golang.org/x/text/transform"
 )
 
-// Decode returns r as UTF-8. A byte-order mark may say that it is UTF-16.
-func Decode(r io.Reader) io.Reader { return transform.NewReader(r, unicode.BOMOverride(transform.Nop)) }
+// Decode returns r as UTF-8 with lines that end in LF. It takes UTF-16 and UTF-32, and reads a byte
+// that is not UTF-8 as Windows-1252. Keys, numbers and addresses are the same in every code page.
+func Decode(r io.Reader) io.Reader {
+	text := bufio.NewReader(r)
+	start, _ := text.Peek(4)
+	var wide transform.Transformer
+	// Files here start with ASCII, so where the zeros are tells the encoding if no mark does.
+	switch s := string(start) + "????"; {
+	case s[:4] == "\xff\xfe\x00\x00" || s[:4] == "\x00\x00\xfe\xff":
+		wide = utf32.UTF32(utf32.LittleEndian, utf32.UseBOM).NewDecoder()
+	case s[:2] == "\xff\xfe" || s[:2] == "\xfe\xff" || s[0] != 0 && s[1] == 0:
+		wide = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder()
+	case s[0] == 0 && s[1] != 0:
+		wide = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
+	case s[:3] == "\xef\xbb\xbf":
+		_, _ = text.Discard(3)
+		fallthrough
+	default:
+		return transform.NewReader(text, tidier{})
+	}
+	return transform.NewReader(text, transform.Chain(wide, tidier{}))
+}
+
+type tidier struct{ transform.NopResetter }
+
+func (tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
+	for read < len(src) {
+		plain := read
+		for end := min(len(src), read+len(dst)-written); plain < end && src[plain] < utf8.RuneSelf && src[plain] != '\r'; {
+			plain++
+		}
+		written, read = written+copy(dst[written:], src[read:plain]), plain
+		switch rest := src[read:]; {
+		case len(rest) == 0:
+			return written, read, nil
+		case len(dst)-written < utf8.UTFMax:
+			return written, read, transform.ErrShortDst
+		case !atEOF && (!utf8.FullRune(rest) || string(rest) == "\r"):
+			return written, read, transform.ErrShortSrc
+		}
+		r, size := tidy(src[read:])
+		written, read = written+utf8.EncodeRune(dst[written:], r), read+size
+	}
+	return written, read, nil
+}
+
+func tidy(b []byte) (r rune, size int) {
+	switch r, size = utf8.DecodeRune(b); {
+	case r == '\r' && len(b) > 1 && b[1] == '\n':
+		return '\n', 2
+	case r == '\r':
+		return '\n', 1
+	case r == utf8.RuneError && size == 1:
+		r = charmap.Windows1252.DecodeByte(b[0])
+	}
+	if r == '\u00a0' { // pasted from a web page
+		r = ' '
+	}
+	return r, size
+}
 
 // Explain rewords an error from opening or reading path as the file's name, the cause and the fix.
 func Explain(path string, err error) error {

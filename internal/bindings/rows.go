@@ -1,0 +1,74 @@
+package bindings
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"strings"
+)
+
+// A rowReader splits CSV. Unlike the standard one it takes spaces around quotes and a quote within
+// a field, as people write them, and still refuses a quote that would swallow the rows after it.
+type rowReader struct {
+	text      *bufio.Reader
+	separator string
+	line      int // the last that was read
+	fields    []string
+}
+
+var errQuote = errors.New("a quote is not closed where its field ends; close or remove it")
+
+func (r *rowReader) readLine() (string, error) {
+	raw, err := r.text.ReadSlice('\n')
+	switch r.line++; {
+	case errors.Is(err, bufio.ErrBufferFull):
+		return "", errTooLong
+	case errors.Is(err, io.EOF) && len(raw) > 0:
+		err = nil
+	}
+	return strings.TrimSuffix(string(raw), "\n"), err
+}
+
+// next returns the next row's fields, trimmed, or io.EOF.
+func (r *rowReader) next() ([]string, error) {
+	rest, err := r.readLine()
+	r.fields = r.fields[:0]
+	for more := err == nil; more; {
+		var field, after string
+		if quoted, ok := strings.CutPrefix(strings.TrimLeft(rest, " "), `"`); ok {
+			if field, rest, err = r.unquote(quoted); err != nil {
+				return nil, err
+			}
+			if after, rest, more = strings.Cut(rest, r.separator); strings.TrimSpace(after) != "" {
+				return nil, errQuote
+			}
+		} else {
+			field, rest, more = strings.Cut(rest, r.separator)
+		}
+		r.fields = append(r.fields, strings.TrimSpace(field))
+	}
+	return r.fields, err
+}
+
+// unquote reads up to the closing quote, which may be on a later line.
+func (r *rowReader) unquote(rest string) (field, after string, err error) {
+	var text strings.Builder
+	for text.Len() < longestLine {
+		part, tail, closed := strings.Cut(rest, `"`)
+		text.WriteString(part)
+		switch {
+		case !closed:
+			if tail, err = r.readLine(); err != nil {
+				return "", "", errQuote
+			}
+			text.WriteByte('\n')
+		case strings.HasPrefix(tail, `"`):
+			text.WriteByte('"')
+			tail = tail[1:]
+		default:
+			return text.String(), tail, nil
+		}
+		rest = tail
+	}
+	return "", "", errQuote
+}

@@ -1,0 +1,129 @@
+package config
+
+import (
+	"fmt"
+	"strings"
+)
+
+// The limits of a config. The TOML library's memory grows with the square of a key's depth, and by
+// hundreds of bytes for each value, so all are checked before it sees the text.
+const (
+	maxSize    = 32 << 20
+	maxLine    = 1 << 20
+	maxDepth   = 16 // of brackets, and of the parts of a key
+	maxKey     = 256
+	maxRules   = 100_000
+	maxDomains = 10_000
+	maxItems   = 1_200_000 // keys, tables and the items of lists
+)
+
+// A survey is a pass over TOML that knows only its quotes, comments and punctuation.
+type survey struct {
+	line, lineStart       int
+	depth, dots, wordLen  int
+	items, rules, domains int
+	valued, header        bool // the line has had an =; or it names a table
+}
+
+func checkLimits(text string) error {
+	s := survey{line: 1}
+	for at := 0; at < len(text); {
+		next := s.step(text, at)
+		if err := s.check(next); err != nil {
+			return err
+		}
+		if last := strings.LastIndexByte(text[at:next], '\n'); last >= 0 {
+			s.line, s.lineStart = s.line+strings.Count(text[at:next], "\n"), at+last+1
+		}
+		at = next
+	}
+	return nil
+}
+
+// step takes in the token at an offset, and returns the offset after it.
+func (s *survey) step(text string, at int) (next int) {
+	switch next = at + 1; text[at] {
+	case '#':
+		if n := strings.IndexByte(text[at:], '\n'); n >= 0 {
+			return at + n
+		}
+		return len(text)
+	case '"', '\'':
+		next = endOfString(text, at)
+	case '[', '{':
+		s.header = s.depth == 0 && !s.valued || s.depth == 1 && s.header
+		s.depth, s.items, s.dots, s.wordLen = s.depth+1, s.items+1, 0, 0
+		return next
+	case ']', '}':
+		s.depth = max(s.depth-1, 0)
+		s.count(text, at)
+		return next
+	case '.':
+		s.dots, s.items = s.dots+1, s.items+1
+	case '=':
+		s.count(text, at)
+		fallthrough
+	case ',':
+		s.items++
+		fallthrough
+	case '\n':
+		s.dots, s.wordLen, s.header, s.valued = 0, 0, false, text[at] != '\n'
+		return next
+	case ' ', '\t':
+		return next
+	}
+	s.wordLen += next - at
+	return next
+}
+
+// count looks at the name that ends at an offset: that of a key, or of a table.
+func (s *survey) count(text string, at int) {
+	name := strings.TrimRight(text[max(at-maxKey, 0):at], " \t\"'")
+	switch {
+	case s.wordLen > maxKey && (text[at] == '=' || s.header):
+		s.dots = maxDepth
+	case text[at] == '=' && (strings.HasSuffix(name, "ipv4_prefix") || strings.HasSuffix(name, "global_prefix")):
+		s.rules++
+	case text[at] == '=' && strings.HasSuffix(name, "mode"):
+		s.domains++
+	}
+}
+
+func endOfString(text string, at int) int {
+	quote := text[at : at+1]
+	if strings.HasPrefix(text[at:], quote+quote+quote) {
+		quote = text[at : at+3]
+	}
+	for i := at + len(quote); i < len(text); i++ {
+		switch {
+		case text[i] == '\\' && quote[0] == '"':
+			i++
+		case text[i] == '\n' && len(quote) == 1:
+			return i
+		case strings.HasPrefix(text[i:], quote):
+			for len(quote) == 3 && strings.HasPrefix(text[i+1:], quote) { // quotes before the last three are text
+				i++
+			}
+			return i + len(quote)
+		}
+	}
+	return len(text)
+}
+
+func (s *survey) check(at int) error {
+	switch {
+	case s.depth > maxDepth:
+		return fmt.Errorf("line %d: brackets are nested more than %d deep; close them", s.line, maxDepth)
+	case s.dots >= maxDepth:
+		return fmt.Errorf(`line %d: a key has more than %d parts or %d bytes; put text and addresses in "quotes"`, s.line, maxDepth, maxKey)
+	case at-s.lineStart > maxLine:
+		return fmt.Errorf("line %d: it is longer than %d MiB; break it up", s.line, maxLine>>20)
+	case s.rules > maxRules:
+		return fmt.Errorf("line %d: there are more than %d rules; use shorter prefixes, or bindings", s.line, maxRules)
+	case s.domains > maxDomains:
+		return fmt.Errorf("line %d: there are more than %d domains; put rules with the same settings in one", s.line, maxDomains)
+	case s.items > maxItems:
+		return fmt.Errorf("line %d: there are more than %d keys, tables and values; move bindings to a bindings_file", s.line, maxItems)
+	}
+	return nil
+}

@@ -30,7 +30,7 @@ func (e *Engine) local(p *header.Packet) verdict.Verdict {
 		return verdict.Martian
 	case e.isDHCP(p):
 		return e.dhcp(p)
-	case link.hosted && link.owns(p.Dst) && !icmp.IsPing(p) && !(p.IsICMP() && p.IsFragment()):
+	case link.hosted && link.owns(p.Dst) && !icmp.IsPing(p) && (!p.IsICMP() || !p.IsFragment()):
 		return e.toHost(p.Src, p.EtherType(), p.Bytes)
 	}
 	if v := e.pong(p); v != verdict.OK {

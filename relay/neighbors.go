@@ -64,7 +64,7 @@ func (e *Engine) hear(m neighbor.Message, etherType uint16, packet []byte) verdi
 	case !asked:
 		return verdict.NotForRelay
 	case !e.budgets.neighbor.Allow(answerRate, answerRateEach, hash(m.Sender), e.now) &&
-		!(fromGateway && e.budgets.gateway.Allow(answerRateEach, e.now)): // a flood must not hide the relay from its gateway
+		(!fromGateway || !e.budgets.gateway.Allow(answerRateEach, e.now)): // a flood must not hide the relay from its gateway
 		return verdict.RateLimited
 	}
 	e.job.weight = 0

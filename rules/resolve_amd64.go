@@ -8,6 +8,7 @@ import (
 // unpicked is the slot of a query whose leaf is sparse, which the assembly does not search.
 const unpicked = 1<<31 - 1
 
+//nolint:unused // the assembly reads it
 var reversedBytes = func() (all [256]uint8) {
 	for i := range all {
 		all[i] = bits.Reverse8(uint8(i))

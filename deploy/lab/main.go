@@ -49,13 +49,13 @@ type demo struct {
 	stop <-chan os.Signal
 }
 
-func (d *demo) say(format string, args ...any) {
+func (d *demo) say(heading string) {
 	select {
 	case <-d.stop:
 		d.fatalf("stopped")
 	default:
 	}
-	fmt.Printf("\n== "+format+"\n", args...)
+	fmt.Println("\n==", heading)
 }
 
 // show runs a command as a user would type it.

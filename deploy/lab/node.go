@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"runtime"
@@ -82,11 +81,6 @@ func (n *node) sysctl(settings ...string) {
 		key, value, _ := strings.Cut(setting, "=")
 		must(n, func() (any, error) { return nil, os.WriteFile("/proc/sys/net/"+key, []byte(value), 0) })
 	}
-}
-
-func (n *node) has(name string) bool {
-	_, err := inside(n, func() (*net.Interface, error) { return net.InterfaceByName(name) })
-	return err == nil
 }
 
 // join makes a cable between two nodes. Each end is named after the node at the other.

@@ -41,7 +41,7 @@ func Open(dir string) (*Store, error) {
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR):
 		return nil, textfile.Explain(s.path, err)
 	case errors.As(err, &version):
-		return nil, fmt.Errorf("%s: it has format version %d, and this release reads up to %d; run the newer release again", s.path, version, Version)
+		return nil, fmt.Errorf("%s: it has format version %d, and this release reads up to %d; run the newer release again", s.path, uint64(version), Version)
 	}
 	return nil, fmt.Errorf("%s: the store is damaged (%w) and was left untouched; restore a backup, or move it away to start with no run-time bindings", s.path, err)
 }

@@ -22,8 +22,8 @@ const (
 	patience = 2 * time.Second
 )
 
-// LongPause is about as long as a receive ring lasts at the top rate.
-const LongPause = 300 * time.Microsecond
+// longPause is about as long as a receive ring lasts at the top rate.
+const longPause = 300 * time.Microsecond
 
 var epoch = time.Now()
 
@@ -47,7 +47,7 @@ type Stats struct {
 	relay.Counters
 	Busy       time.Duration // spent on rounds that had frames
 	LongestGap time.Duration // between two polls of a device, sleep aside
-	Pauses     uint64        // gaps longer than LongPause
+	Pauses     uint64        // gaps longer than longPause
 }
 
 // A Worker is one running loop.
@@ -115,7 +115,7 @@ func (w *Worker) loop() {
 
 		before := now
 		now = Now()
-		if w.longestGap = max(w.longestGap, now-before); now-before > LongPause {
+		if w.longestGap = max(w.longestGap, now-before); now-before > longPause {
 			w.pauses++
 		}
 		if frames > 0 {

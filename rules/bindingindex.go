@@ -12,9 +12,7 @@ import (
 // A Bound is a binding in a table.
 type Bound struct {
 	Binding
-	Domain     int  // index into Domains
-	Configured bool // it was given to Build
-	Edited     bool // an Editor added it
+	Domain int // index into Domains
 }
 
 // Bindings visits the bindings in the order of their addresses and ports, from an address on.
@@ -23,7 +21,7 @@ func (t *Table) Bindings(from netip.Addr) iter.Seq[Bound] {
 		for ref := range t.bindingsFrom(uint32(AddrFrom(from).Lo)) {
 			s := &t.slots[ref.slot]
 			path := &t.paths[s.path]
-			b := Bound{Domain: path.Domain, Configured: s.makers&configured != 0, Edited: s.makers&edited != 0}
+			b := Bound{Domain: path.Domain}
 			b.IPv6, b.PSID, b.PSIDLength = s.base.IP().As16(), s.psid, s.psidLength
 			if br := path.Relay.IP(); br != t.domains[path.Domain].BRAddress {
 				b.BRAddress = br.As16()

@@ -177,9 +177,10 @@ func number(col int, field string, most uint64) (uint64, error) {
 	if field == "" {
 		return 0, nil
 	}
-	n, err := strconv.ParseUint(field, 10, 64)
+	// A column with gaps is often saved as 1.0. More zeros could be a thousand.
+	n, err := strconv.ParseUint(strings.TrimSuffix(field, ".0"), 10, 64)
 	if err != nil || n > most {
-		return 0, fmt.Errorf("%s %.60q is out of range; write a whole number from 0 to %d", columnNames[col], field, most)
+		return 0, fmt.Errorf("%s %.60q is not a whole number from 0 to %d; write one in plain digits", columnNames[col], field, most)
 	}
 	return n, nil
 }

@@ -62,6 +62,9 @@ func Load(path string) (*Config, error) {
 	if len(text) > maxSize {
 		return nil, fmt.Errorf("%s: it is larger than %d MiB; move bindings to a bindings_file", path, maxSize>>20)
 	}
+	if err := textfile.CheckCodePage(text); err != nil {
+		return nil, textfile.Explain(path, err)
+	}
 	text, _ = io.ReadAll(textfile.Decode(bytes.NewReader(text))) // it takes any bytes
 	return Parse(path, string(text))
 }

@@ -36,6 +36,7 @@ func TestConfigsAsPeopleSaveThem(t *testing.T) {
 		"UTF-16, big-endian":    encode(unicode.UTF16(unicode.BigEndian, unicode.UseBOM)),
 		"UTF-16 with no mark":   encode(unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)),
 		"a legacy code page":    encode(charmap.Windows1252),
+		"a Cyrillic comment":    clean + "# \xc4\xee\xec\n",
 		"CR alone":              strings.ReplaceAll(clean, "\n", "\r"),
 		"capitals":              strings.NewReplacer("map-t", "MAP-T", "db8", "DB8").Replace(clean),
 		"stray spaces":          strings.NewReplacer(`= "`, "\u00a0=\t\" ", "\"\n", " \" \n").Replace(clean),
@@ -44,6 +45,13 @@ func TestConfigsAsPeopleSaveThem(t *testing.T) {
 		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got.Domains, want.Domains) || got.Access != want.Access {
 			t.Errorf("%s: %v", name, err)
 		}
+	}
+}
+
+func TestANameInAnUnknownCodePageIsRefused(t *testing.T) {
+	_, err := load(t, "[[domain]]\nname = \"\xc4\xee\xec\"\n")
+	if err == nil || !strings.Contains(err.Error(), "line 2: it has text in a code page") {
+		t.Errorf("got %v", err)
 	}
 }
 

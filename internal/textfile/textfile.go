@@ -3,6 +3,7 @@ package textfile
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -36,6 +37,31 @@ func Decode(r io.Reader) io.Reader {
 		return transform.NewReader(text, tidier{})
 	}
 	return transform.NewReader(text, transform.Chain(wide, tidier{}))
+}
+
+// CheckCodePage refuses text that Decode would misread, outside comments that start with #. Western
+// words have an accent here and there; a run of such bytes is another script, and nothing says which.
+func CheckCodePage(raw []byte) error {
+	if utf8.Valid(raw) || bytes.IndexByte(raw, 0) >= 0 { // only UTF-16 and UTF-32 have zeros
+		return nil
+	}
+	number := 0
+	for line := range bytes.Lines(raw) {
+		number++
+		line, _, _ = bytes.Cut(line, []byte("#"))
+		if utf8.Valid(line) {
+			continue
+		}
+		run := 0
+		for _, b := range line {
+			if run++; b < utf8.RuneSelf || b == '\xa0' {
+				run = 0
+			} else if run == 3 {
+				return fmt.Errorf("line %d: it has text in a code page that cannot be told; save the file as UTF-8", number)
+			}
+		}
+	}
+	return nil
 }
 
 type tidier struct{ transform.NopResetter }

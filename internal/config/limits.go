@@ -12,6 +12,7 @@ const (
 	maxLine    = 1 << 20
 	maxDepth   = 16 // of brackets, and of the parts of a key
 	maxKey     = 256
+	maxNames   = 1000 // different keys; a config has a few dozen
 	maxRules   = 100_000
 	maxDomains = 10_000
 	maxItems   = 1_200_000 // keys, tables and the items of lists
@@ -21,12 +22,15 @@ const (
 type survey struct {
 	line, lineStart       int
 	depth, dots, wordLen  int
+	tableDots             int // in the name of the table that the line is in
 	items, rules, domains int
+	nameStart             int
+	names                 map[string]bool
 	valued, header        bool // the line has had an =; or it names a table
 }
 
 func checkLimits(text string) error {
-	s := survey{line: 1}
+	s := survey{line: 1, names: map[string]bool{}}
 	for at := 0; at < len(text); {
 		next := s.step(text, at)
 		if err := s.check(next); err != nil {
@@ -51,23 +55,27 @@ func (s *survey) step(text string, at int) (next int) {
 	case '"', '\'':
 		next = endOfString(text, at)
 	case '[', '{':
-		s.header = s.depth == 0 && !s.valued || s.depth == 1 && s.header
-		s.depth, s.items, s.dots, s.wordLen = s.depth+1, s.items+1, 0, 0
+		if s.header = s.depth == 0 && !s.valued || s.depth == 1 && s.header; s.header {
+			s.tableDots = 0
+		}
+		s.depth, s.items, s.dots, s.wordLen, s.nameStart = s.depth+1, s.items+1+s.deep(), 0, 0, next
 		return next
 	case ']', '}':
 		s.depth = max(s.depth-1, 0)
 		s.count(text, at)
+		s.nameStart = next
 		return next
 	case '.':
-		s.dots, s.items = s.dots+1, s.items+1
+		s.dots, s.items = s.dots+1, s.items+1+s.deep()
 	case '=':
 		s.count(text, at)
+		s.items += s.deep()
 		fallthrough
 	case ',':
 		s.items++
 		fallthrough
 	case '\n':
-		s.dots, s.wordLen, s.header, s.valued = 0, 0, false, text[at] != '\n'
+		s.dots, s.wordLen, s.nameStart, s.header, s.valued = 0, 0, next, false, text[at] != '\n'
 		return next
 	case ' ', '\t':
 		return next
@@ -76,11 +84,20 @@ func (s *survey) step(text string, at int) (next int) {
 	return next
 }
 
+// deep is the extra cost of an item that lies deeper than a config's ever do.
+func (s *survey) deep() int { return 4 * max(s.depth+s.dots+s.tableDots-5, 0) }
+
 // count looks at the name that ends at an offset: that of a key, or of a table.
 func (s *survey) count(text string, at int) {
-	name := strings.TrimRight(text[max(at-maxKey, 0):at], " \t\"'")
+	if text[at] != '=' && !s.header {
+		return
+	}
+	name := strings.Trim(text[s.nameStart:at], " \t\"'")
+	if s.names[name] = true; s.header {
+		s.tableDots = s.dots
+	}
 	switch {
-	case s.wordLen > maxKey && (text[at] == '=' || s.header):
+	case s.wordLen > maxKey:
 		s.dots = maxDepth
 	case text[at] == '=' && (strings.HasSuffix(name, "ipv4_prefix") || strings.HasSuffix(name, "global_prefix")):
 		s.rules++
@@ -118,6 +135,8 @@ func (s *survey) check(at int) error {
 		return fmt.Errorf(`line %d: a key has more than %d parts or %d bytes; put text and addresses in "quotes"`, s.line, maxDepth, maxKey)
 	case at-s.lineStart > maxLine:
 		return fmt.Errorf("line %d: it is longer than %d MiB; break it up", s.line, maxLine>>20)
+	case len(s.names) > maxNames:
+		return fmt.Errorf("line %d: there are more than %d different keys; check that this is the right file", s.line, maxNames)
 	case s.rules > maxRules:
 		return fmt.Errorf("line %d: there are more than %d rules; use shorter prefixes, or bindings", s.line, maxRules)
 	case s.domains > maxDomains:

@@ -76,6 +76,10 @@ func TestLimitsAreRefusedBeforeTheyCost(t *testing.T) {
 	if testing.Short() {
 		return
 	}
+	var different strings.Builder
+	for i := range 1 << 20 {
+		fmt.Fprintf(&different, "k%d = 1\n", i)
+	}
 	for want, text := range map[string]string{
 		"larger than 32 MiB":          strings.Repeat("#\n", maxSize/2+1),
 		"more than 100000 rules":      manyRules(maxRules + 1),
@@ -87,6 +91,8 @@ func TestLimitsAreRefusedBeforeTheyCost(t *testing.T) {
 		"line 2: a key has more":      "\n[" + strings.Repeat(`"a" . `, 1e5) + "b]",
 		"line 3: a key has more":      "\n\n[" + strings.Repeat("a", 1e5) + "]\n" + strings.Repeat("b = 1\n", 1e5),
 		"longer than 1 MiB":           `a = "` + strings.Repeat("x", 2<<20) + `"`,
+		"1000 different keys":         different.String(),
+		"more than 1200000 keys":      strings.Repeat("[[a]]\n"+strings.Repeat("b.", 14)+"c = 1\n", 7e4),
 		"keys, tables and values":     "a = [" + strings.Repeat("1,\n", 5e6) + "]",
 	} {
 		var err error

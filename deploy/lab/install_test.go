@@ -30,3 +30,9 @@ func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 		})
 	}
 }
+
+func TestALimitIsRefusedInAGigabyteOfAddressSpace(t *testing.T) {
+	n := testLab(t).node("host")
+	out, _ := n.try("yes '#' | head -c 40M >big.toml; ulimit -v 1048576; %s check --config big.toml", binary)
+	contains(t, out, "big.toml: it is larger than 32 MiB")
+}

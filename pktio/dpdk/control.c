@@ -1,6 +1,7 @@
 //go:build cgo && linux
 
 #define _GNU_SOURCE
+#include <malloc.h>
 #include <pthread.h>
 #include <stdio.h>
 
@@ -9,6 +10,10 @@
 #include <rte_version.h>
 
 #include "binding.h"
+
+// glibc would reserve 64 MB for each of Go's threads, which leaves no heap under a ulimit -v of 1 GB.
+// Workers never call malloc, so one arena costs nothing.
+__attribute__((constructor)) static void one_arena(void) { mallopt(M_ARENA_MAX, 1); }
 
 int sw_errno(void) { return rte_errno; }
 

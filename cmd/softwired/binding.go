@@ -48,7 +48,7 @@ func rowFlags(cmd *cobra.Command) *bindings.Row {
 func exactly(n int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) != n {
-			return fmt.Errorf("there are %d arguments; write %s", len(args), cmd.UseLine())
+			return fmt.Errorf("the number of arguments is %d, not %d; write %s", len(args), n, cmd.UseLine())
 		}
 		return nil
 	}

@@ -22,22 +22,27 @@ func (e *Engine) buildError(p *header.Packet, k header.Kind, from rules.Addr) bo
 	if !icmp.Allowed(p) || from == (rules.Addr{}) {
 		return false
 	}
-	budget, party := &e.budgets.errors, e.job.match.To
+	budget := &e.budgets.errors
 	if icmp.IsTooBig(k, p.V6) {
 		budget = &e.budgets.tooBig
 	}
-	if e.job.match.Miss != rules.Found || party == (rules.Addr{}) {
-		party = e.received.Src
-	}
-	// A subscriber can choose its interface ID, so that does not tell it from another.
-	if !party.Is4() {
-		party.Lo = 0
-	}
-	if !budget.Allow(errorRate, errorRateEach, hash(party), e.now) {
+	if !budget.Allow(errorRate, errorRateEach, e.payer(), e.now) {
 		return false
 	}
 	icmp.Error(&e.own.Packet, e.own.buf, k, from, p, e.nextID())
 	return true
+}
+
+// payer returns a hash of whose allowance an error about the job comes out of.
+func (e *Engine) payer() uint64 {
+	switch m := &e.job.match; {
+	case m.Miss != rules.Found || m.To == (rules.Addr{}):
+		return ownerOf(e.received.Src)
+	case m.To.Is4() || e.setup.table.RuleNumber(*m) == 0:
+		return hash(m.To)
+	default: // under a rule, one subscriber can have many interface IDs
+		return hash(rules.Addr{Hi: m.To.Hi})
+	}
 }
 
 // complain sends an error to the source of p, which is a packet as the internet sees it.

@@ -26,17 +26,22 @@ func mustHold(p *header.Packet, m *rules.Match, l *lane) bool {
 
 // hold keeps the fragment p. It returns OK when p has become the whole datagram.
 func (e *Engine) hold(p *header.Packet, stage uint8, tunnel, owner rules.Addr) verdict.Verdict {
-	if !owner.Is4() {
-		owner = rules.Addr{Hi: owner.Hi >> 8} // a subscriber can choose the bits after its /56
-	}
 	// Field by field: a literal would be built aside and copied, which stalls on its own stores.
 	var claim fragment.Claim
-	claim.Tunnel, claim.Stage, claim.Owner = tunnel, stage, hash(owner)
+	claim.Tunnel, claim.Stage, claim.Owner = tunnel, stage, ownerOf(owner)
 	claim.Domain, claim.Frames = e.setup.lanes[e.job.match.Path].domain, e.job.frames
 	whole, v := e.fragments.Add(p, e.wholes[stage], &claim, e.now)
 	e.job.frames += whole.Frames
 	e.job.weight, e.job.cut = e.job.frames, whole.Largest
 	return v
+}
+
+// ownerOf returns a hash of the subscriber at a, who can choose the bits after its /56.
+func ownerOf(a rules.Addr) uint64 {
+	if !a.Is4() {
+		a = rules.Addr{Hi: a.Hi >> 8}
+	}
+	return hash(a)
 }
 
 // pieceLen returns the length of p, or if p was reassembled, that of its largest fragment. The

@@ -2,6 +2,7 @@ package relay_test
 
 import (
 	"bytes"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -107,6 +108,17 @@ func TestOneSubscriberCannotUseUpTheErrors(t *testing.T) {
 	}
 	if errors < 100 || errors > 170 {
 		t.Errorf("the flood earned %d errors in a second, want 100 and a burst", errors)
+	}
+}
+
+func TestASpooferPaysForItsWholePrefix(t *testing.T) {
+	r := newRig(t, example(t, "map-e", "icmp_on_drop = true"))
+	errors := 0
+	for subnet := range 256 {
+		errors += len(r.send(access, ip(fmt.Sprintf("2001:db8:12:35%02x::1", subnet), br6).Tunnel(up4.UDP(1232, 80, nil))))
+	}
+	if errors != 64 {
+		t.Errorf("it earned %d errors, want one burst of 64", errors)
 	}
 }
 

@@ -13,9 +13,8 @@ import (
 
 // An awkward is a kind of packet that takes the general path.
 type awkward struct {
-	name string
-	// spoil turns a good packet into some of this kind, and says how many frames come out for them.
-	spoil func(p craft.Packet, id uint16) (packets [][]byte, out int)
+	name  string
+	spoil func(p craft.Packet, id uint16) [][]byte // turns a good packet into some of this kind
 }
 
 // inner applies f to p, or to the packet in its tunnel.
@@ -38,12 +37,12 @@ func halves(p craft.Packet, id uint16) [][]byte {
 }
 
 var awkwards = []awkward{
-	{"fragments", func(p craft.Packet, id uint16) ([][]byte, int) { return halves(p, id), 2 }},
-	{"fragments that never complete", func(p craft.Packet, id uint16) ([][]byte, int) { return halves(p, id)[:1], 0 }},
-	{"expired TTLs", func(p craft.Packet, _ uint16) ([][]byte, int) {
-		return inner(p, func(p craft.Packet) [][]byte { return [][]byte{p.WithTTL(1).Raw(p.Proto, p.Payload)} }), 0
+	{"fragments", halves},
+	{"fragments that never complete", func(p craft.Packet, id uint16) [][]byte { return halves(p, id)[:1] }},
+	{"expired TTLs", func(p craft.Packet, _ uint16) [][]byte {
+		return inner(p, func(p craft.Packet) [][]byte { return [][]byte{p.WithTTL(1).Raw(p.Proto, p.Payload)} })
 	}},
-	{"spoofed sources", func(p craft.Packet, _ uint16) ([][]byte, int) {
+	{"spoofed sources", func(p craft.Packet, _ uint16) [][]byte {
 		if p.Src.Is4() {
 			p.Src = p.Dst
 		} else {
@@ -51,13 +50,13 @@ var awkwards = []awkward{
 			forged[6]++
 			p.Src = netip.AddrFrom16(forged)
 		}
-		return [][]byte{p.Raw(p.Proto, p.Payload)}, 0
+		return [][]byte{p.Raw(p.Proto, p.Payload)}
 	}},
 }
 
-// mixed returns the workload's frames with a tenth awkward, and the share of the output that is good traffic.
+// mixed returns the workload's frames with a tenth awkward, and the share that is good.
 func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float64) {
-	var good, out int
+	good := 0
 	random := rand.New(rand.NewPCG(1, 1))
 	for port, clean := range w.frames {
 		spoilt := 0
@@ -68,13 +67,13 @@ func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float6
 			}
 			_, _, packet := craft.Unframe(frame)
 			p, _ := craft.Read(packet)
-			packets, answers := kinds[random.IntN(len(kinds))].spoil(p, uint16(i))
+			packets := kinds[random.IntN(len(kinds))].spoil(p, uint16(i))
 			for _, packet := range packets {
 				frames[port] = append(frames[port], w.link(port).Frame(packet))
 			}
-			spoilt, out = spoilt+len(packets), out+answers
+			spoilt += len(packets)
 		}
 		frames[port] = packed(frames[port])
 	}
-	return frames, float64(good) / float64(good+out)
+	return frames, float64(good) / float64(len(frames[0])+len(frames[1]))
 }

@@ -130,11 +130,14 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 		return err
 	}
 	defer f.kill()
-	rate := func(frames [2][][]byte) float64 {
+	// Awkward frames may come out too, so the good ones are counted as a share of what the relay took in.
+	rate := func(frames [2][][]byte, goodShare float64) float64 {
 		for port, s := range f.generator {
 			s.frames, s.next = frames[port], 0
 		}
-		return f.saturate(r.span / 4).mpps()
+		spell := f.saturate(r.span / 4)
+		spell.received = min(spell.received, uint64(float64(spell.sent)*goodShare))
+		return spell.mpps()
 	}
 	for i := range len(awkwards) + 1 {
 		var rates pair
@@ -143,11 +146,17 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 			kinds, name = awkwards[i:i+1], awkwards[i].name
 		}
 		frames, goodShare := w.mixed(kinds...)
+		before, errBefore := f.status()
 		for range 3 * r.rounds {
-			rates.add(rate(frames)*goodShare, rate(w.frames))
+			rates.add(rate(frames, goodShare), rate(w.frames, 1))
 		}
-		out.add("Good traffic in Mpps, when a tenth of the frames is awkward", []string{"workload", "awkward frames", "with them", "without", "ratio"},
-			append([]string{w.name, name}, rates.cells()...)...)
+		after, errAfter := f.status()
+		if err := cmp.Or(errBefore, errAfter); err != nil {
+			return err
+		}
+		shed := float64(after.Dropped["fragment_shed"]-before.Dropped["fragment_shed"]) / float64(3*r.rounds) / (r.span / 4).Seconds() / 1e6
+		out.add("Good traffic in Mpps, when a tenth of the frames is awkward", []string{"workload", "awkward frames", "with them", "without", "ratio", "fragments shed"},
+			slices.Concat([]string{w.name, name}, rates.cells(), []string{fmt.Sprintf("%.1f", shed)})...)
 	}
 	return w.check(f.generator, true)
 }

@@ -19,19 +19,19 @@ import (
 
 // floods are packets for the relay itself, each from another subscriber.
 var floods = []awkward{
-	{"neighbour solicitations", func(p craft.Packet, _ uint16) ([][]byte, int) {
+	{"neighbour solicitations", func(p craft.Packet, _ uint16) [][]byte {
 		if p.Src.Is4() {
-			return [][]byte{craft.IP{Src: p.Src, Dst: netip.MustParseAddr("198.51.100.1")}.Ping(1, nil)}, 0
+			return [][]byte{craft.IP{Src: p.Src, Dst: netip.MustParseAddr("198.51.100.1")}.Ping(1, nil)}
 		}
 		own := netip.MustParseAddr("2001:db8:eeee:2::1")
-		return [][]byte{craft.IP{Src: p.Src, Dst: own, TTL: 255}.ICMP(135, 0, 0, own.AsSlice())}, 0
+		return [][]byte{craft.IP{Src: p.Src, Dst: own, TTL: 255}.ICMP(135, 0, 0, own.AsSlice())}
 	}},
-	{"DHCP requests", func(p craft.Packet, id uint16) ([][]byte, int) {
+	{"DHCP requests", func(p craft.Packet, id uint16) [][]byte {
 		if p.Src.Is4() {
-			return [][]byte{p.UDP(68, 67, nil)}, 0
+			return [][]byte{p.UDP(68, 67, nil)}
 		}
 		discover := slices.Concat([]byte{1, 1, 6, 0, 0, 0, byte(id >> 8), byte(id)}, make([]byte, 228), []byte{99, 130, 83, 99, 53, 1, 1, 255})
-		return [][]byte{craft.IP{Src: p.Src, Dst: netip.MustParseAddr("2001:db8:fffe::1")}.UDP(68, 67, discover)}, 0
+		return [][]byte{craft.IP{Src: p.Src, Dst: netip.MustParseAddr("2001:db8:fffe::1")}.UDP(68, 67, discover)}
 	}},
 }
 

@@ -18,6 +18,8 @@ const (
 	tickEvery = time.Millisecond
 	// drowsyAfter is how long a worker that may sleep keeps polling after its last frame.
 	drowsyAfter = 200 * time.Microsecond
+	// overloadedAfter is how long every round may have a full burst before that is more than a rush.
+	overloadedAfter = 10 * time.Millisecond
 	// patience is how long a worker may take to answer before it counts as stuck.
 	patience = 2 * time.Second
 )
@@ -94,16 +96,21 @@ func Start(o Options) (*Worker, error) {
 func (w *Worker) loop() {
 	queues, devices, b := w.options.Queues, w.options.Queues.Devices(), &w.burst
 	now := Now()
-	ticked, active := now, now
+	ticked, active, caughtUp := now, now, now
 	for !w.stopped {
 		w.engine.Use(w.options.Setup.Load())
-		frames := 0
+		longest := 0
 		for device, ports := range devices {
 			if queues.Receive(device, b); len(b.Frames) > 0 {
-				frames += len(b.Frames)
+				longest = max(longest, len(b.Frames))
 				w.engine.Process(b, ports, now)
 				w.send()
 			}
+		}
+		if longest < pktio.MaxBurst {
+			caughtUp = now
+		} else if now-caughtUp > overloadedAfter {
+			w.engine.Overloaded(now)
 		}
 		if now-ticked >= tickEvery {
 			ticked = now
@@ -118,7 +125,7 @@ func (w *Worker) loop() {
 		if w.longestGap = max(w.longestGap, now-before); now-before > longPause {
 			w.pauses++
 		}
-		if frames > 0 {
+		if longest > 0 {
 			w.busy, active = w.busy+now-before, now
 		} else if w.options.IdleSleep > 0 && now-active > drowsyAfter {
 			sleep(w.options.IdleSleep)

@@ -36,6 +36,7 @@ type Engine struct {
 	job       job
 	fragments *fragment.Store
 	budgets   budgets
+	shedding  shedding
 	asked     time.Duration // when unknown gateways were last asked for their MAC
 	refreshed time.Duration // when all were
 	joined    time.Duration // when the multicast groups were last joined
@@ -79,7 +80,7 @@ type budgets struct {
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{loops: tuned, id: uint32(seed), asked: -time.Hour, refreshed: -time.Hour, joined: -time.Hour}
-	e.fragments = fragment.New(seed, e.tally.drop)
+	e.fragments, e.shedding.salt = fragment.New(seed, e.tally.drop), seed
 	const room = header.MaxLen + 2*header.IPv6Len
 	for _, st := range []*stage{&e.up, &e.down, &e.own, &e.piece, &e.outerPiece} {
 		st.buf = make([]byte, room)
@@ -140,6 +141,7 @@ func (e *Engine) general(i int, from pktio.Port) {
 func (e *Engine) Tick(b *pktio.Burst, now time.Duration, speak bool) {
 	e.burst, e.now, e.job = b, now, job{index: len(b.Frames)}
 	e.fragments.Expire(now)
+	e.shedding.review(now)
 	if speak {
 		e.askGateways()
 	}

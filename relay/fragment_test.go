@@ -104,3 +104,31 @@ func TestFragmentFloods(t *testing.T) {
 		r.expect(r.joined(r.send(access, good...), 1500), internet, up4.WithTTL(63).UDP(1232, 80, data(1000)))
 	})
 }
+
+func TestAnOverloadedEngineShedsTheFragmentsOfTheGreedy(t *testing.T) {
+	r := newRig(t, example(t, "map-t"))
+	// Ten milliseconds in which one subscriber sends 20,000 fragments and its neighbour 1,000.
+	spell := func() (greedy, modest int) {
+		r.tick(10 * time.Millisecond)
+		for id := range uint16(10000) {
+			greedy += len(r.send(access, craft.Fragments(ip(neighbor6, host6).UDP(1236, 80, data(40)), 24, id)...))
+			if id%20 == 0 {
+				modest += len(r.send(access, craft.Fragments(up6.UDP(1232, 80, data(40)), 24, id)...))
+			}
+		}
+		return greedy, modest
+	}
+	spell()
+	if greedy, modest := spell(); greedy != 20000 || modest != 1000 {
+		t.Errorf("with time to spare, %d and %d got through", greedy, modest)
+	}
+	r.Overloaded(r.now)
+	greedy, modest := spell()
+	if v := r.verdicts(); greedy < 850 || greedy > 1150 || modest != 1000 || v["fragment_shed"] != uint64(20000-greedy) || v["held"] > 0 {
+		t.Errorf("overloaded, %d and %d got through, want about 1000 and all, in whole datagrams: %v", greedy, modest, v)
+	}
+	r.tick(time.Second)
+	if greedy, _ := spell(); greedy != 20000 {
+		t.Errorf("a second later, %d got through", greedy)
+	}
+}

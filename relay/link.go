@@ -42,6 +42,8 @@ func (e *Engine) receive(frame header.Ethernet) verdict.Verdict {
 		return v
 	}
 	switch {
+	case p.IsFragment() && e.sheds(p):
+		return verdict.FragmentShed
 	case group || p.Dst == link.linkLocal || p.V6 && p.Dst.Martian() && neighbor.IsND(p):
 		return e.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
 	case e.job.port == pktio.Access:

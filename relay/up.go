@@ -48,8 +48,11 @@ func (e *Engine) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if v == verdict.OK {
 		inner.TOS, v = tunnel.MergeECN(p.TOS, inner.TOS)
 	}
-	if v != verdict.OK {
+	switch {
+	case v != verdict.OK:
 		return v
+	case inner.IsFragment() && e.sheds(inner):
+		return verdict.FragmentShed
 	}
 	return e.decapsulate(p, inner)
 }

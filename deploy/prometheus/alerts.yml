@@ -18,7 +18,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "The {{ $labels.port }} port of {{ $labels.instance }} gets more than its workers take; add lcores"}
       - alert: SoftwiredCannotSend
-        expr: rate(softwired_dropped_frames_total{reason=~"tx_full|no_gateway"}[5m]) > 0
+        expr: rate(softwired_dropped_frames_total{reason=~"tx_full|no_gateway|fragment_shed"}[5m]) > 0
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} drops good traffic as {{ $labels.reason }}"}

@@ -1,4 +1,4 @@
-// Package limit bounds how often the relay speaks.
+// Package limit bounds how often the relay speaks, and how much rare work it takes on.
 package limit
 
 import "time"

@@ -40,6 +40,7 @@ const (
 	FragmentOverlap
 	FragmentTimeout
 	FragmentLimit
+	FragmentShed
 	RateLimited
 	NoGateway
 	TxFull
@@ -78,6 +79,7 @@ var names = [Count]string{
 	FragmentOverlap:      "fragment_overlap",
 	FragmentTimeout:      "fragment_timeout",
 	FragmentLimit:        "fragment_limit",
+	FragmentShed:         "fragment_shed",
 	RateLimited:          "rate_limited",
 	NoGateway:            "no_gateway",
 	TxFull:               "tx_full",

@@ -1,0 +1,39 @@
+package limit
+
+const parties = 1 << 8
+
+// A Shedder thins out work that comes too fast, from the parties that offer the most. It goes by
+// a hash of each item, so that the parts of one item share its fate. The zero Shedder refuses nothing.
+type Shedder struct {
+	offered [parties]uint32 // since the last review
+	refused [parties]uint16 // of every 65536 items
+}
+
+// Refuses counts an offer, and reports whether to drop it. Both arguments are hashes.
+func (s *Shedder) Refuses(party, item uint64) bool {
+	s.offered[party>>56]++
+	return uint16(item>>48) < s.refused[party>>56]
+}
+
+// Review sets the refusals that would have let only this many of the offers since the last review through.
+func (s *Shedder) Review(allowed int) {
+	// What the modest parties leave of their equal shares goes to the greedy ones.
+	share := allowed / parties
+	for {
+		spare, greedy := allowed, 0
+		for _, n := range &s.offered {
+			if spare -= min(int(n), share); int(n) > share {
+				greedy++
+			}
+		}
+		if greedy == 0 || spare < greedy {
+			break
+		}
+		share += spare / greedy
+	}
+	for i, n := range &s.offered {
+		if s.offered[i], s.refused[i] = 0, 0; int(n) > share {
+			s.refused[i] = uint16(0xffff * uint64(int(n)-share) / uint64(n))
+		}
+	}
+}

@@ -10,7 +10,6 @@ import (
 	"io"
 	"net/url"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -24,15 +23,21 @@ import (
 const leaseDomain = "[[domain]]\nname = \"leases\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8:fffe::1\"\n"
 
 // withLeases prepares MAP-T traffic for a relay that also has an empty lw4o6 domain, and an empty store.
-func (r *rig) withLeases() (*workload, error) {
-	from := recipes[0]
+// The rig that it returns has a folder of its own, so that other trials meet neither.
+func (r *rig) withLeases() (*rig, *workload, error) {
+	own, from := *r, recipes[0]
+	dir, err := os.MkdirTemp(r.dir, "")
+	if own.dir = dir; err != nil {
+		return nil, nil, err
+	}
 	from.write = func(dir string) (string, error) {
 		path, err := recipes[0].write(dir)
 		text, errRead := os.ReadFile(path)
 		_, errWrite := writeFile(path, func(w io.Writer) { fmt.Fprint(w, strings.ReplaceAll(string(text), `"100.`, `"101.`), leaseDomain) })
-		return path, cmp.Or(err, errRead, errWrite, os.RemoveAll(filepath.Join(dir, "state")))
+		return path, cmp.Or(err, errRead, errWrite)
 	}
-	return r.prepare(from)
+	w, err := own.prepare(from)
+	return &own, w, err
 }
 
 // toggler returns a chore that adds a binding of its own and removes it again, in turn.
@@ -52,7 +57,7 @@ func (f *forwarder) toggler(n int, done *atomic.Int64) func() error {
 // measureBindings changes a million bindings while other subscribers' traffic flows. That is light,
 // and the generator sleeps between batches, since the relay's control plane needs its core.
 func (r *rig) measureBindings(_ *workload, out *report) error {
-	w, err := r.withLeases()
+	r, w, err := r.withLeases()
 	if err != nil {
 		return err
 	}

@@ -125,10 +125,10 @@ func run(ctx context.Context) error {
 	defer release()
 
 	var out report
-	if err := r.measureAll(chosen, wanted, &out); err != nil {
+	err = r.measureAll(chosen, wanted, &out)
+	if out.markdown(os.Stdout); err != nil { // what was measured until then is still worth seeing
 		return cmp.Or(ctx.Err(), err)
 	}
-	out.markdown(os.Stdout)
 	if _, err = writeFile(filepath.Join(*outFlag, "results.md"), out.markdown); err == nil && len(out.bars) > 0 {
 		_, err = writeFile(filepath.Join(*outFlag, "results.svg"), out.chart)
 	}

@@ -38,7 +38,7 @@ var floods = []awkward{
 // soak sends good traffic and every flood, with reloads, binding changes and traces under way,
 // and then holds the relay to account.
 func (r *rig) soak(_ *workload, out *report) error {
-	w, err := r.withLeases()
+	r, w, err := r.withLeases()
 	if err != nil {
 		return err
 	}

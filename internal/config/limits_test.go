@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -135,7 +136,7 @@ func BenchmarkTenfold(b *testing.B) {
 	}
 	for name, texts := range map[string][2]string{"100k-rules": {manyRules(1e4), manyRules(1e5)}, "1m-bindings": {bindings(1e5), bindings(1e6)}} {
 		b.Run(name, func(b *testing.B) {
-			var seconds, megabytes [2]float64
+			seconds, megabytes := [2]float64{math.MaxFloat64, math.MaxFloat64}, [2]float64{}
 			for b.Loop() {
 				for i, text := range texts {
 					start := time.Now()
@@ -144,7 +145,7 @@ func BenchmarkTenfold(b *testing.B) {
 							b.Fatal(err)
 						}
 					})
-					seconds[i] = time.Since(start).Seconds()
+					seconds[i] = min(seconds[i], time.Since(start).Seconds()) // the best, which a busy machine moves least
 				}
 			}
 			b.ReportMetric(seconds[1], "s")

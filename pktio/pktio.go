@@ -6,7 +6,7 @@ import "unsafe"
 
 const (
 	// MaxBurst is the most frames that a burst holds.
-	MaxBurst = 128
+	MaxBurst = 256
 	// Headroom is the room in a frame's buffer before its first byte, for longer headers.
 	Headroom = 64
 	// MinBuffer is how many bytes from a frame's start may be read, however short the frame is.

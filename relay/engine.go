@@ -110,10 +110,10 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	}
 	e.fragments.Expire(now)
 	// Listed first, with no branch: which frames are left is not something a processor can guess.
-	var left [pktio.MaxBurst]uint8
+	var left [pktio.MaxBurst]uint16
 	n := 0
 	for i := range b.Frames {
-		if left[n%len(left)] = uint8(i); b.Frames[i].Out == pktio.Nowhere {
+		if left[n%len(left)] = uint16(i); b.Frames[i].Out == pktio.Nowhere {
 			n++
 		}
 	}

@@ -8,7 +8,7 @@
 #include <rte_mbuf.h>
 
 // These mirror package pktio; queues.go checks that they agree.
-enum { SW_MAX_BURST = 128, SW_PORTS = 3 };
+enum { SW_MAX_BURST = 256, SW_PORTS = 3 };
 struct sw_frame { void *data; uint16_t len; int16_t shift; uint8_t out; };
 struct sw_extra { uint32_t offset; uint16_t len, before, weight; uint8_t out; };
 

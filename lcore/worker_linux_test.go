@@ -19,6 +19,7 @@ import (
 type endless struct {
 	frame, buffer []byte
 	polls         int
+	flood         [][]byte // if set, a full burst of these in place of the frame
 	block         chan struct{}
 	blocking      atomic.Bool
 }
@@ -32,7 +33,12 @@ func (q *endless) Receive(_ int, b *pktio.Burst) {
 		<-q.block
 	}
 	b.Reset()
-	q.buffer = b.Load(q.buffer, q.frame)
+	if q.flood == nil {
+		q.buffer = b.Load(q.buffer, q.frame)
+	}
+	for _, frame := range q.flood {
+		q.buffer = b.Load(q.buffer, frame)
+	}
 }
 
 func (q *endless) Send(*pktio.Burst) int { return q.polls % 2 }
@@ -71,6 +77,25 @@ func TestAWorkerIsPinnedAndCountsWhatItCannotSend(t *testing.T) {
 	if full := s.Dropped[slices.Index(relay.DropReasons(), "tx_full")]; s.Forwarded != s.Received/2 || full != s.Received-s.Forwarded || len(cores) != 1 {
 		t.Errorf("%+v on cores %v", s, cores)
 	}
+}
+
+func TestAWorkerThatNeverCatchesUpSheds(t *testing.T) {
+	if testing.Short() {
+		return // under the race detector it cannot take in enough to shed
+	}
+	w, q := start(t)
+	first := craft.Fragments(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, make([]byte, 40)), 24, 1)[0]
+	for id := uint16(0); id < 5000; id++ { // one ID could be among the lucky
+		first[5] = byte(id)
+		frame := craft.Link{Dst: [6]byte{2}}.Frame(craft.Mend(first))
+		_ = w.Do(func(*relay.Engine) { q.flood = slices.Repeat([][]byte{frame}, pktio.MaxBurst) })
+		time.Sleep(time.Millisecond)
+		var s Stats
+		if w.Read(&s) == nil && s.Dropped[slices.Index(relay.DropReasons(), "fragment_shed")] > 0 {
+			return
+		}
+	}
+	t.Error("nothing was shed")
 }
 
 func TestAStuckWorkerIsNoticed(t *testing.T) {

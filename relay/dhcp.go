@@ -39,7 +39,7 @@ func (e *Engine) dhcp(p *header.Packet) verdict.Verdict {
 		case !d.Allows(p.Src.IP()):
 			v = verdict.SourceNotAllowed
 			continue
-		case !e.budgets.dhcp.Allow(dhcpRate, dhcpRateEach, hash(rules.Addr{Hi: p.Src.Hi >> 8}), e.now):
+		case !e.budgets.dhcp.Allow(dhcpRate, dhcpRateEach, ownerOf(p.Src), e.now):
 			return verdict.RateLimited
 		case len(p.Payload) < header.UDPLen || header.Pseudo(p.Src, p.Dst, p.Proto, len(p.Payload)).Bytes(p.Payload).Checksum() != 0:
 			return verdict.BadChecksum

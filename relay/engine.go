@@ -168,3 +168,11 @@ func hash(a rules.Addr) uint64 {
 	h := a.Hi ^ a.Lo*0xff51afd7ed558ccd
 	return (h ^ h>>32) * 0x9e3779b97f4a7c15
 }
+
+// ownerOf returns a hash of the subscriber at a, who can choose the bits after its /56.
+func ownerOf(a rules.Addr) uint64 {
+	if !a.Is4() {
+		a = rules.Addr{Hi: a.Hi >> 8}
+	}
+	return hash(a)
+}

@@ -36,14 +36,6 @@ func (e *Engine) hold(p *header.Packet, stage uint8, tunnel, owner rules.Addr) v
 	return v
 }
 
-// ownerOf returns a hash of the subscriber at a, who can choose the bits after its /56.
-func ownerOf(a rules.Addr) uint64 {
-	if !a.Is4() {
-		a = rules.Addr{Hi: a.Hi >> 8}
-	}
-	return hash(a)
-}
-
 // pieceLen returns the length of p, or if p was reassembled, that of its largest fragment. The
 // sender's path had room for those, so p leaves in pieces no longer than that.
 func (e *Engine) pieceLen(p *header.Packet) int {

@@ -11,7 +11,7 @@ UNITS = $$(go list ./... | grep -v /deploy/lab)
 .PHONY: build demo test unit lab fuzz cross lint bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
-	go build -trimpath -ldflags '-X softwired/internal/version.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
+	go build -trimpath -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
 
 demo: setup-demo build
 	go build -o bin/lab ./deploy/lab

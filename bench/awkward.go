@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 )
 
 // An awkward is a kind of packet that takes the general path.

@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 )
 
 // floods are packets for the relay itself, each from another subscriber.

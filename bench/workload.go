@@ -16,11 +16,11 @@ import (
 
 	"github.com/BurntSushi/toml"
 
+	"softwired/internal/capture/describe"
 	"softwired/internal/config"
-	"softwired/internal/craft"
-	"softwired/internal/describe"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/traffic"
 	"softwired/internal/textfile"
-	"softwired/internal/traffic"
 )
 
 var (

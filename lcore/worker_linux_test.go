@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"softwired/internal/config"
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 	"softwired/pktio"
 	"softwired/relay"
 )

@@ -10,8 +10,8 @@ import (
 	"time"
 	"unsafe"
 
-	"softwired/internal/craft"
-	"softwired/internal/sample"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/sample"
 	"softwired/pktio"
 	"softwired/rules"
 )

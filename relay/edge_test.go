@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/craft"
-	"softwired/internal/sample"
-	"softwired/internal/traffic"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/sample"
+	"softwired/internal/testkit/traffic"
 	"softwired/relay"
 	"softwired/rules"
 )

@@ -8,10 +8,10 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/craft"
 	"softwired/internal/lookup"
-	"softwired/internal/sample"
-	"softwired/internal/traffic"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/sample"
+	"softwired/internal/testkit/traffic"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 	"softwired/pktio"
 )
 

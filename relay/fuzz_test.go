@@ -13,8 +13,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/craft"
-	"softwired/internal/sample"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/sample"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"

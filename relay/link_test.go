@@ -11,7 +11,7 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 	"softwired/pktio"
 	"softwired/relay"
 )

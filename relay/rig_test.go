@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"softwired/internal/capture/describe"
 	"softwired/internal/config"
-	"softwired/internal/craft"
-	"softwired/internal/describe"
+	"softwired/internal/testkit/craft"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"

@@ -6,7 +6,7 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 )
 
 const br6 = "2001:db8:ffff::1"

@@ -197,7 +197,7 @@ func (b *builder) index(own []netip.Addr) error {
 	n := len(b.rules)
 	globals, sources, outers := make([]netip.Prefix, n), make([]netip.Prefix, n), make([]netip.Prefix, n)
 	globalAt := map[netip.Prefix]origin{}
-	var stamps []int
+	var shifts []int
 	for i, r := range b.rules {
 		outers[i] = r.outer
 		switch path := b.paths[r.path]; {
@@ -208,15 +208,15 @@ func (b *builder) index(own []netip.Addr) error {
 			globals[i], globalAt[r.inner] = r.inner, r.origin
 		case path.Translates:
 			sources[i] = r.outer
-			stamps = append(stamps, none)
+			shifts = append(shifts, none)
 			if s := b.shapes[r.shape]; !path.Explicit && uint32(s.iidMask>>s.ipShift) == ^uint32(0) {
-				stamps[len(stamps)-1] = int(s.ipShift)
+				shifts[len(shifts)-1] = int(s.ipShift)
 			}
 		}
 	}
-	b.stamp = none
-	if stamps = slices.Compact(stamps); len(stamps) == 1 {
-		b.stamp = stamps[0]
+	b.ipShift = none
+	if shifts = slices.Compact(shifts); len(shifts) == 1 {
+		b.ipShift = shifts[0]
 	}
 	b.globals, b.sources, b.outers = newPrefixTable(globals), newPrefixTable(sources), newPrefixTable(outers)
 	b.sieve.set6(globals)

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/sample"
+	"softwired/internal/testkit/sample"
 	"softwired/rules"
 )
 

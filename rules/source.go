@@ -8,7 +8,7 @@ package rules
 // port is missing, NoRule if no rule holds a, and NoBinding if a is not the holder.
 func (t *Table) Source(a Addr, port int) (Addr, Match) {
 	// Most addresses say outright which IPv4 address they stand for, which saves finding their rule.
-	if ip := ipv4(uint32(a.Lo >> (t.stamp & 63))); t.stamp != none {
+	if ip := ipv4(uint32(a.Lo >> (t.ipShift & 63))); t.ipShift != none {
 		m := t.Find(ip, port)
 		if t.paths[m.Path].Translates && (m.Miss == Found && m.To == a || m.Miss == NeedsPort && t.wellFormed(&t.rules[m.rule], a)) {
 			return ip, m
@@ -55,7 +55,7 @@ func (t *Table) SameSubscriber(m Match, a Addr) bool {
 
 // Stamp reports whether every translating rule writes the whole IPv4 address at one place in the
 // interface ID. If so, a.Lo>>shift gives what Guess would, without a lookup.
-func (t *Table) Stamp() (shift uint, ok bool) { return uint(t.stamp), t.stamp >= 0 }
+func (t *Table) Stamp() (shift uint, ok bool) { return uint(t.ipShift), t.ipShift >= 0 }
 
 // Guess returns the first IPv4 address that Source would try for a, or 0.
 func (t *Table) Guess(a Addr) uint32 {

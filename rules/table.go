@@ -22,7 +22,7 @@ type Table struct {
 	sources   prefixTable // translating rules, by outer prefix
 	outers    prefixTable // all rules, by outer prefix
 	endpoints prefixTable // paths, by the relay's own address or prefix
-	stamp     int         // see Stamp
+	ipShift   int         // see Stamp
 
 	byIPv6 *bindingIndex
 

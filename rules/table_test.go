@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"softwired/internal/sample"
-	"softwired/internal/traffic"
+	"softwired/internal/testkit/sample"
+	"softwired/internal/testkit/traffic"
 	"softwired/rules"
 )
 

@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/ce"
 	"softwired/internal/config"
-	"softwired/internal/edge"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
 )
@@ -20,7 +20,7 @@ func ceCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return edge.Run(ctx, c, log.Logger)
+		return ce.Run(ctx, c, log.Logger)
 	})
 }
 
@@ -30,7 +30,7 @@ func checkCE(out io.Writer, c *config.Config) error {
 		fmt.Fprintf(out, "the CE asks for its prefix on %s\n", c.CE.DHCPv6)
 		return nil
 	}
-	softwire, err := edge.Derive(c.CE, c.Table, c.CE.Prefix)
+	softwire, err := ce.Derive(c.CE, c.Table, c.CE.Prefix)
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.Path, err)
 	}

@@ -9,14 +9,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/config"
-	"softwired/internal/version"
 )
 
 // manualCommand prints the man page, for packaging. It comes from the help, so the two cannot drift.
 func manualCommand() *cobra.Command {
 	return &cobra.Command{Use: "manual", Hidden: true, Args: cobra.NoArgs, Run: func(cmd *cobra.Command, _ []string) {
 		out, root := cmd.OutOrStdout(), cmd.Root()
-		fmt.Fprintf(out, ".TH SOFTWIRED 8 \"\" \"softwired %s\"\n.SH NAME\nsoftwired \\- %s\n.SH COMMANDS\n", version.Release, roff(root.Short))
+		fmt.Fprintf(out, ".TH SOFTWIRED 8 \"\" \"softwired %s\"\n.SH NAME\nsoftwired \\- %s\n.SH COMMANDS\n", release, roff(root.Short))
 		printManual(out, root)
 		fmt.Fprintf(out, ".SH FILES\n.TP\n%s\nThe config.\n.TP\n%s\nThe management socket.\n", defaultConfig, config.DefaultSocket)
 		fmt.Fprint(out, ".SH EXIT STATUS\n0 on success; 1 and a message on standard error otherwise.\n.SH SEE ALSO\nThe manual and the examples in /usr/share/doc/softwired.\n")

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/capture/describe"
+	"softwired/internal/capture/replay"
 	"softwired/internal/config"
-	"softwired/internal/describe"
-	"softwired/internal/replay"
 	"softwired/relay"
 )
 

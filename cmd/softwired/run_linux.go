@@ -21,5 +21,5 @@ func runRelay(ctx context.Context, path string, log *logging.Log) error {
 	if err != nil || ctx.Err() != nil {
 		return err
 	}
-	return daemon.Run(ctx, c, log, hangup)
+	return daemon.Run(ctx, c, release, log, hangup)
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/capture"
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
 	"softwired/internal/textfile"
 )
 

@@ -4,15 +4,34 @@ import (
 	"cmp"
 	"fmt"
 	"runtime"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/version"
 	"softwired/pktio/dpdk"
 )
 
+const release = "0.1.0"
+
+// commit is set by the Makefile.
+var commit string
+
+func builtFrom() string {
+	if commit != "" {
+		return commit
+	}
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, setting := range info.Settings {
+			if setting.Key == "vcs.revision" {
+				return setting.Value
+			}
+		}
+	}
+	return "unknown"
+}
+
 func versionText() string {
-	return fmt.Sprintf("%s, commit %s, %s, %s", version.Release, version.Commit(), cmp.Or(dpdk.Version(), "no DPDK"), runtime.Version())
+	return fmt.Sprintf("%s, commit %s, %s, %s", release, builtFrom(), cmp.Or(dpdk.Version(), "no DPDK"), runtime.Version())
 }
 
 func versionCommand() *cobra.Command {

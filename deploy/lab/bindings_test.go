@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"softwired/internal/bindings"
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 )
 
 const (

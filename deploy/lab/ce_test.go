@@ -17,21 +17,21 @@ import (
 func TestEveryModeEndToEnd(t *testing.T) {
 	for _, mode := range slices.Sorted(maps.Keys(schemes)) {
 		t.Run(mode, func(t *testing.T) {
-			town := testLab(t).town(mode, "")
-			for _, h := range town.homes {
-				h.host.pings(t, town.server())
-				h.ce.pings(t, town.server())
-				h.host.transfers(t, town.server())
-				if !h.host.echoes(town.server(), 5000) {
+			isp := testLab(t).isp(mode, "")
+			for _, h := range isp.homes {
+				h.host.pings(t, isp.server())
+				h.ce.pings(t, isp.server())
+				h.host.transfers(t, isp.server())
+				if !h.host.echoes(isp.server(), 5000) {
 					t.Error("a fragmented datagram did not come back")
 				}
-				contains(t, h.host.sh("ping -c 2 -i 0.05 -w 10 -s 4000 %s", town.server()), "2 received")
-				_, seen := town.network.server.fetch("GET", "http://"+h.web+"/whoami", nil)
-				contains(t, seen, town.server())
+				contains(t, h.host.sh("ping -c 2 -i 0.05 -w 10 -s 4000 %s", isp.server()), "2 received")
+				_, seen := isp.network.server.fetch("GET", "http://"+h.web+"/whoami", nil)
+				contains(t, seen, isp.server())
 			}
-			town.relay.shutDown(t)
-			for i, h := range town.homes {
-				if _, got := h.host.fetch("GET", "http://"+town.homes[1-i].web+"/noise/100000", nil); len(got) != 100000 {
+			isp.relay.shutDown(t)
+			for i, h := range isp.homes {
+				if _, got := h.host.fetch("GET", "http://"+isp.homes[1-i].web+"/noise/100000", nil); len(got) != 100000 {
 					t.Errorf("%d bytes came from the other home", len(got))
 				}
 			}
@@ -41,17 +41,17 @@ func TestEveryModeEndToEnd(t *testing.T) {
 
 func TestHubAndSpoke(t *testing.T) {
 	for _, mode := range []string{"map-t", "map-e"} {
-		town := testLab(t).town(mode, "mesh = false")
-		town.homes[0].host.fetch("GET", "http://"+town.homes[1].web+"/whoami", nil)
-		if s := town.relay.status(); s.Domains[0].Up.Packets < 6 {
+		isp := testLab(t).isp(mode, "mesh = false")
+		isp.homes[0].host.fetch("GET", "http://"+isp.homes[1].web+"/whoami", nil)
+		if s := isp.relay.status(); s.Domains[0].Up.Packets < 6 {
 			t.Errorf("%s: the relay saw %+v", mode, s.Domains[0])
 		}
 	}
 }
 
 func TestNATUsesTheWholePortSet(t *testing.T) {
-	town := testLab(t).town("map-t", "")
-	h, sink := town.homes[0], town.network.server.udp(5353)
+	isp := testLab(t).isp("map-t", "")
+	h, sink := isp.homes[0], isp.network.server.udp(5353)
 	ports, ranges := map[uint16]bool{}, h.status().Ports
 	for range 2000 {
 		_, _ = h.host.udp(0).WriteToUDPAddrPort(nil, netip.MustParseAddrPort(server4+":5353"))
@@ -70,8 +70,8 @@ func TestNATUsesTheWholePortSet(t *testing.T) {
 
 // The rows of the table in docs/ce.md that say "met".
 func TestNATBehaviour(t *testing.T) {
-	town := testLab(t).town("map-e", "")
-	h, server := town.homes[0], town.network.server
+	isp := testLab(t).isp("map-e", "")
+	h, server := isp.homes[0], isp.network.server
 	conn, seen := h.host.udp(0), map[netip.AddrPort]bool{}
 	var sink *net.UDPConn
 	var mapped netip.AddrPort
@@ -117,8 +117,8 @@ func TestNATBehaviour(t *testing.T) {
 }
 
 func TestTheCELeavesTheHostAsItFoundIt(t *testing.T) {
-	town := testLab(t).town("4rd-t", "")
-	h := town.homes[0]
+	isp := testLab(t).isp("4rd-t", "")
+	h := isp.homes[0]
 	state := func() string {
 		return h.ce.sh("ip -br address; ip route; ip -6 route; ip -6 rule; nft list ruleset; cat /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding")
 	}

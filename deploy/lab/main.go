@@ -80,7 +80,7 @@ func (d *demo) withTAYGA() {
 
 func (d *demo) withOwnCEs(mode string) {
 	d.say("Building: two homes, each a host and a CE - access network - softwired on DPDK - internet - server")
-	t := d.town(mode, "")
+	t := d.isp(mode, "")
 	for _, h := range t.homes {
 		d.say("A CE")
 		d.show(h.ce, "softwired status --socket %s", h.socket())

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"softwired/internal/craft"
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
+	"softwired/internal/testkit/craft"
 )
 
 // A cable is a raw socket on an interface, for frames that the kernel would not make.

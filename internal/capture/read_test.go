@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/craft"
+	"softwired/internal/testkit/craft"
 )
 
 var (

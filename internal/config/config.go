@@ -18,6 +18,7 @@ import (
 
 	"github.com/BurntSushi/toml"
 
+	"softwired/internal/bindings/cluster"
 	"softwired/internal/textfile"
 	"softwired/rules"
 )
@@ -38,7 +39,7 @@ type Config struct {
 	StateDir string
 
 	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
-	Cluster    Cluster
+	Cluster    cluster.Options
 
 	CE *CE // nil for a relay
 

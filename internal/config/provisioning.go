@@ -6,22 +6,16 @@ import (
 	"net/netip"
 	"strings"
 
+	"softwired/internal/bindings/cluster"
 	"softwired/rules"
 )
 
-// A Cluster is the etcd that holds the run-time bindings of several relays. The zero value is none.
-type Cluster struct {
-	Etcd                      []string
-	Prefix                    string
-	CAFile, CertFile, KeyFile string
-}
-
-func readCluster(s section) Cluster {
+func readCluster(s section) cluster.Options {
 	if s.values == nil {
-		return Cluster{}
+		return cluster.Options{}
 	}
 	s.allow([]string{"etcd", "prefix", "ca_file", "cert_file", "key_file"})
-	c := Cluster{
+	c := cluster.Options{
 		Etcd: s.strings("etcd"), Prefix: strings.TrimSuffix(cmp.Or(s.text("prefix"), "/softwired"), "/") + "/",
 		CAFile: s.path("ca_file", ""), CertFile: s.path("cert_file", ""), KeyFile: s.path("key_file", ""),
 	}

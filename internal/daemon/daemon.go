@@ -18,25 +18,25 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
+	"softwired/internal/bindings/dhcp"
+	"softwired/internal/bindings/service"
 	"softwired/internal/config"
-	"softwired/internal/dhcp"
-	"softwired/internal/keeper"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
-	"softwired/internal/version"
 	"softwired/pktio/dpdk"
 	"softwired/relay"
 )
 
 // A daemon implements mgmt.Relay.
 type daemon struct {
-	log     *logging.Log
-	started time.Time
-	dpdk    *dpdk.Runtime
-	workers []*worker
-	host    host
-	keeper  *keeper.Keeper
-	dhcp    *dhcp.Relay
+	version  string
+	log      *logging.Log
+	started  time.Time
+	dpdk     *dpdk.Runtime
+	workers  []*worker
+	host     host
+	bindings *service.Service
+	dhcp     *dhcp.Relay
 
 	setup   atomic.Pointer[relay.Setup] // what the workers use
 	current atomic.Pointer[generation]  // the same, for the control plane
@@ -51,8 +51,8 @@ type daemon struct {
 }
 
 // Run relays until ctx ends, and reloads for each value from hangup. If it cannot start, it logs nothing.
-func Run(ctx context.Context, c *config.Config, log *logging.Log, hangup <-chan os.Signal) error {
-	d := &daemon{log: log, started: time.Now()}
+func Run(ctx context.Context, c *config.Config, version string, log *logging.Log, hangup <-chan os.Signal) error {
+	d := &daemon{version: version, log: log, started: time.Now()}
 	d.reloads.Store(&mgmt.Reloads{})
 	defer func() {
 		for _, cleanup := range slices.Backward(d.cleanups) {
@@ -99,11 +99,11 @@ func (d *daemon) start(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	if d.keeper, err = keeper.Open(c, d.log, d.publishEdited); err != nil {
+	if d.bindings, err = service.Open(c.StateDir, c.Cluster, d.log, d.publishEdited); err != nil {
 		return err
 	}
-	d.onExit(d.keeper.Close)
-	d.dhcp = dhcp.NewRelay(d.keeper, func(p relay.Parcel) { d.host.path.Send(p) }, d.log.Logger)
+	d.onExit(d.bindings.Close)
+	d.dhcp = dhcp.NewRelay(d.bindings, func(p relay.Parcel) { d.host.queues.Send(p) }, d.log.Logger)
 	d.onExit(func() { _ = d.dhcp.Configure(nil) })
 	cores, notices, err := d.openDevices(c)
 	if err != nil {
@@ -123,12 +123,12 @@ func (d *daemon) start(c *config.Config) error {
 	for _, notice := range notices {
 		d.log.Warn(notice)
 	}
-	d.log.Info("relaying", zap.String("version", version.Release), zap.String("config", c.Path),
+	d.log.Info("relaying", zap.String("version", d.version), zap.String("config", c.Path),
 		zap.Ints("lcores", cores[:len(d.workers)]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
-	d.spawn(d.keeper.Run)
-	d.spawn(d.takeParcels)
+	d.spawn(d.bindings.Run)
+	d.spawn(d.takePackets)
 	d.startMonitor()
-	d.serve(mgmt.NewServer(d, d.keeper), socket)
+	d.serve(mgmt.NewServer(d, d.bindings), socket)
 	if metrics != nil {
 		d.serve(mgmt.NewReadOnlyServer(d), metrics)
 	}

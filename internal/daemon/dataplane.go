@@ -73,12 +73,12 @@ func (d *daemon) startWorkers(c *config.Config, cores []int) error {
 	for i, queues := range d.dpdk.Queues() {
 		options := lcore.Options{Core: cores[i], Queues: queues, Setup: &d.setup, IdleSleep: c.IdleSleep}
 		if i == 0 {
-			options.Speak = d.host.path.Speak
+			options.Speak = d.host.queues.Speak
 		}
 		loop, err := lcore.Start(options)
 		if err == nil {
 			d.workers = append(d.workers, &worker{Worker: loop, core: cores[i]})
-			err = loop.Do(func(e *relay.Engine) { e.Divert(d.host.path.Taker(i)) })
+			err = loop.Do(func(e *relay.Engine) { e.Divert(d.host.queues.Taker(i)) })
 		}
 		if err != nil {
 			return fmt.Errorf("[dpdk]: %w", err)

@@ -11,16 +11,16 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
-	"softwired/internal/hostif"
+	"softwired/internal/daemon/exchange"
+	"softwired/internal/daemon/hostif"
 	"softwired/internal/mgmt"
-	"softwired/internal/punt"
 	"softwired/pktio"
 	"softwired/relay"
 )
 
 // host is the relay's link to the machine that it runs on.
 type host struct {
-	path       *punt.Path
+	queues     *exchange.Queues
 	interfaces map[pktio.Port]*hostif.Interface
 	draining   atomic.Bool
 
@@ -36,7 +36,7 @@ type announcement struct {
 
 func (d *daemon) openHost(c *config.Config) error {
 	h := &d.host
-	h.path = punt.New(len(d.dpdk.Queues()), max(c.Internet.MTU, c.Access.MTU, 1500))
+	h.queues = exchange.New(len(d.dpdk.Queues()), max(c.Internet.MTU, c.Access.MTU, 1500))
 	h.interfaces = map[pktio.Port]*hostif.Interface{}
 	for _, port := range d.current.Load().ports {
 		if !port.Hosted {
@@ -50,14 +50,14 @@ func (d *daemon) openHost(c *config.Config) error {
 		d.onExit(device.Close)
 		go device.Collect(func(p relay.Parcel) {
 			p.Port = port.ID
-			h.path.Send(p)
+			h.queues.Send(p)
 		})
 	}
 	return nil
 }
 
-func (d *daemon) takeParcels(ctx context.Context) {
-	d.host.path.Receive(ctx, func(p *relay.Parcel) {
+func (d *daemon) takePackets(ctx context.Context) {
+	d.host.queues.Receive(ctx, func(p *relay.Parcel) {
 		if p.Domain != "" {
 			d.dhcp.Request(p)
 		} else {

@@ -38,7 +38,7 @@ func (d *daemon) adopt(c *config.Config) error {
 	if c.Internet.Hosted || c.Access.Hosted {
 		g.routes[pktio.Internet], g.routes[pktio.Access] = c.Table.Prefixes()
 	}
-	return d.keeper.Adopt(c.Table, func(table *rules.Table) error {
+	return d.bindings.Adopt(c.Table, func(table *rules.Table) error {
 		if err := d.dhcp.Configure(table.Domains()); err != nil {
 			return err
 		}
@@ -52,7 +52,7 @@ func (d *daemon) publishEdited(table *rules.Table) (settled bool) {
 	return d.publish(*d.current.Load(), table)
 }
 
-// publish makes table the one in use, and reports whether every worker has it. The keeper calls it, one call at a time.
+// publish makes table the one in use, and reports whether every worker has it. The binding service calls it, one call at a time.
 func (d *daemon) publish(g generation, table *rules.Table) (settled bool) {
 	previous := cmp.Or(d.current.Load(), &generation{})
 	g.number, g.table = previous.number+1, table

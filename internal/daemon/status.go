@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"softwired/internal/mgmt"
-	"softwired/internal/version"
 	"softwired/lcore"
 	"softwired/relay"
 )
@@ -17,9 +16,9 @@ func (d *daemon) Status() mgmt.Status {
 	before := &d.monitor.samples.Load()[0]
 	s, health := d.totals(), d.Health()
 	s.Healthy, s.Draining, s.Problems = health.Healthy, health.Draining, health.Problems
-	s.Version, s.Ports, s.Reloads = version.Release, d.ports(), *d.reloads.Load()
+	s.Version, s.Ports, s.Reloads = d.version, d.ports(), *d.reloads.Load()
 	s.Buffers.InUse, s.Buffers.Total = d.dpdk.Buffers()
-	if outage, clustered := d.keeper.Outage(); clustered {
+	if outage, clustered := d.bindings.Outage(); clustered {
 		s.Cluster = &mgmt.Cluster{Connected: outage == "", Problem: outage}
 	}
 

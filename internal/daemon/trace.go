@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
+	"softwired/internal/daemon/ring"
 	"softwired/internal/mgmt"
-	"softwired/internal/ring"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -20,13 +20,13 @@ const (
 	traceEvery = 5 * time.Millisecond
 )
 
-// A sighting is a copy of an event, in memory that was set aside for it.
-type sighting struct {
+// A tracedFrame is a copy of an event, in memory that was set aside for it.
+type tracedFrame struct {
 	relay.Event
 	at time.Time
 }
 
-func (s *sighting) copy(e *relay.Event) {
+func (s *tracedFrame) copy(e *relay.Event) {
 	frame, sent := s.Frame[:0], s.Sent
 	sent.Reset()
 	for _, x := range e.Sent.Extras {
@@ -38,23 +38,23 @@ func (s *sighting) copy(e *relay.Event) {
 	s.Frame, s.Sent = append(frame, e.Frame...), sent
 }
 
-// A tap is one worker's part in a trace.
-type tap struct {
-	ring   *ring.Ring[sighting]
+// A tracer is one worker's part in a trace.
+type tracer struct {
+	ring   *ring.Ring[tracedFrame]
 	paused atomic.Bool
 }
 
-func newTap(slots int) *tap {
-	return &tap{ring: ring.New(slots, func(s *sighting) {
+func newTracer(slots int) *tracer {
+	return &tracer{ring: ring.New(slots, func(s *tracedFrame) {
 		s.Frame, s.Sent.Arena, s.Sent.Extras = make([]byte, 0, 2048), make([]byte, 0, 2048), make([]pktio.Extra, 0, 2)
 	})}
 }
 
-// watch fills the ring. When that is full the worker stops watching, so that a slow client can
+// start fills the ring. When that is full the worker stops watching, so that a slow client can
 // neither hold it up nor keep its traffic off the fast path.
-func (t *tap) watch(e *relay.Engine, filter relay.Filter) {
+func (t *tracer) start(e *relay.Engine, filter relay.Filter) {
 	e.Watch(filter, func(event *relay.Event) {
-		if !t.ring.Put(func(s *sighting) { s.copy(event) }) {
+		if !t.ring.Put(func(s *tracedFrame) { s.copy(event) }) {
 			e.Watch(relay.Filter{}, nil)
 			t.paused.Store(true)
 		}
@@ -68,25 +68,25 @@ func (d *daemon) Trace(ctx context.Context, t mgmt.Trace, started func(), see fu
 	}
 	defer d.tracing.Unlock()
 
-	taps := make([]*tap, len(d.workers))
-	for i := range taps {
-		taps[i] = newTap(min(t.Count, traceSlots))
+	tracers := make([]*tracer, len(d.workers))
+	for i := range tracers {
+		tracers[i] = newTracer(min(t.Count, traceSlots))
 	}
 	defer func() { _ = d.everyWorker(func(_ int, e *relay.Engine) { e.Watch(relay.Filter{}, nil) }) }()
-	if err := d.everyWorker(func(i int, e *relay.Engine) { taps[i].watch(e, t.Filter) }); err != nil {
+	if err := d.everyWorker(func(i int, e *relay.Engine) { tracers[i].start(e, t.Filter) }); err != nil {
 		return mgmt.Errorf(http.StatusServiceUnavailable, "%v; see status", err)
 	}
 	started()
 	for left := t.Count; ctx.Err() == nil; time.Sleep(traceEvery) {
-		for i, tap := range taps {
-			for s := range tap.ring.Drain {
+		for i, tracer := range tracers {
+			for s := range tracer.ring.Drain {
 				err := see(describe.NewEvent(s.at, &s.Event))
 				if left--; err != nil || left == 0 {
 					return err
 				}
 			}
-			if tap.paused.Swap(false) {
-				_ = d.workers[i].Do(func(e *relay.Engine) { tap.watch(e, t.Filter) }) // a stuck worker has nothing to show
+			if tracer.paused.Swap(false) {
+				_ = d.workers[i].Do(func(e *relay.Engine) { tracer.start(e, t.Filter) }) // a stuck worker has nothing to show
 			}
 		}
 	}

@@ -13,7 +13,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"softwired/internal/bindings"
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
 	"softwired/internal/lookup"
 )
 

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"softwired/internal/bindings"
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
 )
 
 const (

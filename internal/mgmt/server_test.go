@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
 )
 
 type fake struct {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"softwired/internal/describe"
+	"softwired/internal/capture/describe"
 	"softwired/relay"
 )
 

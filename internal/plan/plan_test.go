@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"softwired/internal/config"
-	"softwired/internal/traffic"
+	"softwired/internal/testkit/traffic"
 	"softwired/rules"
 )
 

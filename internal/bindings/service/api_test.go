@@ -1,0 +1,123 @@
+package service_test
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
+	"net/url"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"softwired/internal/bindings"
+	"softwired/internal/bindings/service"
+	"softwired/internal/config"
+	"softwired/internal/logging"
+	"softwired/internal/mgmt"
+	"softwired/rules"
+)
+
+type jobs struct{ mgmt.Relay }
+
+func (jobs) Job(f func()) { f() }
+
+// start returns a service of the lw4o6 example, and the table that it last published.
+func start(t testing.TB) (*service.Service, *atomic.Pointer[rules.Table]) {
+	c, err := config.Load("../../../deploy/examples/lw4o6.toml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var live atomic.Pointer[rules.Table]
+	log, _ := logging.New(io.Discard, "json", "info")
+	s, err := service.Open(t.TempDir(), c.Cluster, log, func(table *rules.Table) bool { return live.Swap(table) != nil })
+	if err == nil {
+		err = s.Adopt(c.Table, func(table *rules.Table) error {
+			live.Store(table)
+			return nil
+		})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { s.Run(ctx) })
+	t.Cleanup(func() {
+		cancel()
+		running.Wait()
+		s.Close()
+	})
+	return s, &live
+}
+
+func TestOfManyWhoWantOnePortOneGetsIt(t *testing.T) {
+	s, live := start(t)
+	var clients sync.WaitGroup
+	var won atomic.Int32
+	for client := range byte(16) {
+		clients.Go(func() {
+			for ip := range byte(40) {
+				b := rules.Binding{IPv4: [4]byte{100, 64, 0, ip}, IPv6: [16]byte{0x3f, 0xff, 15: client}, PSIDLength: client % 4}
+				if _, err := s.Add(t.Context(), bindings.Record{Binding: b, Domain: "residential", Source: bindings.FromAPI}); err == nil {
+					won.Add(1)
+				}
+				_ = s.List(netip.MustParsePrefix("100.64.0.0/24"), func(*bindings.Record) error { return nil })
+			}
+		})
+	}
+	if clients.Wait(); won.Load() != 40 || live.Load().BindingCount(0) != 43 {
+		t.Errorf("%d won, and there are %d bindings", won.Load(), live.Load().BindingCount(0))
+	}
+}
+
+func TestListGoesThroughPages(t *testing.T) {
+	s, _ := start(t)
+	list := make([]rules.Binding, 5000)
+	for i := range list {
+		list[i] = rules.Binding{IPv4: [4]byte{100, 64, byte(i / 3 >> 8), byte(i / 3)}, IPv6: [16]byte{0x3f, 0xff, 15: 1}, PSID: uint16(i % 3), PSIDLength: 2}
+	}
+	added, err := s.Import(t.Context(), "residential", append(list, list[7]))
+	sources := map[bindings.Source]int{}
+	_ = s.List(netip.MustParsePrefix("0.0.0.0/0"), func(r *bindings.Record) error {
+		sources[r.Source]++
+		return nil
+	})
+	if err != nil || added != 5000 || fmt.Sprint(sources) != "map[config:3 import:5000]" {
+		t.Errorf("%v, %d, %v", err, added, sources)
+	}
+}
+
+// FuzzRequests wants JSON for every answer, no change from a refusal, and the store in step with the table.
+func FuzzRequests(f *testing.F) {
+	operations := [][2]string{{"POST", "/v1/bindings"}, {"DELETE", "/v1/bindings"}, {"POST", "/v1/bindings/import"}, {"GET", "/v1/bindings"}, {"GET", "/v1/lookup"}}
+	f.Add(uint8(0), "", `{"domain": "residential", "ipv4": "192.0.2.18", "psid": 3, "psid_length": 6, "ipv6": "2001:db8::1", "br_address": "2001:db8::2"}`)
+	f.Add(uint8(1), "domain=residential&ipv4=192.0.2.18&psid=3&psid_length=6", "")
+	f.Add(uint8(2), "domain=residential", "ipv4,ipv6\n192.0.2.1,2001:db8::1\n192.0.2.2,2001:db8::2\n")
+	f.Add(uint8(3), "ipv4=192.0.2.0/24&ipv6=2001:db8::/32&source=api", "")
+	f.Add(uint8(4), "query=192.0.2.18:2000", "")
+	s, live := start(f)
+	server := mgmt.NewServer(jobs{}, s)
+	f.Fuzz(func(t *testing.T, which uint8, query, body string) {
+		operation, before, answer := operations[int(which)%len(operations)], live.Load(), httptest.NewRecorder()
+		request := &http.Request{Method: operation[0], URL: &url.URL{Path: operation[1], RawQuery: query}, Body: io.NopCloser(strings.NewReader(body))}
+		server.Handler.ServeHTTP(answer, request)
+		if !json.Valid(answer.Body.Bytes()) || answer.Code >= 500 || answer.Code != 200 && live.Load() != before {
+			t.Fatalf("%d %s", answer.Code, answer.Body)
+		}
+		unstored := 0
+		_ = s.List(netip.MustParsePrefix("0.0.0.0/0"), func(r *bindings.Record) error {
+			if r.Source == bindings.FromConfig {
+				unstored++
+			}
+			return nil
+		})
+		if unstored > 3 {
+			t.Fatalf("%d bindings are not from the store", unstored)
+		}
+	})
+}

@@ -1,0 +1,224 @@
+// Package service makes run-time bindings durable, and then live. A change is checked against a
+// draft of the table, written to the cluster if there is one, written to disk, logged, given to
+// the workers, and only then acknowledged.
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"softwired/internal/bindings"
+	"softwired/internal/bindings/cluster"
+	"softwired/internal/bindings/store"
+	"softwired/internal/logging"
+	"softwired/rules"
+)
+
+// A Service owns the store, and the editing of the table.
+type Service struct {
+	log     *logging.Log
+	publish func(*rules.Table) (settled bool)
+
+	mu      sync.Mutex
+	store   *store.Store
+	editor  *rules.Editor
+	domains map[string]int
+
+	jobs    chan *job
+	stopped chan struct{}
+
+	cluster *cluster.Cluster
+	outage  atomic.Pointer[string] // why the cluster cannot be written; nil if it can
+}
+
+// Open opens the store in stateDir. publish will be called with each new table, and reports
+// whether every worker has moved on to it. Call Adopt before anything else.
+func Open(stateDir string, etcd cluster.Options, log *logging.Log, publish func(*rules.Table) bool) (s *Service, err error) {
+	s = &Service{log: log, publish: publish, jobs: make(chan *job), stopped: make(chan struct{})}
+	if s.store, err = store.Open(stateDir); err != nil {
+		return nil, err
+	}
+	switch {
+	case len(etcd.Etcd) == 0:
+		err = s.expireOffline()
+	case s.store.Len() > 0 && s.store.Mark().Cluster == "":
+		err = fmt.Errorf("[cluster]: %s has %d bindings that etcd's would replace; without [cluster], save them with binding list --csv, move that file away, and import them once this relay has joined",
+			s.store.Path(), s.store.Len())
+	default:
+		s.outage.Store(new("it has not answered yet"))
+		s.cluster, err = cluster.Open(etcd)
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Close closes the store, once Run has returned.
+func (s *Service) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.store.Close(); s.cluster != nil {
+		s.cluster.Close()
+	}
+}
+
+// Adopt adds the stored bindings to a config's table, and calls use with the result. A clash is an
+// error, and changes nothing. Only a relay that starts in a cluster leaves out what clashes, since
+// another relay may have stored it.
+func (s *Service) Adopt(table *rules.Table, use func(*rules.Table) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	editor, domains := rules.NewEditor(table), map[string]int{}
+	for i, d := range table.Domains() {
+		domains[d.Name] = i
+	}
+	refused := func(r *bindings.Record, why error) error {
+		if s.cluster != nil && s.editor == nil {
+			return s.leaveOut(r, why)
+		}
+		return fmt.Errorf("the config clashes with the run-time binding of %s to %s in %s: %w",
+			bindings.KeyOf(&r.Binding), netip.AddrFrom16(r.IPv6), s.store.Path(), why)
+	}
+	// In parts, so that the records need not all be in memory at once.
+	const partSize = 1 << 16
+	var part []bindings.Change
+	var err error
+	flush := func() bool {
+		err, part = apply(editor, domains, bindings.These(part...), refused), part[:0]
+		editor.Commit()
+		editor.Release()
+		return err == nil
+	}
+	if err := s.store.Each(bindings.Key{}, func(r *bindings.Record) bool {
+		part = append(part, bindings.Change{Record: *r})
+		return len(part) < partSize || flush()
+	}); err != nil {
+		return err
+	}
+	if err != nil || !flush() {
+		return err
+	}
+	if err := use(editor.Commit()); err != nil {
+		return err
+	}
+	s.editor, s.domains = editor, domains
+	return nil
+}
+
+func (s *Service) leaveOut(r *bindings.Record, why error) error {
+	s.log.Error("a binding of the cluster is not in use here; make the relays' configs agree", zap.Stringer("binding", bindings.KeyOf(&r.Binding)), zap.Error(why))
+	return nil
+}
+
+// apply makes changes to an editor's draft. refused decides whether one that cannot be made stops them all.
+func apply(editor *rules.Editor, domains map[string]int, changes bindings.Changes, refused func(*bindings.Record, error) error) error {
+	usable := make([]int32, 0, changes.Len)
+	for i := range changes.Len {
+		c := changes.At(i)
+		if _, known := domains[c.Domain]; known {
+			usable = append(usable, int32(i))
+		} else if c.Removal == "" {
+			if err := refused(new(c.Record), fmt.Errorf("there is no domain %q; keep it in the config until its bindings are removed", c.Domain)); err != nil {
+				return err
+			}
+		}
+	}
+	edit := func(i int) rules.Edit {
+		c := changes.At(int(usable[i]))
+		return rules.Edit{Binding: c.Binding, Domain: domains[c.Domain], Remove: c.Removal != ""}
+	}
+	return editor.Apply(len(usable), edit, func(i int, why error) error { return refused(new(changes.At(int(usable[i])).Record), why) })
+}
+
+// finish takes changes that are in the draft to disk, the log and the workers.
+func (s *Service) finish(changes bindings.Changes, mark store.Mark, before *rules.Table) error {
+	if err := s.store.Write(changes, mark); err != nil {
+		s.editor.Discard()
+		s.log.Error("cannot store a change", zap.Error(err))
+		return err
+	}
+	if table := s.editor.Commit(); table != before && s.publish(table) {
+		s.editor.Release()
+	}
+	s.audit(changes)
+	return nil
+}
+
+// audit logs each change. These lines are never left out: they answer abuse reports about the past.
+func (s *Service) audit(changes bindings.Changes) {
+	fields := make([]zap.Field, 0, 10)
+	for i := range changes.Len {
+		c := changes.At(i)
+		row, action := c.Row(), "bound"
+		fields = append(fields[:0], zap.String("domain", row.Domain), zap.String("ipv4", row.IPv4), zap.Int("psid", row.PSID),
+			zap.Int("psid_length", row.PSIDLength), zap.String("ipv6", row.IPv6), zap.String("source", row.Source))
+		if c.Removal != "" {
+			action, fields = "unbound", append(fields, zap.String("reason", c.Removal))
+		} else if row.Expires != nil {
+			fields = append(fields, zap.Time("expires", *row.Expires))
+		}
+		s.log.Audit.Info(action, fields...)
+	}
+	_ = s.log.Audit.Sync()
+}
+
+// Run serves changes, ends leases that run out, and follows the cluster, until ctx ends.
+func (s *Service) Run(ctx context.Context) {
+	var running sync.WaitGroup
+	running.Go(func() { s.serve(ctx) })
+	if s.cluster != nil {
+		running.Go(func() { s.follow(ctx) })
+	}
+	for tick := time.Tick(time.Second); ctx.Err() == nil; {
+		select {
+		case <-ctx.Done():
+		case <-tick:
+			s.expire(ctx)
+		}
+	}
+	running.Wait()
+}
+
+func expiries(s *store.Store, most int) (changes []bindings.Change, err error) {
+	leases, err := s.Expired(time.Now().Unix(), most)
+	for _, r := range leases {
+		changes = append(changes, bindings.Change{Record: r, Removal: "expired at " + time.Unix(r.Expires, 0).UTC().Format(time.RFC3339)})
+	}
+	return changes, err
+}
+
+// expireOffline ends the leases that ran out while the relay was down. On a full disk they wait for Run.
+func (s *Service) expireOffline() error {
+	changes, err := expiries(s.store, s.store.Len())
+	if err == nil && len(changes) > 0 {
+		if err = s.store.Write(bindings.These(changes...), store.Mark{}); err == nil {
+			s.audit(bindings.These(changes...))
+		}
+	}
+	if errors.Is(err, bindings.ErrFull) {
+		return nil
+	}
+	return err
+}
+
+func (s *Service) expire(ctx context.Context) {
+	for more := true; more && s.outage.Load() == nil; {
+		err := s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
+			changes, err := expiries(s.store, cluster.MostChanges/2)
+			changes = slices.DeleteFunc(changes, func(c bindings.Change) bool { return d.touched(bindings.KeyOf(&c.Binding)) })
+			more = len(changes) > 0
+			return bindings.These(changes...), err
+		})
+		more = more && err == nil
+	}
+}

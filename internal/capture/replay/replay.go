@@ -1,0 +1,200 @@
+// Package replay runs captures through the engine, on the captures' own clock.
+package replay
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"softwired/internal/capture"
+	"softwired/internal/capture/describe"
+	"softwired/internal/config"
+	"softwired/pktio"
+	"softwired/relay"
+)
+
+// Files are the captures of one port. Either may be empty.
+type Files struct{ In, Out string }
+
+// A Replay is what to run, and whom to tell.
+type Replay struct {
+	Config           *config.Config
+	Internet, Access Files
+	Explain          func(describe.Event) // may be nil
+	Warn             func(string)
+	Progress         io.Writer // gets the bytes of the captures as they are read
+}
+
+// A side is one port and its captures.
+type side struct {
+	Files
+	relay.Port
+	id      pktio.Port
+	anyMAC  bool // the config has no MAC for the port, so any frame is taken to be for it
+	in      *capture.Reader
+	out     *capture.Writer
+	next    *capture.Packet
+	snapped int
+}
+
+// standIn returns a MAC for what the config leaves to the device or to ARP.
+func standIn(port pktio.Port, station byte) [6]byte {
+	return [6]byte{2, 0, 0, 0, 2 + 2*byte(port), station}
+}
+
+// Run plays the captures, and returns the engine's counters.
+func (r *Replay) Run() (counters relay.Counters, err error) {
+	sides := []*side{
+		{Files: r.Internet, Port: r.Config.Internet.Port, id: pktio.Internet},
+		{Files: r.Access, Port: r.Config.Access.Port, id: pktio.Access},
+	}
+	defer func() {
+		for _, s := range sides {
+			err = cmp.Or(err, s.close(r.Warn))
+		}
+	}()
+	if err := r.open(sides); err != nil {
+		return counters, err
+	}
+	setup := relay.NewSetup(r.Config.Table, sides[0].Port, sides[1].Port, nil)
+	for _, s := range sides {
+		setup.Assume(s.id, standIn(s.id, 2))
+	}
+	engine := relay.New(setup, 0)
+	err = r.play(engine, sides)
+	engine.Read(&counters)
+	return counters, err
+}
+
+// open reads each input's first packet before it creates an output, so that a bad input costs no file.
+func (r *Replay) open(sides []*side) (err error) {
+	taken := []string{r.Config.Path}
+	for _, s := range sides {
+		if s.MAC == [6]byte{} {
+			s.MAC, s.anyMAC = standIn(s.id, 1), true
+		}
+		if s.In == "" {
+			continue
+		}
+		if s.in, err = capture.Open(s.In, r.Progress); err != nil {
+			return err
+		}
+		if err := s.advance(r.Warn); err != nil {
+			return err
+		}
+		taken = append(taken, s.In)
+	}
+	for _, s := range sides {
+		if s.Out == "" {
+			continue
+		}
+		if slices.ContainsFunc(taken, func(other string) bool { return sameFile(s.Out, other) }) {
+			return fmt.Errorf("%s: it is already one of this replay's files, and would be overwritten; name another", s.Out)
+		}
+		if s.out, err = capture.Create(s.Out); err != nil {
+			return err
+		}
+		taken = append(taken, s.Out)
+	}
+	return nil
+}
+
+func sameFile(a, b string) bool {
+	first, errA := os.Stat(a)
+	second, errB := os.Stat(b)
+	return errA == nil && errB == nil && first.Mode().IsRegular() && os.SameFile(first, second)
+}
+
+func (r *Replay) play(engine *relay.Engine, sides []*side) error {
+	var (
+		burst     pktio.Burst
+		buffer    []byte
+		start, at time.Time
+		now       time.Duration
+	)
+	if r.Explain != nil {
+		engine.Watch(relay.Filter{}, func(e *relay.Event) { r.Explain(describe.NewEvent(at, e)) })
+	}
+	for first := true; ; first = false {
+		s := sides[0]
+		if other := sides[1]; s.next == nil || other.next != nil && other.next.Time.Before(s.next.Time) {
+			s = other
+		}
+		if s.next == nil {
+			return nil
+		}
+		if at = s.next.Time; first {
+			start = at
+		}
+		now = max(now, min(at.Sub(start), 100*365*24*time.Hour)) // the engine's clock may not go back
+
+		burst.Reset()
+		engine.Tick(&burst, now, false)
+		buffer = burst.Load(buffer, s.dress(s.next))
+		engine.Process(&burst, s.id, now)
+		for port, frame := range burst.Outgoing {
+			if out := sides[port-pktio.Internet].out; out != nil {
+				out.Write(at, frame)
+			}
+		}
+		if err := s.advance(r.Warn); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *side) advance(warn func(string)) error {
+	p, err := s.in.Next()
+	switch s.next = nil; {
+	case err == nil:
+		if s.next = &p; p.Snapped {
+			s.snapped++
+		}
+	case errors.Is(err, capture.ErrCutOff):
+		warn(err.Error() + "; the packets before it were replayed")
+	case !errors.Is(err, io.EOF):
+		return err
+	}
+	return nil
+}
+
+// dress supplies what a capture may lack or add, depending on where it was taken: MACs and a VLAN tag.
+func (s *side) dress(p *capture.Packet) []byte {
+	const macs, tag = 12, 4
+	frame := p.Frame
+	if len(frame) < macs+tag+2 {
+		return frame
+	}
+	if p.Bare {
+		gateway := cmp.Or(s.GatewayMAC, standIn(s.id, 2))
+		copy(frame[6:], gateway[:])
+	}
+	if p.Bare || s.anyMAC && frame[0]&1 == 0 {
+		copy(frame, s.MAC[:])
+	}
+	switch tagged := binary.BigEndian.Uint16(frame[macs:]) == 0x8100; {
+	case tagged && s.VLAN == 0:
+		return slices.Delete(frame, macs, macs+tag)
+	case !tagged && p.Bare && s.VLAN != 0:
+		return slices.Insert(frame, macs, 0x81, 0, byte(s.VLAN>>8), byte(s.VLAN))
+	}
+	return frame
+}
+
+func (s *side) close(warn func(string)) error {
+	if s.snapped > 0 {
+		warn(fmt.Sprintf("%s: %d packets were cut short by the snap length, and count as truncated; capture with -s 0", s.In, s.snapped))
+	}
+	if s.in != nil {
+		s.in.Close()
+	}
+	if s.out != nil {
+		return s.out.Close()
+	}
+	return nil
+}

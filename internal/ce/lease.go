@@ -1,0 +1,84 @@
+package ce
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+)
+
+// A lease is something that a DHCP server has granted for a time.
+type lease[T any] struct {
+	value              T
+	renew, rebind, end time.Time
+}
+
+// A lessor gets leases. With an old one it renews, from any server if rebinding is set.
+type lessor[T any] func(ctx context.Context, old *lease[T], rebinding bool) (*lease[T], error)
+
+// errRefused is a lessor's error when the server has taken the lease back.
+var errRefused = errors.New("the server refuses the lease")
+
+// hold keeps a lease until ctx ends. It calls changed with each that is granted, and with nil when one ends.
+func hold[T any](ctx context.Context, ask lessor[T], changed func(*T), failed func(error)) {
+	var held *lease[T]
+	for pause := time.Second; ctx.Err() == nil; {
+		next, err := ask(ctx, held, held != nil && time.Now().After(held.rebind))
+		wake := time.Now().Add(pause + rand.N(pause/4))
+		switch {
+		case ctx.Err() != nil:
+			return
+		case err == nil:
+			held, pause, wake = next, time.Second, next.renew
+			changed(&held.value)
+		case held != nil && (errors.Is(err, errRefused) || time.Now().After(held.end)):
+			held, pause, wake = nil, time.Second, time.Now()
+			changed(nil)
+			failed(err)
+		default:
+			if pause = min(2*pause, time.Minute); held != nil && held.end.Before(wake) {
+				wake = held.end
+			}
+			failed(err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(time.Until(wake)):
+		}
+	}
+}
+
+// timed returns a lease with the usual times to renew, unless the server gave its own.
+func timed[T any](value T, t1, t2, lifetime time.Duration) *lease[T] {
+	if t1 <= 0 || t1 > lifetime {
+		t1 = lifetime / 2
+	}
+	if t2 < t1 || t2 > lifetime {
+		t2 = max(t1, lifetime/8*7)
+	}
+	now := time.Now()
+	return &lease[T]{value, now.Add(max(t1, time.Second)), now.Add(t2), now.Add(lifetime)}
+}
+
+// exchange sends a request a few times, until accept takes a reply.
+func exchange(ctx context.Context, conn *net.UDPConn, to netip.AddrPort, request []byte, accept func([]byte) bool) error {
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	buffer := make([]byte, 1<<14)
+	for wait := 500 * time.Millisecond; wait <= 2*time.Second && ctx.Err() == nil; wait *= 2 {
+		if _, err := conn.WriteToUDPAddrPort(request, to); err != nil {
+			return err
+		}
+		for _ = conn.SetReadDeadline(time.Now().Add(wait)); ctx.Err() == nil; {
+			n, from, err := conn.ReadFromUDPAddrPort(buffer)
+			if errors.Is(err, os.ErrDeadlineExceeded) {
+				break
+			} else if err == nil && (to.Addr().IsMulticast() || from == to) && accept(buffer[:n]) {
+				return nil
+			}
+		}
+	}
+	return errors.New("no server answers")
+}

@@ -6,9 +6,11 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,SOFTWIRED)
 COMMIT := $(shell git describe --always --dirty --abbrev=12 2>/dev/null)
 PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+RELEASES := 7808d7e
 UNITS = $$(go list ./... | grep -v /deploy/lab)
 
-.PHONY: build demo test unit lab fuzz cross lint bench bench-engine bench-ce soak deb install clean
+.PHONY: build demo test unit lab fuzz cross lint api bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
 	go build -trimpath -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -43,6 +45,10 @@ lint: setup-lint
 	git grep -lE '^#!/bin/(ba)?sh' | xargs shellcheck
 	flake8 --max-line-length 120 bench
 	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/profiles
+
+api: setup-lint
+	test -x .tools/apidiff || GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
+	.ci/api $(CURDIR)/.tools/apidiff $(RELEASES)
 
 install: build
 	$(if $(DESTDIR),,$(SUDO)) deploy/install bin/softwired '$(PREFIX)' '$(DESTDIR)'

@@ -11,6 +11,7 @@ import (
 	"unsafe"
 
 	"softwired/internal/testkit/craft"
+	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
 	"softwired/pktio"
 	"softwired/rules"
@@ -44,34 +45,34 @@ func (l *load) next() *pktio.Burst {
 }
 
 // smallFrames returns the shortest UDP packets of many flows, for each port.
-func smallFrames(r *rig, n int) (frames [access + 1][][]byte) {
-	for _, f := range flows(r, r.table, n, rand.New(rand.NewPCG(1, 1))) {
+func smallFrames(r *Rig, n int) (frames [Access + 1][][]byte) {
+	for _, f := range Flows(r, r.Table, n, rand.New(rand.NewPCG(1, 1))) {
 		f.TCP = false
-		frames[internet] = append(frames[internet], r.link(internet).Frame(f.Down(46).In))
-		frames[access] = append(frames[access], r.link(access).Frame(f.Up(46).In))
+		frames[Internet] = append(frames[Internet], r.Link(Internet).Frame(f.Down(46).In))
+		frames[Access] = append(frames[Access], r.Link(Access).Frame(f.Up(46).In))
 	}
 	return frames
 }
 
 // drive runs about n frames through the rig, and returns the time that the engine took for each.
-func drive(r *rig, frames [access + 1][][]byte, n int) float64 {
-	loads := [...]*load{internet: newLoad(frames[internet]), access: newLoad(frames[access])}
+func drive(r *Rig, frames [Access + 1][][]byte, n int) float64 {
+	loads := [...]*load{Internet: newLoad(frames[Internet]), Access: newLoad(frames[Access])}
 	var times []time.Duration
 	for ; n > 0; n -= 2 * pktio.MaxBurst {
 		var spent time.Duration
-		for from := internet; from <= access; from++ {
+		for from := Internet; from <= Access; from++ {
 			burst, start := loads[from].next(), time.Now()
-			r.Process(burst, from, r.now)
+			r.Process(burst, from, r.Now)
 			spent += time.Since(start)
 		}
-		times, r.now = append(times, spent), r.now+50*time.Microsecond
+		times, r.Now = append(times, spent), r.Now+50*time.Microsecond
 	}
 	slices.Sort(times)
 	return float64(times[len(times)/2]) / (2 * pktio.MaxBurst) // the median, which a busy machine moves least
 }
 
 // against times a rig and a yardstick in turns, and reports both the cost and the ratio.
-func against(b *testing.B, r *rig, frames [access + 1][][]byte, yardstick *rig, unit string) {
+func against(b *testing.B, r *Rig, frames [Access + 1][][]byte, yardstick *Rig, unit string) {
 	const turn = 1 << 17
 	usual := smallFrames(yardstick, 1<<12)
 	var costs, ratios []float64
@@ -93,13 +94,13 @@ func BenchmarkModes(b *testing.B) {
 	}
 	for _, name := range names {
 		b.Run(name, func(b *testing.B) {
-			r := newRig(b, example(b, name))
-			against(b, r, smallFrames(r, 1<<12), newRig(b, example(b, "map-t")), "x-map-t")
+			r := NewRig(b, Example(b, name))
+			against(b, r, smallFrames(r, 1<<12), NewRig(b, Example(b, "map-t")), "x-map-t")
 		})
 	}
 }
 
-func manyRules(b *testing.B, n int) *rig {
+func manyRules(b *testing.B, n int) *Rig {
 	d := rules.Domain{Name: "many", Mode: rules.MAPT, DMR: netip.MustParsePrefix("2001:db8:ffff::/64")}
 	for i := range n {
 		d.Rules = append(d.Rules, rules.Rule{
@@ -107,7 +108,7 @@ func manyRules(b *testing.B, n int) *rig {
 			IPv6Prefix: netip.MustParsePrefix(fmt.Sprintf("3fff:%x::/40", i)), EALength: 16, PSIDOffset: 6,
 		})
 	}
-	return newRig(b, buildTable(b, []rules.Domain{d}))
+	return NewRig(b, BuildTable(b, []rules.Domain{d}))
 }
 
 func BenchmarkRules(b *testing.B) {
@@ -139,10 +140,10 @@ func BenchmarkSlowPath(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			r := manyRules(b, 1000)
 			frames := smallFrames(r, 1<<16)
-			for from := internet; from <= access; from++ {
+			for from := Internet; from <= Access; from++ {
 				for i := 0; i < len(frames[from]); i += 10 {
 					p, _ := craft.Read(frames[from][i/20*20+1][14:])
-					frames[from][i] = r.link(from).Frame(spoil(p, i))
+					frames[from][i] = r.Link(from).Frame(spoil(p, i))
 				}
 			}
 			against(b, r, frames, manyRules(b, 1000), "x-clean")
@@ -153,9 +154,9 @@ func BenchmarkSlowPath(b *testing.B) {
 // BenchmarkTwoEngines runs two engines on one table, at once and then one alone.
 func BenchmarkTwoEngines(b *testing.B) {
 	first := manyRules(b, 1000)
-	second, frames := newRig(b, first.table), smallFrames(first, 1<<12)
-	second.Use(first.setup)
-	rate := func(rigs ...*rig) float64 {
+	second, frames := NewRig(b, first.Table), smallFrames(first, 1<<12)
+	second.Use(first.Setup)
+	rate := func(rigs ...*Rig) float64 {
 		var running sync.WaitGroup
 		start := time.Now()
 		for _, r := range rigs {

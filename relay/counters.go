@@ -3,7 +3,7 @@ package relay
 import (
 	"slices"
 
-	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/verdict"
 )
@@ -73,80 +73,19 @@ func addAll(sum, more []uint64) []uint64 {
 
 // Read copies the engine's counters to c. It allocates only if c has not held as many before.
 func (e *Engine) Read(c *Counters) {
-	t := &e.tally
-	t.read(c, e.fragments)
-	c.Domains = slices.Grow(c.Domains[:0], len(t.domains)-1)[:len(t.domains)-1]
-	for i := range c.Domains {
-		from, d := &t.domains[i+1], &c.Domains[i]
-		d.Name, d.Down, d.Up = e.setup.names[i+1], from.down, from.up
-		d.Dropped = append(d.Dropped[:0], from.dropped[firstDrop:]...)
+	c.read(&e.tally, e.general.Fragments())
+	domains := e.tally.Domains[1:]
+	c.Domains = slices.Grow(c.Domains[:0], len(domains))[:len(domains)]
+	for i := range domains {
+		from, d := &domains[i], &c.Domains[i]
+		d.Name, d.Down, d.Up = e.setup.table.Domains[i+1], Traffic(from.Down), Traffic(from.Up)
+		d.Dropped = append(d.Dropped[:0], from.Dropped[firstDrop:]...)
 	}
 }
 
-func (t *tally) read(c *Counters, fragments *fragment.Store) {
+func (c *Counters) read(t *count.Tally, fragments *fragment.Store) {
 	held, datagrams := fragments.Held()
-	c.Received, c.Forwarded, c.Consumed, c.Held = t.received, t.forwarded, t.consumed, uint64(held)
+	c.Received, c.Forwarded, c.Consumed, c.Held = t.Received, t.Forwarded, t.Consumed, uint64(held)
 	c.Datagrams, c.MaxDatagrams = datagrams, fragment.Datagrams
-	c.Dropped = append(c.Dropped[:0], t.dropped[firstDrop:]...)
-}
-
-// A tally is one engine's counters.
-type tally struct {
-	received, forwarded, consumed uint64
-	domains                       []domainTally // the first is for frames of no domain
-	dropped                       [verdict.Count]uint64
-}
-
-// A domainTally fills whole cache lines, and so shares none with another worker's.
-type domainTally struct {
-	down, up Traffic
-	dropped  [verdict.Count]uint64
-	_        [-(32 + 8*int(verdict.Count)) & 63]byte
-}
-
-func (t *Traffic) add(packets, bytes int) {
-	t.Packets += uint64(packets)
-	t.Bytes += uint64(bytes)
-}
-
-func (t *tally) count(v verdict.Verdict, j *job, domain int) {
-	switch {
-	case v == verdict.Held: // the fragment store counts those
-	case v == verdict.Consumed:
-		t.consumed += uint64(j.frames)
-	case v != verdict.Forwarded:
-		t.drop(v, domain, j.frames)
-	case j.port == pktio.Internet:
-		t.forwarded += uint64(j.frames)
-		t.domains[domain].down.add(j.frames, j.bytes)
-	default:
-		t.forwarded += uint64(j.frames)
-		t.domains[domain].up.add(j.frames, j.bytes)
-	}
-}
-
-func (t *tally) drop(v verdict.Verdict, domain, frames int) {
-	t.dropped[v] += uint64(frames)
-	t.domains[domain].dropped[v] += uint64(frames)
-}
-
-// renumber moves each domain's counters to its place in s. Only a change in the list of domains
-// makes it allocate.
-func (e *Engine) renumber(s *Setup) {
-	var old []string
-	if e.setup != nil {
-		if old = e.setup.names; &old[0] == &s.names[0] || slices.Equal(old, s.names) {
-			return
-		}
-	}
-	place := make(map[string]int, len(s.names))
-	for i, name := range s.names[1:] {
-		place[name] = i + 1
-	}
-	domains := make([]domainTally, len(s.names))
-	for i := 1; i < len(old); i++ {
-		domains[place[old[i]]] = e.tally.domains[i]
-	}
-	e.tally.domains = domains
-	e.fragments.Renumber(func(domain int) int { return place[old[domain]] })
+	c.Dropped = append(c.Dropped[:0], t.Dropped[firstDrop:]...)
 }

@@ -1,19 +1,21 @@
 // Package relay is the packet path of every mode: a burst of frames in, frames and verdicts out.
 // It has no goroutine, clock or I/O of its own, so a capture and a live port get the same results.
 //
-// Plain TCP and UDP take the fast path (fast*.go), which rewrites them in place. Whatever it
-// leaves takes the general path, which starts in link.go and alone decides every drop.
+// This package is only the face. A burst goes first to internal/fast, whose short loops take the
+// common packets, and what they leave goes to internal/border, which takes any. The subscriber's end
+// is internal/ce.
 package relay
 
 import (
 	"time"
 
 	"softwired/pktio"
-	"softwired/relay/internal/fragment"
+	"softwired/relay/internal/border"
+	"softwired/relay/internal/count"
+	"softwired/relay/internal/fast"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/limit"
+	"softwired/relay/internal/trace"
 	"softwired/relay/internal/verdict"
-	"softwired/rules"
 )
 
 // An Engine is the state of one worker. It is not safe for concurrent use, and it allocates
@@ -21,158 +23,82 @@ import (
 type Engine struct {
 	_ [64]byte // keeps another worker's writes off this one's cache lines
 
-	setup    *Setup
-	burst    *pktio.Burst
-	now      time.Duration
-	id       uint32 // the last IP identification used
-	loops    *loops
-	pass     pass
-	queries  [pktio.MaxBurst]rules.Query
-	tally    tally
-	watch    *watch // nil, or watching
-	watching watch
-	divert   func(Parcel) bool
-
-	job       job
-	fragments *fragment.Store
-	budgets   budgets
-	shedding  shedding
-	asked     time.Duration // when unknown gateways were last asked for their MAC
-	refreshed time.Duration // when all were
-	joined    time.Duration // when the multicast groups were last joined
-
-	// One packet for each step of the general path, since a step still needs the one before it.
-	received, inner, quote, quotedInner header.Packet
-	up, down, own, piece, outerPiece    stage
-	wholes                              [holdStages][]byte
+	setup   *Setup
+	fast    *fast.Path
+	general *border.Router
+	tally   count.Tally
+	ids     header.IDs
+	tracer  trace.Tracer
+	see     func(*Event)
+	report  func(*trace.Event) // calls see; made once, so that Watch does not allocate
 
 	_ [64]byte
-}
-
-// A stage is a packet that the relay builds, and the memory for it.
-type stage struct {
-	header.Packet
-	buf []byte
-}
-
-// A job is what the general path knows about the frame in hand.
-type job struct {
-	index  int
-	port   pktio.Port
-	sender header.MAC
-	frames int // how many received frames the packet is made of
-	weight int // how many of those no sent frame has answered for yet
-	bytes  int // sent
-	cut    int // the payload of its largest fragment, if the packet was reassembled
-	match  rules.Match
-	inner  rules.Addr // the subscriber's address on the internet
-}
-
-type budgets struct {
-	errors, tooBig  limit.Shared
-	pings, neighbor limit.Shared
-	host, dhcp      limit.Shared
-	gateway         limit.Bucket
-	hostFromGateway [pktio.Access + 1]limit.Bucket
 }
 
 // New returns an engine. The seed varies its hashes and IP identifications; live relays should
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
-	e := &Engine{loops: tuned, id: uint32(seed), asked: -time.Hour, refreshed: -time.Hour, joined: -time.Hour}
-	e.fragments, e.shedding.salt = fragment.New(seed, e.tally.drop), seed
-	const room = header.MaxLen + 2*header.IPv6Len
-	for _, st := range []*stage{&e.up, &e.down, &e.own, &e.piece, &e.outerPiece} {
-		st.buf = make([]byte, room)
-	}
-	for i := range e.wholes {
-		e.wholes[i] = make([]byte, room)
-	}
+	e := &Engine{ids: header.IDs(seed)}
+	e.fast, e.general = fast.New(&e.tally, &e.ids, &e.tracer), border.New(&e.tally, &e.ids, &e.tracer, seed)
+	e.report = func(event *trace.Event) { e.see((*Event)(event)) }
 	e.Use(s)
 	return e
 }
 
 // Use makes s the setup from the next burst on. Counters and held fragments carry over.
 func (e *Engine) Use(s *Setup) {
-	if s != e.setup {
-		e.renumber(s)
-		e.setup = s
+	if s == e.setup {
+		return
 	}
+	if moved := e.tally.Name(s.table.Domains); moved != nil {
+		e.general.Fragments().Renumber(moved)
+	}
+	e.setup = s
+	e.fast.Use(s.table)
+	e.general.Use(s.table)
 }
 
 // Process decides each frame of b, which came from one port, or from Internet|Access on a device
 // that serves both. now is the time since any fixed moment.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
-	e.burst, e.now = b, now
-	e.tally.received += uint64(len(b.Frames))
-	if e.fast(b.Frames, from) == len(b.Frames) {
-		return
-	}
-	e.fragments.Expire(now)
-	// Listed first, with no branch: which frames are left is not something a processor can guess.
-	var left [pktio.MaxBurst]uint16
-	n := 0
-	for i := range b.Frames {
-		if left[n%len(left)] = uint16(i); b.Frames[i].Out == pktio.Nowhere {
-			n++
-		}
-	}
-	for _, i := range left[:n] {
-		e.general(int(i), from)
-	}
-}
-
-func (e *Engine) general(i int, from pktio.Port) {
-	frame := e.burst.Frames[i].Bytes()
-	e.job = job{}
-	e.job.index, e.job.port, e.job.frames, e.job.weight = i, from, 1, 1
-	if e.watch != nil {
-		e.watch.before(e, frame)
-	}
-	v := e.receive(frame)
-	e.tally.count(v, &e.job, e.setup.lanes[e.job.match.Path].domain)
-	if e.watch != nil {
-		e.watch.after(e, v)
+	e.tally.Received += uint64(len(b.Frames))
+	if e.fast.Forward(b.Frames, from) < len(b.Frames) {
+		e.general.Process(b, from, now)
 	}
 }
 
 // Tick does what no frame prompts: it expires fragments and, if speak is set, adds to b the
 // questions that keep the gateways resolved. One engine of a relay should speak, every few milliseconds.
-func (e *Engine) Tick(b *pktio.Burst, now time.Duration, speak bool) {
-	e.burst, e.now, e.job = b, now, job{index: len(b.Frames)}
-	e.fragments.Expire(now)
-	e.shedding.review(now)
-	if speak {
-		e.askGateways()
-	}
-}
+func (e *Engine) Tick(b *pktio.Burst, now time.Duration, speak bool) { e.general.Tick(b, now, speak) }
 
 // Unsent takes back this many frames that were counted as forwarded, but found no room to leave.
 func (e *Engine) Unsent(frames int) {
-	e.tally.forwarded -= uint64(frames)
-	e.tally.drop(verdict.TxFull, 0, frames)
+	e.tally.Forwarded -= uint64(frames)
+	e.tally.Drop(verdict.TxFull, 0, frames)
 }
 
-// idStep is odd, so it visits every value of the low 16 bits, which is all that IPv4 keeps, before
-// it repeats one.
-const idStep = 0x1e3779b1
+// Overloaded tells the engine that frames come faster than it takes them. For a while it then
+// drops some of the fragmented datagrams of the subscribers who have the most.
+func (e *Engine) Overloaded(now time.Duration) { e.general.Overloaded(now) }
 
-// nextID returns an IP identification.
-func (e *Engine) nextID() uint32 {
-	e.id += idStep
-	return e.id
+// A Parcel is a packet that passes between a port and the control plane.
+type Parcel struct {
+	Port      pktio.Port
+	Neighbor  [6]byte // the MAC that it came from, or goes to
+	EtherType uint16
+	Packet    []byte
+	Domain    string // of a DHCP request; empty if the packet is the host's
 }
 
-// hash spreads an address over the top bits of a word.
-func hash(a rules.Addr) uint64 {
-	h := a.Hi ^ a.Lo*0xff51afd7ed558ccd
-	return (h ^ h>>32) * 0x9e3779b97f4a7c15
-}
-
-// ownerOf returns a hash of the subscriber at a, who can choose the bits after its /56.
-func ownerOf(a rules.Addr) uint64 {
-	if !a.Is4() {
-		a = rules.Addr{Hi: a.Hi >> 8}
+// Divert has the engine call take with each packet for the control plane. take must copy what it
+// keeps, must not block, and reports whether it had room.
+func (e *Engine) Divert(take func(Parcel) bool) {
+	if e.general.Divert(nil); take != nil {
+		e.general.Divert(func(p border.Parcel) bool { return take(Parcel(p)) })
 	}
-	return hash(a)
+}
+
+// Inject adds to b a packet that the control plane sends.
+func (e *Engine) Inject(b *pktio.Burst, p Parcel) {
+	e.setup.table.Links[p.Port].Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames), 0)
 }

@@ -1,6 +1,10 @@
 package fragment
 
-import "softwired/relay/internal/header"
+import (
+	"iter"
+
+	"softwired/relay/internal/header"
+)
 
 // Cut builds in buf the fragment of p whose payload starts at byte from, as out, and returns where
 // the next one starts. It has at most size bytes in all. p may be a fragment itself. In IPv6 it
@@ -39,5 +43,25 @@ func build(out *header.Packet, b []byte, h *header.IP, options int) {
 		v4.SetTotalLen(len(b))
 		v4.Seal()
 		out.Payload = out.Payload[options:]
+	}
+}
+
+// A Stage is a packet that is built, and the memory for it.
+type Stage struct {
+	header.Packet
+	Buf []byte
+}
+
+// Pieces yields p, or if it is longer than size, its fragments, each built in st.
+func Pieces(p *header.Packet, st *Stage, size int) iter.Seq[*header.Packet] {
+	return func(yield func(*header.Packet) bool) {
+		if len(p.Bytes) <= size {
+			yield(p)
+			return
+		}
+		for from, more := 0, true; from < len(p.Payload) && more; {
+			from = Cut(&st.Packet, st.Buf, p, from, size)
+			more = yield(&st.Packet)
+		}
 	}
 }

@@ -232,9 +232,9 @@ func (s *Store) Expire(now time.Duration) {
 }
 
 // Renumber follows a change of the domains' indexes.
-func (s *Store) Renumber(to func(domain int) int) {
+func (s *Store) Renumber(to []int) {
 	for at := s.all[0].newer; at != 0; at = s.all[at].newer {
-		s.all[at].domain = to(s.all[at].domain)
+		s.all[at].domain = to[s.all[at].domain]
 	}
 }
 

@@ -27,6 +27,33 @@ const DefaultTTL = 64
 // MaxLen is the longest packet that the relay handles.
 const MaxLen = 0xffff
 
+// The indexes of arrays that have something for each family.
+const (
+	V4 = iota
+	V6
+)
+
+// Family returns V4 or V6.
+func Family(v6 bool) int {
+	if v6 {
+		return V6
+	}
+	return V4
+}
+
+// IDs hands out IP identifications.
+type IDs uint32
+
+// IDStep is odd, so it visits every value of the low 16 bits, which is all that IPv4 keeps, before
+// it repeats one.
+const IDStep = 0x1e3779b1
+
+// Next returns another identification.
+func (ids *IDs) Next() uint32 {
+	*ids += IDStep
+	return uint32(*ids)
+}
+
 // IP is the fields that both families have.
 type IP struct {
 	Src, Dst   rules.Addr

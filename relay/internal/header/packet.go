@@ -158,3 +158,18 @@ func (p *Packet) Ports() (src, dst int) {
 	}
 	return int(be.Uint16(p.Payload)), int(be.Uint16(p.Payload[2:]))
 }
+
+// FlowPorts returns the ports of p's source and destination. Those of an ICMP error are in its quote,
+// the other way round; that is left in quote, and quoted says whether it could be read.
+func (p *Packet) FlowPorts(quote *Packet) (src, dst int, quoted bool) {
+	if !p.IsError() {
+		src, dst = p.Ports()
+		return src, dst, false
+	}
+	body, _, _ := p.Message().Split(p.V6)
+	if quote.ParseQuote(body, p.V6) != verdict.OK {
+		return rules.NoPort, rules.NoPort, false
+	}
+	dst, src = quote.Ports()
+	return src, dst, true
+}

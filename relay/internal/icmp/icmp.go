@@ -6,6 +6,9 @@ import (
 	"softwired/rules"
 )
 
+// DummySource is the source of errors from a node that has no IPv4 address (RFC 7600, 4.8).
+var DummySource = rules.Addr{Lo: 192<<24 | 8}
+
 // MaxLen returns the length of the longest error (RFC 1812, 4.3.2.3; RFC 4443, 2.4).
 func MaxLen(v6 bool) int {
 	if v6 {

@@ -1,7 +1,11 @@
 // Package limit bounds how often the relay speaks, and how much rare work it takes on.
 package limit
 
-import "time"
+import (
+	"time"
+
+	"softwired/rules"
+)
 
 // A Rate allows Burst events at once, and one more every Interval.
 type Rate struct {
@@ -32,4 +36,10 @@ type Shared struct {
 // Allow is Bucket.Allow for the party with this hash.
 func (s *Shared) Allow(all, each Rate, party uint64, now time.Duration) bool {
 	return s.each[party>>54].Allow(each, now) && s.all.Allow(all, now)
+}
+
+// Hash spreads an address over the top bits of a word.
+func Hash(a rules.Addr) uint64 {
+	h := a.Hi ^ a.Lo*0xff51afd7ed558ccd
+	return (h ^ h>>32) * 0x9e3779b97f4a7c15
 }

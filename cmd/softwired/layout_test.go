@@ -1,0 +1,42 @@
+package main
+
+import (
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that it starts with.
+var layout = []string{
+	"cmd", "internal/daemon", "internal/ce", "internal/mgmt",
+	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
+	"internal/config", "internal/bindings", "internal/textfile", "internal/logging",
+	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio", "rules",
+}
+
+func layerOf(path string) int {
+	for path = strings.TrimPrefix(path, "softwired/"); !slices.Contains(layout, path); {
+		end := strings.LastIndex(path, "/")
+		if end < 0 {
+			return -1
+		}
+		path = path[:end]
+	}
+	return slices.Index(layout, path)
+}
+
+func TestImportsPointDown(t *testing.T) {
+	out, err := exec.Command("go", "list", "-deps", "-f", `{{.ImportPath}} {{join .Imports " "}}`).Output()
+	if err != nil || !strings.Contains(string(out), "softwired/rules") {
+		t.Fatal(err, string(out))
+	}
+	for line := range strings.Lines(string(out)) {
+		names := strings.Fields(line)
+		for _, imported := range names[1:] {
+			if strings.HasPrefix(imported, "softwired/") && layerOf(imported) < layerOf(names[0]) {
+				t.Errorf("%s imports %s, which is above it or no part of the product", names[0], imported)
+			}
+		}
+	}
+}

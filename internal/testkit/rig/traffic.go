@@ -1,0 +1,103 @@
+package rig
+
+import (
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/google/gopacket/layers"
+
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/traffic"
+	"softwired/pktio"
+	"softwired/rules"
+)
+
+// Flows returns the flows of n subscribers picked at random, half of them TCP.
+func Flows(t testing.TB, table *rules.Table, n int, random *rand.Rand) []traffic.Flow {
+	all, err := traffic.Flows(table, n, random)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i := range all {
+		all[i].TCP = random.IntN(2) == 0
+	}
+	return all
+}
+
+// OddFrames returns traffic of every kind for the rig's table, about half of it damaged.
+func OddFrames(r *Rig, random *rand.Rand, n int) map[pktio.Port][][]byte {
+	frames, all := map[pktio.Port][][]byte{}, Flows(r, r.Table, n, random)
+	for i, f := range all {
+		if other := all[random.IntN(n)]; i%8 == 0 && !f.Translates && other.Subscriber.Addr().Is4() == f.Remote.Addr().Is4() {
+			f.Remote = other.Subscriber // a hairpin
+		}
+		size := []int{0, 64, 100, 1260, 1261, 1460, 1480, 1500}[random.IntN(8)]
+		down, up := f.Down(size), f.Up(size)
+		for _, from := range []pktio.Port{Internet, Access} {
+			in, answered := down.In, up.Out
+			if from == Access {
+				in, answered = up.In, down.Out
+			}
+			for _, packet := range Vary(in, answered, random) {
+				frames[from] = append(frames[from], r.Link(from).Frame(packet))
+			}
+		}
+	}
+	return frames
+}
+
+// Vary returns a packet, or an error about the one that it answers, whole, damaged or in pieces.
+func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
+	p, _ := craft.Read(packet)
+	switch random.IntN(10) {
+	case 0:
+		packet = p.ICMP([]uint8{1, 2, 3, 3, 4, 11, 12}[random.IntN(7)], uint8(random.IntN(5)), uint32(random.IntN(1600)), answered[:random.IntN(len(answered)+1)])
+	case 1:
+		if !p.IsTunnel() {
+			packet = p.Ping(int(binary.BigEndian.Uint16(p.Payload[2*random.IntN(2):])), p.Payload)
+		}
+	case 2:
+		packet = p.WithTTL(uint8(1+random.IntN(2))).WithTOS(uint8(random.Uint32())).Raw(p.Proto, p.Payload)
+	}
+	pieces := [][]byte{packet}
+	if random.IntN(8) == 0 {
+		pieces = craft.Fragments(packet, 8+8*random.IntN(100), uint16(random.Uint32()))
+		random.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
+	}
+	for victim := &pieces[0]; random.IntN(5) < 2 && len(*victim) > 0; {
+		at, b := random.IntN(min(len(*victim), 96)), slices.Clone(*victim)
+		switch random.IntN(8) {
+		case 0:
+			b = b[:at]
+		case 1:
+			b = append(b, Data(at)...)
+		case 2, 3:
+			b[at] = []byte{0, 1, 2, 4, 6, 17, 41, 44, 58, 60, 127, 255}[random.IntN(12)]
+		default:
+			b[at] ^= 1 << random.IntN(8)
+		}
+		if *victim = b; random.IntN(8) > 0 {
+			*victim = MendAll(b)
+		}
+	}
+	return pieces
+}
+
+// MendAll makes IPv4 header checksums good, also in a tunnel, so that damage gets past them.
+func MendAll(packet []byte) []byte {
+	packet = craft.Mend(packet)
+	if p, _ := craft.Read(packet); p.IsTunnel() {
+		copy(packet[len(packet)-len(p.Payload):], craft.Mend(p.Payload))
+	}
+	return packet
+}
+
+// IsPlain reports whether p is whole TCP or UDP, bare or in a tunnel: all that the fast path sends.
+func IsPlain(p craft.Packet) bool {
+	if p.IsTunnel() {
+		p, _ = craft.Read(p.Payload)
+	}
+	return !p.IsFragment() && (p.Proto == layers.IPProtocolTCP || p.Proto == layers.IPProtocolUDP)
+}

@@ -1,4 +1,0 @@
-package relay
-
-// UsePortableLoops leaves the assembly out.
-func (e *Engine) UsePortableLoops() { e.loops = &portable }

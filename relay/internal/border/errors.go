@@ -1,0 +1,93 @@
+package border
+
+import (
+	"time"
+
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/limit"
+	"softwired/relay/internal/route"
+	"softwired/rules"
+)
+
+// Each worker's allowance of errors, in all and about one subscriber. "Too big" has an allowance
+// of its own, so that a flood of expiring packets cannot break path MTU discovery.
+var (
+	errorRate     = limit.Rate{Interval: time.Millisecond, Burst: 200}
+	errorRateEach = limit.Rate{Interval: 10 * time.Millisecond, Burst: 64}
+)
+
+// buildError builds in r.own an error about p, if one is allowed and the budget has room.
+func (r *Router) buildError(p *header.Packet, k header.Kind, from rules.Addr) bool {
+	if !icmp.Allowed(p) || from == (rules.Addr{}) {
+		return false
+	}
+	budget := &r.budgets.errors
+	if icmp.IsTooBig(k, p.V6) {
+		budget = &r.budgets.tooBig
+	}
+	if !budget.Allow(errorRate, errorRateEach, r.payer(), r.now) {
+		return false
+	}
+	icmp.Error(&r.own.Packet, r.own.Buf, k, from, p, r.ids.Next())
+	return true
+}
+
+// payer returns a hash of whose allowance an error about the job comes out of.
+func (r *Router) payer() uint64 {
+	switch m := &r.job.match; {
+	case m.Miss != rules.Found || m.To == (rules.Addr{}):
+		return ownerOf(r.received.Src)
+	case m.To.Is4() || r.table.Rules.RuleNumber(*m) == 0:
+		return limit.Hash(m.To)
+	default: // under a rule, one subscriber can have many interface IDs
+		return limit.Hash(rules.Addr{Hi: m.To.Hi})
+	}
+}
+
+// complain sends an error to the source of p, which is a packet as the internet sees it.
+// It reports whether the error was made.
+func (r *Router) complain(p *header.Packet, k header.Kind, via *route.Route, toSubscriber bool) bool {
+	if r.job.frames == 0 || !r.buildError(p, k, via.Source[header.Family(p.V6)]) {
+		return false
+	}
+	if toSubscriber {
+		r.sendOwn(pktio.Nowhere)
+	} else {
+		r.sendOwn(pktio.Internet)
+	}
+	return true
+}
+
+// complain6 sends an error to the source of p, which is a packet yet to be translated.
+func (r *Router) complain6(p *header.Packet, k header.Kind, via *route.Route) {
+	if r.buildError(p, k, via.DMR.Embed(uint32(via.Source[header.V4].Lo))) {
+		r.sendOwn(pktio.Access)
+	}
+}
+
+// refuse tells the sender of p, on the access network, that its source is not its own, if the
+// domain has icmp_on_drop.
+func (r *Router) refuse(p *header.Packet, from rules.Addr) {
+	if !r.table.Routes[r.job.match.Path].ICMPOnDrop {
+		return
+	}
+	r.job.match.Miss = rules.NoBinding // the sender pays for the error, not the subscriber it claimed to be
+	if r.buildError(p, icmp.SourceRefused(p.V6), from) {
+		r.sendOwn(pktio.Access)
+	}
+}
+
+// sendOwn sends r.own to a port's gateway, or with Nowhere, to the subscriber who holds its
+// destination. It is a job of its own that stands for no frame.
+func (r *Router) sendOwn(port pktio.Port) {
+	saved := r.job
+	r.job = job{index: saved.index, port: pktio.Access}
+	if port == pktio.Nowhere {
+		r.toSubscriber(&r.own.Packet)
+	} else {
+		r.send(port, &r.own.Packet, r.table.Links[port].MTU)
+	}
+	r.job = saved
+}

@@ -1,0 +1,53 @@
+package border
+
+import (
+	"time"
+
+	"softwired/pktio"
+	"softwired/relay/internal/limit"
+	"softwired/relay/internal/verdict"
+	"softwired/rules"
+)
+
+// Parcel is relay.Parcel.
+type Parcel struct {
+	Port      pktio.Port
+	Neighbor  [6]byte
+	EtherType uint16
+	Packet    []byte
+	Domain    string
+}
+
+// Each worker's allowance of packets for the host: in all, and from one sender. Each port's gateway
+// has one sender's allowance to itself, so that a flood does not take BGP and BFD down.
+var (
+	hostRate     = limit.Rate{Interval: 500 * time.Microsecond, Burst: 200}
+	hostRateEach = limit.Rate{Interval: time.Millisecond, Burst: 200}
+)
+
+// Divert has the router call take with each packet for the control plane. take must copy what it
+// keeps, must not block, and reports whether it had room.
+func (r *Router) Divert(take func(Parcel) bool) { r.divert = take }
+
+func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdict.Verdict {
+	var allowed bool
+	if on := &r.table.Links[r.job.port]; on.IsGateway(from) {
+		allowed = r.budgets.hostFromGateway[r.job.port].Allow(hostRateEach, r.now)
+	} else {
+		allowed = r.budgets.host.Allow(hostRate, hostRateEach, limit.Hash(from), r.now)
+	}
+	if !allowed {
+		return verdict.RateLimited
+	}
+	return r.deliver(Parcel{EtherType: etherType, Packet: packet})
+}
+
+// deliver addresses p as the frame in hand was, and hands it over. In a replay nobody takes it.
+func (r *Router) deliver(p Parcel) verdict.Verdict {
+	p.Port = r.job.port
+	r.job.sender.Put(p.Neighbor[:])
+	if r.divert != nil && !r.divert(p) {
+		return verdict.RateLimited
+	}
+	return verdict.Consumed
+}

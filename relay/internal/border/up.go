@@ -1,0 +1,171 @@
+package border
+
+import (
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/route"
+	"softwired/relay/internal/tunnel"
+	"softwired/relay/internal/verdict"
+	"softwired/rules"
+)
+
+// fromAccess sorts a packet that arrived on the access port by what it is addressed to.
+func (r *Router) fromAccess(p *header.Packet) verdict.Verdict {
+	end := r.table.Rules.Endpoint(p.Dst)
+	r.job.match.Path = end
+	switch {
+	case end != 0 && !r.table.Routes[end].Translates:
+		return r.atTunnelEnd(p)
+	case r.table.Links.Owns(p.Dst):
+		return r.local(p)
+	case !p.V6:
+		return verdict.NotForRelay
+	case p.Src.Martian():
+		return verdict.Martian
+	}
+	return r.translateUp(p, end)
+}
+
+func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
+	if p.IsFragment() && !p.Src.Martian() {
+		if v := r.hold(p, holdTunnel, rules.Addr{}, p.Src); v != verdict.OK {
+			return v
+		}
+		r.job.cut = 0 // the tunnel's fragments say nothing about the packet inside
+	}
+	switch {
+	case !tunnel.Carries(p.Proto) && !p.IsError():
+		return r.local(p)
+	case p.Src.Martian():
+		return verdict.Martian
+	case p.SegmentsLeft > 0:
+		return verdict.SourceRoute
+	case p.IsError():
+		return r.reportTunnelError(p)
+	}
+	inner := &r.inner
+	v := inner.Parse(p.Payload, p.Proto == header.ProtoIPv6)
+	if v == verdict.OK {
+		inner.TOS, v = tunnel.MergeECN(p.TOS, inner.TOS)
+	}
+	switch {
+	case v != verdict.OK:
+		return v
+	case inner.IsFragment() && r.sheds(inner):
+		return verdict.FragmentShed
+	}
+	return r.decapsulate(p, inner)
+}
+
+// decapsulate checks that the tunnel's far end holds the source of p, and sends p on.
+func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
+	if p.Src.Martian() || p.Dst.Martian() {
+		return verdict.Martian
+	}
+	port, _, quoted := r.ports(p)
+	m := r.table.Rules.Find(p.Src, port)
+	via := &r.table.Routes[m.Path]
+	if r.job.inner = p.Src; m.Claimed {
+		r.job.match = m
+	}
+
+	v := missVerdict[m.Miss]
+	switch {
+	case via.Translates:
+		v = verdict.SpoofedSource
+	case v == verdict.OK && (port != rules.NoPort || !mustHold(p, &m, via)):
+		v = checkTunnel(via, outer, m.To)
+	case p.IsFragment() && mustHold(p, &m, via):
+		v = verdict.OK // it is checked when it is whole
+	}
+	switch {
+	case v != verdict.OK:
+		if icmp.Allowed(p) {
+			r.refuse(outer, outer.Dst)
+		}
+		return v
+	case p.TTL <= 1:
+		if m.Miss == rules.Found {
+			r.complain(p, icmp.TimeExceeded(p.V6), via, true)
+		}
+		return verdict.TTLExpired
+	case mustHold(p, &m, via):
+		if v := r.hold(p, holdUp, outer.Src, outer.Src); v != verdict.OK {
+			return v
+		}
+		return r.decapsulate(outer, p)
+	case p.IsError() && m.Shared && (!quoted || r.quote.Dst != p.Src):
+		return verdict.BadQuote
+	case p.V6 && (outer.Src == via.Relay || tunnel.Loops(p.Dst, via.Relay)):
+		return verdict.RoutingLoop
+	}
+
+	hairpin := r.turnsRound(p.Dst, via)
+	if mtu := r.table.Links[pktio.Internet].MTU; !hairpin && (p.DF || p.V6) && r.pieceLen(p) > mtu {
+		r.complain(p, icmp.TooBig(p.V6, mtu), via, true)
+		return verdict.TooBig
+	}
+	p.TTL--
+	p.Update()
+	return r.onward(p, via, hairpin)
+}
+
+// checkTunnel checks that outer runs from the subscriber at from to this route's end of the tunnel.
+func checkTunnel(via *route.Route, outer *header.Packet, from rules.Addr) verdict.Verdict {
+	switch {
+	case outer.Src != from:
+		return verdict.SpoofedSource
+	case outer.Dst != via.Relay:
+		return verdict.NotForRelay
+	case via.Barred:
+		return verdict.SourceNotAllowed
+	}
+	return verdict.OK
+}
+
+// turnsRound reports whether a packet from via to dst goes back to the access side. The sender's
+// domain decides, because the same setting decides whether its source may come in from the internet.
+func (r *Router) turnsRound(dst rules.Addr, via *route.Route) bool {
+	return via.Hairpin && (!dst.Is4() || !r.table.Rules.Remote(uint32(dst.Lo))) && r.table.Rules.Find(dst, rules.NoPort).Claimed
+}
+
+// onward sends on a subscriber's packet, which is now as the internet would see it.
+func (r *Router) onward(p *header.Packet, via *route.Route, hairpin bool) verdict.Verdict {
+	clampMSS(via, p)
+	switch {
+	case r.table.Links.Owns(p.Dst):
+		return r.answerSubscriber(p)
+	case hairpin:
+		return r.toSubscriber(p)
+	}
+	return r.send(pktio.Internet, p, min(r.pieceLen(p), r.table.Links[pktio.Internet].MTU))
+}
+
+// reportTunnelError tells the source of a packet what became of the tunnel packet that held it.
+func (r *Router) reportTunnelError(p *header.Packet) verdict.Verdict {
+	if p.MessageSum().Checksum() != 0 {
+		return verdict.BadChecksum
+	}
+	outer, inner := &r.quote, &r.quotedInner
+	if _, _, quoted := r.ports(p); !quoted || outer.Src != p.Dst || outer.Offset > 0 || !tunnel.Carries(outer.Proto) ||
+		inner.ParseQuote(outer.Payload, outer.Proto == header.ProtoIPv6) != verdict.OK {
+		return verdict.BadQuote
+	}
+	// Believe it only if the relay would have sent that packet that way.
+	_, port := inner.Ports()
+	m := r.table.Rules.Find(inner.Dst, port)
+	via := &r.table.Routes[m.Path]
+	if m.Miss != rules.Found || m.To != outer.Dst || via.Relay != outer.Src {
+		return verdict.BadQuote
+	}
+	r.job.match, r.job.inner = m, inner.Dst
+	if k, tell := tunnel.Report(p, outer, inner); tell {
+		source := r.table.Rules.Find(inner.Src, rules.NoPort)
+		from := &r.table.Routes[source.Path]
+		if !r.complain(inner, k, via, source.Claimed && from.Hairpin) && icmp.Allowed(inner) {
+			return verdict.RateLimited
+		}
+	}
+	return verdict.Consumed
+}

@@ -1,0 +1,112 @@
+package border
+
+import (
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/route"
+	"softwired/relay/internal/verdict"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
+)
+
+// translateUp checks the source of an IPv6 packet, and sends it on as IPv4. end is a path whose
+// DMR holds its destination, or 0.
+func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
+	port, _, quoted := r.ports(p)
+	subscriber, isError := p.Src, p.IsError() && !p.More
+	switch {
+	case isError && !quoted:
+		return verdict.BadQuote
+	case isError:
+		subscriber = r.quote.Dst // the error itself may come from any router on the way
+	}
+	source, m := r.table.Rules.Source(subscriber, port)
+	via := &r.table.Routes[m.Path]
+	dst, explicit, ok := r.remote4(p.Dst, via)
+	if r.job.inner = source; m.Path != 0 {
+		r.job.match = m
+	}
+
+	hold := mustHold(p, &m, via)
+	switch {
+	case !ok && (end == 0 || m.Miss == rules.Found):
+		return verdict.NotForRelay
+	case m.Miss != rules.Found && !hold:
+		return r.refuseTranslated(p, m.Miss)
+	case dst.Martian():
+		return verdict.Martian
+	case p.TTL <= 1:
+		r.complain6(p, icmp.TimeExceeded(true), via)
+		return verdict.TTLExpired
+	case p.SegmentsLeft > 0:
+		r.complain6(p, icmp.RouteRefused(p), via)
+		return verdict.SourceRoute
+	case hold:
+		if v := r.hold(p, holdUp, rules.Addr{}, p.Src); v != verdict.OK {
+			return v
+		}
+		return r.translateUp(p, end)
+	}
+
+	mtu := r.table.Links[pktio.Internet].MTU
+	mapping := xlat.Mapping{Src: source, Dst: dst, MTU4: mtu, MTU6: via.MTU, ID: r.ids.Next()}
+	if isError {
+		if v := r.mapError(&mapping, p, port, &m, via); v != verdict.OK {
+			return v
+		}
+	}
+	p.TTL--
+	out := &r.up.Packet
+	if v := xlat.Translate(out, r.up.Buf, p, &r.quote, &mapping); v != verdict.OK {
+		return v
+	}
+	hairpin := !explicit && r.turnsRound(dst, via)
+	if !hairpin && out.DF && len(out.Bytes) > mtu {
+		r.complain6(p, icmp.TooBig(true, mtu+xlat.Growth), via)
+		return verdict.TooBig
+	}
+	return r.onward(out, via, hairpin)
+}
+
+// remote4 returns the IPv4 host that a stands for among via's subscribers, and whether an explicit
+// mapping says so.
+func (r *Router) remote4(a rules.Addr, via *route.Route) (ip rules.Addr, explicit, ok bool) {
+	if via.Explicit {
+		if ip, ok := r.table.Rules.Explicit(via.Domain, a); ok {
+			return ip, true, true
+		}
+	}
+	return rules.Addr{Lo: uint64(via.DMR.Extract(a))}, false, via.Translates && via.DMR.Contains(a)
+}
+
+// mapError completes the mapping of an ICMPv6 error about a packet to the subscriber in m.
+func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *rules.Match, via *route.Route) verdict.Verdict {
+	quoteSrc, _, ok := r.remote4(r.quote.Src, via)
+	if !ok {
+		return verdict.BadQuote
+	}
+	mapping.QuoteSrc, mapping.QuoteDst = quoteSrc, mapping.Src
+	if p.Src == r.quote.Dst {
+		return verdict.OK
+	}
+	t := r.table.Rules
+	if ip, sender := t.Source(p.Src, port); sender.Miss == rules.Found && (r.table.Routes[sender.Path].Explicit || t.SameSubscriber(*m, p.Src)) {
+		mapping.Src = ip
+		return verdict.OK
+	}
+	if _, sender := t.Source(p.Src, rules.NoPort); (sender.Miss == rules.Found || sender.Miss == rules.NeedsPort) && !t.SameSubscriber(*m, p.Src) {
+		return verdict.SpoofedSource // one subscriber speaks for another
+	}
+	mapping.Src = via.Source[header.V4] // a router with no IPv4 address (RFC 6791)
+	return verdict.OK
+}
+
+func (r *Router) refuseTranslated(p *header.Packet, miss rules.Miss) verdict.Verdict {
+	via := &r.table.Routes[r.job.match.Path]
+	r.refuse(p, via.DMR.Embed(uint32(via.Source[header.V4].Lo)))
+	if miss == rules.NoBinding {
+		return verdict.SpoofedSource
+	}
+	return missVerdict[miss]
+}

@@ -1,0 +1,228 @@
+// Package ce is what the subscriber's end decides: the relay's mapping and carriers, the other way round.
+// It takes bare IP packets from a kernel that does the routing, and so leaves the TTL alone.
+package ce
+
+import (
+	"cmp"
+	"net/netip"
+	"time"
+
+	"softwired/relay/internal/ce/portmap"
+	"softwired/relay/internal/count"
+	"softwired/relay/internal/fragment"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/limit"
+	"softwired/relay/internal/tunnel"
+	"softwired/relay/internal/verdict"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
+)
+
+// Options is relay.Options.
+type Options struct {
+	Table       *rules.Table
+	Subscribers []rules.Subscriber
+	MTU         int
+	Mesh        bool
+	CGN         netip.Addr
+
+	Send func(packet []byte, toAccess bool)
+}
+
+// A CE is the state of one end. It is not safe for concurrent use.
+type CE struct {
+	*Options
+	homes     [2]*home // by inner family
+	lowestMTU int
+	fragments *fragment.Store
+	errors    limit.Bucket
+	tally     count.Tally
+	id        uint32
+
+	now    time.Duration
+	frames int // that the packet in hand is made of
+
+	received, inner, quote, quotedInner header.Packet
+	made, own, piece, outerPiece        fragment.Stage
+	wholes                              [2][]byte
+}
+
+// A home is what the subscriber has in one inner family.
+type home struct {
+	rules.Subscriber
+	rules.Path
+	ports       *portmap.Map // nil unless the address is shared
+	outer, mask rules.Addr   // the bits that all its outer addresses have
+	room        int          // the longest inner packet
+	turn        int          // in its ports, of the last identification
+}
+
+// New returns a CE. The seed varies its hashes and identifications.
+func New(o *Options, seed uint64) *CE {
+	c := &CE{Options: o, id: uint32(seed), tally: count.Tally{Domains: make([]count.Domain, 1)}}
+	c.fragments = fragment.New(seed, c.tally.Drop)
+	for _, buf := range []*[]byte{&c.made.Buf, &c.own.Buf, &c.piece.Buf, &c.outerPiece.Buf, &c.wholes[0], &c.wholes[1]} {
+		*buf = make([]byte, header.MaxLen+2*header.IPv6Len)
+	}
+	for _, s := range o.Subscribers {
+		h := &home{Subscriber: s}
+		h.survey(o.Table)
+		if h.room = o.MTU - tunnel.Overhead(h.outer); h.Translates {
+			h.room = o.MTU - xlat.Growth
+		}
+		if s.Ports.Length > 0 {
+			h.ports = portmap.New(s.Ports)
+		}
+		c.homes[header.Family(s.InnerAddress.Is6())] = h
+		c.lowestMTU = min(cmp.Or(o.Table.Domains()[h.Path.Domain].LowestIPv6MTU, o.MTU), o.MTU)
+	}
+	return c
+}
+
+// survey finds the home's path, and which bits of its outer address vary with the inner address and port.
+func (h *home) survey(t *rules.Table) {
+	first := rules.AddrFrom(h.Inner.Addr())
+	last, open := first, h.Inner.Addr().BitLen()-h.Inner.Bits()
+	last.Hi, last.Lo = last.Hi|(1<<max(open-64, 0)-1), last.Lo|(1<<open-1)
+	h.outer, h.mask = rules.AddrFrom(h.OuterAddress), rules.Addr{Hi: ^uint64(0), Lo: ^uint64(0)}
+	for _, r := range h.Ports.Ranges() {
+		for port := r[0]; port <= r[1]; port++ {
+			for _, a := range [...]rules.Addr{first, last} {
+				if m := t.Find(a, port); m.Miss == rules.Found && h.Outer.Contains(m.To.IP()) {
+					h.Path, h.mask = t.Paths()[m.Path], rules.Addr{Hi: h.mask.Hi &^ (m.To.Hi ^ h.outer.Hi), Lo: h.mask.Lo &^ (m.To.Lo ^ h.outer.Lo)}
+				}
+			}
+		}
+	}
+}
+
+func (h *home) isOuter(a rules.Addr) bool {
+	return (a.Hi^h.outer.Hi)&h.mask.Hi|(a.Lo^h.outer.Lo)&h.mask.Lo == 0
+}
+
+// Home is relay.Home.
+type Home struct {
+	OuterMask []byte
+	MTU       int
+
+	FirstPort int
+
+	Inside func(port int) int
+}
+
+// Home returns the Home of one of the subscribers.
+func (c *CE) Home(s rules.Subscriber) Home {
+	h := c.homes[header.Family(s.InnerAddress.Is6())]
+	home := Home{OuterMask: header.AppendAddr6(nil, h.mask)[16-s.OuterAddress.BitLen()/8:], MTU: h.room, Inside: func(port int) int { return port }}
+	if h.Inner6 {
+		home.MTU = max(h.room, header.IPv6MinMTU)
+	}
+	if h.ports != nil {
+		home.FirstPort, home.Inside = 1<<16-len(h.ports.Ports), h.ports.Inside
+	}
+	return home
+}
+
+// Process decides one IP packet, from either side, and may rewrite it.
+func (c *CE) Process(packet []byte, now time.Duration) {
+	c.now, c.frames = now, 1
+	c.tally.Received++
+	c.fragments.Expire(now)
+	v := c.sort(packet)
+	c.tally.Count(v, 0, false, c.frames, 0)
+}
+
+// Counters returns the tally, and the store that counts what is held.
+func (c *CE) Counters() (*count.Tally, *fragment.Store) { return &c.tally, c.fragments }
+
+// answerRate is the allowance of errors and of answers to pings.
+var answerRate = limit.Rate{Interval: 10 * time.Millisecond, Burst: 64}
+
+func (c *CE) sort(packet []byte) verdict.Verdict {
+	p := &c.received
+	if v := p.Parse(packet, len(packet) > 0 && packet[0]>>4 == 6); v != verdict.OK {
+		return v
+	}
+	if p.Src.Martian() || p.Dst.Martian() {
+		return verdict.Martian
+	}
+	for _, h := range c.homes {
+		if h != nil && h.isOuter(p.Dst) {
+			return c.arrive(p, h)
+		}
+	}
+	if h := c.homes[header.Family(p.V6)]; h != nil {
+		return c.leave(p, h)
+	}
+	return verdict.NoRule
+}
+
+// whole holds p if it is a fragment, and returns OK once p is the whole datagram.
+func (c *CE) whole(p *header.Packet, stage uint8, tunnel rules.Addr) verdict.Verdict {
+	if !p.IsFragment() {
+		return verdict.OK
+	}
+	claim := fragment.Claim{Scope: fragment.Scope{Tunnel: tunnel, Stage: stage}, Owner: limit.Hash(p.Src) ^ limit.Hash(p.Dst)<<1, Frames: c.frames}
+	whole, v := c.fragments.Add(p, c.wholes[stage], &claim, c.now)
+	if c.frames += whole.Frames; v == verdict.OK && !p.V6 {
+		p.DF = false // it came in pieces, and may go on in pieces
+		header.IPv4(p.Bytes).SetFlags(0)
+		p.Update()
+	}
+	return v
+}
+
+// locate returns the outer address for one of the home's own addresses and ports.
+func (c *CE) locate(h *home, ip rules.Addr, port int) (rules.Addr, bool) {
+	if h.ports == nil {
+		port = max(port, 0) // a rule may share addresses, though this one is not shared
+	}
+	m := c.Table.Find(ip, port)
+	return m.To, m.Miss == rules.Found && h.isOuter(m.To) && h.Inner.Contains(ip.IP()) && (h.ports == nil || h.ports.Inside(max(port, 0)) != 0)
+}
+
+// neighbor returns the outer address of whoever else in the domain holds an address and port.
+func (c *CE) neighbor(h *home, ip rules.Addr, port int) (rules.Addr, bool) {
+	m := c.Table.Find(ip, port)
+	return m.To, m.Miss == rules.Found && m.Claimed && c.Table.Paths()[m.Path].Domain == h.Path.Domain
+}
+
+// deliver hands a packet to the subscriber's hosts. If p is an ICMP error, it is read again for its quote.
+func (c *CE) deliver(p *header.Packet, h *home) verdict.Verdict {
+	if _, _, quoted := p.FlowPorts(&c.quote); h.ports != nil && (p.IsError() && !quoted || !h.ports.Back(p, &c.quote)) {
+		return verdict.NoPort
+	}
+	h.clampMSS(p)
+	c.Send(p.Bytes, false)
+	return verdict.Forwarded
+}
+
+func (h *home) clampMSS(p *header.Packet) {
+	if p.Proto == header.ProtoTCP && p.Offset == 0 {
+		header.TCP(p.Payload).ClampMSS(uint16(h.room - tunnel.Overhead(p.Src) - header.TCPLen))
+	}
+}
+
+// complain tells one of the subscriber's hosts about p, which is as the internet would see it.
+func (c *CE) complain(p *header.Packet, k header.Kind, h *home) {
+	from := icmp.DummySource
+	if p.V6 {
+		from = rules.AddrFrom(h.InnerAddress)
+	}
+	if icmp.Allowed(p) && c.errors.Allow(answerRate, c.now) {
+		icmp.Error(&c.own.Packet, c.own.Buf, k, from, p, c.nextID(h))
+		c.deliver(&c.own.Packet, h)
+	}
+}
+
+// nextID takes identifications from the port set, so that those of subscribers who share an address
+// never meet in one reassembly (RFC 7597, 8.3.3).
+func (c *CE) nextID(h *home) uint32 {
+	if h.ports != nil {
+		h.turn = (h.turn + 1) % len(h.ports.Ports)
+		return uint32(h.ports.Ports[h.turn])
+	}
+	c.id++
+	return c.id
+}

@@ -1,0 +1,174 @@
+#include "go_asm.h"
+#include "textflag.h"
+#include "loops_amd64.h"
+
+PLAIN_CONSTANTS
+
+#define TAG        R8
+#define OFFSET     R10 // from a frame's start to the IP header
+#define SIEVE      R11
+#define REMOTE     R13 // 0 or 1, times the size of an address: which comes first
+#define SUBSCRIBER BX
+#define WANT       Y14
+#define MASK       Y15
+
+// START_ADMITTING takes outerLen in OFFSET.
+#define START_ADMITTING \
+	START                                 \
+	MOVQ    Path_frames(PATH), FRAME      \
+	MOVQ    (Path_frames+8)(PATH), LAST     \
+	SHLQ    $4, LAST                      \
+	ADDQ    FRAME, LAST                   \
+	LEAQ    Path_queries(PATH), QUERY \
+	MOVQ    Path_in(PATH), AX             \
+	VMOVDQU pattern_Want(AX), WANT        \
+	VMOVDQU pattern_Mask(AX), MASK        \
+	MOVQ    Path_table(PATH), AX      \
+	MOVQ    table_Sieve(AX), SIEVE        \
+	ADDQ    Path_inLen(PATH), OFFSET      \
+	XORL    TAG, TAG                      \
+	JMP     test
+
+// SIDES says where each address is, after the first: the subscriber's comes first on the way up.
+#define SIDES(size) \
+	XORL    REMOTE, REMOTE     \
+	MOVL    $size, SUBSCRIBER  \
+	TESTQ   OFFSET, OFFSET     \
+	CMOVLNE SUBSCRIBER, REMOTE \
+	XORL    REMOTE, SUBSCRIBER
+
+// ACCEPT is Path.accepts.
+#define ACCEPT \
+	CMPB   frame_Out(FRAME), $0  \
+	JNE    next                  \
+	MOVQ   frame_Data(FRAME), AX \
+	VPXOR  (AX), WANT, Y0        \
+	VPTEST MASK, Y0              \
+	JNE    next                  \
+	ADDQ   OFFSET, AX
+
+// WHOLE checks the TTL, that the payload of CX bytes holds a TCP or UDP header, and that the frame holds it all.
+#define WHOLE(ttl, proto, headerLen) \
+	CMPB    ttl(AX), $1                              \
+	JLS     next                                     \
+	MOVBLZX proto(AX), DX                            \
+	CMPL    CX, transport_shortest(TRANSPORTS)(DX*8) \
+	JLT     next                                     \
+	LEAL    headerLen(CX)(OFFSET*1), CX              \
+	MOVWLZX frame_Len(FRAME), DX                     \
+	CMPL    CX, DX                                   \
+	JGT     next
+
+#define PLAIN6 \
+	MOVBEL 2(AX), CX \
+	MOVWLZX CX, CX   \
+	WHOLE(7, 6, 40)
+
+// NEXT_FRAME keeps the query, goes on, and in the end leaves the number of queries in QUERY.
+#define NEXT_FRAME \
+	MOVW TAG, query_Tag(QUERY)      \
+	ADDQ $query__size, QUERY        \
+next:                               \
+	INCL TAG                        \
+	ADDQ $frame__size, FRAME        \
+test:                               \
+	CMPQ FRAME, LAST                \
+	JCS  loop                       \
+	LEAQ Path_queries(PATH), AX \
+	SUBQ AX, QUERY                  \
+	SHRQ $5, QUERY                  \
+	VZEROUPPER
+
+// func admit4AVX(p *Path, outerLen int) int
+TEXT ·admit4AVX(SB), NOSPLIT, $0-24
+	MOVQ p+0(FP), PATH
+	MOVQ outerLen+8(FP), OFFSET
+	SIDES(4)
+	MOVL SUBSCRIBER, R15
+	SHRL $1, R15 // and its port
+	START_ADMITTING
+
+loop:
+	ACCEPT
+	PLAIN4
+	MOVBEL  (AX), CX
+	MOVWLZX CX, CX
+	SUBL    $20, CX
+	WHOLE(8, 9, 20)
+	MOVBEL  12(AX)(REMOTE*1), CX
+	SIFT(sieve_IPv4, SIEVE)
+	MOVBEL  12(AX)(SUBSCRIBER*1), CX
+	MOVL    CX, query_IP(QUERY)
+	MOVBEL  18(AX)(R15*1), CX
+	MOVW    CX, query_Port(QUERY)
+	NEXT_FRAME
+	MOVQ    QUERY, ret+16(FP)
+	RET
+	DOUBT
+
+// NOT_OWN doubts an address, whose top half is in CX, that is on a link of the relay's.
+#define NOT_OWN \
+	CMPQ CX, (const_internetLink+port_Addr+16)(R15) \
+	JEQ  doubt                                      \
+	CMPQ CX, (const_accessLink+port_Addr+16)(R15)   \
+	JEQ  doubt
+
+// func admit6AVX(p *Path, outerLen int) int
+TEXT ·admit6AVX(SB), NOSPLIT, $8-24
+	MOVQ p+0(FP), PATH
+	MOVQ outerLen+8(FP), OFFSET
+	SIDES(16)
+	MOVQ Path_table(PATH), R15
+	MOVQ $const_sieveFactor, AX
+	MOVQ AX, factor-8(SP)
+	START_ADMITTING
+
+loop:
+	ACCEPT
+	MOVBLZX (AX), CX
+	SHRL    $4, CX
+	CMPL    CX, $6
+	JNE     next
+	PLAIN6
+	MOVBEQ  8(AX)(SUBSCRIBER*1), CX
+	NOT_OWN
+	MOVBEQ  8(AX)(REMOTE*1), CX
+	NOT_OWN
+	MOVQ    CX, DX
+	SHRQ    $61, DX
+	CMPL    DX, $1 // no martian is in 2000::/3
+	JNE     doubt
+	ANDQ    sieve_Mask(SIEVE), CX
+	IMULQ   factor-8(SP), CX
+	SHRQ    $32, CX
+	SIFT(sieve_IPv6, SIEVE)
+	VMOVDQU 8(AX)(SUBSCRIBER*1), X0
+	VPSHUFB SWAP, X0, X0
+	VMOVDQU X0, query_To(QUERY)
+	MOVL    $0, query_IP(QUERY)
+	NEXT_FRAME
+	MOVQ    QUERY, ret+16(FP)
+	RET
+	DOUBT
+
+// func admitTranslatedAVX(p *Path, shift int) int
+TEXT ·admitTranslatedAVX(SB), NOSPLIT, $0-24
+	MOVQ p+0(FP), PATH
+	MOVQ shift+8(FP), R15
+	XORL OFFSET, OFFSET
+	START_ADMITTING
+
+loop:
+	ACCEPT
+	PLAIN6
+	VMOVDQU 8(AX), X0
+	VPSHUFB SWAP, X0, X0
+	VMOVDQU X0, query_To(QUERY)
+	MOVBEQ  16(AX), CX
+	SHRXQ   R15, CX, CX
+	MOVL    CX, query_IP(QUERY)
+	MOVBEL  38(AX), CX
+	MOVW    CX, query_Port(QUERY)
+	NEXT_FRAME
+	MOVQ    QUERY, ret+16(FP)
+	RET

@@ -1,0 +1,166 @@
+package fast_test
+
+import (
+	"bytes"
+	"encoding/binary"
+	"maps"
+	"math/rand/v2"
+	"net/netip"
+	"reflect"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/google/gopacket/layers"
+
+	"softwired/internal/testkit/craft"
+	. "softwired/internal/testkit/rig"
+	"softwired/internal/testkit/sample"
+	"softwired/pktio"
+	"softwired/relay"
+	"softwired/relay/internal/fast"
+	"softwired/rules"
+)
+
+// A world is a random table, with policies and ports to match, on every path at once.
+type world struct {
+	fast    *Rig
+	twins   []*Rig // without the assembly, and without the fast path
+	domains []rules.Domain
+}
+
+func newWorld(t testing.TB, seed uint64) *world {
+	random := rand.New(rand.NewPCG(seed, 3))
+	modes := sample.Modes[:len(sample.Modes)-1]
+	if n := int(seed % 16); n < len(sample.Modes) {
+		modes = sample.Modes[n : n+1]
+	} else if n == 15 {
+		modes = sample.Modes
+	}
+	w := &world{domains: sample.Domains(random, modes...)}
+	for i := range w.domains {
+		w.domains[i].Policy = rules.Policy{
+			MTU: []int{0, 1280, 1400}[random.IntN(3)], TCPMSS: 1200 * random.IntN(2),
+			NoHairpin: random.IntN(4) == 0, ICMPOnDrop: random.IntN(2) == 0, InnerFragmentation: random.IntN(2) == 0,
+		}
+	}
+	vlans, mtu := random.IntN(8), []int{1300, 1500}[random.IntN(2)]
+	wire := func(ports *[Access + 1]relay.Port) {
+		ports[Internet].VLAN, ports[Access].VLAN, ports[Internet].MTU = 10*(vlans&1), 10*(vlans&2), mtu
+	}
+	table := BuildTable(t, w.domains)
+	w.fast, w.twins = NewRig(t, table, wire), []*Rig{nil, NewRig(t, table, wire).Slow()}
+	fast.WithoutAssembly(func() { w.twins[0] = NewRig(t, table, wire) })
+	return w
+}
+
+// try runs a burst through every path, and checks what must hold of any frames at all.
+func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
+	t := w.fast.TB
+	w.fast.Wait(20 * time.Millisecond)
+	out := w.fast.Frames(from, frames...)
+	for i, twin := range w.twins {
+		twin.Wait(20 * time.Millisecond)
+		again := twin.Frames(from, frames...)
+		if !slices.EqualFunc(out, again, alike) || !reflect.DeepEqual(w.fast.Counters(), twin.Counters()) {
+			t.Fatalf("the fast path gave %v, %v\nand twin %d gave %v, %v\nfor %x", out, w.fast.Verdicts(), i, again, twin.Verdicts(), frames)
+		}
+	}
+	for _, s := range out {
+		if _, kind, _ := craft.Unframe(s.Frame); kind == layers.EthernetTypeARP {
+			continue
+		}
+		p, err := craft.Read(s.Packet())
+		if err != nil || len(s.Packet()) > w.fast.Ports[s.Port].MTU || p.TTL == 0 {
+			t.Fatalf("%v is no packet for its link: %v; from %x", s, err, frames)
+		}
+	}
+	return out
+}
+
+// alike reports whether two frames are equal, but for identifications that the relay chose.
+func alike(a, b Sent) bool {
+	x, _ := craft.Read(a.Packet())
+	y, _ := craft.Read(b.Packet())
+	if x.IsFragment() || x.Proto == layers.IPProtocolICMPv4 || x.Proto == layers.IPProtocolICMPv6 || x.IsTunnel() && !craft.Same(a.Packet(), b.Packet()) {
+		return a.Port == b.Port && len(a.Frame) == len(b.Frame) && x.Src == y.Src && x.Dst == y.Dst && !IsPlain(x)
+	}
+	return a.Port == b.Port && bytes.Equal(a.Frame[:len(a.Frame)-len(a.Packet())], b.Frame[:len(b.Frame)-len(b.Packet())]) && craft.Same(a.Packet(), b.Packet())
+}
+
+// audit checks one frame's outcome against the frame itself.
+func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
+	if len(out) != 1 || len(frame) < 18 {
+		return
+	}
+	_, _, packet := craft.Unframe(frame)
+	in, err := craft.Read(packet)
+	left, _ := craft.Read(out[0].Packet())
+	if err == nil && IsPlain(in) && !in.IsTunnel() && in.Residue() == 0 && len(in.Payload) >= 8 && int(binary.BigEndian.Uint16(in.Payload[4:])) >= len(in.Payload) && left.Residue() != 0 {
+		w.fast.Fatalf("%v has a bad checksum; from %x", out, frame)
+	}
+	if from == Access && out[0].Port == Internet && IsPlain(left) && !left.IsTunnel() && len(left.Payload) >= 4 {
+		if holder, _ := sample.Find(w.domains, netip.AddrPortFrom(left.Src, binary.BigEndian.Uint16(left.Payload))); holder != in.Src {
+			w.fast.Fatalf("%s Sent %v, which only %s may; from %x", in.Src, out, holder, frame)
+		}
+	}
+}
+
+func TestFastPathEqualsGeneralPath(t *testing.T) {
+	seeds, seen := uint64(64), map[string]uint64{}
+	if testing.Short() {
+		seeds = 16
+	}
+	for seed := range seeds {
+		w, random := newWorld(t, seed), rand.New(rand.NewPCG(seed, 4))
+		frames := OddFrames(w.fast, random, 500)
+		for _, from := range []pktio.Port{Internet, Access} {
+			half := len(frames[from]) / 2
+			for burst := range slices.Chunk(frames[from][:half], 1+random.IntN(pktio.MaxBurst)) {
+				w.try(from, burst...)
+			}
+			for _, frame := range frames[from][half:] {
+				w.audit(from, frame, w.try(from, frame))
+			}
+		}
+		maps.Copy(seen, w.fast.Verdicts())
+	}
+	if len(seen) < 18 {
+		t.Errorf("the frames reached only %v", seen)
+	}
+}
+
+// FuzzFrames takes a world, and a run of records: a port, a length and a frame.
+func FuzzFrames(f *testing.F) {
+	const worlds = 16
+	var setups [worlds]*world
+	for seed := range uint64(worlds) {
+		setups[seed] = newWorld(f, seed)
+		for from, frames := range OddFrames(setups[seed].fast, rand.New(rand.NewPCG(seed, 5)), 12) {
+			for run := range slices.Chunk(frames, 3) {
+				var records []byte
+				for _, frame := range run {
+					records = append(binary.BigEndian.AppendUint16(append(records, byte(from)), uint16(len(frame))), frame...)
+				}
+				f.Add(uint8(seed), records)
+			}
+		}
+	}
+	f.Fuzz(func(t *testing.T, seed uint8, records []byte) {
+		w := setups[seed%worlds]
+		for _, r := range append([]*Rig{w.fast}, w.twins...) {
+			r.TB = t
+			r.Wait(time.Minute) // forgets fragments and refills budgets, as a new engine would
+		}
+		for len(records) >= 3 {
+			from, size := Access-pktio.Port(records[0]&1), min(int(binary.BigEndian.Uint16(records[1:])), len(records)-3, 9018)
+			frame := slices.Clone(records[3:][:size])
+			if len(frame) >= 18 && records[0]&4 == 0 {
+				_, _, packet := craft.Unframe(frame)
+				copy(packet, MendAll(packet))
+			}
+			w.audit(from, frame, w.try(from, frame))
+			records = records[3+size:]
+		}
+	})
+}

@@ -1,0 +1,74 @@
+package fast
+
+import (
+	"unsafe"
+
+	"golang.org/x/sys/cpu"
+
+	"softwired/pktio"
+	"softwired/relay/internal/count"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/link"
+	"softwired/relay/internal/route"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
+)
+
+// The loops in *_amd64.s do what their Go twins do, check for check, in half the
+// instructions: nothing spills, and an address moves or compares as one register. Their one
+// shortcut is that they know only the table's sieve, and leave what it catches to the twins.
+var tuned = func() *loops {
+	if !cpu.X86.HasAVX2 || !cpu.X86.HasBMI2 {
+		return &portable
+	}
+	return &loops{admit4AVX, admit6AVX, admitTranslatedAVX, translateTo6AVX, translateTo4AVX, wrapIn6AVX, wrapIn4AVX, unwrapFrom6AVX, unwrapFrom4AVX}
+}()
+
+func admit4AVX(p *Path, outerLen int) int
+func admit6AVX(p *Path, outerLen int) int
+func admitTranslatedAVX(p *Path, shift int) int
+func translateTo6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+func translateTo4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+func wrapIn6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+func wrapIn4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+func unwrapFrom6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+func unwrapFrom4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+
+// The assembly sees only this package's names, so these stand for other packages'.
+//
+//nolint:unused // the assembly uses them
+type (
+	frame    pktio.Frame
+	query    rules.Query
+	sieve    rules.Sieve
+	table    route.Table
+	entry    route.Route
+	shuffles route.Shuffles
+	port     link.Link
+	pattern  link.Pattern
+	domain   count.Domain
+	traffic  count.Traffic
+)
+
+//nolint:unused // the assembly uses them
+const (
+	toInternet       = pktio.Internet
+	toAccess         = pktio.Access
+	defaultTTL       = header.DefaultTTL
+	largestWithoutDF = xlat.LargestWithoutDF
+	sieveFactor      = rules.SieveFactor
+	idStep           = header.IDStep
+	translated       = route.Translated
+	inner6           = route.SixInFour | route.SixInSix
+	entryRelay       = unsafe.Offsetof(route.Route{}.Relay)
+	internetLink     = unsafe.Offsetof(route.Table{}.Links) + uintptr(pktio.Internet)*unsafe.Sizeof(link.Link{})
+	accessLink       = unsafe.Offsetof(route.Table{}.Links) + uintptr(pktio.Access)*unsafe.Sizeof(link.Link{})
+)
+
+// The assembly takes these for granted.
+var (
+	_ [16]byte = [unsafe.Sizeof(pktio.Frame{})]byte{}
+	_ [8]byte  = [unsafe.Sizeof(transport{})]byte{}
+	_ [2]byte  = [unsafe.Offsetof(pktio.Frame{}.Shift) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
+	_ [4]byte  = [unsafe.Offsetof(pktio.Frame{}.Out) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
+)

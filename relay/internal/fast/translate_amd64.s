@@ -1,0 +1,164 @@
+#include "go_asm.h"
+#include "textflag.h"
+#include "loops_amd64.h"
+
+// Checksums are summed in the machine's byte order, which gives the same bytes (RFC 1071, 2B).
+
+// CHECKSUM points R15, which holds the protocol, at the checksum, and passes over one that is zero.
+#define CHECKSUM(transport) \
+	MOVBLZX transport_checksum(TRANSPORTS)(R15*8), R15 \
+	LEAQ    transport(AX)(R15*1), R15                  \
+	CMPW    (R15), $0                                  \
+	JEQ     next
+
+// ADD6 adds to CX the addresses of the IPv6 header at an offset.
+#define ADD6(at) \
+	ADCQ (at+8)(AX), CX  \
+	ADCQ (at+16)(AX), CX \
+	ADCQ (at+24)(AX), CX \
+	ADCQ (at+32)(AX), CX \
+	ADCQ $0, CX
+
+// ZERO chooses between the two zeros: UDP keeps 0 to mean that there is no checksum.
+#define ZERO(proto) \
+zero:                         \
+	XORL CX, CX               \
+	CMPB proto(AX), $17       \
+	JNE  summed               \
+	DECL CX                   \
+	JMP  summed
+
+// func translateTo6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+TEXT ·translateTo6AVX(SB), NOSPLIT, $0-48
+	MOVQ p+0(FP), PATH
+	MOVQ queries_base+8(FP), QUERY
+	MOVQ queries_len+16(FP), LAST
+	MOVQ $0, ret+40(FP)
+	START_REWRITING(-20, const_toAccess)
+
+loop:
+	MOVL    $const_translated, DX
+	TAKE(entry_Carrier)
+	MOVBEL  (AX), DX
+	MOVWLZX DX, LENGTH
+	CMPW    LENGTH, entry_Longest(ROUTE)
+	JHI     long
+
+fits:
+	UNCLAMPED(9, 20)
+	CHECKSUM(20)
+
+	// The fields before the addresses land clear of the IPv4 header.
+	VMOVDQU LINK, (-20-32)(AX)
+	ANDL    $0xff0000, DX
+	SHLL    $4, DX
+	ORL     $0x60000000, DX
+	BSWAPL  DX
+	MOVL    DX, -20(AX)
+	MOVWLZX 8(AX), DX
+	DECL    DX // the TTL
+	MOVL    LENGTH, CX
+	SHLL    $16, CX
+	LEAL    -(20<<16)(CX)(DX*1), DX
+	BSWAPL  DX
+	MOVL    DX, -16(AX)
+
+	MOVQ    12(AX), DX
+	VMOVQ   DX, X0
+	VPSHUFB (entry_Shuffles+shuffles_Embed)(ROUTE), X0, X0
+	VPOR    (entry_Shuffles+shuffles_Prefix)(ROUTE), X0, X0
+	VMOVDQU X0, -12(AX)
+	VMOVDQU query_To(QUERY), X0
+	VPSHUFB SWAP, X0, X0
+	VMOVDQU X0, 4(AX)
+
+	MOVWLZX (R15), CX
+	XORL    $0xffff, CX
+	NOTQ    DX
+	ADDQ    DX, CX
+	ADD6(-20)
+	FOLD
+	XORL    $0xffff, CX
+	JEQ     zero
+
+summed:
+	MOVW CX, (R15)
+	ADDL $20, LENGTH
+	SEND(domain_Down)
+	INCQ ret+40(FP)
+	NEXT_QUERY
+
+long:
+	TESTB $0x40, 6(AX)
+	JEQ   next
+	CMPW  LENGTH, (entry_Longest+2)(ROUTE)
+	JLS   fits
+	JMP   next
+	ZERO(-14)
+
+// func translateTo4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+TEXT ·translateTo4AVX(SB), NOSPLIT, $0-48
+	MOVQ p+0(FP), PATH
+	MOVQ queries_base+8(FP), QUERY
+	MOVQ queries_len+16(FP), LAST
+	MOVQ $0, ret+40(FP)
+	START_REWRITING(20, const_toInternet)
+
+loop:
+	MOVL $const_translated, DX
+	TAKE(entry_Upward)
+
+	// The source must be the answer, and the destination under the DMR.
+	VMOVDQU query_To(QUERY), X0
+	VPSHUFB SWAP, X0, X0
+	VPXOR   8(AX), X0, X0
+	VMOVDQU 24(AX), X1
+	VPXOR   (entry_Shuffles+shuffles_Prefix)(ROUTE), X1, X2
+	VPAND   (entry_Shuffles+shuffles_Mask)(ROUTE), X2, X2
+	VPOR    X2, X0, X0
+	VPTEST  X0, X0
+	JNE     next
+
+	MOVBEL  2(AX), LENGTH
+	MOVWLZX LENGTH, LENGTH
+	ADDL    $20, LENGTH
+	MOVQ    Path_table(PATH), R15
+	CMPQ    LENGTH, (const_internetLink+port_MTU)(R15)
+	JGT     next
+	VPSHUFB (entry_Shuffles+shuffles_Extract)(ROUTE), X1, X1
+	VMOVD   X1, CX
+	MOVQ    table_Sieve(R15), R15
+	SIFT(sieve_IPv4, R15)
+	UNCLAMPED(6, 40)
+	CHECKSUM(40)
+
+	VPINSRD $1, query_IP(QUERY), X1, X1
+	VPSHUFB SWAP, X1, X1
+	VMOVQ   X1, DX
+	NOTQ    DX
+	MOVWLZX (R15), CX
+	ADDQ    DX, CX
+	ADD6(0)
+	FOLD
+	CMPL    CX, $0xffff
+	JEQ     zero
+
+summed:
+	MOVW    CX, (R15)
+	VMOVQ   X1, 32(AX)
+	SEND(domain_Up)
+	MOVBEL  (AX), CX
+	SHRL    $4, CX
+	MOVL    $const_largestWithoutDF, DX
+	SUBL    LENGTH, DX
+	SHRL    $17, DX
+	ANDL    $0x4000, DX
+	MOVBEL  4(AX), R15
+	MOVWLZX R15, R15
+	DECL    R15
+	PUT4(20)
+	VMOVDQU LINK, (20-32)(AX)
+	INCQ    ret+40(FP)
+	NEXT_QUERY
+	ZERO(6)
+	DOUBT

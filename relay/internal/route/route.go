@@ -1,0 +1,114 @@
+// Package route works out, once for each table, what the packet path needs to know of each group of
+// subscribers: how their packets are carried, and their domain's policy.
+package route
+
+import (
+	"cmp"
+
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/link"
+	"softwired/relay/internal/tunnel"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
+)
+
+// A Carrier is how packets cross the access network. Each is a bit, so that they add up to a set.
+type Carrier uint8
+
+// The carriers.
+const (
+	Translated Carrier = 1 << iota
+	FourInSix
+	FourInFour
+	SixInFour
+	SixInSix
+)
+
+// Inner6 reports whether subscribers use IPv6 through c.
+func (c Carrier) Inner6() bool { return c&(SixInFour|SixInSix) != 0 }
+
+// Outer6 reports whether the access network sees IPv6.
+func (c Carrier) Outer6() bool { return c&(SixInFour|FourInFour) == 0 }
+
+// A Route is a rules.Path and its domain's policy. The burst loops read the fields up to the Path.
+type Route struct {
+	Carrier  Carrier
+	Upward   Carrier   // the carrier, or 0 if packets from subscribers need the general path
+	Clamp    uint8     // TCPFlagSYN if the MSS is clamped
+	DF       uint16    // FlagDF if an IPv4 tunnel header always has it
+	Longest  [2]uint16 // inner packet that goes down uncut, without and with DF
+	Counters int       // the index of its domain's, from 1
+	Shuffles Shuffles
+	rules.Path
+
+	MTU, LowestMTU     int
+	MSS                uint16
+	Hairpin            bool
+	ICMPOnDrop         bool
+	InnerFragmentation bool
+	Source             [2]rules.Addr // of the relay's own errors, by family
+}
+
+func newRoute(path rules.Path, d *rules.Domain, links *link.Links) Route {
+	internet, access := &links[pktio.Internet], &links[pktio.Access]
+	r := Route{
+		Path: path, Counters: path.Domain + 1, MTU: cmp.Or(d.MTU, access.MTU), MSS: uint16(d.TCPMSS),
+		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
+		Source: [2]rules.Addr{cmp.Or(internet.Addr[header.V4], icmp.DummySource), cmp.Or(internet.Addr[header.V6], access.Addr[header.V6])},
+	}
+	if d.ICMPSource.IsValid() {
+		r.Source[header.Family(d.ICMPSource.Is6())] = rules.AddrFrom(d.ICMPSource)
+	}
+	if r.LowestMTU = cmp.Or(d.LowestIPv6MTU, r.MTU); d.LowestIPv6MTU == 0 && d.Mode == rules.SIIT {
+		r.LowestMTU = header.IPv6MinMTU
+	}
+	r.LowestMTU = min(r.LowestMTU, r.MTU)
+	if r.MSS > 0 {
+		r.Clamp = header.TCPFlagSYN
+	}
+
+	room := uint16(r.MTU - tunnel.Overhead(path.Relay))
+	r.Longest = [2]uint16{room, room}
+	switch {
+	case path.Translates:
+		r.Carrier, r.Longest = Translated, [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
+		r.Shuffles = newShuffles(&path.DMR)
+	case path.Inner6 && path.Relay.Is4():
+		r.Carrier = SixInFour
+		if tunnel.SetsDF(r.MTU) {
+			r.DF = header.FlagDF
+		}
+	case path.Inner6:
+		r.Carrier = SixInSix
+	case path.Relay.Is4():
+		r.Carrier = FourInFour
+	default:
+		r.Carrier = FourInSix
+	}
+	if !path.Barred && !path.Crowded {
+		r.Upward = r.Carrier
+	}
+	return r
+}
+
+// Shuffles is the DMR for a vector byte shuffle, which puts an IPv4 address in or takes it out in one step.
+type Shuffles struct{ Prefix, Mask, Embed, Extract [16]byte }
+
+// newShuffles finds where the bytes go by trying.
+func newShuffles(e *rules.Embedding) (d Shuffles) {
+	const zero = 0x80
+	base := e.Embed(0)
+	d.Prefix = [16]byte(header.AppendAddr6(nil, base))
+	for i, b := range header.AppendAddr6(nil, e.Embed(0x01020304)) {
+		if d.Embed[i] = zero; b != d.Prefix[i] {
+			d.Embed[i], d.Extract[4-b] = b-1, byte(i)
+		}
+		other := d.Prefix
+		if other[i]++; !e.Contains(header.ReadAddr6(other[:])) {
+			d.Mask[i] = 0xff
+		}
+	}
+	return d
+}

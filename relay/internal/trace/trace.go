@@ -1,0 +1,113 @@
+// Package trace picks frames by a filter, and reports what became of each.
+package trace
+
+import (
+	"net/netip"
+	"slices"
+
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/route"
+	"softwired/relay/internal/tunnel"
+	"softwired/relay/internal/verdict"
+	"softwired/rules"
+)
+
+// Filter is relay.Filter.
+type Filter struct {
+	Prefix  netip.Prefix
+	Port    int
+	Verdict string
+}
+
+// Event is relay.Event.
+type Event struct {
+	From    pktio.Port
+	Frame   []byte
+	Verdict string
+	Dropped bool
+	Domain  string
+	Rule    int
+	Sent    pktio.Burst
+}
+
+// A Tracer is one worker's part in a trace. The zero Tracer is off.
+type Tracer struct {
+	Filter
+	see           func(*Event)
+	event         Event
+	firstExtra    int
+	packet, quote header.Packet
+}
+
+// Set has the tracer call see for each frame that f picks, or with nil, turns it off.
+func (tr *Tracer) Set(f Filter, see func(*Event)) { tr.Filter, tr.see = f, see }
+
+// On reports whether there is a trace.
+func (tr *Tracer) On() bool { return tr.see != nil }
+
+// An Outcome is what the general path made of a frame.
+type Outcome struct {
+	From    pktio.Port
+	Verdict verdict.Verdict
+	Match   rules.Match
+	Inner   rules.Addr // the subscriber's address on the internet
+}
+
+// Divert leaves to the general path the queries whose frames may be wanted.
+func (tr *Tracer) Divert(t *route.Table, frames []pktio.Frame, queries []rules.Query) []rules.Query {
+	if tr.Verdict != "" && tr.Verdict != verdict.Forwarded.String() {
+		return queries
+	}
+	return slices.DeleteFunc(queries, func(q rules.Query) bool {
+		address, port := tr.test(t, frames[q.Tag].Bytes(), &t.Routes[q.Path])
+		return port && (address || tr.holds(q.To) || tr.holds(rules.Addr{Lo: uint64(q.IP)}))
+	})
+}
+
+func (tr *Tracer) holds(a rules.Addr) bool { return !tr.Prefix.IsValid() || tr.Prefix.Contains(a.IP()) }
+
+// test reports whether a frame, or the packet in its tunnel, has the address and the port.
+func (tr *Tracer) test(t *route.Table, frame header.Ethernet, r *route.Route) (address, port bool) {
+	address, port = !tr.Prefix.IsValid(), tr.Port == 0
+	if len(frame) < header.EthernetLen || len(frame) < frame.Len() || frame.Type() != header.TypeIPv4 && frame.Type() != header.TypeIPv6 {
+		return address, port
+	}
+	p, rest, v6 := &tr.packet, []byte(frame[frame.Len():]), frame.Type() == header.TypeIPv6
+	for depth := 0; depth < 2 && p.ParseQuote(rest, v6) == verdict.OK; depth++ {
+		src, dst, _ := p.FlowPorts(&tr.quote)
+		port = port || src == tr.Port || dst == tr.Port
+		address = address || tr.holds(p.Src) || tr.holds(p.Dst)
+		if r.Translates && p.V6 {
+			address = address || r.DMR.Contains(p.Dst) && tr.holds(rules.Addr{Lo: uint64(r.DMR.Extract(p.Dst))}) ||
+				tr.holds(rules.Addr{Lo: uint64(t.Rules.Guess(p.Src))})
+		}
+		if !tunnel.Carries(p.Proto) || p.Offset > 0 {
+			break
+		}
+		rest, v6 = p.Payload, p.Proto == header.ProtoIPv6
+	}
+	return address, port
+}
+
+// Before keeps the frame as it came, since the general path may rewrite it.
+func (tr *Tracer) Before(b *pktio.Burst, frame []byte) {
+	tr.event.Frame, tr.firstExtra = append(tr.event.Frame[:0], frame...), len(b.Extras)
+}
+
+// After reports the frame that Before kept, if the filter picks it.
+func (tr *Tracer) After(t *route.Table, b *pktio.Burst, o Outcome) {
+	v := o.Verdict
+	if tr.Verdict != "" && tr.Verdict != v.String() && (tr.Verdict != "dropped" || !v.IsDrop()) {
+		return
+	}
+	ev := &tr.event
+	r := &t.Routes[o.Match.Path]
+	if address, port := tr.test(t, ev.Frame, r); !port || !address && !tr.holds(o.Match.To) && !tr.holds(o.Inner) {
+		return
+	}
+	ev.From, ev.Verdict, ev.Dropped = o.From, v.String(), v.IsDrop()
+	ev.Domain, ev.Rule = t.Domains[r.Counters], t.Rules.RuleNumber(o.Match)
+	ev.Sent = pktio.Burst{Extras: b.Extras[tr.firstExtra:], Arena: b.Arena}
+	tr.see(ev)
+}

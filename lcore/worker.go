@@ -83,7 +83,7 @@ func Start(o Options) (*Worker, error) {
 		}
 		// Made here so that their memory is on this core's NUMA node, and large enough not to grow.
 		w.engine = relay.New(o.Setup.Load(), rand.Uint64())
-		w.burst = pktio.Burst{Extras: make([]pktio.Extra, 0, 16*pktio.MaxBurst), Arena: make([]byte, 0, 4<<20)}
+		w.burst = pktio.Burst{Extras: make([]pktio.Extra, 0, 1<<14), Arena: make([]byte, 0, 16<<20)}
 		started <- nil
 		w.loop()
 	}()

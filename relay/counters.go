@@ -15,7 +15,7 @@ type Counters struct {
 	Dropped                       []uint64 // in the order of DropReasons
 	Domains                       []DomainCounters
 
-	Datagrams, MaxDatagrams int // that wait for fragments
+	Datagrams, MaxDatagrams int // that wait for fragments, in the fullest part of the store
 }
 
 // DomainCounters are one domain's part of the Counters.
@@ -84,8 +84,8 @@ func (e *Engine) Read(c *Counters) {
 }
 
 func (c *Counters) read(t *count.Tally, fragments *fragment.Store) {
-	held, datagrams := fragments.Held()
+	held, datagrams, most := fragments.Usage()
 	c.Received, c.Forwarded, c.Consumed, c.Held = t.Received, t.Forwarded, t.Consumed, uint64(held)
-	c.Datagrams, c.MaxDatagrams = datagrams, fragment.Datagrams
+	c.Datagrams, c.MaxDatagrams = datagrams, most
 	c.Dropped = append(c.Dropped[:0], t.Dropped[firstDrop:]...)
 }

@@ -62,8 +62,8 @@ func (e *Engine) Use(s *Setup) {
 // that serves both. now is the time since any fixed moment.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	e.tally.Received += uint64(len(b.Frames))
-	if e.fast.Forward(b.Frames, from) < len(b.Frames) {
-		e.general.Process(b, from, now)
+	if left := e.fast.Forward(b.Frames, from); len(left) > 0 {
+		e.general.Process(b, left, from, now)
 	}
 }
 
@@ -78,7 +78,7 @@ func (e *Engine) Unsent(frames int) {
 }
 
 // Overloaded tells the engine that frames come faster than it takes them. For a while it then
-// drops some of the fragmented datagrams of the subscribers who have the most.
+// drops some of the fragments that are ahead of their first, of the parties that have the most.
 func (e *Engine) Overloaded(now time.Duration) { e.general.Overloaded(now) }
 
 // A Parcel is a packet that passes between a port and the control plane.
@@ -100,5 +100,5 @@ func (e *Engine) Divert(take func(Parcel) bool) {
 
 // Inject adds to b a packet that the control plane sends.
 func (e *Engine) Inject(b *pktio.Burst, p Parcel) {
-	e.setup.table.Links[p.Port].Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames), 0)
+	e.setup.table.Links[p.Port].Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames))
 }

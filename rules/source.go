@@ -53,6 +53,28 @@ func (t *Table) SameSubscriber(m Match, a Addr) bool {
 	return m.To.and(mask) == a.and(mask)
 }
 
+// Sender returns a match that leads to a, by the rule that holds a on the access network. It proves
+// nothing about a. With no such rule, it is NoRule.
+func (t *Table) Sender(a Addr) Match {
+	i := t.outers.lookup(a)
+	if i == none {
+		return Match{To: a, standing: standing{Miss: NoRule, rule: none}}
+	}
+	return Match{To: a, Path: t.rules[i].path, standing: standing{Claimed: true, rule: i}}
+}
+
+// Party returns what all the addresses of the subscriber in m have in common: its delegated prefix,
+// or a binding's address. For a stranger it is the /56, which is what most subscribers get.
+func (t *Table) Party(m Match) Addr {
+	switch {
+	case m.rule != none:
+		return m.To.and(t.rules[m.rule].party)
+	case m.Miss == Found || m.To.Is4():
+		return m.To
+	}
+	return Addr{Hi: m.To.Hi &^ 0xff}
+}
+
 // Stamp reports whether every translating rule writes the whole IPv4 address at one place in the
 // interface ID. If so, a.Lo>>shift gives what Guess would, without a lookup.
 func (t *Table) Stamp() (shift uint, ok bool) { return uint(t.ipShift), t.ipShift >= 0 }

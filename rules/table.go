@@ -62,6 +62,7 @@ type rule struct {
 	rotation uint32 // with IPv6 inside, takes the EA bits to their place
 	base     Addr
 	eaMask   Addr
+	party    Addr // the mask of the bits that tell one subscriber from another
 	origin
 	layout
 }
@@ -146,6 +147,12 @@ func (t *Table) Find(a Addr, port int) Match {
 		m.To = shape.encode(s.base, a.Lo, shape.psid(p))
 	}
 	return m
+}
+
+// Shared reports whether the port has a say in who holds an IPv4 address.
+func (t *Table) Shared(ip uint32) bool {
+	l := t.trie.lookup(ip)
+	return l.mask()|t.shapes[t.slots[l.first()].shape].psidMask != 0
 }
 
 func (r *rule) transit(a Addr) Addr { return a.rotate(uint(r.rotation)).and(r.eaMask).or(r.base) }

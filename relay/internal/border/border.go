@@ -1,4 +1,5 @@
-// Package border is the relay's general path. It takes any frame at all, and decides what becomes of it.
+// Package border is the relay's general path. It takes any frame at all, decides what becomes of it, and
+// rewrites it where it lies.
 package border
 
 import (
@@ -12,8 +13,12 @@ import (
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/trace"
+	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
+
+// datagrams is how many the fragment store has room for, of each class.
+const datagrams = 1 << 12
 
 // A Router is one worker's general path.
 type Router struct {
@@ -25,29 +30,38 @@ type Router struct {
 	burst     *pktio.Burst
 	now       time.Duration
 	divert    func(Parcel) bool
+	hasher    limit.Hasher
+	makeRoom func(int) []byte // room, as a value that is made once
 
-	job       job
+	frame  *pktio.Frame // in hand
+	before int          // the index of the frame ahead of which the next Extra leaves
+	sender header.MAC
+	job    job
+
 	fragments *fragment.Store
+	place     fragment.Place
+	claim     fragment.Claim
+	cutter    fragment.Cutter
 	budgets   budgets
 	shedding  shedding
 
-	// One packet for each step, since a step still needs the one before it.
+	// Views of the packet in hand and its parts; of one that the relay makes; and of a later fragment of either.
 	received, inner, quote, quotedInner header.Packet
-	up, down, own, piece, outerPiece    fragment.Stage
-	wholes                              [holdStages][]byte
+	own, piece                          header.Packet
 }
 
-// A job is what the general path knows about the frame in hand.
+// A job is what the general path knows about the packet in hand.
 type job struct {
-	index  int
-	port   pktio.Port
-	sender header.MAC
-	frames int // how many received frames the packet is made of
-	weight int // how many of those no sent frame has answered for yet
-	bytes  int // sent
-	cut    int // the payload of its largest fragment, if the packet was reassembled
-	match  rules.Match
-	inner  rules.Addr // the subscriber's address on the internet
+	port             pktio.Port
+	noted            bool // it is a first fragment that left a note
+	frames           int  // how many received frames the packet is made of
+	weight           int  // how many of those no sent frame has answered for yet
+	bytes            int  // sent
+	cut              int  // the payload of its largest fragment, if the packet was reassembled
+	srcPort, dstPort int  // of a later fragment, from its note
+	match            rules.Match
+	peer             rules.Addr // the source of the outermost header, as it came
+	inner            rules.Addr // the subscriber's address on the internet
 }
 
 type budgets struct {
@@ -60,15 +74,9 @@ type budgets struct {
 
 // New returns a router. The seed varies its hashes.
 func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, seed uint64) *Router {
-	r := &Router{tally: tally, ids: ids, tracer: tracer, neighbors: link.NewNeighbors()}
-	r.fragments, r.shedding.salt = fragment.New(seed, tally.Drop), seed
-	const room = header.MaxLen + 2*header.IPv6Len
-	for _, st := range []*fragment.Stage{&r.up, &r.down, &r.own, &r.piece, &r.outerPiece} {
-		st.Buf = make([]byte, room)
-	}
-	for i := range r.wholes {
-		r.wholes[i] = make([]byte, room)
-	}
+	r := &Router{tally: tally, ids: ids, tracer: tracer, neighbors: link.NewNeighbors(), hasher: limit.NewHasher(seed + 1)}
+	r.makeRoom = r.room
+	r.fragments = fragment.New(datagrams, seed, tally.Drop, r.room)
 	return r
 }
 
@@ -78,35 +86,40 @@ func (r *Router) Use(t *route.Table) { r.table = t }
 // Fragments returns the router's store.
 func (r *Router) Fragments() *fragment.Store { return r.fragments }
 
-// Process decides the frames of b that have no port yet.
-func (r *Router) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
+// Process decides the frames of b that have these indexes.
+func (r *Router) Process(b *pktio.Burst, left []uint8, from pktio.Port, now time.Duration) {
 	r.burst, r.now = b, now
 	r.fragments.Expire(now)
-	// Listed first, with no branch: which frames are left is not something a processor can guess.
-	var left [pktio.MaxBurst]uint16
-	n := 0
-	for i := range b.Frames {
-		if left[n%len(left)] = uint16(i); b.Frames[i].Out == pktio.Nowhere {
-			n++
+	for _, i := range left {
+		r.frame, r.before = &b.Frames[i], int(i)
+		if r.tracer.On() {
+			r.tracer.Before(b, r.frame)
 		}
-	}
-	for _, i := range left[:n] {
-		r.general(int(i), from)
+		r.begin(from, 1)
+		v := r.receive()
+		r.end(v)
+		if j := &r.job; r.tracer.On() {
+			outcome := trace.Outcome{From: j.port, Verdict: v, Match: j.match, Inner: j.inner}
+			r.release()
+			r.tracer.After(r.table, b, int(i), outcome)
+		} else if r.fragments.Releases() {
+			r.release()
+		}
 	}
 }
 
-func (r *Router) general(i int, from pktio.Port) {
-	frame, j := r.burst.Frames[i].Bytes(), &r.job
+func (r *Router) begin(from pktio.Port, frames int) {
+	j := &r.job
 	*j = job{}
-	j.index, j.port, j.frames, j.weight = i, from, 1, 1
-	if r.tracer.On() {
-		r.tracer.Before(r.burst, frame)
+	j.port, j.frames, j.weight = from, frames, frames
+}
+
+func (r *Router) end(v verdict.Verdict) {
+	j := &r.job
+	if j.noted && v.IsDrop() {
+		r.place.Refuse(v)
 	}
-	v := r.receive(frame)
 	r.tally.Count(v, r.table.Routes[j.match.Path].Counters, j.port == pktio.Internet, j.frames, j.bytes)
-	if r.tracer.On() {
-		r.tracer.After(r.table, r.burst, trace.Outcome{From: j.port, Verdict: v, Match: j.match, Inner: j.inner})
-	}
 }
 
 // Tick expires fragments and, if speak is set, adds to b the questions that keep the gateways resolved.
@@ -118,10 +131,14 @@ func (r *Router) Tick(b *pktio.Burst, now time.Duration, speak bool) {
 	}
 }
 
-// ownerOf returns a hash of the subscriber at a, who can choose the bits after its /56.
-func ownerOf(a rules.Addr) uint64 {
-	if !a.Is4() {
-		a = rules.Addr{Hi: a.Hi >> 8}
+// party returns a hash of whoever sends from a. An allowance is counted against that, since a
+// subscriber can send from any address in its prefix.
+func (r *Router) party(a rules.Addr) uint64 {
+	if r.job.port == pktio.Internet && a.Is4() {
+		return r.hasher.Hash(a, 0)
 	}
-	return limit.Hash(a)
+	return r.subscriber(r.table.Rules.Sender(a))
 }
+
+// subscriber returns the party that m leads to.
+func (r *Router) subscriber(m rules.Match) uint64 { return r.hasher.Hash(r.table.Rules.Party(m), 0) }

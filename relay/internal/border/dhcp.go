@@ -16,7 +16,7 @@ const (
 	dhcp6Port = 547
 )
 
-// Each worker's allowance of requests: in all, and from one /56.
+// Each worker's allowance of requests: in all, and from one party.
 var (
 	dhcpRate     = limit.Rate{Interval: 250 * time.Microsecond, Burst: 200}
 	dhcpRateEach = limit.Rate{Interval: 20 * time.Millisecond, Burst: 50}
@@ -39,13 +39,14 @@ func (r *Router) dhcp(p *header.Packet) verdict.Verdict {
 		case !d.Allows(p.Src.IP()):
 			v = verdict.SourceNotAllowed
 			continue
-		case !r.budgets.dhcp.Allow(dhcpRate, dhcpRateEach, ownerOf(p.Src), r.now):
+		case !r.budgets.dhcp.Allow(dhcpRate, dhcpRateEach, r.party(p.Src), r.now):
 			return verdict.RateLimited
-		case len(p.Payload) < header.UDPLen || header.Pseudo(p.Src, p.Dst, p.Proto, len(p.Payload)).Bytes(p.Payload).Checksum() != 0:
+		case len(p.Payload()) < header.UDPLen || header.Pseudo(p.Src, p.Dst, p.Proto, len(p.Payload())).Bytes(p.Payload()).Checksum() != 0:
 			return verdict.BadChecksum
 		}
-		bare := header.IP{Src: p.Src, Dst: p.Dst, V6: true, TTL: p.TTL, Proto: p.Proto, PayloadLen: len(p.Payload)}
-		return r.deliver(Parcel{EtherType: header.TypeIPv6, Packet: append(bare.Append(r.own.Buf[:0]), p.Payload...), Domain: d.Name})
+		p.HasID = false
+		p.WriteHeader() // with no extension headers
+		return r.deliver(Parcel{EtherType: header.TypeIPv6, Packet: p.Bytes(), Domain: d.Name})
 	}
 	return v
 }

@@ -2,7 +2,6 @@ package border
 
 import (
 	"softwired/pktio"
-	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/route"
@@ -11,14 +10,6 @@ import (
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
-
-// missVerdict is the drop for each way in which nobody holds an address and port.
-var missVerdict = [...]verdict.Verdict{
-	rules.NoRule: verdict.NoRule, rules.NoBinding: verdict.NoBinding, rules.ExcludedPort: verdict.ExcludedPort,
-	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
-}
-
-func (r *Router) ports(p *header.Packet) (src, dst int, quoted bool) { return p.FlowPorts(&r.quote) }
 
 // fromInternet checks the source of a packet that arrived on the internet port.
 func (r *Router) fromInternet(p *header.Packet) verdict.Verdict {
@@ -45,24 +36,29 @@ func (r *Router) fromInternet(p *header.Packet) verdict.Verdict {
 // toSubscriber sends p to whoever holds its destination. If the job came from the access side,
 // p is turning round at the relay, and its TTL has been lowered already.
 func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
-	_, port, quoted := r.ports(p)
+	arriving := r.job.port == pktio.Internet
+	isFragment := arriving && p.IsFragment()
+	if isFragment {
+		r.locate(p, stageDown, rules.Addr{})
+	}
+	srcPort, port, quoted := r.ports(p)
 	m := r.table.Rules.Find(p.Dst, port)
-	via, arriving := &r.table.Routes[m.Path], r.job.port == pktio.Internet
-	stage := uint8(holdHairpin)
+	via, expired := &r.table.Routes[m.Path], arriving && p.TTL <= 1
 	if arriving {
-		r.job.match, r.job.inner, stage = m, p.Dst, holdDown
+		r.job.match, r.job.inner = m, p.Dst
+	}
+	if isFragment && !expired {
+		if v := r.track(p, r.needsDown(p, &m), srcPort, port); v != verdict.OK {
+			return v
+		} else if !p.IsFragment() {
+			return r.toSubscriber(p)
+		}
 	}
 
-	expired := arriving && p.TTL <= 1
 	switch {
 	case expired && p.Offset > 0 && m.Path != 0:
 		return verdict.TTLExpired
-	case !expired && mustHold(p, &m, via):
-		if v := r.hold(p, stage, rules.Addr{}, p.Dst); v != verdict.OK {
-			return v
-		}
-		return r.toSubscriber(p)
-	case p.IsError() && (m.Shared || via.Translates) && (!quoted || m.Shared && r.quote.Src != p.Dst):
+	case p.IsError() && !p.More && (m.Shared || via.Translates) && (!quoted || m.Shared && r.quote.Src != p.Dst):
 		return verdict.BadQuote
 	case m.Miss != rules.Found:
 		if m.Path == 0 {
@@ -71,7 +67,7 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 		if via != nil && via.ICMPOnDrop {
 			r.complain(p, icmp.Unreachable(p.V6), via, !arriving)
 		}
-		return missVerdict[m.Miss]
+		return route.Refusals[m.Miss]
 	case expired:
 		r.complain(p, icmp.TimeExceeded(p.V6), via, false)
 		return verdict.TTLExpired
@@ -85,44 +81,57 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 }
 
 func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route, hairpin bool) verdict.Verdict {
-	if p.HeaderLen() > header.IPv4Len && header.IPv4(p.Bytes).SourceRouted() {
+	if p.HeaderLen() > header.IPv4Len && header.IPv4(p.Bytes()).SourceRouted() {
 		r.complain(p, icmp.RouteRefused(p), via, hairpin)
 		return verdict.SourceRoute
 	}
-	// A subscriber who turned round here must be answered through the relay (RFC 7757, 4.2.1).
-	m := xlat.Mapping{Src: r.remote6(p.Src, via, !hairpin), Dst: to, MTU4: r.table.Links[pktio.Internet].MTU, MTU6: via.MTU}
-	if q := &r.quote; p.IsError() {
-		m.Src = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst)
-		m.QuoteSrc, m.QuoteDst = to, r.remote6(q.Dst, via, !hairpin)
-		if q.Src != p.Dst {
-			port, _ := q.Ports()
-			sender := r.table.Rules.Find(q.Src, port)
-			if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.table.Routes[sender.Path].Counters != via.Counters {
-				return verdict.BadQuote
-			}
-		}
-	}
-	out := &r.down.Packet
-	if v := xlat.Translate(out, r.down.Buf, p, &r.quote, &m); v != verdict.OK {
+	if v := xlat.Check(p); v != verdict.OK {
 		return v
 	}
-	clampMSS(via, out)
-
-	size := r.pieceLen(out)
-	switch {
+	// A subscriber who turned round here must be answered through the relay (RFC 7757, 4.2.1).
+	var m xlat.Mapping
+	m.Src, m.Dst = r.remote6(p.Src, via, !hairpin), to
+	growth, payload, size := xlat.Growth, p.PayloadLen, via.MTU
+	if r.job.cut > 0 {
+		payload = r.job.cut
+	}
+	if p.IsFragment() || r.job.cut > 0 {
+		growth += header.FragmentLen
+	}
+	switch length := header.IPv4Len + growth + payload; {
 	case p.IsError():
-		size = len(out.Bytes) // it was cut short to fit any link
-	case !p.DF:
-		size = min(size, via.LowestMTU)
-	case size > via.MTU:
-		growth := xlat.Growth
-		if p.IsFragment() || r.job.cut > 0 {
-			growth += header.FragmentLen
+		if v := r.mapErrorDown(&m, p, via, hairpin); v != verdict.OK {
+			return v
 		}
+	case !p.DF:
+		size = min(length, via.LowestMTU)
+	case length > via.MTU:
 		r.complain(p, icmp.TooBig(false, via.MTU-growth), via, hairpin)
 		return verdict.TooBig
+	default:
+		size = length
 	}
-	return r.send(pktio.Access, out, size)
+	if v := xlat.Translate(p, &r.quote, &m); v != verdict.OK {
+		return v
+	}
+	clampMSS(via, p)
+	return r.send(pktio.Access, p, size)
+}
+
+// mapErrorDown completes the mapping of an ICMP error for a subscriber.
+func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *route.Route, hairpin bool) verdict.Verdict {
+	q := &r.quote
+	m.Room = r.makeRoom
+	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.table.Links[pktio.Internet].MTU, via.MTU
+	m.QuoteSrc, m.QuoteDst = m.Dst, r.remote6(q.Dst, via, !hairpin)
+	if q.Src != p.Dst {
+		port, _ := q.Ports()
+		sender := r.table.Rules.Find(q.Src, port)
+		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.table.Routes[sender.Path].Counters != via.Counters {
+			return verdict.BadQuote
+		}
+	}
+	return verdict.OK
 }
 
 // remote6 returns the IPv6 address that stands for an IPv4 host that is not the subscriber.
@@ -141,31 +150,33 @@ func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *route.Route, 
 	switch {
 	case to == via.Relay || to.Martian() || p.V6 && tunnel.Loops(p.Src, via.Relay):
 		return verdict.RoutingLoop
-	case p.V6 && len(p.Bytes) > max(room, header.IPv6MinMTU), p.DF && r.pieceLen(p) > room:
+	case p.V6 && p.Size() > max(room, header.IPv6MinMTU), p.DF && r.pieceLen(p) > room:
 		r.complain(p, icmp.TooBig(p.V6, room), via, hairpin)
 		return verdict.TooBig
 	}
 	p.Update()
 	clampMSS(via, p)
 
-	wrapAndSend := func(inner *header.Packet) verdict.Verdict {
-		tunnel.Wrap(&r.down.Packet, r.down.Buf, inner, via.Relay, to, via.MTU, r.ids.Next())
-		return r.send(pktio.Access, &r.down.Packet, via.MTU)
+	// A datagram that is in pieces anyway is cut further, which spares the CE putting the tunnel's together.
+	tooLongToWrap := p.Size() > header.MaxLen-header.IPv6Len-header.FragmentLen
+	size := min(room, r.pieceLen(p))
+	if p.V6 || p.Size() <= size || !via.InnerFragmentation && !p.IsFragment() && r.job.cut == 0 && !tooLongToWrap {
+		tunnel.Wrap(p, via.Relay, to, via.MTU, r.ids.Next())
+		return r.send(pktio.Access, p, via.MTU)
 	}
-	tooLongToWrap := len(p.Bytes) > header.MaxLen-header.IPv6Len-header.FragmentLen
-	if p.V6 || r.job.cut == 0 && !tooLongToWrap && (len(p.Bytes) <= room || !via.InnerFragmentation) {
-		return wrapAndSend(p)
+	gateway := r.table.Links[pktio.Access].NextHop(!to.Is4())
+	if gateway == 0 {
+		return verdict.NoGateway
 	}
-	v := verdict.Forwarded
-	for from := 0; from < len(p.Payload) && v == verdict.Forwarded; {
-		from = fragment.Cut(&r.piece.Packet, r.piece.Buf, p, from, min(room, r.pieceLen(p)))
-		v = wrapAndSend(&r.piece.Packet)
+	for piece := range r.cutter.Pieces(p, &r.piece, size, r.room) {
+		tunnel.Wrap(piece, via.Relay, to, via.MTU, r.ids.Next())
+		r.emit(pktio.Access, gateway, piece)
 	}
-	return v
+	return verdict.Forwarded
 }
 
 func clampMSS(via *route.Route, p *header.Packet) {
 	if via.MSS > 0 && p.Proto == header.ProtoTCP && p.Offset == 0 {
-		header.TCP(p.Payload).ClampMSS(via.MSS)
+		header.TCP(p.Payload()).ClampMSS(via.MSS)
 	}
 }

@@ -30,20 +30,17 @@ func (r *Router) buildError(p *header.Packet, k header.Kind, from rules.Addr) bo
 	if !budget.Allow(errorRate, errorRateEach, r.payer(), r.now) {
 		return false
 	}
-	icmp.Error(&r.own.Packet, r.own.Buf, k, from, p, r.ids.Next())
+	icmp.Error(&r.own, r.room(icmp.MaxLen(p.V6)), k, from, p, r.ids.Next())
 	return true
 }
 
-// payer returns a hash of whose allowance an error about the job comes out of.
+// payer returns the party whose allowance an error about the job comes out of: the subscriber, or
+// failing that, the sender.
 func (r *Router) payer() uint64 {
-	switch m := &r.job.match; {
-	case m.Miss != rules.Found || m.To == (rules.Addr{}):
-		return ownerOf(r.received.Src)
-	case m.To.Is4() || r.table.Rules.RuleNumber(*m) == 0:
-		return limit.Hash(m.To)
-	default: // under a rule, one subscriber can have many interface IDs
-		return limit.Hash(rules.Addr{Hi: m.To.Hi})
+	if m := &r.job.match; m.Miss == rules.Found && m.To != (rules.Addr{}) {
+		return r.subscriber(*m)
 	}
+	return r.party(r.job.peer)
 }
 
 // complain sends an error to the source of p, which is a packet as the internet sees it.
@@ -83,11 +80,11 @@ func (r *Router) refuse(p *header.Packet, from rules.Addr) {
 // destination. It is a job of its own that stands for no frame.
 func (r *Router) sendOwn(port pktio.Port) {
 	saved := r.job
-	r.job = job{index: saved.index, port: pktio.Access}
+	r.job = job{port: pktio.Access}
 	if port == pktio.Nowhere {
-		r.toSubscriber(&r.own.Packet)
+		r.toSubscriber(&r.own)
 	} else {
-		r.send(port, &r.own.Packet, r.table.Links[port].MTU)
+		r.send(port, &r.own, r.table.Links[port].MTU)
 	}
 	r.job = saved
 }

@@ -34,7 +34,7 @@ func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdic
 	if on := &r.table.Links[r.job.port]; on.IsGateway(from) {
 		allowed = r.budgets.hostFromGateway[r.job.port].Allow(hostRateEach, r.now)
 	} else {
-		allowed = r.budgets.host.Allow(hostRate, hostRateEach, limit.Hash(from), r.now)
+		allowed = r.budgets.host.Allow(hostRate, hostRateEach, r.party(from), r.now)
 	}
 	if !allowed {
 		return verdict.RateLimited
@@ -45,7 +45,7 @@ func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdic
 // deliver addresses p as the frame in hand was, and hands it over. In a replay nobody takes it.
 func (r *Router) deliver(p Parcel) verdict.Verdict {
 	p.Port = r.job.port
-	r.job.sender.Put(p.Neighbor[:])
+	r.sender.Put(p.Neighbor[:])
 	if r.divert != nil && !r.divert(p) {
 		return verdict.RateLimited
 	}

@@ -24,20 +24,25 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 	switch {
 	case link.IsND(p):
 		m, v := link.ParseND(p)
-		return r.neighbor(m, v, header.TypeIPv6, p.Bytes)
+		return r.neighbor(m, v, header.TypeIPv6, p.Bytes())
 	case !r.answersFor(p.Dst) && !r.table.Links.Owns(p.Dst):
 		return verdict.NotForRelay
-	case p.Src.Martian() && !p.Src.IP().IsLinkLocalUnicast() || r.job.sender.IsGroup():
+	case p.Src.Martian() && !p.Src.IP().IsLinkLocalUnicast() || r.sender.IsGroup():
 		return verdict.Martian
 	case r.isDHCP(p):
 		return r.dhcp(p)
 	case on.Hosted && on.Owns(p.Dst) && !icmp.IsPing(p) && (!p.IsICMP() || !p.IsFragment()):
-		return r.toHost(p.Src, p.EtherType(), p.Bytes)
+		return r.toHost(p.Src, p.EtherType(), p.Bytes())
+	}
+	if p.IsFragment() && p.IsICMP() {
+		if v := r.collect(p, stageLocal); v != verdict.OK {
+			return v
+		}
 	}
 	if v := r.pong(p); v != verdict.OK {
 		return v
 	}
-	r.sendTo(r.job.port, r.job.sender, &r.own.Packet, on.MTU)
+	r.sendCut(r.job.port, r.sender, &r.own, on.MTU)
 	return verdict.Consumed
 }
 
@@ -52,24 +57,15 @@ func (r *Router) answerSubscriber(p *header.Packet) verdict.Verdict {
 
 // pong builds in r.own the reply to p, if p is a ping.
 func (r *Router) pong(p *header.Packet) verdict.Verdict {
-	if p.IsFragment() && p.IsICMP() {
-		var tunnel rules.Addr
-		if p != &r.received {
-			tunnel = r.received.Src
-		}
-		if v := r.hold(p, holdPing, tunnel, p.Src); v != verdict.OK {
-			return v
-		}
-	}
 	switch {
 	case !icmp.IsPing(p):
 		return verdict.NotServed
-	case !r.budgets.pings.Allow(answerRate, answerRateEach, limit.Hash(p.Src), r.now):
+	case !r.budgets.pings.Allow(answerRate, answerRateEach, r.party(r.job.peer), r.now):
 		return verdict.RateLimited
 	case p.MessageSum().Checksum() != 0:
 		return verdict.BadChecksum
 	}
-	icmp.Pong(&r.own.Packet, r.own.Buf, p, r.ids.Next())
+	icmp.Pong(&r.own, r.room(p.Size()), p, r.ids.Next())
 	r.job.weight = 0
 	return verdict.OK
 }
@@ -97,11 +93,11 @@ func (r *Router) neighbor(m link.Message, v verdict.Verdict, etherType uint16, p
 	case !asked && !fromGateway:
 		return verdict.NotForRelay
 	case !asked:
-	case !r.budgets.neighbor.Allow(answerRate, answerRateEach, limit.Hash(m.Sender), r.now) &&
+	case !r.budgets.neighbor.Allow(answerRate, answerRateEach, r.hasher.Hash(m.Sender, 0), r.now) &&
 		(!fromGateway || !r.budgets.gateway.Allow(answerRateEach, r.now)): // a flood must not hide the relay from its gateway
 		return verdict.RateLimited
 	default:
-		r.neighbors.Answer(r.burst, r.job.index, on, m, r.job.sender)
+		r.neighbors.Answer(r.burst, r.before, on, m, r.sender)
 	}
 	return verdict.Consumed
 }

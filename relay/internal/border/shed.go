@@ -4,14 +4,11 @@ import (
 	"math"
 	"time"
 
-	"softwired/pktio"
-	"softwired/relay/internal/header"
 	"softwired/relay/internal/limit"
-	"softwired/rules"
 )
 
-// A fragment costs as much as six plain packets. A worker that cannot keep up must lose something,
-// and loses least if it takes only so many fragments.
+// A fragment that is ahead of its first must be copied in and out, and in a flood most never leave. A worker
+// that cannot keep up must lose something, and loses least if it takes only so many of those.
 const (
 	shedAbove = 200_000 // fragments a second
 	// shedFor outlasts the overload, which shedding itself may end.
@@ -21,12 +18,11 @@ const (
 
 type shedding struct {
 	limit.Shedder
-	salt            uint64 // so that no sender can know which IDs get through
 	reviewed, until time.Duration
 }
 
 // Overloaded tells the router that frames come faster than it takes them. For a while it then
-// drops some of the fragmented datagrams of the subscribers who have the most.
+// drops some of the fragments that would have to wait, of the parties that have the most.
 func (r *Router) Overloaded(now time.Duration) { r.shedding.until = now + shedFor }
 
 func (s *shedding) review(now time.Duration) {
@@ -39,14 +35,4 @@ func (s *shedding) review(now time.Duration) {
 	}
 	s.Review(allowed)
 	s.reviewed = now
-}
-
-// sheds reports whether to drop the fragment p, which is the packet received or the one in its tunnel.
-func (r *Router) sheds(p *header.Packet) bool {
-	subscriber := r.received.Dst
-	if r.job.port == pktio.Access {
-		subscriber = r.received.Src
-	}
-	owner := ownerOf(subscriber)
-	return r.shedding.Refuses(owner, limit.Hash(rules.Addr{Hi: owner ^ r.shedding.salt, Lo: uint64(p.ID)}))
 }

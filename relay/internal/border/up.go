@@ -29,7 +29,7 @@ func (r *Router) fromAccess(p *header.Packet) verdict.Verdict {
 
 func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if p.IsFragment() && !p.Src.Martian() {
-		if v := r.hold(p, holdTunnel, rules.Addr{}, p.Src); v != verdict.OK {
+		if v := r.collect(p, stageTunnel); v != verdict.OK {
 			return v
 		}
 		r.job.cut = 0 // the tunnel's fragments say nothing about the packet inside
@@ -45,15 +45,12 @@ func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 		return r.reportTunnelError(p)
 	}
 	inner := &r.inner
-	v := inner.Parse(p.Payload, p.Proto == header.ProtoIPv6)
+	v := inner.Parse(p.Buf, p.Body, p.Proto == header.ProtoIPv6)
 	if v == verdict.OK {
 		inner.TOS, v = tunnel.MergeECN(p.TOS, inner.TOS)
 	}
-	switch {
-	case v != verdict.OK:
+	if v != verdict.OK {
 		return v
-	case inner.IsFragment() && r.sheds(inner):
-		return verdict.FragmentShed
 	}
 	return r.decapsulate(p, inner)
 }
@@ -63,21 +60,31 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 	if p.Src.Martian() || p.Dst.Martian() {
 		return verdict.Martian
 	}
-	port, _, quoted := r.ports(p)
+	if p.IsFragment() {
+		r.locate(p, stageUp, outer.Src)
+	}
+	port, dstPort, quoted := r.ports(p)
 	m := r.table.Rules.Find(p.Src, port)
 	via := &r.table.Routes[m.Path]
 	if r.job.inner = p.Src; m.Claimed {
 		r.job.match = m
 	}
 
-	v := missVerdict[m.Miss]
+	v, hairpin := route.Refusals[m.Miss], r.turnsRound(p.Dst, via)
 	switch {
 	case via.Translates:
 		v = verdict.SpoofedSource
-	case v == verdict.OK && (port != rules.NoPort || !mustHold(p, &m, via)):
+	case p.Offset > 0 && port == rules.NoPort && m.Shared && p.TTL <= 1:
+		return verdict.TTLExpired
+	case v == verdict.OK:
 		v = checkTunnel(via, outer, m.To)
-	case p.IsFragment() && mustHold(p, &m, via):
-		v = verdict.OK // it is checked when it is whole
+	}
+	if p.IsFragment() && p.TTL > 1 && (v == verdict.OK || m.Shared && !via.Translates) {
+		if v := r.track(p, r.needsUp(p, m.Shared, via, p.Dst, hairpin), port, dstPort); v != verdict.OK {
+			return v
+		} else if !p.IsFragment() {
+			return r.decapsulate(outer, p)
+		}
 	}
 	switch {
 	case v != verdict.OK:
@@ -86,22 +93,14 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		}
 		return v
 	case p.TTL <= 1:
-		if m.Miss == rules.Found {
-			r.complain(p, icmp.TimeExceeded(p.V6), via, true)
-		}
+		r.complain(p, icmp.TimeExceeded(p.V6), via, true)
 		return verdict.TTLExpired
-	case mustHold(p, &m, via):
-		if v := r.hold(p, holdUp, outer.Src, outer.Src); v != verdict.OK {
-			return v
-		}
-		return r.decapsulate(outer, p)
 	case p.IsError() && m.Shared && (!quoted || r.quote.Dst != p.Src):
 		return verdict.BadQuote
 	case p.V6 && (outer.Src == via.Relay || tunnel.Loops(p.Dst, via.Relay)):
 		return verdict.RoutingLoop
 	}
 
-	hairpin := r.turnsRound(p.Dst, via)
 	if mtu := r.table.Links[pktio.Internet].MTU; !hairpin && (p.DF || p.V6) && r.pieceLen(p) > mtu {
 		r.complain(p, icmp.TooBig(p.V6, mtu), via, true)
 		return verdict.TooBig
@@ -149,7 +148,7 @@ func (r *Router) reportTunnelError(p *header.Packet) verdict.Verdict {
 	}
 	outer, inner := &r.quote, &r.quotedInner
 	if _, _, quoted := r.ports(p); !quoted || outer.Src != p.Dst || outer.Offset > 0 || !tunnel.Carries(outer.Proto) ||
-		inner.ParseQuote(outer.Payload, outer.Proto == header.ProtoIPv6) != verdict.OK {
+		inner.ParseQuote(outer.Payload(), outer.Proto == header.ProtoIPv6) != verdict.OK {
 		return verdict.BadQuote
 	}
 	// Believe it only if the relay would have sent that packet that way.

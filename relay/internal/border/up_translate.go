@@ -13,7 +13,10 @@ import (
 // translateUp checks the source of an IPv6 packet, and sends it on as IPv4. end is a path whose
 // DMR holds its destination, or 0.
 func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
-	port, _, quoted := r.ports(p)
+	if p.IsFragment() {
+		r.locate(p, stageUp, rules.Addr{})
+	}
+	port, dstPort, quoted := r.ports(p)
 	subscriber, isError := p.Src, p.IsError() && !p.More
 	switch {
 	case isError && !quoted:
@@ -27,12 +30,22 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	if r.job.inner = source; m.Path != 0 {
 		r.job.match = m
 	}
-
-	hold := mustHold(p, &m, via)
-	switch {
-	case !ok && (end == 0 || m.Miss == rules.Found):
+	if !ok && (end == 0 || m.Miss == rules.Found) {
 		return verdict.NotForRelay
-	case m.Miss != rules.Found && !hold:
+	}
+	hairpin := !explicit && r.turnsRound(dst, via)
+	if p.IsFragment() && p.TTL > 1 && p.SegmentsLeft == 0 {
+		if shared := m.Shared || m.Miss == rules.NoBinding && r.sharesAddress(p.Src); shared || m.Miss == rules.Found {
+			if v := r.track(p, r.needsUp(p, shared, via, dst, hairpin), port, dstPort); v != verdict.OK {
+				return v
+			} else if !p.IsFragment() {
+				return r.translateUp(p, end)
+			}
+		}
+	}
+
+	switch {
+	case m.Miss != rules.Found && (m.Miss != rules.NeedsPort || !p.IsFragment() || !p.MayHavePorts()):
 		return r.refuseTranslated(p, m.Miss)
 	case dst.Martian():
 		return verdict.Martian
@@ -42,31 +55,36 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	case p.SegmentsLeft > 0:
 		r.complain6(p, icmp.RouteRefused(p), via)
 		return verdict.SourceRoute
-	case hold:
-		if v := r.hold(p, holdUp, rules.Addr{}, p.Src); v != verdict.OK {
-			return v
-		}
-		return r.translateUp(p, end)
+	case m.Miss != rules.Found:
+		return verdict.NoPort
 	}
 
+	var mapping xlat.Mapping
 	mtu := r.table.Links[pktio.Internet].MTU
-	mapping := xlat.Mapping{Src: source, Dst: dst, MTU4: mtu, MTU6: via.MTU, ID: r.ids.Next()}
-	if isError {
-		if v := r.mapError(&mapping, p, port, &m, via); v != verdict.OK {
-			return v
-		}
+	mapping.Src, mapping.Dst, mapping.MTU4, mapping.MTU6, mapping.ID = source, dst, mtu, via.MTU, r.ids.Next()
+	v := xlat.Check(p)
+	switch {
+	case v != verdict.OK:
+	case isError:
+		v = r.mapError(&mapping, p, port, &m, via)
+	case !hairpin && !p.HasID && header.IPv4Len+p.PayloadLen > max(mtu, xlat.LargestWithoutDF):
+		r.complain6(p, icmp.TooBig(true, mtu+xlat.Growth), via)
+		v = verdict.TooBig
 	}
-	p.TTL--
-	out := &r.up.Packet
-	if v := xlat.Translate(out, r.up.Buf, p, &r.quote, &mapping); v != verdict.OK {
+	if v != verdict.OK {
 		return v
 	}
-	hairpin := !explicit && r.turnsRound(dst, via)
-	if !hairpin && out.DF && len(out.Bytes) > mtu {
-		r.complain6(p, icmp.TooBig(true, mtu+xlat.Growth), via)
-		return verdict.TooBig
+	p.TTL--
+	if v := xlat.Translate(p, &r.quote, &mapping); v != verdict.OK {
+		return v
 	}
-	return r.onward(out, via, hairpin)
+	return r.onward(p, via, hairpin)
+}
+
+// sharesAddress reports whether a is the address of a subscriber that has only some ports.
+func (r *Router) sharesAddress(a rules.Addr) bool {
+	_, m := r.table.Rules.Source(a, rules.NoPort)
+	return m.Shared
 }
 
 // remote4 returns the IPv4 host that a stands for among via's subscribers, and whether an explicit
@@ -86,7 +104,7 @@ func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *
 	if !ok {
 		return verdict.BadQuote
 	}
-	mapping.QuoteSrc, mapping.QuoteDst = quoteSrc, mapping.Src
+	mapping.QuoteSrc, mapping.QuoteDst, mapping.Room = quoteSrc, mapping.Src, r.makeRoom
 	if p.Src == r.quote.Dst {
 		return verdict.OK
 	}
@@ -108,5 +126,5 @@ func (r *Router) refuseTranslated(p *header.Packet, miss rules.Miss) verdict.Ver
 	if miss == rules.NoBinding {
 		return verdict.SpoofedSource
 	}
-	return missVerdict[miss]
+	return route.Refusals[miss]
 }

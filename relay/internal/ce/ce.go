@@ -5,6 +5,7 @@ package ce
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 
 	"softwired/relay/internal/ce/portmap"
@@ -19,16 +20,18 @@ import (
 	"softwired/rules"
 )
 
-// Options is relay.Options.
+// Options is relay.EdgeOptions.
 type Options struct {
 	Table       *rules.Table
 	Subscribers []rules.Subscriber
 	MTU         int
 	Mesh        bool
 	CGN         netip.Addr
-
-	Send func(packet []byte, toAccess bool)
+	Send        func(packet []byte, toAccess bool)
 }
+
+// datagrams is how many a CE can put together at once.
+const datagrams = 1 << 10
 
 // A CE is the state of one end. It is not safe for concurrent use.
 type CE struct {
@@ -44,8 +47,10 @@ type CE struct {
 	frames int // that the packet in hand is made of
 
 	received, inner, quote, quotedInner header.Packet
-	made, own, piece, outerPiece        fragment.Stage
-	wholes                              [2][]byte
+	own, piece                          header.Packet
+	cutter                              fragment.Cutter
+	hasher                              limit.Hasher
+	arena                               []byte // for the packet in hand, and all that is made of it
 }
 
 // A home is what the subscriber has in one inner family.
@@ -61,10 +66,7 @@ type home struct {
 // New returns a CE. The seed varies its hashes and identifications.
 func New(o *Options, seed uint64) *CE {
 	c := &CE{Options: o, id: uint32(seed), tally: count.Tally{Domains: make([]count.Domain, 1)}}
-	c.fragments = fragment.New(seed, c.tally.Drop)
-	for _, buf := range []*[]byte{&c.made.Buf, &c.own.Buf, &c.piece.Buf, &c.outerPiece.Buf, &c.wholes[0], &c.wholes[1]} {
-		*buf = make([]byte, header.MaxLen+2*header.IPv6Len)
-	}
+	c.fragments, c.hasher = fragment.New(datagrams, seed, c.tally.Drop, c.room), limit.NewHasher(seed)
 	for _, s := range o.Subscribers {
 		h := &home{Subscriber: s}
 		h.survey(o.Table)
@@ -105,10 +107,8 @@ func (h *home) isOuter(a rules.Addr) bool {
 type Home struct {
 	OuterMask []byte
 	MTU       int
-
 	FirstPort int
-
-	Inside func(port int) int
+	Inside    func(port int) int
 }
 
 // Home returns the Home of one of the subscribers.
@@ -126,11 +126,18 @@ func (c *CE) Home(s rules.Subscriber) Home {
 
 // Process decides one IP packet, from either side, and may rewrite it.
 func (c *CE) Process(packet []byte, now time.Duration) {
-	c.now, c.frames = now, 1
+	c.now, c.frames, c.arena = now, 1, c.arena[:0]
 	c.tally.Received++
 	c.fragments.Expire(now)
 	v := c.sort(packet)
 	c.tally.Count(v, 0, false, c.frames, 0)
+}
+
+// room returns a buffer to which a packet of n bytes can be appended. It is good until the next Process.
+func (c *CE) room(n int) []byte {
+	start := len(c.arena)
+	c.arena = slices.Grow(c.arena, header.Headroom+n)[:start+header.Headroom+n]
+	return c.arena[start : start+header.Headroom]
 }
 
 // Counters returns the tally, and the store that counts what is held.
@@ -141,7 +148,8 @@ var answerRate = limit.Rate{Interval: 10 * time.Millisecond, Burst: 64}
 
 func (c *CE) sort(packet []byte) verdict.Verdict {
 	p := &c.received
-	if v := p.Parse(packet, len(packet) > 0 && packet[0]>>4 == 6); v != verdict.OK {
+	buf := c.room(len(packet))
+	if v := p.Parse(append(buf, packet...), len(buf), header.IsIPv6(packet)); v != verdict.OK {
 		return v
 	}
 	if p.Src.Martian() || p.Dst.Martian() {
@@ -163,11 +171,13 @@ func (c *CE) whole(p *header.Packet, stage uint8, tunnel rules.Addr) verdict.Ver
 	if !p.IsFragment() {
 		return verdict.OK
 	}
-	claim := fragment.Claim{Scope: fragment.Scope{Tunnel: tunnel, Stage: stage}, Owner: limit.Hash(p.Src) ^ limit.Hash(p.Dst)<<1, Frames: c.frames}
-	whole, v := c.fragments.Add(p, c.wholes[stage], &claim, c.now)
-	if c.frames += whole.Frames; v == verdict.OK && !p.V6 {
+	var place fragment.Place
+	c.fragments.Find(&place, p, fragment.Scope{Tunnel: tunnel, Stage: stage})
+	claim := fragment.Claim{Class: fragment.Collected, Owner: c.hasher.Hash(p.Src, p.Dst.Lo), Frames: c.frames}
+	v := c.fragments.Add(&place, p, &claim, c.now)
+	if c.frames = claim.Frames; v == verdict.OK && !p.V6 {
 		p.DF = false // it came in pieces, and may go on in pieces
-		header.IPv4(p.Bytes).SetFlags(0)
+		header.IPv4(p.Bytes()).SetFlags(0)
 		p.Update()
 	}
 	return v
@@ -194,13 +204,13 @@ func (c *CE) deliver(p *header.Packet, h *home) verdict.Verdict {
 		return verdict.NoPort
 	}
 	h.clampMSS(p)
-	c.Send(p.Bytes, false)
+	c.Send(p.Bytes(), false)
 	return verdict.Forwarded
 }
 
 func (h *home) clampMSS(p *header.Packet) {
 	if p.Proto == header.ProtoTCP && p.Offset == 0 {
-		header.TCP(p.Payload).ClampMSS(uint16(h.room - tunnel.Overhead(p.Src) - header.TCPLen))
+		header.TCP(p.Payload()).ClampMSS(uint16(h.room - tunnel.Overhead(p.Src) - header.TCPLen))
 	}
 }
 
@@ -211,8 +221,8 @@ func (c *CE) complain(p *header.Packet, k header.Kind, h *home) {
 		from = rules.AddrFrom(h.InnerAddress)
 	}
 	if icmp.Allowed(p) && c.errors.Allow(answerRate, c.now) {
-		icmp.Error(&c.own.Packet, c.own.Buf, k, from, p, c.nextID(h))
-		c.deliver(&c.own.Packet, h)
+		icmp.Error(&c.own, c.room(icmp.MaxLen(p.V6)), k, from, p, c.nextID(h))
+		c.deliver(&c.own, h)
 	}
 }
 

@@ -29,8 +29,8 @@ func (c *CE) arrive(p *header.Packet, h *home) verdict.Verdict {
 	case !c.errors.Allow(answerRate, c.now):
 		return verdict.RateLimited
 	}
-	icmp.Pong(&c.own.Packet, c.own.Buf, p, c.nextID(h))
-	c.emit(&c.own.Packet, c.MTU)
+	icmp.Pong(&c.own, c.room(p.Size()), p, c.nextID(h))
+	c.emit(&c.own, c.MTU)
 	return verdict.Consumed
 }
 
@@ -40,7 +40,7 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 	if h == nil {
 		return verdict.NoRule
 	}
-	v := p.Parse(outer.Payload, h.Inner6)
+	v := p.Parse(outer.Buf, outer.Body, h.Inner6)
 	if v == verdict.OK {
 		p.TOS, v = tunnel.MergeECN(outer.TOS, p.TOS)
 		p.Update()
@@ -67,7 +67,7 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 func (c *CE) reportTunnelError(p *header.Packet) verdict.Verdict {
 	outer, inner := &c.quote, &c.quotedInner
 	if _, _, quoted := p.FlowPorts(outer); !quoted || outer.Src != p.Dst || outer.Offset > 0 || !tunnel.Carries(outer.Proto) ||
-		inner.ParseQuote(outer.Payload, outer.Proto == header.ProtoIPv6) != verdict.OK || c.homes[header.Family(inner.V6)] == nil {
+		inner.ParseQuote(outer.Payload(), outer.Proto == header.ProtoIPv6) != verdict.OK || c.homes[header.Family(inner.V6)] == nil {
 		return verdict.BadQuote
 	}
 	h := c.homes[header.Family(inner.V6)]
@@ -117,8 +117,18 @@ func (c *CE) translateIn(p *header.Packet, h *home) verdict.Verdict {
 			return verdict.BadQuote
 		}
 	}
-	if v := xlat.Translate(&c.made.Packet, c.made.Buf, p, &c.quote, &m); v != verdict.OK {
+	if v := c.translate(p, &m); v != verdict.OK {
 		return v
 	}
-	return c.deliver(&c.made.Packet, h)
+	return c.deliver(p, h)
+}
+
+func (c *CE) translate(p *header.Packet, m *xlat.Mapping) verdict.Verdict {
+	if v := xlat.Check(p); v != verdict.OK {
+		return v
+	}
+	if p.IsError() {
+		m.Room = c.room
+	}
+	return xlat.Translate(p, &c.quote, m)
 }

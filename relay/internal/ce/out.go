@@ -1,7 +1,6 @@
 package ce
 
 import (
-	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/tunnel"
@@ -25,7 +24,7 @@ func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 			return verdict.NoPort
 		}
 		p.ID = c.nextID(h)
-		header.IPv4(p.Bytes).SetID(uint16(p.ID))
+		header.IPv4(p.Bytes()).SetID(uint16(p.ID))
 		p.Update()
 	}
 	srcPort, dstPort, _ := p.FlowPorts(&c.quote)
@@ -46,7 +45,7 @@ func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 	default:
 		to = h.Relay
 	}
-	if len(p.Bytes) > h.room && (p.DF || p.V6 && len(p.Bytes) > header.IPv6MinMTU) {
+	if p.Size() > h.room && (p.DF || p.V6 && p.Size() > header.IPv6MinMTU) {
 		c.complain(p, icmp.TooBig(p.V6, h.room), h)
 		return verdict.TooBig
 	}
@@ -65,15 +64,14 @@ func (c *CE) translateOut(p *header.Packet, h *home, from, to rules.Addr) verdic
 			return verdict.BadQuote
 		}
 	}
-	v := xlat.Translate(&c.made.Packet, c.made.Buf, p, &c.quote, &m)
-	switch {
-	case v != verdict.OK:
-		return v
-	case p.DF:
-		c.emit(&c.made.Packet, c.MTU)
-	default:
-		c.emit(&c.made.Packet, c.lowestMTU)
+	size := c.lowestMTU
+	if p.DF {
+		size = c.MTU
 	}
+	if v := c.translate(p, &m); v != verdict.OK {
+		return v
+	}
+	c.emit(p, size)
 	return verdict.Forwarded
 }
 
@@ -83,20 +81,22 @@ func (c *CE) wrap(p *header.Packet, h *home, from, to rules.Addr) verdict.Verdic
 	if to.Martian() {
 		return verdict.RoutingLoop
 	}
-	size := h.room
 	if p.V6 {
-		size = len(p.Bytes)
-	}
-	for inner := range fragment.Pieces(p, &c.piece, size) {
 		c.id++
-		tunnel.Wrap(&c.made.Packet, c.made.Buf, inner, from, to, c.MTU, c.id)
-		c.emit(&c.made.Packet, c.MTU)
+		tunnel.Wrap(p, from, to, c.MTU, c.id)
+		c.emit(p, c.MTU)
+		return verdict.Forwarded
+	}
+	for piece := range c.cutter.Pieces(p, &c.piece, h.room, c.room) {
+		c.id++
+		tunnel.Wrap(piece, from, to, c.MTU, c.id)
+		c.Send(piece.Bytes(), true)
 	}
 	return verdict.Forwarded
 }
 
 func (c *CE) emit(p *header.Packet, size int) {
-	for piece := range fragment.Pieces(p, &c.outerPiece, size) {
-		c.Send(piece.Bytes, true)
+	for piece := range c.cutter.Pieces(p, &c.piece, size, c.room) {
+		c.Send(piece.Bytes(), true)
 	}
 }

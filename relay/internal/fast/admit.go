@@ -15,80 +15,115 @@ func plain4(first uint64, second uint32, addresses uint64) bool {
 	return first&versionAndFragment == 0x45<<56 && (first+uint64(second)+addresses>>32+uint64(uint32(addresses)))%0xffff == 0
 }
 
-// admit4 makes a query for each plain IPv4 packet that starts outerLen bytes into the IP header:
-// 0 on the way down, where the destination is the subscriber, or a tunnel header's length on the way up.
-func (p *Path) admit4(outerLen int) (n int) {
-	t := p.table.Rules
-	addressTurn, portTurn := 0, 0
-	if outerLen > 0 {
-		addressTurn, portTurn = 32, 16
+// flow returns the two ports of a payload of this length, and tagPortless if it has none. It
+// returns false for one that needs the general path.
+func flow(start *[header.ICMPLen]byte, length int, proto uint8, v6 bool) (ports uint32, tag uint16, ok bool) {
+	switch t, m := &transports[proto], header.ICMP(start[:]); {
+	case length >= int(t.shortest):
+		return be.Uint32(start[:]), 0, true
+	case t.portless:
+		return 0, tagPortless, true
+	default:
+		return uint32(m.EchoID()) * 0x10001, 0, length >= header.ICMPLen && proto == header.ICMPProto(v6) && m.IsEcho(v6)
 	}
-	for i := range p.frames {
-		f := &p.frames[i]
-		if !p.accepts(f) {
-			continue
-		}
-		h := at[[24]byte](f, p, outerLen)
-		first, second, addresses := be.Uint64(h[0:]), be.Uint32(h[8:]), be.Uint64(h[12:])
-		length := int(uint16(first >> 32))
-		if !plain4(first, second, addresses) || second>>24 <= 1 || length > int(f.Len)-p.inLen-outerLen ||
-			length-header.IPv4Len < int(transports[uint8(second>>16)].shortest) {
-			continue
-		}
-		addresses = bits.RotateLeft64(addresses, addressTurn)
-		if !t.Remote(uint32(addresses >> 32)) {
-			continue
-		}
-		q := &p.queries[uint(n)%pktio.MaxBurst]
-		q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(be.Uint32(h[20:]), portTurn)), uint16(i)
-		n++
-	}
-	return n
 }
 
-// plain6 reports whether the IPv6 header that starts with first, with room bytes from its start to
-// the frame's end, is that of a whole TCP or UDP packet with hops left.
-func plain6(first uint64, room int) bool {
+// limitLen is the length of the Destination Options header that holds an encapsulation limit (RFC 2473, 5.1).
+const limitLen = 8
+
+// skipOuter returns where the packet in f starts, which is outerLen unless the tunnel has that header.
+func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
+	if h := at[[header.IPv6Len + 2]byte](f, p, 0); outerLen == header.IPv6Len && h[6] == header.ProtoDestOptions && h[41] == 0 {
+		return header.IPv6Len + limitLen, tagLimited
+	}
+	return outerLen, 0
+}
+
+// admit4 adds a query for each whole IPv4 packet that the assembly passed over, and returns how many
+// there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
+// the destination is the subscriber, or a tunnel header's length on the way up.
+func (p *Path) admit4(outerLen int) (n int, portless bool) {
+	addressTurn, portTurn, tags := 0, 0, uint16(0)
+	if n = p.plain; outerLen > 0 {
+		addressTurn, portTurn = 32, 16
+	}
+	for _, i := range p.passed[:p.nPassed] {
+		f := &p.frames[i]
+		start, tag := p.skipOuter(f, outerLen)
+		h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
+		first, second, addresses := be.Uint64(h[0:]), be.Uint32(h[8:]), be.Uint64(h[12:])
+		length := int(uint16(first >> 32))
+		if !plain4(first, second, addresses) || second>>24 <= 1 || length > int(f.Len)-p.inLen-start ||
+			length < header.IPv4Len || p.loops == nil && !p.accepts(f) {
+			continue
+		}
+		ports, kind, ok := flow((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, uint8(second>>16), false)
+		if addresses = bits.RotateLeft64(addresses, addressTurn); !p.table.Rules.Remote(uint32(addresses >> 32)) {
+			tag, ok = tag|tagInward, ok && outerLen == header.IPv6Len
+		}
+		if ok {
+			q := &p.queries[uint(n)%pktio.MaxBurst]
+			q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(ports, portTurn)), uint16(i)|tag|kind
+			n, tags = n+1, tags|kind
+		}
+	}
+	return n, tags != 0
+}
+
+// flow6 is flow for the IPv6 packet h, with room bytes from its start to the frame's end. The packet must
+// be whole, and have hops left.
+func flow6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32, tag uint16, ok bool) {
+	first := be.Uint64(h[:])
 	length := int(uint16(first >> 16))
-	return first>>60 == 6 && uint8(first) > 1 && length <= room-header.IPv6Len && length >= int(transports[uint8(first>>8)].shortest)
+	if first>>60 != 6 || uint8(first) <= 1 || length > room-header.IPv6Len {
+		return 0, 0, false
+	}
+	return flow((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, uint8(first>>8), true)
 }
 
 // admit6 is admit4 for the modes that carry IPv6.
 func (p *Path) admit6(outerLen int) (n int) {
-	t := p.table.Rules
-	for i := range p.frames {
+	n = p.plain
+	for _, i := range p.passed[:p.nPassed] {
 		f := &p.frames[i]
-		h := at[[header.IPv6Len]byte](f, p, outerLen)
-		if !p.accepts(f) || !plain6(be.Uint64(h[:]), int(f.Len)-p.inLen-outerLen) {
+		start, tag := p.skipOuter(f, outerLen)
+		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, start)
+		if _, _, ok := flow6(h, int(f.Len)-p.inLen-start); !ok || !p.accepts(f) {
 			continue
 		}
 		remote, subscriber := header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:])
 		if outerLen > 0 {
 			remote, subscriber = subscriber, remote
 		}
-		if !t.Remote6(remote) || p.table.Links.Owns(subscriber) || p.table.Links.Owns(remote) {
+		if !p.table.Rules.Remote6(remote) || p.table.Links.Owns(subscriber) || p.table.Links.Owns(remote) {
 			continue
 		}
 		q := &p.queries[uint(n)%pktio.MaxBurst]
-		q.To, q.IP, q.Tag = subscriber, 0, uint16(i)
+		q.To, q.IP, q.Tag = subscriber, 0, uint16(i)|tag
 		n++
 	}
 	return n
 }
 
-// admitTranslated makes a query for each plain IPv6 packet, with the IPv4 address that its source
-// seems to stand for. That is proved later, when the answer leads back to the same source.
-func (p *Path) admitTranslated(shift int) (n int) {
-	for i := range p.frames {
+// admitTranslated is admit4 for IPv6 packets, each with the IPv4 address that its source seems to
+// stand for. That is proved later, when the answer leads back to the same source.
+func (p *Path) admitTranslated(shift int) (n int, portless bool) {
+	tags := uint16(0)
+	n = p.plain
+	for _, i := range p.passed[:p.nPassed] {
 		f := &p.frames[i]
-		h := at[[header.IPv6Len + 2]byte](f, p, 0)
-		if !p.accepts(f) || !plain6(be.Uint64(h[:]), int(f.Len)-p.inLen) {
+		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, 0)
+		if h[6] == header.ProtoFragment {
+			continue // the commonest of those that are not taken, so it gets a way out that calls nothing
+		}
+		ports, tag, ok := flow6(h, int(f.Len)-p.inLen)
+		if !ok || p.loops == nil && !p.accepts(f) {
 			continue
 		}
 		q := &p.queries[uint(n)%pktio.MaxBurst]
 		q.To = header.ReadAddr6(h[8:])
-		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(shift&63)), be.Uint16(h[40:]), uint16(i)
-		n++
+		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(shift&63)), uint16(ports>>16), uint16(i)|tag
+		n, tags = n+1, tags|tag
 	}
-	return n
+	return n, tags != 0
 }

@@ -40,11 +40,11 @@ PLAIN_CONSTANTS
 // ACCEPT is Path.accepts.
 #define ACCEPT \
 	CMPB   frame_Out(FRAME), $0  \
-	JNE    next                  \
+	JNE    other                 \
 	MOVQ   frame_Data(FRAME), AX \
 	VPXOR  (AX), WANT, Y0        \
 	VPTEST MASK, Y0              \
-	JNE    next                  \
+	JNE    other                 \
 	ADDQ   OFFSET, AX
 
 // WHOLE checks the TTL, that the payload of CX bytes holds a TCP or UDP header, and that the frame holds it all.
@@ -68,7 +68,7 @@ PLAIN_CONSTANTS
 #define NEXT_FRAME \
 	MOVW TAG, query_Tag(QUERY)      \
 	ADDQ $query__size, QUERY        \
-next:                               \
+other:                              \
 	INCL TAG                        \
 	ADDQ $frame__size, FRAME        \
 test:                               \
@@ -78,6 +78,14 @@ test:                               \
 	SUBQ AX, QUERY                  \
 	SHRQ $5, QUERY                  \
 	VZEROUPPER
+
+// PASS lists a frame of this trip that is not plain, for the Go loops.
+#define PASS \
+next:                                \
+	MOVQ Path_nPassed(PATH), CX      \
+	MOVB TAG, Path_passed(PATH)(CX*1) \
+	INCQ Path_nPassed(PATH)          \
+	JMP  other
 
 // func admit4AVX(p *Path, outerLen int) int
 TEXT ·admit4AVX(SB), NOSPLIT, $0-24
@@ -104,14 +112,14 @@ loop:
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
-	DOUBT
+	PASS
 
-// NOT_OWN doubts an address, whose top half is in CX, that is on a link of the relay's.
+// NOT_OWN passes over an address, whose top half is in CX, that is on a link of the relay's.
 #define NOT_OWN \
 	CMPQ CX, (const_internetLink+port_Addr+16)(R15) \
-	JEQ  doubt                                      \
+	JEQ  next                                      \
 	CMPQ CX, (const_accessLink+port_Addr+16)(R15)   \
-	JEQ  doubt
+	JEQ  next
 
 // func admit6AVX(p *Path, outerLen int) int
 TEXT ·admit6AVX(SB), NOSPLIT, $8-24
@@ -137,7 +145,7 @@ loop:
 	MOVQ    CX, DX
 	SHRQ    $61, DX
 	CMPL    DX, $1 // no martian is in 2000::/3
-	JNE     doubt
+	JNE     next
 	ANDQ    sieve_Mask(SIEVE), CX
 	IMULQ   factor-8(SP), CX
 	SHRQ    $32, CX
@@ -149,7 +157,7 @@ loop:
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
-	DOUBT
+	PASS
 
 // func admitTranslatedAVX(p *Path, shift int) int
 TEXT ·admitTranslatedAVX(SB), NOSPLIT, $0-24
@@ -172,3 +180,4 @@ loop:
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
+	PASS

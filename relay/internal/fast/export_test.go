@@ -3,6 +3,6 @@ package fast
 // WithoutAssembly calls f, and gives the Go loops to the paths that it makes.
 func WithoutAssembly(f func()) {
 	defer func(usual *loops) { tuned = usual }(tuned)
-	tuned = &portable
+	tuned = nil
 	f()
 }

@@ -1,10 +1,11 @@
-// Package fast takes a burst through three short loops: admit checks headers and writes down a
-// query for each plain TCP or UDP packet, the table resolves them all, and one loop for each
-// carrier rewrites them. Short loops keep their state in registers, and let the processor overlap
-// the cache misses of many packets.
+// Package fast takes a burst through short loops: admit checks headers and writes down a query for each
+// packet, the table resolves them all, and one loop for each carrier rewrites them. Short loops keep
+// their state in registers, and let the processor overlap the cache misses of many packets.
 //
-// A loop that has any doubt about a frame leaves it untouched, for the general path. So there are
-// no drops here, and no ICMP, fragments, options, hairpins or MSS clamps.
+// The assembly loops go first, and take plain TCP and UDP. Their Go twins get what is left, and also
+// take echoes, protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit and
+// hairpins. Last, the commonest drops are counted. A loop that has any doubt about a frame leaves it
+// untouched, for the general path: so there are no errors here, and no fragments or options.
 package fast
 
 import (
@@ -17,23 +18,22 @@ import (
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/trace"
+	"softwired/relay/internal/tunnel"
+	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
 var be, le = binary.BigEndian, binary.LittleEndian
 
-// loops are the fast path's loops, in Go or in assembly. One that admits returns how many queries
-// it made, and one that rewrites, how many frames it finished.
+// loops are the assembly loops. One that admits returns how many queries it made, and one that
+// rewrites, how many frames it finished.
 type loops struct {
 	admit4, admit6, admitTranslated func(*Path, int) int
 
-	translateTo6, translateTo4, wrapIn6, wrapIn4, unwrapFrom6, unwrapFrom4 func(*Path, []rules.Query, route.Carrier) int
+	translateTo6, translateTo4, wrapIn6, wrapIn4, unwrapFrom6, unwrapFrom4 rewrite
 }
 
-var portable = loops{
-	(*Path).admit4, (*Path).admit6, (*Path).admitTranslated, (*Path).translateTo6, (*Path).translateTo4,
-	(*Path).wrapIn6, (*Path).wrapIn4, (*Path).unwrapFrom6, (*Path).unwrapFrom4,
-}
+type rewrite func(*Path, []rules.Query, route.Carrier) int
 
 // A transport is what the fast path needs to know of a protocol. A table of them stands in for a
 // branch between TCP and UDP, which real traffic would make unpredictable.
@@ -41,37 +41,53 @@ type transport struct {
 	shortest int32 // of the header; for any other protocol, more than fits a packet
 	checksum uint8 // its offset
 	syn      uint8 // TCPFlagSYN, if there are TCP flags
+	portless bool  // only a whole address can have it, and its payload needs no care
 }
 
 var transports = func() (all [256]transport) {
-	for proto := range all {
-		all[proto].shortest = header.MaxLen
+	for i := range all {
+		proto := uint8(i)
+		all[i] = transport{shortest: header.MaxLen, portless: !header.HasPorts(proto) && !xlat.Reserved(proto) && !tunnel.Carries(proto)}
 	}
-	all[header.ProtoTCP] = transport{header.TCPLen, header.TCPChecksumOffset, header.TCPFlagSYN}
-	all[header.ProtoUDP] = transport{header.UDPLen, header.UDPChecksumOffset, 0}
+	all[header.ProtoTCP] = transport{shortest: header.TCPLen, checksum: header.TCPChecksumOffset, syn: header.TCPFlagSYN}
+	all[header.ProtoUDP] = transport{shortest: header.UDPLen, checksum: header.UDPChecksumOffset}
 	return all
 }()
+
+// The low byte of a query's Tag is the index of its frame. The Go loops add these.
+const (
+	tagPortless = 1 << (8 + iota)
+	tagLimited  // the tunnel header has the encapsulation limit after it
+	tagInward   // the packet in the tunnel is not for the internet
+)
+
+// dropped stands for Nowhere until the burst is done, so that no later loop takes the frame.
+const dropped pktio.Port = 0x80
 
 // A Path is one worker's fast path.
 type Path struct {
 	table   *route.Table
 	domains []count.Domain
 	ids     header.IDs
-	loops   *loops
+	loops   *loops // nil if this machine has none
 	tracer  *trace.Tracer
 
 	// One trip over a burst: the link header that frames must have, and the one that they get.
-	frames  []pktio.Frame
-	in      *link.Pattern
-	inLen   int
-	outLen  int
-	out     [32]byte // ending at the IP header, so that tagged and untagged are one copy
-	doubted bool     // the assembly left a frame that the Go loops may take
+	frames []pktio.Frame
+	in     *link.Pattern
+	inLen  int
+	outLen int
+	out    [32]byte // ending at the IP header, so that tagged and untagged are one copy
 
 	queries [pktio.MaxBurst]rules.Query
+	plain   int                   // how many of them the assembly made
+	passed  [pktio.MaxBurst]uint8 // the frames that it passed over
+	nPassed int
+	turns   turns
 
-	tally     *count.Tally
-	sharedIDs *header.IDs
+	forwarded, dropped int
+	tally              *count.Tally
+	sharedIDs          *header.IDs
 }
 
 // New returns a path that shares a worker's counters, identifications and tracer with its general path.
@@ -82,13 +98,16 @@ func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer) *Path {
 // Use makes t the table from the next burst on. The tally must have its domains already.
 func (p *Path) Use(t *route.Table) { p.table, p.domains = t, p.tally.Domains }
 
-const linkRoom = header.EthernetLen + header.VLANTagLen
+const linkRoom = header.LinkRoom
 
 // at returns the memory at an offset from the start of f's IP header. The fixed size of the result
 // lets the compiler drop every bounds check; pktio promises that the memory is there.
 func at[T any](f *pktio.Frame, p *Path, offset int) *T {
 	return (*T)(unsafe.Add(f.Data, p.inLen+offset))
 }
+
+// frame returns the frame that q is about.
+func (p *Path) frame(q *rules.Query) *pktio.Frame { return &p.frames[uint8(q.Tag)] }
 
 // accepts reports whether f is still undecided, and has the link header and IP version of the pass.
 func (p *Path) accepts(f *pktio.Frame) bool {
@@ -114,89 +133,6 @@ func (p *Path) from(l *link.Link, v6 bool) {
 func (p *Path) to(l *link.Link, v6 bool) bool {
 	h, gateway := header.IP{V6: v6}, l.NextHop(v6)
 	p.outLen = l.HeaderLen()
-	start := len(p.out) - p.outLen
-	header.AppendEthernet(p.out[start:start], gateway, l.MAC, l.VLAN, h.EtherType())
+	header.PutEthernet(p.out[len(p.out)-p.outLen:], gateway, l.MAC, l.VLAN, h.EtherType())
 	return gateway != 0
-}
-
-// Forward forwards what it can of frames, and returns how many that is.
-func (p *Path) Forward(frames []pktio.Frame, from pktio.Port) (done int) {
-	p.frames, p.ids = frames, *p.sharedIDs
-	for use, again := p.loops, true; again; use, again = &portable, p.doubted {
-		if p.doubted = false; from&pktio.Internet != 0 {
-			done += p.down(use)
-		}
-		if from&pktio.Access != 0 {
-			done += p.up(use)
-		}
-	}
-	p.tally.Forwarded += uint64(done)
-	*p.sharedIDs = p.ids
-	return done
-}
-
-func (p *Path) down(use *loops) (done int) {
-	in, out, carriers := &p.table.Links[pktio.Internet], &p.table.Links[pktio.Access], p.table.Carriers
-	var queries []rules.Query
-	rewrite := func(c route.Carrier, loop func(*Path, []rules.Query, route.Carrier) int) {
-		if carriers&c != 0 && p.to(out, c.Outer6()) {
-			done += loop(p, queries, c)
-		}
-	}
-	if carriers&(route.Translated|route.FourInSix|route.FourInFour) != 0 {
-		p.from(in, false)
-		queries = p.resolve(use.admit4(p, 0), false)
-		rewrite(route.Translated, use.translateTo6)
-		rewrite(route.FourInSix, use.wrapIn6)
-		rewrite(route.FourInFour, use.wrapIn4)
-	}
-	if carriers&(route.SixInFour|route.SixInSix) != 0 && done < len(p.frames) {
-		p.from(in, true)
-		queries = p.resolve(use.admit6(p, 0), true)
-		rewrite(route.SixInSix, use.wrapIn6)
-		rewrite(route.SixInFour, use.wrapIn4)
-	}
-	return done
-}
-
-func (p *Path) up(use *loops) (done int) {
-	in, out, carriers := &p.table.Links[pktio.Access], &p.table.Links[pktio.Internet], p.table.Carriers
-	if carriers&route.Translated != 0 && p.to(out, false) {
-		p.from(in, true)
-		shift, fixed := p.table.Rules.Stamp()
-		n := use.admitTranslated(p, int(shift))
-		if !fixed {
-			p.table.Rules.GuessAll(p.queries[:n])
-		}
-		done += use.translateTo4(p, p.resolve(n, false), route.Translated)
-	}
-	for c := route.FourInSix; c <= route.SixInSix && done < len(p.frames); c <<= 1 {
-		if carriers&c == 0 || !p.to(out, c.Inner6()) {
-			continue
-		}
-		admit, unwrap, outerLen := use.admit4, use.unwrapFrom4, header.IPv4Len
-		if c.Inner6() {
-			admit = use.admit6
-		}
-		if c.Outer6() {
-			unwrap, outerLen = use.unwrapFrom6, header.IPv6Len
-		}
-		p.from(in, c.Outer6())
-		done += unwrap(p, p.resolve(admit(p, outerLen), c.Inner6()), c)
-	}
-	return done
-}
-
-// resolve answers the first n queries, and returns those that stay on the fast path.
-func (p *Path) resolve(n int, v6 bool) []rules.Query {
-	queries := p.queries[:n]
-	if v6 {
-		p.table.Rules.Resolve6(queries)
-	} else {
-		p.table.Rules.Resolve(queries)
-	}
-	if p.tracer.On() {
-		return p.tracer.Divert(p.table, p.frames, queries)
-	}
-	return queries
 }

@@ -14,12 +14,12 @@ import (
 	"softwired/rules"
 )
 
-// The loops in *_amd64.s do what their Go twins do, check for check, in half the
-// instructions: nothing spills, and an address moves or compares as one register. Their one
-// shortcut is that they know only the table's sieve, and leave what it catches to the twins.
+// The loops in *_amd64.s do for plain TCP and UDP what their Go twins do, check for check, in half the
+// instructions: nothing spills, and an address moves or compares as one register. They know only the
+// table's sieve, and leave what it catches to the twins.
 var tuned = func() *loops {
 	if !cpu.X86.HasAVX2 || !cpu.X86.HasBMI2 {
-		return &portable
+		return nil
 	}
 	return &loops{admit4AVX, admit6AVX, admitTranslatedAVX, translateTo6AVX, translateTo4AVX, wrapIn6AVX, wrapIn4AVX, unwrapFrom6AVX, unwrapFrom4AVX}
 }()

@@ -14,19 +14,14 @@
 	MOVQ    $0x08090a0b0c0d0e0f, AX     \
 	VPINSRQ $1, AX, SWAP, SWAP
 
-// SIFT jumps to doubt if bit CX>>16 of a sieve's map is set.
+// SIFT passes over the packet if bit CX>>16 of a sieve's map is set.
 #define SIFT(map, sieve) \
 	MOVL CX, DX             \
 	SHRL $22, DX            \
 	SHRL $16, CX            \
 	MOVQ map(sieve)(DX*8), DX \
 	BTQ  CX, DX             \
-	JCS  doubt
-
-#define DOUBT \
-doubt:                           \
-	MOVB $1, Path_doubted(PATH)  \
-	JMP  next
+	JCS  next
 
 // PLAIN4 is plain4. The header sums to a multiple of 0xffff if its product with the inverse is small.
 #define PLAIN4 \

@@ -2,4 +2,4 @@
 
 package fast
 
-var tuned = &portable
+var tuned *loops

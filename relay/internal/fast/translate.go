@@ -1,7 +1,7 @@
 package fast
 
 import (
-	"math/bits"
+	"unsafe"
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
@@ -22,46 +22,51 @@ const (
 	atTransport = at6 + header.IPv6Len
 )
 
-// sum6 returns the ones' complement sum of two IPv6 addresses and one more word, in one carry chain.
-func sum6(a, b rules.Addr, more uint64) header.Sum {
-	sum, carry := bits.Add64(a.Hi, a.Lo, 0)
-	sum, carry = bits.Add64(sum, b.Hi, carry)
-	sum, carry = bits.Add64(sum, b.Lo, carry)
-	sum, carry = bits.Add64(sum, more, carry)
-	sum, carry = bits.Add64(sum, 0, carry)
-	return header.Sum(sum + carry)
+// payload returns the transport header in w, and what follows it.
+func (w *window) payload(length int) []byte { return unsafe.Slice(&w[atTransport], length) }
+
+// put6 writes a link header and an IPv6 header, whose first word is given.
+func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first uint64, src, dst rules.Addr) {
+	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
+	be.PutUint64(w[linkRoom:], first)
+	header.PutAddr6(w[linkRoom+8:], src)
+	header.PutAddr6(w[linkRoom+24:], dst)
 }
 
-// translateTo6 is RFC 7915, sections 4.1 and 4.5, for the queries whose route translates.
+// clamp lowers the MSS in a payload, if it is a SYN and the route asks for that.
+func clamp(payload []byte, proto uint8, r *route.Route) {
+	if r.MSS > 0 && proto == header.ProtoTCP {
+		header.TCP(payload).ClampMSS(r.MSS)
+	}
+}
+
+// translateTo6 is RFC 7915, section 4, for the queries whose route translates.
 func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], &p.frames[q.Tag]
-		w := at[window](f, p, -at4)
-		first := be.Uint64(w[at4:])
-		length, t := int(uint16(first>>32)), transports[w[at4+9]]
-		field := w[atTransport+t.checksum&31:]
-		old := be.Uint16(field)
-		if r.Carrier != route.Translated || length > int(r.Longest[first>>14&1]) || old == 0 ||
-			w[atTransport+header.TCPFlagsOffset]&t.syn&r.Clamp != 0 {
+		r := &p.table.Routes[q.Path]
+		if r.Carrier != route.Translated {
 			continue
 		}
-
-		addresses := be.Uint64(w[at4+12:])
-		src := r.DMR.Embed(uint32(addresses >> 32))
-		sum := sum6(src, q.To, ^addresses).Add(uint64(^old)).Checksum()
-		if sum == 0 && t.syn == 0 {
-			sum = 0xffff
+		f := p.frame(q)
+		w := at[window](f, p, -at4)
+		first, addresses, proto := be.Uint64(w[at4:]), be.Uint64(w[at4+12:]), w[at4+9]
+		length := int(uint16(first >> 32))
+		if length > int(r.Longest[first>>14&1]) {
+			continue
 		}
-		be.PutUint16(field, sum)
-
-		proto, ttl := uint64(w[at4+9]), uint64(w[at4+8])
-		*(*[linkRoom]byte)(w[:]) = p.linkHeader()
-		be.PutUint64(w[at6:], 6<<60|first>>48&0xff<<52|uint64(length-header.IPv4Len)<<16|proto<<8|(ttl-1))
-		be.PutUint64(w[at6+8:], src.Hi)
-		be.PutUint64(w[at6+16:], src.Lo)
-		be.PutUint64(w[at6+24:], q.To.Hi)
-		be.PutUint64(w[at6+32:], q.To.Lo)
+		src := r.DMR.Embed(uint32(addresses >> 32))
+		if q.Tag&tagPortless == 0 {
+			payload, after := w.payload(length-header.IPv4Len), header.Addresses(src, q.To)
+			if proto != header.ProtoUDP || header.UDP(w[atTransport:]).Checksum() != 0 {
+				xlat.Transport(payload, proto, len(payload), header.Sum(addresses), after)
+				clamp(payload, proto, r)
+			} else if !xlat.SupplyChecksum(payload, after) {
+				continue
+			}
+		}
+		first = 6<<60 | first>>48&0xff<<52 | uint64(length-header.IPv4Len)<<16 | uint64(xlat.Proto(proto))<<8 | uint64(w[at4+8]-1)
+		p.put6((*[atTransport]byte)(w[:]), first, src, q.To)
 		p.finish(f, pktio.Access, -xlat.Growth, length+xlat.Growth)
 		p.domains[r.Counters].Down.Add(1, length+xlat.Growth)
 		done++
@@ -69,42 +74,44 @@ func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
 	return done
 }
 
-// translateTo4 is RFC 7915, sections 5.1 and 5.5, for the queries whose source is proved.
+// translateTo4 is RFC 7915, section 5, for the queries whose source is proved.
 func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], &p.frames[q.Tag]
+		r, f := &p.table.Routes[q.Path], p.frame(q)
 		w := at[window](f, p, -at6)
 		dst := header.ReadAddr6(w[at6+24:])
 		if r.Upward != route.Translated || header.ReadAddr6(w[at6+8:]) != q.To || !r.DMR.Contains(dst) {
 			continue
 		}
 		remote, first := r.DMR.Extract(dst), be.Uint64(w[at6:])
-		length, t := int(uint16(first>>16))+header.IPv4Len, transports[uint8(first>>8)]
-		field := w[atTransport+t.checksum&31:]
-		old := be.Uint16(field)
-		if length > p.table.Links[pktio.Internet].MTU || old == 0 ||
-			w[atTransport+header.TCPFlagsOffset]&t.syn&r.Clamp != 0 || !p.table.Rules.Remote(remote) {
+		length, proto := int(uint16(first>>16))+header.IPv4Len, uint8(first>>8)
+		if !p.table.Rules.Remote(remote) {
+			p.turns.add(q, r, proto, remote, be.Uint16(w[atTransport+2:]))
 			continue
 		}
-
-		addresses := uint64(q.IP)<<32 | uint64(remote)
-		sum := (^sum6(q.To, dst, ^addresses)).Add(uint64(^old)).Checksum()
-		if sum == 0 && t.syn == 0 {
-			sum = 0xffff
+		if length > p.table.Links[pktio.Internet].MTU {
+			continue
 		}
-		be.PutUint16(field, sum)
+		addresses, payload := uint64(q.IP)<<32|uint64(remote), w.payload(length-header.IPv4Len)
+		xlat.Transport(payload, proto, len(payload), header.Addresses(q.To, dst), header.Sum(addresses))
+		clamp(payload, proto, r)
 
 		df := uint64(xlat.LargestWithoutDF-length) >> 63 * header.FlagDF
-		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | uint64(uint16(p.ids.Next()))<<16 | df
-		middle := uint32(uint8(first)-1)<<24 | uint32(uint8(first>>8))<<16
-		*(*[linkRoom]byte)(w[at4-linkRoom:]) = p.linkHeader()
-		be.PutUint64(w[at4:], start)
-		be.PutUint32(w[at4+8:], middle|uint32(header.Sum(start+uint64(middle)).Add(addresses).Checksum()))
-		be.PutUint64(w[at4+12:], addresses)
+		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | df
+		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start, uint32(uint8(first)-1)<<24|uint32(xlat.Proto(proto))<<16, addresses)
 		p.finish(f, pktio.Internet, xlat.Growth, length)
 		p.domains[r.Counters].Up.Add(1, length)
 		done++
 	}
 	return done
+}
+
+// put4 writes a link header and an IPv4 header. It adds the identification and the checksum.
+func (p *Path) put4(w *[linkRoom + header.IPv4Len]byte, first uint64, second uint32, addresses uint64) {
+	first |= uint64(uint16(p.ids.Next())) << 16
+	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
+	be.PutUint64(w[linkRoom:], first)
+	be.PutUint32(w[linkRoom+8:], second|uint32(header.Sum(first+uint64(second)).Add(addresses).Checksum()))
+	be.PutUint64(w[linkRoom+12:], addresses)
 }

@@ -161,4 +161,3 @@ summed:
 	INCQ    ret+40(FP)
 	NEXT_QUERY
 	ZERO(6)
-	DOUBT

@@ -1,6 +1,8 @@
 package fast
 
 import (
+	"unsafe"
+
 	"softwired/pktio"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/route"
@@ -9,14 +11,23 @@ import (
 )
 
 // A cargo is the start of the packet in a tunnel, of either family.
-type cargo [header.IPv6Len + header.TCPFlagsOffset + 1]byte
+type cargo [header.IPv6Len + 1]byte
 
-// read returns the packet's length and TOS, and its TCPFlagSYN.
-func (c *cargo) read(v6 bool) (length int, tos, syn uint8) {
+// read returns the packet's length and TOS.
+func (c *cargo) read(v6 bool) (length int, tos uint8) {
 	if v6 {
-		return header.IPv6Len + int(be.Uint16(c[4:])), uint8(be.Uint16(c[:]) >> 4), c[header.IPv6Len+header.TCPFlagsOffset] & transports[c[6]].syn
+		return header.IPv6Len + int(be.Uint16(c[4:])), uint8(be.Uint16(c[:]) >> 4)
 	}
-	return int(be.Uint16(c[2:])), c[1], c[header.IPv4Len+header.TCPFlagsOffset] & transports[c[9]].syn
+	return int(be.Uint16(c[2:])), c[1]
+}
+
+// clamp lowers the MSS, if the packet is a SYN and the route asks for that.
+func (c *cargo) clamp(v6 bool, length int, r *route.Route) {
+	if v6 {
+		clamp(unsafe.Slice(&c[header.IPv6Len], length-header.IPv6Len), c[6], r)
+	} else {
+		clamp(unsafe.Slice(&c[header.IPv4Len], length-header.IPv4Len), c[9], r)
+	}
 }
 
 // hop takes one off the TTL.
@@ -42,29 +53,26 @@ func tunnelProto(v6 bool) uint64 {
 	return header.ProtoIPv4
 }
 
+// outer6 returns the first word of an IPv6 tunnel header.
+func outer6(v6 bool, tos uint8, length int) uint64 {
+	return 6<<60 | uint64(tos)<<52 | uint64(length)<<16 | tunnelProto(v6)<<8 | header.DefaultTTL
+}
+
 // wrapIn6 puts an IPv6 header on the packets whose route has the carrier c.
 func (p *Path) wrapIn6(queries []rules.Query, c route.Carrier) (done int) {
 	v6 := c.Inner6()
-	rest := 6<<60 | tunnelProto(v6)<<8 | header.DefaultTTL
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], &p.frames[q.Tag]
-		if r.Carrier != c || q.To == r.Relay {
-			continue
-		}
+		r, f := &p.table.Routes[q.Path], p.frame(q)
 		inner := at[cargo](f, p, 0)
-		length, tos, syn := inner.read(v6)
-		if length > int(r.Longest[0]) || syn&r.Clamp != 0 {
+		length, tos := inner.read(v6)
+		if r.Carrier != c || length > int(r.Longest[0]) || q.To == r.Relay {
 			continue
 		}
-		inner.hop(v6)
-		w := at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len)
-		*(*[linkRoom]byte)(w[:]) = p.linkHeader()
-		be.PutUint64(w[linkRoom:], rest|uint64(tos)<<52|uint64(length)<<16)
-		be.PutUint64(w[linkRoom+8:], r.Relay.Hi)
-		be.PutUint64(w[linkRoom+16:], r.Relay.Lo)
-		be.PutUint64(w[linkRoom+24:], q.To.Hi)
-		be.PutUint64(w[linkRoom+32:], q.To.Lo)
+		if inner.hop(v6); r.MSS > 0 {
+			inner.clamp(v6, length, r)
+		}
+		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), r.Relay, q.To)
 		p.finish(f, pktio.Access, -header.IPv6Len, length+header.IPv6Len)
 		p.domains[r.Counters].Down.Add(1, length+header.IPv6Len)
 		done++
@@ -75,30 +83,24 @@ func (p *Path) wrapIn6(queries []rules.Query, c route.Carrier) (done int) {
 // wrapIn4 puts an IPv4 header on the packets whose route has the carrier c.
 func (p *Path) wrapIn4(queries []rules.Query, c route.Carrier) (done int) {
 	v6 := c.Inner6()
-	middle := header.DefaultTTL<<24 | tunnelProto(v6)<<16
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], &p.frames[q.Tag]
-		if r.Carrier != c || q.To.Lo == r.Relay.Lo || (rules.Addr{Lo: q.To.Lo}).Martian() {
-			continue
-		}
+		r, f := &p.table.Routes[q.Path], p.frame(q)
 		inner := at[cargo](f, p, 0)
-		length, tos, syn := inner.read(v6)
-		if length > int(r.Longest[0]) || syn&r.Clamp != 0 || v6 && mayLoop((*[16]byte)(inner[8:]), r.Relay) {
+		length, tos := inner.read(v6)
+		if r.Carrier != c || length > int(r.Longest[0]) || !farEnd4(q.To, r) || v6 && mayLoop((*[16]byte)(inner[8:]), r.Relay) {
 			continue
 		}
 		df := r.DF
 		if !v6 {
 			df = be.Uint16(inner[6:]) & header.FlagDF
 		}
-		inner.hop(v6)
+		if inner.hop(v6); r.MSS > 0 {
+			inner.clamp(v6, length, r)
+		}
 		length += header.IPv4Len
-		start, addresses := (0x4500|uint64(tos))<<48|uint64(length)<<32|uint64(uint16(p.ids.Next()))<<16|uint64(df), r.Relay.Lo<<32|q.To.Lo
-		w := at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len)
-		*(*[linkRoom]byte)(w[:]) = p.linkHeader()
-		be.PutUint64(w[linkRoom:], start)
-		be.PutUint32(w[linkRoom+8:], uint32(middle)|uint32(header.Sum(start+middle).Add(addresses).Checksum()))
-		be.PutUint64(w[linkRoom+12:], addresses)
+		p.put4(at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len), (0x4500|uint64(tos))<<48|uint64(length)<<32|uint64(df),
+			uint32(header.DefaultTTL<<24|tunnelProto(v6)<<16), r.Relay.Lo<<32|q.To.Lo)
 		p.finish(f, pktio.Access, -header.IPv4Len, length)
 		p.domains[r.Counters].Down.Add(1, length)
 		done++
@@ -106,27 +108,48 @@ func (p *Path) wrapIn4(queries []rules.Query, c route.Carrier) (done int) {
 	return done
 }
 
+// farEnd4 reports whether a can be the other end of an IPv4 tunnel of r's.
+func farEnd4(a rules.Addr, r *route.Route) bool {
+	return a.Lo != r.Relay.Lo && !(rules.Addr{Lo: a.Lo}).Martian()
+}
+
+// A tunnel6 is an IPv6 tunnel header, and the encapsulation limit that may follow.
+type tunnel6 [header.IPv6Len + limitLen]byte
+
+// open returns where the packet in the tunnel starts, and its length. That is 0 unless the tunnel
+// packet goes to r's end, holds just that packet, and leaves its ECN field as it is.
+func (h *tunnel6) open(q *rules.Query, r *route.Route, v6 bool) (start, length int) {
+	start, proto := header.IPv6Len, h[6]
+	if q.Tag&tagLimited != 0 {
+		start, proto = start+limitLen, h[header.IPv6Len]
+	}
+	length, tos := (*cargo)(unsafe.Add(unsafe.Pointer(h), start)).read(v6)
+	if proto != uint8(tunnelProto(v6)) || header.ReadAddr6(h[24:]) != r.Relay ||
+		start+length != header.IPv6Len+int(be.Uint16(h[4:])) || !tunnel.KeepsECN(h[1]>>4, tos) {
+		return start, 0
+	}
+	return start, length
+}
+
 // unwrapFrom6 takes the IPv6 header off the packets whose source is proved.
 func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 	v6 := c.Inner6()
-	proto := uint8(tunnelProto(v6))
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], &p.frames[q.Tag]
-		w, inner := at[[header.IPv6Len]byte](f, p, 0), at[cargo](f, p, header.IPv6Len)
-		if r.Upward != c || w[6] != proto || header.ReadAddr6(w[8:]) != q.To || header.ReadAddr6(w[24:]) != r.Relay || q.To == r.Relay {
+		r, f := &p.table.Routes[q.Path], p.frame(q)
+		outer := at[tunnel6](f, p, 0)
+		if r.Upward != c || header.ReadAddr6(outer[8:]) != q.To || q.To == r.Relay {
 			continue
 		}
-		length, tos, syn := inner.read(v6)
-		if length != int(be.Uint16(w[4:])) || length > p.table.Links[pktio.Internet].MTU || syn&r.Clamp != 0 ||
-			!tunnel.KeepsECN(w[1]>>4, tos) {
-			continue
+		switch start, length := outer.open(q, r, v6); {
+		case length == 0:
+		case q.Tag&tagInward != 0:
+			inner := at[cargo](f, p, start)
+			p.turns.add(q, r, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
+		case length <= p.table.Links[pktio.Internet].MTU:
+			p.leaveTunnel(f, r, start, length, v6)
+			done++
 		}
-		inner.hop(v6)
-		*(*[linkRoom]byte)(w[header.IPv6Len-linkRoom:]) = p.linkHeader()
-		p.finish(f, pktio.Internet, header.IPv6Len, length)
-		p.domains[r.Counters].Up.Add(1, length)
-		done++
 	}
 	return done
 }
@@ -134,26 +157,32 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 // unwrapFrom4 takes the IPv4 header off the packets whose source is proved.
 func (p *Path) unwrapFrom4(queries []rules.Query, c route.Carrier) (done int) {
 	v6 := c.Inner6()
-	proto := uint8(tunnelProto(v6))
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], &p.frames[q.Tag]
+		r, f := &p.table.Routes[q.Path], p.frame(q)
 		w, inner := at[[header.IPv4Len]byte](f, p, 0), at[cargo](f, p, header.IPv4Len)
 		first, second, addresses := be.Uint64(w[0:]), be.Uint32(w[8:]), be.Uint64(w[12:])
-		if r.Upward != c || w[9] != proto || addresses != q.To.Lo<<32|r.Relay.Lo || q.To.Lo == r.Relay.Lo ||
-			(rules.Addr{Lo: q.To.Lo}).Martian() || !plain4(first, second, addresses) {
+		if r.Upward != c || w[9] != uint8(tunnelProto(v6)) || addresses != q.To.Lo<<32|r.Relay.Lo || !farEnd4(q.To, r) || !plain4(first, second, addresses) {
 			continue
 		}
-		length, tos, syn := inner.read(v6)
-		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.table.Links[pktio.Internet].MTU || syn&r.Clamp != 0 ||
+		length, tos := inner.read(v6)
+		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.table.Links[pktio.Internet].MTU ||
 			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), r.Relay) {
 			continue
 		}
-		inner.hop(v6)
-		*(*[linkRoom]byte)(w[header.IPv4Len-linkRoom:]) = p.linkHeader()
-		p.finish(f, pktio.Internet, header.IPv4Len, length)
-		p.domains[r.Counters].Up.Add(1, length)
+		p.leaveTunnel(f, r, header.IPv4Len, length, v6)
 		done++
 	}
 	return done
+}
+
+// leaveTunnel sends the packet that starts this far into f's IP header to the internet.
+func (p *Path) leaveTunnel(f *pktio.Frame, r *route.Route, start, length int, v6 bool) {
+	inner := at[cargo](f, p, start)
+	if inner.hop(v6); r.MSS > 0 {
+		inner.clamp(v6, length, r)
+	}
+	*at[[linkRoom]byte](f, p, start-linkRoom) = p.linkHeader()
+	p.finish(f, pktio.Internet, start, length)
+	p.domains[r.Counters].Up.Add(1, length)
 }

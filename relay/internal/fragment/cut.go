@@ -6,62 +6,55 @@ import (
 	"softwired/relay/internal/header"
 )
 
-// Cut builds in buf the fragment of p whose payload starts at byte from, as out, and returns where
-// the next one starts. It has at most size bytes in all. p may be a fragment itself. In IPv6 it
-// takes its ID from p, and keeps no extension headers.
-func Cut(out *header.Packet, buf []byte, p *header.Packet, from, size int) (next int) {
-	h := p.IP
-	h.HasID, h.Offset = h.V6, h.Offset+from
-
-	var room [40]byte
-	options := room[:0]
-	if !p.V6 && from == 0 {
-		options = p.Bytes[header.IPv4Len:p.HeaderLen()]
-	} else if !p.V6 {
-		options = header.IPv4(p.Bytes).AppendCopiedOptions(options)
-	}
-
-	h.PayloadLen = len(p.Payload) - from
-	if fits := size - h.Len() - len(options); h.PayloadLen > fits {
-		h.PayloadLen, h.More = max(fits&^7, min(8, h.PayloadLen)), true
-	}
-	next = from + h.PayloadLen
-	if next == len(p.Payload) {
-		h.More = p.More
-	}
-	build(out, append(append(h.Append(buf[:0]), options...), p.Payload[from:next]...), &h, len(options))
-	return next
+// A Cutter cuts a packet into fragments. The first stays where the packet is, so only the rest is
+// copied. The packet may be a fragment itself. In IPv6 it gives its ID, and keeps no extension headers.
+type Cutter struct {
+	whole   header.IP
+	rest    []byte // of the payload
+	size    int
+	options []byte // that each later piece repeats
+	room    [40]byte
 }
 
-// build makes b the packet out. It starts with h, then has this many bytes of IPv4 options, which
-// h knows nothing of.
-func build(out *header.Packet, b []byte, h *header.IP, options int) {
-	out.Set(h, b)
-	if options > 0 {
-		v4 := header.IPv4(b)
-		v4.SetLen(header.IPv4Len + options)
-		v4.SetTotalLen(len(b))
-		v4.Seal()
-		out.Payload = out.Payload[options:]
-	}
-}
-
-// A Stage is a packet that is built, and the memory for it.
-type Stage struct {
-	header.Packet
-	Buf []byte
-}
-
-// Pieces yields p, or if it is longer than size, its fragments, each built in st.
-func Pieces(p *header.Packet, st *Stage, size int) iter.Seq[*header.Packet] {
+// Pieces yields p if it has at most size bytes. Otherwise it yields p shortened to its first fragment,
+// and then each of the others as next, in a buffer from room.
+func (c *Cutter) Pieces(p, next *header.Packet, size int, room func(n int) []byte) iter.Seq[*header.Packet] {
 	return func(yield func(*header.Packet) bool) {
-		if len(p.Bytes) <= size {
-			yield(p)
-			return
-		}
-		for from, more := 0, true; from < len(p.Payload) && more; {
-			from = Cut(&st.Packet, st.Buf, p, from, size)
-			more = yield(&st.Packet)
+		c.first(p, size)
+		for piece := p; yield(piece) && len(c.rest) > 0; piece = next {
+			c.next(next, room(c.whole.Len()+len(c.options)+min(len(c.rest), size)))
 		}
 	}
+}
+
+func (c *Cutter) first(p *header.Packet, size int) {
+	if c.rest = nil; p.Size() <= size {
+		return
+	}
+	options := p.Options()
+	if c.options = c.room[:0]; len(options) > 0 {
+		c.options = header.IPv4(p.Bytes()).AppendCopiedOptions(c.options)
+	}
+	p.HasID = p.V6
+	c.whole, c.rest, c.size = p.IP, p.Payload(), size
+	p.Buf = p.Buf[:p.Body+len(c.take(&p.IP, len(options)))]
+	p.WriteHeaderWith(options)
+}
+
+func (c *Cutter) next(out *header.Packet, buf []byte) {
+	out.IP, out.Body = c.whole, len(buf)+c.whole.Len()+len(c.options)
+	out.Buf = append(buf[:out.Body], c.take(&out.IP, len(c.options))...)
+	out.WriteHeaderWith(c.options)
+}
+
+// take returns as much of the payload as fits, and makes h its header.
+func (c *Cutter) take(h *header.IP, options int) []byte {
+	n := len(c.rest)
+	if fits := c.size - h.Len() - options; n > max(fits, unit) {
+		n, h.More = max(fits&^(unit-1), unit), true
+	}
+	piece := c.rest[:n]
+	h.PayloadLen, c.rest = n, c.rest[n:]
+	c.whole.Offset += n
+	return piece
 }

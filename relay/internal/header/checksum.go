@@ -15,11 +15,14 @@ func (s Sum) Add(v uint64) Sum {
 	return Sum(sum + carry)
 }
 
-// Sub returns s with v taken out.
-func (s Sum) Sub(v uint64) Sum { return s.Add(^v) }
+const vectorStep = 64
 
 // Bytes returns s with b added. Only the last slice of a sum may have an odd length.
 func (s Sum) Bytes(b []byte) Sum {
+	if n := len(b) &^ (vectorStep - 1); n > 0 && hasVectors {
+		// The sum in the other byte order is the same sum, with its bytes swapped (RFC 1071, 2B).
+		s, b = s.Add(bits.ReverseBytes64(sumVectors(b[:n]))), b[n:]
+	}
 	for ; len(b) >= 16; b = b[16:] {
 		s = s.Add(be.Uint64(b)).Add(be.Uint64(b[8:]))
 	}
@@ -47,8 +50,11 @@ func Pseudo(src, dst rules.Addr, proto uint8, length int) Sum {
 	return Addresses(src, dst).Add(uint64(length) + uint64(proto))
 }
 
-// Adjust updates the checksum at the start of field for data that changed from one sum to another
-// (RFC 1624). A checksum that was wrong stays wrong, as it should.
-func Adjust(field []byte, from, to Sum) {
-	be.PutUint16(field, to.Sub(uint64(from)).Add(uint64(^be.Uint16(field))).Checksum())
+// Adjusted returns a checksum for data that changed from one sum to another (RFC 1624). A checksum
+// that was wrong stays wrong, as it should.
+func Adjusted(checksum uint16, from, to Sum) uint16 {
+	return to.Add(^uint64(from)).Add(uint64(^checksum)).Checksum()
 }
+
+// Adjust makes the checksum at the start of field Adjusted.
+func Adjust(field []byte, from, to Sum) { be.PutUint16(field, Adjusted(be.Uint16(field), from, to)) }

@@ -10,6 +10,7 @@ var be = binary.BigEndian
 const (
 	EthernetLen = 14
 	VLANTagLen  = 4
+	LinkRoom    = EthernetLen + VLANTagLen // the longest header
 
 	TypeIPv4 = 0x0800
 	TypeARP  = 0x0806
@@ -58,11 +59,13 @@ func (e Ethernet) VLAN() uint16 {
 	return be.Uint16(e[14:]) & 0xfff
 }
 
-// AppendEthernet appends a header to b, tagged unless vlan is 0.
-func AppendEthernet(b []byte, dst, src MAC, vlan, etherType uint16) []byte {
-	b = be.AppendUint32(be.AppendUint64(b, uint64(dst<<16|src>>32)), uint32(src))
-	if vlan != 0 {
-		b = be.AppendUint32(b, TypeVLAN<<16|uint32(vlan))
+// PutEthernet writes a header at the start of b, tagged unless vlan is 0.
+func PutEthernet(b []byte, dst, src MAC, vlan, etherType uint16) {
+	h := (*[EthernetLen]byte)(b)
+	be.PutUint64(h[:], uint64(dst<<16|src>>32))
+	be.PutUint32(h[8:], uint32(src))
+	if be.PutUint16(h[12:], etherType); vlan != 0 {
+		be.PutUint16(h[12:], TypeVLAN)
+		be.PutUint32(b[14:], uint32(vlan)<<16|uint32(etherType))
 	}
-	return be.AppendUint16(b, etherType)
 }

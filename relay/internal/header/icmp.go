@@ -126,3 +126,11 @@ func (k Kind) WithQuoteLen(n int, v6 bool) Kind {
 	k.Rest |= uint32(n/unit) << shift
 	return k
 }
+
+// ICMPProto returns the protocol number of a family's ICMP.
+func ICMPProto(v6 bool) uint8 {
+	if v6 {
+		return ProtoICMPv6
+	}
+	return ProtoICMP
+}

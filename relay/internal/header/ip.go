@@ -1,6 +1,10 @@
 package header
 
-import "softwired/rules"
+import (
+	"slices"
+
+	"softwired/rules"
+)
 
 // IP protocol numbers.
 const (
@@ -104,24 +108,35 @@ func (h *IP) Flags() uint16 {
 
 // Append appends the header, with no options and no extension but a Fragment header.
 func (h *IP) Append(b []byte) []byte {
+	at := len(b)
+	b = slices.Grow(b, h.Len())[:at+h.Len()]
+	h.put(b[at:])
+	return b
+}
+
+func (h *IP) put(b []byte) {
 	if !h.V6 {
 		first := (0x4500|uint64(h.TOS))<<48 | uint64(uint16(IPv4Len+h.PayloadLen))<<32 | uint64(uint16(h.ID))<<16 | uint64(h.Flags())
 		second, addresses := uint32(h.TTL)<<24|uint32(h.Proto)<<16, h.Src.Lo<<32|h.Dst.Lo
-		second |= uint32(Sum(first).Add(uint64(second)).Add(addresses).Checksum())
-		return be.AppendUint64(be.AppendUint32(be.AppendUint64(b, first), second), addresses)
+		be.PutUint64(b[12:20], addresses)
+		be.PutUint64(b, first)
+		be.PutUint32(b[8:], second|uint32(Sum(first).Add(uint64(second)).Add(addresses).Checksum()))
+		return
 	}
 	next, length := h.Proto, h.PayloadLen
 	if h.HasID {
+		place := uint64(h.Offset)
+		if h.More {
+			place |= 1
+		}
+		be.PutUint64(b[IPv6Len:IPv6Len+FragmentLen], uint64(next)<<56|place<<32|uint64(h.ID))
 		next, length = ProtoFragment, length+FragmentLen
 	}
-	b = be.AppendUint64(b, 6<<60|uint64(h.TOS)<<52|uint64(uint16(length))<<16|uint64(next)<<8|uint64(h.TTL))
-	b = AppendAddr6(AppendAddr6(b, h.Src), h.Dst)
-	if !h.HasID {
-		return b
-	}
-	place := uint64(h.Offset)
-	if h.More {
-		place |= 1
-	}
-	return be.AppendUint64(b, uint64(h.Proto)<<56|place<<32|uint64(h.ID))
+	fixed := (*[IPv6Len]byte)(b)
+	be.PutUint64(fixed[:], 6<<60|uint64(h.TOS)<<52|uint64(uint16(length))<<16|uint64(next)<<8|uint64(h.TTL))
+	PutAddr6(fixed[8:], h.Src)
+	PutAddr6(fixed[24:], h.Dst)
 }
+
+// IsIPv6 reports whether a bare packet says that it is IPv6.
+func IsIPv6(packet []byte) bool { return len(packet) > 0 && packet[0]>>4 == 6 }

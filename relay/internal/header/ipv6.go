@@ -28,6 +28,12 @@ func (h IPv6) SetHopLimit(n uint8)     { h[7] = n }
 // ReadAddr6 returns the IPv6 address at the start of b.
 func ReadAddr6(b []byte) rules.Addr { return rules.Addr{Hi: be.Uint64(b), Lo: be.Uint64(b[8:])} }
 
+// PutAddr6 writes an IPv6 address at the start of b.
+func PutAddr6(b []byte, a rules.Addr) {
+	be.PutUint64(b[8:], a.Lo)
+	be.PutUint64(b, a.Hi)
+}
+
 // AppendAddr6 appends an IPv6 address to b.
 func AppendAddr6(b []byte, a rules.Addr) []byte {
 	return be.AppendUint64(be.AppendUint64(b, a.Hi), a.Lo)

@@ -5,54 +5,80 @@ import (
 	"softwired/rules"
 )
 
-// A Packet is an IP packet of either family, with its headers read.
+// Headroom is what a buffer needs before a packet, so that the packet can get the most headers
+// that the relay ever adds: a link's, a tunnel's and a Fragment header.
+const Headroom = LinkRoom + IPv6Len + FragmentLen
+
+// maxExtensions bounds the work that one packet can ask for. RFC 8200, 4.1, has use for six.
+const maxExtensions = 16
+
+// A Packet is an IP packet of either family, with its headers read. It is rewritten where it lies:
+// the payload stays, and new headers grow into the room before it.
+//
+//	| room | IP headers | payload |
+//	0      Start        Body      len(Buf)
 type Packet struct {
 	IP
-	Bytes   []byte // all of it, without link padding
-	Payload []byte // in a quote, it may be shorter or longer than PayloadLen
+	Buf         []byte
+	Start, Body int
 
 	SegmentsLeft int  // the offset of that field, if a Routing header has hops still to visit
 	Nested       bool // an extension header follows the Fragment header
 }
 
-// HeaderLen returns the length of all IP headers.
-func (p *Packet) HeaderLen() int { return len(p.Bytes) - len(p.Payload) }
+// Bytes returns all of the packet, without link padding.
+func (p *Packet) Bytes() []byte { return p.Buf[p.Start:] }
 
-// Parse reads and checks the packet at the start of b.
-func (p *Packet) Parse(b []byte, v6 bool) verdict.Verdict {
-	if v := p.ParseQuote(b, v6); v != verdict.OK {
-		return v
+// Size returns the length of Bytes.
+func (p *Packet) Size() int { return len(p.Buf) - p.Start }
+
+// Payload returns what follows the IP headers. In a quote, it may be shorter or longer than PayloadLen.
+func (p *Packet) Payload() []byte { return p.Buf[p.Body:] }
+
+// HeaderLen returns the length of all IP headers.
+func (p *Packet) HeaderLen() int { return p.Body - p.Start }
+
+// Parse reads and checks the packet at start in buf.
+func (p *Packet) Parse(buf []byte, start int, v6 bool) verdict.Verdict {
+	var v verdict.Verdict
+	if p.Buf, p.Start = buf, start; v6 {
+		v = p.parse6(buf[start:])
+	} else if v = p.parse4(buf[start:]); v == verdict.OK && !IPv4(buf[start:]).intact() {
+		v = verdict.BadChecksum
 	}
+	end := p.Offset + p.PayloadLen
 	switch {
-	case !v6 && IPv4(b).sum().Checksum() != 0:
-		return verdict.BadChecksum
-	case p.PayloadLen > len(p.Payload):
+	case v != verdict.OK:
+		return v
+	case p.Body+p.PayloadLen > len(buf):
 		return verdict.Truncated
-	case p.IsFragment() && p.PayloadLen == 0, p.Offset+p.PayloadLen > MaxLen, !v6 && p.Offset+p.PayloadLen+IPv4Len > MaxLen:
+	case p.PayloadLen == 0 && p.IsFragment(), end > MaxLen-IPv4Len && (!v6 || end > MaxLen):
 		return verdict.Malformed
 	}
-	p.Bytes, p.Payload = b[:p.HeaderLen()+p.PayloadLen], p.Payload[:p.PayloadLen]
+	p.Buf = p.Buf[:p.Body+p.PayloadLen]
 	return verdict.OK
 }
 
 // ParseQuote reads the packet that an ICMP error quotes, which may end at any point after its headers.
 func (p *Packet) ParseQuote(b []byte, v6 bool) verdict.Verdict {
-	*p = Packet{}
-	p.Bytes = b
-	if v6 {
+	if p.Buf, p.Start = b, 0; v6 {
 		return p.parse6(b)
 	}
-	h := IPv4(b)
+	return p.parse4(b)
+}
+
+func (p *Packet) parse4(h IPv4) verdict.Verdict {
 	switch {
 	case len(h) < IPv4Len || len(h) < h.Len():
 		return verdict.Truncated
 	case h[0]>>4 != 4 || h.Len() < IPv4Len || h.TotalLen() < h.Len():
 		return verdict.Malformed
 	}
-	flags := h.Flags()
+	flags, size := h.Flags(), h.Len()
+	p.V6, p.HasID, p.SegmentsLeft, p.Nested = false, false, 0, false
 	p.Src, p.Dst, p.TOS, p.TTL, p.Proto = h.Src(), h.Dst(), h.TOS(), h.TTL(), h.Proto()
 	p.ID, p.DF, p.More, p.Offset = uint32(h.ID()), flags&FlagDF != 0, flags&FlagMF != 0, int(flags&OffsetMask)*8
-	p.Payload, p.PayloadLen = b[h.Len():], h.TotalLen()-h.Len()
+	p.Body, p.PayloadLen = p.Start+size, h.TotalLen()-size
 	return verdict.OK
 }
 
@@ -64,19 +90,20 @@ func (p *Packet) parse6(h IPv6) verdict.Verdict {
 		return verdict.Malformed
 	}
 	p.V6, p.Src, p.Dst, p.TOS, p.TTL, p.Proto = true, h.Src(), h.Dst(), h.TrafficClass(), h.HopLimit(), h.NextHeader()
+	p.ID, p.Offset, p.DF, p.More, p.HasID, p.SegmentsLeft, p.Nested = 0, 0, false, false, false, 0, false
 	// These would pass for IPv4 addresses. The unspecified source is left for neighbour discovery.
 	if p.Dst.Is4() || p.Src.Is4() && p.Src != (rules.Addr{}) {
 		return verdict.Martian
 	}
 
 	at, end := IPv6Len, IPv6Len+h.PayloadLen()
-	for IsExtension(p.Proto) && !p.IsFragment() {
+	for n := 0; IsExtension(p.Proto) && !p.IsFragment(); n++ {
 		if at+8 > min(end, len(h)) {
 			return verdict.Truncated
 		}
 		size := 8 + 8*int(h[at+1])
 		switch {
-		case p.Proto == ProtoFragment && p.HasID, p.Proto == ProtoHopByHop && at > IPv6Len:
+		case p.Proto == ProtoFragment && p.HasID, p.Proto == ProtoHopByHop && at > IPv6Len, n == maxExtensions:
 			return verdict.Malformed
 		case p.Proto == ProtoFragment:
 			f := Fragment(h[at:])
@@ -90,23 +117,47 @@ func (p *Packet) parse6(h IPv6) verdict.Verdict {
 	if at > min(end, len(h)) {
 		return verdict.Truncated
 	}
-	p.Payload, p.PayloadLen = h[at:], end-at
+	p.Body, p.PayloadLen = p.Start+at, end-at
 	return verdict.OK
 }
 
-// Set makes p the packet b, which starts with the header that h appends.
-func (p *Packet) Set(h *IP, b []byte) {
-	p.IP, p.Bytes, p.Payload, p.SegmentsLeft, p.Nested = *h, b, b[h.Len():], 0, false
+// WriteHeader puts the header that p's fields describe before the payload, in place of those it had.
+func (p *Packet) WriteHeader() {
+	p.Start, p.SegmentsLeft, p.Nested = p.Body-p.Len(), 0, false
+	p.put(p.Buf[p.Start:p.Body])
+}
+
+// WriteHeaderWith is WriteHeader for an IPv4 packet with options, which may be those that it has.
+func (p *Packet) WriteHeaderWith(options []byte) {
+	if len(options) == 0 {
+		p.WriteHeader()
+		return
+	}
+	p.Start = p.Body - len(options) - IPv4Len
+	h := IPv4(p.Bytes())
+	copy(h[IPv4Len:], options)
+	p.put(h)
+	h.SetLen(p.HeaderLen())
+	h.SetTotalLen(len(h))
+	h.Seal()
+}
+
+// Options returns the options of an IPv4 packet.
+func (p *Packet) Options() []byte {
+	if p.V6 {
+		return nil
+	}
+	return p.Buf[p.Start+IPv4Len : p.Body]
 }
 
 // Update writes p's TOS and TTL into its header.
 func (p *Packet) Update() {
 	if p.V6 {
-		IPv6(p.Bytes).SetTrafficClass(p.TOS)
-		IPv6(p.Bytes).SetHopLimit(p.TTL)
+		IPv6(p.Bytes()).SetTrafficClass(p.TOS)
+		IPv6(p.Bytes()).SetHopLimit(p.TTL)
 		return
 	}
-	h := IPv4(p.Bytes)
+	h := IPv4(p.Bytes())
 	h.SetTOS(p.TOS)
 	h.SetTTL(p.TTL)
 	h.Seal()
@@ -119,14 +170,16 @@ func (p *Packet) IsICMP() bool {
 
 // Message returns p's ICMP message, or nil if p does not start with the header of one.
 func (p *Packet) Message() ICMP {
-	if !p.IsICMP() || p.Offset > 0 || len(p.Payload) < ICMPLen {
+	if !p.IsICMP() || p.Offset > 0 || len(p.Payload()) < ICMPLen {
 		return nil
 	}
-	return p.Payload
+	return p.Payload()
 }
 
 // IsError reports whether p is an ICMP error.
-func (p *Packet) IsError() bool {
+func (p *Packet) IsError() bool { return p.IsICMP() && p.isError() }
+
+func (p *Packet) isError() bool {
 	m := p.Message()
 	return m != nil && m.IsError(p.V6)
 }
@@ -134,29 +187,24 @@ func (p *Packet) IsError() bool {
 // MessageSum returns the sum of p's ICMP message, with the pseudo-header that ICMPv6 covers.
 func (p *Packet) MessageSum() Sum {
 	if p.V6 {
-		return Pseudo(p.Src, p.Dst, ProtoICMPv6, len(p.Payload)).Bytes(p.Payload)
+		return Pseudo(p.Src, p.Dst, ProtoICMPv6, len(p.Payload())).Bytes(p.Payload())
 	}
-	return Sum(0).Bytes(p.Payload)
+	return Sum(0).Bytes(p.Payload())
 }
 
 // MayHavePorts reports whether p's protocol has anything that can serve as a port.
-func (p *Packet) MayHavePorts() bool {
-	switch p.Proto {
-	case ProtoTCP, ProtoUDP, ProtoDCCP, ProtoSCTP, ProtoUDPLite:
-		return true
-	}
-	return p.IsICMP()
-}
+func (p *Packet) MayHavePorts() bool { return HasPorts(p.Proto) || p.IsICMP() }
 
 // Ports returns p's ports, or rules.NoPort twice. An echo's identifier is both.
 func (p *Packet) Ports() (src, dst int) {
-	if m := p.Message(); m != nil && m.IsEcho(p.V6) {
-		return int(m.EchoID()), int(m.EchoID())
+	if p.IsICMP() {
+		if m := p.Message(); m != nil && m.IsEcho(p.V6) {
+			return int(m.EchoID()), int(m.EchoID())
+		}
+	} else if b := p.Payload(); HasPorts(p.Proto) && p.Offset == 0 && len(b) >= 4 && p.PayloadLen >= 4 {
+		return int(be.Uint16(b)), int(be.Uint16(b[2:]))
 	}
-	if !p.MayHavePorts() || p.IsICMP() || p.Offset > 0 || min(len(p.Payload), p.PayloadLen) < 4 {
-		return rules.NoPort, rules.NoPort
-	}
-	return int(be.Uint16(p.Payload)), int(be.Uint16(p.Payload[2:]))
+	return rules.NoPort, rules.NoPort
 }
 
 // FlowPorts returns the ports of p's source and destination. Those of an ICMP error are in its quote,

@@ -53,3 +53,8 @@ func (t TCP) ClampMSS(limit uint16) {
 		at += int(t[at+1])
 	}
 }
+
+// HasPorts reports whether a protocol's header starts with two ports.
+func HasPorts(proto uint8) bool {
+	return proto == ProtoUDP || proto == ProtoTCP || proto == ProtoDCCP || proto == ProtoSCTP || proto == ProtoUDPLite
+}

@@ -69,10 +69,10 @@ func Allowed(p *header.Packet) bool {
 	return p.Offset == 0 && !p.Src.Martian() && !p.IsError() && (!p.IsICMP() || p.Message() != nil)
 }
 
-// Error builds in buf the error of kind k about a packet, as out.
+// Error appends to buf the error of kind k about a packet, as out.
 func Error(out *header.Packet, buf []byte, k header.Kind, from rules.Addr, about *header.Packet, id uint32) {
 	h := header.IP{Src: from, Dst: about.Src, V6: about.V6, TTL: header.DefaultTTL, ID: id}
-	quote := about.Bytes[:min(len(about.Bytes), MaxLen(h.V6)-h.Len()-header.ICMPLen)]
+	quote := about.Bytes()[:min(len(about.Bytes()), MaxLen(h.V6)-h.Len()-header.ICMPLen)]
 	Build(out, buf, &h, k, quote)
 }
 
@@ -82,7 +82,7 @@ func IsPing(p *header.Packet) bool {
 	return m != nil && !p.More && (!p.V6 && m.Type() == header.ICMPEcho || p.V6 && m.Type() == header.ICMPv6Echo)
 }
 
-// Pong builds in buf the reply to a ping, as out.
+// Pong appends to buf the reply to a ping, as out.
 func Pong(out *header.Packet, buf []byte, ping *header.Packet, id uint32) {
 	h := header.IP{Src: ping.Dst, Dst: ping.Src, V6: ping.V6, TOS: ping.TOS &^ 3, TTL: header.DefaultTTL, ID: id}
 	k := header.Kind{Type: header.ICMPEchoReply, Rest: ping.Message().Rest()}
@@ -92,19 +92,17 @@ func Pong(out *header.Packet, buf []byte, ping *header.Packet, id uint32) {
 	Build(out, buf, &h, k, ping.Message().Body())
 }
 
-// Build builds in buf a message with header h, as out. It fills in h's protocol and length.
-func Build(out *header.Packet, buf []byte, h *header.IP, k header.Kind, body ...[]byte) {
-	h.Proto, h.PayloadLen = header.ProtoICMP, header.ICMPLen
-	if h.V6 {
-		h.Proto = header.ProtoICMPv6
-	}
-	for _, part := range body {
-		h.PayloadLen += len(part)
-	}
-	buf = k.Append(h.Append(buf[:0]))
-	for _, part := range body {
-		buf = append(buf, part...)
-	}
-	out.Set(h, buf)
-	out.Message().SetChecksum(out.MessageSum().Checksum())
+// Build appends to buf a message with header h, as out. buf must have the capacity for the headers.
+func Build(out *header.Packet, buf []byte, h *header.IP, k header.Kind, body []byte) {
+	out.IP, out.Body = *h, len(buf)+h.Len()
+	out.Buf = append(buf[:out.Body+header.ICMPLen], body...)
+	Finish(out, k)
+}
+
+// Finish writes the IP and ICMP headers of p, whose payload has room for k and then a message's body.
+func Finish(p *header.Packet, k header.Kind) {
+	p.Proto, p.PayloadLen = header.ICMPProto(p.V6), len(p.Payload())
+	p.WriteHeader()
+	k.Append(p.Payload()[:0])
+	p.Message().SetChecksum(p.MessageSum().Checksum())
 }

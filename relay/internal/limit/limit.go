@@ -2,6 +2,8 @@
 package limit
 
 import (
+	"math/bits"
+	"math/rand/v2"
 	"time"
 
 	"softwired/rules"
@@ -38,8 +40,25 @@ func (s *Shared) Allow(all, each Rate, party uint64, now time.Duration) bool {
 	return s.each[party>>54].Allow(each, now) && s.all.Allow(all, now)
 }
 
-// Hash spreads an address over the top bits of a word.
-func Hash(a rules.Addr) uint64 {
-	h := a.Hi ^ a.Lo*0xff51afd7ed558ccd
-	return (h ^ h>>32) * 0x9e3779b97f4a7c15
+// A Hasher spreads addresses over a word. It is keyed, so that nobody can aim at another's place in a table.
+type Hasher [4]uint64
+
+// NewHasher stretches a seed into keys.
+func NewHasher(seed uint64) (h Hasher) {
+	random := rand.NewPCG(seed, 1)
+	for i := range h {
+		h[i] = random.Uint64()
+	}
+	return h
+}
+
+// Mix folds the product of two words, as wyhash does.
+func Mix(a, b uint64) uint64 {
+	hi, lo := bits.Mul64(a, b)
+	return hi ^ lo
+}
+
+// Hash returns the hash of an address and one more word.
+func (h *Hasher) Hash(a rules.Addr, more uint64) uint64 {
+	return Mix(Mix(a.Hi^h[0], a.Lo^h[1])^h[2], more^h[3])
 }

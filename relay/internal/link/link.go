@@ -2,7 +2,6 @@
 package link
 
 import (
-	"math"
 	"net/netip"
 	"time"
 
@@ -94,13 +93,20 @@ func (l *Link) NextHop(v6 bool) header.MAC {
 	return l.learned[header.Family(v6)].MAC()
 }
 
-// Emit adds a frame to b, ahead of the one with the index before. It stands for weight received frames.
-func (l *Link) Emit(b *pktio.Burst, to header.MAC, etherType uint16, payload []byte, before, weight int) {
+// Frame writes a link header before p, and returns where in p's buffer the frame starts.
+func (l *Link) Frame(p *header.Packet, to header.MAC) int {
+	start := p.Start - l.HeaderLen()
+	header.PutEthernet(p.Buf[start:p.Start], to, l.MAC, l.VLAN, p.EtherType())
+	return start
+}
+
+// Emit adds a frame of the relay's own to b, ahead of the one with the index before.
+func (l *Link) Emit(b *pktio.Burst, to header.MAC, etherType uint16, payload []byte, before int) {
+	var room [header.LinkRoom]byte
+	header.PutEthernet(room[:], to, l.MAC, l.VLAN, etherType)
 	start := len(b.Arena)
-	b.Arena = append(header.AppendEthernet(b.Arena, to, l.MAC, l.VLAN, etherType), payload...)
-	b.Extras = append(b.Extras, pktio.Extra{
-		Offset: uint32(start), Len: uint16(len(b.Arena) - start), Out: l.Port, Before: uint16(before), Weight: uint16(min(weight, math.MaxUint16)),
-	})
+	b.Arena = append(append(b.Arena, room[:l.HeaderLen()]...), payload...)
+	b.Extras = append(b.Extras, pktio.Extra{Offset: uint32(start), Len: uint16(len(b.Arena) - start), Out: l.Port, Before: uint16(before)})
 }
 
 // Assume takes mac for that of the gateways until they say otherwise.

@@ -87,7 +87,7 @@ func advertise(out *header.Packet, buf []byte, target, to rules.Addr, mac header
 func buildND(out *header.Packet, buf []byte, k header.Kind, from, to, target rules.Addr, option uint8, mac header.MAC) {
 	var room [24]byte
 	body := appendMAC(append(header.AppendAddr6(room[:0], target), option, 1), mac)
-	icmp.Build(out, buf, &header.IP{Src: from, Dst: to, V6: true, TTL: onLink}, k, body)
+	icmp.Build(out, buf[:0], &header.IP{Src: from, Dst: to, V6: true, TTL: onLink}, k, body)
 }
 
 // join builds in buf an MLDv2 report (RFC 3810) for the solicited-node groups of two addresses,
@@ -107,6 +107,6 @@ func join(out *header.Packet, buf []byte, linkLocal, global rules.Addr) {
 	b := header.Kind{Type: header.ICMPv6ListenerReport, Rest: records}.Append(be.AppendUint64(h.Append(buf[:0]), routerAlert))
 	b = header.AppendAddr6(be.AppendUint32(b, listenToAllSources), solicitedGroup(linkLocal))
 	b = header.AppendAddr6(be.AppendUint32(b, listenToAllSources), solicitedGroup(global))
-	out.Parse(b, true)
+	out.Parse(b, 0, true)
 	out.Message().SetChecksum(out.MessageSum().Checksum())
 }

@@ -41,7 +41,7 @@ func (l *Link) Hear(m Message, now time.Duration) bool {
 func (n *Neighbors) Answer(b *pktio.Burst, index int, l *Link, m Message, sender header.MAC) {
 	if m.Target.Is4() {
 		answer := Message{Sender: m.Target, SenderMAC: l.MAC, Target: m.Sender}
-		l.Emit(b, m.SenderMAC, header.TypeARP, appendARP(n.buf[:0], answer, m.SenderMAC), index, 0)
+		l.Emit(b, m.SenderMAC, header.TypeARP, appendARP(n.buf[:0], answer, m.SenderMAC), index)
 		return
 	}
 	advertise(&n.made, n.buf[:], m.Target, m.Sender, l.MAC)
@@ -49,7 +49,7 @@ func (n *Neighbors) Answer(b *pktio.Burst, index int, l *Link, m Message, sender
 	if n.made.Dst == allNodes {
 		to = groupMAC(allNodes)
 	}
-	l.Emit(b, to, header.TypeIPv6, n.made.Bytes, index, 0)
+	l.Emit(b, to, header.TypeIPv6, n.made.Bytes(), index)
 }
 
 // Ask adds to b a question for the MAC of each gateway that has none fixed. The question goes to all
@@ -73,7 +73,7 @@ func (n *Neighbors) Ask(b *pktio.Burst, links *Links, now time.Duration) {
 			case gateway == (rules.Addr{}) || l.fixedMAC != 0 || !routine && !unknown:
 			case f == header.V4:
 				question := Message{Asks: true, Sender: l.Addr[f], SenderMAC: l.MAC, Target: gateway}
-				l.Emit(b, header.Broadcast, header.TypeARP, appendARP(n.buf[:0], question, 0), len(b.Frames), 0)
+				l.Emit(b, header.Broadcast, header.TypeARP, appendARP(n.buf[:0], question, 0), len(b.Frames))
 			default:
 				if rejoin || routine && !l.learned[f].Alive(now) {
 					join(&n.made, n.buf[:], l.LinkLocal, l.Addr[f])
@@ -91,5 +91,5 @@ func (n *Neighbors) Ask(b *pktio.Burst, links *Links, now time.Duration) {
 }
 
 func (n *Neighbors) multicast(b *pktio.Burst, l *Link) {
-	l.Emit(b, groupMAC(n.made.Dst), header.TypeIPv6, n.made.Bytes, len(b.Frames), 0)
+	l.Emit(b, groupMAC(n.made.Dst), header.TypeIPv6, n.made.Bytes(), len(b.Frames))
 }

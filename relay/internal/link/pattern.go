@@ -12,11 +12,9 @@ func newPattern(l *Link, v6 bool) (p Pattern) {
 	if v6 {
 		version = 6 << 4
 	}
-	copy(p.Want[:], append(header.AppendEthernet(nil, l.MAC, 0, l.VLAN, h.EtherType()), version))
-	mask := be.AppendUint16(header.AppendEthernet(nil, all, 0, 0, 0xffff), 0xf000)
-	if l.VLAN != 0 {
-		mask = be.AppendUint64(mask[:header.EthernetLen], 0x0fff_ffff_f0<<24)
-	}
-	copy(p.Mask[:], mask)
+	header.PutEthernet(p.Want[:], l.MAC, 0, l.VLAN, h.EtherType())
+	header.PutEthernet(p.Mask[:], all, 0, min(l.VLAN, 1)*0xfff, 0xffff)
+	be.PutUint16(p.Mask[12:], 0xffff)
+	p.Want[l.HeaderLen()], p.Mask[l.HeaderLen()] = version, 0xf0
 	return p
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
 
@@ -43,4 +44,10 @@ func NewTable(r *rules.Table, internet, access link.Config, previous *Table) *Ta
 		}
 	}
 	return t
+}
+
+// Refusals is the drop for each way in which nobody holds an address and port.
+var Refusals = [...]verdict.Verdict{
+	rules.NoRule: verdict.NoRule, rules.NoBinding: verdict.NoBinding, rules.ExcludedPort: verdict.ExcludedPort,
+	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
 }

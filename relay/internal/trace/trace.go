@@ -60,7 +60,7 @@ func (tr *Tracer) Divert(t *route.Table, frames []pktio.Frame, queries []rules.Q
 		return queries
 	}
 	return slices.DeleteFunc(queries, func(q rules.Query) bool {
-		address, port := tr.test(t, frames[q.Tag].Bytes(), &t.Routes[q.Path])
+		address, port := tr.test(t, frames[uint8(q.Tag)].Bytes(), &t.Routes[q.Path])
 		return port && (address || tr.holds(q.To) || tr.holds(rules.Addr{Lo: uint64(q.IP)}))
 	})
 }
@@ -85,18 +85,18 @@ func (tr *Tracer) test(t *route.Table, frame header.Ethernet, r *route.Route) (a
 		if !tunnel.Carries(p.Proto) || p.Offset > 0 {
 			break
 		}
-		rest, v6 = p.Payload, p.Proto == header.ProtoIPv6
+		rest, v6 = p.Payload(), p.Proto == header.ProtoIPv6
 	}
 	return address, port
 }
 
 // Before keeps the frame as it came, since the general path may rewrite it.
-func (tr *Tracer) Before(b *pktio.Burst, frame []byte) {
-	tr.event.Frame, tr.firstExtra = append(tr.event.Frame[:0], frame...), len(b.Extras)
+func (tr *Tracer) Before(b *pktio.Burst, frame *pktio.Frame) {
+	tr.event.Frame, tr.firstExtra = append(tr.event.Frame[:0], frame.Bytes()...), len(b.Extras)
 }
 
-// After reports the frame that Before kept, if the filter picks it.
-func (tr *Tracer) After(t *route.Table, b *pktio.Burst, o Outcome) {
+// After reports the frame that Before kept, which has this index, if the filter picks it.
+func (tr *Tracer) After(t *route.Table, b *pktio.Burst, index int, o Outcome) {
 	v := o.Verdict
 	if tr.Verdict != "" && tr.Verdict != v.String() && (tr.Verdict != "dropped" || !v.IsDrop()) {
 		return
@@ -108,6 +108,17 @@ func (tr *Tracer) After(t *route.Table, b *pktio.Burst, o Outcome) {
 	}
 	ev.From, ev.Verdict, ev.Dropped = o.From, v.String(), v.IsDrop()
 	ev.Domain, ev.Rule = t.Domains[r.Counters], t.Rules.RuleNumber(o.Match)
-	ev.Sent = pktio.Burst{Extras: b.Extras[tr.firstExtra:], Arena: b.Arena}
+	// Watchers get every frame as an Extra, wherever it was made.
+	sent, f := &ev.Sent, &b.Frames[index]
+	add := func(x pktio.Extra, frame []byte) {
+		x.Offset = uint32(len(sent.Arena))
+		sent.Extras, sent.Arena = append(sent.Extras, x), append(sent.Arena, frame...)
+	}
+	if sent.Reset(); f.Out != pktio.Nowhere {
+		add(pktio.Extra{Len: f.Len, Out: f.Out, Before: uint16(index), Weight: 1}, f.Bytes())
+	}
+	for _, x := range b.Extras[tr.firstExtra:] {
+		add(x, b.Arena[x.Offset:][:x.Len])
+	}
 	tr.see(ev)
 }

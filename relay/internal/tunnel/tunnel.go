@@ -24,17 +24,15 @@ func Carries(proto uint8) bool { return proto == header.ProtoIPv4 || proto == he
 // MTU is so low that IPv6 could not get through unfragmented.
 func SetsDF(mtu int) bool { return mtu >= header.IPv6MinMTU+header.IPv4Len }
 
-// Wrap builds in buf the tunnel packet for p, as out. The whole TOS is copied, and with it the
-// ECN field (RFC 6040, 4.1).
-func Wrap(out *header.Packet, buf []byte, p *header.Packet, from, to rules.Addr, mtu int, id uint32) {
-	h := header.IP{
-		Src: from, Dst: to, V6: !to.Is4(), PayloadLen: len(p.Bytes),
-		TOS: p.TOS, TTL: header.DefaultTTL, Proto: header.ProtoIPv4, ID: id, DF: p.DF,
+// Wrap makes p the tunnel packet that holds it. The whole TOS is kept, and with it the ECN field
+// (RFC 6040, 4.1).
+func Wrap(p *header.Packet, from, to rules.Addr, mtu int, id uint32) {
+	if p.Proto = header.ProtoIPv4; p.V6 {
+		p.Proto, p.DF = header.ProtoIPv6, SetsDF(mtu)
 	}
-	if p.V6 {
-		h.Proto, h.DF = header.ProtoIPv6, SetsDF(mtu)
-	}
-	out.Set(&h, append(h.Append(buf[:0]), p.Bytes...))
+	p.Src, p.Dst, p.V6, p.TTL, p.ID = from, to, !to.Is4(), header.DefaultTTL, id
+	p.Body, p.PayloadLen, p.Offset, p.More, p.HasID = p.Start, p.Size(), 0, false, false
+	p.WriteHeader()
 }
 
 // The values of the ECN field.

@@ -9,10 +9,9 @@ import (
 // shortestQuote is the least that may stand before extensions (RFC 4884, 5.1).
 const shortestQuote = 128
 
-var padding [shortestQuote]byte
-
-// translateError is sections 4.3 and 5.3. h is the translated outer header.
-func translateError(out *header.Packet, buf []byte, h *header.IP, p, quote *header.Packet, m *Mapping) verdict.Verdict {
+// translateError is sections 4.3 and 5.3. The quote's payload stays where it is, and the three
+// headers before it are written anew.
+func translateError(p, quote *header.Packet, m *Mapping) verdict.Verdict {
 	// The checksum is made anew, which would hide damage if it were not checked here.
 	if p.MessageSum().Checksum() != 0 {
 		return verdict.BadChecksum
@@ -27,32 +26,59 @@ func translateError(out *header.Packet, buf []byte, h *header.IP, p, quote *head
 	} else {
 		k, ok = kindTo6(p.Message(), quote, m)
 	}
-	var inner header.IP
-	if !ok || translateHeader(&inner, quote, m.QuoteSrc, m.QuoteDst, m.ID) != verdict.OK {
+	if !ok || !quotable(quote) {
 		return verdict.Untranslatable
 	}
 
-	// The quote is put together at the end of buf, clear of the message that is built at its start.
-	limit := icmp.MaxLen(h.V6)
-	h.HasID, h.DF = false, false
-	room := limit - h.Len() - header.ICMPLen
-	body := inner.Append(buf[limit:limit])
-	body = append(body, quote.Payload[:min(len(quote.Payload), room-len(body))]...)
-	if v := translatePayload(body[inner.Len():], &quote.IP, &inner); v != verdict.OK {
-		return v
+	translateFields(&p.IP, m.Src, m.Dst, m.ID)
+	p.HasID, p.DF = false, false
+	proto, before := quote.Proto, header.Addresses(quote.Src, quote.Dst)
+	translateFields(&quote.IP, m.QuoteSrc, m.QuoteDst, m.ID)
+	room := icmp.MaxLen(p.V6) - p.Len() - header.ICMPLen
+	at, n := p.Body+header.ICMPLen+quote.Body, min(len(quote.Payload()), room-quote.Len())
+	quote.Buf, quote.Body = p.Buf[:at+n], at
+	if quote.Offset == 0 {
+		Transport(quote.Payload(), proto, quote.PayloadLen, before, header.Addresses(quote.Src, quote.Dst))
 	}
 
-	// Extensions stay if they fit whole, at the quote's expense. A part of them would fail their checksum.
-	unit := k.QuoteUnit(h.V6)
-	if len(extensions) == 0 || unit == 0 || len(extensions) > room-shortestQuote {
-		icmp.Build(out, buf, h, k, body)
-		return verdict.OK
+	if quoted := keepExtensions(p, quote, k.QuoteUnit(p.V6), room, extensions, m); quoted > 0 {
+		k = k.WithQuoteLen(quoted, p.V6)
+	} else {
+		p.Buf = quote.Buf
 	}
-	n := min(len(body), room-len(extensions))
+	quote.WriteHeader()
+	p.Body = quote.Start - header.ICMPLen
+	icmp.Finish(p, k)
+	return verdict.OK
+}
+
+// quotable is Check for a quote, which may be cut short anywhere but in an echo's header.
+func quotable(q *header.Packet) bool {
+	m := q.Message()
+	return translatable(q) && !(q.V6 && q.Offset+q.PayloadLen > header.MaxLen-header.IPv4Len) &&
+		(!q.IsICMP() || q.Offset > 0 || m != nil && m.IsEcho(q.V6))
+}
+
+// keepExtensions moves the quote's payload up against the extensions at the end of p, cut or padded
+// to a whole number of units, and returns the quote's length. It returns 0 if they do not fit whole,
+// since a part of them would fail their checksum.
+func keepExtensions(p, quote *header.Packet, unit, room int, extensions []byte, m *Mapping) int {
+	if len(extensions) == 0 || unit == 0 || len(extensions) > room-shortestQuote {
+		return 0
+	}
+	n := min(quote.Len()+len(quote.Payload()), room-len(extensions))
 	if n > shortestQuote {
 		n -= n % unit
 	}
-	pad := padding[min(n, shortestQuote):]
-	icmp.Build(out, buf, h, k.WithQuoteLen(n+len(pad), h.V6), body[:n], pad, extensions)
-	return verdict.OK
+	padded := max(n, shortestQuote)
+	if before := p.Len() + header.ICMPLen + padded; len(p.Buf)-len(extensions)-before < header.Headroom {
+		buf := m.Room(before + len(extensions))
+		p.Buf = append(buf[:len(buf)+before], extensions...)
+	}
+	end := len(p.Buf) - len(extensions)
+	at := end - padded + quote.Len()
+	moved := copy(p.Buf[at:], quote.Payload()[:n-quote.Len()])
+	clear(p.Buf[at+moved : end])
+	quote.Buf, quote.Body = p.Buf[:end], at
+	return padded
 }

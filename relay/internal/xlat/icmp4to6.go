@@ -42,7 +42,7 @@ func unreachableTo6(msg header.ICMP, quote *header.Packet, m *Mapping) (header.K
 	case header.CodeFragmentationNeeded:
 		mtu := int(uint16(msg.Rest()))
 		if mtu == 0 {
-			mtu = plateauBelow(header.IPv4(quote.Bytes).TotalLen())
+			mtu = plateauBelow(header.IPv4(quote.Bytes()).TotalLen())
 		}
 		k = icmp.TooBig(true, min(mtu+Growth, m.MTU6, m.MTU4+Growth))
 	default:

@@ -20,54 +20,39 @@ type Mapping struct {
 	QuoteSrc, QuoteDst rules.Addr // of an ICMP error's quote
 	MTU4, MTU6         int        // of the next hop on each side
 	ID                 uint32     // for an IPv4 result that has none of its own
+
+	// Room returns a buffer to which n bytes can be appended, for an ICMP error that outgrows its own.
+	Room func(n int) []byte
 }
 
-// Translate builds in buf the packet p in the other family, as out.
-// If p is an ICMP error, quote is the packet in it. ICMP must not be fragmented.
-func Translate(out *header.Packet, buf []byte, p, quote *header.Packet, m *Mapping) verdict.Verdict {
-	var h header.IP
-	if v := translateHeader(&h, p, m.Src, m.Dst, m.ID); v != verdict.OK {
-		return v
-	}
-	if p.IsError() {
-		return translateError(out, buf, &h, p, quote, m)
-	}
-	if p.Offset == 0 && len(p.Payload) < shortestHeader(p) {
-		return verdict.Truncated
-	}
-	out.Set(&h, append(h.Append(buf[:0]), p.Payload...))
-	if h.V6 && h.Proto == header.ProtoUDP && h.Offset == 0 && header.UDP(out.Payload).Checksum() == 0 {
-		return supplyChecksum(out)
-	}
-	return translatePayload(out.Payload, &p.IP, &h)
-}
-
-// translateHeader is sections 4.1 and 5.1.
-func translateHeader(h *header.IP, p *header.Packet, src, dst rules.Addr, id uint32) verdict.Verdict {
-	*h = p.IP
-	h.V6, h.Src, h.Dst = !p.V6, src, dst
+// Check says whether p has a form in the other family, and enough of its transport header for that.
+func Check(p *header.Packet) verdict.Verdict {
 	switch {
-	case p.IsICMP():
-		h.Proto = header.ProtoICMP + header.ProtoICMPv6 - p.Proto
-	// These numbers would mean something to the other family that the sender had no right to say.
-	case p.Nested, header.IsExtension(p.Proto), p.Proto == header.ProtoICMP, p.Proto == header.ProtoICMPv6, p.Proto == header.ProtoIGMP:
+	case !translatable(p):
+		return verdict.Untranslatable
+	case p.Offset+p.PayloadLen > header.MaxLen-header.IPv4Len:
+		return verdict.TooBig
+	case p.Offset > 0:
+	case p.PayloadLen < ShortestHeader(p):
+		return verdict.Truncated
+	case p.IsICMP() && !p.IsError() && !p.Message().IsEcho(p.V6):
 		return verdict.Untranslatable
 	}
-	if h.V6 {
-		h.HasID = p.IsFragment()
-		return verdict.OK
-	}
-	if h.Offset+h.PayloadLen > header.MaxLen-header.IPv4Len {
-		return verdict.TooBig
-	}
-	if !p.HasID {
-		h.ID, h.DF = id, header.IPv4Len+h.PayloadLen > LargestWithoutDF
-	}
-	h.HasID = false
 	return verdict.OK
 }
 
-func shortestHeader(p *header.Packet) int {
+func translatable(p *header.Packet) bool { return !p.Nested && !Reserved(p.Proto) || p.IsICMP() }
+
+// Reserved reports whether a protocol's number would mean something to the other family that the
+// sender had no right to say.
+func Reserved(proto uint8) bool {
+	const all = 1<<header.ProtoHopByHop | 1<<header.ProtoICMP | 1<<header.ProtoIGMP | 1<<header.ProtoRouting |
+		1<<header.ProtoFragment | 1<<header.ProtoICMPv6 | 1<<header.ProtoDestOptions
+	return uint64(all)>>proto&1 != 0
+}
+
+// ShortestHeader returns how much of its payload p needs to be translated.
+func ShortestHeader(p *header.Packet) int {
 	switch {
 	case p.Proto == header.ProtoTCP:
 		return header.TCPLen
@@ -79,67 +64,41 @@ func shortestHeader(p *header.Packet) int {
 	return 0
 }
 
-// translatePayload is sections 4.5 and 5.5, and the echoes of 4.2 and 5.2. In a quote, the
-// payload may end before its checksum.
-func translatePayload(payload []byte, from, to *header.IP) verdict.Verdict {
-	if from.Offset > 0 {
-		return verdict.OK
+// Translate rewrites p, which passed Check, for the other family. If p is an ICMP error, quote is
+// the packet in it, and is spent. ICMP must not be fragmented.
+func Translate(p, quote *header.Packet, m *Mapping) verdict.Verdict {
+	if p.IsError() {
+		return translateError(p, quote, m)
 	}
-	before, after := header.Addresses(from.Src, from.Dst), header.Addresses(to.Src, to.Dst)
-	switch to.Proto {
-	case header.ProtoTCP:
-		if len(payload) >= header.TCPChecksumOffset+2 {
-			header.Adjust(payload[header.TCPChecksumOffset:], before, after)
+	if !p.V6 && LacksChecksum(p) {
+		if p.More {
+			return verdict.ZeroChecksumFragment
 		}
-	case header.ProtoUDP:
-		if u := header.UDP(payload); len(u) >= header.UDPLen && u.Checksum() != 0 {
-			header.Adjust(u[header.UDPChecksumOffset:], before, after)
-			u.SetChecksum(u.Checksum())
+		if !SupplyChecksum(p.Payload(), header.Addresses(p.Src, p.Dst)) {
+			return verdict.Malformed
 		}
-	case header.ProtoICMP, header.ProtoICMPv6:
-		return translateEcho(payload, from, to)
 	}
+	if p.Offset == 0 {
+		Transport(p.Payload(), p.Proto, p.PayloadLen, header.Addresses(p.Src, p.Dst), header.Addresses(m.Src, m.Dst))
+	}
+	translateFields(&p.IP, m.Src, m.Dst, m.ID)
+	p.WriteHeader()
 	return verdict.OK
 }
 
-func translateEcho(m header.ICMP, from, to *header.IP) verdict.Verdict {
-	if len(m) < header.ICMPLen || !m.IsEcho(from.V6) {
-		return verdict.Untranslatable
+// translateFields is sections 4.1 and 5.1.
+func translateFields(h *header.IP, src, dst rules.Addr, id uint32) {
+	h.V6, h.Src, h.Dst, h.Proto = !h.V6, src, dst, Proto(h.Proto)
+	if !h.V6 && !h.HasID {
+		h.ID, h.DF = id, header.IPv4Len+h.PayloadLen > LargestWithoutDF
 	}
-	covered := func(h *header.IP) header.Sum {
-		if h.V6 {
-			return header.Pseudo(h.Src, h.Dst, header.ProtoICMPv6, h.PayloadLen).Add(uint64(m.Type()) << 8)
-		}
-		return header.Sum(m.Type()) << 8
-	}
-	before := covered(from)
-	switch m.Type() {
-	case header.ICMPEcho:
-		m.SetType(header.ICMPv6Echo)
-	case header.ICMPEchoReply:
-		m.SetType(header.ICMPv6EchoReply)
-	case header.ICMPv6Echo:
-		m.SetType(header.ICMPEcho)
-	case header.ICMPv6EchoReply:
-		m.SetType(header.ICMPEchoReply)
-	}
-	header.Adjust(m.Checksum(), before, covered(to))
-	// An IPv4 reply of nothing but zeros sums to the other zero, which no adjustment can reach.
-	if !to.V6 && len(m) == to.PayloadLen && header.Sum(0).Bytes(m) == 0 {
-		m.SetChecksum(0xffff)
-	}
-	return verdict.OK
+	h.HasID = h.V6 && h.IsFragment()
 }
 
-// supplyChecksum gives a UDP datagram the checksum that IPv6 demands (section 4.5).
-func supplyChecksum(p *header.Packet) verdict.Verdict {
-	u := header.UDP(p.Payload)
-	switch {
-	case p.More:
-		return verdict.ZeroChecksumFragment
-	case u.Length() < header.UDPLen || u.Length() > len(u):
-		return verdict.Malformed
+// Proto returns a protocol's number in the other family.
+func Proto(proto uint8) uint8 {
+	if proto == header.ProtoICMP || proto == header.ProtoICMPv6 {
+		return header.ProtoICMP + header.ProtoICMPv6 - proto
 	}
-	u.SetChecksum(header.Pseudo(p.Src, p.Dst, header.ProtoUDP, u.Length()).Bytes(u[:u.Length()]).Checksum())
-	return verdict.OK
+	return proto
 }

@@ -44,7 +44,7 @@ func (m *Map) Back(p, quote *header.Packet) bool { return rewrite(p, quote, &m.b
 
 func rewrite(p, quote *header.Packet, table *[1 << 16]uint16, at int) bool {
 	if p.IsError() {
-		touched := quote.Payload[:min(len(quote.Payload), header.TCPLen)]
+		touched := quote.Payload()[:min(len(quote.Payload()), header.TCPLen)]
 		before := header.Sum(0).Bytes(touched)
 		ok := !quote.IsError() && rewrite(quote, nil, table, 2-at)
 		header.Adjust(p.Message().Checksum(), before, header.Sum(0).Bytes(touched))
@@ -64,12 +64,12 @@ func rewrite(p, quote *header.Packet, table *[1 << 16]uint16, at int) bool {
 	default:
 		return false
 	}
-	old := be.Uint16(p.Payload[at:])
+	old := be.Uint16(p.Payload()[at:])
 	if table[old] == 0 {
 		return false
 	}
-	be.PutUint16(p.Payload[at:], table[old])
-	if u := header.UDP(p.Payload); len(u) >= checksum+2 && (p.Proto != header.ProtoUDP || u.Checksum() != 0) {
+	be.PutUint16(p.Payload()[at:], table[old])
+	if u := header.UDP(p.Payload()); len(u) >= checksum+2 && (p.Proto != header.ProtoUDP || u.Checksum() != 0) {
 		if header.Adjust(u[checksum:], header.Sum(old), header.Sum(table[old])); p.Proto == header.ProtoUDP {
 			u.SetChecksum(u.Checksum())
 		}

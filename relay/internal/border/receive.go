@@ -1,0 +1,63 @@
+package border
+
+import (
+	"unsafe"
+
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/link"
+	"softwired/relay/internal/verdict"
+)
+
+// A frame has the room that its packet may need.
+var _ [pktio.Headroom + header.EthernetLen - header.Headroom]struct{}
+
+// receive is the start of the general path.
+func (r *Router) receive() verdict.Verdict {
+	buf := unsafe.Slice((*byte)(unsafe.Add(r.frame.Data, -pktio.Headroom)), pktio.Headroom+int(r.frame.Len))
+	frame := header.Ethernet(buf[pktio.Headroom:])
+	if len(frame) < header.EthernetLen || len(frame) < frame.Len() {
+		return verdict.Truncated
+	}
+	if r.job.port == pktio.Internet|pktio.Access {
+		r.job.port = pktio.Access
+		if frame.VLAN() == r.table.Links[pktio.Internet].VLAN {
+			r.job.port = pktio.Internet
+		}
+	}
+	on, group := &r.table.Links[r.job.port], frame.Dst().IsGroup()
+	switch {
+	case frame.VLAN() != on.VLAN:
+		return verdict.WrongVLAN
+	case frame.Dst() != on.MAC && !group:
+		return verdict.WrongMAC
+	}
+
+	r.sender = frame.Src()
+	p, start, kind := &r.received, pktio.Headroom+frame.Len(), frame.Type()
+	if kind == header.TypeARP {
+		m, v := link.ParseARP(buf[start:])
+		return r.neighbor(m, v, header.TypeARP, buf[start:])
+	}
+	if kind != header.TypeIPv4 && kind != header.TypeIPv6 {
+		return verdict.NotIP
+	}
+	if v := p.Parse(buf, start, kind == header.TypeIPv6); v != verdict.OK {
+		return v
+	}
+	if r.job.peer = p.Src; group || p.V6 && p.Dst.Martian() && (p.Dst == on.LinkLocal || link.IsND(p)) {
+		return r.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
+	}
+	return r.sort(p)
+}
+
+// sort sends a packet that came for the relay's MAC on its way.
+func (r *Router) sort(p *header.Packet) verdict.Verdict {
+	switch {
+	case r.job.port == pktio.Access:
+		return r.fromAccess(p)
+	case r.table.Links.Owns(p.Dst):
+		return r.local(p)
+	}
+	return r.fromInternet(p)
+}

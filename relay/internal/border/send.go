@@ -1,0 +1,64 @@
+package border
+
+import (
+	"math"
+	"slices"
+	"unsafe"
+
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/verdict"
+)
+
+// room returns a buffer in the burst's arena, to which a packet of n bytes can be appended. What the
+// relay makes is made there, and so is copied only once more, into a port's buffer.
+func (r *Router) room(n int) []byte {
+	const line = 64 // copies are faster from the start of a cache line
+	b := r.burst
+	start := len(b.Arena)
+	end := (start + header.Headroom + n + line - 1) &^ (line - 1)
+	b.Arena = slices.Grow(b.Arena, end-start)[:end]
+	return b.Arena[start : start+header.Headroom : end]
+}
+
+// send passes p to a port's gateway, cut into fragments if it is longer than size.
+func (r *Router) send(port pktio.Port, p *header.Packet, size int) verdict.Verdict {
+	to := r.table.Links[port].NextHop(p.V6)
+	if to == 0 {
+		return verdict.NoGateway
+	}
+	if p.Size() <= size {
+		r.emit(port, to, p)
+	} else {
+		r.sendCut(port, to, p, size)
+	}
+	return verdict.Forwarded
+}
+
+// sendCut is send to any station.
+func (r *Router) sendCut(port pktio.Port, to header.MAC, p *header.Packet, size int) {
+	for piece := range r.cutter.Pieces(p, &r.piece, size, r.room) {
+		r.emit(port, to, piece)
+	}
+}
+
+// emit has p leave from where it lies. The first frame of each job answers for those that went into it.
+func (r *Router) emit(port pktio.Port, to header.MAC, p *header.Packet) {
+	start, weight := r.table.Links[port].Frame(p, to), r.job.weight
+	r.job.weight, r.job.bytes = 0, r.job.bytes+p.Size()
+	base, length := unsafe.Pointer(unsafe.SliceData(p.Buf)), uint16(len(p.Buf)-start)
+	if f := r.frame; base == unsafe.Add(f.Data, -pktio.Headroom) {
+		f.Shift, f.Len, f.Out = int16(start-pktio.Headroom), length, port
+		r.before++
+		return
+	}
+	b := r.burst
+	offset := uintptr(base) - uintptr(unsafe.Pointer(unsafe.SliceData(b.Arena)))
+	if offset >= uintptr(len(b.Arena)) { // the arena has grown, and moved, since p was made
+		offset, b.Arena = uintptr(len(b.Arena)), append(b.Arena, p.Buf...)
+	}
+	b.Extras = append(b.Extras, pktio.Extra{})
+	x := &b.Extras[len(b.Extras)-1]
+	x.Offset, x.Len, x.Out = uint32(int(offset)+start), length, port
+	x.Before, x.Weight = uint16(r.before), uint16(min(weight, math.MaxUint16))
+}

@@ -1,0 +1,93 @@
+package fast
+
+import (
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/route"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
+)
+
+// turns are the packets of one trip that go from one subscriber to another. Their sources are proved.
+type turns struct {
+	n       int
+	queries [pktio.MaxBurst]rules.Query // for their destinations
+	sources [pktio.MaxBurst]struct{ ip, path uint32 }
+}
+
+// add notes the packet that q proved, if it is TCP or UDP and its route lets it turn round.
+func (t *turns) add(q *rules.Query, r *route.Route, proto uint8, dst uint32, port uint16) {
+	if r.Hairpin && !r.Explicit && transports[proto].checksum != 0 {
+		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
+		to.IP, to.Port, to.Tag, from.ip, from.path = dst, port, q.Tag, q.IP, q.Path
+		t.n++
+	}
+}
+
+// turnRound sends on the turns whose two subscribers both have the carrier c. Such a packet is IPv6
+// before and after, so one header is written over the other.
+func (p *Path) turnRound(c route.Carrier) (done int) {
+	queries := p.turns.queries[:p.turns.n]
+	p.table.Rules.Resolve(queries)
+	for i := range queries {
+		q, source := &queries[i], p.turns.sources[uint8(i)]
+		from, to, f := &p.table.Routes[source.path], &p.table.Routes[q.Path], p.frame(q)
+		if to.Carrier != c || to.Explicit {
+			continue
+		}
+		var length int
+		if c == route.Translated {
+			length = p.turnTranslated(f, q, from, to, source.ip)
+		} else {
+			length = p.turnTunnelled(f, q, from, to)
+		}
+		if length > 0 {
+			p.domains[from.Counters].Up.Add(1, length)
+			done++
+		}
+	}
+	return done
+}
+
+// turnTranslated returns the length of the packet that leaves, or 0 if it left f alone.
+func (p *Path) turnTranslated(f *pktio.Frame, q *rules.Query, from, to *route.Route, source uint32) int {
+	w := at[window](f, p, -at6)
+	first := be.Uint64(w[at6:])
+	payload, proto := w.payload(int(uint16(first>>16))), uint8(first>>8)
+	length, df := header.IPv4Len+len(payload), 0
+	if length > xlat.LargestWithoutDF {
+		df = 1
+	}
+	if length > int(to.Longest[df]) || proto == header.ProtoUDP && header.UDP(payload).Checksum() == 0 {
+		return 0
+	}
+	src := to.DMR.Embed(source)
+	before := header.Addresses(header.ReadAddr6(w[at6+8:]), header.ReadAddr6(w[at6+24:]))
+	xlat.Transport(payload, proto, len(payload), before, header.Addresses(src, q.To))
+	clamp(payload, proto, from)
+	clamp(payload, proto, to)
+	const flowLabel = 0xfffff << 32
+	p.put6((*[atTransport]byte)(w[:]), first&^flowLabel-1, src, q.To)
+	p.finish(f, pktio.Access, 0, length+xlat.Growth)
+	return length + xlat.Growth
+}
+
+// turnTunnelled is turnTranslated for IPv4 in IPv6.
+func (p *Path) turnTunnelled(f *pktio.Frame, q *rules.Query, from, to *route.Route) int {
+	shift := 0
+	if q.Tag&tagLimited != 0 {
+		shift = limitLen
+	}
+	inner := at[cargo](f, p, shift+header.IPv6Len)
+	length, tos := inner.read(false)
+	if length > int(to.Longest[0]) || q.To == to.Relay {
+		return 0
+	}
+	if inner.hop(false); from.MSS|to.MSS > 0 {
+		inner.clamp(false, length, from)
+		inner.clamp(false, length, to)
+	}
+	p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, shift-linkRoom), outer6(false, tos, length), to.Relay, q.To)
+	p.finish(f, pktio.Access, shift, length+header.IPv6Len)
+	return length + header.IPv6Len
+}

@@ -1,0 +1,192 @@
+package fast
+
+import (
+	"softwired/pktio"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/route"
+	"softwired/rules"
+)
+
+// Forward decides what it can of frames, and returns the indexes of the others.
+func (p *Path) Forward(frames []pktio.Frame, from pktio.Port) (left []uint8) {
+	p.frames, p.ids, p.forwarded, p.dropped = frames, *p.sharedIDs, 0, 0
+	if from&pktio.Internet != 0 {
+		p.down()
+	}
+	if from&pktio.Access != 0 {
+		p.up()
+	}
+	p.tally.Forwarded += uint64(p.forwarded)
+	*p.sharedIDs = p.ids
+	if p.forwarded == len(frames) {
+		return nil
+	}
+	// With no branch: which frames are left is not something a processor can guess.
+	n := uint(0)
+	for i := range frames {
+		out := frames[i].Out
+		p.passed[n%pktio.MaxBurst], frames[i].Out = uint8(i), out&^dropped
+		if out == pktio.Nowhere {
+			n++
+		}
+	}
+	return p.passed[:n]
+}
+
+func (p *Path) busy() bool { return p.forwarded+p.dropped < len(p.frames) }
+
+func (p *Path) down() {
+	in, out, carriers := &p.table.Links[pktio.Internet], &p.table.Links[pktio.Access], p.table.Carriers
+	for _, v6 := range [...]bool{false, true} {
+		family := route.Translated | route.FourInSix | route.FourInFour
+		if v6 {
+			family = route.SixInFour | route.SixInSix
+		}
+		if carriers&family == 0 || !p.busy() {
+			continue
+		}
+		p.from(in, v6)
+		plain, other := p.admit(v6, 0)
+		done := 0
+		for c := route.Translated; c <= route.SixInSix && len(plain) > 0; c <<= 1 {
+			if carriers&family&c != 0 && p.to(out, c.Outer6()) {
+				done += pick(c, p.loops.translateTo6, p.loops.wrapIn6, p.loops.wrapIn4)(p, plain, c)
+			}
+		}
+		rest := p.rest(plain, other, done)
+		done = 0
+		for c := route.Translated; c <= route.SixInSix && len(rest) > 0; c <<= 1 {
+			if carriers&family&c != 0 && p.to(out, c.Outer6()) {
+				done += pick(c, (*Path).translateTo6, (*Path).wrapIn6, (*Path).wrapIn4)(p, rest, c)
+			}
+		}
+		if p.forwarded += done; done < len(rest) && !v6 && !p.tracer.On() {
+			p.refuseDown(rest)
+		}
+	}
+}
+
+func (p *Path) up() {
+	in, out := &p.table.Links[pktio.Access], &p.table.Links[pktio.Internet]
+	for c := route.Translated; c <= route.SixInSix && p.busy(); c <<= 1 {
+		if p.table.Carriers&c == 0 || !p.to(out, c.Inner6()) {
+			continue
+		}
+		var plain, other []rules.Query
+		switch p.from(in, c.Outer6()); {
+		case c == route.Translated:
+			plain, other = p.admitSources()
+		case c.Outer6():
+			plain, other = p.admit(c.Inner6(), header.IPv6Len)
+		default:
+			plain, other = p.admit(c.Inner6(), header.IPv4Len)
+		}
+		done := 0
+		if len(plain) > 0 {
+			done = pick(c, p.loops.translateTo4, p.loops.unwrapFrom6, p.loops.unwrapFrom4)(p, plain, c)
+		}
+		rest := p.rest(plain, other, done)
+		p.turns.n = 0
+		done = pick(c, (*Path).translateTo4, (*Path).unwrapFrom6, (*Path).unwrapFrom4)(p, rest, c)
+		if p.forwarded += done; done == len(rest) || p.tracer.On() {
+			continue
+		}
+		if p.turns.n > 0 && p.to(in, true) {
+			p.forwarded += p.turnRound(c)
+		}
+		if done+p.turns.n < len(rest) && c&(route.Translated|route.FourInSix) != 0 {
+			p.refuseUp(rest, c)
+		}
+	}
+}
+
+// pick returns the loop for a carrier.
+func pick(c route.Carrier, translate, over6, over4 rewrite) rewrite {
+	switch {
+	case c == route.Translated:
+		return translate
+	case c.Outer6():
+		return over6
+	}
+	return over4
+}
+
+// admit returns the answered queries for the packets of a family that start outerLen bytes into the
+// IP header: the plain ones, for the assembly, and the others.
+func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
+	if v6 {
+		if p.passAll() {
+			p.plain = p.loops.admit6(p, outerLen)
+		}
+		queries := p.queries[:p.admit6(outerLen)]
+		p.table.Rules.Resolve6(queries)
+		return p.split(queries)
+	}
+	if p.passAll() {
+		p.plain = p.loops.admit4(p, outerLen)
+	}
+	return p.resolve(p.admit4(outerLen))
+}
+
+// admitSources is admit for translated packets from subscribers.
+func (p *Path) admitSources() (plain, other []rules.Query) {
+	shift, fixed := p.table.Rules.Stamp()
+	if p.passAll() {
+		p.plain = p.loops.admitTranslated(p, int(shift))
+	}
+	n, portless := p.admitTranslated(int(shift))
+	if !fixed {
+		p.table.Rules.GuessAll(p.queries[:n])
+	}
+	return p.resolve(n, portless)
+}
+
+// passAll readies an admission. It reports whether there is assembly; if not, the Go loops get every frame.
+func (p *Path) passAll() bool {
+	if p.plain, p.nPassed = 0, 0; p.loops != nil {
+		return true
+	}
+	for i := range p.frames {
+		p.passed[uint8(i)] = uint8(i)
+	}
+	p.nPassed = len(p.frames)
+	return false
+}
+
+// resolve answers the first n queries, of which some may be portless.
+func (p *Path) resolve(n int, portless bool) (plain, other []rules.Query) {
+	queries := p.queries[:n]
+	if p.table.Rules.Resolve(queries); portless {
+		for i := range queries[p.plain:] {
+			if q := &queries[p.plain+i]; q.Tag&tagPortless != 0 && p.table.Rules.Shared(q.IP) {
+				q.Path = 0
+			}
+		}
+	}
+	return p.split(queries)
+}
+
+// split parts the assembly's queries from the others, without those that a trace wants.
+func (p *Path) split(queries []rules.Query) (plain, other []rules.Query) {
+	if plain, other = queries[:p.plain], queries[p.plain:]; p.tracer.On() {
+		return p.tracer.Divert(p.table, p.frames, plain), p.tracer.Divert(p.table, p.frames, other)
+	}
+	return plain, other
+}
+
+// rest counts the plain frames that are done, and returns the queries for all that are not.
+func (p *Path) rest(plain, other []rules.Query, done int) []rules.Query {
+	if p.forwarded += done; done == len(plain) {
+		return other
+	}
+	n := len(plain)
+	if done > 0 {
+		n = 0
+		for i := range plain {
+			if plain[n] = plain[i]; p.frame(&plain[i]).Out == pktio.Nowhere {
+				n++
+			}
+		}
+	}
+	return append(plain[:n], other...)
+}

@@ -1,0 +1,70 @@
+package fragment
+
+import "bytes"
+
+// cellSize holds a packet from a link with the usual MTU in one piece.
+const cellSize = 1600
+
+// cells are the memory for fragments that are kept. One fragment is a chain of them, known by its
+// first. Cell 0 is none.
+type cells struct {
+	data [][cellSize]byte
+	info []cell
+	free stack
+}
+
+type cell struct {
+	next   uint16
+	used   uint16
+	frames uint16 // how many received frames the chain stands for
+}
+
+func newCells(n int) cells {
+	return cells{data: make([][cellSize]byte, n+1), info: make([]cell, n+1), free: newStack(n)}
+}
+
+func cellsFor(n int) int { return (n + cellSize - 1) / cellSize }
+
+// store copies b into a new chain. There must be enough free cells.
+func (c *cells) store(b []byte, frames int) (first uint16) {
+	for link := &first; len(b) > 0; link = &c.info[*link].next {
+		*link = c.free.pop()
+		n := copy(c.data[*link][:], b)
+		c.info[*link], b = cell{used: uint16(n), frames: uint16(frames)}, b[n:]
+	}
+	return first
+}
+
+// endsWith reports whether a chain's last bytes are b.
+func (c *cells) endsWith(first uint16, b []byte) bool {
+	skip := c.size(first) - len(b)
+	for at := first; at != 0; at = c.info[at].next {
+		part := c.data[at][:c.info[at].used]
+		n := min(skip, len(part))
+		if part, skip = part[n:], skip-n; !bytes.HasPrefix(b, part) {
+			return false
+		}
+		b = b[len(part):]
+	}
+	return true
+}
+
+func (c *cells) size(first uint16) (n int) {
+	for at := first; at != 0; at = c.info[at].next {
+		n += int(c.info[at].used)
+	}
+	return n
+}
+
+func (c *cells) appendTo(b []byte, first uint16) []byte {
+	for at := first; at != 0; at = c.info[at].next {
+		b = append(b, c.data[at][:c.info[at].used]...)
+	}
+	return b
+}
+
+func (c *cells) release(first uint16) {
+	for at := first; at != 0; at = c.info[at].next {
+		c.free.push(at)
+	}
+}

@@ -22,9 +22,9 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 		},
 		input:   domains,
 		shapeAt: map[shape]uint32{vacant: 0},
-		outerAt: map[outerKey]origin{},
 	}
-	b.claims = make([]claim, 0, countClaims(domains))
+	rules, others := countClaims(domains)
+	b.rules, b.claims, b.outerAt = make([]rule, 0, rules+1), make([]claim, 0, rules+others), make(map[outerKey]int32, rules)
 	named := map[string]int{}
 	for i := range domains {
 		d := &domains[i]
@@ -38,6 +38,7 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 		b.domains = append(b.domains, *d)
 		b.domains[i].Bindings = nil
 	}
+	b.outerAt = nil
 	if err := b.placeClaims(own); err != nil {
 		return nil, err
 	}
@@ -55,7 +56,7 @@ type builder struct {
 	claims        []claim
 	shapeAt       map[shape]uint32
 	pathAt        map[pathKey]uint32
-	outerAt       map[outerKey]origin
+	outerAt       map[outerKey]int32
 	coverPrefixes []netip.Prefix
 }
 
@@ -114,9 +115,9 @@ func (b *builder) addRule(at origin, d *Domain, r *Rule) error {
 	}
 	key := outerKey{at.domain, l.outer, l.inner.Addr().Is6()}
 	if other, taken := b.outerAt[key]; taken && !key.inner6 {
-		return fmt.Errorf("rule %d has the prefix %s too, so a subscriber could not tell which rule is its own; change one", other.rule, l.outer)
+		return fmt.Errorf("rule %d has the prefix %s too, so a subscriber could not tell which rule is its own; change one", other, l.outer)
 	}
-	b.outerAt[key] = at
+	b.outerAt[key] = int32(at.rule)
 
 	if s := b.compile(at, l, relay); l.inner.Addr().Is4() {
 		b.claims = append(b.claims, claim{
@@ -198,9 +199,12 @@ func (b *builder) path(key pathKey) uint32 {
 // index makes the tables that are searched by IPv6 or outer address.
 func (b *builder) index(own []netip.Addr) error {
 	n := len(b.rules)
-	globals, sources, outers := make([]netip.Prefix, n), make([]netip.Prefix, n), make([]netip.Prefix, n)
+	globals, sources, outers := []netip.Prefix(nil), make([]netip.Prefix, n), make([]netip.Prefix, n)
+	if slices.ContainsFunc(b.paths, func(p Path) bool { return p.Inner6 }) {
+		globals = make([]netip.Prefix, n)
+	}
 	globalAt := map[netip.Prefix]origin{}
-	var shifts []int
+	shifts := make([]int, 0, n)
 	for i, r := range b.rules {
 		outers[i] = r.outer
 		switch path := b.paths[r.path]; {
@@ -221,7 +225,10 @@ func (b *builder) index(own []netip.Addr) error {
 	if shifts = slices.Compact(shifts); len(shifts) == 1 {
 		b.ipShift = shifts[0]
 	}
-	b.globals, b.sources, b.outers = newPrefixTable(globals), newPrefixTable(sources), newPrefixTable(outers)
+	b.globals, b.outers = newPrefixTable(globals), newPrefixTable(outers)
+	if b.sources = b.outers; !slices.Equal(sources, outers) {
+		b.sources = newPrefixTable(sources)
+	}
 	b.sieve.set6(globals)
 	b.endpoints, b.covers = newPrefixTable(b.relayEnds), newPrefixTable(b.coverPrefixes)
 	b.markCrowded(own)
@@ -250,9 +257,9 @@ func (b *builder) markCrowded(own []netip.Addr) {
 	}
 }
 
-func countClaims(domains []Domain) (n int) {
+func countClaims(domains []Domain) (rules, others int) {
 	for i := range domains {
-		n += len(domains[i].Rules) + len(domains[i].Bindings) + len(domains[i].IPv4Pools)
+		rules, others = rules+len(domains[i].Rules), others+len(domains[i].Bindings)+len(domains[i].IPv4Pools)
 	}
-	return n
+	return rules, others
 }

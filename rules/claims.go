@@ -42,7 +42,7 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 		return cmp.Or(cmp.Compare(b.paths[x.path].Domain, b.paths[y.path].Domain), cmp.Compare(x.rule, y.rule), cmp.Compare(x.binding, y.binding))
 	})
 
-	var groups [][]claim
+	groups := make([][]claim, 0, len(b.rules))
 	size, spare := len(b.slots), max(len(b.claims), 1<<20)
 	for rest := b.claims; len(rest) > 0; {
 		n := 1

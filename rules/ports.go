@@ -1,6 +1,9 @@
 package rules
 
-import "math/bits"
+import (
+	"math/bits"
+	"slices"
+)
 
 // A PortSet is one subscriber's share of an IPv4 address: the ports from Floor up that carry
 // its PSID (RFC 7597, 5.1).
@@ -34,24 +37,24 @@ func fourRDPorts(length int) PortSet {
 }
 
 // Ranges returns the first and last port of each run, in order.
-func (s PortSet) Ranges() [][2]int {
+func (s PortSet) Ranges() [][2]int { return slices.AppendSeq(make([][2]int, 0, 1<<s.Offset), s.runs) }
+
+func (s PortSet) runs(yield func([2]int) bool) {
 	psid, run := s.PSID, 1<<(16-s.Offset-s.Length)
 	if s.Reversed {
 		psid = int(bits.Reverse16(uint16(psid)) >> (16 - s.Length))
 	}
-	ranges := make([][2]int, 0, 1<<s.Offset)
 	for first := psid * run; first < 1<<16; first += run << s.Length {
-		if last := first + run - 1; last >= s.Floor {
-			ranges = append(ranges, [2]int{max(first, s.Floor), last})
+		if last := first + run - 1; last >= s.Floor && !yield([2]int{max(first, s.Floor), last}) {
+			return
 		}
 	}
-	return ranges
 }
 
 // Count returns the number of ports.
 func (s PortSet) Count() int {
 	n := 0
-	for _, r := range s.Ranges() {
+	for r := range s.runs {
 		n += r[1] - r[0] + 1
 	}
 	return n

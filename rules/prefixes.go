@@ -42,7 +42,7 @@ const none = -1
 
 // newPrefixTable indexes the valid ones of prefixes. Among equals the first wins.
 func newPrefixTable(prefixes []netip.Prefix) prefixTable {
-	var order []int32
+	order := make([]int32, 0, len(prefixes))
 	for i, p := range slices.Backward(prefixes) {
 		if p.IsValid() {
 			order = append(order, int32(i))
@@ -52,8 +52,10 @@ func newPrefixTable(prefixes []netip.Prefix) prefixTable {
 
 	// At most a quarter full, so that a probe seldom takes a second step.
 	size := bits.Len(uint(len(order))) + 2
-	t := prefixTable{buckets: make([]prefixBucket, 1<<size), shift: uint(64 - size), wider: make([]int32, len(prefixes))}
-	t.covers = make([]cover, len(prefixes))
+	t := prefixTable{buckets: make([]prefixBucket, 1<<size), shift: uint(64 - size)}
+	if len(order) > 0 {
+		t.wider, t.covers = make([]int32, len(prefixes)), make([]cover, len(prefixes))
+	}
 	for _, i := range order {
 		a, mask := AddrFrom(prefixes[i].Addr()), span(0, end(prefixes[i]))
 		if t.wider[i], t.covers[i] = t.lookup(a), (cover{a, mask}); t.wider[i] != none {

@@ -1,6 +1,9 @@
 package rules
 
-import "net/netip"
+import (
+	"net/netip"
+	"slices"
+)
 
 // A Summary says what a domain offers.
 type Summary struct {
@@ -22,6 +25,9 @@ type RuleSummary struct {
 // Summaries returns a summary of each domain.
 func (t *Table) Summaries() []Summary {
 	all := make([]Summary, len(t.domains))
+	for i := range all {
+		all[i].Rules = slices.Grow(all[i].Rules, len(t.domains[i].Rules))
+	}
 	for _, r := range t.rules {
 		if r.rule > 0 {
 			ports := r.ports

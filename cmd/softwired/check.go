@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"fmt"
 	"io"
 	"math/big"
@@ -72,7 +73,9 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 	if len(s.Rules) == 0 {
 		return
 	}
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	buffered := bufio.NewWriter(out)
+	defer buffered.Flush()
+	table := tabwriter.NewWriter(buffered, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "  rule\tinternet side\taccess side\tsubscribers\tprefix length\teach gets")
 	for i, r := range s.Rules {
 		count, length := new(big.Int).Lsh(big.NewInt(1), uint(r.EALength)).String(), fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
@@ -81,6 +84,9 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 			count, length, share = "up to "+count, length+" or shorter", share+" or more"
 		}
 		fmt.Fprintf(table, "  %d\t%s\t%s\t%s\t%s\t%s\n", i+1, r.Inner, r.Outer, count, length, share)
+		if i%1000 == 999 {
+			table.Flush() // it keeps every cell until then
+		}
 	}
 	table.Flush()
 }

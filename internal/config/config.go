@@ -14,9 +14,6 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
-
-	"github.com/BurntSushi/toml"
 
 	"softwired/internal/bindings/cluster"
 	"softwired/internal/textfile"
@@ -56,7 +53,12 @@ func Load(path string) (*Config, error) {
 		return nil, textfile.Explain(path, err)
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxSize+1))
+	var raw bytes.Buffer
+	if info, err := file.Stat(); err == nil {
+		raw.Grow(int(min(info.Size(), maxSize)) + bytes.MinRead)
+	}
+	_, err = raw.ReadFrom(io.LimitReader(file, maxSize+1))
+	text := raw.Bytes()
 	if err != nil {
 		return nil, textfile.Explain(path, err)
 	}
@@ -66,8 +68,10 @@ func Load(path string) (*Config, error) {
 	if err := textfile.CheckCodePage(text); err != nil {
 		return nil, textfile.Explain(path, err)
 	}
-	text, _ = io.ReadAll(textfile.Decode(bytes.NewReader(text))) // it takes any bytes
-	return Parse(path, string(text))
+	var decoded strings.Builder
+	decoded.Grow(len(text))
+	_, _ = io.Copy(&decoded, textfile.Decode(&raw)) // it takes any bytes
+	return Parse(path, decoded.String())
 }
 
 // Parse checks the text of a config. path names it in errors, and anchors its relative paths.
@@ -75,12 +79,8 @@ func Parse(path, text string) (*Config, error) {
 	if err := checkLimits(text); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	var values map[string]any
-	if _, err := toml.Decode(text, &values); err != nil {
-		var syntax toml.ParseError
-		if errors.As(err, &syntax) {
-			return nil, fmt.Errorf(`%s: line %d: %s; write key = value, with text and addresses in "quotes"`, path, syntax.Position.Line, printable(syntax.Message))
-		}
+	values, err := decode(text)
+	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 
@@ -171,14 +171,4 @@ func (c *Config) readManagement(s section) {
 		}
 		return text, err
 	})
-}
-
-// printable keeps what a message quotes from the file short, and off the terminal's controls.
-func printable(message string) string {
-	return strings.Map(func(r rune) rune {
-		if !unicode.IsPrint(r) {
-			return '?'
-		}
-		return r
-	}, fmt.Sprintf("%.300s", message))
 }

@@ -120,13 +120,13 @@ func (c *Config) readDomain(s section) rules.Domain {
 		s.fail("icmp_source", "icmp_source %s is not IPv4; mode %s needs an IPv4 address there", d.ICMPSource, d.Mode)
 	}
 
-	for _, rule := range s.tables("rule") {
+	for left, rule := range s.each("rule") {
 		rule.allowFor(m, memberKeys)
-		d.Rules = append(d.Rules, readRule(rule, d.Mode))
+		d.Rules = append(slices.Grow(d.Rules, left), readRule(rule, d.Mode))
 	}
-	for _, binding := range s.tables("binding") {
+	for left, binding := range s.each("binding") {
 		binding.allowFor(m, memberKeys)
-		d.Bindings = append(d.Bindings, readBinding(binding))
+		d.Bindings = append(slices.Grow(d.Bindings, left), readBinding(binding))
 	}
 	if d.BindingsFile = s.path("bindings_file", ""); d.BindingsFile != "" && s.doc.err == nil {
 		var err error

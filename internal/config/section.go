@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"iter"
 	"maps"
 	"net/netip"
 	"path/filepath"
@@ -15,13 +16,23 @@ type section struct {
 	doc    *document
 	id     string // for finding its line, such as "domain[0].rule[1]"
 	place  string // for people, such as `domain "home", rule 2`
+	nth    int    // its number in a list, if id and place still lack that
 	values map[string]any
 }
 
 func (s section) fail(key, format string, args ...any) {
 	if s.doc.err == nil {
+		s = s.named()
 		s.doc.err = s.doc.errorAt(s.id, key, s.place, fmt.Sprintf(format, args...))
 	}
+}
+
+// named completes the names of a table in a list. That is put off, since few of 100,000 rules need theirs.
+func (s section) named() section {
+	if s.nth > 0 {
+		s.id, s.place, s.nth = fmt.Sprintf("%s[%d]", s.id, s.nth-1), fmt.Sprintf("%s %d", s.place, s.nth), 0
+	}
+	return s
 }
 
 func (s section) has(key string) bool { return s.values[key] != nil }
@@ -62,26 +73,42 @@ func (s section) table(key string) section {
 	return s.child(key, id, "["+withoutIndexes(id)+"]", s.values[key])
 }
 
+// tables returns the sections of a list, each named.
 func (s section) tables(key string) (all []section) {
-	id := strings.TrimPrefix(s.id+"."+key, ".")
-	add := func(value any) {
-		place := strings.TrimPrefix(fmt.Sprintf("%s, %s %d", s.place, key, len(all)+1), ", ")
-		all = append(all, s.child(key, fmt.Sprintf("%s[%d]", id, len(all)), place, value))
+	for _, t := range s.each(key) {
+		all = append(all, t.named())
 	}
+	return all
+}
+
+// each visits the sections of a list, with how many are left. It lets go of each one's values after it.
+func (s section) each(key string) iter.Seq2[int, section] {
+	id := strings.TrimPrefix(s.id+"."+key, ".")
+	var list []any
 	switch values := s.values[key].(type) {
 	case nil:
 	case []map[string]any:
 		for _, v := range values {
-			add(v)
+			list = append(list, v)
 		}
 	case []any:
-		for _, v := range values {
-			add(v)
-		}
+		list = values
 	default:
 		s.fail(key, "%s must be a list of tables; write [[%s]], with double brackets, above each", key, withoutIndexes(id))
 	}
-	return all
+	return func(yield func(int, section) bool) {
+		t := section{doc: s.doc, id: id, place: strings.TrimPrefix(s.place+", "+key, ", ")}
+		for i, value := range list {
+			var isTable bool
+			t.values, isTable = value.(map[string]any)
+			if t.nth, list[i] = i+1, nil; !isTable {
+				s.fail(key, "%s must be a table; write %s above its keys", key, t.named().place)
+			}
+			if !yield(len(list)-i, t) {
+				return
+			}
+		}
+	}
 }
 
 // get returns the value of key, or fallback if it has none.
@@ -157,8 +184,11 @@ func (s section) strings(key string) []string {
 
 // parsed returns what parse makes of the text of key, or the zero value if there is none.
 func parsed[T any](s section, key, want string, parse func(string) (T, error)) (value T) {
+	if text, ok := s.values[key].(string); ok {
+		return parseText(s, key, strings.TrimSpace(text), want, parse)
+	}
 	if s.has(key) {
-		return parseText(s, key, strings.TrimSpace(get(s, key, "", want+`, in quotes`)), want, parse)
+		s.fail(key, "%s is %s; write %s, in quotes", key, show(s.values[key]), want)
 	}
 	return value
 }

@@ -7,6 +7,7 @@
 package relay
 
 import (
+	"slices"
 	"time"
 
 	"softwired/pktio"
@@ -39,7 +40,8 @@ type Engine struct {
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
-	e.fast, e.general = fast.New(&e.tally, &e.ids, &e.tracer), border.New(&e.tally, &e.ids, &e.tracer, seed)
+	e.general = border.New(&e.tally, &e.ids, &e.tracer, seed)
+	e.fast = fast.New(&e.tally, &e.ids, &e.tracer, e.general.Fragments())
 	e.report = func(event *trace.Event) { e.see((*Event)(event)) }
 	e.Use(s)
 	return e
@@ -62,9 +64,15 @@ func (e *Engine) Use(s *Setup) {
 // that serves both. now is the time since any fixed moment.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	e.tally.Received += uint64(len(b.Frames))
-	if left := e.fast.Forward(b.Frames, from); len(left) > 0 {
-		e.general.Process(b, left, from, now)
+	fragments := e.general.Fragments()
+	fragments.Expire(now)
+	if left := e.fast.Forward(b, from, now); len(left) > 0 {
+		fastExtras := len(b.Extras)
+		if e.general.Process(b, left, from, now); fastExtras > 0 && len(b.Extras) > fastExtras {
+			slices.SortStableFunc(b.Extras, func(x, y pktio.Extra) int { return int(x.Before) - int(y.Before) })
+		}
 	}
+	fragments.Settle()
 }
 
 // Tick does what no frame prompts: it expires fragments and, if speak is set, adds to b the

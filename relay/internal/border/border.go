@@ -31,7 +31,7 @@ type Router struct {
 	now       time.Duration
 	divert    func(Parcel) bool
 	hasher    limit.Hasher
-	makeRoom func(int) []byte // room, as a value that is made once
+	makeRoom  func(int) []byte // room, as a value that is made once
 
 	frame  *pktio.Frame // in hand
 	before int          // the index of the frame ahead of which the next Extra leaves
@@ -76,7 +76,7 @@ type budgets struct {
 func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, seed uint64) *Router {
 	r := &Router{tally: tally, ids: ids, tracer: tracer, neighbors: link.NewNeighbors(), hasher: limit.NewHasher(seed + 1)}
 	r.makeRoom = r.room
-	r.fragments = fragment.New(datagrams, seed, tally.Drop, r.room)
+	r.fragments = fragment.New(datagrams, seed, fragment.Needs{Lost: tally.Drop, Room: r.room, Party: r.party})
 	return r
 }
 
@@ -89,7 +89,6 @@ func (r *Router) Fragments() *fragment.Store { return r.fragments }
 // Process decides the frames of b that have these indexes.
 func (r *Router) Process(b *pktio.Burst, left []uint8, from pktio.Port, now time.Duration) {
 	r.burst, r.now = b, now
-	r.fragments.Expire(now)
 	for _, i := range left {
 		r.frame, r.before = &b.Frames[i], int(i)
 		if r.tracer.On() {
@@ -134,7 +133,7 @@ func (r *Router) Tick(b *pktio.Burst, now time.Duration, speak bool) {
 // party returns a hash of whoever sends from a. An allowance is counted against that, since a
 // subscriber can send from any address in its prefix.
 func (r *Router) party(a rules.Addr) uint64 {
-	if r.job.port == pktio.Internet && a.Is4() {
+	if a.Is4() {
 		return r.hasher.Hash(a, 0)
 	}
 	return r.subscriber(r.table.Rules.Sender(a))

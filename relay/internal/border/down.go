@@ -2,6 +2,7 @@ package border
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/route"
@@ -39,7 +40,7 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 	arriving := r.job.port == pktio.Internet
 	isFragment := arriving && p.IsFragment()
 	if isFragment {
-		r.locate(p, stageDown, rules.Addr{})
+		r.locate(p, fragment.Down, rules.Addr{})
 	}
 	srcPort, port, quoted := r.ports(p)
 	m := r.table.Rules.Find(p.Dst, port)

@@ -10,17 +10,9 @@ import (
 	"softwired/rules"
 )
 
-// The points at which a fragment may need its datagram's state. One packet can pass two.
-const (
-	stageTunnel = iota
-	stageUp
-	stageDown
-	stageLocal
-)
-
 // locate finds the state of p's datagram, and with it the ports of a later fragment.
-func (r *Router) locate(p *header.Packet, stage uint8, tunnel rules.Addr) {
-	r.fragments.Find(&r.place, p, fragment.Scope{Tunnel: tunnel, Stage: stage})
+func (r *Router) locate(p *header.Packet, stage fragment.Stage, tunnel rules.Addr) {
+	r.fragments.Locate(&r.place, p, stage, tunnel)
 	r.job.srcPort, r.job.dstPort = r.place.Ports()
 }
 
@@ -79,11 +71,8 @@ func (r *Router) track(p *header.Packet, class fragment.Class, srcPort, dstPort 
 	if class == fragment.None && !r.place.Known() {
 		return verdict.OK
 	}
-	if !r.place.Started() || p.Offset == 0 {
-		c.Owner = r.owner(p)
-		if p.Offset > 0 && r.shedding.Refuses(c.Owner, r.hasher.Hash(p.Src, uint64(p.ID))) {
-			return verdict.FragmentShed
-		}
+	if c.Owner = r.owner(p); p.Offset > 0 && !r.place.Started() && r.shedding.Refuses(r.party(c.Owner), r.hasher.Hash(p.Src, uint64(p.ID))) {
+		return verdict.FragmentShed
 	}
 	// Field by field: a literal would be built aside and copied, which stalls on its own stores.
 	c.Class, c.Domain, c.SrcPort, c.DstPort = max(class, fragment.Noted), r.table.Routes[j.match.Path].Counters, srcPort, dstPort
@@ -97,22 +86,38 @@ func (r *Router) track(p *header.Packet, class fragment.Class, srcPort, dstPort 
 	return v
 }
 
-// owner returns the party against whose share a datagram counts. From the internet that is whom it is
-// for, since its source can be forged, and until its port is known, the address that it is for.
-func (r *Router) owner(p *header.Packet) uint64 {
+// owner returns whom a datagram counts against. From the internet that is whom it is for, since its
+// source can be forged; and until its port is known, the address that it is for.
+func (r *Router) owner(p *header.Packet) rules.Addr {
 	switch m := &r.job.match; {
-	case m.Miss == rules.Found && m.To != rules.Addr{} && (r.job.port == pktio.Internet || m.To == r.job.peer):
-		return r.subscriber(*m)
-	case r.job.port == pktio.Internet:
-		return r.hasher.Hash(p.Dst, 0)
+	case r.job.port == pktio.Access:
+		return r.job.peer
+	case m.Miss == rules.Found && m.To != rules.Addr{}:
+		return m.To
 	}
-	return r.party(r.job.peer)
+	return p.Dst
 }
 
 // collect keeps the fragment p, and returns OK once p has become the whole datagram.
-func (r *Router) collect(p *header.Packet, stage uint8) verdict.Verdict {
+func (r *Router) collect(p *header.Packet, stage fragment.Stage) verdict.Verdict {
 	r.locate(p, stage, rules.Addr{})
 	return r.track(p, fragment.Collected, rules.NoPort, rules.NoPort)
+}
+
+// collectTunnel is collect for a tunnel packet. A full-size packet comes as a full frame and a short one,
+// and without the tunnel's headers it fits in the first. The job then goes on with that frame.
+func (r *Router) collectTunnel(p *header.Packet) verdict.Verdict {
+	if p.Offset == 0 || r.before == 0 || r.tracer.On() || r.burst.Frames[r.before-1].Out != pktio.Nowhere {
+		return r.collect(p, fragment.Outer)
+	}
+	previous := &r.burst.Frames[r.before-1]
+	spare := buffer(previous)
+	r.claim.Spare = spare
+	v := r.collect(p, fragment.Outer)
+	if r.claim.Spare = nil; &p.Buf[0] == &spare[0] {
+		r.frame, r.before = previous, r.before-1
+	}
+	return v
 }
 
 // release lets the packets that waited for the job's fragment follow it.

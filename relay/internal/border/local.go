@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/limit"
@@ -35,7 +36,7 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 		return r.toHost(p.Src, p.EtherType(), p.Bytes())
 	}
 	if p.IsFragment() && p.IsICMP() {
-		if v := r.collect(p, stageLocal); v != verdict.OK {
+		if v := r.collect(p, fragment.Local); v != verdict.OK {
 			return v
 		}
 	}

@@ -12,9 +12,14 @@ import (
 // A frame has the room that its packet may need.
 var _ [pktio.Headroom + header.EthernetLen - header.Headroom]struct{}
 
+// buffer returns a frame as it came, with its headroom.
+func buffer(f *pktio.Frame) []byte {
+	return unsafe.Slice((*byte)(unsafe.Add(f.Data, -pktio.Headroom)), pktio.Headroom+int(f.Len))
+}
+
 // receive is the start of the general path.
 func (r *Router) receive() verdict.Verdict {
-	buf := unsafe.Slice((*byte)(unsafe.Add(r.frame.Data, -pktio.Headroom)), pktio.Headroom+int(r.frame.Len))
+	buf := buffer(r.frame)
 	frame := header.Ethernet(buf[pktio.Headroom:])
 	if len(frame) < header.EthernetLen || len(frame) < frame.Len() {
 		return verdict.Truncated

@@ -2,6 +2,7 @@ package border
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/route"
@@ -29,7 +30,7 @@ func (r *Router) fromAccess(p *header.Packet) verdict.Verdict {
 
 func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if p.IsFragment() && !p.Src.Martian() {
-		if v := r.collect(p, stageTunnel); v != verdict.OK {
+		if v := r.collectTunnel(p); v != verdict.OK {
 			return v
 		}
 		r.job.cut = 0 // the tunnel's fragments say nothing about the packet inside
@@ -61,7 +62,7 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return verdict.Martian
 	}
 	if p.IsFragment() {
-		r.locate(p, stageUp, outer.Src)
+		r.locate(p, fragment.Up, outer.Src)
 	}
 	port, dstPort, quoted := r.ports(p)
 	m := r.table.Rules.Find(p.Src, port)

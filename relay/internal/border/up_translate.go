@@ -2,6 +2,7 @@ package border
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/route"
@@ -14,7 +15,7 @@ import (
 // DMR holds its destination, or 0.
 func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	if p.IsFragment() {
-		r.locate(p, stageUp, rules.Addr{})
+		r.locate(p, fragment.Up, rules.Addr{})
 	}
 	port, dstPort, quoted := r.ports(p)
 	subscriber, isError := p.Src, p.IsError() && !p.More

@@ -49,7 +49,6 @@ type CE struct {
 	received, inner, quote, quotedInner header.Packet
 	own, piece                          header.Packet
 	cutter                              fragment.Cutter
-	hasher                              limit.Hasher
 	arena                               []byte // for the packet in hand, and all that is made of it
 }
 
@@ -66,7 +65,8 @@ type home struct {
 // New returns a CE. The seed varies its hashes and identifications.
 func New(o *Options, seed uint64) *CE {
 	c := &CE{Options: o, id: uint32(seed), tally: count.Tally{Domains: make([]count.Domain, 1)}}
-	c.fragments, c.hasher = fragment.New(datagrams, seed, c.tally.Drop, c.room), limit.NewHasher(seed)
+	hasher := limit.NewHasher(seed)
+	c.fragments = fragment.New(datagrams, seed, fragment.Needs{Lost: c.tally.Drop, Room: c.room, Party: func(a rules.Addr) uint64 { return hasher.Hash(a, 0) }})
 	for _, s := range o.Subscribers {
 		h := &home{Subscriber: s}
 		h.survey(o.Table)
@@ -130,6 +130,7 @@ func (c *CE) Process(packet []byte, now time.Duration) {
 	c.tally.Received++
 	c.fragments.Expire(now)
 	v := c.sort(packet)
+	c.fragments.Settle()
 	c.tally.Count(v, 0, false, c.frames, 0)
 }
 
@@ -167,13 +168,13 @@ func (c *CE) sort(packet []byte) verdict.Verdict {
 }
 
 // whole holds p if it is a fragment, and returns OK once p is the whole datagram.
-func (c *CE) whole(p *header.Packet, stage uint8, tunnel rules.Addr) verdict.Verdict {
+func (c *CE) whole(p *header.Packet, stage fragment.Stage, tunnel rules.Addr) verdict.Verdict {
 	if !p.IsFragment() {
 		return verdict.OK
 	}
 	var place fragment.Place
-	c.fragments.Find(&place, p, fragment.Scope{Tunnel: tunnel, Stage: stage})
-	claim := fragment.Claim{Class: fragment.Collected, Owner: c.hasher.Hash(p.Src, p.Dst.Lo), Frames: c.frames}
+	c.fragments.Locate(&place, p, stage, tunnel)
+	claim := fragment.Claim{Class: fragment.Collected, Owner: rules.Addr{Hi: p.Src.Hi ^ p.Dst.Lo, Lo: p.Src.Lo}, Frames: c.frames}
 	v := c.fragments.Add(&place, p, &claim, c.now)
 	if c.frames = claim.Frames; v == verdict.OK && !p.V6 {
 		p.DF = false // it came in pieces, and may go on in pieces

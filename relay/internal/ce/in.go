@@ -1,6 +1,7 @@
 package ce
 
 import (
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/tunnel"
@@ -11,7 +12,7 @@ import (
 
 // arrive takes a packet from the access network.
 func (c *CE) arrive(p *header.Packet, h *home) verdict.Verdict {
-	switch v := c.whole(p, 0, p.Src); {
+	switch v := c.whole(p, fragment.Outer, p.Src); {
 	case v != verdict.OK:
 		return v
 	case p.SegmentsLeft > 0:
@@ -46,7 +47,7 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 		p.Update()
 	}
 	if v == verdict.OK && !p.V6 {
-		v = c.whole(p, 1, outer.Src)
+		v = c.whole(p, fragment.Down, outer.Src)
 	}
 	if v != verdict.OK {
 		return v

@@ -1,6 +1,7 @@
 package ce
 
 import (
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/tunnel"
@@ -12,7 +13,7 @@ import (
 // leave sends a packet of the subscriber's to the relay, or straight to another subscriber.
 func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 	if !p.V6 {
-		if v := c.whole(p, 0, rules.Addr{}); v != verdict.OK {
+		if v := c.whole(p, fragment.Up, rules.Addr{}); v != verdict.OK {
 			return v
 		}
 	}

@@ -72,3 +72,10 @@ func (t *Tally) Name(names []string) (moved []int) {
 	t.Domains = domains
 	return moved
 }
+
+// AddOne counts a packet, unless it has no bytes, and returns how many it counted.
+func (t *Traffic) AddOne(bytes int) int {
+	packets := min(bytes, 1)
+	t.Add(packets, bytes)
+	return packets
+}

@@ -7,13 +7,14 @@ import (
 	"softwired/relay/internal/header"
 )
 
-// plain4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options, of a whole
-// datagram, and with a good checksum. Such a header sums to a multiple of 0xffff, which one
-// multiplication can test.
-func plain4(first uint64, second uint32, addresses uint64) bool {
-	const versionAndFragment = 0xff<<56 | header.FlagMF | header.OffsetMask
-	return first&versionAndFragment == 0x45<<56 && (first+uint64(second)+addresses>>32+uint64(uint32(addresses)))%0xffff == 0
+// sound4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options and a good checksum.
+// Such a header sums to a multiple of 0xffff, which one multiplication can test.
+func sound4(first uint64, second uint32, addresses uint64) bool {
+	return first>>56 == 0x45 && (first+uint64(second)+addresses>>32+uint64(uint32(addresses)))%0xffff == 0
 }
+
+// fragmentBits are those of an IPv4 header's first 8 bytes that only a fragment has.
+const fragmentBits = header.FlagMF | header.OffsetMask
 
 // flow returns the two ports of a payload of this length, and tagPortless if it has none. It
 // returns false for one that needs the general path.
@@ -39,7 +40,7 @@ func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
 	return outerLen, 0
 }
 
-// admit4 adds a query for each whole IPv4 packet that the assembly passed over, and returns how many
+// admit4 adds a query for each IPv4 packet that the assembly passed over, and returns how many
 // there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
 // the destination is the subscriber, or a tunnel header's length on the way up.
 func (p *Path) admit4(outerLen int) (n int, portless bool) {
@@ -53,13 +54,23 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
 		first, second, addresses := be.Uint64(h[0:]), be.Uint32(h[8:]), be.Uint64(h[12:])
 		length := int(uint16(first >> 32))
-		if !plain4(first, second, addresses) || second>>24 <= 1 || length > int(f.Len)-p.inLen-start ||
-			length < header.IPv4Len || p.loops == nil && !p.accepts(f) {
+		if first&fragmentBits != 0 && p.pieces.stopped || p.loops == nil && !p.accepts(f) {
 			continue
 		}
-		ports, kind, ok := flow((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, uint8(second>>16), false)
-		if addresses = bits.RotateLeft64(addresses, addressTurn); !p.table.Rules.Remote(uint32(addresses >> 32)) {
-			tag, ok = tag|tagInward, ok && outerLen == header.IPv6Len
+		ok := sound4(first, second, addresses) && second>>24 > 1 && length <= int(f.Len)-p.inLen-start && length >= header.IPv4Len
+		if addresses = bits.RotateLeft64(addresses, addressTurn); ok && !p.table.Rules.Remote(uint32(addresses>>32)) {
+			tag, ok = tag|tagInward, outerLen == header.IPv6Len && first&fragmentBits == 0
+		}
+		var ports uint32
+		var kind uint16
+		switch {
+		case !ok:
+			p.pieces.stopped = p.pieces.stopped || first&fragmentBits != 0 || outerLen > 0 // the tunnel packet may be a fragment
+		case first&fragmentBits != 0:
+			ports, ok = p.admitFragment4(i, start)
+			tag, p.pieces.stopped = tag|tagFragment, !ok
+		default:
+			ports, kind, ok = flow((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, uint8(second>>16), false)
 		}
 		if ok {
 			q := &p.queries[uint(n)%pktio.MaxBurst]
@@ -113,17 +124,25 @@ func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 	for _, i := range p.passed[:p.nPassed] {
 		f := &p.frames[i]
 		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, 0)
-		if h[6] == header.ProtoFragment {
-			continue // the commonest of those that are not taken, so it gets a way out that calls nothing
+		var ports uint32
+		tag, ok := uint16(tagFragment), p.loops != nil || p.accepts(f)
+		switch {
+		case !ok:
+		case h[6] == header.ProtoFragment && !p.pieces.stopped:
+			ports, ok = p.admitFragment6(i)
+			p.pieces.stopped = !ok
+		case header.IsExtension(h[6]): // a Fragment header may follow
+			ok, p.pieces.stopped = false, true
+		default:
+			ports, tag, ok = flow6(h, int(f.Len)-p.inLen)
 		}
-		ports, tag, ok := flow6(h, int(f.Len)-p.inLen)
-		if !ok || p.loops == nil && !p.accepts(f) {
+		if !ok {
 			continue
 		}
 		q := &p.queries[uint(n)%pktio.MaxBurst]
 		q.To = header.ReadAddr6(h[8:])
 		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(shift&63)), uint16(ports>>16), uint16(i)|tag
-		n, tags = n+1, tags|tag
+		n, tags = n+1, tags|tag&tagPortless
 	}
 	return n, tags != 0
 }

@@ -14,19 +14,19 @@ PLAIN_CONSTANTS
 
 // START_ADMITTING takes outerLen in OFFSET.
 #define START_ADMITTING \
-	START                                 \
-	MOVQ    Path_frames(PATH), FRAME      \
-	MOVQ    (Path_frames+8)(PATH), LAST     \
-	SHLQ    $4, LAST                      \
-	ADDQ    FRAME, LAST                   \
-	LEAQ    Path_queries(PATH), QUERY \
-	MOVQ    Path_in(PATH), AX             \
-	VMOVDQU pattern_Want(AX), WANT        \
-	VMOVDQU pattern_Mask(AX), MASK        \
-	MOVQ    Path_table(PATH), AX      \
-	MOVQ    table_Sieve(AX), SIEVE        \
-	ADDQ    Path_inLen(PATH), OFFSET      \
-	XORL    TAG, TAG                      \
+	START                               \
+	MOVQ    Path_frames(PATH), FRAME    \
+	MOVQ    (Path_frames+8)(PATH), LAST \
+	SHLQ    $4, LAST                    \
+	ADDQ    FRAME, LAST                 \
+	LEAQ    Path_queries(PATH), QUERY   \
+	MOVQ    Path_in(PATH), AX           \
+	VMOVDQU pattern_Want(AX), WANT      \
+	VMOVDQU pattern_Mask(AX), MASK      \
+	MOVQ    Path_table(PATH), AX        \
+	MOVQ    table_Sieve(AX), SIEVE      \
+	ADDQ    Path_inLen(PATH), OFFSET    \
+	XORL    TAG, TAG                    \
 	JMP     test
 
 // SIDES says where each address is, after the first: the subscriber's comes first on the way up.
@@ -47,44 +47,65 @@ PLAIN_CONSTANTS
 	JNE    other                 \
 	ADDQ   OFFSET, AX
 
-// WHOLE checks the TTL, that the payload of CX bytes holds a TCP or UDP header, and that the frame holds it all.
-#define WHOLE(ttl, proto, headerLen) \
-	CMPB    ttl(AX), $1                              \
-	JLS     next                                     \
+// PORT is flow, for a payload of CX bytes at an offset. The port that it asks about ends at port.
+#define PORT(proto, port) \
 	MOVBLZX proto(AX), DX                            \
 	CMPL    CX, transport_shortest(TRANSPORTS)(DX*8) \
-	JLT     next                                     \
-	LEAL    headerLen(CX)(OFFSET*1), CX              \
-	MOVWLZX frame_Len(FRAME), DX                     \
-	CMPL    CX, DX                                   \
+	JLT     echo                                     \
+	MOVBEL  port, DX                                 \
+ported:                                              \
+	MOVW    DX, query_Port(QUERY)
+
+// ECHO is PORT's other branch. The types of a family's request and reply differ in one bit.
+#define ECHO(proto, at, reply, bit) \
+echo:                      \
+	CMPL    DX, $proto     \
+	JNE     next           \
+	CMPL    CX, $8         \
+	JLT     next           \
+	MOVBLZX at(AX), DX     \
+	XORL    $reply, DX     \
+	ANDL    $~bit, DX      \
+	JNE     next           \
+	MOVBEL  (at+2)(AX), DX \
+	JMP     ported
+
+// WHOLE checks the TTL, and that the frame holds all of a payload of CX bytes.
+#define WHOLE(ttl, headerLen) \
+	CMPB    ttl(AX), $1                 \
+	JLS     next                        \
+	LEAL    headerLen(CX)(OFFSET*1), CX \
+	MOVWLZX frame_Len(FRAME), DX        \
+	CMPL    CX, DX                      \
 	JGT     next
 
 #define PLAIN6 \
-	MOVBEL 2(AX), CX \
-	MOVWLZX CX, CX   \
-	WHOLE(7, 6, 40)
+	MOVBEL  2(AX), CX \
+	MOVWLZX CX, CX    \
+	PORT(6, 38(AX))   \
+	WHOLE(7, 40)
 
 // NEXT_FRAME keeps the query, goes on, and in the end leaves the number of queries in QUERY.
 #define NEXT_FRAME \
-	MOVW TAG, query_Tag(QUERY)      \
-	ADDQ $query__size, QUERY        \
-other:                              \
-	INCL TAG                        \
-	ADDQ $frame__size, FRAME        \
-test:                               \
-	CMPQ FRAME, LAST                \
-	JCS  loop                       \
+	MOVW TAG, query_Tag(QUERY)  \
+	ADDQ $query__size, QUERY    \
+other:                          \
+	INCL TAG                    \
+	ADDQ $frame__size, FRAME    \
+test:                           \
+	CMPQ FRAME, LAST            \
+	JCS  loop                   \
 	LEAQ Path_queries(PATH), AX \
-	SUBQ AX, QUERY                  \
-	SHRQ $5, QUERY                  \
+	SUBQ AX, QUERY              \
+	SHRQ $5, QUERY              \
 	VZEROUPPER
 
 // PASS lists a frame of this trip that is not plain, for the Go loops.
 #define PASS \
-next:                                \
-	MOVQ Path_nPassed(PATH), CX      \
+next:                                 \
+	MOVQ Path_nPassed(PATH), CX       \
 	MOVB TAG, Path_passed(PATH)(CX*1) \
-	INCQ Path_nPassed(PATH)          \
+	INCQ Path_nPassed(PATH)           \
 	JMP  other
 
 // func admit4AVX(p *Path, outerLen int) int
@@ -102,22 +123,22 @@ loop:
 	MOVBEL  (AX), CX
 	MOVWLZX CX, CX
 	SUBL    $20, CX
-	WHOLE(8, 9, 20)
+	PORT(9, 18(AX)(R15*1))
+	WHOLE(8, 20)
 	MOVBEL  12(AX)(REMOTE*1), CX
 	SIFT(sieve_IPv4, SIEVE)
 	MOVBEL  12(AX)(SUBSCRIBER*1), CX
 	MOVL    CX, query_IP(QUERY)
-	MOVBEL  18(AX)(R15*1), CX
-	MOVW    CX, query_Port(QUERY)
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
+	ECHO(1, 20, 0, 8)
 	PASS
 
 // NOT_OWN passes over an address, whose top half is in CX, that is on a link of the relay's.
 #define NOT_OWN \
 	CMPQ CX, (const_internetLink+port_Addr+16)(R15) \
-	JEQ  next                                      \
+	JEQ  next                                       \
 	CMPQ CX, (const_accessLink+port_Addr+16)(R15)   \
 	JEQ  next
 
@@ -157,6 +178,7 @@ loop:
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
+	ECHO(58, 40, 129, 1)
 	PASS
 
 // func admitTranslatedAVX(p *Path, shift int) int
@@ -175,9 +197,8 @@ loop:
 	MOVBEQ  16(AX), CX
 	SHRXQ   R15, CX, CX
 	MOVL    CX, query_IP(QUERY)
-	MOVBEL  38(AX), CX
-	MOVW    CX, query_Port(QUERY)
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
+	ECHO(58, 40, 129, 1)
 	PASS

@@ -2,10 +2,10 @@
 // packet, the table resolves them all, and one loop for each carrier rewrites them. Short loops keep
 // their state in registers, and let the processor overlap the cache misses of many packets.
 //
-// The assembly loops go first, and take plain TCP and UDP. Their Go twins get what is left, and also
-// take echoes, protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit and
-// hairpins. Last, the commonest drops are counted. A loop that has any doubt about a frame leaves it
-// untouched, for the general path: so there are no errors here, and no fragments or options.
+// The assembly loops go first, and take plain TCP, UDP and echoes. Their Go twins get what is left, and also
+// take protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit,
+// hairpins, fragments that come in order, and full-size packets for a tunnel. Last, the commonest drops
+// are counted. A loop that has any doubt about a frame leaves it untouched, for the general path.
 package fast
 
 import (
@@ -14,6 +14,7 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/route"
@@ -58,7 +59,8 @@ var transports = func() (all [256]transport) {
 const (
 	tagPortless = 1 << (8 + iota)
 	tagLimited  // the tunnel header has the encapsulation limit after it
-	tagInward   // the packet in the tunnel is not for the internet
+	tagFragment
+	tagInward // the packet in the tunnel is not for the internet
 )
 
 // dropped stands for Nowhere until the burst is done, so that no later loop takes the frame.
@@ -84,15 +86,17 @@ type Path struct {
 	passed  [pktio.MaxBurst]uint8 // the frames that it passed over
 	nPassed int
 	turns   turns
+	pieces  pieces
+	burst   *pktio.Burst
 
 	forwarded, dropped int
 	tally              *count.Tally
 	sharedIDs          *header.IDs
 }
 
-// New returns a path that shares a worker's counters, identifications and tracer with its general path.
-func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer) *Path {
-	return &Path{loops: tuned, tally: tally, sharedIDs: ids, tracer: tracer}
+// New returns a path that shares a worker's counters, identifications, tracer and fragments with its general path.
+func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
+	return &Path{loops: tuned, tally: tally, sharedIDs: ids, tracer: tracer, pieces: pieces{store: fragments}}
 }
 
 // Use makes t the table from the next burst on. The tally must have its domains already.

@@ -17,7 +17,7 @@ type turns struct {
 
 // add notes the packet that q proved, if it is TCP or UDP and its route lets it turn round.
 func (t *turns) add(q *rules.Query, r *route.Route, proto uint8, dst uint32, port uint16) {
-	if r.Hairpin && !r.Explicit && transports[proto].checksum != 0 {
+	if r.Hairpin && !r.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
 		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
 		to.IP, to.Port, to.Tag, from.ip, from.path = dst, port, q.Tag, q.IP, q.Path
 		t.n++

@@ -14,7 +14,7 @@ import (
 	"softwired/rules"
 )
 
-// The loops in *_amd64.s do for plain TCP and UDP what their Go twins do, check for check, in half the
+// The loops in *_amd64.s do for plain TCP, UDP and echoes what their Go twins do, check for check, in half the
 // instructions: nothing spills, and an address moves or compares as one register. They know only the
 // table's sieve, and leave what it catches to the twins.
 var tuned = func() *loops {

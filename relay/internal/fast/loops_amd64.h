@@ -16,14 +16,14 @@
 
 // SIFT passes over the packet if bit CX>>16 of a sieve's map is set.
 #define SIFT(map, sieve) \
-	MOVL CX, DX             \
-	SHRL $22, DX            \
-	SHRL $16, CX            \
+	MOVL CX, DX               \
+	SHRL $22, DX              \
+	SHRL $16, CX              \
 	MOVQ map(sieve)(DX*8), DX \
-	BTQ  CX, DX             \
+	BTQ  CX, DX               \
 	JCS  next
 
-// PLAIN4 is plain4. The header sums to a multiple of 0xffff if its product with the inverse is small.
+// PLAIN4 is sound4, for a whole datagram. The header sums to a multiple of 0xffff if its product with the inverse is small.
 #define PLAIN4 \
 	MOVQ  (AX), CX                    \
 	MOVL  16(AX), DX                  \
@@ -54,39 +54,39 @@
 
 // START_REWRITING takes the queries in QUERY and their number in LAST. The IP header will move by shift.
 #define START_REWRITING(shift, port) \
-	START                              \
-	IMULQ   $query__size, LAST         \
-	ADDQ    QUERY, LAST                \
-	MOVQ    Path_table(PATH), AX   \
-	MOVQ    table_Routes(AX), ROUTES     \
-	MOVQ    Path_frames(PATH), FRAMES  \
-	VMOVDQU Path_out(PATH), LINK       \
-	MOVQ    Path_inLen(PATH), AX       \
-	SUBQ    Path_outLen(PATH), AX      \
-	LEAL    shift(AX), AX              \
-	SHLL    $16, AX                    \
-	MOVQ    $(port<<32), FINISH        \
-	ORQ     AX, FINISH                 \
-	ORQ     Path_outLen(PATH), FINISH  \
+	START                             \
+	IMULQ   $query__size, LAST        \
+	ADDQ    QUERY, LAST               \
+	MOVQ    Path_table(PATH), AX      \
+	MOVQ    table_Routes(AX), ROUTES  \
+	MOVQ    Path_frames(PATH), FRAMES \
+	VMOVDQU Path_out(PATH), LINK      \
+	MOVQ    Path_inLen(PATH), AX      \
+	SUBQ    Path_outLen(PATH), AX     \
+	LEAL    shift(AX), AX             \
+	SHLL    $16, AX                   \
+	MOVQ    $(port<<32), FINISH       \
+	ORQ     AX, FINISH                \
+	ORQ     Path_outLen(PATH), FINISH \
 	JMP     test
 
 // TAKE finds a query's route, frame and header, if that field of its route holds the carrier in DX.
 #define TAKE(field) \
 	MOVL    query_Path(QUERY), ROUTE \
-	IMULQ   $entry__size, ROUTE       \
-	ADDQ    ROUTES, ROUTE             \
+	IMULQ   $entry__size, ROUTE      \
+	ADDQ    ROUTES, ROUTE            \
 	CMPB    field(ROUTE), DX         \
-	JNE     next                    \
-	MOVWLZX query_Tag(QUERY), FRAME \
-	SHLL    $4, FRAME               \
-	ADDQ    FRAMES, FRAME           \
-	MOVQ    frame_Data(FRAME), AX   \
+	JNE     next                     \
+	MOVWLZX query_Tag(QUERY), FRAME  \
+	SHLL    $4, FRAME                \
+	ADDQ    FRAMES, FRAME            \
+	MOVQ    frame_Data(FRAME), AX    \
 	ADDQ    Path_inLen(PATH), AX
 
 // UNCLAMPED passes over a SYN whose MSS is to be clamped. It leaves the protocol in R15.
 #define UNCLAMPED(proto, transport) \
 	MOVBLZX proto(AX), R15                       \
-	MOVBLZX entry_Clamp(ROUTE), CX                 \
+	MOVBLZX entry_Clamp(ROUTE), CX               \
 	ANDB    (transport+13)(AX), CX               \
 	TESTB   CX, transport_syn(TRANSPORTS)(R15*8) \
 	JNE     next
@@ -103,32 +103,32 @@
 // PUT4 writes an IPv4 header at an offset, around the addresses that are there. CX has the TOS in
 // bits 16 to 23, DX the flags, and R15 the TTL and protocol as they are stored. It spends FRAME.
 #define PUT4(at) \
-	ANDL   $0xff0000, CX                  \
-	LEAL   0x45000000(CX)(LENGTH*1), CX   \
-	BSWAPL CX                             \
-	MOVL   CX, at(AX)                     \
+	ANDL   $0xff0000, CX                 \
+	LEAL   0x45000000(CX)(LENGTH*1), CX  \
+	BSWAPL CX                            \
+	MOVL   CX, at(AX)                    \
 	ADDL   $const_idStep, Path_ids(PATH) \
-	MOVWLZX Path_ids(PATH), FRAME      \
-	SHLL   $16, FRAME                     \
-	ORL    FRAME, DX                      \
-	BSWAPL DX                             \
-	MOVL   DX, (at+4)(AX)                 \
-	MOVW   R15, (at+8)(AX)                \
-	ADDQ   DX, CX                         \
-	ADDQ   R15, CX                        \
-	ADDQ   (at+12)(AX), CX                \
-	ADCQ   $0, CX                         \
-	FOLD                                  \
-	NOTL   CX                             \
+	MOVWLZX Path_ids(PATH), FRAME        \
+	SHLL   $16, FRAME                    \
+	ORL    FRAME, DX                     \
+	BSWAPL DX                            \
+	MOVL   DX, (at+4)(AX)                \
+	MOVW   R15, (at+8)(AX)               \
+	ADDQ   DX, CX                        \
+	ADDQ   R15, CX                       \
+	ADDQ   (at+12)(AX), CX               \
+	ADCQ   $0, CX                        \
+	FOLD                                 \
+	NOTL   CX                            \
 	MOVW   CX, (at+10)(AX)
 
 // SEND is Path.finish, for a packet of LENGTH bytes, and counts it. It leaves FRAME as scratch.
 #define SEND(direction) \
-	LEAQ  (FINISH)(LENGTH*1), CX                          \
-	MOVQ  CX, frame_Len(FRAME)                            \
-	IMUL3Q $domain__size, entry_Counters(ROUTE), FRAME   \
-	ADDQ  Path_domains(PATH), FRAME     \
-	INCQ  (direction+traffic_Packets)(FRAME)              \
+	LEAQ  (FINISH)(LENGTH*1), CX                       \
+	MOVQ  CX, frame_Len(FRAME)                         \
+	IMUL3Q $domain__size, entry_Counters(ROUTE), FRAME \
+	ADDQ  Path_domains(PATH), FRAME                    \
+	INCQ  (direction+traffic_Packets)(FRAME)           \
 	ADDQ  LENGTH, (direction+traffic_Bytes)(FRAME)
 
 #define NEXT_QUERY \

@@ -31,7 +31,7 @@ func (p *Path) refuseDown(queries []rules.Query) {
 	for i := range queries {
 		q := &queries[i]
 		dst := rules.Addr{Lo: uint64(q.IP)}
-		if q.Path != 0 {
+		if q.Path != 0 || q.Tag&tagFragment != 0 {
 			continue
 		}
 		m := t.Rules.Find(dst, portOf(q))
@@ -53,7 +53,7 @@ func (p *Path) refuseUp(queries []rules.Query, c route.Carrier) {
 		f := p.frame(q)
 		outer := at[tunnel6](f, p, 0)
 		src := header.ReadAddr6(outer[8:])
-		if f.Out != pktio.Nowhere || q.Path != 0 && src == q.To || q.Tag&(tagPortless|tagInward) != 0 || src.Is4() || src.Martian() {
+		if f.Out != pktio.Nowhere || q.Path != 0 && src == q.To || q.Tag&(tagPortless|tagInward|tagFragment) != 0 || src.Is4() || src.Martian() {
 			continue
 		}
 		v, r := verdict.SpoofedSource, &t.Routes[q.Path]

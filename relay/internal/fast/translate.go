@@ -49,6 +49,10 @@ func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
 			continue
 		}
 		f := p.frame(q)
+		if q.Tag&tagFragment != 0 {
+			done += p.domains[r.Counters].Down.AddOne(p.fragmentTo6(q, f, r))
+			continue
+		}
 		w := at[window](f, p, -at4)
 		first, addresses, proto := be.Uint64(w[at4:]), be.Uint64(w[at4+12:]), w[at4+9]
 		length := int(uint16(first >> 32))
@@ -90,6 +94,10 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 			p.turns.add(q, r, proto, remote, be.Uint16(w[atTransport+2:]))
 			continue
 		}
+		if q.Tag&tagFragment != 0 {
+			done += p.domains[r.Counters].Up.AddOne(p.fragmentTo4(q, f, r, remote))
+			continue
+		}
 		if length > p.table.Links[pktio.Internet].MTU {
 			continue
 		}
@@ -98,7 +106,7 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 		clamp(payload, proto, r)
 
 		df := uint64(xlat.LargestWithoutDF-length) >> 63 * header.FlagDF
-		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | df
+		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | p.nextID() | df
 		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start, uint32(uint8(first)-1)<<24|uint32(xlat.Proto(proto))<<16, addresses)
 		p.finish(f, pktio.Internet, xlat.Growth, length)
 		p.domains[r.Counters].Up.Add(1, length)
@@ -107,9 +115,11 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 	return done
 }
 
-// put4 writes a link header and an IPv4 header. It adds the identification and the checksum.
+// nextID returns an identification, at its place in the first 8 bytes of an IPv4 header.
+func (p *Path) nextID() uint64 { return uint64(uint16(p.ids.Next())) << 16 }
+
+// put4 writes a link header and an IPv4 header. It adds the checksum.
 func (p *Path) put4(w *[linkRoom + header.IPv4Len]byte, first uint64, second uint32, addresses uint64) {
-	first |= uint64(uint16(p.ids.Next())) << 16
 	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
 	be.PutUint64(w[linkRoom:], first)
 	be.PutUint32(w[linkRoom+8:], second|uint32(header.Sum(first+uint64(second)).Add(addresses).Checksum()))

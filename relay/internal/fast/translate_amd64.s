@@ -5,11 +5,15 @@
 // Checksums are summed in the machine's byte order, which gives the same bytes (RFC 1071, 2B).
 
 // CHECKSUM points R15, which holds the protocol, at the checksum, and passes over one that is zero.
+// An echo goes aside, to have its type changed and its checksum made to look like one of TCP.
 #define CHECKSUM(transport) \
 	MOVBLZX transport_checksum(TRANSPORTS)(R15*8), R15 \
+	TESTL   R15, R15                                   \
+	JEQ     echo                                       \
 	LEAQ    transport(AX)(R15*1), R15                  \
 	CMPW    (R15), $0                                  \
-	JEQ     next
+	JEQ     next                                       \
+found:
 
 // ADD6 adds to CX the addresses of the IPv6 header at an offset.
 #define ADD6(at) \
@@ -21,11 +25,11 @@
 
 // ZERO chooses between the two zeros: UDP keeps 0 to mean that there is no checksum.
 #define ZERO(proto) \
-zero:                         \
-	XORL CX, CX               \
-	CMPB proto(AX), $17       \
-	JNE  summed               \
-	DECL CX                   \
+zero:                   \
+	XORL CX, CX         \
+	CMPB proto(AX), $17 \
+	JNE  summed         \
+	DECL CX             \
 	JMP  summed
 
 // func translateTo6AVX(p *Path, queries []rules.Query, c route.Carrier) int
@@ -96,6 +100,30 @@ long:
 	JMP   next
 	ZERO(-14)
 
+echo:
+	MOVBLZX 20(AX), R15
+	MOVL    R15, CX
+	SHRL    $3, CX
+	MOVL    $129, DX
+	SUBL    CX, DX
+	MOVB    DX, 20(AX)
+	SUBL    R15, DX
+	LEAL    (58-20)(LENGTH), CX
+	BSWAPL  CX
+	ADDQ    DX, CX
+	LEAQ    22(AX), R15
+	MOVWLZX (R15), DX
+	XORL    $0xffff, DX
+	ADDQ    DX, CX
+	ADDQ    12(AX), CX
+	ADCQ    $0, CX
+	FOLD
+	NOTL    CX
+	MOVW    CX, (R15)
+	ADDW    $((58-1)<<8), 8(AX)
+	MOVBEL  (AX), DX
+	JMP     found
+
 // func translateTo4AVX(p *Path, queries []rules.Query, c route.Carrier) int
 TEXT ·translateTo4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
@@ -161,3 +189,27 @@ summed:
 	INCQ    ret+40(FP)
 	NEXT_QUERY
 	ZERO(6)
+
+echo:
+	CMPL    44(AX), $0 // it may be nothing but zeros: see xlat.Transport
+	JEQ     next
+	MOVBLZX 40(AX), CX
+	MOVL    $129, DX
+	SUBL    CX, DX
+	SHLL    $3, DX
+	MOVB    DX, 40(AX)
+	SUBL    DX, CX
+	SHLL    $8, CX
+	LEAL    (58-20)(CX)(LENGTH*1), CX
+	VMOVD   X1, DX
+	ADDQ    DX, CX
+	MOVL    query_IP(QUERY), DX
+	ADDQ    DX, CX
+	BSWAPQ  CX
+	LEAQ    42(AX), R15
+	MOVWLZX (R15), DX
+	ADDQ    DX, CX
+	FOLD
+	MOVW    CX, (R15)
+	SUBL    $((58-1)<<16), 4(AX)
+	JMP     found

@@ -1,14 +1,18 @@
 package fast
 
 import (
+	"time"
+
 	"softwired/pktio"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/route"
 	"softwired/rules"
 )
 
-// Forward decides what it can of frames, and returns the indexes of the others.
-func (p *Path) Forward(frames []pktio.Frame, from pktio.Port) (left []uint8) {
+// Forward decides what it can of b's frames, and returns the indexes of the others.
+func (p *Path) Forward(b *pktio.Burst, from pktio.Port, now time.Duration) (left []uint8) {
+	frames := b.Frames
+	p.burst, p.pieces.now = b, now
 	p.frames, p.ids, p.forwarded, p.dropped = frames, *p.sharedIDs, 0, 0
 	if from&pktio.Internet != 0 {
 		p.down()
@@ -143,6 +147,7 @@ func (p *Path) admitSources() (plain, other []rules.Query) {
 
 // passAll readies an admission. It reports whether there is assembly; if not, the Go loops get every frame.
 func (p *Path) passAll() bool {
+	p.pieces.admitted, p.pieces.followed, p.pieces.last, p.pieces.stopped = 0, 0, nil, false
 	if p.plain, p.nPassed = 0, 0; p.loops != nil {
 		return true
 	}

@@ -25,7 +25,7 @@ func (c *cargo) read(v6 bool) (length int, tos uint8) {
 func (c *cargo) clamp(v6 bool, length int, r *route.Route) {
 	if v6 {
 		clamp(unsafe.Slice(&c[header.IPv6Len], length-header.IPv6Len), c[6], r)
-	} else {
+	} else if be.Uint16(c[6:])&header.OffsetMask == 0 {
 		clamp(unsafe.Slice(&c[header.IPv4Len], length-header.IPv4Len), c[9], r)
 	}
 }
@@ -66,7 +66,16 @@ func (p *Path) wrapIn6(queries []rules.Query, c route.Carrier) (done int) {
 		r, f := &p.table.Routes[q.Path], p.frame(q)
 		inner := at[cargo](f, p, 0)
 		length, tos := inner.read(v6)
-		if r.Carrier != c || length > int(r.Longest[0]) || q.To == r.Relay {
+		if r.Carrier != c || q.To == r.Relay {
+			continue
+		}
+		if length > int(r.Longest[0]) {
+			if !v6 {
+				done += p.domains[r.Counters].Down.AddOne(p.wrapInTwo(q, f, r, length, tos))
+			}
+			continue
+		}
+		if q.Tag&tagFragment != 0 && !p.follow(q, r) {
 			continue
 		}
 		if inner.hop(v6); r.MSS > 0 {
@@ -88,7 +97,8 @@ func (p *Path) wrapIn4(queries []rules.Query, c route.Carrier) (done int) {
 		r, f := &p.table.Routes[q.Path], p.frame(q)
 		inner := at[cargo](f, p, 0)
 		length, tos := inner.read(v6)
-		if r.Carrier != c || length > int(r.Longest[0]) || !farEnd4(q.To, r) || v6 && mayLoop((*[16]byte)(inner[8:]), r.Relay) {
+		if r.Carrier != c || length > int(r.Longest[0]) || !farEnd4(q.To, r) || v6 && mayLoop((*[16]byte)(inner[8:]), r.Relay) ||
+			q.Tag&tagFragment != 0 && !p.follow(q, r) {
 			continue
 		}
 		df := r.DF
@@ -99,7 +109,7 @@ func (p *Path) wrapIn4(queries []rules.Query, c route.Carrier) (done int) {
 			inner.clamp(v6, length, r)
 		}
 		length += header.IPv4Len
-		p.put4(at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len), (0x4500|uint64(tos))<<48|uint64(length)<<32|uint64(df),
+		p.put4(at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len), (0x4500|uint64(tos))<<48|uint64(length)<<32|p.nextID()|uint64(df),
 			uint32(header.DefaultTTL<<24|tunnelProto(v6)<<16), r.Relay.Lo<<32|q.To.Lo)
 		p.finish(f, pktio.Access, -header.IPv4Len, length)
 		p.domains[r.Counters].Down.Add(1, length)
@@ -146,7 +156,7 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 		case q.Tag&tagInward != 0:
 			inner := at[cargo](f, p, start)
 			p.turns.add(q, r, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
-		case length <= p.table.Links[pktio.Internet].MTU:
+		case length <= p.table.Links[pktio.Internet].MTU && (q.Tag&tagFragment == 0 || p.follow(q, r)):
 			p.leaveTunnel(f, r, start, length, v6)
 			done++
 		}
@@ -162,12 +172,13 @@ func (p *Path) unwrapFrom4(queries []rules.Query, c route.Carrier) (done int) {
 		r, f := &p.table.Routes[q.Path], p.frame(q)
 		w, inner := at[[header.IPv4Len]byte](f, p, 0), at[cargo](f, p, header.IPv4Len)
 		first, second, addresses := be.Uint64(w[0:]), be.Uint32(w[8:]), be.Uint64(w[12:])
-		if r.Upward != c || w[9] != uint8(tunnelProto(v6)) || addresses != q.To.Lo<<32|r.Relay.Lo || !farEnd4(q.To, r) || !plain4(first, second, addresses) {
+		if r.Upward != c || w[9] != uint8(tunnelProto(v6)) || addresses != q.To.Lo<<32|r.Relay.Lo || !farEnd4(q.To, r) ||
+			!sound4(first, second, addresses) || first&fragmentBits != 0 {
 			continue
 		}
 		length, tos := inner.read(v6)
 		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.table.Links[pktio.Internet].MTU ||
-			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), r.Relay) {
+			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), r.Relay) || q.Tag&tagFragment != 0 && !p.follow(q, r) {
 			continue
 		}
 		p.leaveTunnel(f, r, header.IPv4Len, length, v6)

@@ -7,35 +7,35 @@ PLAIN_CONSTANTS
 // CARGO is cargo.read for the packet at an offset, and passes over a SYN to be clamped. It leaves
 // the TOS in bits 16 to 23 of DX, which comes in as the carrier, and the tunnel's protocol in R15.
 #define CARGO(at) \
-	TESTB   $const_inner6, DX      \
-	JNE     cargo6           \
-	UNCLAMPED((at+9), at+20) \
-	MOVBEL  at(AX), DX       \
-	MOVWLZX DX, LENGTH       \
-	MOVL    $4, R15          \
+	TESTB   $const_inner6, DX \
+	JNE     cargo6            \
+	UNCLAMPED((at+9), at+20)  \
+	MOVBEL  at(AX), DX        \
+	MOVWLZX DX, LENGTH        \
+	MOVL    $4, R15           \
 cargoRead:
 
 #define CARGO6(at) \
-cargo6:                          \
-	UNCLAMPED((at+6), at+40)     \
-	MOVBEL  at(AX), DX           \
-	SHRL    $4, DX               \
-	MOVBEL  (at+2)(AX), LENGTH   \
-	MOVWLZX LENGTH, LENGTH       \
-	ADDL    $40, LENGTH          \
-	MOVL    $41, R15             \
+cargo6:                        \
+	UNCLAMPED((at+6), at+40)   \
+	MOVBEL  at(AX), DX         \
+	SHRL    $4, DX             \
+	MOVBEL  (at+2)(AX), LENGTH \
+	MOVWLZX LENGTH, LENGTH     \
+	ADDL    $40, LENGTH        \
+	MOVL    $41, R15           \
 	JMP     cargoRead
 
 // HOP is cargo.hop. For IPv6 it jumps to hop6, which comes back to hopped.
 #define HOP(at) \
-	CMPL    R15, $4          \
-	JNE     hop6             \
-	MOVBEL  (at+8)(AX), CX   \
-	DECB    (at+8)(AX)       \
-	ADDW    $0x101, CX       \
-	ADCW    $-1, CX          \
-	ROLW    $8, CX           \
-	MOVW    CX, (at+10)(AX)  \
+	CMPL    R15, $4         \
+	JNE     hop6            \
+	MOVBEL  (at+8)(AX), CX  \
+	DECB    (at+8)(AX)      \
+	ADDW    $0x101, CX      \
+	ADCW    $-1, CX         \
+	ROLW    $8, CX          \
+	MOVW    CX, (at+10)(AX) \
 hopped:
 
 #define HOP6(at) \
@@ -45,43 +45,43 @@ hopped:
 // NO_LOOP is mayLoop for the IPv6 address at an offset.
 #define NO_LOOP(at) \
 	MOVBEL (const_entryRelay+8)(ROUTE), CX \
-	CMPL   CX, (at+12)(AX)               \
-	JEQ    next                          \
-	CMPL   CX, (at+2)(AX)                \
+	CMPL   CX, (at+12)(AX)                 \
+	JEQ    next                            \
+	CMPL   CX, (at+2)(AX)                  \
 	JEQ    next
 
 // FAR_END6 passes over an answer that is the relay's own end. It leaves the answer in X0, and that end in X1.
 #define FAR_END6 \
-	VMOVDQU query_To(QUERY), X0        \
-	VMOVDQU const_entryRelay(ROUTE), X1  \
-	VPXOR   X0, X1, X2                 \
-	VPTEST  X2, X2                     \
-	JEQ     next                       \
-	VPSHUFB SWAP, X0, X0               \
+	VMOVDQU query_To(QUERY), X0         \
+	VMOVDQU const_entryRelay(ROUTE), X1 \
+	VPXOR   X0, X1, X2                  \
+	VPTEST  X2, X2                      \
+	JEQ     next                        \
+	VPSHUFB SWAP, X0, X0                \
 	VPSHUFB SWAP, X1, X1
 
 // FAR_END4 is the same for IPv4, and passes over a martian too.
 #define FAR_END4 \
-	MOVL (query_To+8)(QUERY), CX       \
+	MOVL (query_To+8)(QUERY), CX         \
 	CMPL CX, (const_entryRelay+8)(ROUTE) \
-	JEQ  next                          \
-	SHRL $24, CX                       \
-	JEQ  next                          \
-	CMPL CX, $127                      \
-	JEQ  next                          \
-	CMPL CX, $224                      \
+	JEQ  next                            \
+	SHRL $24, CX                         \
+	JEQ  next                            \
+	CMPL CX, $127                        \
+	JEQ  next                            \
+	CMPL CX, $224                        \
 	JCC  next
 
 // LEAVES passes over a packet that is too long for the internet, or whose ECN field would change
 // (tunnel.KeepsECN). CX has the outer TOS where DX has the inner.
 #define LEAVES \
-	XORL  CX, DX                                   \
-	BTL   $16, CX                                  \
-	SBBL  CX, CX                                   \
-	ANDL  CX, DX                                   \
-	TESTL $(3<<16), DX                             \
-	JNE   next                                     \
-	MOVQ  Path_table(PATH), CX                 \
+	XORL  CX, DX                                    \
+	BTL   $16, CX                                   \
+	SBBL  CX, CX                                    \
+	ANDL  CX, DX                                    \
+	TESTL $(3<<16), DX                              \
+	JNE   next                                      \
+	MOVQ  Path_table(PATH), CX                      \
 	CMPQ  LENGTH, (const_internetLink+port_MTU)(CX) \
 	JGT   next
 

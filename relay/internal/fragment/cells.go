@@ -1,7 +1,5 @@
 package fragment
 
-import "bytes"
-
 // cellSize holds a packet from a link with the usual MTU in one piece.
 const cellSize = 1600
 
@@ -25,28 +23,19 @@ func newCells(n int) cells {
 
 func cellsFor(n int) int { return (n + cellSize - 1) / cellSize }
 
-// store copies b into a new chain. There must be enough free cells.
-func (c *cells) store(b []byte, frames int) (first uint16) {
+// store copies b into a new chain. There must be enough free cells. In a flood, b is cold: it will
+// most likely never be read, and should not push the rule table out of the caches.
+func (c *cells) store(b []byte, frames int, cold bool) (first uint16) {
 	for link := &first; len(b) > 0; link = &c.info[*link].next {
 		*link = c.free.pop()
-		n := copy(c.data[*link][:], b)
+		n, done := min(len(b), cellSize), 0
+		if cold {
+			done = copyCold(&c.data[*link], b[:n])
+		}
+		copy(c.data[*link][done:], b[done:n])
 		c.info[*link], b = cell{used: uint16(n), frames: uint16(frames)}, b[n:]
 	}
 	return first
-}
-
-// endsWith reports whether a chain's last bytes are b.
-func (c *cells) endsWith(first uint16, b []byte) bool {
-	skip := c.size(first) - len(b)
-	for at := first; at != 0; at = c.info[at].next {
-		part := c.data[at][:c.info[at].used]
-		n := min(skip, len(part))
-		if part, skip = part[n:], skip-n; !bytes.HasPrefix(b, part) {
-			return false
-		}
-		b = b[len(part):]
-	}
-	return true
 }
 
 func (c *cells) size(first uint16) (n int) {

@@ -1,6 +1,9 @@
 package fragment
 
-import "softwired/relay/internal/verdict"
+import (
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/verdict"
+)
 
 const (
 	unit = 8 // fragments start on multiples of this
@@ -15,18 +18,37 @@ type span struct{ start, end, cells uint16 }
 
 // spans are the bytes of a datagram that have come.
 type spans struct {
-	n     int32
-	got   int32
-	total int32 // 0 until the last fragment comes
-	all   [MaxFragments]span
+	large *large
+	n     uint16
+	got   uint16
+	total uint16 // 0 until the last fragment comes
+	few   [3]span
 }
 
-func (s *spans) list() []span { return s.all[:s.n] }
+// large is what few datagrams need. It is apart so that the others fill two cache lines, side by side.
+type large struct {
+	many [MaxFragments]span
 
-func (s *spans) complete() bool { return s.got == s.total }
+	// Of one that is collected:
+	first      header.IP
+	optionsLen uint8
+	options    [40]byte
+}
 
-// fit returns the index at which a fragment belongs, and whether it may go there. The index of a
-// duplicate is that of its twin.
+func (s *spans) list() []span {
+	if int(s.n) <= len(s.few) {
+		return s.few[:s.n]
+	}
+	return s.large.many[:s.n]
+}
+
+// completedBy reports whether a fragment that fits is the last one missing.
+func (s *spans) completedBy(start, end int, last bool) bool {
+	got := int(s.got) + end - start
+	return got == int(s.total) || last && got == end
+}
+
+// fit returns the index at which a fragment belongs, and whether it may go there.
 func (s *spans) fit(start, end int, last bool) (int, verdict.Verdict) {
 	list := s.list()
 	at := len(list)
@@ -55,13 +77,17 @@ func (s *spans) fit(start, end int, last bool) (int, verdict.Verdict) {
 
 // insert adds a fragment where fit said.
 func (s *spans) insert(at, start, end int, last bool) *span {
-	if at < int(s.n) {
-		copy(s.all[at+1:], s.all[at:s.n])
+	if int(s.n) == len(s.few) {
+		copy(s.large.many[:], s.few[:])
 	}
-	if s.n, s.got = s.n+1, s.got+int32(end-start); last {
-		s.total = int32(end)
+	if s.n, s.got = s.n+1, s.got+uint16(end-start); last {
+		s.total = uint16(end)
 	}
-	added := &s.all[at]
+	list := s.list()
+	if at+1 < len(list) {
+		copy(list[at+1:], list[at:])
+	}
+	added := &list[at]
 	added.start, added.end, added.cells = uint16(start), uint16(end), 0
 	return added
 }

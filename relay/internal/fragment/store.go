@@ -21,29 +21,35 @@ type Store struct {
 	next     int    // of its spans
 }
 
-// New returns an empty store for this many datagrams of each class, from Share to 8,192. It calls lost
-// for kept frames that it gives up, and room for a buffer to which a packet of n bytes can be appended.
-func New(size int, seed uint64, lost func(v verdict.Verdict, domain, frames int), room func(n int) []byte) *Store {
-	s := &Store{room: room}
-	s.lost = lost
+// Needs are what a Store calls.
+type Needs struct {
+	Lost  func(v verdict.Verdict, domain, frames int) // takes the kept frames that are given up
+	Room  func(n int) []byte                          // returns a buffer to which a packet of n bytes can be appended
+	Party func(owner rules.Addr) uint64               // returns a hash of whose Share an owner draws on
+}
+
+// New returns an empty store for this many datagrams of each class, from Share to 8,192.
+func New(size int, seed uint64, needs Needs) *Store {
+	s := &Store{room: needs.Room}
+	s.lost, s.party = needs.Lost, needs.Party
 	s.init(size, seed)
 	return s
 }
 
 // Ports returns the ports that the first fragment had, or rules.NoPort twice.
 func (p *Place) Ports() (src, dst int) {
-	if p.d == nil || p.d.class != Noted {
+	if p.at == 0 || p.d.class != Noted {
 		return rules.NoPort, rules.NoPort
 	}
 	return int(p.d.srcPort), int(p.d.dstPort)
 }
 
 // Known reports whether the store has the datagram.
-func (p *Place) Known() bool { return p.d != nil }
+func (p *Place) Known() bool { return p.at != 0 }
 
 // Started reports whether the datagram's first fragment has come.
 func (p *Place) Started() bool {
-	return p.d != nil && (p.d.class == Noted || p.d.n > 0 && p.d.all[0].start == 0)
+	return p.at != 0 && (p.d.class == Noted || p.d.n > 0 && p.d.list()[0].start == 0)
 }
 
 // Refuse has the rest of a datagram share the fate of its first fragment, which Add has just passed.
@@ -52,10 +58,13 @@ func (p *Place) Refuse(v verdict.Verdict) { p.d.refused = v }
 // A Claim says whose a fragment is, and what it needs.
 type Claim struct {
 	Class            Class
-	Owner            uint64 // a hash of whom the datagram is counted against
+	Owner            rules.Addr // whom the datagram is counted against
 	Domain           int
 	SrcPort, DstPort int            // of a first fragment
 	Received         *header.Packet // what to keep if the fragment must wait: itself, or the packet around it
+	// Spare is the buffer of the packet before this one. If that was the first of just two fragments, and the
+	// payload of both fits with Headroom before it, the datagram is made there and nothing else is copied.
+	Spare []byte
 
 	// Add updates these if it puts the datagram together.
 	Frames  int // how many received frames the packet stands for
@@ -69,15 +78,17 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Claim, now time.Duration)
 	if p.More && p.PayloadLen%unit != 0 {
 		return verdict.Malformed
 	}
-	d, at, first := place.d, 0, p.Offset == 0
-	if d != nil && first && d.refused != verdict.OK {
+	var d *datagram
+	at, first := 0, p.Offset == 0
+	switch {
+	case place.at == 0:
+	case first && place.d.refused != verdict.OK:
 		s.close(place.at) // nothing of it has left, so a sender may try again
-		d = nil
-	}
-	if d != nil {
+	default:
+		d = place.d
 		var v verdict.Verdict
 		if at, v = d.fit(p.Offset, p.Offset+p.PayloadLen, !p.More); v != verdict.OK || d.ended != verdict.OK {
-			return s.reject(d, at, v, p, c)
+			return s.reject(d, v, first && d.class == Noted && (int(d.srcPort) != c.SrcPort || int(d.dstPort) != c.DstPort))
 		}
 		if first && d.class == waiting {
 			s.unlist(place.at)
@@ -89,40 +100,72 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Claim, now time.Duration)
 		if class == Noted && !first {
 			class = waiting
 		}
-		d, at = s.open(place, class, c, now), 0
+		d, at = s.open(place, class, c.Owner, c.Domain, now), 0
 		d.srcPort, d.dstPort = int32(c.SrcPort), int32(c.DstPort)
 	}
 
-	added := d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
+	kept := p.Payload()
 	switch d.class {
 	case Noted:
-		if d.complete() {
-			s.close(place.at)
-		}
+		s.pass(place, at, p.Offset, p.Offset+p.PayloadLen, !p.More)
 		return d.refused
 	case waiting:
-		added.cells = s.keep(place, c.Received.Bytes(), c.Frames)
+		kept = c.Received.Bytes()
 	default:
-		if d.remember(p); d.complete() {
+		if d.remember(p); d.completedBy(p.Offset, p.Offset+p.PayloadLen, !p.More) {
+			d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
 			return s.assemble(place, p, c)
 		}
-		added.cells = s.keep(place, p.Payload(), c.Frames)
+		if d.n == 0 && place.at == s.newest.at {
+			d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
+			s.newest.payload, s.newest.frames = kept, c.Frames
+			return verdict.Held
+		}
 	}
-	if added.cells == 0 {
+	s.Settle() // before the spans move
+	added := d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
+	if added.cells = s.keep(place.at, kept, c.Frames); added.cells == 0 {
 		return s.end(d, verdict.FragmentLimit)
 	}
 	return verdict.Held
 }
 
-// reject drops a fragment that does not fit. Any but a true repeat ends its datagram.
-func (s *Store) reject(d *datagram, at int, v verdict.Verdict, p *header.Packet, c *Claim) verdict.Verdict {
+// Begin is Add for a first fragment that leaves a note of its ports, at a place that is not Known.
+func (s *Store) Begin(place *Place, length int, ports uint32, owner rules.Addr, domain int, now time.Duration) {
+	d := s.open(place, Noted, owner, domain, now)
+	d.srcPort, d.dstPort = int32(ports>>16), int32(uint16(ports))
+	d.n, d.got, d.few[0] = 1, uint16(length), span{end: uint16(length)}
+}
+
+// Follow is Add for a later fragment, if that is simply the next of a Known datagram that is passing.
+// Otherwise it changes nothing, and returns false.
+func (s *Store) Follow(place *Place, start, end int, last bool) bool {
+	d := place.d
+	if d.class != Noted || d.ended|d.refused != verdict.OK || d.total != 0 || d.n == MaxFragments || int(d.list()[d.n-1].end) != start {
+		return false
+	}
+	s.pass(place, int(d.n), start, end, last)
+	return true
+}
+
+// pass enters a fragment in a note. The last byte frees the note.
+func (s *Store) pass(place *Place, at, start, end int, last bool) {
+	if place.d.completedBy(start, end, last) {
+		s.close(place.at)
+	} else {
+		place.d.insert(at, start, end, last)
+	}
+}
+
+// reject drops a fragment that does not fit. Any but a repeat ends its datagram. The bytes of a repeat
+// are not compared, since they are never used.
+func (s *Store) reject(d *datagram, v verdict.Verdict, otherPorts bool) verdict.Verdict {
 	switch {
 	case d.ended != verdict.OK:
 		return d.ended
 	case v != verdict.FragmentDuplicate:
 		return s.end(d, v)
-	case d.class == Noted && p.Offset == 0 && (int(d.srcPort) != c.SrcPort || int(d.dstPort) != c.DstPort),
-		d.class != Noted && !s.cells.endsWith(d.all[at].cells, p.Payload()):
+	case otherPorts:
 		return s.end(d, verdict.FragmentOverlap)
 	}
 	return v
@@ -130,6 +173,7 @@ func (s *Store) reject(d *datagram, at int, v verdict.Verdict, p *header.Packet,
 
 // end drops what d keeps. d stays, to swallow the rest.
 func (s *Store) end(d *datagram, v verdict.Verdict) verdict.Verdict {
+	s.Settle()
 	s.lost(v, int(d.domain), s.empty(d))
 	d.ended = v
 	return v
@@ -141,7 +185,7 @@ func (s *Store) Releases() bool { return s.released != 0 }
 // Release returns the next such packet, at start in buf, and how many frames it stands for.
 func (s *Store) Release() (buf []byte, start, frames int) {
 	d := &s.all[s.released]
-	first := d.all[s.next].cells
+	first := d.list()[s.next].cells
 	buf, frames = s.room(s.cells.size(first)), int(s.cells.info[first].frames)
 	start, buf = len(buf), s.cells.appendTo(buf, first)
 	s.cells.release(first)
@@ -157,29 +201,39 @@ const ecnBits = 3
 func (d *datagram) remember(p *header.Packet) {
 	d.congested = d.congested || p.TOS&ecnBits == ecnBits
 	if p.Offset == 0 {
-		d.first, d.optionsLen = p.IP, uint8(copy(d.options[:], p.Options()))
+		d.large.first, d.large.optionsLen = p.IP, uint8(copy(d.large.options[:], p.Options()))
 	}
 }
 
-// assemble makes p, the one fragment that is not in cells, the whole datagram.
+// assemble makes p, which completes it, the whole datagram.
 func (s *Store) assemble(place *Place, p *header.Packet, c *Claim) verdict.Verdict {
 	d := place.d
-	options := d.options[:d.optionsLen]
-	headers := d.first.Len() + len(options)
+	options := d.large.options[:d.large.optionsLen]
+	headers := d.large.first.Len() + len(options)
 	if headers+int(d.total) > header.MaxLen {
 		return s.end(d, verdict.TooBig)
 	}
-	buf := s.room(headers + int(d.total))
-	body := len(buf) + headers
-	buf, c.Largest = buf[:body], 0
+	var buf []byte
+	if body := len(c.Spare) - int(d.total); body >= header.Headroom+len(options) && place.at == s.newest.at && p.Offset > 0 &&
+		&c.Spare[len(c.Spare)-1] == &s.newest.payload[len(s.newest.payload)-1] {
+		buf = c.Spare[:body]
+	} else {
+		buf = s.room(headers + int(d.total))
+		buf = buf[:len(buf)+headers]
+	}
+	body := len(buf)
+	c.Largest = 0
 	for _, span := range d.list() {
-		if c.Largest = max(c.Largest, int(span.end-span.start)); span.cells == 0 {
-			buf = append(buf, p.Payload()...)
-		} else {
+		switch c.Largest = max(c.Largest, int(span.end-span.start)); {
+		case span.cells != 0:
 			buf = s.cells.appendTo(buf, span.cells)
+		case int(span.start) == p.Offset:
+			buf = append(buf, p.Payload()...)
+		default:
+			buf, c.Frames = append(buf, s.newest.payload...), c.Frames+s.newest.frames
 		}
 	}
-	p.IP, p.Buf, p.Body = d.first, buf, body
+	p.IP, p.Buf, p.Body = d.large.first, buf, body
 	p.More, p.PayloadLen = false, int(d.total)
 	if d.congested && p.TOS&ecnBits != 0 {
 		p.TOS |= ecnBits // a mark on any fragment is a mark on all (RFC 3168, 5.3)

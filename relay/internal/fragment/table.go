@@ -34,20 +34,36 @@ const (
 	classes
 )
 
-// A Scope keeps apart fragments that look the same but came different ways. Nobody can add to a
-// datagram outside their own scope.
-type Scope struct {
-	Tunnel rules.Addr // the source of the tunnel that the fragment came out of
-	Stage  uint8
+// A Stage is a point in the packet path at which fragments have state. One packet can pass two.
+type Stage uint8
+
+// The stages.
+const (
+	Outer Stage = iota // a tunnel packet
+	Up
+	Down
+	Local
+)
+
+// A Key tells datagrams apart. Nobody can add to one that came another way than their own packets.
+type Key struct {
+	Src, Dst rules.Addr
+	Tunnel   rules.Addr // the source of the tunnel that the fragment came out of
+	Rest     uint64     // see Rest
 }
 
-type key struct {
-	src, dst, tunnel rules.Addr
-	rest             uint64 // stage, protocol and ID
+// Rest returns the last part of a Key.
+func Rest(stage Stage, proto uint8, id uint32) uint64 {
+	return uint64(stage)<<40 | uint64(proto)<<32 | uint64(id)
+}
+
+// is compares word by word, which == would leave to a call.
+func (k *Key) is(o *Key) bool {
+	return k.Rest == o.Rest && k.Src == o.Src && k.Dst == o.Dst && k.Tunnel == o.Tunnel
 }
 
 type datagram struct {
-	key
+	Key
 	born time.Duration
 
 	bucket, chain    uint16 // chain is the next in the same bucket
@@ -61,11 +77,6 @@ type datagram struct {
 	srcPort, dstPort int32
 	domain, frames   int32
 	spans
-
-	// If it is collected:
-	first      header.IP
-	optionsLen uint8
-	options    [40]byte
 }
 
 // A table finds datagrams, and bounds how many there are and how much they keep.
@@ -81,13 +92,28 @@ type table struct {
 	live, used       [classes]int
 	owned            [int(classes) << ownerBits]uint16
 	held             int
-	lost             func(v verdict.Verdict, domain, frames int)
+	listed           int
+	party            func(rules.Addr) uint64
+
+	// The newest datagram is entered in none of the above until another is looked for. Fragments mostly
+	// come back to back, and so it is mostly finished by then, and its first was never copied.
+	newest struct {
+		at      uint16
+		owner   rules.Addr
+		payload []byte // if it is collected
+		frames  int
+	}
+	lost func(v verdict.Verdict, domain, frames int)
 }
 
 func (t *table) init(size int, seed uint64) {
-	// One more datagram than the classes hold, with its cells, may be on its way out: see Store.Release.
-	n := 3*size + 1
+	// Besides those in the classes, there is the newest, and one with its cells that is being released.
+	n := 3*size + 2
 	t.size, t.all, t.free, t.cells = size, make([]datagram, n+1), newStack(n), newCells(2*size+Share)
+	larges := make([]large, len(t.all))
+	for i := range t.all {
+		t.all[i].large = &larges[i]
+	}
 	t.hashers = [2]limit.Hasher{limit.NewHasher(seed), limit.NewHasher(^seed)}
 	for i := range t.owned {
 		t.byOwner.start(firstHead + uint16(i))
@@ -99,48 +125,81 @@ func (t *table) init(size int, seed uint64) {
 
 // A Place is where a fragment's datagram is in a Store, or would be.
 type Place struct {
-	key
-	bucket, at uint16
-	d          *datagram
+	Key
+	at uint16
+	d  *datagram
 }
 
-// Find sets place for the fragment p. It is good until the store changes by another way.
-func (t *table) Find(place *Place, p *header.Packet, scope Scope) {
-	rest := uint64(scope.Stage)<<40 | uint64(p.Proto)<<32 | uint64(p.ID)
-	place.src, place.dst, place.tunnel, place.rest = p.Src, p.Dst, scope.Tunnel, rest
-	a, b := &t.hashers[0], &t.hashers[1]
-	sides := limit.Mix(p.Dst.Hi^b[0], p.Dst.Lo^b[1]) ^ limit.Mix(scope.Tunnel.Hi^b[2], scope.Tunnel.Lo^b[3])
-	place.bucket = uint16(a.Hash(p.Src, sides^rest) % uint64(len(t.buckets)))
-	for at := t.buckets[place.bucket]; at != 0; {
-		d := &t.all[at]
-		if d.rest == rest && d.src == p.Src && d.dst == p.Dst && d.tunnel == scope.Tunnel {
+// Find completes a place that has its Key. It is good until the next Find.
+func (t *table) Find(place *Place) {
+	if at := t.newest.at; at != 0 {
+		if d := &t.all[at]; d.is(&place.Key) {
 			place.at, place.d = at, d
 			return
 		}
-		at = d.chain
+		t.Settle()
 	}
-	place.at, place.d = 0, nil
+	if place.at = 0; t.listed > 0 {
+		t.search(place)
+	}
 }
 
-// open starts a datagram at a place that has none.
-func (t *table) open(place *Place, class Class, c *Claim, now time.Duration) *datagram {
-	owner := firstHead + uint16(class)<<ownerBits + uint16(c.Owner>>(64-ownerBits))
-	if t.owned[owner-firstHead] >= Share || t.used[class] >= t.size {
-		t.makeRoom(class, owner, 1, 0)
+// Locate is Find for the fragment p.
+func (t *table) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
+	place.Src, place.Dst, place.Tunnel, place.Rest = p.Src, p.Dst, tunnel, Rest(stage, p.Proto, p.ID)
+	t.Find(place)
+}
+
+func (t *table) search(place *Place) {
+	for at := t.buckets[t.bucket(&place.Key)]; at != 0; at = t.all[at].chain {
+		if d := &t.all[at]; d.is(&place.Key) {
+			place.at, place.d = at, d
+			return
+		}
 	}
+}
+
+func (t *table) bucket(k *Key) uint16 {
+	a, b := &t.hashers[0], &t.hashers[1]
+	others := limit.Mix(k.Dst.Hi^b[0], k.Dst.Lo^b[1]) ^ limit.Mix(k.Tunnel.Hi^b[2], k.Tunnel.Lo^b[3])
+	return uint16(a.Hash(k.Src, others^k.Rest) % uint64(len(t.buckets)))
+}
+
+// open starts a datagram, as the newest, at a place that has none.
+func (t *table) open(place *Place, class Class, owner rules.Addr, domain int, now time.Duration) *datagram {
 	at := t.free.pop()
 	d := &t.all[at]
-	d.src, d.dst, d.tunnel, d.rest, d.born = place.src, place.dst, place.tunnel, place.rest, now
-	d.bucket, d.chain, t.buckets[place.bucket] = place.bucket, t.buckets[place.bucket], at
-	d.owner, d.charge, d.class, d.ended, d.refused, d.congested = owner, 1, class, verdict.OK, verdict.OK, false
-	d.cells, d.domain, d.frames, d.n, d.got, d.total = 0, int32(c.Domain), 0, 0, 0, 0
-	t.byClass.add(firstHead+uint16(class), at)
-	t.byOwner.add(owner, at)
-	t.owned[owner-firstHead]++
-	t.used[class]++
-	t.live[class]++
+	d.Src, d.Dst, d.Tunnel, d.Rest, d.born = place.Src, place.Dst, place.Tunnel, place.Rest, now
+	d.class, d.ended, d.refused, d.congested = class, verdict.OK, verdict.OK, false
+	d.cells, d.domain, d.frames, d.n, d.got, d.total = 0, int32(domain), 0, 0, 0, 0
+	t.newest.at, t.newest.owner, t.newest.frames = at, owner, 0
 	place.at, place.d = at, d
 	return d
+}
+
+// Settle enters the newest datagram in the table. Call it before the memory of any packet that was added is reused.
+func (t *table) Settle() {
+	if t.newest.at != 0 {
+		t.settle()
+	}
+}
+
+func (t *table) settle() {
+	at := t.newest.at
+	d := &t.all[at]
+	t.newest.at = 0
+	d.owner = firstHead + uint16(d.class)<<ownerBits + uint16(t.party(t.newest.owner)>>(64-ownerBits))
+	t.makeRoom(d.class, d.owner, 1, 0)
+	d.bucket, d.charge = t.bucket(&d.Key), 1
+	d.chain, t.buckets[d.bucket] = t.buckets[d.bucket], at
+	t.byClass.add(firstHead+uint16(d.class), at)
+	t.byOwner.add(d.owner, at)
+	t.owned[d.owner-firstHead]++
+	t.used[d.class]++
+	t.live[d.class]++
+	if t.listed++; t.newest.frames > 0 {
+		d.few[0].cells = t.keep(at, t.newest.payload, t.newest.frames)
+	}
 }
 
 // makeRoom gives up the owner's oldest datagrams and then the oldest of all, but never the one at
@@ -161,22 +220,22 @@ func (t *table) makeRoom(class Class, owner uint16, more int, keep uint16) {
 	}
 }
 
-// keep copies b into cells for the datagram at place, and returns the first, or 0 if the datagram
+// keep copies b into cells for the datagram at an index, and returns the first, or 0 if the datagram
 // alone would be more than a Share.
-func (t *table) keep(place *Place, b []byte, frames int) uint16 {
-	d := place.d
+func (t *table) keep(at uint16, b []byte, frames int) uint16 {
+	d := &t.all[at]
 	cells := int(d.cells) + cellsFor(len(b))
 	if cells > Share {
 		return 0
 	}
 	if more := cells - int(d.charge); more > 0 {
-		t.makeRoom(d.class, d.owner, more, place.at)
+		t.makeRoom(d.class, d.owner, more, at)
 		d.charge += uint16(more)
 		t.owned[d.owner-firstHead] += uint16(more)
 		t.used[d.class] += more
 	}
 	d.cells, d.frames, t.held = uint16(cells), d.frames+int32(frames), t.held+frames
-	return t.cells.store(b, frames)
+	return t.cells.store(b, frames, t.used[d.class] == t.size)
 }
 
 // empty frees what d keeps, and returns how many frames that stood for.
@@ -205,11 +264,16 @@ func (t *table) unlist(at uint16) {
 	t.owned[d.owner-firstHead] -= d.charge
 	t.used[d.class] -= int(d.charge)
 	t.live[d.class]--
+	t.listed--
 }
 
 // close forgets a datagram that keeps nothing.
 func (t *table) close(at uint16) {
-	t.unlist(at)
+	if at == t.newest.at {
+		t.newest.at = 0
+	} else {
+		t.unlist(at)
+	}
 	t.free.push(at)
 }
 
@@ -221,6 +285,9 @@ func (t *table) abandon(at uint16, v verdict.Verdict) {
 
 // Expire gives up on the datagrams that have waited too long.
 func (t *table) Expire(now time.Duration) {
+	if t.listed == 0 {
+		return
+	}
 	for head := firstHead + uint16(waiting); head < firstHead+uint16(classes); head++ {
 		for at := t.byClass.oldest(head); at != head && now-t.all[at].born >= Timeout; at = t.byClass.oldest(head) {
 			t.abandon(at, verdict.FragmentTimeout)

@@ -41,14 +41,13 @@ func (h IPv4) SetFlags(flags uint16) { be.PutUint16(h[6:], flags) }
 func (h IPv4) SetTTL(ttl uint8)      { h[8] = ttl }
 
 func (h IPv4) sum() Sum {
-	s := Sum(be.Uint64(h)).Add(be.Uint64(h[8:])).Add(uint64(be.Uint32(h[16:])))
+	fixed := (*[IPv4Len]byte)(h)
+	s := Sum(be.Uint64(fixed[:])).Add(be.Uint64(fixed[8:])).Add(uint64(be.Uint32(fixed[16:])))
 	if h.Len() > IPv4Len {
 		s = s.Bytes(h[IPv4Len:h.Len()])
 	}
 	return s
 }
-
-func (h IPv4) intact() bool { return h.sum().Checksum() == 0 }
 
 // Seal sets the header checksum, after any other change.
 func (h IPv4) Seal() {

@@ -43,7 +43,7 @@ func (p *Packet) Parse(buf []byte, start int, v6 bool) verdict.Verdict {
 	var v verdict.Verdict
 	if p.Buf, p.Start = buf, start; v6 {
 		v = p.parse6(buf[start:])
-	} else if v = p.parse4(buf[start:]); v == verdict.OK && !IPv4(buf[start:]).intact() {
+	} else if v = p.parse4(buf[start:]); v == verdict.OK && IPv4(buf[start:]).sum().Checksum() != 0 {
 		v = verdict.BadChecksum
 	}
 	end := p.Offset + p.PayloadLen

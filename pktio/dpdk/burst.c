@@ -78,11 +78,12 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 	if (likely(any == all && any != 0 && n_extras == 0))
 		return frames - transmit(q, q->out[any].device, q->mbufs, frames);
 
-	q->lost = 0;
+	// Drops are gathered at the start of the array, and freed together: a flood is nothing else.
+	unsigned drops = q->lost = 0;
 	for (unsigned i = 0;;) {
 		for (unsigned end = n_extras > 0 ? extras->before : frames; i < end; i++) {
 			if (q->frames[i].out == 0)
-				rte_pktmbuf_free(q->mbufs[i]);
+				q->mbufs[drops++] = q->mbufs[i];
 			else
 				post(q, &q->out[q->frames[i].out], q->mbufs[i], 1);
 		}
@@ -92,5 +93,6 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 	}
 	for (int port = 1; port < SW_PORTS; port++)
 		flush(q, &q->out[port]);
+	rte_pktmbuf_free_bulk(q->mbufs, drops);
 	return q->lost;
 }

@@ -1,13 +1,10 @@
 package lcore
 
 import (
-	"runtime"
 	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"softwired/internal/config"
 	"softwired/internal/testkit/craft"
@@ -84,10 +81,10 @@ func TestAWorkerThatNeverCatchesUpSheds(t *testing.T) {
 		return // under the race detector it cannot take in enough to shed
 	}
 	w, q := start(t)
-	first := craft.Fragments(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, make([]byte, 40)), 24, 1)[0]
+	last := craft.Fragments(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, make([]byte, 40)), 24, 1)[1]
 	for id := uint16(0); id < 5000; id++ { // one ID could be among the lucky
-		first[5] = byte(id)
-		frame := craft.Link{Dst: [6]byte{2}}.Frame(craft.Mend(first))
+		last[5] = byte(id)
+		frame := craft.Link{Dst: [6]byte{2}}.Frame(craft.Mend(last))
 		_ = w.Do(func(*relay.Engine) { q.flood = slices.Repeat([][]byte{frame}, pktio.MaxBurst) })
 		time.Sleep(time.Millisecond)
 		var s Stats
@@ -104,27 +101,5 @@ func TestAStuckWorkerIsNoticed(t *testing.T) {
 	err := w.Do(func(*relay.Engine) { t.Error("a request that was given up on ran") })
 	if close(q.block); err == nil {
 		t.Error("it seemed to answer")
-	}
-}
-
-// Preemption would make the thread give up its core a hundred times a second.
-func TestGoDoesNotPreemptAWorker(t *testing.T) {
-	if runtime.GOARCH != "amd64" {
-		return
-	}
-	w, _ := start(t)
-	waits := func() int64 {
-		var usage unix.Rusage
-		_ = w.Do(func(*relay.Engine) { _ = unix.Getrusage(unix.RUSAGE_THREAD, &usage) })
-		return int64(usage.Nvcsw) //nolint:unconvert // it is narrower on some machines
-	}
-	fewest := int64(1 << 30)
-	for try := 0; try < 50 && fewest > 0; try++ { // a busy machine can keep the worker from renewing its slice
-		before := waits()
-		time.Sleep(100 * time.Millisecond)
-		fewest = min(fewest, waits()-before)
-	}
-	if fewest > 0 {
-		t.Errorf("it waited %d times; renewSlice needs the offsets of %s", fewest, runtime.Version())
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"softwired/internal/testkit/craft"
 )
 
-// An awkward is a kind of packet that takes the general path.
+// An awkward is a kind of packet that is not plain.
 type awkward struct {
 	name  string
 	spoil func(p craft.Packet, id uint16) [][]byte // turns a good packet into some of this kind
@@ -38,7 +38,7 @@ func halves(p craft.Packet, id uint16) [][]byte {
 
 var awkwards = []awkward{
 	{"fragments", halves},
-	{"fragments that never complete", func(p craft.Packet, id uint16) [][]byte { return halves(p, id)[:1] }},
+	{"fragments whose first never comes", func(p craft.Packet, id uint16) [][]byte { return halves(p, id)[1:] }},
 	{"expired TTLs", func(p craft.Packet, _ uint16) [][]byte {
 		return inner(p, func(p craft.Packet) [][]byte { return [][]byte{p.WithTTL(1).Raw(p.Proto, p.Payload)} })
 	}},

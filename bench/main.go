@@ -33,6 +33,7 @@ type trial struct {
 
 var trials = []trial{
 	{"rate", (*rig).measureRate},
+	{"kinds", (*rig).measureKinds},
 	{"latency", (*rig).measureLatency},
 	{"stalls", (*rig).measureStalls},
 	{"slow-path", (*rig).measureSlowPath},
@@ -45,8 +46,8 @@ var (
 	configFlag = flag.String("config", "", "make traffic for this config, in place of the built-in workloads")
 	sizesFlag  = flag.String("sizes", "46", "with -config: the packets' sizes on the internet's side, with commas between, or imix")
 	flowsFlag  = flag.Int("flows", 1<<14, "with -config: flows in each direction")
-	onlyFlag   = flag.String("workloads", "", "only these, of map-t, map-t-imix, map-e and lw4o6-1m")
-	trialsFlag = flag.String("trials", "", "these, of rate, latency, stalls, slow-path, bindings and soak (default: all but soak)")
+	onlyFlag   = flag.String("workloads", "", "only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
+	trialsFlag = flag.String("trials", "", "these, of rate, kinds, latency, stalls, slow-path, bindings and soak (default: all but soak)")
 	soakFlag   = flag.Uint64("frames", 1e9, "how many frames a soak sends")
 	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
 	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")
@@ -86,18 +87,19 @@ func chosenRecipes() ([]recipe, error) {
 	if *configFlag == "" {
 		return pick(recipes, func(r recipe) string { return r.name }, *onlyFlag)
 	}
-	own := recipe{strings.TrimSuffix(filepath.Base(*configFlag), ".toml"), func(string) (string, error) { return *configFlag, nil }, imix, *flowsFlag}
+	sizes := imix
 	if *sizesFlag != "imix" {
-		own.sizes = nil
+		sizes = nil
 		for word := range strings.SplitSeq(*sizesFlag, ",") {
 			size, err := strconv.Atoi(word)
 			if err != nil || size < 28 || size > 1500 {
 				return nil, fmt.Errorf("-sizes has %q; use 28 to 1500, or imix", word)
 			}
-			own.sizes = append(own.sizes, size)
+			sizes = append(sizes, size)
 		}
 	}
-	return []recipe{own}, nil
+	name := strings.TrimSuffix(filepath.Base(*configFlag), ".toml")
+	return []recipe{{name, func(string) (string, error) { return *configFlag, nil }, sized(sizes), *flowsFlag}}, nil
 }
 
 func run(ctx context.Context) error {

@@ -32,15 +32,51 @@ var (
 type recipe struct {
 	name  string
 	write func(dir string) (path string, err error)
-	sizes []int // of the packets on the internet's side
+	shape shape
 	flows int
 }
 
+// A shape makes the packets of one flow.
+type shape func(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange)
+
+// sized is UDP whose packets on the internet's side have one of these sizes.
+func sized(sizes []int) shape {
+	return func(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
+		size := sizes[random.IntN(len(sizes))]
+		return []traffic.Exchange{f.Down(size)}, []traffic.Exchange{f.Up(size)}
+	}
+}
+
+func pings(f *traffic.Flow, _ *rand.Rand) (down, up []traffic.Exchange) { return f.Pings() }
+
+func fragments(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
+	return f.Fragments(uint16(random.Uint32()))
+}
+
+// everyday is IMIX, half of it TCP, with SYNs, pings and fragmented datagrams.
+func everyday(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
+	switch percent := random.IntN(100); {
+	case percent < 5:
+		return f.SYNs()
+	case percent < 8:
+		return f.Pings()
+	case percent < 10:
+		return fragments(f, random)
+	}
+	f.TCP = random.IntN(2) == 0
+	return sized(imix)(f, random)
+}
+
+const dmr, brAddress = `dmr = "2001:db8:ffff::/64"`, `br_address = "2001:db8:ffff::1"`
+
 var recipes = []recipe{
-	{"map-t", mapConfig("map-t", `dmr = "2001:db8:ffff::/64"`), smallest, 1 << 14},
-	{"map-t-imix", mapConfig("map-t", `dmr = "2001:db8:ffff::/64"`), imix, 1 << 12},
-	{"map-e", mapConfig("map-e", `br_address = "2001:db8:ffff::1"`), smallest, 1 << 14},
-	{"lw4o6-1m", lw4o6Config, smallest, 1 << 18},
+	{"map-t", mapConfig("map-t", dmr, 16), sized(smallest), 1 << 14},
+	{"map-t-imix", mapConfig("map-t", dmr, 16), sized(imix), 1 << 12},
+	{"map-t-everyday", mapConfig("map-t", dmr, 16), everyday, 1 << 12},
+	{"map-t-echo", mapConfig("map-t", dmr, 16), pings, 1 << 14},
+	{"map-t-fragments", mapConfig("map-t", dmr, 16), fragments, 1 << 11},
+	{"map-e", mapConfig("map-e", brAddress, 16), sized(smallest), 1 << 14},
+	{"lw4o6-1m", lw4o6Config, sized(smallest), 1 << 18},
 }
 
 func writeFile(path string, fill func(io.Writer)) (string, error) {
@@ -49,12 +85,12 @@ func writeFile(path string, fill func(io.Writer)) (string, error) {
 	return path, os.WriteFile(path, text.Bytes(), 0o644)
 }
 
-func mapConfig(mode, relay string) func(string) (string, error) {
+func mapConfig(mode, keys string, eaLength int) func(string) (string, error) {
 	return func(dir string) (string, error) {
 		return writeFile(filepath.Join(dir, "domain.toml"), func(w io.Writer) {
-			fmt.Fprintf(w, "[[domain]]\nname = \"bench\"\nmode = %q\n%s\n", mode, relay)
+			fmt.Fprintf(w, "[[domain]]\nname = \"bench\"\nmode = %q\n%s\n", mode, keys)
 			for i := range 1000 {
-				fmt.Fprintf(w, "[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\nea_length = 16\n", 64+i>>8, i&255, i)
+				fmt.Fprintf(w, "[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\nea_length = %d\n", 64+i>>8, i&255, i, eaLength)
 			}
 		})
 	}
@@ -107,10 +143,12 @@ func (r *rig) prepare(from recipe) (*workload, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	for _, f := range w.flows {
-		size := from.sizes[random.IntN(len(from.sizes))]
-		for port, x := range [2]traffic.Exchange{f.Down(size), f.Up(size)} {
-			w.frames[port] = append(w.frames[port], w.link(port).Frame(x.In))
-			w.wanted[port][string(craft.Anonymous(x.Out))] = true
+		down, up := from.shape(&f, random)
+		for port, exchanges := range [2][]traffic.Exchange{down, up} {
+			for _, x := range exchanges {
+				w.frames[port] = append(w.frames[port], w.link(port).Frame(x.In))
+				w.wanted[port][string(craft.Anonymous(x.Out))] = true
+			}
 		}
 	}
 	w.frames = [2][][]byte{packed(w.frames[0]), packed(w.frames[1])}

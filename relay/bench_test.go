@@ -8,41 +8,13 @@ import (
 	"sync"
 	"testing"
 	"time"
-	"unsafe"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
+	"softwired/internal/testkit/traffic"
 	"softwired/pktio"
 	"softwired/rules"
 )
-
-// A load plays frames in a loop, as a driver would: into the same few buffers.
-type load struct {
-	frames  [][]byte
-	at      int
-	buffers [pktio.MaxBurst][2048 + 192]byte
-	burst   pktio.Burst
-}
-
-func newLoad(frames [][]byte) *load {
-	return &load{frames: frames, burst: pktio.Burst{
-		Frames: make([]pktio.Frame, pktio.MaxBurst), Extras: make([]pktio.Extra, 0, 1<<14), Arena: make([]byte, 0, 4<<20),
-	}}
-}
-
-func (l *load) next() *pktio.Burst {
-	b := &l.burst
-	b.Extras, b.Arena = b.Extras[:0], b.Arena[:0]
-	for i := range b.Frames {
-		data := l.buffers[i][128:]
-		b.Frames[i] = pktio.Frame{Data: unsafe.Pointer(&data[0]), Len: uint16(copy(data, l.frames[l.at]))}
-		if l.at++; l.at == len(l.frames) {
-			l.at = 0
-		}
-	}
-	return b
-}
 
 // smallFrames returns the shortest UDP packets of many flows, for each port.
 func smallFrames(r *Rig, n int) (frames [Access + 1][][]byte) {
@@ -56,12 +28,12 @@ func smallFrames(r *Rig, n int) (frames [Access + 1][][]byte) {
 
 // drive runs about n frames through the rig, and returns the time that the engine took for each.
 func drive(r *Rig, frames [Access + 1][][]byte, n int) float64 {
-	loads := [...]*load{Internet: newLoad(frames[Internet]), Access: newLoad(frames[Access])}
+	loads := [...]*traffic.Player{Internet: traffic.NewPlayer(frames[Internet]), Access: traffic.NewPlayer(frames[Access])}
 	var times []time.Duration
 	for ; n > 0; n -= 2 * pktio.MaxBurst {
 		var spent time.Duration
 		for from := Internet; from <= Access; from++ {
-			burst, start := loads[from].next(), time.Now()
+			burst, start := loads[from].Next(), time.Now()
 			r.Process(burst, from, r.Now)
 			spent += time.Since(start)
 		}
@@ -116,37 +88,6 @@ func BenchmarkRules(b *testing.B) {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			r := manyRules(b, n)
 			against(b, r, smallFrames(r, 1<<14), manyRules(b, 10), "x-10-rules")
-		})
-	}
-}
-
-// BenchmarkSlowPath makes every tenth frame an awkward one.
-func BenchmarkSlowPath(b *testing.B) {
-	for name, spoil := range map[string]func(p craft.Packet, i int) []byte{
-		"expired": func(p craft.Packet, _ int) []byte { return p.WithTTL(1).Raw(p.Proto, p.Payload) },
-		"fragments": func(p craft.Packet, i int) []byte {
-			return craft.Fragments(p.Raw(p.Proto, p.Payload), 16, uint16(i/20))[i/10%2]
-		},
-		"lone-fragments": func(p craft.Packet, i int) []byte {
-			return craft.Fragments(p.Raw(p.Proto, p.Payload), 16, uint16(i))[0]
-		},
-		"spoofed": func(p craft.Packet, _ int) []byte {
-			if p.Src.Is4() {
-				p.Src = p.Dst
-			}
-			return p.UDP(int(p.Payload[0])<<8|int(p.Payload[1]^4), 443, nil)
-		},
-	} {
-		b.Run(name, func(b *testing.B) {
-			r := manyRules(b, 1000)
-			frames := smallFrames(r, 1<<16)
-			for from := Internet; from <= Access; from++ {
-				for i := 0; i < len(frames[from]); i += 10 {
-					p, _ := craft.Read(frames[from][i/20*20+1][14:])
-					frames[from][i] = r.Link(from).Frame(spoil(p, i))
-				}
-			}
-			against(b, r, frames, manyRules(b, 1000), "x-clean")
 		})
 	}
 }

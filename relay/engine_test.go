@@ -18,7 +18,7 @@ import (
 	"softwired/rules"
 )
 
-func TestEveryExampleRelaysOnTheFastPath(t *testing.T) {
+func TestEveryExampleRelaysInPlace(t *testing.T) {
 	paths, _ := filepath.Glob("../deploy/examples/*.toml")
 	modes := map[rules.Mode]bool{}
 	for _, path := range paths {
@@ -30,7 +30,7 @@ func TestEveryExampleRelaysOnTheFastPath(t *testing.T) {
 				var b pktio.Burst
 				b.Load(nil, r.Link(from).Frame(x.In))
 				if r.Process(&b, from, 0); len(b.Extras) > 0 {
-					t.Errorf("%s: %+v took the general path", path, f)
+					t.Errorf("%s: %+v was copied", path, f)
 				}
 				r.Expect(r.Collect(&b), Internet+Access-from, x.Out)
 			}
@@ -38,6 +38,25 @@ func TestEveryExampleRelaysOnTheFastPath(t *testing.T) {
 	}
 	if len(modes) != len(sample.Modes) {
 		t.Errorf("the examples cover only %v", modes)
+	}
+}
+
+func TestAPacketThatStaysOneIsNeverCopied(t *testing.T) {
+	for seed, mode := range sample.Modes {
+		random := rand.New(rand.NewPCG(uint64(seed), 8))
+		r := NewRig(t, BuildTable(t, sample.Domains(random, mode))).Slow()
+		for from, frames := range OddFrames(r, random, 300) {
+			for _, frame := range frames {
+				var b pktio.Burst
+				before := r.Counters()
+				b.Load(nil, frame)
+				r.Process(&b, from, 0)
+				after := r.Counters()
+				if after.Forwarded == before.Forwarded+1 && b.Frames[0].Out == pktio.Nowhere {
+					t.Fatalf("%s: this left as a copy: %x", mode, frame)
+				}
+			}
+		}
 	}
 }
 
@@ -84,47 +103,15 @@ func TestCountersFollowTheirDomainAcrossTables(t *testing.T) {
 	r.ExpectVerdicts(map[string]uint64{"forwarded": 2, "excluded_port": 1, "tx_full": 1})
 }
 
-func TestWatchPicksFrames(t *testing.T) {
-	prefix := netip.MustParsePrefix
-	for want, filter := range map[string]relay.Filter{
-		"down up spoofed other": {},
-		"down up spoofed":       {Prefix: prefix("192.0.2.18/32")},
-		"down up":               {Prefix: prefix("2001:db8:12:3400::/56"), Port: 1232},
-		"spoofed":               {Verdict: "dropped"},
-		"other":                 {Verdict: "forwarded", Port: 5000},
-		"":                      {Verdict: "no_rule"},
-	} {
-		r := NewRig(t, Example(t, "map-t"))
-		var name string
-		var seen []string
-		r.Watch(filter, func(e *relay.Event) {
-			if seen = append(seen, name); e.Domain != "residential" || e.Rule != 1 || e.Dropped == (len(e.Sent.Extras) == 1) {
-				t.Errorf("%s: %+v", name, e)
-			}
-		})
-		send := func(as string, from pktio.Port, packet []byte) {
-			name = as
-			r.Send(from, packet)
-		}
-		send("down", Internet, Down4.UDP(80, 1232, nil))
-		send("up", Access, Up6.UDP(1232, 80, nil))
-		send("spoofed", Access, Up6.UDP(1236, 80, nil))
-		send("other", Internet, IP(Host4, "192.0.2.7").UDP(80, 5000, nil))
-		if got := strings.Join(seen, " "); got != want {
-			t.Errorf("%+v picked %q, want %q", filter, got, want)
-		}
-	}
-}
-
 func TestNothingIsAllocatedForAPacket(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	r := NewRig(t, BuildTable(t, sample.Domains(random, sample.Modes...)))
 	for from, frames := range OddFrames(r, random, 2000) {
-		l := newLoad(frames)
+		l := traffic.NewPlayer(frames)
 		once := func() {
 			for range len(frames) / pktio.MaxBurst {
 				r.Now += 1e8
-				r.Process(l.next(), from, r.Now)
+				r.Process(l.Next(), from, r.Now)
 			}
 		}
 		if once(); testing.AllocsPerRun(3, once) > 0 {

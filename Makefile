@@ -32,7 +32,7 @@ lab: setup-test build
 FUZZTIME ?= 10m
 fuzz: setup-build
 	git grep -o '^func Fuzz[A-Za-z0-9]*' | while IFS=: read -r file target; do \
-		go test -run NONE -fuzz "^$${target#func }$$" -fuzztime $(FUZZTIME) "./$${file%/*}" || exit; done
+		go test -run NONE -fuzz "^$${target#func }$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 200x "./$${file%/*}" || exit; done
 
 cross: setup-build
 	for target in linux/amd64 linux/arm64 linux/mipsle darwin/arm64; do \

@@ -207,3 +207,17 @@ func Unframe(frame []byte) (l Link, kind layers.EthernetType, payload []byte) {
 	}
 	return l, layers.EthernetType(be.Uint16(payload)), payload[2:]
 }
+
+// WithEncapsulationLimit returns an IPv6 tunnel packet with the option of RFC 2473, 5.1, as Linux sends it.
+func WithEncapsulationLimit(packet []byte) []byte {
+	p, _ := Read(packet)
+	return p.Raw(layers.IPProtocolIPv6Destination, append([]byte{byte(p.Proto), 0, 4, 1, 4, 1, 1, 0}, p.Payload...))
+}
+
+// WithoutChecksum returns a UDP packet with a checksum of zero.
+func WithoutChecksum(packet []byte) []byte {
+	packet = slices.Clone(packet)
+	p, _ := Read(packet)
+	clear(p.Payload[6:8])
+	return packet
+}

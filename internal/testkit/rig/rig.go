@@ -56,6 +56,9 @@ type Rig struct {
 	Ports [Access + 1]relay.Port
 	Setup *relay.Setup
 	Now   time.Duration
+
+	burst   pktio.Burst
+	counted relay.Counters
 }
 
 func NewRig(t testing.TB, table *rules.Table, edits ...func(*[Access + 1]relay.Port)) *Rig {
@@ -117,29 +120,29 @@ const (
 
 // Frames runs one burst, and checks that the engine kept within each frame's buffer.
 func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
-	r.Helper()
-	var b pktio.Burst
+	b := &r.burst
+	b.Reset()
 	var buffers [][]byte
 	for _, frame := range frames {
 		buffer := bytes.Repeat([]byte{fenceByte}, fence+pktio.Headroom+max(len(frame), pktio.MinBuffer)+fence)
 		b.Load(buffer[fence:], frame)
 		buffers = append(buffers, buffer)
 	}
-	r.Process(&b, from, r.Now)
+	r.Process(b, from, r.Now)
 	for i, buffer := range buffers {
 		if outside := slices.Concat(buffer[:fence], buffer[fence+pktio.Headroom+len(frames[i]):]); bytes.Count(outside, []byte{fenceByte}) != len(outside) {
 			r.Fatalf("memory around this frame was written: %x", frames[i])
 		}
 	}
-	return r.Collect(&b)
+	return r.Collect(b)
 }
 
 func (r *Rig) Collect(b *pktio.Burst) (out []Sent) {
-	r.Helper()
 	for port, frame := range b.Outgoing {
 		out = append(out, Sent{port, slices.Clone(frame)})
 	}
-	c := r.Counters()
+	c := &r.counted
+	r.Read(c)
 	sum := c.Forwarded + c.Consumed + c.Held
 	for _, n := range c.Dropped {
 		sum += n
@@ -174,6 +177,9 @@ func (r *Rig) Counters() (c relay.Counters) {
 	return c
 }
 
+// Counted returns the counters as they were after the last burst. The next one overwrites them.
+func (r *Rig) Counted() *relay.Counters { return &r.counted }
+
 // Verdicts returns the counters that are not zero, by name.
 func (r *Rig) Verdicts() map[string]uint64 {
 	c, named := r.Counters(), map[string]uint64{}
@@ -184,6 +190,12 @@ func (r *Rig) Verdicts() map[string]uint64 {
 		}
 	}
 	return named
+}
+
+// Both runs a test on two rigs: one as it comes, and one on the general path alone.
+func Both(t *testing.T, table *rules.Table, test func(r *Rig)) {
+	t.Run("fast", func(t *testing.T) { test(NewRig(t, table)) })
+	t.Run("general", func(t *testing.T) { test(NewRig(t, table).Slow()) })
 }
 
 // Slow makes every frame take the general path.

@@ -51,22 +51,22 @@ func OddFrames(r *Rig, random *rand.Rand, n int) map[pktio.Port][][]byte {
 // Vary returns a packet, or an error about the one that it answers, whole, damaged or in pieces.
 func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 	p, _ := craft.Read(packet)
-	switch random.IntN(10) {
-	case 0:
-		packet = p.ICMP([]uint8{1, 2, 3, 3, 4, 11, 12}[random.IntN(7)], uint8(random.IntN(5)), uint32(random.IntN(1600)), answered[:random.IntN(len(answered)+1)])
-	case 1:
-		if !p.IsTunnel() {
-			packet = p.Ping(int(binary.BigEndian.Uint16(p.Payload[2*random.IntN(2):])), p.Payload)
-		}
-	case 2:
-		packet = p.WithTTL(uint8(1+random.IntN(2))).WithTOS(uint8(random.Uint32())).Raw(p.Proto, p.Payload)
-	}
 	pieces := [][]byte{packet}
-	if random.IntN(8) == 0 {
-		pieces = craft.Fragments(packet, 8+8*random.IntN(100), uint16(random.Uint32()))
-		random.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
+	switch inner, _ := craft.Read(p.Payload); {
+	case p.IsTunnel() && random.IntN(2) == 0:
+		pieces = cutSome(reshape(inner, random), random)
+		for i := range pieces {
+			if pieces[i] = p.Tunnel(pieces[i]); p.Src.Is6() && random.IntN(4) == 0 {
+				pieces[i] = craft.WithEncapsulationLimit(pieces[i])
+			}
+		}
+	case random.IntN(10) == 0:
+		kind := []uint8{1, 2, 3, 3, 4, 11, 12}[random.IntN(7)]
+		pieces = cutSome(p.ICMP(kind, uint8(random.IntN(5)), uint32(random.IntN(1600)), answered[:random.IntN(len(answered)+1)]), random)
+	default:
+		pieces = cutSome(reshape(p, random), random)
 	}
-	for victim := &pieces[0]; random.IntN(5) < 2 && len(*victim) > 0; {
+	for victim := &pieces[random.IntN(len(pieces))]; random.IntN(5) < 2 && len(*victim) > 0; {
 		at, b := random.IntN(min(len(*victim), 96)), slices.Clone(*victim)
 		switch random.IntN(8) {
 		case 0:
@@ -85,6 +85,41 @@ func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 	return pieces
 }
 
+// reshape returns the TCP, UDP or tunnel packet p, or one of another kind between the same ends.
+func reshape(p craft.Packet, random *rand.Rand) []byte {
+	src, dst := int(binary.BigEndian.Uint16(p.Payload)), int(binary.BigEndian.Uint16(p.Payload[2:]))
+	switch kind := random.IntN(14); {
+	case kind == 0:
+		return p.WithTTL(uint8(1+random.IntN(2))).WithTOS(uint8(random.Uint32())).Raw(p.Proto, p.Payload)
+	case p.IsTunnel():
+	case kind == 1:
+		return p.Ping([]int{src, dst}[random.IntN(2)], p.Payload)
+	case kind == 2:
+		return p.Pong([]int{src, dst}[random.IntN(2)], p.Payload)
+	case kind == 3:
+		return p.SYN(src, dst, 1460)
+	case kind == 4:
+		return p.Raw(layers.IPProtocolESP, p.Payload)
+	case kind == 5:
+		return craft.WithoutChecksum(p.UDP(src, dst, p.Payload[8:]))
+	case kind < 8:
+		p.DF = false
+	}
+	return p.Raw(p.Proto, p.Payload)
+}
+
+// cutSome returns a packet whole, or in fragments that are in order or not.
+func cutSome(packet []byte, random *rand.Rand) [][]byte {
+	if random.IntN(5) > 0 {
+		return [][]byte{packet}
+	}
+	pieces := craft.Fragments(packet, 8+8*random.IntN(182), uint16(random.Uint32()))
+	if random.IntN(2) == 0 {
+		random.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
+	}
+	return pieces
+}
+
 // MendAll makes IPv4 header checksums good, also in a tunnel, so that damage gets past them.
 func MendAll(packet []byte) []byte {
 	packet = craft.Mend(packet)
@@ -94,7 +129,7 @@ func MendAll(packet []byte) []byte {
 	return packet
 }
 
-// IsPlain reports whether p is whole TCP or UDP, bare or in a tunnel: all that the fast path sends.
+// IsPlain reports whether p is whole TCP or UDP, bare or in a tunnel.
 func IsPlain(p craft.Packet) bool {
 	if p.IsTunnel() {
 		p, _ = craft.Read(p.Payload)

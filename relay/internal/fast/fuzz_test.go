@@ -6,7 +6,6 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/netip"
-	"reflect"
 	"slices"
 	"testing"
 	"time"
@@ -57,12 +56,12 @@ func newWorld(t testing.TB, seed uint64) *world {
 // try runs a burst through every path, and checks what must hold of any frames at all.
 func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
 	t := w.fast.TB
-	w.fast.Wait(20 * time.Millisecond)
+	w.fast.Now += 20 * time.Millisecond
 	out := w.fast.Frames(from, frames...)
 	for i, twin := range w.twins {
-		twin.Wait(20 * time.Millisecond)
+		twin.Now += 20 * time.Millisecond
 		again := twin.Frames(from, frames...)
-		if !slices.EqualFunc(out, again, alike) || !reflect.DeepEqual(w.fast.Counters(), twin.Counters()) {
+		if !slices.EqualFunc(out, again, alike) || !sameCounters(w.fast.Counted(), twin.Counted()) {
 			t.Fatalf("the fast path gave %v, %v\nand twin %d gave %v, %v\nfor %x", out, w.fast.Verdicts(), i, again, twin.Verdicts(), frames)
 		}
 	}
@@ -78,14 +77,42 @@ func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
 	return out
 }
 
-// alike reports whether two frames are equal, but for identifications that the relay chose.
+func sameCounters(a, b *relay.Counters) bool {
+	return a.Forwarded == b.Forwarded && a.Consumed == b.Consumed && a.Held == b.Held && a.Datagrams == b.Datagrams &&
+		slices.Equal(a.Dropped, b.Dropped) && slices.EqualFunc(a.Domains, b.Domains, func(x, y relay.DomainCounters) bool {
+		return x.Down == y.Down && x.Up == y.Up && slices.Equal(x.Dropped, y.Dropped)
+	})
+}
+
+// alike reports whether two frames are equal, but for identifications, which the relay may choose.
 func alike(a, b Sent) bool {
-	x, _ := craft.Read(a.Packet())
-	y, _ := craft.Read(b.Packet())
-	if x.IsFragment() || x.Proto == layers.IPProtocolICMPv4 || x.Proto == layers.IPProtocolICMPv6 || x.IsTunnel() && !craft.Same(a.Packet(), b.Packet()) {
-		return a.Port == b.Port && len(a.Frame) == len(b.Frame) && x.Src == y.Src && x.Dst == y.Dst && !IsPlain(x)
+	if bytes.Equal(a.Frame, b.Frame) || len(a.Frame) != len(b.Frame) {
+		return a.Port == b.Port && len(a.Frame) == len(b.Frame)
 	}
-	return a.Port == b.Port && bytes.Equal(a.Frame[:len(a.Frame)-len(a.Packet())], b.Frame[:len(b.Frame)-len(b.Packet())]) && craft.Same(a.Packet(), b.Packet())
+	x, y := slices.Clone(a.Frame), slices.Clone(b.Frame)
+	blank(x[len(x)-len(a.Packet()):])
+	blank(y[len(y)-len(b.Packet()):])
+	return a.Port == b.Port && bytes.Equal(x, y)
+}
+
+// blank zeroes the identifications in a packet and in those that it holds, and the checksums that cover them.
+func blank(packet []byte) {
+	p, _ := craft.Read(packet)
+	switch {
+	case p.Src.Is4():
+		clear(packet[4:6])
+		clear(packet[10:12])
+	case p.IsFragment():
+		clear(packet[44:48])
+	}
+	switch m := p.Payload; {
+	case p.Offset > 0 || len(m) < 8:
+	case p.Proto == layers.IPProtocolIPv4, p.Proto == layers.IPProtocolIPv6:
+		blank(m)
+	case p.Proto == layers.IPProtocolICMPv4 && m[0] != 0 && m[0] != 8, p.Proto == layers.IPProtocolICMPv6 && m[0] < 128:
+		clear(m[2:4])
+		blank(m[8:])
+	}
 }
 
 // audit checks one frame's outcome against the frame itself.
@@ -101,7 +128,7 @@ func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
 	}
 	if from == Access && out[0].Port == Internet && IsPlain(left) && !left.IsTunnel() && len(left.Payload) >= 4 {
 		if holder, _ := sample.Find(w.domains, netip.AddrPortFrom(left.Src, binary.BigEndian.Uint16(left.Payload))); holder != in.Src {
-			w.fast.Fatalf("%s Sent %v, which only %s may; from %x", in.Src, out, holder, frame)
+			w.fast.Fatalf("%s sent %v, which only %s may; from %x", in.Src, out, holder, frame)
 		}
 	}
 }
@@ -130,9 +157,9 @@ func TestFastPathEqualsGeneralPath(t *testing.T) {
 	}
 }
 
-// FuzzFrames takes a world, and a run of records: a port, a length and a frame.
+// FuzzFrames takes a world, and a run of records: a port and flags, a length and a frame.
 func FuzzFrames(f *testing.F) {
-	const worlds = 16
+	const worlds, asItIs, sameBurst = 16, 4, 8
 	var setups [worlds]*world
 	for seed := range uint64(worlds) {
 		setups[seed] = newWorld(f, seed)
@@ -140,7 +167,7 @@ func FuzzFrames(f *testing.F) {
 			for run := range slices.Chunk(frames, 3) {
 				var records []byte
 				for _, frame := range run {
-					records = append(binary.BigEndian.AppendUint16(append(records, byte(from)), uint16(len(frame))), frame...)
+					records = append(binary.BigEndian.AppendUint16(append(records, byte(from)|sameBurst*byte(seed&1)), uint16(len(frame))), frame...)
 				}
 				f.Add(uint8(seed), records)
 			}
@@ -152,15 +179,22 @@ func FuzzFrames(f *testing.F) {
 			r.TB = t
 			r.Wait(time.Minute) // forgets fragments and refills budgets, as a new engine would
 		}
+		var burst [][]byte
 		for len(records) >= 3 {
 			from, size := Access-pktio.Port(records[0]&1), min(int(binary.BigEndian.Uint16(records[1:])), len(records)-3, 9018)
 			frame := slices.Clone(records[3:][:size])
-			if len(frame) >= 18 && records[0]&4 == 0 {
+			if len(frame) >= 18 && records[0]&asItIs == 0 {
 				_, _, packet := craft.Unframe(frame)
 				copy(packet, MendAll(packet))
 			}
-			w.audit(from, frame, w.try(from, frame))
-			records = records[3+size:]
+			more := records[0]&sameBurst != 0
+			if burst, records = append(burst, frame), records[3+size:]; more && len(records) >= 3 && len(burst) < pktio.MaxBurst {
+				continue
+			}
+			if out := w.try(from, burst...); len(burst) == 1 {
+				w.audit(from, frame, out)
+			}
+			burst = burst[:0]
 		}
 	})
 }

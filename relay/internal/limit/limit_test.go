@@ -1,0 +1,69 @@
+package limit
+
+import (
+	"testing"
+	"time"
+
+	"softwired/rules"
+)
+
+func TestABucketAllowsItsBurstAndThenItsRate(t *testing.T) {
+	var b Bucket
+	for _, step := range []struct {
+		at   time.Duration
+		want int
+	}{{0, 5}, {9 * time.Millisecond, 0}, {30 * time.Millisecond, 3}, {time.Hour, 5}} {
+		got := 0
+		for b.Allow(Rate{Interval: 10 * time.Millisecond, Burst: 5}, step.at) {
+			got++
+		}
+		if got != step.want {
+			t.Errorf("at %v it allowed %d, want %d", step.at, got, step.want)
+		}
+	}
+}
+
+func TestOnePartyCannotUseAllOfASharedBudget(t *testing.T) {
+	var s Shared
+	for party, want := range []int{4, 4, 2, 0} {
+		got := 0
+		for range 100 {
+			if s.Allow(Rate{time.Second, 10}, Rate{time.Second, 4}, uint64(party)<<60, 0) {
+				got++
+			}
+		}
+		if got != want {
+			t.Errorf("party %d got %d, want %d", party, got, want)
+		}
+	}
+}
+
+func TestAddressesThatCollideUnderOneKeyPartUnderAnother(t *testing.T) {
+	known, secret, places := NewHasher(1), NewHasher(2), map[uint64]bool{}
+	for i, found := uint64(0), 0; found < 100; i++ {
+		if a := (rules.Addr{Hi: 0x20010db8<<32 | i}); known.Hash(a, 0)>>54 == 0 {
+			found, places[secret.Hash(a, 0)>>54] = found+1, true
+		}
+	}
+	if len(places) < 85 {
+		t.Errorf("100 addresses took %d places", len(places))
+	}
+}
+
+func TestAShedderThinsOnlyTheGreedy(t *testing.T) {
+	var s Shedder
+	offer := func(party uint64, n int) (taken int) {
+		for item := range uint64(n) {
+			if !s.Refuses(party<<56, item*0x9e3779b97f4a7c15) {
+				taken++
+			}
+		}
+		return taken
+	}
+	offer(1, 10000)
+	offer(2, 100)
+	s.Review(1100)
+	if greedy, modest := offer(1, 10000), offer(2, 100); greedy < 950 || greedy > 1050 || modest != 100 {
+		t.Errorf("it took %d and %d, want about 1000 and all", greedy, modest)
+	}
+}

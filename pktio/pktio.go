@@ -11,9 +11,11 @@ const (
 	Headroom = 64
 	// MinBuffer is how many bytes from a frame's start may be read, however short the frame is.
 	MinBuffer = 128
+	// MaxLinks is the most links that a relay has.
+	MaxLinks = 16
 )
 
-// A Port is where a frame goes.
+// A Port is the side of the relay to which a frame goes.
 type Port uint8
 
 // The ports. A frame that is left with Nowhere is freed.
@@ -26,12 +28,20 @@ const (
 // String returns what the config calls the port.
 func (p Port) String() string { return [...]string{"nowhere", "internet", "access", "both"}[p&3] }
 
+// A LinkSet has bit n for link n. Links are numbered from 1. A relay that has just two ports has two
+// links, whose numbers are Internet and Access.
+type LinkSet uint32
+
+// Has reports whether link n is in the set.
+func (s LinkSet) Has(n int) bool { return s>>n&1 != 0 }
+
 // A Frame is an Ethernet frame in a port's own buffer, where it is rewritten.
 type Frame struct {
 	Data  unsafe.Pointer // the first byte as received
 	Len   uint16
 	Shift int16 // from Data to the first byte to send
 	Out   Port
+	Link  uint8 // by which it leaves; 0 stands for the number of Out
 }
 
 // Bytes returns the frame as it now stands.
@@ -44,6 +54,7 @@ type Extra struct {
 	Before uint16 // it leaves ahead of the frame with this index, which keeps flows in order
 	Weight uint16 // how many received frames are lost if it cannot be sent
 	Out    Port
+	Link   uint8 // as in a Frame
 }
 
 // A Burst is the frames of one poll, and those made in answer to them.
@@ -51,10 +62,13 @@ type Burst struct {
 	Frames []Frame
 	Extras []Extra
 	Arena  []byte
+	Links  LinkSet // on which the frames may have come; if empty, any of those of their port
 }
 
 // Reset empties b and keeps its memory.
-func (b *Burst) Reset() { b.Frames, b.Extras, b.Arena = b.Frames[:0], b.Extras[:0], b.Arena[:0] }
+func (b *Burst) Reset() {
+	b.Frames, b.Extras, b.Arena, b.Links = b.Frames[:0], b.Extras[:0], b.Arena[:0], 0
+}
 
 // Outgoing visits the frames to send, in order.
 func (b *Burst) Outgoing(yield func(Port, []byte) bool) {

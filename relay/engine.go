@@ -7,6 +7,7 @@
 package relay
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -61,14 +62,15 @@ func (e *Engine) Use(s *Setup) {
 }
 
 // Process decides each frame of b, which came from one port, or from Internet|Access on a device
-// that serves both. now is the time since any fixed moment.
+// that serves both; or if b.Links is set, on one of those. now is the time since any fixed moment.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	e.tally.Received += uint64(len(b.Frames))
+	links := cmp.Or(b.Links, e.setup.table.Links.Of(from))
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
-	if left := e.fast.Forward(b, from, now); len(left) > 0 {
+	if left := e.fast.Forward(b, links, now); len(left) > 0 {
 		fastExtras := len(b.Extras)
-		if e.general.Process(b, left, from, now); fastExtras > 0 && len(b.Extras) > fastExtras {
+		if e.general.Process(b, left, links, now); fastExtras > 0 && len(b.Extras) > fastExtras {
 			slices.SortStableFunc(b.Extras, func(x, y pktio.Extra) int { return int(x.Before) - int(y.Before) })
 		}
 	}
@@ -96,6 +98,7 @@ type Parcel struct {
 	EtherType uint16
 	Packet    []byte
 	Domain    string // of a DHCP request; empty if the packet is the host's
+	Link      int    // its number; 0 stands for the first that carries the Port
 }
 
 // Divert has the engine call take with each packet for the control plane. take must copy what it
@@ -108,5 +111,7 @@ func (e *Engine) Divert(take func(Parcel) bool) {
 
 // Inject adds to b a packet that the control plane sends.
 func (e *Engine) Inject(b *pktio.Burst, p Parcel) {
-	e.setup.table.Links[p.Port].Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames))
+	links := &e.setup.table.Links
+	on := links.First(cmp.Or(pktio.LinkSet(1<<p.Link&^1), links.Of(p.Port)))
+	on.Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames))
 }

@@ -56,6 +56,7 @@ type Rig struct {
 	Ports [Access + 1]relay.Port
 	Setup *relay.Setup
 	Now   time.Duration
+	On    pktio.LinkSet // the links on which frames come; if empty, those of their port
 
 	burst   pktio.Burst
 	counted relay.Counters
@@ -68,6 +69,13 @@ func NewRig(t testing.TB, table *rules.Table, edits ...func(*[Access + 1]relay.P
 	}
 	r.Setup = relay.NewSetup(table, r.Ports[Internet], r.Ports[Access], nil)
 	r.Engine = relay.New(r.Setup, 1)
+	return r
+}
+
+// Relink gives the engine these links in place of its two ports.
+func (r *Rig) Relink(links ...relay.Link) *Rig {
+	r.Setup = relay.NewLinkedSetup(r.Table, links, nil)
+	r.Use(r.Setup)
 	return r
 }
 
@@ -104,6 +112,7 @@ func (r *Rig) Link(port pktio.Port) craft.Link {
 type Sent struct {
 	Port  pktio.Port
 	Frame []byte
+	Link  int
 }
 
 func (s Sent) String() string { return s.Port.String() + ": " + describe.Frame(s.Frame) }
@@ -122,6 +131,7 @@ const (
 func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 	b := &r.burst
 	b.Reset()
+	b.Links = r.On
 	var buffers [][]byte
 	for _, frame := range frames {
 		buffer := bytes.Repeat([]byte{fenceByte}, fence+pktio.Headroom+max(len(frame), pktio.MinBuffer)+fence)
@@ -138,8 +148,17 @@ func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 }
 
 func (r *Rig) Collect(b *pktio.Burst) (out []Sent) {
+	links := map[*byte]uint8{}
+	for _, f := range b.Frames {
+		if f.Out != pktio.Nowhere {
+			links[&f.Bytes()[0]] = f.Link
+		}
+	}
+	for _, x := range b.Extras {
+		links[&b.Arena[x.Offset]] = x.Link
+	}
 	for port, frame := range b.Outgoing {
-		out = append(out, Sent{port, slices.Clone(frame)})
+		out = append(out, Sent{port, slices.Clone(frame), int(links[&frame[0]])})
 	}
 	c := &r.counted
 	r.Read(c)
@@ -213,7 +232,7 @@ func (r *Rig) Expect(out []Sent, port pktio.Port, packets ...[]byte) {
 	for i, s := range out {
 		want := craft.Link{Dst: MAC(port, 2), Src: r.Ports[port].MAC, VLAN: r.Ports[port].VLAN}
 		if link, _, _ := craft.Unframe(s.Frame); s.Port != port || link != want || !craft.Same(s.Packet(), packets[i]) {
-			r.Errorf("got  %v\nwant %v\n%x\n%x", s, Sent{port, want.Frame(packets[i])}, s.Frame, want.Frame(packets[i]))
+			r.Errorf("got  %v\nwant %v\n%x\n%x", s, Sent{Port: port, Frame: want.Frame(packets[i])}, s.Frame, want.Frame(packets[i]))
 		}
 	}
 }
@@ -232,7 +251,7 @@ func (r *Rig) Joined(out []Sent, most int) []Sent {
 		r.Fatalf("%v: %v, %v", err, out, r.Verdicts())
 	}
 	link, _, _ := craft.Unframe(out[0].Frame)
-	return []Sent{{out[0].Port, link.Frame(whole)}}
+	return []Sent{{out[0].Port, link.Frame(whole), out[0].Link}}
 }
 
 // Edited returns a packet with bytes changed from an offset on, and a good IPv4 header checksum.

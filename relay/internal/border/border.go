@@ -35,7 +35,9 @@ type Router struct {
 
 	frame  *pktio.Frame // in hand
 	before int          // the index of the frame ahead of which the next Extra leaves
+	on     *link.Link   // on which it came
 	sender header.MAC
+	exits  []link.Exit
 	job    job
 
 	fragments *fragment.Store
@@ -69,13 +71,13 @@ type budgets struct {
 	pings, neighbor limit.Shared
 	host, dhcp      limit.Shared
 	gateway         limit.Bucket
-	hostFromGateway [pktio.Access + 1]limit.Bucket
+	hostFromGateway [pktio.MaxLinks + 1]limit.Bucket
 }
 
 // New returns a router. The seed varies its hashes.
 func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, seed uint64) *Router {
 	r := &Router{tally: tally, ids: ids, tracer: tracer, neighbors: link.NewNeighbors(), hasher: limit.NewHasher(seed + 1)}
-	r.makeRoom = r.room
+	r.makeRoom, r.exits = r.room, make([]link.Exit, 0, link.MaxExits)
 	r.fragments = fragment.New(datagrams, seed, fragment.Needs{Lost: tally.Drop, Room: r.room, Party: r.party})
 	return r
 }
@@ -87,15 +89,15 @@ func (r *Router) Use(t *route.Table) { r.table = t }
 func (r *Router) Fragments() *fragment.Store { return r.fragments }
 
 // Process decides the frames of b that have these indexes.
-func (r *Router) Process(b *pktio.Burst, left []uint8, from pktio.Port, now time.Duration) {
+func (r *Router) Process(b *pktio.Burst, left []uint8, links pktio.LinkSet, now time.Duration) {
 	r.burst, r.now = b, now
 	for _, i := range left {
 		r.frame, r.before = &b.Frames[i], int(i)
 		if r.tracer.On() {
 			r.tracer.Before(b, r.frame)
 		}
-		r.begin(from, 1)
-		v := r.receive()
+		r.begin(pktio.Nowhere, 1)
+		v := r.receive(links)
 		r.end(v)
 		if j := &r.job; r.tracer.On() {
 			outcome := trace.Outcome{From: j.port, Verdict: v, Match: j.match, Inner: j.inner}

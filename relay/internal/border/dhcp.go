@@ -24,7 +24,7 @@ var (
 
 func (r *Router) isDHCP(p *header.Packet) bool {
 	_, port := p.Ports()
-	return len(r.table.Leasing) > 0 && r.job.port == pktio.Access && p.V6 && p.Proto == header.ProtoUDP &&
+	return len(r.table.Leasing) > 0 && r.on.Carries&pktio.Access != 0 && p.V6 && p.Proto == header.ProtoUDP &&
 		(port == dhcp4Port || port == dhcp6Port) && !p.IsFragment() && !p.Src.Martian()
 }
 

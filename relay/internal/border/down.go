@@ -123,7 +123,7 @@ func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route
 func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *route.Route, hairpin bool) verdict.Verdict {
 	q := &r.quote
 	m.Room = r.makeRoom
-	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.table.Links[pktio.Internet].MTU, via.MTU
+	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.table.Links.MTU[pktio.Internet], via.MTU
 	m.QuoteSrc, m.QuoteDst = m.Dst, r.remote6(q.Dst, via, !hairpin)
 	if q.Src != p.Dst {
 		port, _ := q.Ports()
@@ -165,13 +165,13 @@ func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *route.Route, 
 		tunnel.Wrap(p, via.Relay, to, via.MTU, r.ids.Next())
 		return r.send(pktio.Access, p, via.MTU)
 	}
-	gateway := r.table.Links[pktio.Access].NextHop(!to.Is4())
-	if gateway == 0 {
-		return verdict.NoGateway
-	}
 	for piece := range r.cutter.Pieces(p, &r.piece, size, r.room) {
 		tunnel.Wrap(piece, via.Relay, to, via.MTU, r.ids.Next())
-		r.emit(pktio.Access, gateway, piece)
+		exit, ok := r.exit(pktio.Access, piece)
+		if !ok {
+			return verdict.NoGateway
+		}
+		r.emit(pktio.Access, exit, piece)
 	}
 	return verdict.Forwarded
 }

@@ -84,7 +84,7 @@ func (r *Router) sendOwn(port pktio.Port) {
 	if port == pktio.Nowhere {
 		r.toSubscriber(&r.own)
 	} else {
-		r.send(port, &r.own, r.table.Links[port].MTU)
+		r.send(port, &r.own, r.table.Links.MTU[port])
 	}
 	r.job = saved
 }

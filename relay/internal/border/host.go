@@ -16,10 +16,11 @@ type Parcel struct {
 	EtherType uint16
 	Packet    []byte
 	Domain    string
+	Link      int
 }
 
-// Each worker's allowance of packets for the host: in all, and from one sender. Each port's gateway
-// has one sender's allowance to itself, so that a flood does not take BGP and BFD down.
+// Each worker's allowance of packets for the host: in all, and from one sender. Each link's gateways
+// have one sender's allowance to themselves, so that a flood does not take BGP and BFD down.
 var (
 	hostRate     = limit.Rate{Interval: 500 * time.Microsecond, Burst: 200}
 	hostRateEach = limit.Rate{Interval: time.Millisecond, Burst: 200}
@@ -31,8 +32,8 @@ func (r *Router) Divert(take func(Parcel) bool) { r.divert = take }
 
 func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdict.Verdict {
 	var allowed bool
-	if on := &r.table.Links[r.job.port]; on.IsGateway(from) {
-		allowed = r.budgets.hostFromGateway[r.job.port].Allow(hostRateEach, r.now)
+	if r.on.IsGateway(from) {
+		allowed = r.budgets.hostFromGateway[r.on.Number].Allow(hostRateEach, r.now)
 	} else {
 		allowed = r.budgets.host.Allow(hostRate, hostRateEach, r.party(from), r.now)
 	}
@@ -44,7 +45,7 @@ func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdic
 
 // deliver addresses p as the frame in hand was, and hands it over. In a replay nobody takes it.
 func (r *Router) deliver(p Parcel) verdict.Verdict {
-	p.Port = r.job.port
+	p.Port, p.Link = r.job.port, int(r.on.Number)
 	r.sender.Put(p.Neighbor[:])
 	if r.divert != nil && !r.divert(p) {
 		return verdict.RateLimited

@@ -21,7 +21,7 @@ var (
 
 // local takes a packet that is for the relay itself, or for a group.
 func (r *Router) local(p *header.Packet) verdict.Verdict {
-	on := &r.table.Links[r.job.port]
+	on := r.on
 	switch {
 	case link.IsND(p):
 		m, v := link.ParseND(p)
@@ -43,7 +43,7 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 	if v := r.pong(p); v != verdict.OK {
 		return v
 	}
-	r.sendCut(r.job.port, r.sender, &r.own, on.MTU)
+	r.sendCut(r.job.port, link.Exit{Link: on, To: r.sender}, &r.own, on.MTU)
 	return verdict.Consumed
 }
 
@@ -73,11 +73,18 @@ func (r *Router) pong(p *header.Packet) verdict.Verdict {
 
 // answersFor reports whether a is the relay's on the link that the frame came from.
 func (r *Router) answersFor(a rules.Addr) bool {
-	if r.table.Links[r.job.port].Owns(a) {
+	if r.on.Owns(a) {
 		return true
 	}
 	end := r.table.Rules.Endpoint(a)
-	return r.job.port == pktio.Access && end != 0 && !r.table.Routes[end].Translates
+	return r.on.Carries&pktio.Access != 0 && end != 0 && !r.table.Routes[end].Translates
+}
+
+// proxies reports whether m asks for a subscriber's address in a subnet where the relay answers for those.
+// A station that announces such an address as its own gets no answer.
+func (r *Router) proxies(m link.Message) bool {
+	return r.on.ProxyARP.IsValid() && r.on.ProxyARP.Contains(m.Target.IP()) && m.Target != m.Sender && !r.on.IsGateway(m.Target) &&
+		r.table.Rules.Find(m.Target, rules.NoPort).Claimed
 }
 
 // neighbor takes an ARP or neighbour discovery message, as it was parsed.
@@ -85,8 +92,8 @@ func (r *Router) neighbor(m link.Message, v verdict.Verdict, etherType uint16, p
 	if v != verdict.OK {
 		return v
 	}
-	on := &r.table.Links[r.job.port]
-	switch fromGateway, asked := on.Hear(m, r.now), m.Asks && r.answersFor(m.Target); {
+	on := r.on
+	switch fromGateway, asked := on.Hear(m, r.now), m.Asks && (r.answersFor(m.Target) || r.proxies(m)); {
 	case !m.Asks && on.Hosted: // the host has neighbours of its own to resolve
 		if v := r.toHost(m.Sender, etherType, packet); !fromGateway {
 			return v

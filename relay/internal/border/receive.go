@@ -18,24 +18,16 @@ func buffer(f *pktio.Frame) []byte {
 }
 
 // receive is the start of the general path.
-func (r *Router) receive() verdict.Verdict {
+func (r *Router) receive(links pktio.LinkSet) verdict.Verdict {
 	buf := buffer(r.frame)
 	frame := header.Ethernet(buf[pktio.Headroom:])
 	if len(frame) < header.EthernetLen || len(frame) < frame.Len() {
+		r.job.port = r.table.Links.First(links).Side()
 		return verdict.Truncated
 	}
-	if r.job.port == pktio.Internet|pktio.Access {
-		r.job.port = pktio.Access
-		if frame.VLAN() == r.table.Links[pktio.Internet].VLAN {
-			r.job.port = pktio.Internet
-		}
-	}
-	on, group := &r.table.Links[r.job.port], frame.Dst().IsGroup()
-	switch {
-	case frame.VLAN() != on.VLAN:
-		return verdict.WrongVLAN
-	case frame.Dst() != on.MAC && !group:
-		return verdict.WrongMAC
+	on, v := r.table.Links.Match(links, frame)
+	if r.on, r.job.port = on, on.Side(); v != verdict.OK {
+		return v
 	}
 
 	r.sender = frame.Src()
@@ -50,7 +42,10 @@ func (r *Router) receive() verdict.Verdict {
 	if v := p.Parse(buf, start, kind == header.TypeIPv6); v != verdict.OK {
 		return v
 	}
-	if r.job.peer = p.Src; group || p.V6 && p.Dst.Martian() && (p.Dst == on.LinkLocal || link.IsND(p)) {
+	if on.Carries == pktio.Internet|pktio.Access {
+		r.job.port = r.table.SideOf(p.Dst)
+	}
+	if r.job.peer = p.Src; frame.Dst().IsGroup() || p.V6 && p.Dst.Martian() && (p.Dst == on.LinkLocal || link.IsND(p)) {
 		return r.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
 	}
 	return r.sort(p)

@@ -7,6 +7,7 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/link"
 	"softwired/relay/internal/verdict"
 )
 
@@ -21,34 +22,42 @@ func (r *Router) room(n int) []byte {
 	return b.Arena[start : start+header.Headroom : end]
 }
 
-// send passes p to a port's gateway, cut into fragments if it is longer than size.
-func (r *Router) send(port pktio.Port, p *header.Packet, size int) verdict.Verdict {
-	to := r.table.Links[port].NextHop(p.V6)
-	if to == 0 {
-		return verdict.NoGateway
+// exit returns the way out to a side for p, and whether there is one.
+func (r *Router) exit(side pktio.Port, p *header.Packet) (link.Exit, bool) {
+	exits := r.table.Links.Exits(r.exits, side, p.V6, r.on, r.now)
+	if len(exits) == 0 {
+		return link.Exit{}, false
 	}
-	if p.Size() <= size {
-		r.emit(port, to, p)
-	} else {
-		r.sendCut(port, to, p, size)
+	return link.Pick(exits, p.Bytes()), true
+}
+
+// send passes p to a gateway, cut into fragments if it is longer than size.
+func (r *Router) send(side pktio.Port, p *header.Packet, size int) verdict.Verdict {
+	switch exit, ok := r.exit(side, p); {
+	case !ok:
+		return verdict.NoGateway
+	case p.Size() <= size:
+		r.emit(side, exit, p)
+	default:
+		r.sendCut(side, exit, p, size)
 	}
 	return verdict.Forwarded
 }
 
 // sendCut is send to any station.
-func (r *Router) sendCut(port pktio.Port, to header.MAC, p *header.Packet, size int) {
+func (r *Router) sendCut(side pktio.Port, exit link.Exit, p *header.Packet, size int) {
 	for piece := range r.cutter.Pieces(p, &r.piece, size, r.room) {
-		r.emit(port, to, piece)
+		r.emit(side, exit, piece)
 	}
 }
 
 // emit has p leave from where it lies. The first frame of each job answers for those that went into it.
-func (r *Router) emit(port pktio.Port, to header.MAC, p *header.Packet) {
-	start, weight := r.table.Links[port].Frame(p, to), r.job.weight
+func (r *Router) emit(side pktio.Port, exit link.Exit, p *header.Packet) {
+	start, weight := exit.Frame(p.Buf, p.Start, exit.To, p.EtherType()), r.job.weight
 	r.job.weight, r.job.bytes = 0, r.job.bytes+p.Size()
 	base, length := unsafe.Pointer(unsafe.SliceData(p.Buf)), uint16(len(p.Buf)-start)
 	if f := r.frame; base == unsafe.Add(f.Data, -pktio.Headroom) {
-		f.Shift, f.Len, f.Out = int16(start-pktio.Headroom), length, port
+		f.Shift, f.Len, f.Out, f.Link = int16(start-pktio.Headroom), length, side, exit.Number
 		r.before++
 		return
 	}
@@ -59,6 +68,6 @@ func (r *Router) emit(port pktio.Port, to header.MAC, p *header.Packet) {
 	}
 	b.Extras = append(b.Extras, pktio.Extra{})
 	x := &b.Extras[len(b.Extras)-1]
-	x.Offset, x.Len, x.Out = uint32(int(offset)+start), length, port
+	x.Offset, x.Len, x.Out, x.Link = uint32(int(offset)+start), length, side, exit.Number
 	x.Before, x.Weight = uint16(r.before), uint16(min(weight, math.MaxUint16))
 }

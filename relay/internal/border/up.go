@@ -102,7 +102,7 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return verdict.RoutingLoop
 	}
 
-	if mtu := r.table.Links[pktio.Internet].MTU; !hairpin && (p.DF || p.V6) && r.pieceLen(p) > mtu {
+	if mtu := r.table.Links.MTU[pktio.Internet]; !hairpin && (p.DF || p.V6) && r.pieceLen(p) > mtu {
 		r.complain(p, icmp.TooBig(p.V6, mtu), via, true)
 		return verdict.TooBig
 	}
@@ -139,7 +139,7 @@ func (r *Router) onward(p *header.Packet, via *route.Route, hairpin bool) verdic
 	case hairpin:
 		return r.toSubscriber(p)
 	}
-	return r.send(pktio.Internet, p, min(r.pieceLen(p), r.table.Links[pktio.Internet].MTU))
+	return r.send(pktio.Internet, p, min(r.pieceLen(p), r.table.Links.MTU[pktio.Internet]))
 }
 
 // reportTunnelError tells the source of a packet what became of the tunnel packet that held it.

@@ -61,7 +61,7 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	}
 
 	var mapping xlat.Mapping
-	mtu := r.table.Links[pktio.Internet].MTU
+	mtu := r.table.Links.MTU[pktio.Internet]
 	mapping.Src, mapping.Dst, mapping.MTU4, mapping.MTU6, mapping.ID = source, dst, mtu, via.MTU, r.ids.Next()
 	v := xlat.Check(p)
 	switch {

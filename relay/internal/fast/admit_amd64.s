@@ -135,21 +135,23 @@ loop:
 	ECHO(1, 20, 0, 8)
 	PASS
 
-// NOT_OWN passes over an address, whose top half is in CX, that is on a link of the relay's.
+// NOT_OWN passes over an address, whose top half is in CX, that may be on a link of the relay's.
 #define NOT_OWN \
-	CMPQ CX, (const_internetLink+port_Addr+16)(R15) \
-	JEQ  next                                       \
-	CMPQ CX, (const_accessLink+port_Addr+16)(R15)   \
-	JEQ  next
+	MOVQ         CX, DX                 \
+	IMULQ        R15, DX                \
+	SHRQ         $48, DX                \
+	VMOVD        DX, X0                 \
+	VPBROADCASTW X0, Y0                 \
+	VPCMPEQW     Path_own(PATH), Y0, Y0 \
+	VPTEST       Y0, Y0                 \
+	JNE          next
 
 // func admit6AVX(p *Path, outerLen int) int
-TEXT ·admit6AVX(SB), NOSPLIT, $8-24
+TEXT ·admit6AVX(SB), NOSPLIT, $0-24
 	MOVQ p+0(FP), PATH
 	MOVQ outerLen+8(FP), OFFSET
 	SIDES(16)
-	MOVQ Path_table(PATH), R15
-	MOVQ $const_sieveFactor, AX
-	MOVQ AX, factor-8(SP)
+	MOVQ $const_sieveFactor, R15
 	START_ADMITTING
 
 loop:
@@ -168,7 +170,7 @@ loop:
 	CMPL    DX, $1 // no martian is in 2000::/3
 	JNE     next
 	ANDQ    sieve_Mask(SIEVE), CX
-	IMULQ   factor-8(SP), CX
+	IMULQ   R15, CX
 	SHRQ    $32, CX
 	SIFT(sieve_IPv6, SIEVE)
 	VMOVDQU 8(AX)(SUBSCRIBER*1), X0

@@ -10,6 +10,7 @@ package fast
 
 import (
 	"encoding/binary"
+	"time"
 	"unsafe"
 
 	"softwired/pktio"
@@ -68,18 +69,25 @@ const dropped pktio.Port = 0x80
 
 // A Path is one worker's fast path.
 type Path struct {
-	table   *route.Table
-	domains []count.Domain
-	ids     header.IDs
-	loops   *loops // nil if this machine has none
-	tracer  *trace.Tracer
+	table       *route.Table
+	domains     []count.Domain
+	ids         header.IDs
+	internetMTU int
+	own         [pktio.MaxLinks]uint16 // the top 16 bits of Hi*SieveFactor, for each link's IPv6 address
+	loops       *loops                 // nil if this machine has none
+	tracer      *trace.Tracer
 
 	// One trip over a burst: the link header that frames must have, and the one that they get.
-	frames []pktio.Frame
-	in     *link.Pattern
-	inLen  int
-	outLen int
-	out    [32]byte // ending at the IP header, so that tagged and untagged are one copy
+	frames  []pktio.Frame
+	now     time.Duration
+	came    *link.Link
+	in      *link.Pattern
+	inLen   int
+	outLen  int
+	outLink int // 0 if there are several, and spread is to choose
+	spreads bool
+	exits   [pktio.Access + 1][2][]link.Exit // by side and family
+	out     [32]byte                         // ending at the IP header, so that tagged and untagged are one copy
 
 	queries [pktio.MaxBurst]rules.Query
 	plain   int                   // how many of them the assembly made
@@ -96,11 +104,20 @@ type Path struct {
 
 // New returns a path that shares a worker's counters, identifications, tracer and fragments with its general path.
 func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
-	return &Path{loops: tuned, tally: tally, sharedIDs: ids, tracer: tracer, pieces: pieces{store: fragments}}
+	p := &Path{loops: tuned, tally: tally, sharedIDs: ids, tracer: tracer, pieces: pieces{store: fragments}}
+	for side := range p.exits {
+		p.exits[side] = [2][]link.Exit{make([]link.Exit, 0, link.MaxExits), make([]link.Exit, 0, link.MaxExits)}
+	}
+	return p
 }
 
 // Use makes t the table from the next burst on. The tally must have its domains already.
-func (p *Path) Use(t *route.Table) { p.table, p.domains = t, p.tally.Domains }
+func (p *Path) Use(t *route.Table) {
+	p.table, p.domains, p.internetMTU = t, p.tally.Domains, t.Links.MTU[pktio.Internet]
+	for i := range p.own {
+		p.own[i] = uint16(t.Links.All[i%len(t.Links.All)].Addr[header.V6].Hi * rules.SieveFactor >> 48)
+	}
+}
 
 const linkRoom = header.LinkRoom
 
@@ -125,18 +142,5 @@ func (p *Path) linkHeader() [linkRoom]byte { return [linkRoom]byte(p.out[len(p.o
 
 // finish marks f to be sent. Its IP header has moved by shift, and its packet is length bytes long.
 func (p *Path) finish(f *pktio.Frame, out pktio.Port, shift, length int) {
-	f.Shift, f.Len, f.Out = int16(p.inLen+shift-p.outLen), uint16(p.outLen+length), out
-}
-
-// from readies p for frames of a family from a link.
-func (p *Path) from(l *link.Link, v6 bool) {
-	p.in, p.inLen = &l.Patterns[header.Family(v6)], l.HeaderLen()
-}
-
-// to readies p to send packets of a family to a link's gateway, and reports whether that is known.
-func (p *Path) to(l *link.Link, v6 bool) bool {
-	h, gateway := header.IP{V6: v6}, l.NextHop(v6)
-	p.outLen = l.HeaderLen()
-	header.PutEthernet(p.out[len(p.out)-p.outLen:], gateway, l.MAC, l.VLAN, h.EtherType())
-	return gateway != 0
+	f.Shift, f.Len, f.Out, f.Link = int16(p.inLen+shift-p.outLen), uint16(p.outLen+length), out, uint8(p.outLink)
 }

@@ -3,7 +3,6 @@ package fast
 import (
 	"math/bits"
 	"slices"
-	"time"
 	"unsafe"
 
 	"softwired/pktio"
@@ -18,7 +17,6 @@ import (
 // left to the general path, so are all after it. Thus the store sees them in the order that they came.
 type pieces struct {
 	store              *fragment.Store
-	now                time.Duration
 	admitted, followed int
 	all                [pktio.MaxBurst]piece // by frame
 	last               *piece
@@ -105,7 +103,7 @@ func (p *Path) follow(q *rules.Query, r *route.Route) bool {
 		}
 	case !p.table.Rules.Shared(q.IP):
 	case c.offset == 0:
-		s.store.Begin(&c.Place, c.length, c.ports, q.To, r.Counters, s.now)
+		s.store.Begin(&c.Place, c.length, c.ports, q.To, r.Counters, p.now)
 	default:
 		return false
 	}
@@ -143,7 +141,7 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, r *route.Route, remot
 	h, c := at[fragment6](f, p, 0), &p.pieces.all[uint8(q.Tag)]
 	first, extension := be.Uint64(h[:]), be.Uint64(h[header.IPv6Len:])
 	length, proto := header.IPv4Len+c.length, uint8(extension>>56)
-	if length > p.table.Links[pktio.Internet].MTU || !p.follow(q, r) {
+	if length > p.internetMTU || !p.follow(q, r) {
 		return 0
 	}
 	addresses := uint64(q.IP)<<32 | uint64(remote)
@@ -176,13 +174,13 @@ func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, r *route.Route, length 
 		p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, r.Relay, q.To)
 		be.PutUint64(w[linkRoom+header.IPv6Len:], extension|place<<32)
 	}
-	start, tail := len(b.Arena), unsafe.Slice(&inner[0], length)[head:]
-	b.Arena = append(slices.Grow(b.Arena, linkRoom+headers)[:start+linkRoom+headers], tail...)
+	start, tail := len(b.Arena)+header.VLANTagLen, unsafe.Slice(&inner[0], length)[head:]
+	b.Arena = append(slices.Grow(b.Arena, 2*linkRoom+headers)[:start+linkRoom+headers], tail...)
 	put((*[linkRoom + headers]byte)(b.Arena[start:]), len(tail), uint64(head))
 	b.Extras = append(b.Extras, pktio.Extra{})
 	x := &b.Extras[len(b.Extras)-1]
 	x.Offset, x.Len = uint32(start+linkRoom-p.outLen), uint16(p.outLen+headers+len(tail))
-	x.Before, x.Out = uint16(uint8(q.Tag))+1, pktio.Access
+	x.Before, x.Out, x.Link = uint16(uint8(q.Tag))+1, pktio.Access, uint8(p.outLink)
 
 	const more = 1
 	put(at[[linkRoom + headers]byte](f, p, -linkRoom-headers), head, more)

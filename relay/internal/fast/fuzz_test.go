@@ -50,7 +50,26 @@ func newWorld(t testing.TB, seed uint64) *world {
 	table := BuildTable(t, w.domains)
 	w.fast, w.twins = NewRig(t, table, wire), []*Rig{nil, NewRig(t, table, wire).Slow()}
 	fast.WithoutAssembly(func() { w.twins[0] = NewRig(t, table, wire) })
+	if seed%3 > 0 {
+		for _, r := range append(w.twins, w.fast) {
+			r.Relink(rewire(r, seed%3 == 1)...)
+		}
+	}
 	return w
+}
+
+// rewire returns the rig's ports as links, and for each side one more, on another VLAN. On a stick, the first two carry both sides.
+func rewire(r *Rig, stick bool) (links []relay.Link) {
+	for i, side := range []pktio.Port{Internet, Access, Internet, Access} {
+		l := relay.Link{Port: r.Ports[side], Carries: side}
+		if i >= 2 {
+			l.MAC[4], l.VLAN = 9, 30-min(l.VLAN, 1)*30
+		} else if stick {
+			l.Carries, l.MTU = Internet|Access, 1500
+		}
+		links = append(links, l)
+	}
+	return links
 }
 
 // try runs a burst through every path, and checks what must hold of any frames at all.
@@ -87,12 +106,12 @@ func sameCounters(a, b *relay.Counters) bool {
 // alike reports whether two frames are equal, but for identifications, which the relay may choose.
 func alike(a, b Sent) bool {
 	if bytes.Equal(a.Frame, b.Frame) || len(a.Frame) != len(b.Frame) {
-		return a.Port == b.Port && len(a.Frame) == len(b.Frame)
+		return a.Port == b.Port && a.Link == b.Link && len(a.Frame) == len(b.Frame)
 	}
 	x, y := slices.Clone(a.Frame), slices.Clone(b.Frame)
 	blank(x[len(x)-len(a.Packet()):])
 	blank(y[len(y)-len(b.Packet()):])
-	return a.Port == b.Port && bytes.Equal(x, y)
+	return a.Port == b.Port && a.Link == b.Link && bytes.Equal(x, y)
 }
 
 // blank zeroes the identifications in a packet and in those that it holds, and the checksums that cover them.

@@ -44,7 +44,6 @@ type (
 	table    route.Table
 	entry    route.Route
 	shuffles route.Shuffles
-	port     link.Link
 	pattern  link.Pattern
 	domain   count.Domain
 	traffic  count.Traffic
@@ -61,8 +60,6 @@ const (
 	translated       = route.Translated
 	inner6           = route.SixInFour | route.SixInSix
 	entryRelay       = unsafe.Offsetof(route.Route{}.Relay)
-	internetLink     = unsafe.Offsetof(route.Table{}.Links) + uintptr(pktio.Internet)*unsafe.Sizeof(link.Link{})
-	accessLink       = unsafe.Offsetof(route.Table{}.Links) + uintptr(pktio.Access)*unsafe.Sizeof(link.Link{})
 )
 
 // The assembly takes these for granted.
@@ -71,4 +68,6 @@ var (
 	_ [8]byte  = [unsafe.Sizeof(transport{})]byte{}
 	_ [2]byte  = [unsafe.Offsetof(pktio.Frame{}.Shift) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
 	_ [4]byte  = [unsafe.Offsetof(pktio.Frame{}.Out) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
+	_ [5]byte  = [unsafe.Offsetof(pktio.Frame{}.Link) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
+	_ [32]byte = [unsafe.Sizeof(Path{}.own)]byte{}
 )

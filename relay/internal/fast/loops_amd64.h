@@ -49,7 +49,7 @@
 #define LENGTH R8
 #define ROUTES  R10
 #define FRAMES R11
-#define FINISH R13 // a Frame's Len, Shift and Out, less the packet's length
+#define FINISH R13 // a Frame's Len, Shift, Out and Link, less the packet's length
 #define LINK   Y14 // Path.out
 
 // START_REWRITING takes the queries in QUERY and their number in LAST. The IP header will move by shift.
@@ -67,6 +67,9 @@
 	SHLL    $16, AX                   \
 	MOVQ    $(port<<32), FINISH       \
 	ORQ     AX, FINISH                \
+	MOVQ    Path_outLink(PATH), AX     \
+	SHLQ    $40, AX                    \
+	ORQ     AX, FINISH                 \
 	ORQ     Path_outLen(PATH), FINISH \
 	JMP     test
 

@@ -36,7 +36,8 @@ func (p *Path) refuseDown(queries []rules.Query) {
 		}
 		m := t.Rules.Find(dst, portOf(q))
 		r := &t.Routes[m.Path]
-		if m.Miss != rules.Found && m.Miss != rules.Reserved && !r.ICMPOnDrop && (m.Path != 0 || t.Answerer == nil) && !t.Links.Owns(dst) {
+		if m.Miss != rules.Found && m.Miss != rules.Reserved && !r.ICMPOnDrop && (m.Path != 0 || t.Answerer == nil) && !t.Links.Owns(dst) &&
+			(p.came.Carries == pktio.Internet || t.SideOf(dst) == pktio.Internet) {
 			p.drop(p.frame(q), route.Refusals[m.Miss], r)
 		}
 	}

@@ -98,7 +98,7 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 			done += p.domains[r.Counters].Up.AddOne(p.fragmentTo4(q, f, r, remote))
 			continue
 		}
-		if length > p.table.Links[pktio.Internet].MTU {
+		if length > p.internetMTU {
 			continue
 		}
 		addresses, payload := uint64(q.IP)<<32|uint64(remote), w.payload(length-header.IPv4Len)

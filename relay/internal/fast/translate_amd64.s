@@ -150,11 +150,11 @@ loop:
 	MOVBEL  2(AX), LENGTH
 	MOVWLZX LENGTH, LENGTH
 	ADDL    $20, LENGTH
-	MOVQ    Path_table(PATH), R15
-	CMPQ    LENGTH, (const_internetLink+port_MTU)(R15)
+	CMPQ    LENGTH, Path_internetMTU(PATH)
 	JGT     next
 	VPSHUFB (entry_Shuffles+shuffles_Extract)(ROUTE), X1, X1
 	VMOVD   X1, CX
+	MOVQ    Path_table(PATH), R15
 	MOVQ    table_Sieve(R15), R15
 	SIFT(sieve_IPv4, R15)
 	UNCLAMPED(6, 40)

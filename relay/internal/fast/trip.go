@@ -10,15 +10,21 @@ import (
 )
 
 // Forward decides what it can of b's frames, and returns the indexes of the others.
-func (p *Path) Forward(b *pktio.Burst, from pktio.Port, now time.Duration) (left []uint8) {
+func (p *Path) Forward(b *pktio.Burst, links pktio.LinkSet, now time.Duration) (left []uint8) {
 	frames := b.Frames
-	p.burst, p.pieces.now = b, now
+	p.burst, p.now = b, now
 	p.frames, p.ids, p.forwarded, p.dropped = frames, *p.sharedIDs, 0, 0
-	if from&pktio.Internet != 0 {
-		p.down()
-	}
-	if from&pktio.Access != 0 {
-		p.up()
+	for ; links != 0 && p.busy(); links &= links - 1 {
+		p.came, p.spreads = p.table.Links.First(links), false
+		if p.came.Carries&pktio.Internet != 0 {
+			p.down()
+		}
+		if p.came.Carries&pktio.Access != 0 {
+			p.up()
+		}
+		if p.spreads {
+			p.spread()
+		}
 	}
 	p.tally.Forwarded += uint64(p.forwarded)
 	*p.sharedIDs = p.ids
@@ -40,7 +46,8 @@ func (p *Path) Forward(b *pktio.Burst, from pktio.Port, now time.Duration) (left
 func (p *Path) busy() bool { return p.forwarded+p.dropped < len(p.frames) }
 
 func (p *Path) down() {
-	in, out, carriers := &p.table.Links[pktio.Internet], &p.table.Links[pktio.Access], p.table.Carriers
+	const out = pktio.Access
+	carriers := p.table.Carriers
 	for _, v6 := range [...]bool{false, true} {
 		family := route.Translated | route.FourInSix | route.FourInFour
 		if v6 {
@@ -49,7 +56,7 @@ func (p *Path) down() {
 		if carriers&family == 0 || !p.busy() {
 			continue
 		}
-		p.from(in, v6)
+		p.from(v6)
 		plain, other := p.admit(v6, 0)
 		done := 0
 		for c := route.Translated; c <= route.SixInSix && len(plain) > 0; c <<= 1 {
@@ -71,13 +78,12 @@ func (p *Path) down() {
 }
 
 func (p *Path) up() {
-	in, out := &p.table.Links[pktio.Access], &p.table.Links[pktio.Internet]
 	for c := route.Translated; c <= route.SixInSix && p.busy(); c <<= 1 {
-		if p.table.Carriers&c == 0 || !p.to(out, c.Inner6()) {
+		if p.table.Carriers&c == 0 || !p.to(pktio.Internet, c.Inner6()) {
 			continue
 		}
 		var plain, other []rules.Query
-		switch p.from(in, c.Outer6()); {
+		switch p.from(c.Outer6()); {
 		case c == route.Translated:
 			plain, other = p.admitSources()
 		case c.Outer6():
@@ -95,7 +101,7 @@ func (p *Path) up() {
 		if p.forwarded += done; done == len(rest) || p.tracer.On() {
 			continue
 		}
-		if p.turns.n > 0 && p.to(in, true) {
+		if p.turns.n > 0 && p.to(pktio.Access, true) {
 			p.forwarded += p.turnRound(c)
 		}
 		if done+p.turns.n < len(rest) && c&(route.Translated|route.FourInSix) != 0 {

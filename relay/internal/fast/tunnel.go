@@ -156,7 +156,7 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 		case q.Tag&tagInward != 0:
 			inner := at[cargo](f, p, start)
 			p.turns.add(q, r, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
-		case length <= p.table.Links[pktio.Internet].MTU && (q.Tag&tagFragment == 0 || p.follow(q, r)):
+		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.follow(q, r)):
 			p.leaveTunnel(f, r, start, length, v6)
 			done++
 		}
@@ -177,7 +177,7 @@ func (p *Path) unwrapFrom4(queries []rules.Query, c route.Carrier) (done int) {
 			continue
 		}
 		length, tos := inner.read(v6)
-		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.table.Links[pktio.Internet].MTU ||
+		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.internetMTU ||
 			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), r.Relay) || q.Tag&tagFragment != 0 && !p.follow(q, r) {
 			continue
 		}

@@ -81,8 +81,7 @@ hopped:
 	ANDL  CX, DX                                    \
 	TESTL $(3<<16), DX                              \
 	JNE   next                                      \
-	MOVQ  Path_table(PATH), CX                      \
-	CMPQ  LENGTH, (const_internetLink+port_MTU)(CX) \
+	CMPQ  LENGTH, Path_internetMTU(PATH) \
 	JGT   next
 
 // func wrapIn6AVX(p *Path, queries []rules.Query, c route.Carrier) int

@@ -87,8 +87,11 @@ func (h *IP) Len() int {
 }
 
 // EtherType returns the type of a frame that carries the packet.
-func (h *IP) EtherType() uint16 {
-	if h.V6 {
+func (h *IP) EtherType() uint16 { return EtherType(h.V6) }
+
+// EtherType returns the type of a frame that carries a family.
+func EtherType(v6 bool) uint16 {
+	if v6 {
 		return TypeIPv6
 	}
 	return TypeIPv4

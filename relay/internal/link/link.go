@@ -3,68 +3,78 @@ package link
 
 import (
 	"net/netip"
-	"time"
+	"slices"
+	"sync/atomic"
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
 	"softwired/rules"
 )
 
-// Config is relay.Port.
+// A Config is what relay.Link says. Its arrays are by header.Family.
 type Config struct {
-	MAC                      [6]byte
-	VLAN                     int
-	MTU                      int
-	IPv4, IPv6               netip.Addr
-	IPv4Gateway, IPv6Gateway netip.Addr
-	GatewayMAC               [6]byte
-	Hosted                   bool
+	Carries         pktio.Port
+	MAC, GatewayMAC [6]byte
+	VLAN, MTU       int
+	Addr            [2]netip.Addr
+	Gateways        [2][]netip.Addr
+	Hosted          bool
+	ProxyARP        netip.Prefix
 }
 
-// A Link is a Config in the packet path's terms. Its arrays are by header.Family.
+// A Link is a Config in the packet path's terms.
 type Link struct {
-	Port      pktio.Port
+	Number    uint8
+	Carries   pktio.Port
 	MAC       header.MAC
 	VLAN      uint16
 	MTU       int
 	Hosted    bool
 	Addr      [2]rules.Addr
 	LinkLocal rules.Addr
+	ProxyARP  netip.Prefix
 	Patterns  [2]Pattern
 
-	gateway  [2]rules.Addr
-	fixedMAC header.MAC
-	learned  [2]*nextHop
+	hops []*nextHop    // each once
+	via  [2][]*nextHop // for the packets of each family
+	down *atomic.Bool
 }
 
-// Links has the link of each port.
-type Links [pktio.Access + 1]Link
-
-// New returns the two links. What previous, if not nil, learned of the same gateways is kept.
-func New(internet, access Config, previous *Links) (all Links) {
-	for port, c := range map[pktio.Port]Config{pktio.Internet: internet, pktio.Access: access} {
-		mac, l := header.ReadMAC(c.MAC[:]), &all[port]
-		*l = Link{
-			Port: port, MAC: mac, VLAN: uint16(c.VLAN), MTU: c.MTU, Hosted: c.Hosted, LinkLocal: linkLocalOf(mac),
-			Addr:     [2]rules.Addr{rules.AddrFrom(c.IPv4), rules.AddrFrom(c.IPv6)},
-			gateway:  [2]rules.Addr{rules.AddrFrom(c.IPv4Gateway), rules.AddrFrom(c.IPv6Gateway)},
-			fixedMAC: header.ReadMAC(c.GatewayMAC[:]),
-			learned:  [2]*nextHop{{}, {}},
+// newLink keeps what previous, if not nil, knew of its device and of the same gateways.
+func newLink(number int, c *Config, previous *Link) Link {
+	mac, fixed := header.ReadMAC(c.MAC[:]), header.ReadMAC(c.GatewayMAC[:])
+	l := Link{
+		Number: uint8(number), Carries: c.Carries, MAC: mac, VLAN: uint16(c.VLAN), MTU: c.MTU, Hosted: c.Hosted, ProxyARP: c.ProxyARP,
+		Addr: [2]rules.Addr{rules.AddrFrom(c.Addr[header.V4]), rules.AddrFrom(c.Addr[header.V6])}, LinkLocal: linkLocalOf(mac), down: &atomic.Bool{},
+	}
+	if previous == nil {
+		previous = &Link{down: l.down}
+	}
+	l.Patterns, l.down = [2]Pattern{newPattern(&l, false), newPattern(&l, true)}, previous.down
+	for f, gateways := range c.Gateways {
+		if len(gateways) == 0 {
+			gateways = []netip.Addr{{}} // its MAC may still be fixed, or assumed
 		}
-		l.Patterns = [2]Pattern{newPattern(l, false), newPattern(l, true)}
-		for f, gateway := range l.gateway {
-			if previous != nil && previous[port].gateway[f] == gateway {
-				l.learned[f] = previous[port].learned[f]
+		for _, gateway := range gateways {
+			addr := rules.AddrFrom(gateway)
+			hop := l.hop(addr)
+			if hop == nil {
+				if hop = previous.hop(addr); hop == nil || hop.fixed != fixed {
+					hop = newNextHop(addr, fixed)
+				}
+				l.hops = append(l.hops, hop)
 			}
+			l.via[f] = append(l.via[f], hop)
 		}
 	}
-	return all
+	return l
 }
 
-// Owns reports whether a is the address of either port.
-func (all *Links) Owns(a rules.Addr) bool {
-	f := header.Family(!a.Is4())
-	return a != rules.Addr{} && (a == all[pktio.Internet].Addr[f] || a == all[pktio.Access].Addr[f])
+func (l *Link) hop(a rules.Addr) *nextHop {
+	if at := slices.IndexFunc(l.hops, func(h *nextHop) bool { return h.addr == a }); at >= 0 {
+		return l.hops[at]
+	}
+	return nil
 }
 
 // Owns reports whether a is one of the relay's addresses on this link.
@@ -73,67 +83,35 @@ func (l *Link) Owns(a rules.Addr) bool {
 }
 
 // IsGateway reports whether a is a next hop on this link.
-func (l *Link) IsGateway(a rules.Addr) bool {
-	return a != rules.Addr{} && a == l.gateway[header.Family(!a.Is4())]
-}
+func (l *Link) IsGateway(a rules.Addr) bool { return a != rules.Addr{} && l.hop(a) != nil }
+
+// SetUp says whether the link's device is up. It is safe to call while workers run.
+func (l *Link) SetUp(up bool) { l.down.Store(!up) }
+
+// Side returns the side that the link carries, or if it carries both, the internet.
+func (l *Link) Side() pktio.Port { return l.Carries & -l.Carries }
 
 // HeaderLen returns the length of a frame's header.
 func (l *Link) HeaderLen() int {
 	if l.VLAN != 0 {
-		return header.EthernetLen + header.VLANTagLen
+		return header.LinkRoom
 	}
 	return header.EthernetLen
 }
 
-// NextHop returns the MAC of the gateway for a family, or 0 if that is not known.
-func (l *Link) NextHop(v6 bool) header.MAC {
-	if l.fixedMAC != 0 {
-		return l.fixedMAC
-	}
-	return l.learned[header.Family(v6)].MAC()
-}
-
-// Frame writes a link header before p, and returns where in p's buffer the frame starts.
-func (l *Link) Frame(p *header.Packet, to header.MAC) int {
-	start := p.Start - l.HeaderLen()
-	header.PutEthernet(p.Buf[start:p.Start], to, l.MAC, l.VLAN, p.EtherType())
+// Frame writes a link header before the packet at an offset in buf, and returns where the frame starts.
+func (l *Link) Frame(buf []byte, packet int, to header.MAC, etherType uint16) int {
+	start := packet - l.HeaderLen()
+	header.PutEthernet(buf[start:packet], to, l.MAC, l.VLAN, etherType)
 	return start
 }
 
 // Emit adds a frame of the relay's own to b, ahead of the one with the index before.
 func (l *Link) Emit(b *pktio.Burst, to header.MAC, etherType uint16, payload []byte, before int) {
 	var room [header.LinkRoom]byte
-	header.PutEthernet(room[:], to, l.MAC, l.VLAN, etherType)
 	start := len(b.Arena)
-	b.Arena = append(append(b.Arena, room[:l.HeaderLen()]...), payload...)
-	b.Extras = append(b.Extras, pktio.Extra{Offset: uint32(start), Len: uint16(len(b.Arena) - start), Out: l.Port, Before: uint16(before)})
-}
-
-// Assume takes mac for that of the gateways until they say otherwise.
-func (l *Link) Assume(mac header.MAC) {
-	for _, g := range l.learned {
-		g.Learn(Message{SenderMAC: mac}, -time.Hour)
-	}
-}
-
-// Gateway is relay.Gateway.
-type Gateway struct {
-	Address netip.Addr
-	MAC     [6]byte
-	Alive   bool
-}
-
-// Gateways returns the state of the next hops. It is safe to call while workers run.
-func (l *Link) Gateways(now time.Duration) (all []Gateway) {
-	for f, addr := range l.gateway {
-		if addr != (rules.Addr{}) {
-			all = append(all, Gateway{Address: addr.IP(), Alive: l.fixedMAC != 0 || l.learned[f].Alive(now)})
-			l.NextHop(f == header.V6).Put(all[len(all)-1].MAC[:])
-		}
-	}
-	if len(all) == 0 && l.fixedMAC != 0 {
-		all = []Gateway{{Alive: true}}
-		l.fixedMAC.Put(all[0].MAC[:])
-	}
-	return all
+	b.Arena = append(append(b.Arena, room[l.Frame(room[:], len(room), to, etherType):]...), payload...)
+	b.Extras = append(b.Extras, pktio.Extra{
+		Offset: uint32(start), Len: uint16(len(b.Arena) - start), Out: l.Side(), Link: l.Number, Before: uint16(before),
+	})
 }

@@ -2,6 +2,7 @@ package link
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"softwired/pktio"
@@ -33,7 +34,7 @@ func (l *Link) Hear(m Message, now time.Duration) bool {
 	if !l.IsGateway(m.Sender) {
 		return false
 	}
-	l.learned[header.Family(!m.Sender.Is4())].Learn(m, now)
+	l.hop(m.Sender).Learn(m, now)
 	return true
 }
 
@@ -66,28 +67,42 @@ func (n *Neighbors) Ask(b *pktio.Burst, links *Links, now time.Duration) {
 	if rejoin {
 		n.joined = now
 	}
-	for port := pktio.Internet; port <= pktio.Access; port++ {
-		l := &links[port]
-		for f, gateway := range l.gateway {
-			switch unknown := l.NextHop(f == header.V6) == 0; {
-			case gateway == (rules.Addr{}) || l.fixedMAC != 0 || !routine && !unknown:
-			case f == header.V4:
-				question := Message{Asks: true, Sender: l.Addr[f], SenderMAC: l.MAC, Target: gateway}
+	for i := range links.All {
+		l, joined := &links.All[i], false
+		for _, hop := range l.hops {
+			switch {
+			case hop.addr == (rules.Addr{}) || hop.fixed != 0 || !routine && hop.MAC() != 0:
+			case hop.addr.Is4():
+				question := Message{Asks: true, Sender: l.Addr[header.V4], SenderMAC: l.MAC, Target: hop.addr}
 				l.Emit(b, header.Broadcast, header.TypeARP, appendARP(n.buf[:0], question, 0), len(b.Frames))
 			default:
-				if rejoin || routine && !l.learned[f].Alive(now) {
-					join(&n.made, n.buf[:], l.LinkLocal, l.Addr[f])
+				from := cmp.Or(l.Addr[header.V6], l.LinkLocal)
+				if !joined && (rejoin || routine && !hop.Alive(now)) {
+					join(&n.made, n.buf[:], l.LinkLocal, from)
 					n.multicast(b, l)
+					joined = true
 				}
-				from := l.Addr[f]
-				if gateway.Martian() || from == (rules.Addr{}) {
+				if hop.addr.Martian() {
 					from = l.LinkLocal
 				}
-				solicit(&n.made, n.buf[:], gateway, from, l.MAC)
+				solicit(&n.made, n.buf[:], hop.addr, from, l.MAC)
 				n.multicast(b, l)
 			}
 		}
 	}
+}
+
+// Groups returns the multicast MACs at which neighbours look for the link's addresses, and for these others.
+func (l *Link) Groups(others ...rules.Addr) [][6]byte {
+	macs := make([][6]byte, 1, 3+len(others))
+	groupMAC(allNodes).Put(macs[0][:])
+	for _, a := range append(others, l.LinkLocal, l.Addr[header.V6]) {
+		var mac [6]byte
+		if groupMAC(solicitedGroup(a)).Put(mac[:]); !a.Is4() && !slices.Contains(macs, mac) {
+			macs = append(macs, mac)
+		}
+	}
+	return macs
 }
 
 func (n *Neighbors) multicast(b *pktio.Burst, l *Link) {

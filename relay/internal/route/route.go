@@ -52,11 +52,13 @@ type Route struct {
 }
 
 func newRoute(path rules.Path, d *rules.Domain, links *link.Links) Route {
-	internet, access := &links[pktio.Internet], &links[pktio.Access]
 	r := Route{
-		Path: path, Counters: path.Domain + 1, MTU: cmp.Or(d.MTU, access.MTU), MSS: uint16(d.TCPMSS),
+		Path: path, Counters: path.Domain + 1, MTU: cmp.Or(d.MTU, links.MTU[pktio.Access]), MSS: uint16(d.TCPMSS),
 		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
-		Source: [2]rules.Addr{cmp.Or(internet.Addr[header.V4], icmp.DummySource), cmp.Or(internet.Addr[header.V6], access.Addr[header.V6])},
+		Source: [2]rules.Addr{
+			cmp.Or(links.Address(pktio.Internet, header.V4), icmp.DummySource),
+			cmp.Or(links.Address(pktio.Internet, header.V6), links.Address(pktio.Access, header.V6)),
+		},
 	}
 	if d.ICMPSource.IsValid() {
 		r.Source[header.Family(d.ICMPSource.Is6())] = rules.AddrFrom(d.ICMPSource)

@@ -4,7 +4,6 @@ import (
 	"testing"
 
 	"softwired/internal/testkit/rig"
-	"softwired/relay"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/route"
 )
@@ -20,8 +19,8 @@ func TestEachModeGetsItsCarrierAndRoom(t *testing.T) {
 		{"map-e", "mtu = 1400", route.FourInSix, [2]uint16{1360, 1360}},
 		{"6rd", "", route.SixInFour, [2]uint16{1480, 1480}},
 	} {
-		port := link.Config(relay.Port{MTU: 1500})
-		if r := route.NewTable(rig.Example(t, c.example, c.keys), port, port, nil).Routes[1]; r.Carrier != c.carrier || r.Longest != c.longest {
+		links := []link.Config{{Carries: rig.Internet | rig.Access, MTU: 1500}}
+		if r := route.NewTable(rig.Example(t, c.example, c.keys), links, nil).Routes[1]; r.Carrier != c.carrier || r.Longest != c.longest {
 			t.Errorf("%s: carrier %d, with room for %v", c.example, r.Carrier, r.Longest)
 		}
 	}

@@ -3,6 +3,7 @@ package route
 import (
 	"slices"
 
+	"softwired/pktio"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
@@ -16,12 +17,13 @@ type Table struct {
 	Links    link.Links
 	Domains  []string        // their names, by Route.Counters
 	Carriers Carrier         // all that are in use
+	SIIT     bool            // a domain has that mode
 	Answerer *Route          // of the first domain with icmp_on_drop, or nil
 	Leasing  []*rules.Domain // those that relay DHCP
 }
 
 // NewTable returns the table that follows previous, which may be nil.
-func NewTable(r *rules.Table, internet, access link.Config, previous *Table) *Table {
+func NewTable(r *rules.Table, links []link.Config, previous *Table) *Table {
 	t := &Table{Rules: r, Sieve: r.Sieve(), Routes: make([]Route, len(r.Paths())), Domains: []string{""}}
 	for i, d := range r.Domains() {
 		if t.Domains = append(t.Domains, d.Name); d.DHCP.Server.IsValid() {
@@ -34,11 +36,11 @@ func NewTable(r *rules.Table, internet, access link.Config, previous *Table) *Ta
 			t.Domains = previous.Domains // so that workers see at a glance that their counters stay put
 		}
 	}
-	t.Links = link.New(internet, access, earlier)
+	t.Links = link.New(links, earlier)
 	for i, path := range r.Paths()[1:] {
 		route := &t.Routes[i+1]
 		*route = newRoute(path, &r.Domains()[path.Domain], &t.Links)
-		t.Carriers |= route.Carrier
+		t.Carriers, t.SIIT = t.Carriers|route.Carrier, t.SIIT || route.Explicit
 		if route.ICMPOnDrop && t.Answerer == nil {
 			t.Answerer = route
 		}
@@ -50,4 +52,12 @@ func NewTable(r *rules.Table, internet, access link.Config, previous *Table) *Ta
 var Refusals = [...]verdict.Verdict{
 	rules.NoRule: verdict.NoRule, rules.NoBinding: verdict.NoBinding, rules.ExcludedPort: verdict.ExcludedPort,
 	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
+}
+
+// SideOf returns the side from which a packet to dst came, on a link that carries both.
+func (t *Table) SideOf(dst rules.Addr) pktio.Port {
+	if t.Rules.Endpoint(dst) != 0 || t.SIIT && t.Rules.Remote6(dst) {
+		return pktio.Access
+	}
+	return pktio.Internet
 }

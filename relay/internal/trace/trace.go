@@ -115,7 +115,7 @@ func (tr *Tracer) After(t *route.Table, b *pktio.Burst, index int, o Outcome) {
 		sent.Extras, sent.Arena = append(sent.Extras, x), append(sent.Arena, frame...)
 	}
 	if sent.Reset(); f.Out != pktio.Nowhere {
-		add(pktio.Extra{Len: f.Len, Out: f.Out, Before: uint16(index), Weight: 1}, f.Bytes())
+		add(pktio.Extra{Len: f.Len, Out: f.Out, Link: f.Link, Before: uint16(index), Weight: 1}, f.Bytes())
 	}
 	for _, x := range b.Extras[tr.firstExtra:] {
 		add(x, b.Arena[x.Offset:][:x.Len])

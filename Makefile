@@ -2,18 +2,22 @@
 SHELL := /bin/bash
 export PATH := $(CURDIR)/.tools/go/bin:$(PATH):/usr/sbin:/sbin
 
+# DPDK 24.11 lists a compiler flag that Go does not know to be harmless.
+export CGO_CFLAGS_ALLOW := -mrtm
+
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,SOFTWIRED)
 COMMIT := $(shell git describe --always --dirty --abbrev=12 2>/dev/null)
+RACE ?= yes
 PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 RELEASES := 7808d7e
-UNITS = $$(go list ./... | grep -v /deploy/lab)
+UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test unit lab fuzz cross lint api bench bench-engine bench-ce soak deb install clean
+.PHONY: build demo test test-vm test-debian13 unit lab fuzz cross lint api bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
-	go build -trimpath -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
+	go build -trimpath -buildmode=pie -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
 
 demo: setup-demo build
 	go build -o bin/lab ./deploy/lab
@@ -21,12 +25,22 @@ demo: setup-demo build
 
 test: unit lab cross
 
-unit: setup-test
+unit: setup-unit
 	go test $(UNITS)
-	go test -race -short $(UNITS)
+	$(if $(RACE),go test -race -short $(UNITS))
 
 lab: setup-test build
 	SOFTWIRED=$(CURDIR)/bin/softwired go test -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
+
+# The package under systemd, on emulated NICs. It needs no KVM.
+test-vm: setup-vm deb
+	lintian --fail-on error,warning build/softwired_*.deb
+	$(SUDO) deploy/vm/image build/softwired_*.deb build/vm
+	go test -exec '$(SUDO) env' -count 1 -timeout 30m -v ./deploy/vm
+
+test-debian13: setup-vm
+	go mod download
+	$(SUDO) deploy/vm/debian13 "$$(go env GOROOT)" "$$(go env GOMODCACHE)"
 
 # Each fuzzer in turn, for FUZZTIME. Plain tests run their seeds.
 FUZZTIME ?= 10m

@@ -21,7 +21,7 @@ func (w *workload) export(dir string, macs [2][6]byte) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	for i, port := range w.config.Ports() {
+	for i, port := range portsOf(w.config) {
 		file, err := capture.Create(filepath.Join(dir, port.Name+".pcap"))
 		if err != nil {
 			return err

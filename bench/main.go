@@ -23,6 +23,7 @@ import (
 	"github.com/schollz/progressbar/v3"
 
 	"softwired/internal/config"
+	"softwired/pktio"
 )
 
 // A trial is one kind of measurement. Unless they are asked for, most run on the first workload alone.
@@ -173,7 +174,7 @@ func (r *rig) exportAll(chosen []recipe) error {
 		if err != nil {
 			return err
 		}
-		macs = [2][6]byte{c.Internet.MAC, c.Access.MAC}
+		macs = [2][6]byte{c.First(pktio.Internet).MAC, c.First(pktio.Access).MAC}
 	}
 	for _, recipe := range chosen {
 		dir := filepath.Join(*outFlag, recipe.name)

@@ -21,6 +21,7 @@ import (
 	"softwired/internal/testkit/craft"
 	"softwired/internal/testkit/traffic"
 	"softwired/internal/textfile"
+	"softwired/pktio"
 )
 
 var (
@@ -124,9 +125,14 @@ type workload struct {
 
 func mac(port, station int) [6]byte { return [6]byte{2, 0, 0, 0, byte(4 + 2*port), byte(station)} }
 
+// portsOf returns the first link of each side.
+func portsOf(c *config.Config) [2]*config.Link {
+	return [2]*config.Link{c.First(pktio.Internet), c.First(pktio.Access)}
+}
+
 // link returns the header of frames that come into a port.
 func (w *workload) link(port int) craft.Link {
-	return craft.Link{Dst: mac(port, 1), Src: mac(port, 2), VLAN: w.config.Ports()[port].VLAN}
+	return craft.Link{Dst: mac(port, 1), Src: mac(port, 2), VLAN: portsOf(w.config)[port].VLAN}
 }
 
 func (r *rig) prepare(from recipe) (*workload, error) {
@@ -188,8 +194,8 @@ func (r *rig) adapt(path string) (*config.Config, error) {
 	}
 	path, err = writeFile(filepath.Join(r.dir, "relay.toml"), func(w io.Writer) {
 		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\n[management]\nsocket = %q\nstate_dir = %q\n", r.forwarderCore, r.managementSocket(), filepath.Join(r.dir, "state"))
-		for i, p := range c.Ports() {
-			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\ngateway_mac = \"02:00:00:00:0%[4]d:02\"\n", p.Name, device(r.memifSocket(), i), p.MTU, 4+2*i)
+		for i, p := range portsOf(c) {
+			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\ngateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), device(r.memifSocket(), i), p.MTU, 4+2*i)
 			fmt.Fprintf(w, "ipv4 = \"%s/32\"\nipv6 = \"%s/128\"\n", own(p.IPv4, "198.51.100.%d", i), own(p.IPv6, "2001:db8:eeee:%d::1", i))
 			if p.VLAN != 0 {
 				fmt.Fprintf(w, "vlan = %d\n", p.VLAN)
@@ -225,7 +231,7 @@ func (w *workload) check(g generator, awkward bool) error {
 			}
 		}
 		if checked == 0 {
-			return fmt.Errorf("%s: nothing came out for the %s port's traffic; see replay --explain", w.name, w.config.Ports()[port].Name)
+			return fmt.Errorf("%s: nothing came out for the %s port's traffic; see replay --explain", w.name, portsOf(w.config)[port].Name)
 		}
 	}
 	return nil

@@ -114,6 +114,7 @@ components:
         healthy: {type: boolean}
         draining: {type: boolean}
         problems: {type: array, items: {type: string}}
+        warnings: {type: array, items: {type: string}, description: Faults that the relay forwards in spite of.}
     Reloaded:
       type: object
       properties:
@@ -129,6 +130,7 @@ components:
         healthy: {type: boolean}
         draining: {type: boolean}
         problems: {type: array, items: {type: string}}
+        warnings: {type: array, items: {type: string}, description: Faults that the relay forwards in spite of.}
         received: {type: integer}
         forwarded: {type: integer}
         consumed: {type: integer}
@@ -151,7 +153,7 @@ components:
           properties: {connected: {type: boolean}, problem: {type: string}}
     Port:
       type: object
-      description: The ports of a one-armed relay both show their one device's counters.
+      description: A link. Links that share a device each show its counters.
       properties:
         name: {type: string}
         device: {type: string}
@@ -169,6 +171,15 @@ components:
           items:
             type: object
             properties: {address: {type: string}, mac: {type: string}, alive: {type: boolean}}
+        carries: {type: array, items: {type: string, enum: [internet, access]}}
+        bond: {type: string}
+        members:
+          type: array
+          items:
+            type: object
+            properties: {name: {type: string}, up: {type: boolean}, active: {type: boolean}, mbps: {type: integer}}
+        problem: {type: string, description: Why the device is out of service; empty if it is not.}
+        driver_stats: {type: object, additionalProperties: {type: integer}, description: The driver's own statistics that are not zero.}
     Worker:
       type: object
       properties:
@@ -179,6 +190,7 @@ components:
         busy_seconds: {type: number}
         longest_gap_seconds: {type: number}
         pauses: {type: integer, description: Gaps between two polls of more than 300 microseconds.}
+        overloaded_seconds: {type: number, description: For how long frames came faster than it took them.}
     Domain:
       type: object
       properties:

@@ -50,6 +50,7 @@ type Stats struct {
 	Busy       time.Duration // spent on rounds that had frames
 	LongestGap time.Duration // between two polls of a device, sleep aside
 	Pauses     uint64        // gaps longer than longPause
+	Overloaded time.Duration // for which frames came faster than it took them
 }
 
 // A Worker is one running loop.
@@ -59,13 +60,13 @@ type Worker struct {
 	asking  sync.Mutex
 
 	// Only the loop touches these.
-	_                [64]byte
-	engine           *relay.Engine
-	burst            pktio.Burst
-	busy, longestGap time.Duration
-	pauses           uint64
-	stopped          bool
-	_                [64]byte
+	_                            [64]byte
+	engine                       *relay.Engine
+	burst                        pktio.Burst
+	busy, longestGap, overloaded time.Duration
+	pauses                       uint64
+	stopped                      bool
+	_                            [64]byte
 }
 
 // Start starts a worker on its core.
@@ -109,7 +110,9 @@ func (w *Worker) loop() {
 		}
 		if longest < pktio.MaxBurst {
 			caughtUp = now
-		} else if now-caughtUp > overloadedAfter {
+		}
+		overloaded := now-caughtUp > overloadedAfter
+		if overloaded {
 			w.engine.Overloaded(now)
 		}
 		if now-ticked >= tickEvery {
@@ -124,6 +127,9 @@ func (w *Worker) loop() {
 		now = Now()
 		if w.longestGap = max(w.longestGap, now-before); now-before > longPause {
 			w.pauses++
+		}
+		if overloaded {
+			w.overloaded += now - before
 		}
 		if longest > 0 {
 			w.busy, active = w.busy+now-before, now
@@ -180,7 +186,7 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 func (w *Worker) Read(s *Stats) error {
 	return w.Do(func(e *relay.Engine) {
 		e.Read(&s.Counters)
-		s.Busy, s.LongestGap, s.Pauses = w.busy, w.longestGap, w.pauses
+		s.Busy, s.LongestGap, s.Pauses, s.Overloaded = w.busy, w.longestGap, w.pauses, w.overloaded
 	})
 }
 

@@ -88,7 +88,7 @@ func TestAWorkerThatNeverCatchesUpSheds(t *testing.T) {
 		_ = w.Do(func(*relay.Engine) { q.flood = slices.Repeat([][]byte{frame}, pktio.MaxBurst) })
 		time.Sleep(time.Millisecond)
 		var s Stats
-		if w.Read(&s) == nil && s.Dropped[slices.Index(relay.DropReasons(), "fragment_shed")] > 0 {
+		if w.Read(&s) == nil && s.Dropped[slices.Index(relay.DropReasons(), "fragment_shed")] > 0 && s.Overloaded > 0 {
 			return
 		}
 	}

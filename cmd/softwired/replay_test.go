@@ -43,7 +43,7 @@ func TestReplayWritesAndExplains(t *testing.T) {
 func TestReplayKeepsTheCapturesClock(t *testing.T) {
 	pieces := craft.Fragments(down4.UDP(80, 1232, make([]byte, 100)), 80, 1)
 	contains(t, mustRun(t, "replay", "--config", example("map-t"), "--internet-in", rawCapture(t, time.Second, pieces...)), "forwarded 2")
-	contains(t, mustRun(t, "replay", "--config", example("map-t"), "--internet-in", rawCapture(t, time.Minute, pieces...)), "dropped 1 as fragment_timeout")
+	contains(t, mustRun(t, "replay", "--config", example("map-t"), "--internet-in", rawCapture(t, time.Minute, pieces[1], pieces[0])), "dropped 1 as fragment_timeout")
 }
 
 func TestReplayNeverOverwritesItsInput(t *testing.T) {

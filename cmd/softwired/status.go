@@ -80,6 +80,9 @@ func healthText(h *mgmt.Health) string {
 func printStatus(out io.Writer, s *mgmt.Status) {
 	fmt.Fprintf(out, "softwired %s, up %v, table generation %d: %s\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second, s.Generation,
 		healthText(&mgmt.Health{Healthy: s.Healthy, Draining: s.Draining, Problems: s.Problems}))
+	for _, warning := range s.Warnings {
+		fmt.Fprintln(out, "warning:", warning)
+	}
 	if s.Reloads.LastError != "" {
 		fmt.Fprintf(out, "the last reload was refused: %s\n", s.Reloads.LastError)
 	}
@@ -91,7 +94,10 @@ func printStatus(out io.Writer, s *mgmt.Status) {
 
 	fmt.Fprintln(w, "\nport\tdevice\tlink\tmissed\terrors\tgateway")
 	for _, p := range s.Ports {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\t%s\n", p.Name, plain(p.Device), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors, gatewayText(p.Gateways))
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\t%s\n", p.Name, deviceText(&p), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors, gatewayText(p.Gateways))
+		for _, m := range p.Members {
+			fmt.Fprintf(w, "\t%s\t%s\t\t\t\n", plain(m.Name), memberText(m))
+		}
 	}
 	fmt.Fprintln(w, "\nlcore\tload\treceived\tpauses\tlongest")
 	for _, worker := range s.Workers {
@@ -110,6 +116,23 @@ func printStatus(out io.Writer, s *mgmt.Status) {
 	fmt.Fprintf(w, "consumed\t%d\nheld\t%d, in %d of %d datagrams\n", s.Consumed, s.Held, s.Fragments.InUse, s.Fragments.Total)
 	fmt.Fprintf(w, "dropped\t%d, %spps: %s\n", s.TotalDropped(), metric(s.Rates.Dropped), dropText(s.Dropped))
 	fmt.Fprintf(w, "mbufs\t%d of %d in use\n", s.Buffers.InUse, s.Buffers.Total)
+}
+
+func deviceText(p *mgmt.Port) string {
+	if p.Bond != "" {
+		return p.Bond + " bond"
+	}
+	return plain(p.Device)
+}
+
+func memberText(m mgmt.Member) string {
+	switch {
+	case !m.Up:
+		return "DOWN"
+	case m.Active:
+		return "up, active"
+	}
+	return "up, not in use"
 }
 
 func linkText(p *mgmt.Port) string {

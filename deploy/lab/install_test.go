@@ -9,7 +9,7 @@ import (
 
 func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 	for name, c := range map[string]struct{ install, prefix string }{
-		"the package":  {"%[1]s/deploy/debian/build %[2]s .; dpkg-deb --extract softwired_*.deb root; dpkg-deb --field softwired_*.deb Depends | grep -q librte-net-tap", "/usr"},
+		"the package":  {"%[1]s/deploy/debian/build %[2]s .; dpkg-deb --extract softwired_*.deb root; [ ! -d root/lib ] || mv root/lib root/usr; dpkg-deb --field softwired_*.deb Depends | grep -q librte-net-tap", "/usr"},
 		"make install": {"%[1]s/deploy/install %[2]s /usr/local root", "/usr/local"},
 	} {
 		t.Run(name, func(t *testing.T) {

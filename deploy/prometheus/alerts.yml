@@ -11,7 +11,17 @@ groups:
         expr: softwired_healthy == 0
         for: 30s
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.instance }} has lost a link, a gateway or a worker; see softwired status"}
+        annotations: {summary: "{{ $labels.instance }} has lost a worker, or its last way out to one side; see softwired status"}
+      - alert: SoftwiredDegraded
+        expr: softwired_warnings > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} forwards, but has lost a spare link or leans on one worker; see softwired status"}
+      - alert: SoftwiredOverloaded
+        expr: rate(softwired_worker_overloaded_seconds_total[5m]) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Lcore {{ $labels.lcore }} of {{ $labels.instance }} cannot keep up; add lcores"}
       - alert: SoftwiredLosingFrames
         expr: rate(softwired_port_missed_frames_total[5m]) > 0
         for: 5m

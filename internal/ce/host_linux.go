@@ -18,6 +18,7 @@ import (
 	"golang.zx2c4.com/wireguard/tun"
 
 	"softwired/internal/config"
+	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -49,7 +50,7 @@ func (u *undoing) run() {
 }
 
 func openHost(c *config.Config) (h *host, err error) {
-	h = &host{CE: c.CE, mtu: c.Access.MTU}
+	h = &host{CE: c.CE, mtu: c.MTU(pktio.Access)}
 	if wan, err := net.InterfaceByName(h.DHCPv6); err == nil {
 		h.mtu = min(h.mtu, wan.MTU)
 	}

@@ -40,10 +40,10 @@ type Config struct {
 
 	CE *CE // nil for a relay
 
-	Internet, Access Port
-	Table            *rules.Table
-	Domains          []rules.Domain // the table's
-	Summaries        []rules.Summary
+	Links     []Link
+	Table     *rules.Table
+	Domains   []rules.Domain // the table's
+	Summaries []rules.Summary
 }
 
 // Load reads and checks a config.
@@ -86,13 +86,13 @@ func Parse(path, text string) (*Config, error) {
 
 	doc := &document{path: path, text: text}
 	top := section{doc: doc, values: values}
-	top.allow([]string{"dpdk", "management", "cluster", "ce", "port", "domain"})
+	top.allow([]string{"dpdk", "management", "cluster", "ce", "port", "link", "domain"})
 	c := &Config{Path: path}
 	c.CE = readCE(top.table("ce"))
 	c.readDPDK(top.table("dpdk"))
 	c.readManagement(top.table("management"))
 	c.Cluster = readCluster(top.table("cluster"))
-	c.readPorts(top.table("port"))
+	c.readLinks(top.table("port"), top.tables("link"))
 	sections := top.tables("domain")
 	if len(sections) == 0 {
 		top.fail("", "there is no [[domain]]; add one with a name, a mode and its rules")
@@ -112,11 +112,10 @@ func Parse(path, text string) (*Config, error) {
 	}
 
 	var own []netip.Addr
-	for _, a := range []netip.Addr{c.Internet.IPv4, c.Internet.IPv6, c.Access.IPv4, c.Access.IPv6} {
-		if a.IsValid() {
-			own = append(own, a)
-		}
+	for _, l := range c.Links {
+		own = append(own, l.IPv4, l.IPv6)
 	}
+	own = slices.DeleteFunc(own, func(a netip.Addr) bool { return !a.IsValid() })
 	table, err := rules.Build(domains, own...)
 	var fault *rules.Error
 	if errors.As(err, &fault) {

@@ -78,7 +78,7 @@ func TestErrorsNameThePlaceAndTheFix(t *testing.T) {
 		"bad syntax":           {`"home"`, "home", "line 12"},
 		"single brackets":      {"[[domain]]\nname = \"lw\"", "[domain]\nname = \"lw\"", "line 26"},
 		"a gateway off link":   {"198.51.100.2", "198.51.101.2", "[port.internet] (line 4): ipv4_gateway 198.51.101.2 is not on the link"},
-		"one device, no VLANs": {"net_tap1", "net_tap0", "give the ports different vlan values"},
+		"one device, no VLANs": {"net_tap1", "net_tap0", "give them different vlan values"},
 		"a domain's MTU":       {`mode = "map-t"`, "mode = \"map-t\"\nmtu = 9000", "more than the access port's 1500"},
 		"one name twice":       {`"lw"`, `"home"`, "domain 1 has that name too"},
 		"a PSID out of range":  {"psid = 1", "psid = 2", `domain "lw", binding 1 (line 34): psid 2 does not fit psid_length 1`},
@@ -118,11 +118,12 @@ func TestTheManualNamesEveryKey(t *testing.T) {
 	for _, m := range modes {
 		keys = slices.Concat(keys, m.domain, m.member)
 	}
-	for _, all := range []settings{c.fixedSettings(), c.Access.settings()} {
-		for key := range all {
-			keys = append(keys, key[strings.LastIndex(key, " ")+1:])
+	for key := range c.fixedSettings() {
+		if _, name, isKey := strings.Cut(key, "] "); isKey {
+			keys = append(keys, name)
 		}
 	}
+	keys = append(keys, linkKeys...)
 	for _, key := range keys {
 		if !strings.Contains(string(manual), "`"+key+"`") && !strings.Contains(string(manual), "domain."+key+"]") {
 			t.Errorf("docs/config.md lacks %s", key)

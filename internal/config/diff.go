@@ -14,9 +14,12 @@ import (
 // settings are the values of config keys, by name.
 type settings map[string]any
 
-// differing returns the keys that have another value in next.
+// differing returns the keys that next has with another value.
 func (s settings) differing(next settings) []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(s)), func(key string) bool { return reflect.DeepEqual(s[key], next[key]) })
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(s)), func(key string) bool {
+		_, kept := next[key]
+		return !kept || reflect.DeepEqual(s[key], next[key])
+	})
 }
 
 func (c *Config) fixedSettings() settings {
@@ -27,19 +30,24 @@ func (c *Config) fixedSettings() settings {
 		"[cluster] etcd":           c.Cluster.Etcd, "[cluster] prefix": c.Cluster.Prefix,
 		"[cluster] ca_file": c.Cluster.CAFile, "[cluster] cert_file": c.Cluster.CertFile, "[cluster] key_file": c.Cluster.KeyFile,
 	}
-	for _, p := range []*Port{&c.Internet, &c.Access} {
-		for key, value := range (settings{"device": p.Device, "mac": p.MAC, "mtu": p.MTU, "host_interface": p.HostInterface}) {
-			all[fmt.Sprintf("[port.%s] %s", p.Name, key)] = value
+	var names []string
+	for _, l := range c.Links {
+		names = append(names, l.Name)
+		for key, value := range (settings{
+			"device": l.Devices, "bond": l.Bond, "carries": l.Carries, "mac": l.MAC, "mtu": l.MTU, "host_interface": l.HostInterface,
+		}) {
+			all[l.Place()+" "+key] = value
 		}
 	}
+	all["which links there are, or their order"] = names
 	return all
 }
 
-func (p *Port) settings() settings {
+func (l *Link) settings() settings {
 	return settings{
-		"vlan": p.VLAN, "gateway_mac": net.HardwareAddr(p.GatewayMAC[:]),
-		"ipv4": fmt.Sprint(p.IPv4, p.IPv4Length), "ipv4_gateway": p.IPv4Gateway,
-		"ipv6": fmt.Sprint(p.IPv6, p.IPv6Length), "ipv6_gateway": p.IPv6Gateway,
+		"vlan": l.VLAN, "gateway_mac": net.HardwareAddr(l.GatewayMAC[:]), "proxy_arp": l.ProxyARP.IsValid(),
+		"ipv4": fmt.Sprint(l.IPv4, l.IPv4Length), "ipv4_gateway": l.IPv4Gateways,
+		"ipv6": fmt.Sprint(l.IPv6, l.IPv6Length), "ipv6_gateway": l.IPv6Gateways,
 	}
 }
 
@@ -60,7 +68,7 @@ func (c *Config) NeedsRestart(next *Config) error {
 	return nil
 }
 
-// Changes says how next differs, a line for each port and domain.
+// Changes says how next differs, a line for each link and domain.
 func (c *Config) Changes(next *Config) []string {
 	lines := []string{}
 	note := func(place string, parts ...string) {
@@ -68,8 +76,9 @@ func (c *Config) Changes(next *Config) []string {
 			lines = append(lines, place+": "+strings.Join(parts, "; "))
 		}
 	}
-	note("[port.internet]", changed(c.Internet.settings(), next.Internet.settings())...)
-	note("[port.access]", changed(c.Access.settings(), next.Access.settings())...)
+	for i, l := range c.Links[:min(len(c.Links), len(next.Links))] {
+		note(l.Place(), changed(l.settings(), next.Links[i].settings())...)
+	}
 
 	before, gone := c.Domains, map[string]int{}
 	for i, d := range before {

@@ -43,7 +43,7 @@ func TestConfigsAsPeopleSaveThem(t *testing.T) {
 		"stray spaces":          strings.NewReplacer(`= "`, "\u00a0=\t\" ", "\"\n", " \" \n").Replace(clean),
 		"brackets in a comment": clean + "# " + strings.Repeat("[.", 100),
 	} {
-		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got.Domains, want.Domains) || got.Access != want.Access {
+		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got.Domains, want.Domains) || !reflect.DeepEqual(got.Links, want.Links) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}

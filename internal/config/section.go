@@ -213,10 +213,27 @@ func (s section) prefixes(key string) []netip.Prefix {
 	})
 }
 
+// oneOrMore returns the text of key, or those in its list.
+func (s section) oneOrMore(key string) []string {
+	if text, isText := s.values[key].(string); isText {
+		return []string{strings.TrimSpace(text)}
+	}
+	all := list(s, key, `["a", "b"]`, strings.TrimSpace)
+	if s.has(key) && len(all) == 0 {
+		s.fail(key, "%s is empty; put something in the list, or remove the key", key)
+	}
+	return all
+}
+
+var wantAddress = map[int]string{0: `an address with no length`, 4: `an IPv4 address such as "192.0.2.7"`, 6: `an IPv6 address such as "2001:db8::1"`}
+
 // address returns an address of the given IP version, or of either if that is 0.
 func (s section) address(key string, version int) netip.Addr {
-	want := map[int]string{0: `an address with no length`, 4: `an IPv4 address such as "192.0.2.7"`, 6: `an IPv6 address such as "2001:db8::1"`}[version]
-	return parsed(s, key, want, func(text string) (netip.Addr, error) {
+	return parsed(s, key, wantAddress[version], func(text string) (netip.Addr, error) { return s.parseAddress(key, text, version), nil })
+}
+
+func (s section) parseAddress(key, text string, version int) netip.Addr {
+	return parseText(s, key, text, wantAddress[version], func(text string) (netip.Addr, error) {
 		a, err := netip.ParseAddr(text)
 		if err == nil && !usable(a, version) {
 			return netip.Addr{}, errWrongKind

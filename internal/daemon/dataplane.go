@@ -5,6 +5,7 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"math/bits"
 	"runtime"
 	"slices"
 	"sync"
@@ -14,7 +15,6 @@ import (
 
 	"softwired/internal/config"
 	"softwired/lcore"
-	"softwired/pktio"
 	"softwired/pktio/dpdk"
 	"softwired/relay"
 )
@@ -28,12 +28,9 @@ type worker struct {
 	stats   lcore.Stats
 }
 
-// deviceOf picks a port's entry from a list that is in the order of Config.Devices.
-func deviceOf[T any](port pktio.Port, devices []T) T {
-	if port == pktio.Internet {
-		return devices[0]
-	}
-	return devices[len(devices)-1]
+// deviceOf returns the index of a link's device.
+func (d *daemon) deviceOf(l *config.Link) int {
+	return slices.IndexFunc(d.dpdk.Devices, func(device dpdk.Device) bool { return device.Links.Has(l.Number) })
 }
 
 // openDevices starts DPDK, with every thread off the workers' cores. It returns those cores.
@@ -60,11 +57,12 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 		Debug:  func(line string) { d.log.Debug("DPDK", zap.String("says", line)) },
 	})
 	if fault := (*dpdk.DeviceError)(nil); errors.As(err, &fault) {
-		p := c.Ports()[fault.Device]
-		return nil, nil, fmt.Errorf("[port.%s]: device %q: %w", p.Name, p.Device, err)
+		l := c.Links[bits.TrailingZeros32(uint32(c.Devices()[fault.Device].Links))-1]
+		return nil, nil, fmt.Errorf("%s: device %q: %w", l.Place(), l.Device(), err)
 	} else if err != nil {
 		return nil, nil, err
 	}
+	d.dpdk.Notice = func(text string) { d.log.Warn(text) }
 	d.onExit(d.closeDevices)
 	return cores, notices, nil
 }

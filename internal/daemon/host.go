@@ -5,6 +5,7 @@ package daemon
 import (
 	"context"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -21,7 +22,7 @@ import (
 // host is the relay's link to the machine that it runs on.
 type host struct {
 	queues     *exchange.Queues
-	interfaces map[pktio.Port]*hostif.Interface
+	interfaces map[int]*hostif.Interface // by the number of their link
 	draining   atomic.Bool
 
 	announcing sync.Mutex
@@ -36,20 +37,21 @@ type announcement struct {
 
 func (d *daemon) openHost(c *config.Config) error {
 	h := &d.host
-	h.queues = exchange.New(len(d.dpdk.Queues()), max(c.Internet.MTU, c.Access.MTU, 1500))
-	h.interfaces = map[pktio.Port]*hostif.Interface{}
-	for _, port := range d.current.Load().ports {
-		if !port.Hosted {
+	widest := slices.MaxFunc(c.Links, func(a, b config.Link) int { return a.MTU - b.MTU })
+	h.queues = exchange.New(len(d.dpdk.Queues()), max(widest.MTU, 1500))
+	h.interfaces = map[int]*hostif.Interface{}
+	for _, link := range d.current.Load().links {
+		if !link.Hosted {
 			continue
 		}
-		device, err := hostif.Open(&port)
+		device, err := hostif.Open(&link)
 		if err != nil {
 			return err
 		}
-		h.interfaces[port.ID] = device
+		h.interfaces[link.Number] = device
 		d.onExit(device.Close)
 		go device.Collect(func(p relay.Parcel) {
-			p.Port = port.ID
+			p.Link = link.Number
 			h.queues.Send(p)
 		})
 	}
@@ -61,19 +63,27 @@ func (d *daemon) takePackets(ctx context.Context) {
 		if p.Domain != "" {
 			d.dhcp.Request(p)
 		} else {
-			d.host.interfaces[p.Port].Deliver(p)
+			d.host.interfaces[p.Link].Deliver(p)
 		}
 	})
 }
 
 // announce keeps the relay's prefixes in route_table for just as long as it should get traffic.
 func (d *daemon) announce() {
+	health := d.Health()
+	d.announceAs(&health)
+}
+
+func (d *daemon) announceAs(health *mgmt.Health) {
 	h := &d.host
 	h.announcing.Lock()
 	defer h.announcing.Unlock()
-	g, health := d.current.Load(), d.Health()
-	want := announcement{g.config, health.Healthy && !health.Draining}
-	if len(h.interfaces) == 0 || want == h.announced {
+	g := d.current.Load()
+	want, disturbed := announcement{g.config, health.Healthy && !h.draining.Load()}, false
+	for _, device := range h.interfaces {
+		disturbed = device.Disturbed() || disturbed
+	}
+	if len(h.interfaces) == 0 || want == h.announced && !disturbed {
 		return
 	}
 	var prefixes [pktio.Access + 1][]netip.Prefix
@@ -81,13 +91,16 @@ func (d *daemon) announce() {
 		prefixes = g.routes
 	}
 	done := want
-	for port, device := range h.interfaces {
-		err := device.SetAddresses(g.port(port))
-		if err == nil {
-			err = device.SetRoutes(g.config.RouteTable, prefixes[port])
+	for number, device := range h.interfaces {
+		link := &g.links[number-1]
+		err := device.SetAddresses(link)
+		for side := pktio.Internet; side <= pktio.Access && err == nil; side++ {
+			if link.Carries&side != 0 {
+				err = device.SetRoutes(g.config.RouteTable, side, prefixes[side])
+			}
 		}
 		if err != nil {
-			d.log.Error("cannot update the host interface", zap.String("name", g.port(port).HostInterface), zap.Error(err))
+			d.log.Error("cannot update the host interface", zap.String("name", link.HostInterface), zap.Error(err))
 			done = announcement{} // so that the monitor tries again
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
+	"softwired/internal/daemon/health"
 	"softwired/internal/mgmt"
 	"softwired/lcore"
 	"softwired/relay"
@@ -27,28 +28,36 @@ const (
 // A monitor is what the daemon remembers between its looks at itself.
 type monitor struct {
 	samples atomic.Pointer[[2]mgmt.Status] // the older first
-	logged  []string                       // the problems that were last reported
+	logged  []string                       // the problems and warnings that were last reported
 }
 
 // Health says what, if anything, keeps the relay from forwarding.
-func (d *daemon) Health() mgmt.Health {
-	problems := []string{}
-	for _, p := range d.ports() {
-		if !p.Up {
-			problems = append(problems, fmt.Sprintf("the %s port's link is down", p.Name))
-		}
-		for _, g := range p.Gateways {
-			if !g.Alive {
-				problems = append(problems, fmt.Sprintf("the %s port's gateway %s does not answer", p.Name, g.Address))
-			}
-		}
-	}
+func (d *daemon) Health() mgmt.Health { return d.health(d.ports()) }
+
+func (d *daemon) health(ports []mgmt.Port) mgmt.Health {
+	h := mgmt.Health{Draining: d.host.draining.Load()}
+	h.Problems, h.Warnings = health.Links(d.current.Load().links, ports)
 	for _, w := range d.workers {
 		if w.stuck.Load() {
-			problems = append(problems, fmt.Sprintf("the worker on lcore %d is stuck", w.core))
+			h.Problems = append(h.Problems, fmt.Sprintf("the worker on lcore %d is stuck", w.core))
 		}
 	}
-	return mgmt.Health{Healthy: len(problems) == 0, Draining: d.host.draining.Load(), Problems: problems}
+	if samples := d.monitor.samples.Load(); samples != nil {
+		h.Warnings = append(h.Warnings, health.Traffic(&samples[0], &samples[1])...)
+	}
+	h.Healthy = len(h.Problems) == 0
+	return h
+}
+
+// watchLinks mends devices that were reset, and steers traffic off those that are down.
+func (d *daemon) watchLinks() mgmt.Health {
+	d.dpdk.Recover(func() error { return d.everyWorker(func(int, *relay.Engine) {}) })
+	d.dpdk.FlushLog()
+	ports := d.ports()
+	for i, p := range ports {
+		d.current.Load().setup.SetUp(i+1, p.Up)
+	}
+	return d.health(ports)
 }
 
 func (d *daemon) startMonitor() {
@@ -73,9 +82,9 @@ func (d *daemon) startMonitor() {
 				sampled = now
 				d.monitor.samples.Store(&[2]mgmt.Status{d.monitor.samples.Load()[1], d.totals()})
 			}
-			d.dpdk.FlushLog()
-			d.report(d.Health().Problems)
-			d.announce()
+			h := d.watchLinks()
+			d.report(&h)
+			d.announceAs(&h)
 			if d.working.TryLock() {
 				d.collector.collect()
 				d.working.Unlock()
@@ -84,20 +93,25 @@ func (d *daemon) startMonitor() {
 	})
 }
 
-// report logs each problem when it starts and when it ends.
-func (d *daemon) report(problems []string) {
+// report logs each problem and warning when it starts and when it ends.
+func (d *daemon) report(h *mgmt.Health) {
 	if time.Since(d.started) < startingFor {
 		return
 	}
-	for _, problem := range problems {
-		if !slices.Contains(d.monitor.logged, problem) {
+	all := slices.Concat(h.Problems, h.Warnings)
+	for i, problem := range all {
+		switch {
+		case slices.Contains(d.monitor.logged, problem):
+		case i < len(h.Problems):
 			d.log.Warn("unhealthy", zap.String("problem", problem))
+		default:
+			d.log.Warn("still forwarding", zap.String("problem", problem))
 		}
 	}
 	for _, problem := range d.monitor.logged {
-		if !slices.Contains(problems, problem) {
+		if !slices.Contains(all, problem) {
 			d.log.Info("recovered", zap.String("from", problem))
 		}
 	}
-	d.monitor.logged = problems
+	d.monitor.logged = all
 }

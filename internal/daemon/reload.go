@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
+	"slices"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
@@ -24,19 +25,22 @@ type generation struct {
 	config *config.Config
 	table  *rules.Table
 	setup  *relay.Setup
-	ports  []config.Port // with their devices' MACs filled in
+	links  []config.Link // with their devices' MACs filled in
 	routes [pktio.Access + 1][]netip.Prefix
 }
 
 // adopt puts a config to use, with the run-time bindings.
 func (d *daemon) adopt(c *config.Config) error {
 	g, states := generation{config: c}, d.dpdk.States()
-	for _, p := range c.Ports() {
-		p.MAC = cmp.Or(p.MAC, deviceOf(p.ID, states).MAC)
-		g.ports = append(g.ports, p)
+	for _, l := range c.Links {
+		l.MAC = cmp.Or(l.MAC, states[d.deviceOf(&l)].MAC)
+		g.links = append(g.links, l)
 	}
-	if c.Internet.Hosted || c.Access.Hosted {
+	if slices.ContainsFunc(c.Links, func(l config.Link) bool { return l.Hosted }) {
 		g.routes[pktio.Internet], g.routes[pktio.Access] = c.Table.Prefixes()
+	}
+	if err := d.filter(c, g.newSetup(c.Table, nil)); err != nil {
+		return err
 	}
 	return d.bindings.Adopt(c.Table, func(table *rules.Table) error {
 		if err := d.dhcp.Configure(table.Domains()); err != nil {
@@ -56,13 +60,36 @@ func (d *daemon) publishEdited(table *rules.Table) (settled bool) {
 func (d *daemon) publish(g generation, table *rules.Table) (settled bool) {
 	previous := cmp.Or(d.current.Load(), &generation{})
 	g.number, g.table = previous.number+1, table
-	g.setup = relay.NewSetup(table, g.port(pktio.Internet).Port, g.port(pktio.Access).Port, previous.setup)
+	g.setup = g.newSetup(table, previous.setup)
 	d.setup.Store(g.setup)
 	d.current.Store(&g)
 	return d.everyWorker(func(_ int, e *relay.Engine) { e.Use(g.setup) }) == nil
 }
 
-func (g *generation) port(id pktio.Port) *config.Port { return &g.ports[id-pktio.Internet] }
+func (g *generation) newSetup(table *rules.Table, previous *relay.Setup) *relay.Setup {
+	links := make([]relay.Link, len(g.links))
+	for i := range links {
+		links[i] = g.links[i].Link
+	}
+	return relay.NewLinkedSetup(table, links, previous)
+}
+
+// filter has each device pass up what its links need.
+func (d *daemon) filter(c *config.Config, setup *relay.Setup) error {
+	for i, device := range c.Devices() {
+		var groups [][6]byte
+		var place string
+		for _, l := range c.Links {
+			if device.Links.Has(l.Number) {
+				groups, place = append(groups, setup.Groups(l.Number)...), l.Place()
+			}
+		}
+		if err := d.dpdk.Filter(i, device.VLANs, groups); err != nil {
+			return fmt.Errorf("%s: %w", place, err)
+		}
+	}
+	return nil
+}
 
 // Reload reads the config again. If it is refused, nothing changes.
 func (d *daemon) Reload() (mgmt.Reloaded, error) {

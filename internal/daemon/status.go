@@ -8,15 +8,17 @@ import (
 
 	"softwired/internal/mgmt"
 	"softwired/lcore"
+	"softwired/pktio"
 	"softwired/relay"
 )
 
 // Status returns the counters as they are now, and their rates since the older of the monitor's samples.
 func (d *daemon) Status() mgmt.Status {
 	before := &d.monitor.samples.Load()[0]
-	s, health := d.totals(), d.Health()
-	s.Healthy, s.Draining, s.Problems = health.Healthy, health.Draining, health.Problems
+	s := d.totals()
 	s.Version, s.Ports, s.Reloads = d.version, d.ports(), *d.reloads.Load()
+	health := d.health(s.Ports)
+	s.Healthy, s.Draining, s.Problems, s.Warnings = health.Healthy, health.Draining, health.Problems, health.Warnings
 	s.Buffers.InUse, s.Buffers.Total = d.dpdk.Buffers()
 	if outage, clustered := d.bindings.Outage(); clustered {
 		s.Cluster = &mgmt.Cluster{Connected: outage == "", Problem: outage}
@@ -81,6 +83,7 @@ func (w *worker) addTo(sum *relay.Counters) mgmt.Worker {
 	return mgmt.Worker{
 		Lcore: w.core, Stuck: stuck, Received: w.stats.Received,
 		BusySeconds: w.stats.Busy.Seconds(), LongestGapSeconds: w.stats.LongestGap.Seconds(), Pauses: w.stats.Pauses,
+		OverloadedSeconds: w.stats.Overloaded.Seconds(),
 	}
 }
 
@@ -97,14 +100,23 @@ func byReason(counts []uint64, least uint64) map[string]uint64 {
 }
 
 func (d *daemon) ports() (all []mgmt.Port) {
-	g, states := d.current.Load(), d.dpdk.States()
-	for _, p := range g.ports {
-		state := deviceOf(p.ID, states)
+	g, states, details := d.current.Load(), d.dpdk.States(), d.dpdk.Details()
+	for _, l := range g.links {
+		state, more := states[d.deviceOf(&l)], details[d.deviceOf(&l)]
 		port := mgmt.Port{
-			Name: p.Name, Device: p.Device, Driver: state.Driver, MAC: macText(p.MAC), VLAN: p.VLAN, Up: state.Up, Mbps: state.Mbps,
+			Name: l.Name, Device: l.Device(), Driver: state.Driver, MAC: macText(l.MAC), VLAN: l.VLAN, Up: state.Up, Mbps: state.Mbps,
 			Missed: state.Missed, NoBuffer: state.NoBuffer, RxErrors: state.RxErrors, TxErrors: state.TxErrors, Gateways: []mgmt.Gateway{},
+			Bond: string(l.Bond), Members: []mgmt.Member{}, Problem: more.Problem, DriverStats: more.Stats,
 		}
-		for _, gateway := range g.setup.Gateways(p.ID, lcore.Now()) {
+		for side := pktio.Internet; side <= pktio.Access; side++ {
+			if l.Carries&side != 0 {
+				port.Carries = append(port.Carries, side.String())
+			}
+		}
+		for _, m := range more.Members {
+			port.Members = append(port.Members, mgmt.Member(m))
+		}
+		for _, gateway := range g.setup.LinkGateways(l.Number, lcore.Now()) {
 			address, _ := gateway.Address.MarshalText() // empty if it is unset
 			port.Gateways = append(port.Gateways, mgmt.Gateway{Address: string(address), MAC: macText(gateway.MAC), Alive: gateway.Alive})
 		}

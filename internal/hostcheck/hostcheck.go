@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -40,8 +41,12 @@ func Check(sys string, c *config.Config) []Finding {
 	cores := h.checkCores(c.Lcores)
 	var physical []string
 	for _, device := range c.Devices() {
-		if name, pci := dpdk.Name(device.Spec); pci {
-			physical = append(physical, name)
+		for _, spec := range device.Parts() {
+			if name, pci := dpdk.Name(spec); pci {
+				physical = append(physical, name)
+			} else if name, isSocket := dpdk.Interface(spec); isSocket {
+				h.checkInterface(name)
+			}
 		}
 	}
 	h.checkHugepages((&dpdk.Options{Devices: c.Devices(), Workers: len(cores)}).MemoryMB(), len(physical) > 0)
@@ -133,6 +138,8 @@ func (h *host) checkDevice(address string, cores []int) {
 		return
 	}
 
+	h.checkFirmware(address)
+
 	driver, _ := os.Readlink(filepath.Join(h.sys, device, "driver"))
 	switch _, err := os.Lstat(filepath.Join(h.sys, device, "iommu_group")); {
 	case err == nil:
@@ -150,4 +157,32 @@ func (h *host) checkDevice(address string, cores []int) {
 	} else {
 		h.note(OK, "", "NUMA: the workers are near %s", address)
 	}
+}
+
+func (h *host) checkInterface(name string) {
+	if h.read("class/net", name, "ifindex") == "" {
+		h.note(Fault, "ip link, and choose device from those", "driver: this machine has no interface %s", name)
+	} else {
+		h.note(Warning, "the NIC's PCI address as the device, once you can unbind it", "driver: %s is used through the kernel, which is slow", name)
+	}
+}
+
+// iceDevice matches the PCI IDs of Intel's 800 series, but for its virtual function.
+var iceDevice = regexp.MustCompile(`^0x8086 0x(159[1-9ab]|124[c-f]|151d|12d[1-9a-f]|188[a-e]|189[0-9a]|579[c-f])$`)
+
+// checkFirmware looks for the package without which the ice driver does not start. DPDK cannot read
+// it if the distribution compressed it.
+func (h *host) checkFirmware(address string) {
+	device := filepath.Join("bus/pci/devices", address)
+	if !iceDevice.MatchString(h.read(device, "vendor") + " " + h.read(device, "device")) {
+		return
+	}
+	for _, folder := range []string{"updates/intel", "intel"} {
+		if _, err := os.Stat(filepath.Join(h.sys, "../lib/firmware", folder, "ice/ddp/ice.pkg")); err == nil {
+			h.note(OK, "", "firmware: %s has its package", address)
+			return
+		}
+	}
+	h.note(Fault, "apt install firmware-misc-nonfree, from non-free-firmware; on Debian 13, firmware-intel-misc",
+		"firmware: %s needs /lib/firmware/intel/ice/ddp/ice.pkg", address)
 }

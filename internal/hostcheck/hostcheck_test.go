@@ -22,7 +22,7 @@ var ready = map[string]string{
 }
 
 func TestEachFindingHasItsFix(t *testing.T) {
-	c := &config.Config{Lcores: []int{2, 3}, Internet: config.Port{Device: "3b:00.0"}, Access: config.Port{Device: "3b:00.0"}}
+	c := &config.Config{Lcores: []int{2, 3}, Links: []config.Link{{Devices: []string{"3b:00.0"}}}}
 	for name, machine := range map[string]struct {
 		files map[string]string
 		want  string
@@ -34,9 +34,11 @@ func TestEachFindingHasItsFix(t *testing.T) {
 		"none needed":         {map[string]string{nic + "iommu_group": "", nic + "driver": "->mlx5_core"}, ""},
 		"the far node":        {map[string]string{nic + "numa_node": "1"}, "warn lcores from 4-7"},
 		"no isolation":        {map[string]string{"devices/system/cpu/isolated": "3"}, "isolcpus=2,3 nohz_full=2,3"},
+		"ice with no package": {map[string]string{nic + "vendor": "0x8086", nic + "device": "0x1592"}, "FAULT apt install firmware"},
+		"ice with it":         {map[string]string{nic + "vendor": "0x8086", nic + "device": "0x1592", "../lib/firmware/intel/ice/ddp/ice.pkg": "x"}, ""},
 		"too few cores":       {map[string]string{"devices/system/cpu/online": "0-2"}, "FAULT lscpu"},
 	} {
-		sys, files := t.TempDir(), maps.Clone(ready)
+		sys, files := filepath.Join(t.TempDir(), "sys"), maps.Clone(ready)
 		maps.Copy(files, machine.files)
 		for path, value := range files {
 			path = filepath.Join(sys, path)

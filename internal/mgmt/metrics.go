@@ -25,7 +25,8 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s, m := c.relay.Status(), metrics(out)
 	m.gauge("build_info", "Always 1; the label has the version.", 1, "version", s.Version)
-	m.gauge("healthy", "Whether links, gateways and workers are all up.", oneIf(s.Healthy))
+	m.gauge("healthy", "Whether each side has a way out, and every worker polls.", oneIf(s.Healthy))
+	m.gauge("warnings", "Faults that the relay forwards in spite of; softwired status lists them.", float64(len(s.Warnings)))
 	m.gauge("draining", "Whether routes are withdrawn for maintenance.", oneIf(s.Draining))
 	m.gauge("table_generation", "The number of the table in use.", float64(s.Generation))
 	m.gauge("last_reload_failed", "Whether the latest reload was refused.", oneIf(s.Reloads.LastError != ""))
@@ -54,6 +55,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.add("worker_busy_seconds_total", "Time spent on frames.", prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
 		m.gauge("worker_longest_gap_seconds", "The longest time between two polls since the start.", w.LongestGapSeconds, "lcore", lcore)
 		m.counter("worker_pauses", "Gaps between two polls that were longer than 300 microseconds.", w.Pauses, "lcore", lcore)
+		m.add("worker_overloaded_seconds_total", "Time for which frames came faster than the worker took them.", prometheus.CounterValue, w.OverloadedSeconds, "lcore", lcore)
 		m.gauge("worker_stuck", "Whether the worker has stopped polling.", oneIf(w.Stuck), "lcore", lcore)
 	}
 	for _, d := range s.Domains {
@@ -69,6 +71,13 @@ func (m metrics) port(p *Port) {
 	m.counter("port_no_buffer", "Times that the driver found no packet buffer.", p.NoBuffer, "port", p.Name)
 	m.counter("port_errors", "Bad frames that the device saw.", p.RxErrors, "port", p.Name, "direction", "rx")
 	m.counter("port_errors", "Bad frames that the device saw.", p.TxErrors, "port", p.Name, "direction", "tx")
+	for _, member := range p.Members {
+		m.gauge("bond_member_up", "Whether the member's link is up.", oneIf(member.Up), "port", p.Name, "member", member.Name)
+		m.gauge("bond_member_active", "Whether the member carries traffic.", oneIf(member.Active), "port", p.Name, "member", member.Name)
+	}
+	for name, n := range p.DriverStats {
+		m.add("port_driver_stat", "One of the driver's own statistics, once it is not zero.", prometheus.UntypedValue, float64(n), "port", p.Name, "name", name)
+	}
 	for _, g := range p.Gateways {
 		m.gauge("gateway_up", "Whether the gateway answers.", oneIf(g.Alive), "port", p.Name, "gateway", cmp.Or(g.Address, g.MAC))
 	}

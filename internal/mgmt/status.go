@@ -10,6 +10,7 @@ type Status struct {
 	Healthy       bool     `json:"healthy"`
 	Draining      bool     `json:"draining"`
 	Problems      []string `json:"problems"`
+	Warnings      []string `json:"warnings"`
 
 	Received  uint64            `json:"received"`
 	Forwarded uint64            `json:"forwarded"`
@@ -40,7 +41,7 @@ type Rates struct {
 	Dropped   float64 `json:"dropped"`
 }
 
-// A Port is one side of the relay, and what its device says.
+// A Port is one link of the relay, and what its device says.
 type Port struct {
 	Name     string    `json:"name"`
 	Device   string    `json:"device"`
@@ -54,6 +55,20 @@ type Port struct {
 	RxErrors uint64    `json:"rx_errors"`
 	TxErrors uint64    `json:"tx_errors"`
 	Gateways []Gateway `json:"gateways"`
+
+	Carries     []string          `json:"carries"`
+	Bond        string            `json:"bond"`
+	Members     []Member          `json:"members"`
+	Problem     string            `json:"problem"`
+	DriverStats map[string]uint64 `json:"driver_stats"`
+}
+
+// A Member is one device of a bond.
+type Member struct {
+	Name   string `json:"name"`
+	Up     bool   `json:"up"`
+	Active bool   `json:"active"`
+	Mbps   int    `json:"mbps"`
 }
 
 // A Gateway is a next hop. Its address or its MAC is empty if that is not known.
@@ -72,6 +87,7 @@ type Worker struct {
 	BusySeconds       float64 `json:"busy_seconds"`
 	LongestGapSeconds float64 `json:"longest_gap_seconds"`
 	Pauses            uint64  `json:"pauses"`
+	OverloadedSeconds float64 `json:"overloaded_seconds"`
 }
 
 // A Domain is one domain's size and traffic. Dropped has only the reasons that occurred.
@@ -111,6 +127,7 @@ type Health struct {
 	Healthy  bool     `json:"healthy"`
 	Draining bool     `json:"draining"`
 	Problems []string `json:"problems"`
+	Warnings []string `json:"warnings"`
 }
 
 // Reloaded is the outcome of a reload.

@@ -8,11 +8,11 @@
 #include <rte_mbuf.h>
 
 // These mirror package pktio; queues.go checks that they agree.
-enum { SW_MAX_BURST = 256, SW_PORTS = 3 };
-struct sw_frame { void *data; uint16_t len; int16_t shift; uint8_t out; };
-struct sw_extra { uint32_t offset; uint16_t len, before, weight; uint8_t out; };
+enum { SW_MAX_BURST = 256, SW_MAX_LINKS = 16 };
+struct sw_frame { void *data; uint16_t len; int16_t shift; uint8_t out, link; };
+struct sw_extra { uint32_t offset; uint16_t len, before, weight; uint8_t out, link; };
 
-// Frames on their way to one port.
+// Frames on their way to one device.
 struct sw_outbox {
 	uint16_t device, count;
 	struct rte_mempool *pool;
@@ -26,16 +26,35 @@ struct sw_queues {
 	unsigned lost;
 	struct sw_frame frames[SW_MAX_BURST];
 	struct rte_mbuf *mbufs[SW_MAX_BURST];
-	struct sw_outbox out[SW_PORTS];
+	uint8_t devices, box[SW_MAX_LINKS + 1]; // for each link, its outbox, from 1
+	struct sw_outbox out[SW_MAX_LINKS + 1];
 };
 
 unsigned sw_receive(struct sw_queues *q, uint16_t device);
 unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras, const uint8_t *arena);
 
+// What the workers and the control plane know of each device.
+struct sw_device {
+	bool lacp;    // it must be asked to send even when there is nothing
+	bool resting; // workers keep off it
+	bool reset, removed;
+};
+extern struct sw_device sw_devices[RTE_MAX_ETHPORTS];
+
 int sw_errno(void);
 void sw_log_open(void);
 size_t sw_log_take(char *into, size_t room);
-uint64_t sw_rss_types(uint64_t supported);
-int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_types);
+uint64_t sw_rss_types(uint64_t supported, bool with_ports);
+int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_types, bool vlans, bool fast_free);
 int sw_link(uint16_t device, uint32_t *mbps);
+int sw_filter_vlan(uint16_t device, uint16_t vlan);
 bool sw_raise_tap_mtu(uint16_t device, uint16_t mtu);
+
+void sw_listen(uint16_t device);
+int sw_event(uint16_t device, enum rte_eth_event_type event, void *arg, void *out);
+bool sw_take(bool *flag);
+void sw_rest(uint16_t device, bool resting);
+
+const char *sw_member_key(void);
+bool sw_is_lacp(uint16_t bond);
+bool sw_member_active(uint16_t bond, uint16_t member);

@@ -5,9 +5,16 @@
 // Vector drivers want to be asked for a multiple of this, and some return no more than it.
 enum { RX_STEP = 32 };
 
+static inline bool resting(uint16_t device) { return __atomic_load_n(&sw_devices[device].resting, __ATOMIC_ACQUIRE); }
+
 unsigned sw_receive(struct sw_queues *q, uint16_t device)
 {
 	unsigned n = 0, got;
+	if (unlikely(resting(device)))
+		return 0;
+	// The bonding driver sends its LACPDUs only from here.
+	if (unlikely(sw_devices[device].lacp))
+		rte_eth_tx_burst(device, q->queue, q->mbufs, 0);
 	do {
 		got = rte_eth_rx_burst(device, q->queue, q->mbufs + n, (SW_MAX_BURST - n) & -RX_STEP);
 		n += got;
@@ -28,7 +35,7 @@ unsigned sw_receive(struct sw_queues *q, uint16_t device)
 static unsigned transmit(struct sw_queues *q, uint16_t device, struct rte_mbuf **mbufs, unsigned n)
 {
 	unsigned sent = 0;
-	for (unsigned took = 1; took > 0 && sent < n; sent += took)
+	for (unsigned took = !resting(device); took > 0 && sent < n; sent += took)
 		took = rte_eth_tx_burst(device, q->queue, mbufs + sent, n - sent);
 	if (unlikely(sent < n))
 		rte_pktmbuf_free_bulk(mbufs + sent, n - sent);
@@ -52,7 +59,7 @@ static inline void post(struct sw_queues *q, struct sw_outbox *box, struct rte_m
 
 static void post_extra(struct sw_queues *q, const struct sw_extra *x, const uint8_t *arena)
 {
-	struct sw_outbox *box = &q->out[x->out];
+	struct sw_outbox *box = &q->out[q->box[x->link ?: x->out]];
 	struct rte_mbuf *m = rte_pktmbuf_alloc(box->pool);
 	if (unlikely(m == NULL || x->len > rte_pktmbuf_tailroom(m))) {
 		q->lost += x->weight;
@@ -66,17 +73,18 @@ static void post_extra(struct sw_queues *q, const struct sw_extra *x, const uint
 
 unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras, const uint8_t *arena)
 {
-	unsigned any = 0, all = SW_PORTS;
+	uint8_t any = 0, all = 0xff;
 	for (unsigned i = 0; i < frames; i++) {
 		struct sw_frame f = q->frames[i];
 		struct rte_mbuf *m = q->mbufs[i];
 		m->data_off += f.shift;
 		m->pkt_len = m->data_len = f.len;
-		any |= f.out, all &= f.out;
+		uint8_t link = f.out ? f.link ?: f.out : 0;
+		any |= link, all &= link;
 	}
 	// The usual burst goes one way, as it is, and needs no sorting into outboxes.
 	if (likely(any == all && any != 0 && n_extras == 0))
-		return frames - transmit(q, q->out[any].device, q->mbufs, frames);
+		return frames - transmit(q, q->out[q->box[any]].device, q->mbufs, frames);
 
 	// Drops are gathered at the start of the array, and freed together: a flood is nothing else.
 	unsigned drops = q->lost = 0;
@@ -85,14 +93,14 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 			if (q->frames[i].out == 0)
 				q->mbufs[drops++] = q->mbufs[i];
 			else
-				post(q, &q->out[q->frames[i].out], q->mbufs[i], 1);
+				post(q, &q->out[q->box[q->frames[i].link ?: q->frames[i].out]], q->mbufs[i], 1);
 		}
 		if (n_extras-- == 0)
 			break;
 		post_extra(q, extras++, arena);
 	}
-	for (int port = 1; port < SW_PORTS; port++)
-		flush(q, &q->out[port]);
+	for (int box = 1; box <= q->devices; box++)
+		flush(q, &q->out[box]);
 	rte_pktmbuf_free_bulk(q->mbufs, drops);
 	return q->lost;
 }

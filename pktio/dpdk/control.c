@@ -49,25 +49,42 @@ size_t sw_log_take(char *into, size_t room)
 	return n;
 }
 
-// Hashing on addresses alone keeps a datagram's fragments on one queue, and spreads tunnels by
-// their far end. i40e has no such type for TCP and UDP and would leave them all on queue 0, so
-// there they get their own; it hashes all fragments apart, by address.
-uint64_t sw_rss_types(uint64_t supported)
+// Hashing on addresses alone keeps a datagram's fragments on one queue, and spreads tunnels by their far
+// end. i40e and ena have no such type for TCP and UDP and would leave them all on queue 0, and newer
+// vmxnet3 refuses to go without TCP, so there they get their own.
+uint64_t sw_rss_types(uint64_t supported, bool with_ports)
 {
 	uint64_t wanted = RTE_ETH_RSS_IP;
-	if (!(supported & RTE_ETH_RSS_IPV4) && (supported & RTE_ETH_RSS_FRAG_IPV4))
+	if (with_ports || !(supported & RTE_ETH_RSS_IPV4))
 		wanted |= RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_SCTP;
 	return wanted & supported;
 }
 
-// No offload is asked for, which lets each driver choose its simplest and fastest burst functions.
-int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_types)
+// Neither of the two offloads keeps a driver from its fastest burst functions.
+int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_types, bool vlans, bool fast_free)
 {
+	struct rte_eth_dev_info info;
+	int failed = rte_eth_dev_info_get(device, &info);
 	struct rte_eth_conf conf = {
 		.rxmode = {.mtu = mtu, .mq_mode = rss_types ? RTE_ETH_MQ_RX_RSS : RTE_ETH_MQ_RX_NONE},
+		.rxmode.offloads = vlans ? info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_VLAN_FILTER : 0,
+		.txmode.offloads = fast_free ? info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE : 0,
+		.intr_conf.rmv = !failed && *info.dev_flags & RTE_ETH_DEV_INTR_RMV,
 		.rx_adv_conf.rss_conf.rss_hf = rss_types,
 	};
-	return rte_eth_dev_configure(device, queues, queues, &conf);
+	return failed ?: rte_eth_dev_configure(device, queues, queues, &conf);
+}
+
+// sw_filter_vlan returns 0 if the device has no filter, and so passes every VLAN.
+int sw_filter_vlan(uint16_t device, uint16_t vlan)
+{
+	struct rte_eth_dev_info info;
+	if (rte_eth_dev_info_get(device, &info) != 0 || !(info.rx_offload_capa & RTE_ETH_RX_OFFLOAD_VLAN_FILTER))
+		return 0;
+	int on = rte_eth_dev_get_vlan_offload(device);
+	if (on >= 0 && !(on & RTE_ETH_VLAN_FILTER_OFFLOAD))
+		rte_eth_dev_set_vlan_offload(device, on | RTE_ETH_VLAN_FILTER_OFFLOAD);
+	return rte_eth_dev_vlan_filter(device, vlan, 1);
 }
 
 int sw_link(uint16_t device, uint32_t *mbps)
@@ -79,8 +96,9 @@ int sw_link(uint16_t device, uint32_t *mbps)
 	return link.link_status == RTE_ETH_LINK_UP;
 }
 
-// The TAP driver of 22.11 copies frames of any size, but refuses an MTU above 1500 and drops what
-// exceeds its MTU. Later releases take one. This raises it through the start of the driver's queue.
+// The TAP driver of 22.11 copies frames of any size, but refuses an MTU above 1500 and drops what exceeds
+// its MTU. It has no supported way round that, and 24.11 needs none. So in that release alone, this raises
+// the MTU through the start of the driver's queue.
 bool sw_raise_tap_mtu(uint16_t device, uint16_t mtu)
 {
 	if (RTE_VER_YEAR != 22 || RTE_VER_MONTH != 11)
@@ -89,3 +107,23 @@ bool sw_raise_tap_mtu(uint16_t device, uint16_t mtu)
 	*queue->mtu = mtu;
 	return true;
 }
+
+struct sw_device sw_devices[RTE_MAX_ETHPORTS];
+
+// sw_event runs on DPDK's interrupt thread, where nothing may be done to the device.
+int sw_event(uint16_t device, enum rte_eth_event_type event, void *arg __rte_unused, void *out __rte_unused)
+{
+	struct sw_device *d = &sw_devices[device];
+	__atomic_store_n(event == RTE_ETH_EVENT_INTR_RMV ? &d->removed : &d->reset, true, __ATOMIC_RELEASE);
+	return 0;
+}
+
+void sw_listen(uint16_t device)
+{
+	rte_eth_dev_callback_register(device, RTE_ETH_EVENT_INTR_RESET, sw_event, NULL);
+	rte_eth_dev_callback_register(device, RTE_ETH_EVENT_INTR_RMV, sw_event, NULL);
+}
+
+bool sw_take(bool *flag) { return __atomic_exchange_n(flag, false, __ATOMIC_ACQ_REL); }
+
+void sw_rest(uint16_t device, bool resting) { __atomic_store_n(&sw_devices[device].resting, resting, __ATOMIC_SEQ_CST); }

@@ -17,10 +17,41 @@ type Options struct {
 
 // A Device is an Ethernet device to open.
 type Device struct {
-	Spec  string     // a PCI address or a virtual device, with any driver arguments after commas
+	Spec  string     // a PCI address or a virtual device, with any driver arguments after commas; or a kernel's interface
 	Ports pktio.Port // that it serves
 	MTU   int
 	MACs  [][6]byte // to receive for, if not just its own
+
+	Links pktio.LinkSet // that it serves; if empty, those with the numbers of its Ports
+	VLANs []int
+
+	// In place of Spec, a bond of several.
+	Members []string
+	Bond    Bond
+}
+
+// A Bond is how several devices act as one.
+type Bond string
+
+// The kinds of bond.
+const (
+	LACP         Bond = "lacp"
+	ActiveBackup Bond = "active-backup"
+)
+
+// Details are what a device says of itself beyond its DeviceState.
+type Details struct {
+	Problem string            // why it is out of service, if it is
+	Members []Member          // of a bond
+	Stats   map[string]uint64 // the driver's own counters, but for those that are zero
+}
+
+// A Member is one device of a bond.
+type Member struct {
+	Name   string
+	Up     bool
+	Active bool // it carries traffic
+	Mbps   int
 }
 
 // A DeviceError is a failure to open one of the Options' devices.

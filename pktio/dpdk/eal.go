@@ -4,7 +4,8 @@ package dpdk
 
 /*
 #cgo pkg-config: libdpdk
-#cgo CFLAGS: -O3
+#cgo CFLAGS: -O3 -DALLOW_EXPERIMENTAL_API
+#cgo LDFLAGS: -lrte_net_bond
 #include <rte_eal.h>
 #include <rte_version.h>
 #include "binding.h"
@@ -41,11 +42,13 @@ func (r *Runtime) ealArgs() ([]string, error) {
 
 	physical := false
 	for i, d := range r.Devices {
-		if name, pci := Name(d.Spec); pci {
-			if err := CheckPCI("/sys", name); err != nil {
-				return nil, &DeviceError{i, err.Error()}
+		for _, spec := range d.Parts() {
+			if name, pci := Name(spec); pci {
+				if err := CheckPCI("/sys", name); err != nil {
+					return nil, &DeviceError{i, err.Error()}
+				}
+				physical, args = true, append(args, "-a", name+strings.TrimPrefix(spec, strings.Split(spec, ",")[0]))
 			}
-			physical, args = true, append(args, "-a", name+strings.TrimPrefix(d.Spec, strings.Split(d.Spec, ",")[0]))
 		}
 	}
 	if !physical {

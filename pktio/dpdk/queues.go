@@ -24,6 +24,9 @@ var (
 	_ [unsafe.Offsetof(pktio.Frame{}.Out)]struct{}    = [unsafe.Offsetof(C.struct_sw_frame{}.out)]struct{}{}
 	_ [unsafe.Sizeof(pktio.Extra{})]struct{}          = [C.sizeof_struct_sw_extra]struct{}{}
 	_ [unsafe.Offsetof(pktio.Extra{}.Weight)]struct{} = [unsafe.Offsetof(C.struct_sw_extra{}.weight)]struct{}{}
+	_ [pktio.MaxLinks]struct{}                        = [C.SW_MAX_LINKS]struct{}{}
+	_ [unsafe.Offsetof(pktio.Frame{}.Link)]struct{}   = [unsafe.Offsetof(C.struct_sw_frame{}.link)]struct{}{}
+	_ [unsafe.Offsetof(pktio.Extra{}.Link)]struct{}   = [unsafe.Offsetof(C.struct_sw_extra{}.link)]struct{}{}
 	_ [C.RTE_PKTMBUF_HEADROOM - pktio.Headroom]struct{}
 )
 
@@ -32,6 +35,7 @@ type queues struct {
 	c       *C.struct_sw_queues
 	devices []C.uint16_t
 	ports   []pktio.Port
+	links   []pktio.LinkSet
 }
 
 // Attach gives the thread an lcore ID, and with that its own cache in each mbuf pool.
@@ -48,6 +52,7 @@ func (q *queues) Devices() []pktio.Port { return q.ports }
 func (q *queues) Receive(device int, b *pktio.Burst) {
 	n := C.sw_receive(q.c, q.devices[device])
 	b.Reset()
+	b.Links = q.links[device]
 	b.Frames = (*[pktio.MaxBurst]pktio.Frame)(unsafe.Pointer(&q.c.frames))[:n]
 }
 

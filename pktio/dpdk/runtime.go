@@ -10,8 +10,10 @@ package dpdk
 import "C"
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync"
 	"unsafe"
 
@@ -25,7 +27,7 @@ type Runtime struct {
 	pools   []*C.struct_rte_mempool
 	queues  []pktio.Queues
 
-	asking  sync.Mutex
+	asking  sync.Mutex // a driver's control calls are not safe side by side
 	logLock sync.Mutex
 	logText [1 << 16]C.char
 }
@@ -47,24 +49,33 @@ func Open(o Options) (*Runtime, error) {
 }
 
 func (r *Runtime) openDevices() error {
+	mbufs := map[C.int]int{} // of one worker, on each NUMA node
 	for i := range r.Devices {
 		d := &device{Device: r.Devices[i], runtime: r}
-		if err := d.probe(); err != nil {
+		r.devices = append(r.devices, d)
+		if err := d.probe(i); err != nil {
 			return &DeviceError{i, err.Error()}
 		}
-		r.devices = append(r.devices, d)
-		if most := int(min(d.info.max_rx_queues, d.info.max_tx_queues)); most < r.Workers {
+		n, err := d.sizeRings()
+		if mbufs[d.node] += n + poolSlack; err != nil {
+			return &DeviceError{i, err.Error()}
+		}
+		if most := d.mostQueues(); most < r.Workers {
 			r.Notice(fmt.Sprintf("%s has only %d queue pairs, so only that many of the %d lcores get a worker", d.name, most, r.Workers))
 			r.Workers = most
 		}
 	}
 	for worker := range r.Workers {
-		if err := r.addQueues(worker); err != nil {
+		if err := r.addQueues(worker, mbufs); err != nil {
 			return err
 		}
 	}
 	for i, d := range r.devices {
-		if err := d.start(); err != nil {
+		err := d.start()
+		if err == nil {
+			err = cmp.Or(d.filter(), d.checkPool())
+		}
+		if err != nil {
 			return &DeviceError{i, err.Error()}
 		}
 	}
@@ -73,7 +84,7 @@ func (r *Runtime) openDevices() error {
 
 // addQueues makes a worker's queues, and its own pool on each NUMA node that has a device. Devices
 // on one node share the pool, so an mbuf just sent, and still in the cache, is the next to be used.
-func (r *Runtime) addQueues(worker int) error {
+func (r *Runtime) addQueues(worker int, mbufs map[C.int]int) error {
 	q := &queues{c: (*C.struct_sw_queues)(C.rte_zmalloc(nil, C.sizeof_struct_sw_queues, C.RTE_CACHE_LINE_SIZE))}
 	if q.c == nil {
 		return r.outOfMemory()
@@ -82,15 +93,17 @@ func (r *Runtime) addQueues(worker int) error {
 	pools := map[C.int]*C.struct_rte_mempool{}
 	for _, d := range r.devices {
 		if pools[d.node] == nil {
-			if pools[d.node] = r.newPool(d); pools[d.node] == nil {
+			if pools[d.node] = r.newPool(d, mbufs[d.node]); pools[d.node] == nil {
 				return r.outOfMemory()
 			}
 		}
 		d.pools = append(d.pools, pools[d.node])
-		q.devices, q.ports = append(q.devices, d.id), append(q.ports, d.Ports)
-		for port := pktio.Internet; port <= pktio.Access; port++ {
-			if d.Ports&port != 0 {
-				q.c.out[port].device, q.c.out[port].pool = d.id, pools[d.node]
+		q.devices, q.ports, q.links = append(q.devices, d.id), append(q.ports, d.Ports), append(q.links, d.Links)
+		q.c.devices++
+		q.c.out[q.c.devices].device, q.c.out[q.c.devices].pool = d.id, pools[d.node]
+		for link := range q.c.box {
+			if cmp.Or(d.Links, pktio.LinkSet(d.Ports)<<1).Has(link) {
+				q.c.box[link] = q.c.devices
 			}
 		}
 	}
@@ -98,13 +111,7 @@ func (r *Runtime) addQueues(worker int) error {
 	return nil
 }
 
-func (r *Runtime) newPool(first *device) *C.struct_rte_mempool {
-	size := 0
-	for _, d := range r.devices {
-		if d.node == first.node {
-			size += poolSize
-		}
-	}
+func (r *Runtime) newPool(first *device, size int) *C.struct_rte_mempool {
 	name := C.CString(fmt.Sprintf("pool%d", len(r.pools)))
 	defer C.free(unsafe.Pointer(name))
 	create := func(node C.int) *C.struct_rte_mempool {
@@ -121,6 +128,16 @@ func (r *Runtime) newPool(first *device) *C.struct_rte_mempool {
 	return pool
 }
 
+// checkPool catches a driver that fills more rings than its quirk says, which would then receive nothing.
+func (d *device) checkPool() error {
+	for _, pool := range d.pools {
+		if C.rte_mempool_avail_count(pool) < poolSlack/2 {
+			return fmt.Errorf("its driver, %s, took nearly all of %d packet buffers; please report this, and use the kernel's interface meanwhile", d.driver, pool.size)
+		}
+	}
+	return nil
+}
+
 func (r *Runtime) outOfMemory() error {
 	return fmt.Errorf("[dpdk]: no memory for packet buffers (%w); free %d MB of hugepages, or raise any -m in eal_args to that", lastError(), r.MemoryMB())
 }
@@ -128,14 +145,22 @@ func (r *Runtime) outOfMemory() error {
 // Queues returns the queues of each worker.
 func (r *Runtime) Queues() []pktio.Queues { return r.queues }
 
-// States returns the state of each device.
-func (r *Runtime) States() (all []DeviceState) {
-	r.asking.Lock() // a driver's control calls are not safe side by side
+// Filter has a device pass up the frames of these VLANs and multicast groups too.
+func (r *Runtime) Filter(device int, vlans []int, groups [][6]byte) error {
+	r.asking.Lock()
 	defer r.asking.Unlock()
-	for _, d := range r.devices {
-		all = append(all, d.state())
+	d := r.devices[device]
+	if slices.Equal(vlans, d.VLANs) && slices.Equal(groups, d.groups) {
+		return nil
 	}
-	return all
+	if d.VLANs, d.groups = vlans, groups; d.problem != "" {
+		return nil
+	}
+	err := d.filter()
+	if err != nil {
+		d.groups = nil // so that the next call tries again
+	}
+	return err
 }
 
 // Buffers returns how many mbufs are out of their pools, which includes those that wait in rings.
@@ -146,11 +171,24 @@ func (r *Runtime) Buffers() (inUse, total int) {
 	return inUse, total
 }
 
+func (d *device) close() {
+	nics := d.parts
+	if d.isBond() && d.driver == "net_bonding" {
+		nics = append([]nic{d.nic}, nics...)
+	}
+	for _, n := range nics {
+		C.rte_eth_dev_stop(n.id)
+		C.rte_eth_dev_close(n.id)
+	}
+	for _, undo := range d.undo {
+		undo()
+	}
+}
+
 // Close closes the devices, once the workers have stopped, and returns how many mbufs did not come back.
 func (r *Runtime) Close() (leaked int) {
 	for _, d := range r.devices {
-		C.rte_eth_dev_stop(d.id)
-		C.rte_eth_dev_close(d.id)
+		d.close()
 	}
 	leaked, _ = r.Buffers()
 	r.FlushLog()

@@ -54,27 +54,53 @@ func FreeHugeMB(root string) (total int) {
 	return total
 }
 
-const (
-	ringSize   = 4096 // descriptors asked for: at 10 Mpps they cover a pause of 400 µs
-	txRingSize = 1024
-	poolCache  = 512
-	// poolSize is the mbufs of one worker for one device: both rings, the cache at its fullest, and bursts in hand.
-	poolSize = 8191
-)
+var interfaceName = regexp.MustCompile(`^\w[\w.@-]{0,14}$`)
 
-// dataRoom returns the size of an mbuf's buffer. It holds the longest tagged frame whole, since
-// the relay takes no chains. Drivers round it down to a kilobyte.
-func (o *Options) dataRoom() int {
-	const headroom, linkOverhead = 128, 26
-	mtu := 0
-	for _, d := range o.Devices {
-		mtu = max(mtu, d.MTU)
+// Interface returns the kernel's interface that a spec uses through a packet socket, if it does.
+func Interface(spec string) (name string, ok bool) {
+	name, pci := Name(spec)
+	if strings.HasPrefix(name, "net_af_packet") {
+		return strings.Join(arguments(spec, "iface"), ""), true
 	}
-	return headroom + max(2048, (mtu+linkOverhead+1023)&^1023)
+	isDriver := func(prefix string) bool { return strings.HasPrefix(name, prefix) }
+	return name, !pci && interfaceName.MatchString(spec) && !slices.ContainsFunc([]string{"net_", "eth_", "virtio_user"}, isDriver)
 }
 
-// MemoryMB returns how much memory DPDK needs for these options.
-func (o *Options) MemoryMB() int {
-	const perMbuf, other = 256, 48
-	return o.Workers*len(o.Devices)*poolSize*(o.dataRoom()+perMbuf)>>20*9/8 + other
+// arguments returns the values that a spec has for some keys.
+func arguments(spec string, keys ...string) (values []string) {
+	for argument := range strings.SplitSeq(spec, ",") {
+		if key, value, ok := strings.Cut(argument, "="); ok && slices.Contains(keys, key) {
+			values = append(values, value)
+		}
+	}
+	return values
+}
+
+// socketFrame is the room for a frame in a packet socket. The driver has the kernel put IPv4 fragments
+// together, so it must hold more than the MTU.
+const socketFrame = 10240
+
+// expand returns the spec that DPDK is given for one that is not a bond.
+func expand(spec string, queues int) string {
+	iface, isSocket := Interface(spec)
+	if isSocket && iface == spec {
+		spec = fmt.Sprintf("net_af_packet_%s,iface=%[1]s,qpairs=%d", iface, queues)
+	}
+	if isSocket && len(arguments(spec, "framesz", "blocksz", "framecnt")) == 0 {
+		spec += fmt.Sprintf(",framesz=%d,blocksz=%d,framecnt=1024", socketFrame, 4*socketFrame)
+	}
+	return spec
+}
+
+func (d *Device) isBond() bool { return len(d.Members) > 0 || strings.HasPrefix(d.Spec, "net_bonding") }
+
+// Parts returns the specs of a bond's members, or else just d's own.
+func (d *Device) Parts() []string {
+	switch {
+	case !d.isBond():
+		return []string{d.Spec}
+	case len(d.Members) > 0:
+		return d.Members
+	}
+	return arguments(d.Spec, "member", "slave")
 }

@@ -30,16 +30,22 @@ type Replay struct {
 	Progress         io.Writer // gets the bytes of the captures as they are read
 }
 
-// A side is one port and its captures.
+// A side is one side of the relay and its captures.
 type side struct {
 	Files
-	relay.Port
 	id      pktio.Port
-	anyMAC  bool // the config has no MAC for the port, so any frame is taken to be for it
+	links   []arrival
 	in      *capture.Reader
 	out     *capture.Writer
 	next    *capture.Packet
 	snapped int
+}
+
+// An arrival is a link on which a side's frames may have come.
+type arrival struct {
+	relay.Port
+	number int
+	anyMAC bool // the config has no MAC for it, so any frame is taken to be for it
 }
 
 // standIn returns a MAC for what the config leaves to the device or to ARP.
@@ -49,9 +55,18 @@ func standIn(port pktio.Port, station byte) [6]byte {
 
 // Run plays the captures, and returns the engine's counters.
 func (r *Replay) Run() (counters relay.Counters, err error) {
-	sides := []*side{
-		{Files: r.Internet, Port: r.Config.Internet.Port, id: pktio.Internet},
-		{Files: r.Access, Port: r.Config.Access.Port, id: pktio.Access},
+	sides := []*side{{Files: r.Internet, id: pktio.Internet}, {Files: r.Access, id: pktio.Access}}
+	links := make([]relay.Link, len(r.Config.Links))
+	for i, l := range r.Config.Links {
+		links[i] = l.Link
+		if l.MAC == [6]byte{} {
+			links[i].MAC = standIn(l.Carries, 1)
+		}
+		for _, s := range sides {
+			if l.Carries&s.id != 0 {
+				s.links = append(s.links, arrival{links[i].Port, l.Number, l.MAC == [6]byte{}})
+			}
+		}
 	}
 	defer func() {
 		for _, s := range sides {
@@ -61,7 +76,7 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 	if err := r.open(sides); err != nil {
 		return counters, err
 	}
-	setup := relay.NewSetup(r.Config.Table, sides[0].Port, sides[1].Port, nil)
+	setup := relay.NewLinkedSetup(r.Config.Table, links, nil)
 	for _, s := range sides {
 		setup.Assume(s.id, standIn(s.id, 2))
 	}
@@ -75,9 +90,6 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 func (r *Replay) open(sides []*side) (err error) {
 	taken := []string{r.Config.Path}
 	for _, s := range sides {
-		if s.MAC == [6]byte{} {
-			s.MAC, s.anyMAC = standIn(s.id, 1), true
-		}
 		if s.In == "" {
 			continue
 		}
@@ -135,7 +147,8 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 
 		burst.Reset()
 		engine.Tick(&burst, now, false)
-		buffer = burst.Load(buffer, s.dress(s.next))
+		on := s.linkOf(s.next)
+		buffer, burst.Links = burst.Load(buffer, on.dress(s.next, standIn(s.id, 2))), 1<<on.number
 		engine.Process(&burst, s.id, now)
 		for port, frame := range burst.Outgoing {
 			if out := sides[port-pktio.Internet].out; out != nil {
@@ -163,15 +176,32 @@ func (s *side) advance(warn func(string)) error {
 	return nil
 }
 
+const macs, tag = 12, 4
+
+// linkOf returns the link that has a frame's MAC and VLAN, or failing that its VLAN, or else the first.
+func (s *side) linkOf(p *capture.Packet) *arrival {
+	if p.Bare || len(p.Frame) < macs+tag {
+		return &s.links[0]
+	}
+	vlan := 0
+	if binary.BigEndian.Uint16(p.Frame[macs:]) == 0x8100 {
+		vlan = int(binary.BigEndian.Uint16(p.Frame[macs+2:]) & 0xfff)
+	}
+	at := slices.IndexFunc(s.links, func(l arrival) bool { return l.VLAN == vlan && l.MAC == [6]byte(p.Frame) })
+	if at < 0 {
+		at = slices.IndexFunc(s.links, func(l arrival) bool { return l.VLAN == vlan })
+	}
+	return &s.links[max(at, 0)]
+}
+
 // dress supplies what a capture may lack or add, depending on where it was taken: MACs and a VLAN tag.
-func (s *side) dress(p *capture.Packet) []byte {
-	const macs, tag = 12, 4
+func (s *arrival) dress(p *capture.Packet, gateway [6]byte) []byte {
 	frame := p.Frame
 	if len(frame) < macs+tag+2 {
 		return frame
 	}
 	if p.Bare {
-		gateway := cmp.Or(s.GatewayMAC, standIn(s.id, 2))
+		gateway = cmp.Or(s.GatewayMAC, gateway)
 		copy(frame[6:], gateway[:])
 	}
 	if p.Bare || s.anyMAC && frame[0]&1 == 0 {

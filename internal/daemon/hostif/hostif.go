@@ -1,6 +1,6 @@
 //go:build linux
 
-// Package hostif is a port's host_interface: a TAP device that has the port's MAC and addresses,
+// Package hostif is a link's host_interface: a TAP device that has the link's MAC and addresses,
 // so that the host's own BGP and BFD run over the data port.
 package hostif
 
@@ -9,15 +9,18 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
 	"slices"
+	"sync/atomic"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"softwired/internal/config"
+	"softwired/pktio"
 	"softwired/relay"
 )
 
@@ -30,12 +33,16 @@ type Interface struct {
 	mac       [6]byte
 	frame     []byte
 	addresses map[netip.Prefix]bool
-	routes    map[netip.Prefix]bool
+	routes    [pktio.Access + 1]map[netip.Prefix]bool
+	number    int
+	changed   atomic.Bool // the kernel has said something of the device
+	closed    chan struct{}
 }
 
 // Open makes the device of a port.
-func Open(p *config.Port) (*Interface, error) {
-	i := &Interface{mac: p.MAC, addresses: map[netip.Prefix]bool{}, routes: map[netip.Prefix]bool{}}
+func Open(p *config.Link) (*Interface, error) {
+	i := &Interface{mac: p.MAC, addresses: map[netip.Prefix]bool{}, number: p.Number, closed: make(chan struct{})}
+	i.forgetRoutes()
 	err := i.create(p)
 	if err == nil {
 		return i, nil
@@ -48,10 +55,10 @@ func Open(p *config.Port) (*Interface, error) {
 	case errors.Is(err, unix.EBUSY):
 		fix = "give it a name that no interface has"
 	}
-	return nil, fmt.Errorf("[port.%s]: cannot make host_interface %q: %w; %s", p.Name, p.HostInterface, err, fix)
+	return nil, fmt.Errorf("%s: cannot make host_interface %q: %w; %s", p.Place(), p.HostInterface, err, fix)
 }
 
-func (i *Interface) create(p *config.Port) error {
+func (i *Interface) create(p *config.Link) error {
 	request, err := unix.NewIfreq(p.HostInterface)
 	if err != nil {
 		return err
@@ -68,20 +75,40 @@ func (i *Interface) create(p *config.Port) error {
 	if i.link, err = netlink.LinkByName(p.HostInterface); err != nil {
 		return err
 	}
-	// The relay answers for the link-local address of this MAC, so the host must use that one.
 	const addrGenNone = 1
-	m := p.MAC
-	linkLocal := netip.AddrFrom16([16]byte{0xfe, 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5]})
 	_ = netlink.LinkSetIP6AddrGenMode(i.link, addrGenNone) // without IPv6 there is none to turn off
-	if err := errors.Join(netlink.LinkSetHardwareAddr(i.link, m[:]), netlink.LinkSetMTU(i.link, p.MTU), netlink.LinkSetUp(i.link)); err != nil {
+	if err := errors.Join(netlink.LinkSetHardwareAddr(i.link, p.MAC[:]), netlink.LinkSetMTU(i.link, p.MTU), netlink.LinkSetUp(i.link)); err != nil {
 		return err
 	}
-	if p.IPv6.IsValid() {
-		if err := netlink.AddrReplace(i.link, address(netip.PrefixFrom(linkLocal, 64))); err != nil {
-			return err
-		}
+	updates := make(chan netlink.LinkUpdate)
+	if err := netlink.LinkSubscribe(updates, i.closed); err != nil {
+		return err
 	}
+	go func() {
+		for update := range updates {
+			if update.Attrs().Index == i.link.Attrs().Index && update.Change&unix.IFF_UP != 0 {
+				i.changed.Store(true)
+			}
+		}
+	}()
 	return i.SetAddresses(p)
+}
+
+func (i *Interface) forgetRoutes() {
+	for side := range i.routes {
+		i.routes[side] = map[netip.Prefix]bool{}
+	}
+}
+
+// Disturbed reports whether somebody has set the device down or up since the last call. The kernel then
+// drops its routes and its IPv6 addresses, so they must be set again.
+func (i *Interface) Disturbed() bool {
+	if !i.changed.Swap(false) {
+		return false
+	}
+	i.forgetRoutes()
+	maps.DeleteFunc(i.addresses, func(p netip.Prefix, _ bool) bool { return p.Addr().Is6() })
+	return true
 }
 
 func network(p netip.Prefix) *net.IPNet {
@@ -93,23 +120,31 @@ func address(p netip.Prefix) *netlink.Addr {
 }
 
 // SetAddresses gives the device the port's addresses, and no others of ours.
-func (i *Interface) SetAddresses(p *config.Port) error {
+func (i *Interface) SetAddresses(p *config.Link) error {
 	wanted := slices.DeleteFunc([]netip.Prefix{netip.PrefixFrom(p.IPv4, p.IPv4Length), netip.PrefixFrom(p.IPv6, p.IPv6Length)},
 		func(p netip.Prefix) bool { return !p.IsValid() })
+	if m := p.MAC; p.IPv6.IsValid() || slices.ContainsFunc(p.IPv4Gateways, netip.Addr.Is6) {
+		// The relay answers for the link-local address of this MAC, so the host must use that one.
+		wanted = append(wanted, netip.PrefixFrom(netip.AddrFrom16([16]byte{0xfe, 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5]}), 64))
+	}
 	return converge(i.addresses, wanted,
 		func(p netip.Prefix) error { return netlink.AddrReplace(i.link, address(p)) },
 		func(p netip.Prefix) error {
-			clear(i.routes) // the kernel drops a device's IPv4 routes with its last address
+			i.forgetRoutes() // the kernel drops a device's IPv4 routes with its last address
 			return netlink.AddrDel(i.link, address(p))
 		})
 }
 
 // SetRoutes makes prefixes the device's routes in a kernel table, where a routing daemon finds them.
-func (i *Interface) SetRoutes(table int, prefixes []netip.Prefix) error {
+// The thousands of their metric tell it the side that must hear of them, and the rest keeps links apart.
+func (i *Interface) SetRoutes(table int, side pktio.Port, prefixes []netip.Prefix) error {
 	route := func(p netip.Prefix) *netlink.Route {
-		return &netlink.Route{LinkIndex: i.link.Attrs().Index, Dst: network(p), Table: table, Protocol: unix.RTPROT_STATIC, Scope: netlink.SCOPE_LINK}
+		return &netlink.Route{
+			LinkIndex: i.link.Attrs().Index, Dst: network(p), Table: table, Protocol: unix.RTPROT_STATIC, Scope: netlink.SCOPE_LINK,
+			Priority: 1000*int(side) + i.number,
+		}
 	}
-	return converge(i.routes, prefixes,
+	return converge(i.routes[side], prefixes,
 		func(p netip.Prefix) error { return netlink.RouteReplace(route(p)) },
 		func(p netip.Prefix) error { return netlink.RouteDel(route(p)) })
 }
@@ -163,4 +198,7 @@ func (i *Interface) Collect(send func(relay.Parcel)) {
 }
 
 // Close removes the device.
-func (i *Interface) Close() { i.file.Close() }
+func (i *Interface) Close() {
+	close(i.closed)
+	i.file.Close()
+}

@@ -1,0 +1,135 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+
+	"softwired/pktio"
+	"softwired/pktio/dpdk"
+)
+
+// namesOf returns DPDK's names for some devices, in order.
+func namesOf(specs []string) (names []string) {
+	for _, spec := range specs {
+		name, _ := dpdk.Name(spec)
+		names = append(names, name)
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Devices returns what DPDK must open for the config. Links on different VLANs may share one.
+func (c *Config) Devices() (devices []dpdk.Device) {
+	for _, l := range c.Links {
+		at := slices.IndexFunc(devices, func(d dpdk.Device) bool { return slices.Equal(d.Members, l.Devices) && d.Bond == l.Bond })
+		if at < 0 {
+			at, devices = len(devices), append(devices, dpdk.Device{Members: l.Devices, Bond: l.Bond})
+		}
+		d := &devices[at]
+		d.Ports, d.Links, d.MTU = d.Ports|l.Carries, d.Links|1<<l.Number, max(d.MTU, l.MTU)
+		if l.MAC != [6]byte{} {
+			d.MACs = append(d.MACs, l.MAC)
+		}
+		if l.VLAN != 0 {
+			d.VLANs = append(d.VLANs, l.VLAN)
+		}
+	}
+	for i, d := range devices {
+		if d.Bond == "" && len(d.Members) == 1 {
+			devices[i].Spec, devices[i].Members = d.Members[0], nil
+		}
+	}
+	return devices
+}
+
+// checkMTUs checks that each domain's packets fit the links that they cross.
+func (c *Config) checkMTUs(domains []section) error {
+	for _, path := range c.Table.Paths()[1:] {
+		s, d := domains[path.Domain], &c.Table.Domains()[path.Domain]
+		s.place = fmt.Sprintf("domain %q", d.Name)
+		mtu, least := c.MTU(pktio.Access), minIPv6MTU
+		if d.MTU != 0 {
+			mtu = d.MTU
+		}
+		if !path.Translates && path.Relay.Is4() {
+			least = 576
+		}
+		switch {
+		case mtu > c.MTU(pktio.Access):
+			s.fail("mtu", "mtu %d is more than the access port's %d; lower it, or raise the port's", mtu, c.MTU(pktio.Access))
+		case mtu < least:
+			s.fail("mtu", "an mtu of %d is too small for mode %s; use %d or more", mtu, d.Mode, least)
+		case path.Inner6 && c.MTU(pktio.Internet) < minIPv6MTU:
+			s.fail("mode", "mode %s sends IPv6 to the internet port, whose mtu is %d; raise that to %d or more", d.Mode, c.MTU(pktio.Internet), minIPv6MTU)
+		}
+		if s.doc.err != nil {
+			return s.doc.err
+		}
+	}
+	return nil
+}
+
+// Missing returns what a live relay needs and the config lacks. Replay and lookup do without.
+func (c *Config) Missing() (faults []error) {
+	var needs [pktio.Access + 1][2]bool // IPv4 and IPv6, on each side
+	for _, path := range c.Table.Paths()[1:] {
+		needs[pktio.Internet][familyOf(path.Inner6)] = true
+		needs[pktio.Access][familyOf(path.Translates || !path.Relay.Is4())] = true
+	}
+	for i, l := range c.Links {
+		for _, lack := range append(c.deviceFaults(i), c.familyFaults(&c.Links[i], needs)...) {
+			faults = append(faults, fmt.Errorf("%s: %s", l.Place(), lack))
+		}
+	}
+	return faults
+}
+
+func familyOf(v6 bool) int {
+	if v6 {
+		return 1
+	}
+	return 0
+}
+
+func (c *Config) deviceFaults(i int) (faults []string) {
+	l := &c.Links[i]
+	if len(l.Devices) == 0 {
+		return []string{fmt.Sprintf(`device is missing; add a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=%.15s"`, l.Name)}
+	}
+	for _, other := range c.Links[:i] {
+		shared := slices.ContainsFunc(namesOf(l.Devices), func(name string) bool { return slices.Contains(namesOf(other.Devices), name) })
+		if shared && (!slices.Equal(l.Devices, other.Devices) || l.Bond != other.Bond) {
+			faults = append(faults, fmt.Sprintf("it shares a device with %s; write their devices and bond alike, or give each its own", other.Title()))
+		}
+	}
+	return faults
+}
+
+// familyFaults says what l lacks for a family that one of its sides needs, unless another link has that.
+func (c *Config) familyFaults(l *Link, needs [pktio.Access + 1][2]bool) (faults []string) {
+	for family := range 2 {
+		for side := pktio.Internet; side <= pktio.Access; side++ {
+			serves := func(other Link) bool { return other.Carries&side != 0 && other.lack(family) == "" }
+			if needs[side][family] && c.First(side) == l && !slices.ContainsFunc(c.Links, serves) {
+				faults = append(faults, l.lack(family))
+				break
+			}
+		}
+	}
+	return faults
+}
+
+func (l *Link) lack(family int) string {
+	key, own, gateways := "ipv4", l.IPv4, l.IPv4Gateways
+	if family == familyOf(true) {
+		key, own, gateways = "ipv6", l.IPv6, l.IPv6Gateways
+	}
+	switch {
+	case !own.IsValid() && !slices.ContainsFunc(gateways, netip.Addr.Is6):
+		return key + " is missing, and the domains send that family here; add the port's address and its length"
+	case len(gateways) == 0 && l.GatewayMAC == [6]byte{}:
+		return key + "_gateway is missing; add the next router's address, or gateway_mac"
+	}
+	return ""
+}

@@ -1,0 +1,24 @@
+package dpdk
+
+// A quirk is what sets a driver apart, from its source in DPDK 22.11.
+type quirk struct {
+	rings      int    // that it fills for each receive queue, if not one
+	unfiltered bool   // it passes up every frame
+	copies     bool   // it has no rings of mbufs, and carries more than the MTU that it claims
+	spread     string // how it falls short with several workers
+}
+
+const iceSpread = "spreads neither IP in IPv6 nor fragments over the workers, so one worker gets all of those; " +
+	"for a tunnel mode, add links or relays rather than lcores"
+
+var quirks = map[string]quirk{
+	"net_vmxnet3":   {rings: 2},
+	"net_tap":       {unfiltered: true, copies: true},
+	"net_memif":     {unfiltered: true, copies: true},
+	"net_af_packet": {copies: true},
+	"net_ice":       {spread: iceSpread},
+	"net_ena":       {spread: "spreads only TCP and UDP over the workers, so one worker may get all tunnel packets"},
+}
+
+// missedStats are the names under which drivers count frames that found no room, besides imissed.
+var missedStats = []string{"rx_missed_packets", "rx_out_of_buffer", "rx_phy_discard_packets", "rx_total_missed_packets"}

@@ -1,0 +1,41 @@
+package dpdk
+
+const (
+	ringSize   = 4096 // buffers that wait for frames: at 10 Mpps they cover a pause of 400 µs
+	txRingSize = 1024
+	poolCache  = 512
+	// poolSlack is the mbufs of a worker that are in no ring: its cache at the fullest, bursts in hand,
+	// and what drivers keep to refill rings in bulk.
+	poolSlack = 3071
+)
+
+// dataRoom returns the size of an mbuf's buffer. It holds the longest tagged frame whole, since
+// the relay takes no chains. Drivers round it down to a kilobyte.
+func (o *Options) dataRoom() int {
+	const headroom, linkOverhead = 128, 26
+	frame := 2048
+	for _, d := range o.Devices {
+		frame = max(frame, (d.MTU+linkOverhead+1023)&^1023)
+		for _, part := range d.Parts() {
+			if _, isSocket := Interface(part); isSocket {
+				frame = max(frame, socketFrame)
+			}
+		}
+	}
+	return headroom + frame
+}
+
+// MemoryMB returns how much memory DPDK needs for these options.
+func (o *Options) MemoryMB() int {
+	const perMbuf, other = 256, 48
+	mbufs := 0
+	for _, d := range o.Devices {
+		mbufs += poolSlack
+		for _, part := range d.Parts() {
+			if _, isSocket := Interface(part); !isSocket {
+				mbufs += ringSize + txRingSize
+			}
+		}
+	}
+	return o.Workers*mbufs*(o.dataRoom()+perMbuf)>>20*9/8 + other
+}

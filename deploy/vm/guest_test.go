@@ -159,7 +159,7 @@ func (g *guest) number(format string, args ...any) int {
 
 func (g *guest) await(what string, done func() bool) {
 	g.Helper()
-	for deadline := time.Now().Add(2 * time.Minute); !done(); time.Sleep(300 * time.Millisecond) {
+	for deadline := time.Now().Add(80 * time.Second); !done(); time.Sleep(300 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			g.Fatalf("gave up waiting for %s", what)
 		}

@@ -37,19 +37,19 @@ for n in $(seq 0 %d); do
 	ip link set $(ls /sys/bus/pci/devices/0000:00:$(printf %%x $((0x18 + n))).0/virtio*/net) netns router name p$n
 done`, cables-1)
 	g.in("router", `sysctl -q net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv4.conf.all.ignore_routes_with_linkdown=1 net.ipv6.conf.all.ignore_routes_with_linkdown=1
-for name in server ce; do ip link add $name up type veth peer name router netns $name; done
+for name in server ce; do ip link add $name up mtu 1540 type veth peer name router mtu 1540 netns $name; done
 ip address add 203.0.113.1/24 dev server; ip address add 2001:db8:eeee:3::1/64 dev server
 ip address add 10.0.0.1/24 dev ce; ip address add 2001:db8:eeee:c::1/64 dev ce; ip route add 2001:db8:1:2300::/56 via 2001:db8:eeee:c::2`)
-	g.in("server", `ip link set router up; ip address add 203.0.113.2/24 dev router; ip address add 2001:db8:eeee:3::2/64 dev router
+	g.in("server", `ip link set router up mtu 1500; ip address add 203.0.113.2/24 dev router; ip address add 2001:db8:eeee:3::2/64 dev router
 ip route add default via 203.0.113.1; ip route add default via 2001:db8:eeee:3::1; busybox httpd -h /srv`)
 	g.in("ce", `ip link set router up; ip address add 10.0.0.2/24 dev router; ip address add 2001:db8:eeee:c::2/64 dev router
 ip route add 172.16.0.0/16 via 10.0.0.1; ip route add 2001:db8:ffff::/64 via 2001:db8:eeee:c::1
 ip address add 2001:db8:1:2300:0:c000:212:3/128 dev lo
-ip link add mape up type ip6tnl mode ipip6 local 2001:db8:1:2300:0:c000:212:3 remote 2001:db8:ffff::1
+ip link add mape up mtu 1452 type ip6tnl mode ipip6 local 2001:db8:1:2300:0:c000:212:3 remote 2001:db8:ffff::1
 ip address add 192.168.1.1/32 dev mape; ip route add default dev mape
 nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority srcnat; }
 	add rule ip nat out oifname mape meta l4proto { tcp, udp, icmp } snat to 192.0.2.18:1216-1279'
-ip link add sixrd up type sit local 10.0.0.2 ttl 64; ip tunnel 6rd dev sixrd 6rd-prefix 3fff::/32 6rd-relay_prefix 10.0.0.0/8
+ip link add sixrd up mtu 1480 type sit local 10.0.0.2 ttl 64; ip tunnel 6rd dev sixrd 6rd-prefix 3fff::/32 6rd-relay_prefix 10.0.0.0/8
 ip address add 3fff:0:0:200::1/32 dev sixrd; ip route add ::/0 via ::172.16.255.1 dev sixrd onlink`)
 }
 

@@ -1,5 +1,12 @@
 package dpdk
 
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
 // A quirk is what sets a driver apart, from its source in DPDK 22.11.
 type quirk struct {
 	rings      int    // that it fills for each receive queue, if not one
@@ -22,3 +29,13 @@ var quirks = map[string]quirk{
 
 // missedStats are the names under which drivers count frames that found no room, besides imissed.
 var missedStats = []string{"rx_missed_packets", "rx_out_of_buffer", "rx_phy_discard_packets", "rx_total_missed_packets"}
+
+// needsMSI reports whether a PCI device is an Intel 82574. A bond hears of its members' links by interrupt,
+// and DPDK's driver gets none from that NIC by MSI-X.
+func needsMSI(sys, address string) bool {
+	read := func(name string) string {
+		text, _ := os.ReadFile(filepath.Join(sys, "bus/pci/devices", address, name))
+		return strings.TrimSpace(string(text))
+	}
+	return read("vendor") == "0x8086" && slices.Contains([]string{"0x10d3", "0x10f6"}, read("device"))
+}

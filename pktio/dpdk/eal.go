@@ -47,6 +47,9 @@ func (r *Runtime) ealArgs() ([]string, error) {
 				if err := CheckPCI("/sys", name); err != nil {
 					return nil, &DeviceError{i, err.Error()}
 				}
+				if d.isBond() && needsMSI("/sys", name) && !slices.Contains(args, "--vfio-intr=msi") {
+					args = append(args, "--vfio-intr=msi")
+				}
 				physical, args = true, append(args, "-a", name+strings.TrimPrefix(spec, strings.Split(spec, ",")[0]))
 			}
 		}

@@ -72,18 +72,27 @@ paths:
     post:
       summary: Add all the bindings of a file, or none.
       parameters:
-        - {name: domain, in: query, required: true, schema: {type: string}}
+        - {name: domain, in: query, description: "Without it, each row names its own, as in a backup.", schema: {type: string}}
       requestBody: {required: true, content: {text/csv: {schema: {type: string}}}}
       responses:
         "200":
-          description: How many were new, and how many were there already.
-          content: {application/json: {schema: {type: object, properties: {added: {type: integer}, already: {type: integer}}}}}
+          description: How many were new, how many were there already, and how many were leases that had run out.
+          content: {application/json: {schema: {type: object, properties: {added: {type: integer}, already: {type: integer}, expired: {type: integer}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/bindings/reseed:
+    post:
+      summary: Make this relay's copy the truth, for a cluster whose etcd has lost changes.
+      responses:
+        "200":
+          description: How many bindings the cluster now has.
+          content: {application/json: {schema: {type: object, properties: {bindings: {type: integer}}}}}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/lookup:
     get:
-      summary: Who holds an address and port, or what a prefix gets. The status is 404 if nobody.
+      summary: Who holds an address and port, or what a prefix gets. The status is 404 if nobody, and 410 if the history does not say.
       parameters:
         - {name: query, in: query, required: true, example: "192.0.2.18:1232", schema: {type: string}}
+        - {name: at, in: query, description: A time in the past., example: "2026-12-22T21:03:00Z", schema: {type: string}}
       responses:
         "200": {description: The subscribers., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Subscriber"}}}}}
         default: {$ref: "#/components/responses/Refusal"}
@@ -150,7 +159,10 @@ components:
         cluster:
           type: object
           description: Only with a cluster.
-          properties: {connected: {type: boolean}, problem: {type: string}}
+          properties:
+            connected: {type: boolean}
+            problem: {type: string}
+            revision: {type: integer, description: "etcd's revision of the last change in this relay's copy."}
     Port:
       type: object
       description: A link. Links that share a device each show its counters.
@@ -232,6 +244,7 @@ components:
         br_address: {type: string, description: Empty for the domain's own.}
         source: {type: string, readOnly: true}
         expires: {type: string, format: date-time, nullable: true, readOnly: true}
+        client: {type: string, description: "Of a lease: hashes that stand for its DHCP client."}
     Subscriber:
       type: object
       description: As lookup --json prints it. What the mode does not have is left out.
@@ -250,6 +263,8 @@ components:
         port_count: {type: integer}
         ports: {type: array, description: Pairs of first and last., items: {type: array, items: {type: integer}}}
         at_least: {type: boolean, description: The subscriber may hold a shorter prefix around this one.}
+        at: {type: string, description: The time that was asked about.}
+        note: {type: string, description: Why an answer about the past needs care.}
         prefix_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
         port_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
     Bits:

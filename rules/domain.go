@@ -8,6 +8,8 @@ package rules
 import (
 	"fmt"
 	"net/netip"
+	"slices"
+	"time"
 )
 
 // A Mode is a mapping crossed with a carrier.
@@ -60,10 +62,36 @@ type Domain struct {
 	Policy
 }
 
-// DHCP is where a domain's DHCP requests go. The zero value relays none.
+// DHCP is what becomes of a domain's DHCP requests. The zero value takes none. It has arrays, with
+// unset values at their ends, so that it can be compared.
 type DHCP struct {
 	Server       netip.AddrPort
+	MoreServers  [3]netip.AddrPort
 	RelayAddress netip.Addr
+
+	// With no Server and a LeaseTime, the relay is the server.
+	LeaseTime  time.Duration
+	PSIDLength int
+
+	Leases, PrefixLength int             // the most leases for each IPv6 prefix of that length
+	Relays               [8]netip.Prefix // DHCPv6 relays that are believed, besides those on a link
+}
+
+// On reports whether the domain takes DHCP requests.
+func (d *DHCP) On() bool { return d.Server.IsValid() || d.LeaseTime > 0 }
+
+// Servers returns the servers' addresses. When the relay is the server, it is known by the address that
+// RFC 6333 sets aside for a tunnel's far end, which is the same on every relay of a cluster.
+func (d *DHCP) Servers() []netip.AddrPort {
+	if !d.Server.IsValid() {
+		return []netip.AddrPort{netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 0, 1}), 67)}
+	}
+	return slices.DeleteFunc(append([]netip.AddrPort{d.Server}, d.MoreServers[:]...), func(a netip.AddrPort) bool { return !a.IsValid() })
+}
+
+// Subscriber returns the prefix against which the leases of an IPv6 address count.
+func (d *DHCP) Subscriber(a netip.Addr) netip.Prefix {
+	return netip.PrefixFrom(a, d.PrefixLength).Masked()
 }
 
 // Policy is how the relay treats a domain's packets. The table only carries it.

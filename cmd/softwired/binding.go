@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"net/url"
 	"os"
 	"strconv"
@@ -26,7 +27,7 @@ func bindingCommand() *cobra.Command {
 		Use: "binding", Short: "Add, remove, list and import the bindings of a running relay", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(bindingAddCommand(), bindingDelCommand(), bindingListCommand(), bindingImportCommand())
+	cmd.AddCommand(bindingAddCommand(), bindingDelCommand(), bindingListCommand(), bindingImportCommand(), bindingReseedCommand())
 	return cmd
 }
 
@@ -135,8 +136,7 @@ func printRows(to io.Writer, body io.Reader, asCSV bool) error {
 
 func bindingImportCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "import CSV", Short: "Add all the bindings of a file, or of - for standard input, or none of them", Args: exactly(1)}
-	var domain string
-	domainFlag(cmd, &domain)
+	domain := cmd.Flags().StringP("domain", "d", "", "the domain's `name`; without it, the file is a backup from binding list --csv")
 	return withRemote(cmd, func(r *remote, args []string) error {
 		in, name, size := cmd.InOrStdin(), "standard input", int64(0)
 		if args[0] != "-" {
@@ -148,13 +148,30 @@ func bindingImportCommand() *cobra.Command {
 			in, name, size = file, args[0], sizeOf(args[0])
 		}
 		bar := progress(cmd, size, "reading")
-		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *mgmt.Imported) {
+		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {*domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *mgmt.Imported) {
 			_ = bar.Clear()
 			fmt.Fprintf(out, "added %s; %d were there already\n", counted(result.Added, "binding"), result.Already)
+			if result.Expired > 0 {
+				fmt.Fprintf(out, "left out %s that had run out\n", counted(result.Expired, "lease"))
+			}
 		})
-		if _ = bar.Clear(); errors.As(err, new(*mgmt.Error)) {
+		// When etcd is in doubt, the message says what is known.
+		if _ = bar.Clear(); errors.As(err, new(*mgmt.Error)) && mgmt.CodeOf(err) != http.StatusServiceUnavailable {
 			return fmt.Errorf("%s: %w; nothing was imported", name, err)
 		}
 		return err
+	})
+}
+
+func bindingReseedCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "reseed", Short: "Make this relay's copy the truth, after etcd has lost changes", Args: cobra.NoArgs,
+		Long: "Make this relay's copy of the bindings the truth, after etcd was restored, emptied or replaced.\n" +
+			"The other relays then follow it, and lose any binding that it lacks. It is refused if etcd has lost nothing.",
+	}
+	return withRemote(cmd, func(r *remote, _ []string) error {
+		return ask(r, "POST", bindingsRoute+"/reseed", nil, nil, func(out io.Writer, result *mgmt.Reseeded) {
+			fmt.Fprintf(out, "the cluster now has this relay's %s\n", counted(result.Bindings, "binding"))
+		})
 	})
 }

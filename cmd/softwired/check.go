@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/bindings"
 	"softwired/internal/config"
 	"softwired/internal/hostcheck"
 	"softwired/rules"
@@ -27,6 +28,9 @@ func checkCommand() *cobra.Command {
 				fmt.Fprintf(out, "note: the dmr of domain %q holds an address of the relay or of a rule, so packets to it take the slower general path\n",
 					c.Table.Domains()[path.Domain].Name)
 			}
+		}
+		for _, path := range c.EmptyFiles {
+			fmt.Fprintf(out, "note: %s: %v\n", path, bindings.ErrEmpty)
 		}
 		if c.CE == nil {
 			for _, fault := range c.Missing() {

@@ -12,6 +12,7 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/lookup"
+	"softwired/internal/lookup/report"
 	"softwired/internal/mgmt"
 	"softwired/internal/textfile"
 )
@@ -22,13 +23,32 @@ func lookupCommand() *cobra.Command {
 		Short: "Find who holds an address and port, or what a prefix gets",
 		Long: "Find who holds an address and port, or what a prefix gets.\n" +
 			"With no query, or -, it reads one from each line of standard input. It exits 1 if nobody holds one of them.",
-		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56",
+		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56\n" +
+			"  softwired lookup --at '2026-12-22 21:03' 192.0.2.18:1232\n  softwired lookup --csv report.csv >answered.csv",
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
 	path, socket := configFlag(cmd), cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`, which knows run-time bindings too")
+	at := cmd.Flags().String("at", "", "ask who held it at this `time`, in ISO 8601 or Unix seconds; with no zone it is UTC")
+	reportPath := cmd.Flags().String("csv", "", "answer each row of the abuse report in this `file`, or of - for standard input")
 	cmd.MarkFlagsMutuallyExclusive("config", "socket")
+	cmd.MarkFlagsMutuallyExclusive("csv", "json")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		l := lookups{out: cmd.OutOrStdout(), json: *asJSON}
+		if cmd.Flags().Changed("at") || cmd.Flags().Changed("csv") {
+			ask, done, err := openPast(cmd, *path, *socket)
+			if err != nil {
+				return err
+			}
+			defer done()
+			if cmd.Flags().Changed("csv") {
+				return answerReport(cmd, args, *reportPath, *at, ask)
+			}
+			if _, err := lookup.ParseTime(*at); err != nil {
+				return fmt.Errorf("--at: %w", err)
+			}
+			l.query = func(q string) ([]lookup.Answer, error) { return ask(q, *at) }
+			return l.run(cmd, args)
+		}
 		if *socket != "" {
 			client := mgmt.NewClient(*socket)
 			l.query = func(q string) (answers []lookup.Answer, err error) {
@@ -52,6 +72,7 @@ type lookups struct {
 	json          bool
 	query         func(string) ([]lookup.Answer, error)
 	asked, missed int
+	unanswered    int // of the missed, for another reason than that nobody held it
 }
 
 func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
@@ -68,6 +89,9 @@ func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
 	if err == nil && l.missed > 0 {
 		err = fmt.Errorf("%d of %d queries found nobody", l.missed, l.asked)
 	}
+	if l.unanswered > 0 {
+		err = fmt.Errorf("of %d queries, %d found nobody and %d could not be answered", l.asked, l.missed-l.unanswered, l.unanswered)
+	}
 	return err
 }
 
@@ -82,6 +106,9 @@ func (l *lookups) answerLines(in io.Reader) error {
 		err := l.answer(query)
 		if err == nil {
 			continue
+		}
+		if outcome := outcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
+			l.unanswered++
 		}
 		if l.missed++; !l.json {
 			fmt.Fprintf(l.out, "%s (line %d): %v\n", plain(query), number, err)

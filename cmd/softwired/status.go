@@ -87,7 +87,7 @@ func printStatus(out io.Writer, s *mgmt.Status) {
 		fmt.Fprintf(out, "the last reload was refused: %s\n", s.Reloads.LastError)
 	}
 	if s.Cluster != nil && !s.Cluster.Connected {
-		fmt.Fprintf(out, "etcd is away, so bindings cannot change: %s\n", s.Cluster.Problem)
+		fmt.Fprintf(out, "bindings cannot change: %s\nthis relay's copy is of revision %d\n", s.Cluster.Problem, s.Cluster.Revision)
 	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush()

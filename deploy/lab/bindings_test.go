@@ -77,7 +77,7 @@ func TestBindingsByHand(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
 	r, b := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...), n.b4("2001:db8:7::1")
-	if _, err := os.Stat(n.path("relay0.state")); err == nil || b.isOnline("192.0.2.7", 1024) {
+	if _, err := os.Stat(n.path("relay0.state/bindings.db")); err == nil || b.isOnline("192.0.2.7", 1024) {
 		t.Fatal("there is a store or a binding already")
 	}
 	for range 2 {
@@ -159,12 +159,18 @@ func TestAcknowledgedChangesOutliveAKill(t *testing.T) {
 	}
 }
 
+// useSmallDisk makes the relay's state_dir a disk of 256 KB.
+func (r *relay) useSmallDisk() {
+	r.binary = r.write("small-disk", "#!/bin/sh\nmkdir -p %[1]s.state\nexec unshare --mount sh -c 'mount -t tmpfs -o size=256k none %[1]s.state && exec \"$0\" \"$@\"' %s \"$@\"\n", r.name, binary)
+	r.check(os.Chmod(r.binary, 0o755))
+}
+
 func TestAFullDiskRefusesChangesAndKeepsForwarding(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
-	n.binary = n.write("small-disk", "#!/bin/sh\nmkdir -p relay0.state\nexec unshare --mount sh -c 'mount -t tmpfs -o size=128k none relay0.state && exec \"$0\" \"$@\"' %s \"$@\"\n", binary)
-	n.check(os.Chmod(n.binary, 0o755))
-	r, b := n.relay(relayConfig{domains: lwDomain}, lwRoutes...), n.b4("2001:db8:7::1")
+	r, b := n.newRelay(0, relayConfig{domains: lwDomain}), n.b4("2001:db8:7::1")
+	r.useSmallDisk()
+	r.boot(lwRoutes...)
 	r.check(r.bind("192.0.2.7", b.address))
 	r.sh("(echo ipv4,ipv6; for i in $(seq 100); do seq -f \"100.64.$i.%%g,2001:db8::1\" 200; done) >many.csv")
 	r.refuses(t, "binding import --domain lw many.csv", "the disk is full")

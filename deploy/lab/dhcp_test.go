@@ -5,6 +5,7 @@ package main
 import (
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -20,6 +21,7 @@ type client struct {
 	conn    *net.UDPConn
 	mac     net.HardwareAddr
 	wrapped bool
+	options []dhcpv4.Modifier // in every request
 }
 
 func (n *network) client(address string, station byte, wrapped bool) *client {
@@ -32,7 +34,7 @@ func (n *network) client(address string, station byte, wrapped bool) *client {
 }
 
 func (c *client) send(kind dhcpv4.MessageType, more ...dhcpv4.Modifier) *dhcpv4.DHCPv4 {
-	m, err := dhcpv4.New(append(more, dhcpv4.WithHwAddr(c.mac), dhcpv4.WithMessageType(kind), dhcpv4.WithRequestedOptions(dhcp.PortParameters))...)
+	m, err := dhcpv4.New(append(slices.Concat(c.options, more), dhcpv4.WithHwAddr(c.mac), dhcpv4.WithMessageType(kind), dhcpv4.WithRequestedOptions(dhcp.PortParameters))...)
 	c.check(err)
 	to := netip.AddrPortFrom(netip.MustParseAddr(brAddress), map[bool]uint16{false: 67, true: 547}[c.wrapped])
 	_, err = c.conn.WriteToUDPAddrPort(dhcp.Wrap(m, c.wrapped, dhcpv6.MessageTypeDHCPv4Query), to)
@@ -63,11 +65,16 @@ func (c *client) lease() (ip net.IP) {
 			return false
 		}
 		ip = offer.YourIPAddr
-		c.send(dhcpv4.MessageTypeRequest, fromServer, dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(ip)))
-		ack := c.hear()
+		ack := c.accept(offer)
 		return ack != nil && ack.MessageType() == dhcpv4.MessageTypeAck
 	})
 	return ip
+}
+
+func (c *client) accept(offer *dhcpv4.DHCPv4) *dhcpv4.DHCPv4 {
+	c.send(dhcpv4.MessageTypeRequest, dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(offer.YourIPAddr)),
+		dhcpv4.WithOptionCopied(offer, dhcpv4.OptionServerIdentifier), dhcpv4.WithOptionCopied(offer, dhcp.PortParameters))
+	return c.hear()
 }
 
 func dhcpLab(t *testing.T, seconds int, options string) (*relay, *node) {

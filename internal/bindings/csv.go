@@ -26,12 +26,21 @@ const (
 	colPSID
 	colPSIDLength
 	colBRAddress
+
+	// Those of a backup.
+	colDomain
+	colSource
+	colExpires
+	colClient
 )
 
-var columnNames = [...]string{"ipv4", "ipv6", "psid", "psid_length", "br_address"}
+var columnNames = [...]string{"ipv4", "ipv6", "psid", "psid_length", "br_address", "domain", "source", "expires", "client"}
 
 // columns is where each of those is in a row, or -1.
 type columns [len(columnNames)]int
+
+// ErrEmpty comes with the list as it was, for a file that has no text at all, not even a header.
+var ErrEmpty = fmt.Errorf("it is empty; a file that is meant to have no bindings still has the line %s", usualHeader)
 
 // ReadFile appends the bindings in a CSV file to list, which may grow to most.
 func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, error) {
@@ -41,7 +50,10 @@ func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, err
 	}
 	defer file.Close()
 	if list, err = reserve(list, file, most); err == nil {
-		list, err = Read(list, file)
+		list, err = readRows(list, file, nil)
+	}
+	if errors.Is(err, ErrEmpty) {
+		return list, err
 	}
 	if len(list) > most {
 		err = errTooMany
@@ -54,16 +66,25 @@ func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, err
 
 // Read appends the bindings in CSV to list.
 func Read(list []rules.Binding, in io.Reader) ([]rules.Binding, error) {
-	text := bufio.NewReaderSize(textfile.Decode(in), longestLine)
+	list, err := readRows(list, in, nil)
+	if errors.Is(err, ErrEmpty) {
+		err = nil
+	}
+	return list, err
+}
+
+// readRows also calls more, if that is set, with each row that is a binding.
+func readRows(list []rules.Binding, in io.Reader, more func(cols *columns, row []string, line int) error) ([]rules.Binding, error) {
+	text := bufio.NewReaderSize(textfile.Decode(in), textfile.LongestLine)
 	cols, separator, headerLine, err := findHeader(text)
 	if errors.Is(err, io.EOF) {
-		return list, nil
+		return list, ErrEmpty
 	} else if err != nil {
 		return nil, err
 	}
-	for rows := (rowReader{text: text, separator: string(separator), line: headerLine}); ; {
-		line := rows.line + 1
-		row, err := rows.next()
+	for rows := (textfile.Rows{Text: text, Separator: string(separator), Line: headerLine}); ; {
+		line := rows.Line + 1
+		row, err := rows.Next()
 		var b rules.Binding
 		switch {
 		case errors.Is(err, io.EOF):
@@ -78,6 +99,9 @@ func Read(list []rules.Binding, in io.Reader) ([]rules.Binding, error) {
 			if b, err = cols.binding(row); err != nil && strings.HasPrefix(row[0], "#") {
 				continue
 			}
+		}
+		if err == nil && more != nil {
+			err = more(&cols, row, line)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", line, err)
@@ -95,13 +119,13 @@ func findHeader(text *bufio.Reader) (cols columns, separator rune, line int, err
 		var raw []byte
 		raw, err = text.ReadSlice('\n')
 		for _, separator = range ",;\t" {
-			cols = columns{-1, -1, -1, -1, -1}
+			cols = columns(slices.Repeat([]int{-1}, len(cols)))
 			for i, field := range strings.Split(string(raw), string(separator)) {
 				name := strings.ToLower(strings.Trim(field, "\"\r\n\t \u00a0"))
 				if _, notAddress := netip.ParseAddr(name); notAddress == nil {
 					return cols, 0, line, fmt.Errorf("line %d: a binding comes before the header; start the file with %s", line, usualHeader)
 				}
-				if col := slices.Index(columnNames[:], strings.ReplaceAll(name, " ", "_")); col >= 0 && cols[col] >= 0 {
+				if col := slices.Index(columnNames[:], strings.ReplaceAll(name, " ", "_")); col >= 0 && col < colDomain && cols[col] >= 0 {
 					return cols, 0, line, fmt.Errorf("line %d: two columns are named %s; remove one", line, name)
 				} else if col >= 0 {
 					cols[col] = i
@@ -126,8 +150,8 @@ func findHeader(text *bufio.Reader) (cols columns, separator rune, line int, err
 }
 
 func (c *columns) binding(row []string) (b rules.Binding, err error) {
-	var fields [len(columnNames)]string
-	for col, at := range c {
+	var fields [colDomain]string
+	for col, at := range c[:colDomain] {
 		if at >= len(row) && col != colBRAddress {
 			return b, fmt.Errorf("it has %d fields, and %s should be field %d; fill in the row", len(row), columnNames[col], at+1)
 		} else if at >= 0 && at < len(row) {

@@ -13,12 +13,7 @@ import (
 // Most is how many bindings a relay takes from its config, and again at run time.
 const Most = 16_000_000
 
-const longestLine = 1 << 16
-
-var (
-	errTooMany = fmt.Errorf("there are more than %d bindings; spread them over more relays", Most)
-	errTooLong = fmt.Errorf("it is longer than %d KiB; check its line endings and quotes", longestLine>>10)
-)
+var errTooMany = fmt.Errorf("there are more than %d bindings; spread them over more relays", Most)
 
 // reserve counts a file's rows, to refuse too many before they are in memory, and to make room at once.
 func reserve(list []rules.Binding, file *os.File, most int) ([]rules.Binding, error) {

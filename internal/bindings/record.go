@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"net/netip"
 	"strconv"
-	"strings"
 	"time"
 
+	"softwired/internal/textfile"
 	"softwired/rules"
 )
 
@@ -39,6 +39,17 @@ type Record struct {
 // client identifier, each 0 if there was none.
 type Client struct{ Hardware, ID uint64 }
 
+// Is reports whether a DHCP server takes two clients for one: by identifier, or where either lacks one,
+// by hardware address (RFC 2131, 4.2).
+func (c Client) Is(other Client) bool {
+	if c.ID != 0 && other.ID != 0 {
+		return c.ID == other.ID
+	}
+	return c.Hardware == other.Hardware
+}
+
+const clientFormat = "h%016x-i%016x" // with letters, so that no spreadsheet takes it for a number
+
 // A Key is a binding's address and ports. Keys sort as tables list bindings.
 type Key [7]byte
 
@@ -70,6 +81,7 @@ type Row struct {
 	BRAddress  string     `json:"br_address"` // empty for the domain's
 	Source     string     `json:"source"`
 	Expires    *time.Time `json:"expires"`
+	Client     string     `json:"client,omitempty"` // of a lease: hashes that stand for its DHCP client
 }
 
 // Row restates r.
@@ -81,6 +93,9 @@ func (r *Record) Row() Row {
 	if r.BRAddress != [16]byte{} {
 		row.BRAddress = netip.AddrFrom16(r.BRAddress).String()
 	}
+	if r.Client != (Client{}) {
+		row.Client = fmt.Sprintf(clientFormat, r.Client.Hardware, r.Client.ID)
+	}
 	if r.Expires != 0 {
 		row.Expires = new(time.Unix(r.Expires, 0).UTC())
 	}
@@ -89,29 +104,33 @@ func (r *Record) Row() Row {
 
 // Binding checks a row's addresses and numbers, as those of a file are checked.
 func (r *Row) Binding() (rules.Binding, error) {
-	cols := columns{colIPv4, colIPv6, colPSID, colPSIDLength, colBRAddress}
+	cols := columns{colIPv4, colIPv6, colPSID, colPSIDLength, colBRAddress, -1, -1, -1, -1}
 	return cols.binding([]string{r.IPv4, r.IPv6, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.BRAddress})
 }
 
 // CSVHeader names the columns of CSV.
-var CSVHeader = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address", "domain", "source", "expires"}
+var CSVHeader = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address", "domain", "source", "expires", "client"}
 
-// CSV returns the row's fields. A spreadsheet must not take a domain's name for a formula.
+// CSV returns the row's fields.
 func (r *Row) CSV() []string {
-	domain, expires := r.Domain, ""
-	if strings.IndexAny(domain, "=+-@\t\r") == 0 {
-		domain = "'" + domain
-	}
+	domain, expires := textfile.AsText(r.Domain), ""
 	if r.Expires != nil {
 		expires = r.Expires.Format(time.RFC3339)
 	}
-	return []string{r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires}
+	return []string{r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires, r.Client}
+}
+
+// When says when a change was made, in Unix nanoseconds. The zero When is now.
+type When struct {
+	At       int64
+	Earliest int64 // if it is known only to have been between this and At
 }
 
 // A Change adds a record, or removes the one with its key.
 type Change struct {
 	Record
 	Removal string // why; empty for an addition
+	When    When
 }
 
 // Changes are changes that are made as they are needed, since an import has millions.

@@ -32,6 +32,8 @@ func (i *initiator) message(kind dhcpv4.MessageType, more ...dhcpv4.Modifier) *d
 	sum := sha256.Sum256(i.own.AsSlice())
 	sum[0] = 2
 	m, _ := dhcpv4.New(append(more, dhcpv4.WithHwAddr(sum[:6]), dhcpv4.WithMessageType(kind))...) // it fails only without randomness
+	// A client identifier as in RFC 4361: an IAID, and a DUID of that hardware address.
+	m.UpdateOption(dhcpv4.OptClientIdentifier(append([]byte{255, 0, 0, 0, 1, 0, 3, 0, 1}, sum[:6]...)))
 	if i.domain.Mode == rules.LW4o6 {
 		dhcpv4.WithRequestedOptions(dhcp.PortParameters)(m)
 	}
@@ -45,6 +47,11 @@ func (i *initiator) dial() (*net.UDPConn, netip.AddrPort, error) {
 
 func granter(reply *dhcpv4.DHCPv4) dhcpv4.Modifier {
 	return dhcpv4.WithOption(dhcpv4.OptServerIdentifier(reply.ServerIdentifier()))
+}
+
+// samePorts repeats the port parameters of a reply, which name a shared lease (RFC 7618, section 6).
+func samePorts(reply *dhcpv4.DHCPv4) dhcpv4.Modifier {
+	return dhcpv4.WithOptionCopied(reply, dhcp.PortParameters)
 }
 
 // ask is a lessor (RFC 2131, 4.4). Every request goes through the relay, so renewing and rebinding are alike.
@@ -62,9 +69,9 @@ func (i *initiator) ask(ctx context.Context, old *lease[grant], _ bool) (*lease[
 		})
 	}
 	if old != nil {
-		err = call(i.message(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(old.value.ack.YourIPAddr)))
+		err = call(i.message(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(old.value.ack.YourIPAddr), samePorts(old.value.ack)))
 	} else if err = call(i.message(dhcpv4.MessageTypeDiscover)); err == nil {
-		err = call(i.message(dhcpv4.MessageTypeRequest, granter(reply), dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(reply.YourIPAddr))))
+		err = call(i.message(dhcpv4.MessageTypeRequest, granter(reply), samePorts(reply), dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(reply.YourIPAddr))))
 	}
 	switch {
 	case err != nil:
@@ -99,6 +106,6 @@ func (i *initiator) derive(ack *dhcpv4.DHCPv4) (*Softwire, error) {
 func (i *initiator) release(ack *dhcpv4.DHCPv4) {
 	if conn, relay, err := i.dial(); err == nil {
 		defer conn.Close()
-		_, _ = conn.WriteToUDPAddrPort(i.message(dhcpv4.MessageTypeRelease, granter(ack), dhcpv4.WithClientIP(ack.YourIPAddr)).ToBytes(), relay)
+		_, _ = conn.WriteToUDPAddrPort(i.message(dhcpv4.MessageTypeRelease, granter(ack), samePorts(ack), dhcpv4.WithClientIP(ack.YourIPAddr)).ToBytes(), relay)
 	}
 }

@@ -34,6 +34,7 @@ type Config struct {
 	Socket   string
 	Metrics  string
 	StateDir string
+	History  time.Duration // 0: none is kept
 
 	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
 	Cluster    cluster.Options
@@ -44,6 +45,8 @@ type Config struct {
 	Table     *rules.Table
 	Domains   []rules.Domain // the table's
 	Summaries []rules.Summary
+
+	EmptyFiles []string // each bindings_file that lacks even a header
 }
 
 // Load reads and checks a config.
@@ -149,7 +152,8 @@ func (c *Config) readDPDK(s section) {
 }
 
 func (c *Config) readManagement(s section) {
-	s.allow([]string{"socket", "metrics", "state_dir", "route_table"})
+	s.allow([]string{"socket", "metrics", "state_dir", "route_table", "history"})
+	c.History = s.duration("history", 180*day, 0, 3650*day)
 	socket := DefaultSocket
 	if c.CE != nil {
 		socket = DefaultCESocket

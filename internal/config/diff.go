@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"softwired/internal/bindings"
 	"softwired/rules"
 )
 
@@ -26,8 +27,8 @@ func (c *Config) fixedSettings() settings {
 	all := settings{
 		"[dpdk] lcores": c.Lcores, "[dpdk] eal_args": c.EALArgs, "[dpdk] idle_sleep": c.IdleSleep,
 		"[management] socket": c.Socket, "[management] metrics": c.Metrics, "[management] state_dir": c.StateDir,
-		"[management] route_table": c.RouteTable,
-		"[cluster] etcd":           c.Cluster.Etcd, "[cluster] prefix": c.Cluster.Prefix,
+		"[management] route_table": c.RouteTable, "[management] history": c.History,
+		"[cluster] etcd": c.Cluster.Etcd, "[cluster] prefix": c.Cluster.Prefix,
 		"[cluster] ca_file": c.Cluster.CAFile, "[cluster] cert_file": c.Cluster.CertFile, "[cluster] key_file": c.Cluster.KeyFile,
 	}
 	var names []string
@@ -64,6 +65,16 @@ func domainSettings(d *rules.Domain) settings {
 func (c *Config) NeedsRestart(next *Config) error {
 	if keys := c.fixedSettings().differing(next.fixedSettings()); len(keys) > 0 {
 		return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay", next.Path, strings.Join(keys, ", "))
+	}
+	return nil
+}
+
+// CheckFiles returns an error if a bindings file of next has lost all its text, as one does while it is being written.
+func (c *Config) CheckFiles(next *Config) error {
+	for _, path := range next.EmptyFiles {
+		if !slices.Contains(c.EmptyFiles, path) {
+			return fmt.Errorf("%s: %w", path, bindings.ErrEmpty)
+		}
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -103,7 +104,7 @@ func (c *Config) readDomain(s section) rules.Domain {
 	}
 	dhcp := s.table("dhcp")
 	dhcp.place = s.place + ", [domain.dhcp]"
-	d.DHCP = readDHCP(dhcp)
+	d.DHCP = readDHCP(dhcp, &d)
 	iid := strings.ToLower(s.text("iid"))
 	if s.has("iid") && !slices.Contains(m.iids, iid) {
 		s.fail("iid", "iid %.40q is not one of mode %s; use %s", iid, d.Mode, strings.Join(m.iids, " or "))
@@ -130,7 +131,9 @@ func (c *Config) readDomain(s section) rules.Domain {
 	}
 	if d.BindingsFile = s.path("bindings_file", ""); d.BindingsFile != "" && s.doc.err == nil {
 		var err error
-		if d.Bindings, err = bindings.ReadFile(d.Bindings, d.BindingsFile, bindings.Most-s.doc.bindings); err != nil {
+		if d.Bindings, err = bindings.ReadFile(d.Bindings, d.BindingsFile, bindings.Most-s.doc.bindings); errors.Is(err, bindings.ErrEmpty) {
+			c.EmptyFiles = append(c.EmptyFiles, d.BindingsFile)
+		} else if err != nil {
 			s.doc.err = fmt.Errorf("%s: %s: %w", c.Path, s.place, err)
 		}
 	}

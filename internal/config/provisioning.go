@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"strings"
+	"time"
 
 	"softwired/internal/bindings/cluster"
 	"softwired/rules"
@@ -36,13 +37,40 @@ func readCluster(s section) cluster.Options {
 	return c
 }
 
-func readDHCP(s section) rules.DHCP {
+func readDHCP(s section, d *rules.Domain) (dhcp rules.DHCP) {
 	if s.values == nil {
-		return rules.DHCP{}
+		return dhcp
 	}
-	s.allow([]string{"server", "relay_address"})
-	s.require("server", `"192.0.2.10"`)
+	s.allow(dhcpKeys)
+	dhcp.Leases, dhcp.PrefixLength = s.number("leases_per_subscriber", 4, 1, 1<<16), s.number("subscriber_prefix_length", 56, 1, 128)
+	if relays := s.prefixes("dhcpv6_relays"); copy(dhcp.Relays[:], relays) < len(relays) {
+		s.fail("dhcpv6_relays", "dhcpv6_relays has more than %d prefixes; use shorter ones", len(dhcp.Relays))
+	}
+	if s.has("server") {
+		readServers(s, &dhcp)
+		return dhcp
+	}
+	dhcp.PSIDLength, dhcp.LeaseTime = s.number("psid_length", 0, 0, 16-d.PSIDOffset), s.duration("lease_time", time.Hour, time.Second, 365*day)
+	switch {
+	case s.has("relay_address"):
+		s.fail("relay_address", `relay_address is for talking to a server; add server = "192.0.2.10", or remove it for the relay to lease addresses itself`)
+	case len(d.IPv4Pools) == 0:
+		s.fail("", `with no server, the relay leases from the domain's ipv4_pools, and it has none; add them, or server = "192.0.2.10"`)
+	case dhcp.PSIDLength > 0 && d.Mode == rules.FourOverSix:
+		s.fail("psid_length", "4over6 gives whole addresses; remove psid_length, or use mode lw4o6")
+	}
+	return dhcp
+}
+
+var dhcpKeys = []string{"server", "relay_address", "psid_length", "lease_time", "leases_per_subscriber", "subscriber_prefix_length", "dhcpv6_relays"}
+
+func readServers(s section, dhcp *rules.DHCP) {
 	s.require("relay_address", `"192.0.2.11"`)
+	for _, key := range []string{"psid_length", "lease_time"} {
+		if s.has(key) {
+			s.fail(key, "%s is for the server to say; remove it, or remove server for the relay to lease addresses itself", key)
+		}
+	}
 	// The server may be on this host, so loopback addresses are good here.
 	parse := func(text string) (netip.AddrPort, error) {
 		if !strings.Contains(text, ":") {
@@ -54,10 +82,17 @@ func readDHCP(s section) rules.DHCP {
 		}
 		return both, err
 	}
-	return rules.DHCP{
-		Server: parsed(s, "server", `the server's IPv4 address, and its port if not 67, such as "192.0.2.10"`, parse),
-		RelayAddress: parsed(s, "relay_address", `an IPv4 address of this host, such as "192.0.2.11"`, func(text string) (netip.AddrPort, error) {
-			return parse(text + ":67")
-		}).Addr(),
+	for i, text := range s.oneOrMore("server") {
+		switch server := parseText(s, "server", text, `the server's IPv4 address, and its port if not 67, such as "192.0.2.10"`, parse); {
+		case i == 0:
+			dhcp.Server = server
+		case i > len(dhcp.MoreServers):
+			s.fail("server", "server has more than %d addresses; name fewer", 1+len(dhcp.MoreServers))
+		default:
+			dhcp.MoreServers[i-1] = server
+		}
 	}
+	dhcp.RelayAddress = parsed(s, "relay_address", `an IPv4 address of this host, such as "192.0.2.11"`, func(text string) (netip.AddrPort, error) {
+		return parse(text + ":67")
+	}).Addr()
 }

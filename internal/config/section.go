@@ -4,10 +4,13 @@ import (
 	"fmt"
 	"iter"
 	"maps"
+	"math"
 	"net/netip"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 )
 
 // A section is one TOML table. Its getters note the first fault in the document and return a
@@ -152,6 +155,28 @@ func (s section) number(key string, fallback, low, high int) int {
 		return fallback
 	}
 	return int(n)
+}
+
+const day = 24 * time.Hour
+
+// duration takes seconds, or text such as "90m" or "180d".
+func (s section) duration(key string, fallback, low, high time.Duration) time.Duration {
+	d := fallback
+	if seconds, isNumber := s.values[key].(int64); isNumber {
+		d = time.Duration(min(max(seconds, -1), math.MaxInt32)) * time.Second
+	} else if s.has(key) {
+		d = parsed(s, key, `a time with its unit, such as "90m", "12h" or "180d"`, func(text string) (time.Duration, error) {
+			if days, ok := strings.CutSuffix(text, "d"); ok {
+				n, err := strconv.ParseUint(days, 10, 16)
+				return time.Duration(n) * day, err
+			}
+			return time.ParseDuration(text)
+		})
+	}
+	if d < low || d > high {
+		s.fail(key, "%s is out of range; use %v to %dd", key, low, high/day)
+	}
+	return d
 }
 
 // path returns a file name, taking a relative one to start at the config.

@@ -52,6 +52,7 @@ type daemon struct {
 
 // Run relays until ctx ends, and reloads for each value from hangup. If it cannot start, it logs nothing.
 func Run(ctx context.Context, c *config.Config, version string, log *logging.Log, hangup <-chan os.Signal) error {
+	clearLowAddresses()
 	d := &daemon{version: version, log: log, started: time.Now()}
 	d.reloads.Store(&mgmt.Reloads{})
 	defer func() {
@@ -99,7 +100,7 @@ func (d *daemon) start(c *config.Config) error {
 	if err != nil {
 		return err
 	}
-	if d.bindings, err = service.Open(c.StateDir, c.Cluster, d.log, d.publishEdited); err != nil {
+	if d.bindings, err = service.Open(service.Options{StateDir: c.StateDir, History: c.History, Cluster: c.Cluster}, d.log, d.publishEdited); err != nil {
 		return err
 	}
 	d.onExit(d.bindings.Close)

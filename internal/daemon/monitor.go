@@ -45,6 +45,12 @@ func (d *daemon) health(ports []mgmt.Port) mgmt.Health {
 	if samples := d.monitor.samples.Load(); samples != nil {
 		h.Warnings = append(h.Warnings, health.Traffic(&samples[0], &samples[1])...)
 	}
+	if standing := d.bindings.Standing(); standing.Clustered && !standing.HasCopy {
+		h.Problems = append(h.Problems, "it has never had the cluster's bindings, since it cannot follow etcd")
+	}
+	if fault := d.bindings.HistoryFault(); fault != "" {
+		h.Warnings = append(h.Warnings, fault)
+	}
 	h.Healthy = len(h.Problems) == 0
 	return h
 }

@@ -116,7 +116,7 @@ func (d *daemon) reload() (mgmt.Reloaded, error) {
 	old := d.current.Load().config
 	next, err := config.Load(old.Path)
 	if err == nil {
-		err = old.NeedsRestart(next)
+		err = cmp.Or(old.NeedsRestart(next), old.CheckFiles(next))
 	}
 	if err != nil {
 		return mgmt.Reloaded{}, err

@@ -20,8 +20,8 @@ func (d *daemon) Status() mgmt.Status {
 	health := d.health(s.Ports)
 	s.Healthy, s.Draining, s.Problems, s.Warnings = health.Healthy, health.Draining, health.Problems, health.Warnings
 	s.Buffers.InUse, s.Buffers.Total = d.dpdk.Buffers()
-	if outage, clustered := d.bindings.Outage(); clustered {
-		s.Cluster = &mgmt.Cluster{Connected: outage == "", Problem: outage}
+	if standing := d.bindings.Standing(); standing.Clustered {
+		s.Cluster = &mgmt.Cluster{Connected: standing.Outage == "", Problem: standing.Outage, Revision: standing.Revision}
 	}
 
 	seconds := s.UptimeSeconds - before.UptimeSeconds

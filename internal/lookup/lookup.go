@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"time"
 
 	"softwired/rules"
 )
@@ -27,6 +28,9 @@ type Answer struct {
 	PortCount  int      `json:"port_count"`
 	Ports      [][2]int `json:"ports"`
 	AtLeast    bool     `json:"at_least,omitzero"` // it may have a shorter prefix, and more
+
+	At   time.Time `json:"at,omitzero"`
+	Note string    `json:"note,omitempty"` // why an answer about the past needs care
 
 	PrefixBits []Field `json:"prefix_bits,omitempty"`
 	PortBits   []Field `json:"port_bits,omitempty"`

@@ -4,17 +4,25 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 )
 
 // Text returns the answer for people.
 func (a *Answer) Text() string {
 	var b strings.Builder
 	line := func(name string, value any) { fmt.Fprintf(&b, "  %-13s%v\n", name, value) }
-	fmt.Fprintf(&b, "%s is in domain %q (%s)", a.Query, a.Domain, a.Mode)
+	verb := "is"
+	if !a.At.IsZero() {
+		verb = "at " + a.At.Format(time.RFC3339) + " was"
+	}
+	fmt.Fprintf(&b, "%s %s in domain %q (%s)", a.Query, verb, a.Domain, a.Mode)
 	if a.Rule > 0 {
 		fmt.Fprintf(&b, ", rule %d", a.Rule)
 	}
 	b.WriteString("\n")
+	if a.Note != "" {
+		line("take care", a.Note)
+	}
 	for _, row := range []struct {
 		name  string
 		value interface{ IsValid() bool }

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"softwired/internal/bindings"
+	"softwired/internal/bindings/history"
+	"softwired/internal/bindings/service"
 	"softwired/internal/lookup"
 	"softwired/rules"
 )
@@ -25,7 +27,9 @@ const maxImport = 4 << 30
 type Bindings interface {
 	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
 	Remove(ctx context.Context, domain string, b rules.Binding) (bindings.Record, error)
-	Import(ctx context.Context, domain string, list []rules.Binding) (added int, err error)
+	Import(ctx context.Context, m *bindings.Import) (service.Imported, error)
+	Reseed(ctx context.Context) (int, error)
+	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 	List(within netip.Prefix, visit func(*bindings.Record) error) error
 	Read(func(*rules.Table))
 }
@@ -34,6 +38,12 @@ type Bindings interface {
 type Imported struct {
 	Added   int `json:"added"`
 	Already int `json:"already"` // were there, or came twice
+	Expired int `json:"expired"` // leases that had run out
+}
+
+// Reseeded is the outcome of a reseed.
+type Reseeded struct {
+	Bindings int `json:"bindings"`
 }
 
 type bindingHandlers struct{ Bindings }
@@ -126,19 +136,30 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	}
 	const usualLine = 32 // a short one, so that the list need not grow
 	list := make([]rules.Binding, 0, min(max(r.ContentLength, 0)/usualLine, 1<<21))
-	list, err := bindings.Read(list, patientReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control})
+	m, err := bindings.ReadImport(list, patientReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control}, q.Get("domain"))
 	if err != nil {
 		return nil, Errorf(http.StatusBadRequest, "%v", err)
 	}
 	_ = w.control.SetReadDeadline(time.Time{})
-	added, err := h.Import(r.Context(), q.Get("domain"), list)
-	return Imported{added, len(list) - added}, err
+	outcome, err := h.Import(r.Context(), m)
+	return Imported{outcome.Added, len(m.List) - outcome.Added - outcome.Expired, outcome.Expired}, err
+}
+
+func (h bindingHandlers) reseed(_ *response, r *http.Request) (any, error) {
+	if q := newQuery(r); q.err != nil {
+		return nil, q.err
+	}
+	n, err := h.Reseed(r.Context())
+	return Reseeded{n}, err
 }
 
 func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {
-	q := newQuery(r, "query")
+	q := newQuery(r, "query", "at")
 	if q.err != nil {
 		return nil, q.err
+	}
+	if q.Has("at") {
+		return lookup.QueryAt(h, q.Get("query"), q.Get("at"))
 	}
 	var answers []lookup.Answer
 	var err error

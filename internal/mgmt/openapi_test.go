@@ -24,7 +24,7 @@ var answers = map[string]any{
 	"GET /v1/status": Status{}, "POST /v1/reload": Reloaded{}, "POST /v1/drain": Health{}, "DELETE /v1/drain": Health{},
 	"GET /v1/trace": describe.Event{}, "GET /healthz": Health{}, "GET /metrics": "",
 	"GET /v1/bindings": []bindings.Row{}, "POST /v1/bindings": bindings.Row{}, "DELETE /v1/bindings": bindings.Row{},
-	"POST /v1/bindings/import": Imported{}, "GET /v1/lookup": []lookup.Answer{},
+	"POST /v1/bindings/import": Imported{}, "POST /v1/bindings/reseed": Reseeded{}, "GET /v1/lookup": []lookup.Answer{},
 }
 
 type spec struct {
@@ -46,7 +46,7 @@ func (s spec) at(from any, path ...string) node {
 func (s spec) matches(where string, schema node, goType reflect.Type) {
 	kind := map[reflect.Kind]string{
 		reflect.Struct: "object", reflect.Map: "object", reflect.Slice: "array", reflect.Array: "array", reflect.String: "string",
-		reflect.Bool: "boolean", reflect.Float64: "number", reflect.Int: "integer", reflect.Uint64: "integer",
+		reflect.Bool: "boolean", reflect.Float64: "number", reflect.Int: "integer", reflect.Int64: "integer", reflect.Uint64: "integer",
 	}[goType.Kind()]
 	switch {
 	case goType.Kind() == reflect.Pointer:

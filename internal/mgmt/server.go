@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"softwired/internal/bindings"
+	"softwired/internal/bindings/history"
 	"softwired/internal/capture/describe"
 )
 
@@ -87,7 +88,8 @@ func allRoutes(relay Relay, all Bindings) routes {
 			relay.Job(func() { value, err = b.importCSV(w, r) })
 			return value, err
 		}},
-		"/v1/lookup": {"GET": b.lookup},
+		"/v1/bindings/reseed": {"POST": b.reseed},
+		"/v1/lookup":          {"GET": b.lookup},
 	}
 	maps.Copy(served, readOnlyRoutes(relay))
 	return served
@@ -112,7 +114,7 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 	value, err := all.dispatch(w, r)
 	if err != nil {
 		if value = (Error{Message: err.Error()}); !w.begun {
-			w.WriteHeader(codeOf(err))
+			w.WriteHeader(CodeOf(err))
 		}
 	}
 	if value != nil {
@@ -120,13 +122,15 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func codeOf(err error) int {
+// CodeOf returns the HTTP status that goes with an error.
+func CodeOf(err error) int {
 	if refusal := (*Error)(nil); errors.As(err, &refusal) {
 		return refusal.Code
 	}
 	for kind, code := range map[error]int{
 		bindings.ErrInvalid: http.StatusBadRequest, bindings.ErrNotFound: http.StatusNotFound, bindings.ErrConflict: http.StatusConflict,
 		bindings.ErrUnavailable: http.StatusServiceUnavailable, bindings.ErrFull: http.StatusInsufficientStorage,
+		history.ErrUnknown: http.StatusGone,
 	} {
 		if errors.Is(err, kind) {
 			return code

@@ -32,6 +32,7 @@ type Status struct {
 type Cluster struct {
 	Connected bool   `json:"connected"`
 	Problem   string `json:"problem"`
+	Revision  int64  `json:"revision"`
 }
 
 // Rates are frames a second, over the last second or two.

@@ -1,26 +1,41 @@
-package bindings
+package textfile
 
 import (
 	"bufio"
 	"errors"
+	"fmt"
 	"io"
 	"strings"
 )
 
-// A rowReader splits CSV. Unlike the standard one it takes spaces around quotes and a quote within
+// LongestLine bounds a line of CSV, and a field that runs over several.
+const LongestLine = 1 << 16
+
+// AsText returns a cell that a spreadsheet will not take for a formula.
+func AsText(cell string) string {
+	if strings.IndexAny(cell, "=+-@\t\r") == 0 {
+		return "'" + cell
+	}
+	return cell
+}
+
+// Rows splits CSV. Unlike the standard one it takes spaces around quotes and a quote within
 // a field, as people write them, and still refuses a quote that would swallow the rows after it.
-type rowReader struct {
-	text      *bufio.Reader
-	separator string
-	line      int // the last that was read
+type Rows struct {
+	Text      *bufio.Reader // with a buffer of LongestLine
+	Separator string
+	Line      int // the last that was read
 	fields    []string
 }
 
-var errQuote = errors.New("a quote is not closed where its field ends; close or remove it")
+var (
+	errQuote   = errors.New("a quote is not closed where its field ends; close or remove it")
+	errTooLong = fmt.Errorf("it is longer than %d KiB; check its line endings and quotes", LongestLine>>10)
+)
 
-func (r *rowReader) readLine() (string, error) {
-	raw, err := r.text.ReadSlice('\n')
-	switch r.line++; {
+func (r *Rows) readLine() (string, error) {
+	raw, err := r.Text.ReadSlice('\n')
+	switch r.Line++; {
 	case errors.Is(err, bufio.ErrBufferFull):
 		return "", errTooLong
 	case errors.Is(err, io.EOF) && len(raw) > 0:
@@ -29,8 +44,8 @@ func (r *rowReader) readLine() (string, error) {
 	return strings.TrimSuffix(string(raw), "\n"), err
 }
 
-// next returns the next row's fields, trimmed, or io.EOF.
-func (r *rowReader) next() ([]string, error) {
+// Next returns the next row's fields, trimmed, or io.EOF.
+func (r *Rows) Next() ([]string, error) {
 	rest, err := r.readLine()
 	r.fields = r.fields[:0]
 	for more := err == nil; more; {
@@ -39,11 +54,11 @@ func (r *rowReader) next() ([]string, error) {
 			if field, rest, err = r.unquote(quoted); err != nil {
 				return nil, err
 			}
-			if after, rest, more = strings.Cut(rest, r.separator); strings.TrimSpace(after) != "" {
+			if after, rest, more = strings.Cut(rest, r.Separator); strings.TrimSpace(after) != "" {
 				return nil, errQuote
 			}
 		} else {
-			field, rest, more = strings.Cut(rest, r.separator)
+			field, rest, more = strings.Cut(rest, r.Separator)
 		}
 		r.fields = append(r.fields, strings.TrimSpace(field))
 	}
@@ -51,9 +66,9 @@ func (r *rowReader) next() ([]string, error) {
 }
 
 // unquote reads up to the closing quote, which may be on a later line.
-func (r *rowReader) unquote(rest string) (field, after string, err error) {
+func (r *Rows) unquote(rest string) (field, after string, err error) {
 	var text strings.Builder
-	for text.Len() < longestLine {
+	for text.Len() < LongestLine {
 		part, tail, closed := strings.Cut(rest, `"`)
 		text.WriteString(part)
 		switch {

@@ -3,10 +3,8 @@ package cluster
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
-	"encoding/hex"
 	"errors"
-	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
@@ -16,113 +14,118 @@ import (
 	"softwired/internal/bindings/store"
 )
 
-// ErrReread says that what happened cannot be told as changes: etcd has compacted them away, or they are an import.
-var ErrReread = errors.New("all bindings must be read again")
+// ErrMoved ends a Follow whose member is no longer the one in use.
+var ErrMoved = errors.New("the member failed to answer")
 
-// decode reads a key under b/. A key with no value was removed.
-func (c *Cluster) decode(change *bindings.Change, name, value []byte) (importID uint64, err error) {
-	key, err := hex.DecodeString(strings.TrimPrefix(string(name), c.prefix+"b/"))
-	switch {
-	case err != nil || len(key) != len(bindings.Key{}):
-	case len(value) == 0:
-		*change = bindings.Change{Record: bindings.Record{Binding: bindings.Key(key).Binding()}, Removal: "removed by another relay"}
-		return 0, nil
-	case len(value) > 8 && store.Decode(&change.Record, key, value[8:]) == nil:
-		return binary.BigEndian.Uint64(value), nil
-	}
-	return 0, fmt.Errorf("etcd's key %.80q is no binding; delete it", name)
-}
-
-// ReadAll visits every binding as of a revision, in the order of their keys.
-func (c *Cluster) ReadAll(ctx context.Context, revision int64, visit func(*bindings.Record)) error {
-	imported := map[string]bool{c.importKey(0): true}
-	err := c.scan(ctx, c.prefix+"imports/", revision, func(key, _ []byte) error {
-		imported[string(key)] = true
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	var change bindings.Change
-	return c.scan(ctx, c.prefix+"b/", revision, func(key, value []byte) error {
-		id, err := c.decode(&change, key, value)
-		if err == nil && len(value) > 0 && imported[c.importKey(id)] {
-			visit(&change.Record)
+// Follow passes on the changes after a mark, with the mark that they lead to, until something goes wrong.
+// A change has its time, if its writer gave one. apply is also called with none each time the cluster is found in order.
+func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bindings.Change, store.Mark) error) error {
+	watching, cancel := context.WithCancel(etcd.WithRequireLeader(ctx))
+	defer cancel()
+	turn, f := c.turn.Load(), follower{Cluster: c, mark: mark}
+	// The library waits in silence for a member that is away, even to start a watch.
+	started := make(chan etcd.WatchChan, 1)
+	go func() {
+		started <- c.member(turn).Watch(watching, c.prefix, etcd.WithPrefix(), etcd.WithRev(mark.Revision+1))
+	}()
+	var answers etcd.WatchChan
+	for check := time.Tick(time.Second); ; {
+		var events []*etcd.Event
+		var failed error
+		select {
+		case answers = <-started:
+			continue
+		case <-check:
+		case answer, open := <-answers:
+			events, failed = gather(answer, open, answers)
 		}
-		return err
-	})
-}
-
-func (c *Cluster) scan(ctx context.Context, prefix string, revision int64, visit func(key, value []byte) error) error {
-	for from := prefix; ; {
-		asking, cancel := context.WithTimeout(ctx, 10*patience)
-		page, err := c.client.Get(asking, from, etcd.WithRange(etcd.GetPrefixRangeEnd(prefix)), etcd.WithRev(revision), etcd.WithLimit(50000))
-		if cancel(); err != nil {
+		// It also resumes a watch in silence, on an etcd that may have been restored meanwhile. So nothing
+		// is believed until the copy is known to be its past.
+		_, err := c.Check(ctx, f.mark)
+		if err = cmp.Or(err, failed); err == nil && c.turn.Load() != turn {
+			err = ErrMoved
+		}
+		var changes []bindings.Change
+		if err == nil {
+			changes, err = f.read(ctx, events)
+		}
+		if err == nil {
+			err = apply(changes, f.mark)
+		}
+		if err != nil {
 			return err
 		}
-		for _, kv := range page.Kvs {
-			if err := visit(kv.Key, kv.Value); err != nil {
-				return err
-			}
-		}
-		if !page.More {
-			return nil
-		}
-		from = string(page.Kvs[len(page.Kvs)-1].Key) + "\x00"
 	}
 }
 
-// A Revised is a change, and the revision that made it.
-type Revised struct {
-	bindings.Change
-	Revision int64
-}
-
-// Follow passes on the changes after a mark, until something goes wrong. known reports whether a
-// revision is one that the caller has already.
-func (c *Cluster) Follow(ctx context.Context, mark store.Mark, known func(int64) bool, apply func([]Revised) error) error {
-	ctx, cancel := context.WithCancel(etcd.WithRequireLeader(ctx))
-	defer cancel()
-	// A watch waits for a lost etcd in silence, so the cluster is asked for its name as well.
-	events, check := c.client.Watch(ctx, c.prefix, etcd.WithPrefix(), etcd.WithRev(mark.Revision+1)), time.Tick(time.Second)
+// gather returns the events of an answer and of those that wait behind it, so that they share a write to disk.
+func gather(answer etcd.WatchResponse, open bool, more etcd.WatchChan) (events []*etcd.Event, err error) {
 	for {
+		switch {
+		case answer.CompactRevision != 0:
+			return nil, ErrReread
+		case !open || answer.Err() != nil:
+			return nil, cmp.Or(answer.Err(), ErrMoved)
+		}
+		if events = append(events, answer.Events...); len(events) > 1<<14 {
+			return events, nil
+		}
 		select {
-		case <-check:
-			if now, err := c.Join(ctx); err != nil || now.Cluster != mark.Cluster {
-				return cmp.Or(err, ErrReread)
-			}
-		case answer, open := <-events:
-			switch {
-			case answer.CompactRevision != 0:
-				return ErrReread
-			case !open || answer.Err() != nil:
-				return cmp.Or(answer.Err(), ctx.Err(), ErrReread)
-			}
-			changes, err := c.changesIn(answer.Events, known)
-			if err == nil && len(changes) > 0 {
-				err = apply(changes)
-			}
-			if err != nil {
-				return err
-			}
+		case answer, open = <-more:
+		case <-time.After(50 * time.Microsecond):
+			return events, nil
 		}
 	}
 }
 
-func (c *Cluster) changesIn(events []*etcd.Event, known func(int64) bool) (changes []Revised, err error) {
-	for _, e := range events {
-		switch name := strings.TrimPrefix(string(e.Kv.Key), c.prefix); {
-		case strings.HasPrefix(name, "b/"):
-			change := Revised{Revision: e.Kv.ModRevision}
-			importID, err := c.decode(&change.Change, e.Kv.Key, e.Kv.Value)
-			if err != nil {
-				return nil, err
-			} else if importID == 0 {
-				changes = append(changes, change)
-			}
-		case (name == "id" || strings.HasPrefix(name, "imports/")) && !known(e.Kv.ModRevision):
-			return nil, ErrReread
+// A follower turns events into changes.
+type follower struct {
+	*Cluster
+	mark      store.Mark
+	importing etcd.LeaseID // if it saw the lock taken, and so has all that is staged
+	staged    []staged
+}
+
+func (f *follower) read(ctx context.Context, events []*etcd.Event) (changes []bindings.Change, err error) {
+	first := 0 // of the changes of the revision in hand
+	for i, e := range events {
+		revision, removed := e.Kv.ModRevision, e.Type == etcd.EventTypeDelete
+		if i > 0 && revision != events[i-1].Kv.ModRevision {
+			first = len(changes)
 		}
+		switch name := strings.TrimPrefix(string(e.Kv.Key), f.prefix); {
+		case strings.HasPrefix(name, "b/"):
+			var change bindings.Change
+			if id, err := f.decode(&change, e.Kv.Key, e.Kv.Value); err != nil {
+				return nil, err
+			} else if id != etcd.NoLease {
+				f.staged = append(f.staged, staged{change.Record, revision})
+				continue // the mark stays before an import until it is whole
+			}
+			changes = append(changes, change)
+		case name == "id" || name == "halted":
+			return nil, ErrReread
+		case name == "lock":
+			go f.sweep(ctx, f.staged)
+			f.importing, f.staged = etcd.LeaseID(e.Kv.Lease), nil
+		case removed:
+		case strings.HasPrefix(name, "imports/") && string(e.Kv.Key) != f.importKey(f.importing):
+			return nil, ErrReread
+		case strings.HasPrefix(name, "imports/"):
+			for _, s := range f.staged {
+				changes = append(changes, bindings.Change{Record: s.Record})
+			}
+			f.staged = nil
+		case name == "head":
+			f.mark.Witness, f.mark.Witnessed = name, revision
+		case strings.HasPrefix(name, "w/"): // it is the last of its revision
+			f.mark.Witness, f.mark.Witnessed = name, revision
+			at, _ := strconv.ParseInt(string(e.Kv.Value), 10, 64)
+			for i := range changes[first:] {
+				changes[first+i].When.At = at
+			}
+		}
+		f.mark.Revision = revision
 	}
 	return changes, nil
 }

@@ -1,4 +1,4 @@
-// Package dhcp relays DHCPv4 that arrives over IPv6, and turns the leases into bindings.
+// Package dhcp takes DHCPv4 that arrives over IPv6, answers it or relays it to servers, and turns the leases into bindings.
 package dhcp
 
 import (
@@ -67,7 +67,15 @@ func clientOf(m *dhcpv4.DHCPv4) bindings.Client {
 // PortParameters is option 159 (RFC 7618).
 var PortParameters = dhcpv4.GenericOptionCode(159)
 
-// ReadPorts reads the value of that option, which is also that of DHCPv6's option 93.
+// softwireSource is option 109 (RFC 8539): the IPv6 address that the client wants its binding to have.
+var softwireSource = dhcpv4.GenericOptionCode(109)
+
+// Ports returns option 159 for a binding.
+func Ports(offset int, b *rules.Binding) dhcpv4.Option {
+	return dhcpv4.OptGeneric(PortParameters, binary.BigEndian.AppendUint16([]byte{byte(offset), b.PSIDLength}, b.PSID<<(16-b.PSIDLength)))
+}
+
+// ReadPorts reads the value of option 159, which is also that of DHCPv6's option 93.
 func ReadPorts(value []byte) (offset, length, psid int, err error) {
 	if len(value) != 4 || value[0] > 15 || int(value[0])+int(value[1]) > 16 {
 		return 0, 0, 0, fmt.Errorf("the port parameters %.8x cannot be read", value)

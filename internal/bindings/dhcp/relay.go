@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
-	"github.com/insomniacslk/dhcp/dhcpv6"
 	"go.uber.org/zap"
 
 	"softwired/internal/bindings"
@@ -29,12 +28,13 @@ const (
 
 // Leases is where leases become bindings.
 type Leases interface {
-	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
-	Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, why string) (holds bool, err error)
-	Impostor(c bindings.Client, ipv6 netip.Addr) bool
+	Lease(ctx context.Context, r bindings.Record) error
+	Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, c bindings.Client, why string) (holds bool, err error)
+	Leases(domain *rules.Domain, subscriber netip.Prefix, c bindings.Client) (held, elsewhere []bindings.Record, err error)
+	Read(func(*rules.Table))
 }
 
-// A Relay passes requests from subscribers to servers, and the replies back.
+// A Relay passes requests from subscribers to servers, and the replies back; or answers them itself.
 type Relay struct {
 	leases Leases
 	send   func(relay.Parcel)
@@ -47,6 +47,7 @@ type Relay struct {
 	// Requests that await a reply, in two generations, of which the older is dropped whole.
 	young, old map[exchangeKey]*exchange
 	aged       time.Time
+	full       map[string]time.Time // when each domain's pools were last found to have nothing free
 }
 
 type exchangeKey struct {
@@ -54,18 +55,9 @@ type exchangeKey struct {
 	hardware string
 }
 
-// An exchange is where a request came from.
-type exchange struct {
-	relay.Parcel
-	client, own netip.AddrPort
-	identity    bindings.Client
-}
-
-func (x *exchange) wrapped() bool { return x.own.Port() == dhcpv6.DefaultServerPort }
-
 // NewRelay returns a relay that sends its replies through send.
 func NewRelay(leases Leases, send func(relay.Parcel), log *zap.Logger) *Relay {
-	return &Relay{leases: leases, send: send, log: log, busy: make(chan struct{}, mostAtOnce)}
+	return &Relay{leases: leases, send: send, log: log, busy: make(chan struct{}, mostAtOnce), full: map[string]time.Time{}}
 }
 
 // Configure opens the sockets that the domains need, and closes the others. On an error nothing changes.
@@ -82,10 +74,13 @@ func (r *Relay) Configure(all []rules.Domain) error {
 	}
 	for i, d := range all {
 		own := d.DHCP.RelayAddress
-		if !own.IsValid() {
+		if d.DHCP.On() {
+			domains[d.Name] = &all[i]
+		}
+		if !d.DHCP.Server.IsValid() {
 			continue
 		}
-		if domains[d.Name] = &all[i]; sockets[own] != nil || r.sockets[own] != nil {
+		if sockets[own] != nil || r.sockets[own] != nil {
 			sockets[own] = cmp.Or(sockets[own], r.sockets[own])
 			continue
 		}
@@ -102,56 +97,6 @@ func (r *Relay) Configure(all []rules.Domain) error {
 	return nil
 }
 
-// aside runs f, which may wait for the disk, unless too many do already. A client asks again.
-func (r *Relay) aside(what string, f func() error) {
-	select {
-	case r.busy <- struct{}{}:
-		go func() {
-			defer func() { <-r.busy }()
-			if err := f(); err != nil {
-				r.log.Warn(what, zap.Error(err))
-			}
-		}()
-	default:
-	}
-}
-
-// Request takes a packet that the engine diverted.
-func (r *Relay) Request(p *relay.Parcel) {
-	parcel := *p
-	parcel.Packet = slices.Clone(p.Packet)
-	r.aside("dropped a DHCP request", func() error {
-		x, m, err := readRequest(parcel)
-		if err == nil {
-			err = r.forward(x, m)
-		}
-		if err != nil {
-			return fmt.Errorf("from %s: %w", x.client.Addr(), err)
-		}
-		return nil
-	})
-}
-
-func readRequest(p relay.Parcel) (*exchange, *dhcpv4.DHCPv4, error) {
-	x := &exchange{Parcel: p}
-	x.Packet = nil
-	payload, whole := x.readDatagram(p.Packet)
-	if !whole {
-		return x, nil, errors.New("it is cut short")
-	}
-	m, err := Unwrap(payload, x.wrapped(), dhcpv6.MessageTypeDHCPv4Query)
-	switch {
-	case err != nil:
-		return x, nil, err
-	case m.OpCode != dhcpv4.OpcodeBootRequest || m.MessageType() == dhcpv4.MessageTypeNone || m.HopCount >= mostHops:
-		return x, nil, errors.New("it is no DHCP request")
-	case m.Options.Has(dhcpv4.OptionRelayAgentInformation) || m.Options.Has(dhcpv4.OptionOptionOverload):
-		return x, nil, errors.New("it has a relay's option, or options that the relay would not see") // RFC 3046, 2.1
-	}
-	x.identity = clientOf(m)
-	return x, m, nil
-}
-
 func (r *Relay) route(name string) (*rules.Domain, *net.UDPConn) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -161,26 +106,20 @@ func (r *Relay) route(name string) (*rules.Domain, *net.UDPConn) {
 	return nil, nil
 }
 
-func (r *Relay) forward(x *exchange, m *dhcpv4.DHCPv4) error {
-	domain, socket := r.route(x.Domain)
-	switch kind := m.MessageType(); {
-	case domain == nil:
-		return errors.New("its domain has gone")
-	case r.leases.Impostor(x.identity, x.client.Addr()):
-		return errors.New("that client has a lease at another IPv6 address")
-	case kind == dhcpv4.MessageTypeRelease || kind == dhcpv4.MessageTypeDecline:
-		ip, why := Address(m.ClientIPAddr), "released"
-		if kind == dhcpv4.MessageTypeDecline {
-			ip, why = Address(m.RequestedIPAddress()), "declined"
-		}
-		if holds, err := r.leases.Release(context.Background(), domain.Name, ip, x.client.Addr(), why); err != nil || !holds {
-			return cmp.Or(err, fmt.Errorf("it does not hold %s", ip))
-		}
-	case !r.remember(exchangeKey{m.TransactionID, string(m.ClientHWAddr)}, x):
+// forward sends a request to every server. A REQUEST names the one whose offer it takes.
+func (r *Relay) forward(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain, socket *net.UDPConn) (err error) {
+	if x.alias != nil {
+		x.alias.swap(m)
+	}
+	if kind := m.MessageType(); kind != dhcpv4.MessageTypeRelease && kind != dhcpv4.MessageTypeDecline &&
+		!r.remember(exchangeKey{m.TransactionID, string(m.ClientHWAddr)}, x) {
 		return errors.New("another IPv6 address has the same one open")
 	}
 	m.GatewayIPAddr, m.HopCount = domain.DHCP.RelayAddress.AsSlice(), m.HopCount+1
-	_, err := socket.WriteToUDPAddrPort(m.ToBytes(), domain.DHCP.Server)
+	for _, server := range domain.DHCP.Servers() {
+		_, failed := socket.WriteToUDPAddrPort(m.ToBytes(), server)
+		err = cmp.Or(err, failed)
+	}
 	return err
 }
 
@@ -197,7 +136,7 @@ func (r *Relay) recall(key exchangeKey) *exchange {
 func (r *Relay) remember(key exchangeKey, x *exchange) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if other := r.recall(key); other != nil && other.client.Addr() != x.client.Addr() {
+	if other := r.recall(key); other != nil && other.source != x.source {
 		return false
 	}
 	r.young[key] = x
@@ -228,21 +167,21 @@ func (r *Relay) reply(payload []byte, from netip.AddrPort) error {
 		return fmt.Errorf("from %s: nobody asked", from)
 	}
 	domain, _ := r.route(x.Domain)
-	if domain == nil || from != domain.DHCP.Server {
+	if domain == nil || !slices.Contains(domain.DHCP.Servers(), from) {
 		return fmt.Errorf("from %s: that is not the domain's server", from)
 	}
 	if m.MessageType() == dhcpv4.MessageTypeAck && !Address(m.YourIPAddr).IsUnspecified() {
 		record, err := lease(m, domain, time.Now())
-		if record.IPv6, record.Client = x.client.Addr().As16(), x.identity; err == nil {
-			_, err = r.leases.Add(context.Background(), record)
+		if record.IPv6, record.Client = x.source.As16(), x.identity; err == nil {
+			err = r.leases.Lease(context.Background(), record)
 		}
 		if err != nil {
-			return fmt.Errorf("for %s: %w", x.client.Addr(), err)
+			return fmt.Errorf("for %s: %w", x.source, err)
 		}
 	}
-	m.GatewayIPAddr = net.IPv4zero
-	answer := x.Parcel
-	answer.Packet = x.datagram(Wrap(m, x.wrapped(), dhcpv6.MessageTypeDHCPv4Response))
-	r.send(answer)
+	if m.GatewayIPAddr = net.IPv4zero; x.alias != nil {
+		x.alias.restore(m)
+	}
+	r.answer(x, m)
 	return nil
 }

@@ -2,37 +2,97 @@ package dhcp
 
 import (
 	"encoding/binary"
+	"errors"
+	"net"
 	"net/netip"
+	"slices"
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/dhcpv6"
+
+	"softwired/relay"
 )
 
 const ipv6Len, udpLen = 40, 8
 
-// readDatagram notes the two ends of a request, which the engine hands over as UDP in a bare IPv6 header.
-func (x *exchange) readDatagram(packet []byte) (payload []byte, whole bool) {
-	var ip layers.IPv6
-	if len(packet) < ipv6Len+udpLen || ip.DecodeFromBytes(packet, gopacket.NilDecodeFeedback) != nil {
-		return nil, false
-	}
-	udp := packet[ipv6Len:]
-	x.client = netip.AddrPortFrom(netip.AddrFrom16([16]byte(ip.SrcIP)), binary.BigEndian.Uint16(udp))
-	x.own = netip.AddrPortFrom(netip.AddrFrom16([16]byte(ip.DstIP)), binary.BigEndian.Uint16(udp[2:]))
-	return udp[udpLen:], true
+// A way is how a request came, and so how its answer goes back.
+type way struct {
+	relay.Parcel
+	peer, own netip.AddrPort
+	inner     [2]netip.Addr          // the client and the server, if it came through the softwire
+	relayed   []*dhcpv6.RelayMessage // from the outermost
 }
 
-// datagram returns the packet that takes an answer back the way that the request came.
-func (x *exchange) datagram(payload []byte) []byte {
-	ip := &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolUDP, SrcIP: x.own.Addr().AsSlice(), DstIP: x.client.Addr().AsSlice()}
-	udp := &layers.UDP{SrcPort: layers.UDPPort(x.own.Port()), DstPort: layers.UDPPort(x.client.Port())}
-	buffer := gopacket.NewSerializeBuffer()
-	// Neither call can fail with two IPv6 addresses.
-	_ = udp.SetNetworkLayerForChecksum(ip)
-	_ = gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, ip, udp, gopacket.Payload(payload))
-	packet := buffer.Bytes()
-	if sum := packet[ipv6Len+udpLen-2:]; binary.BigEndian.Uint16(sum) == 0 {
+func (w *way) wrapped() bool { return w.own.Port() == dhcpv6.DefaultServerPort }
+
+// read notes the way of a packet that the engine handed over, and returns the DHCPv4 message in it. The
+// packet has a bare IPv6 header, and then UDP, or IPv4 with no options and UDP.
+func (w *way) read(packet []byte) (*dhcpv4.DHCPv4, error) {
+	const ipv4Len = 20
+	var ip layers.IPv6
+	if len(packet) < ipv6Len+udpLen || ip.DecodeFromBytes(packet, gopacket.NilDecodeFeedback) != nil {
+		return nil, errors.New("it is cut short")
+	}
+	udp := packet[ipv6Len:]
+	if ip.NextHeader == layers.IPProtocolIPv4 && len(udp) >= ipv4Len+udpLen {
+		w.inner, udp = [2]netip.Addr{netip.AddrFrom4([4]byte(udp[12:])), netip.AddrFrom4([4]byte(udp[16:]))}, udp[ipv4Len:]
+	}
+	w.peer = netip.AddrPortFrom(netip.AddrFrom16([16]byte(ip.SrcIP)), binary.BigEndian.Uint16(udp))
+	w.own = netip.AddrPortFrom(netip.AddrFrom16([16]byte(ip.DstIP)), binary.BigEndian.Uint16(udp[2:]))
+	payload := udp[udpLen:]
+	if w.wrapped() && len(payload) > 0 && dhcpv6.MessageType(payload[0]) == dhcpv6.MessageTypeRelayForward {
+		outer, err := dhcpv6.FromBytes(payload)
+		for err == nil && outer.IsRelay() {
+			w.relayed = append(w.relayed, outer.(*dhcpv6.RelayMessage))
+			outer, err = dhcpv6.DecapsulateRelay(outer)
+		}
+		if err != nil {
+			return nil, err
+		}
+		payload = outer.ToBytes()
+	}
+	return Unwrap(payload, w.wrapped(), dhcpv6.MessageTypeDHCPv4Query)
+}
+
+// sender returns the client's IPv6 address. Behind a DHCPv6 relay it may be link-local.
+func (w *way) sender() netip.Addr {
+	if len(w.relayed) == 0 {
+		return w.peer.Addr()
+	}
+	a, _ := netip.AddrFromSlice(w.relayed[len(w.relayed)-1].PeerAddr)
+	return a
+}
+
+// answer returns the parcel that takes m back.
+func (w *way) answer(m *dhcpv4.DHCPv4) relay.Parcel {
+	payload := Wrap(m, w.wrapped(), dhcpv6.MessageTypeDHCPv4Response)
+	for _, hop := range slices.Backward(w.relayed) {
+		reply := dhcpv6.RelayMessage{MessageType: dhcpv6.MessageTypeRelayReply, HopCount: hop.HopCount, LinkAddr: hop.LinkAddr, PeerAddr: hop.PeerAddr}
+		if id := hop.GetOneOption(dhcpv6.OptionInterfaceID); id != nil {
+			reply.AddOption(id)
+		}
+		reply.AddOption(&dhcpv6.OptionGeneric{OptionCode: dhcpv6.OptionRelayMsg, OptionData: payload})
+		payload = reply.ToBytes()
+	}
+	ip := &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolUDP, SrcIP: w.own.Addr().AsSlice(), DstIP: w.peer.Addr().AsSlice()}
+	udp := &layers.UDP{SrcPort: layers.UDPPort(w.own.Port()), DstPort: layers.UDPPort(w.peer.Port())}
+	all := []gopacket.SerializableLayer{ip, udp, gopacket.Payload(payload)}
+	// None of these calls can fail with addresses of the right families.
+	if _ = udp.SetNetworkLayerForChecksum(ip); w.inner[0].IsValid() {
+		inner := &layers.IPv4{Version: 4, TTL: 64, Protocol: layers.IPProtocolUDP, SrcIP: Address(m.ServerIdentifier()).AsSlice(), DstIP: w.inner[0].AsSlice()}
+		if w.inner[0].IsUnspecified() || m.MessageType() == dhcpv4.MessageTypeNak {
+			inner.DstIP = net.IPv4bcast
+		}
+		_ = udp.SetNetworkLayerForChecksum(inner)
+		ip.NextHeader, all = layers.IPProtocolIPv4, slices.Insert(all, 1, gopacket.SerializableLayer(inner))
+	}
+	buffer, p := gopacket.NewSerializeBuffer(), w.Parcel
+	_ = gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, all...)
+	p.Packet = buffer.Bytes()
+	if sum := p.Packet[len(p.Packet)-len(payload)-2:]; binary.BigEndian.Uint16(sum) == 0 {
 		binary.BigEndian.PutUint16(sum, 0xffff) // gopacket leaves the zero that means "none"
 	}
-	return packet
+	return p
 }

@@ -34,7 +34,7 @@ func start(t testing.TB) (*service.Service, *atomic.Pointer[rules.Table]) {
 	}
 	var live atomic.Pointer[rules.Table]
 	log, _ := logging.New(io.Discard, "json", "info")
-	s, err := service.Open(t.TempDir(), c.Cluster, log, func(table *rules.Table) bool { return live.Swap(table) != nil })
+	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History}, log, func(table *rules.Table) bool { return live.Swap(table) != nil })
 	if err == nil {
 		err = s.Adopt(c.Table, func(table *rules.Table) error {
 			live.Store(table)
@@ -81,7 +81,9 @@ func TestListGoesThroughPages(t *testing.T) {
 	for i := range list {
 		list[i] = rules.Binding{IPv4: [4]byte{100, 64, byte(i / 3 >> 8), byte(i / 3)}, IPv6: [16]byte{0x3f, 0xff, 15: 1}, PSID: uint16(i % 3), PSIDLength: 2}
 	}
-	added, err := s.Import(t.Context(), "residential", append(list, list[7]))
+	m, _ := bindings.ReadImport(append(list, list[7]), strings.NewReader(""), "residential")
+	outcome, err := s.Import(t.Context(), m)
+	added := outcome.Added
 	sources := map[bindings.Source]int{}
 	_ = s.List(netip.MustParsePrefix("0.0.0.0/0"), func(r *bindings.Record) error {
 		sources[r.Source]++

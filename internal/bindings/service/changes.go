@@ -1,12 +1,9 @@
 package service
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
-	"slices"
 	"strings"
 
 	"softwired/internal/bindings"
@@ -46,24 +43,30 @@ func same(a, b *bindings.Record) bool {
 // made never becomes a lease.
 func (s *Service) Add(ctx context.Context, r bindings.Record) (stored bindings.Record, err error) {
 	err = s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
-		domain, err := d.domain(r.Domain)
-		if err != nil {
-			return bindings.Changes{}, err
-		}
 		stored = r
-		stored.Binding = usual(domain, r.Binding)
-		old, err := d.get(bindings.KeyOf(&r.Binding))
-		switch {
-		case old == nil:
-		case !same(old, &stored) && old.PSID == r.PSID: // the table would say so too, unless it has left that one out
-			err = bindings.Refuse(bindings.ErrConflict, "%s is held by %s in domain %q; remove that first, or choose other ports", bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain)
-		case same(old, &stored) && old.Source != bindings.FromDHCP:
-			stored = *old
-			return bindings.Changes{}, nil
-		}
-		return bindings.These(bindings.Change{Record: stored}), err
+		return d.add(&stored)
 	})
 	return stored, err
+}
+
+// add plans the change that adds r, and makes r what will be stored.
+func (d *draft) add(r *bindings.Record) (bindings.Changes, error) {
+	domain, err := d.domain(r.Domain)
+	if err != nil {
+		return bindings.Changes{}, err
+	}
+	r.Binding = usual(domain, r.Binding)
+	old, err := d.get(bindings.KeyOf(&r.Binding))
+	switch {
+	case old == nil:
+	case !same(old, r) && old.PSID == r.PSID: // the table would say so too, unless it has left that one out
+		err = bindings.Refuse(bindings.ErrConflict, "%s is held by %s in domain %q; remove that first, or choose other ports",
+			bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain)
+	case same(old, r) && old.Source != bindings.FromDHCP:
+		*r = *old
+		return bindings.Changes{}, nil
+	}
+	return bindings.These(bindings.Change{Record: *r}), err
 }
 
 // Remove removes a run-time binding, and returns it.
@@ -100,65 +103,4 @@ func (d *draft) explainAbsence(domain string, b rules.Binding) error {
 		return bindings.Refuse(bindings.ErrNotFound, "%s has %d bindings in domain %q, but none with psid %d/%d; see binding list --ipv4 %[1]s, and give --psid and --psid-length", ip, others, domain, b.PSID, b.PSIDLength)
 	}
 	return bindings.Refuse(bindings.ErrNotFound, "%s has no binding in domain %q; see binding list", ip, domain)
-}
-
-// Import adds all the bindings or none, and returns how many were new. It reorders the list.
-func (s *Service) Import(ctx context.Context, domain string, list []rules.Binding) (added int, err error) {
-	slices.SortFunc(list, func(a, b rules.Binding) int {
-		x, y := bindings.KeyOf(&a), bindings.KeyOf(&b)
-		return cmp.Or(bytes.Compare(x[:], y[:]), cmp.Compare(a.Line, b.Line))
-	})
-	err = s.submit(ctx, 2, func(d *draft) (bindings.Changes, error) {
-		into, err := d.domain(domain)
-		if err != nil {
-			return bindings.Changes{}, err
-		}
-		record := func(i int) bindings.Record {
-			return bindings.Record{Binding: usual(into, list[i]), Domain: domain, Source: bindings.FromImport}
-		}
-		// The list and the store are in the same order, so one pass over both finds what is new.
-		fresh, next := make([]int32, 0, len(list)), 0
-		takeUpTo := func(old *bindings.Record) bool {
-			for ; next < len(list); next++ {
-				r, key := record(next), bindings.KeyOf(&list[next])
-				order := -1
-				if old != nil {
-					oldKey := bindings.KeyOf(&old.Binding)
-					order = bytes.Compare(key[:], oldKey[:])
-				}
-				if order > 0 {
-					return true
-				}
-				repeated := next > 0 && key == bindings.KeyOf(&list[next-1]) && same(new(record(next-1)), &r)
-				if !repeated && (order < 0 || !same(old, &r)) {
-					fresh = append(fresh, int32(next))
-				}
-			}
-			return false
-		}
-		err = d.store.Each(bindings.Key{}, takeUpTo)
-		takeUpTo(nil)
-		if added = len(fresh); err == nil && d.store.Len()+added > bindings.Most {
-			err = bindings.Refuse(bindings.ErrInvalid, "that would make more than %d run-time bindings; spread them over more relays", bindings.Most)
-		}
-		return bindings.Changes{Len: added, At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} }}, err
-	})
-	return added, err
-}
-
-// Release ends the lease that an IPv6 address has of an IPv4 address, and reports whether it holds the address.
-func (s *Service) Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, why string) (holds bool, err error) {
-	err = s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
-		for _, bound := range d.editor.Draft().BindingsOf(ipv4) {
-			if bound.IPv6 != ipv6.As16() || bound.Domain != d.domains[domain] {
-				continue
-			}
-			holds = true
-			if r, err := d.get(bindings.KeyOf(&bound.Binding)); err != nil || r != nil && r.Source == bindings.FromDHCP {
-				return bindings.These(bindings.Change{Record: *cmp.Or(r, &bindings.Record{}), Removal: why}), err
-			}
-		}
-		return bindings.Changes{}, nil
-	})
-	return holds, err
 }

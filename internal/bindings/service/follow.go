@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,106 +15,173 @@ import (
 	"softwired/internal/bindings/store"
 )
 
-func (s *Service) mark() store.Mark {
+// A following is how far the store has followed the cluster. Every change gets to the store that way,
+// this relay's own too. Hold Service.mu.
+type following struct {
+	mark    store.Mark              // ahead of the store's, by revisions that changed nothing in it
+	moved   chan struct{}           // closed when the mark moves
+	heard   time.Time               // when the copy was last known to be in step
+	reasons map[bindings.Key]string // for the removals that this relay is writing
+}
+
+func (s *Service) mark() (store.Mark, <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.store.Mark()
+	return s.following.mark, s.following.moved
 }
+
+// election is how long etcd may be without a leader in the usual run of things.
+const election = 5 * time.Second
 
 // follow keeps the store a copy of the cluster.
 func (s *Service) follow(ctx context.Context) {
-	for reread := false; ; {
+	for failures, reread := 0, false; ctx.Err() == nil; {
+		started := time.Now()
 		err := s.followOnce(ctx, reread)
-		if reread = errors.Is(err, cluster.ErrReread); reread {
+		if reread = errors.Is(err, cluster.ErrReread); reread || ctx.Err() != nil {
 			continue
 		}
-		if ctx.Err() != nil {
-			return
+		var local localError
+		if errors.As(err, &local) || errors.Is(err, cluster.ErrDiverged) {
+			s.setOutage(err.Error())
+		} else if failures++; s.heardSince(started) {
+			failures = 1
 		}
-		if before := s.outage.Swap(new(err.Error())); before == nil || *before != err.Error() {
-			s.log.Warn("cannot follow etcd; forwarding from the local copy, and refusing changes", zap.Error(err))
+		// One member that fails is no outage, and nor is an election.
+		if failures > s.cluster.Members() && !s.heardSince(time.Now().Add(-election)) {
+			s.setOutage(fmt.Sprintf("etcd is away (%v)", err))
+			failures = s.cluster.Members()
+		}
+		pause := 20 * time.Millisecond
+		if s.outage.Load() != nil || failures >= s.cluster.Members() {
+			pause = 300 * time.Millisecond
 		}
 		select {
 		case <-ctx.Done():
-		case <-time.After(500 * time.Millisecond):
+		case <-time.After(pause):
 		}
 	}
+}
+
+func (s *Service) heardSince(t time.Time) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.following.heard.After(t)
+}
+
+func (s *Service) setOutage(why string) {
+	if before := s.outage.Swap(&why); before == nil || *before != why {
+		s.log.Warn("cannot follow etcd; forwarding from the local copy, and refusing changes", zap.String("why", why))
+	}
+}
+
+// A localError is a failure of this relay's own store.
+type localError struct{ error }
+
+func (e localError) Error() string {
+	if errors.Is(e.error, bindings.ErrFull) {
+		return "the disk is full, so this relay cannot keep its copy; free some space in state_dir"
+	}
+	return "this relay cannot keep its copy: " + e.error.Error()
 }
 
 func (s *Service) followOnce(ctx context.Context, reread bool) error {
-	own := s.mark()
-	now, err := s.cluster.Join(ctx)
-	switch {
-	case err != nil:
-		return err
-	case own.Cluster != "" && (now.Cluster != own.Cluster || now.Revision < own.Revision):
-		return fmt.Errorf("it was emptied, replaced or restored, and following it would lose bindings; save them with binding list --csv, restart without %s, and import them", s.store.Path())
-	case reread || own.Cluster == "":
-		if err := s.reread(ctx, now); err != nil {
-			return err
-		}
+	mark, _ := s.mark()
+	now, err := s.cluster.Check(ctx, mark)
+	if reread && err == nil || errors.Is(err, cluster.ErrReread) {
+		err = s.reread(ctx, now)
 	}
+	if err != nil {
+		return err
+	}
+	if mark, _ = s.mark(); mark.Revision >= now.Head {
+		s.endOutage()
+	}
+	return s.cluster.Follow(ctx, mark, func(changes []bindings.Change, mark store.Mark) error {
+		err := s.applyFollowed(changes, mark)
+		if err == nil && mark.Revision >= now.Head {
+			s.endOutage()
+		}
+		return err
+	})
+}
+
+func (s *Service) endOutage() {
 	if s.outage.Swap(nil) != nil {
 		s.log.Info("following etcd")
 	}
-	return s.cluster.Follow(ctx, s.mark(), func(revision int64) bool { return revision <= s.mark().Revision }, s.applyRevised)
 }
 
-func (s *Service) applyRevised(revised []cluster.Revised) error {
+func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	mark := s.store.Mark()
-	revised = slices.DeleteFunc(revised, func(r cluster.Revised) bool { return r.Revision <= mark.Revision }) // this relay's own
-	d := &draft{s, map[bindings.Key]*bindings.Record{}}
-	var changes []bindings.Change
-	for _, r := range revised {
-		key, wanted := bindings.KeyOf(&r.Binding), &r.Record
-		if mark.Revision = r.Revision; r.Removal != "" {
+	d := &draft{Service: s, pending: make(map[bindings.Key]*bindings.Record, len(followed))}
+	changes := make([]bindings.Change, 0, len(followed))
+	for i := range followed {
+		c := &followed[i]
+		key, wanted := bindings.KeyOf(&c.Binding), &c.Record
+		if c.Removal != "" {
 			wanted = nil
 		}
 		old, err := d.get(key)
 		if err != nil {
-			return err
+			return localError{err}
 		}
-		changes, d.pending[key] = appendDifference(changes, old, wanted), wanted
-	}
-	if len(revised) == 0 {
-		return nil
+		changes, d.pending[key] = s.appendDifference(changes, old, wanted, c.When), wanted
 	}
 	return s.mirror(changes, mark)
 }
 
-// appendDifference appends what turns one record into another. Either may be nil.
-func appendDifference(changes []bindings.Change, old, wanted *bindings.Record) []bindings.Change {
+// appendDifference appends what turns one record into another. Either may be nil. A change with no time
+// was made at some point since the cluster was last heard.
+func (s *Service) appendDifference(changes []bindings.Change, old, wanted *bindings.Record, when bindings.When) []bindings.Change {
+	if now := time.Now(); when.At == 0 {
+		if when.At = now.UnixNano(); now.Sub(s.following.heard) > 3*time.Second {
+			when.Earliest = max(s.following.heard.UnixNano(), 1)
+		}
+	}
 	if old != nil && (wanted == nil || !same(old, wanted)) {
-		changes = append(changes, bindings.Change{Record: *old, Removal: "removed by another relay"})
+		why := cmp.Or(s.following.reasons[bindings.KeyOf(&old.Binding)], "removed by another relay")
+		changes = append(changes, bindings.Change{Record: *old, Removal: why, When: when})
 	}
 	if wanted != nil && (old == nil || *old != *wanted) {
-		changes = append(changes, bindings.Change{Record: *wanted})
+		changes = append(changes, bindings.Change{Record: *wanted, When: when})
 	}
 	return changes
 }
 
 // mirror makes changes that the cluster has made already, and so cannot be refused.
 func (s *Service) mirror(changes []bindings.Change, mark store.Mark) error {
-	before := s.editor.Draft()
-	_ = apply(s.editor, s.domains, bindings.These(changes...), s.leaveOut)
-	return s.finish(bindings.These(changes...), mark, before)
+	if len(changes) > 0 || mark.Cluster != s.store.Mark().Cluster {
+		before := s.editor.Draft()
+		_ = apply(s.editor, s.domains, bindings.These(changes...), s.leaveOut)
+		if err := s.finish(bindings.These(changes...), mark, before); err != nil {
+			return localError{err}
+		}
+	}
+	f := &s.following
+	if f.heard = time.Now(); mark != f.mark {
+		close(f.moved)
+		f.mark, f.moved = mark, make(chan struct{})
+	}
+	s.hasCopy.Store(true)
+	s.revision.Store(mark.Witnessed)
+	return nil
 }
 
 // reread compares all of the cluster with the store.
-func (s *Service) reread(ctx context.Context, now store.Mark) error {
+func (s *Service) reread(ctx context.Context, now cluster.State) error {
 	var wanted []bindings.Record
-	if err := s.cluster.ReadAll(ctx, now.Revision, func(r *bindings.Record) { wanted = append(wanted, *r) }); err != nil {
+	mark, err := s.cluster.ReadAll(ctx, now, func(r *bindings.Record) { wanted = append(wanted, *r) })
+	if err != nil {
 		return err
 	}
+	s.log.Info("read all of etcd's bindings", zap.Int("bindings", len(wanted)))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.store.Mark().Revision > now.Revision {
-		return nil // this relay has written since, which it can only when it lacks nothing
-	}
 	var changes []bindings.Change
-	err := s.store.Each(bindings.Key{}, func(old *bindings.Record) bool {
+	when := bindings.When{At: time.Now().UnixNano(), Earliest: max(s.following.heard.UnixNano(), 1)}
+	err = s.store.Each(bindings.Key{}, func(old *bindings.Record) bool {
 		var match *bindings.Record
 		for stored := bindings.KeyOf(&old.Binding); len(wanted) > 0; wanted = wanted[1:] {
 			if key := bindings.KeyOf(&wanted[0].Binding); string(key[:]) > string(stored[:]) {
@@ -121,19 +189,32 @@ func (s *Service) reread(ctx context.Context, now store.Mark) error {
 			} else if key == stored {
 				match = &wanted[0]
 			} else {
-				changes = appendDifference(changes, nil, &wanted[0])
+				changes = s.appendDifference(changes, nil, &wanted[0], when)
 			}
 		}
-		changes = appendDifference(changes, old, match)
+		changes = s.appendDifference(changes, old, match, when)
 		return true
 	})
 	if err != nil {
-		return err
+		return localError{err}
 	}
 	for i := range wanted {
-		changes = appendDifference(changes, nil, &wanted[i])
+		changes = s.appendDifference(changes, nil, &wanted[i], when)
 	}
 	// Removals come first, since an addition may need their ports.
 	slices.SortStableFunc(changes, func(a, b bindings.Change) int { return len(b.Removal) - len(a.Removal) })
-	return s.mirror(changes, now)
+	return s.mirror(changes, mark)
+}
+
+// A Standing is how a relay stands with its cluster.
+type Standing struct {
+	Clustered bool
+	Outage    string // why bindings cannot change; empty if they can
+	HasCopy   bool   // it has had the cluster's bindings at some time
+	Revision  int64  // etcd's, of the last change in its copy
+}
+
+// Standing returns that.
+func (s *Service) Standing() Standing {
+	return Standing{s.cluster != nil, *cmp.Or(s.outage.Load(), new("")), s.hasCopy.Load(), s.revision.Load()}
 }

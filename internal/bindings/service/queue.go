@@ -1,8 +1,8 @@
 package service
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"time"
 
 	"softwired/internal/bindings"
@@ -12,11 +12,14 @@ import (
 
 // A job works out its changes when its turn comes, from the bindings as they then are.
 type job struct {
-	size int // about how many changes
-	plan func(*draft) (bindings.Changes, error)
-	err  error
-	done chan struct{}
+	size    int // 1, or for one that goes alone, more: about how many changes
+	plan    func(*draft) (bindings.Changes, error)
+	instead func(context.Context) error // of a plan
+	err     error
+	done    chan struct{}
 }
+
+const alone = 2
 
 // A draft is the store, with the changes of earlier jobs in the same batch.
 type draft struct {
@@ -37,7 +40,11 @@ func (d *draft) get(key bindings.Key) (*bindings.Record, error) {
 }
 
 func (s *Service) submit(ctx context.Context, size int, plan func(*draft) (bindings.Changes, error)) error {
-	j := &job{size: size, plan: plan, done: make(chan struct{})}
+	return s.run(ctx, &job{size: size, plan: plan})
+}
+
+func (s *Service) run(ctx context.Context, j *job) error {
+	j.done = make(chan struct{})
 	select {
 	case s.jobs <- j:
 		<-j.done
@@ -79,31 +86,35 @@ func (s *Service) serve(ctx context.Context) {
 }
 
 func (s *Service) complete(ctx context.Context, batch []*job) {
-	err := s.attempt(ctx, batch)
-	for deadline := time.Now().Add(5 * time.Second); errors.Is(err, cluster.ErrStale) && time.Now().Before(deadline); {
-		time.Sleep(2 * time.Millisecond) // for the other relay's change to arrive
-		err = s.attempt(ctx, batch)
-	}
-	if errors.Is(err, cluster.ErrStale) {
-		err = bindings.Refuse(bindings.ErrUnavailable, "%v", err)
+	var err error
+	switch {
+	case batch[0].instead != nil:
+		err = batch[0].instead(ctx)
+	case s.cluster != nil:
+		err = s.share(ctx, batch)
+	default:
+		err = s.keep(batch)
 	}
 	for _, j := range batch {
-		if j.err == nil {
-			j.err = err
-		}
+		j.err = cmp.Or(j.err, err)
 		close(j.done)
 	}
 }
 
-// attempt gives each job that cannot be done its own error, and returns that of the others.
-func (s *Service) attempt(ctx context.Context, batch []*job) error {
-	if outage := s.outage.Load(); outage != nil {
-		return bindings.Refuse(bindings.ErrUnavailable, "etcd is away (%s), so nothing was changed; forwarding goes on, and changes can once it is back", *outage)
-	}
+// keep is complete for a relay that is alone.
+func (s *Service) keep(batch []*job) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	d, before := &draft{s, map[bindings.Key]*bindings.Record{}}, s.editor.Draft()
-	var accepted []bindings.Changes
+	before := s.editor.Draft()
+	if changes := bindings.Concat(s.plan(batch)); changes.Len > 0 {
+		return s.finish(changes, store.Mark{}, before)
+	}
+	return nil
+}
+
+// plan makes each job's changes to the editor's draft and returns them, or gives the job its error. Hold mu.
+func (s *Service) plan(batch []*job) (accepted []bindings.Changes) {
+	d := &draft{s, map[bindings.Key]*bindings.Record{}}
 	for _, j := range batch {
 		var changes bindings.Changes
 		if changes, j.err = j.plan(d); j.err == nil {
@@ -120,23 +131,7 @@ func (s *Service) attempt(ctx context.Context, batch []*job) error {
 			}
 		}
 	}
-	changes, mark := bindings.Concat(accepted), store.Mark{}
-	if s.cluster != nil {
-		// Even with nothing to write, since a refusal or a repeat may rest on a stale copy.
-		var err error
-		mark = s.store.Mark()
-		if mark.Revision, err = s.cluster.Write(ctx, mark, changes); errors.Is(err, cluster.ErrStale) {
-			s.editor.Discard()
-			return err
-		} else if err != nil {
-			s.editor.Discard()
-			return bindings.Refuse(bindings.ErrUnavailable, "etcd did not confirm the change (%v), and may yet make it; try again, which is harmless", err)
-		}
-	}
-	if changes.Len == 0 {
-		return nil
-	}
-	return s.finish(changes, mark, before)
+	return accepted
 }
 
 func blame(r *bindings.Record, why error) error {

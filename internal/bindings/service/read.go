@@ -14,20 +14,6 @@ func (s *Service) Read(f func(*rules.Table)) {
 	f(s.editor.Draft())
 }
 
-// Impostor reports whether a DHCP server would take this client for the holder of a lease that is
-// bound to another IPv6 address.
-func (s *Service) Impostor(c bindings.Client, ipv6 netip.Addr) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	leases, err := s.store.LeasesOf(c)
-	for _, r := range leases {
-		if r.IPv6 != ipv6.As16() {
-			return true
-		}
-	}
-	return err != nil
-}
-
 // List visits the bindings within a prefix, in order. It reads them a page at a time, so that a slow
 // reader holds up no change.
 func (s *Service) List(within netip.Prefix, visit func(*bindings.Record) error) error {
@@ -75,12 +61,4 @@ func (s *Service) page(page []bindings.Record, from netip.Addr, within netip.Pre
 		return false
 	})
 	return page, next, err
-}
-
-// Outage says why the cluster cannot be written, or is empty. clustered is false if there is none.
-func (s *Service) Outage() (why string, clustered bool) {
-	if outage := s.outage.Load(); outage != nil {
-		why = *outage
-	}
-	return why, s.cluster != nil
 }

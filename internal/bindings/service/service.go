@@ -1,6 +1,6 @@
 // Package service makes run-time bindings durable, and then live. A change is checked against a
-// draft of the table, written to the cluster if there is one, written to disk, logged, given to
-// the workers, and only then acknowledged.
+// draft of the table, written to the cluster if there is one and heard back from it, written to disk,
+// logged, given to the workers, and only then acknowledged.
 package service
 
 import (
@@ -17,6 +17,7 @@ import (
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/cluster"
+	"softwired/internal/bindings/history"
 	"softwired/internal/bindings/store"
 	"softwired/internal/logging"
 	"softwired/rules"
@@ -35,26 +36,43 @@ type Service struct {
 	jobs    chan *job
 	stopped chan struct{}
 
-	cluster *cluster.Cluster
-	outage  atomic.Pointer[string] // why the cluster cannot be written; nil if it can
+	cluster   *cluster.Cluster
+	following following
+	outage    atomic.Pointer[string] // why the cluster cannot be written; nil if it can
+	hasCopy   atomic.Bool
+	revision  atomic.Int64 // of the last change in the copy
+
+	history      *history.History // nil if none is kept
+	historyFault atomic.Pointer[string]
 }
 
-// Open opens the store in stateDir. publish will be called with each new table, and reports
+// Options say where bindings are kept.
+type Options struct {
+	StateDir string
+	History  time.Duration // 0: none
+	Cluster  cluster.Options
+}
+
+// Open opens the store. publish will be called with each new table, and reports
 // whether every worker has moved on to it. Call Adopt before anything else.
-func Open(stateDir string, etcd cluster.Options, log *logging.Log, publish func(*rules.Table) bool) (s *Service, err error) {
+func Open(o Options, log *logging.Log, publish func(*rules.Table) bool) (s *Service, err error) {
 	s = &Service{log: log, publish: publish, jobs: make(chan *job), stopped: make(chan struct{})}
-	if s.store, err = store.Open(stateDir); err != nil {
+	if s.store, err = store.Open(o.StateDir); err != nil {
 		return nil, err
 	}
+	s.openHistory(o)
 	switch {
-	case len(etcd.Etcd) == 0:
+	case len(o.Cluster.Etcd) == 0:
 		err = s.expireOffline()
 	case s.store.Len() > 0 && s.store.Mark().Cluster == "":
 		err = fmt.Errorf("[cluster]: %s has %d bindings that etcd's would replace; without [cluster], save them with binding list --csv, move that file away, and import them once this relay has joined",
 			s.store.Path(), s.store.Len())
 	default:
-		s.outage.Store(new("it has not answered yet"))
-		s.cluster, err = cluster.Open(etcd)
+		s.following = following{mark: s.store.Mark(), moved: make(chan struct{}), heard: s.store.Written()}
+		s.outage.Store(new("etcd is away (it has not answered yet)"))
+		s.hasCopy.Store(s.store.Mark().Cluster != "")
+		s.revision.Store(s.store.Mark().Witnessed)
+		s.cluster, err = cluster.Open(o.Cluster)
 	}
 	if err != nil {
 		s.Close()
@@ -67,6 +85,9 @@ func Open(stateDir string, etcd cluster.Options, log *logging.Log, publish func(
 func (s *Service) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.history != nil {
+		s.history.Close()
+	}
 	if s.store.Close(); s.cluster != nil {
 		s.cluster.Close()
 	}
@@ -78,6 +99,7 @@ func (s *Service) Close() {
 func (s *Service) Adopt(table *rules.Table, use func(*rules.Table) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	record := s.prepareHistory(table)
 	editor, domains := rules.NewEditor(table), map[string]int{}
 	for i, d := range table.Domains() {
 		domains[d.Name] = i
@@ -112,6 +134,7 @@ func (s *Service) Adopt(table *rules.Table, use func(*rules.Table) error) error 
 		return err
 	}
 	s.editor, s.domains = editor, domains
+	record()
 	return nil
 }
 
@@ -154,7 +177,7 @@ func (s *Service) finish(changes bindings.Changes, mark store.Mark, before *rule
 	return nil
 }
 
-// audit logs each change. These lines are never left out: they answer abuse reports about the past.
+// audit logs each change. These lines are never left out.
 func (s *Service) audit(changes bindings.Changes) {
 	fields := make([]zap.Field, 0, 10)
 	for i := range changes.Len {
@@ -184,6 +207,7 @@ func (s *Service) Run(ctx context.Context) {
 		case <-ctx.Done():
 		case <-tick:
 			s.expire(ctx)
+			s.tendHistory()
 		}
 	}
 	running.Wait()
@@ -212,7 +236,10 @@ func (s *Service) expireOffline() error {
 }
 
 func (s *Service) expire(ctx context.Context) {
-	for more := true; more && s.outage.Load() == nil; {
+	s.mu.Lock()
+	due, _ := expiries(s.store, 1)
+	s.mu.Unlock()
+	for more := len(due) > 0; more && s.outage.Load() == nil; {
 		err := s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
 			changes, err := expiries(s.store, cluster.MostChanges/2)
 			changes = slices.DeleteFunc(changes, func(c bindings.Change) bool { return d.touched(bindings.KeyOf(&c.Binding)) })

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -24,13 +25,16 @@ import (
 // Open opens the store in a folder, if there is one, and checks all of it. A store that cannot be
 // read is left as it is.
 func Open(dir string) (*Store, error) {
-	s := &Store{path: filepath.Join(dir, "bindings.db")}
+	s := &Store{path: filepath.Join(dir, "bindings.db"), logs: true}
 	if _, err := os.Stat(s.path); errors.Is(err, fs.ErrNotExist) {
 		return s, nil
 	}
 	err := s.guard(s.check)
 	if s.Close(); err == nil {
 		err = s.guard(func() error { return s.open(s.path, false) })
+	}
+	if err == nil {
+		err = s.guard(s.catchUp)
 	}
 	var version versionError
 	switch {
@@ -134,14 +138,58 @@ func (s *Store) readMeta(tx *bbolt.Tx) error {
 	if version := number("version"); version != Version {
 		return versionError(version)
 	}
-	s.count, s.mark = number("count"), Mark{string(meta.Get([]byte("cluster"))), int64(number("revision"))}
+	s.count, s.mark = number("count"), Mark{Cluster: string(meta.Get([]byte("cluster"))), Revision: int64(number("revision"))}
+	if len(meta.Get([]byte("transaction"))) == 8 && number("transaction") == uint64(tx.ID()) {
+		s.mark.Witness, s.mark.Witnessed = string(meta.Get([]byte("witness"))), int64(number("witnessed"))
+		s.began, s.written = int64(number("began")), int64(number("written"))
+	}
 	return nil
 }
 
-func putMeta(tx *bbolt.Tx, count uint64, mark Mark) error {
+func (s *Store) putMeta(tx *bbolt.Tx, count uint64, mark Mark, now int64) (err error) {
 	meta := tx.Bucket(metaBucket)
-	put := func(name string, n uint64) error { return meta.Put([]byte(name), be.AppendUint64(nil, n)) }
-	return cmp.Or(put("version", Version), put("count", count), put("revision", uint64(mark.Revision)), meta.Put([]byte("cluster"), []byte(mark.Cluster)))
+	if !s.logs {
+		s.began = now // the Log lacks this write, so it is whole only from here on
+	}
+	for name, n := range map[string]int64{
+		"version": Version, "count": int64(count), "revision": mark.Revision, "witnessed": mark.Witnessed,
+		"began": s.began, "written": now, "transaction": int64(tx.ID()),
+	} {
+		err = cmp.Or(err, meta.Put([]byte(name), be.AppendUint64(nil, uint64(n))))
+	}
+	return cmp.Or(err, meta.Put([]byte("cluster"), []byte(mark.Cluster)), meta.Put([]byte("witness"), []byte(mark.Witness)))
+}
+
+// catchUp makes anew what the first release does not keep up, if that wrote to the store last. It adds
+// buckets and changes none, so that release can still open the store. On a full disk it is put off
+// until the next write.
+func (s *Store) catchUp() error {
+	if s.db == nil || s.began != 0 {
+		return nil
+	}
+	var held []entry
+	err := s.Each(bindings.Key{}, func(r *bindings.Record) bool {
+		if key := bindings.KeyOf(&r.Binding); r.Source == bindings.FromDHCP {
+			held = append(held, entry{slices.Concat(r.IPv6[:], key[:]), true})
+		}
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	s.began = time.Now().UnixNano()
+	if s.db.Update(func(tx *bbolt.Tx) error {
+		_ = tx.DeleteBucket(holderBucket) // there may be none
+		holders, errHolders := tx.CreateBucket(holderBucket)
+		_, errPast := tx.CreateBucketIfNotExists(pastBucket)
+		if err := cmp.Or(errHolders, errPast); err != nil {
+			return err
+		}
+		return cmp.Or(writeEntries(holders, held), s.putMeta(tx, s.count, s.mark, s.began))
+	}) != nil {
+		s.began = 0
+	}
+	return nil
 }
 
 // create builds the file under another name, so that a crash cannot leave half of one.
@@ -156,12 +204,13 @@ func (s *Store) create() error {
 		return err
 	}
 	err := s.db.Update(func(tx *bbolt.Tx) error {
-		for _, name := range [][]byte{metaBucket, recordBucket, indexBucket} {
+		for _, name := range [][]byte{metaBucket, recordBucket, indexBucket, holderBucket, pastBucket} {
 			if _, err := tx.CreateBucket(name); err != nil {
 				return err
 			}
 		}
-		return putMeta(tx, 0, Mark{})
+		s.began = time.Now().UnixNano()
+		return s.putMeta(tx, 0, Mark{}, s.began)
 	})
 	if err == nil {
 		err = os.Link(draft, s.path) // which, unlike a rename, fails if another relay has made one

@@ -4,7 +4,10 @@ package store
 import (
 	"bytes"
 	"cmp"
+	"net/netip"
 	"slices"
+	"syscall"
+	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -16,6 +19,10 @@ var (
 	metaBucket   = []byte("meta")
 	recordBucket = []byte("bindings")
 	indexBucket  = []byte("index")
+
+	// The first release knows neither of these, and leaves them alone. See Store.catchUp.
+	holderBucket = []byte("holders") // the key of each lease, after its IPv6 address
+	pastBucket   = []byte("past")    // a Log
 )
 
 // The letters of the index.
@@ -29,6 +36,11 @@ const (
 type Mark struct {
 	Cluster  string
 	Revision int64
+
+	// The last change that the copy has was written with this key of the cluster's, at this revision.
+	// If the cluster has that key as older, it has lost the change.
+	Witness   string
+	Witnessed int64
 }
 
 // A Store is the file, which does not exist until the first write. It is not safe for concurrent use.
@@ -37,6 +49,9 @@ type Store struct {
 	db    *bbolt.DB
 	count uint64
 	mark  Mark
+
+	logs           bool  // changes go into the Log
+	began, written int64 // when the Log began, and the last write, in Unix nanoseconds
 }
 
 // Path returns the file's name.
@@ -57,7 +72,7 @@ func (s *Store) Close() {
 
 // scan visits the records of a bucket, or those that its index names, from a key on.
 func (s *Store) scan(bucket, from []byte, visit func(key []byte, r *bindings.Record) bool) error {
-	if s.db == nil {
+	if s.db == nil || s.began == 0 && bytes.Equal(bucket, holderBucket) {
 		return nil
 	}
 	return s.guard(func() error {
@@ -124,6 +139,18 @@ func (s *Store) LeasesOf(c bindings.Client) ([]bindings.Record, error) {
 	return append(named, slices.DeleteFunc(wired, func(r bindings.Record) bool { return c.ID != 0 && r.Client.ID != 0 })...), cmp.Or(errNamed, errWired)
 }
 
+// LeasesIn returns some of the leases whose IPv6 addresses are in a prefix.
+func (s *Store) LeasesIn(p netip.Prefix, most int) (found []bindings.Record, err error) {
+	err = s.scan(holderBucket, p.Masked().Addr().AsSlice(), func(_ []byte, r *bindings.Record) bool {
+		within := p.Contains(netip.AddrFrom16(r.IPv6))
+		if within {
+			found = append(found, *r)
+		}
+		return within && len(found) < most
+	})
+	return found, err
+}
+
 func indexKeys(key []byte, r *bindings.Record) (keys [][]byte) {
 	for i, n := range [...]uint64{uint64(r.Expires), r.Client.Hardware, r.Client.ID} {
 		if n != 0 {
@@ -140,29 +167,39 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 			return s.explainWrite(err)
 		}
 	}
-	count := s.count
+	if err := s.guard(s.catchUp); err != nil || s.began == 0 {
+		return s.explainWrite(cmp.Or(err, error(syscall.ENOSPC)))
+	}
+	count, now := s.count, time.Now().UnixNano()
 	err := s.guard(func() error {
 		return s.db.Update(func(tx *bbolt.Tx) error {
-			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), count: &count}
+			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: now}
+			if s.logs {
+				w.log = Log{tx.Bucket(pastBucket)}
+			}
 			if err := w.writeAll(changes); err != nil {
 				return err
 			}
-			return putMeta(tx, count, mark)
+			return s.putMeta(tx, count, mark, now)
 		})
 	})
 	if err != nil {
 		return s.explainWrite(err)
 	}
-	s.count, s.mark = count, mark
+	s.count, s.mark, s.written = count, mark, now
 	return nil
 }
 
 type writer struct {
-	records, index *bbolt.Bucket
-	count          *uint64
-	slab           []byte // bbolt holds on to values until the commit
-	old            bindings.Record
-	entries        []entry
+	records, index, holders *bbolt.Bucket
+	log                     Log
+	now                     int64
+	events                  []Event // of one address, for the log
+	held                    []entry
+	count                   *uint64
+	slab                    []byte // bbolt holds on to values until the commit
+	old                     bindings.Record
+	entries                 []entry
 }
 
 type entry struct {
@@ -188,15 +225,24 @@ func (w *writer) writeAll(changes bindings.Changes) error {
 	}
 	for i := range order {
 		c := changes.At(int(order[i].at))
-		if err := w.write(order[i].key[:], &c); err != nil {
+		err := w.write(order[i].key[:], &c, int(order[i].at))
+		if err == nil && (i+1 == len(order) || [4]byte(order[i+1].key[:]) != c.IPv4) && len(w.events) > 0 {
+			slices.SortStableFunc(w.events, func(a, b Event) int { return a.order - b.order })
+			err, w.events = w.log.Append(w.events), w.events[:0]
+		}
+		if err != nil {
 			return err
 		}
 	}
-	slices.SortStableFunc(w.entries, func(a, b entry) int { return bytes.Compare(a.key, b.key) })
-	for _, e := range w.entries {
-		err := w.index.Delete(e.key)
+	return cmp.Or(writeEntries(w.index, w.entries), writeEntries(w.holders, w.held))
+}
+
+func writeEntries(index *bbolt.Bucket, entries []entry) error {
+	slices.SortStableFunc(entries, func(a, b entry) int { return bytes.Compare(a.key, b.key) })
+	for _, e := range entries {
+		err := index.Delete(e.key)
 		if e.present {
-			err = w.index.Put(e.key, []byte{})
+			err = index.Put(e.key, []byte{})
 		}
 		if err != nil {
 			return err
@@ -205,12 +251,19 @@ func (w *writer) writeAll(changes bindings.Changes) error {
 	return nil
 }
 
-func (w *writer) write(key []byte, c *bindings.Change) error {
+func (w *writer) write(key []byte, c *bindings.Change, order int) error {
+	renews := false
 	if value := w.records.Get(key); value != nil {
 		if err := Decode(&w.old, key, value); err != nil {
 			return err
 		}
 		*w.count--
+		if renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain; !renews {
+			w.note(c, order, value)
+		}
+		if w.old.Source == bindings.FromDHCP {
+			w.held = append(w.held, entry{slices.Concat(w.old.IPv6[:], key), false})
+		}
 		for _, key := range indexKeys(key, &w.old) {
 			w.entries = append(w.entries, entry{key, false})
 		}
@@ -218,7 +271,12 @@ func (w *writer) write(key []byte, c *bindings.Change) error {
 	if c.Removal != "" {
 		return w.records.Delete(key)
 	}
-	*w.count++
+	if *w.count++; !renews {
+		w.note(c, order, nil)
+	}
+	if c.Source == bindings.FromDHCP {
+		w.held = append(w.held, entry{slices.Concat(c.IPv6[:], key), true})
+	}
 	for _, key := range indexKeys(key, &c.Record) {
 		w.entries = append(w.entries, entry{key, true})
 	}
@@ -227,4 +285,13 @@ func (w *writer) write(key []byte, c *bindings.Change) error {
 	}
 	w.slab = Append(w.slab, key, &c.Record)
 	return w.records.Put(key, w.slab)
+}
+
+// note logs that c added a binding, or removed the one with this value.
+func (w *writer) note(c *bindings.Change, order int, removed []byte) {
+	if w.log.Bucket != nil {
+		e := Event{Key: bindings.KeyOf(&c.Binding), When: c.When, Removed: removed, order: order}
+		e.At = cmp.Or(e.At, w.now)
+		w.events = append(w.events, e)
+	}
 }

@@ -51,7 +51,7 @@ func TestVersion1Opens(t *testing.T) {
 	_ = os.WriteFile(filepath.Join(dir, "bindings.db"), unpacked, 0o600)
 	s := must(Open(dir))
 	defer s.Close()
-	if !reflect.DeepEqual(all(s), three) || s.Mark() != (Mark{"name v1", 42}) || len(must(s.Expired(1e9, 9))) != 1 {
+	if !reflect.DeepEqual(all(s), three) || s.Mark() != (Mark{Cluster: "name v1", Revision: 42}) || len(must(s.Expired(1e9, 9))) != 1 {
 		t.Errorf("got %+v, %+v", all(s), s.Mark())
 	}
 }

@@ -1,6 +1,8 @@
 package border
 
 import (
+	"net/netip"
+	"slices"
 	"time"
 
 	"softwired/pktio"
@@ -28,20 +30,40 @@ func (r *Router) isDHCP(p *header.Packet) bool {
 		(port == dhcp4Port || port == dhcp6Port) && !p.IsFragment() && !p.Src.Martian()
 }
 
-// dhcp hands a request to the control plane, for the first domain that it can be meant for and that allows its source.
-func (r *Router) dhcp(p *header.Packet) verdict.Verdict {
-	v := verdict.NotServed
+// isDHCPInTunnel reports whether inner, which came in outer, may be a client's renewal. It comes from port 68,
+// which a shared address does not have, so the IPv6 source alone says whose it is.
+func (r *Router) isDHCPInTunnel(outer, inner *header.Packet) bool {
+	const everybody = 1<<32 - 1
+	if len(r.table.Leasing) == 0 || !outer.V6 || inner.V6 || inner.Proto != header.ProtoUDP {
+		return false
+	}
+	_, port := inner.Ports()
+	return port == dhcp4Port && !inner.IsFragment() && inner.HeaderLen() == header.IPv4Len && (inner.Dst.Lo == everybody || r.table.IsDHCPServer(inner.Dst))
+}
+
+// dhcp hands the request in p to the control plane, for the first domain that it can be meant for and that allows
+// its source. udp is p itself, or the packet in its tunnel.
+func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
+	const relayForward = 12
+	v, datagram := verdict.NotServed, header.UDP(udp.Payload())
+	_, port := udp.Ports()
+	relayed := port == dhcp6Port && len(datagram) > header.UDPLen && datagram[header.UDPLen] == relayForward
 	for _, d := range r.table.Leasing {
 		if p.Dst != rules.AddrFrom(d.BRAddress) && !r.table.Links.Owns(p.Dst) {
 			continue
 		}
+		each := dhcpRateEach
+		if relayed {
+			each = dhcpRate // it speaks for many
+		}
 		switch {
-		case !d.Allows(p.Src.IP()):
+		case relayed && !r.believes(d, p.Src), !relayed && !d.Allows(p.Src.IP()):
 			v = verdict.SourceNotAllowed
 			continue
-		case !r.budgets.dhcp.Allow(dhcpRate, dhcpRateEach, r.party(p.Src), r.now):
+		case !r.budgets.dhcp.Allow(dhcpRate, each, r.party(p.Src), r.now):
 			return verdict.RateLimited
-		case len(p.Payload()) < header.UDPLen || header.Pseudo(p.Src, p.Dst, p.Proto, len(p.Payload())).Bytes(p.Payload()).Checksum() != 0:
+		case len(datagram) < header.UDPLen,
+			(udp.V6 || datagram.Checksum() != 0) && header.Pseudo(udp.Src, udp.Dst, udp.Proto, len(datagram)).Bytes(datagram).Checksum() != 0:
 			return verdict.BadChecksum
 		}
 		p.HasID = false
@@ -49,4 +71,10 @@ func (r *Router) dhcp(p *header.Packet) verdict.Verdict {
 		return r.deliver(Parcel{EtherType: header.TypeIPv6, Packet: p.Bytes(), Domain: d.Name})
 	}
 	return v
+}
+
+// believes reports whether a is a DHCPv6 relay, which may speak for any subscriber: a router on the link, or one that the domain names.
+func (r *Router) believes(d *rules.Domain, a rules.Addr) bool {
+	return r.on.IsGateway(a) || a.Hi == r.on.Addr[header.V6].Hi ||
+		slices.ContainsFunc(d.DHCP.Relays[:], func(p netip.Prefix) bool { return p.Contains(a.IP()) })
 }

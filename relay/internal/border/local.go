@@ -31,7 +31,7 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 	case p.Src.Martian() && !p.Src.IP().IsLinkLocalUnicast() || r.sender.IsGroup():
 		return verdict.Martian
 	case r.isDHCP(p):
-		return r.dhcp(p)
+		return r.dhcp(p, p)
 	case on.Hosted && on.Owns(p.Dst) && !icmp.IsPing(p) && (!p.IsICMP() || !p.IsFragment()):
 		return r.toHost(p.Src, p.EtherType(), p.Bytes())
 	}

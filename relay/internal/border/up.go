@@ -53,6 +53,9 @@ func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if v != verdict.OK {
 		return v
 	}
+	if r.isDHCPInTunnel(p, inner) {
+		return r.dhcp(p, inner)
+	}
 	return r.decapsulate(p, inner)
 }
 

@@ -5,6 +5,7 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
+	"softwired/rules"
 )
 
 // sound4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options and a good checksum.
@@ -60,6 +61,9 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		ok := sound4(first, second, addresses) && second>>24 > 1 && length <= int(f.Len)-p.inLen-start && length >= header.IPv4Len
 		if addresses = bits.RotateLeft64(addresses, addressTurn); ok && !p.table.Rules.Remote(uint32(addresses>>32)) {
 			tag, ok = tag|tagInward, outerLen == header.IPv6Len && first&fragmentBits == 0
+		}
+		if outerLen > 0 && p.table.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) {
+			ok = false
 		}
 		var ports uint32
 		var kind uint16

@@ -1,0 +1,158 @@
+//go:build linux
+
+package main
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/dhcpv6"
+
+	"softwired/internal/bindings/dhcp"
+	"softwired/internal/testkit/craft"
+)
+
+const sharing = "[domain.dhcp]\npsid_length = 2\nleases_per_subscriber = 2\n"
+
+func softwireSource(address string) dhcpv4.Modifier {
+	return dhcpv4.WithGeneric(dhcpv4.GenericOptionCode(109), net.ParseIP(address))
+}
+
+func TestTheRelaysOfAClusterLeaseEachPortOnce(t *testing.T) {
+	c := testLab(t).network().cluster(2, strings.Replace(lwDomain, "192.0.2.0/24", "192.0.2.8/31", 1)+sharing)
+	c.server.serve()
+	for _, r := range c.relays {
+		r.plug()
+		r.await("health", func() bool { return r.status().Healthy })
+	}
+	c.upstream.sh("ip route add 192.0.2.0/24 via %s", internet4(0, 1))
+	reach := func(number int) { c.access.sh("ip route replace %s via %s", brAddress, access6(number, 1)) }
+
+	for i := range 5 { // of the six that have no well-known port
+		reach(i % 2)
+		c.client(fmt.Sprintf("2001:db8:%d::1", 1+i), byte(1+i), i%2 == 0).lease()
+	}
+	c.relays[1].awaitBindings(5)
+	winner, loser := c.client("2001:db8:a::1", 10, true), c.client("2001:db8:b::1", 11, true)
+	var offers [2]*dhcpv4.DHCPv4
+	for i, client := range []*client{winner, loser} {
+		reach(i)
+		client.send(dhcpv4.MessageTypeDiscover)
+		if offers[i] = client.hear(); offers[i] == nil {
+			t.Fatal("no offer")
+		}
+	}
+	ack := winner.accept(offers[0])
+	reach(0)
+	if nak := loser.accept(offers[1]); ack == nil || nak == nil || ack.MessageType() != dhcpv4.MessageTypeAck || nak.MessageType() != dhcpv4.MessageTypeNak {
+		t.Fatalf("both were offered the last, and got %v and %v", ack, nak)
+	}
+	ports := ack.Options.Get(dhcp.PortParameters) // the offset, the length, and the PSID in the high bits
+	c.relays[0].awaitBindings(6)
+	if first := int(ports[2]) << 8; ports[0] != 0 || ports[1] != 2 || first == 0 || !winner.isOnline(ack.YourIPAddr.String(), first) || winner.isOnline(ack.YourIPAddr.String(), first-1) {
+		t.Errorf("port parameters %x", ports)
+	}
+}
+
+// eachServer runs a test with the relay as the server, and with Kea behind a server that is away.
+func eachServer(t *testing.T, test func(*testing.T, *relay)) {
+	for name, keys := range map[string]string{"the relay": "[domain.dhcp]\n", "Kea": strings.Replace(dhcpKeys, `"`+dhcpServer+`"`, `["10.254.0.9", "`+dhcpServer+`"]`, 1)} {
+		t.Run(name, func(t *testing.T) {
+			n := testLab(t).network()
+			n.server.serve()
+			r := n.newRelay(0, relayConfig{domains: lwDomain + keys + "leases_per_subscriber = 2\n"})
+			if name == "Kea" {
+				r.dhcpServer(600, "")
+			}
+			r.boot(lwRoutes...)
+			test(t, r)
+		})
+	}
+}
+
+func TestAPrefixHasItsLimitAndAClientMayMove(t *testing.T) {
+	eachServer(t, func(t *testing.T, r *relay) {
+		old := r.net.client("2001:db8:7::1", 7, true)
+		ip := old.lease().String()
+		greedy := r.net.client("2001:db8:7:ff::1", 8, true)
+		greedy.lease()
+		greedy.mac[5] = 9
+		if greedy.send(dhcpv4.MessageTypeDiscover); greedy.hear() != nil {
+			t.Error("a third lease was offered to one /56")
+		}
+
+		near := r.net.client("2001:db8:7:1::1", 7, true)
+		if near.lease().String() != ip || !near.isOnline(ip, 80) || old.isOnline(ip, 80) {
+			t.Error("the lease did not move within its prefix")
+		}
+		far := r.net.client("2001:db8:800::1", 7, true)
+		if other := far.lease().String(); other == ip || !far.isOnline(other, 80) || !near.isOnline(ip, 80) || far.lease().String() != other {
+			t.Errorf("the same client in another prefix got %s, and the first has %s", other, ip)
+		}
+	})
+}
+
+func TestAClientMayNameItsSoftwireSource(t *testing.T) {
+	eachServer(t, func(t *testing.T, r *relay) {
+		c := r.net.client("2001:db8:7::1", 7, true)
+		c.options = []dhcpv4.Modifier{softwireSource("2001:db8:800::1")}
+		if c.send(dhcpv4.MessageTypeDiscover); c.hear() != nil {
+			t.Error("it named a neighbour's address")
+		}
+		c.options = []dhcpv4.Modifier{softwireSource("2001:db8:7::2")}
+		if ip := c.lease().String(); !r.net.b4("2001:db8:7::2").isOnline(ip, 80) {
+			t.Errorf("%+v", r.list())
+		}
+	})
+}
+
+func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
+	eachServer(t, func(t *testing.T, r *relay) {
+		const address = "2001:db8:7::1"
+		agent, mac, b4 := r.net.access.udp(547), net.HardwareAddr{2, 0, 0, 0, 0, 7}, r.net.b4(address)
+		request := func(kind dhcpv4.MessageType, more ...dhcpv4.Modifier) *dhcpv4.DHCPv4 {
+			m, err := dhcpv4.New(append(more, dhcpv4.WithHwAddr(mac), dhcpv4.WithMessageType(kind))...)
+			r.check(err)
+			return m
+		}
+		ask := func(m *dhcpv4.DHCPv4) *dhcpv4.DHCPv4 {
+			query := &dhcpv6.Message{MessageType: dhcpv6.MessageTypeDHCPv4Query}
+			query.AddOption(&dhcpv6.OptDHCPv4Msg{Msg: m})
+			forward, _ := dhcpv6.EncapsulateRelay(query, dhcpv6.MessageTypeRelayForward, net.ParseIP("2001:db8:7::ffff"), net.ParseIP("fe80::7"))
+			forward.AddOption(dhcpv6.OptInterfaceID([]byte("line 7")))
+			_, _ = agent.WriteToUDPAddrPort(forward.ToBytes(), netip.AddrPortFrom(netip.MustParseAddr(access6(0, 1)), 547))
+			buffer := make([]byte, 1500)
+			_ = agent.SetReadDeadline(time.Now().Add(10 * time.Second))
+			n, err := agent.Read(buffer)
+			r.check(err)
+			reply, err := dhcpv6.RelayMessageFromBytes(buffer[:n])
+			if r.check(err); reply.MessageType != dhcpv6.MessageTypeRelayReply || string(reply.Options.InterfaceID()) != "line 7" {
+				t.Fatal(reply)
+			}
+			return reply.Options.RelayMessage().GetOneOption(dhcpv6.OptionDHCPv4Msg).(*dhcpv6.OptDHCPv4Msg).Msg
+		}
+		offer := ask(request(dhcpv4.MessageTypeDiscover))
+		ip := offer.YourIPAddr
+		ask(request(dhcpv4.MessageTypeRequest, softwireSource(address), dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(ip)), dhcpv4.WithOptionCopied(offer, dhcpv4.OptionServerIdentifier)))
+		if !b4.isOnline(ip.String(), 80) {
+			t.Fatalf("%+v", r.list())
+		}
+
+		first := *r.list()[0].Expires
+		time.Sleep(1100 * time.Millisecond)
+		renewal := craft.Between(ip.String(), offer.ServerIdentifier().String()).UDP(68, 67, request(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(ip)).ToBytes())
+		_, _ = b4.tunnel.WriteTo(renewal, &net.IPAddr{IP: net.ParseIP(brAddress)})
+		buffer := make([]byte, 1500)
+		_ = b4.tunnel.SetReadDeadline(time.Now().Add(10 * time.Second))
+		n, err := b4.tunnel.Read(buffer)
+		r.check(err)
+		if ack, err := dhcpv4.FromBytes(buffer[28:n]); err != nil || ack.MessageType() != dhcpv4.MessageTypeAck || !r.list()[0].Expires.After(first) {
+			t.Errorf("%v, %v, %+v", ack, err, r.list())
+		}
+	})
+}

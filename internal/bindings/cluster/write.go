@@ -1,0 +1,181 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	etcd "go.etcd.io/etcd/client/v3"
+	"golang.org/x/sync/errgroup"
+
+	"softwired/internal/bindings"
+	"softwired/internal/bindings/store"
+)
+
+// MostChanges is how many fit one transaction, with etcd's default limit of 128 operations.
+const MostChanges = 120
+
+// ErrStale is the error of a write by a relay that has not seen the latest change to one of the addresses,
+// or during an import.
+var ErrStale = errors.New("another relay is changing bindings; try again")
+
+// A writer is the key with which this process signs its changes. It keeps one only while its own copy has
+// all that it signed. So if etcd loses a change, that key never moves again, and any relay that saw the
+// change can tell, however far the revisions have gone on and whatever was compacted.
+type writer struct {
+	key  string
+	last int64
+}
+
+// sign returns what every change writes.
+func (c *Cluster) sign(mark store.Mark) []etcd.Op {
+	if w := &c.writer; w.key == "" || mark.Revision < w.last {
+		*w = writer{key: "w/" + rand.Text()}
+	}
+	return []etcd.Op{etcd.OpPut(c.prefix+"head", ""), etcd.OpPut(c.prefix+c.writer.key, strconv.FormatInt(time.Now().UnixNano(), 10))}
+}
+
+func (c *Cluster) commitSigned(ctx context.Context, mark store.Mark, conditions []etcd.Cmp, ops ...etcd.Op) (int64, error) {
+	revision, err := c.commit(ctx, conditions, append(ops, c.sign(mark)...)...)
+	if err == nil {
+		c.writer.last = revision
+	} else if !errors.Is(err, ErrStale) {
+		c.writer.key = "" // it may yet be made
+	}
+	return revision, err
+}
+
+func (c *Cluster) op(change bindings.Change, importID etcd.LeaseID) etcd.Op {
+	key := bindings.KeyOf(&change.Binding)
+	name := c.prefix + "b/" + hex.EncodeToString(key[:])
+	if change.Removal != "" {
+		return etcd.OpDelete(name)
+	}
+	return etcd.OpPut(name, string(store.Append(binary.BigEndian.AppendUint64(nil, uint64(importID)), key[:], &change.Record)))
+}
+
+// sound is the conditions under which a relay whose copy is at mark may write at all.
+func (c *Cluster) sound(mark store.Mark, lock etcd.LeaseID) []etcd.Cmp {
+	return []etcd.Cmp{
+		etcd.Compare(etcd.Value(c.prefix+"id"), "=", mark.Cluster), c.absent("halted"),
+		etcd.Compare(etcd.ModRevision(c.prefix+cmp.Or(mark.Witness, "head")), ">", mark.Witnessed-1),
+		etcd.Compare(etcd.LeaseValue(c.prefix+"lock"), "=", lock),
+	}
+}
+
+// Write makes the changes, wholly or not at all, and returns their revision. It needs the copy to be
+// current only for the addresses that they touch. More than MostChanges need a lock, taken before the
+// mark, and must all add bindings that are new. One goroutine at a time may write.
+func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, changes bindings.Changes) (revision int64, err error) {
+	conditions := c.sound(mark, lock.id())
+	if changes.Len > MostChanges {
+		if err := c.stage(ctx, conditions, changes, lock.id()); err != nil {
+			return 0, err
+		}
+		return c.commitSigned(ctx, mark, conditions, etcd.OpPut(c.importKey(lock.id()), ""))
+	}
+	var ops []etcd.Op
+	keys, addresses := map[bindings.Key]bool{}, map[[4]byte]bool{}
+	for i := changes.Len - 1; i >= 0; i-- { // a transaction may touch a key once, and the last change counts
+		change := changes.At(i)
+		if key := bindings.KeyOf(&change.Binding); !keys[key] {
+			ops, keys[key] = append(ops, c.op(change, etcd.NoLease)), true
+		}
+		if !addresses[change.IPv4] {
+			all := c.prefix + "b/" + hex.EncodeToString(change.IPv4[:])
+			conditions, addresses[change.IPv4] = append(conditions, etcd.Compare(etcd.ModRevision(all), "<", mark.Revision+1).WithPrefix()), true
+		}
+	}
+	return c.commitSigned(ctx, mark, conditions, ops...)
+}
+
+// stage writes many bindings, in transactions side by side.
+func (c *Cluster) stage(ctx context.Context, conditions []etcd.Cmp, changes bindings.Changes, importID etcd.LeaseID) error {
+	group, staging := errgroup.WithContext(ctx)
+	group.SetLimit(8)
+	for from := 0; from < changes.Len && staging.Err() == nil; from += MostChanges {
+		var ops []etcd.Op
+		for i := from; i < min(from+MostChanges, changes.Len); i++ {
+			ops = append(ops, c.op(changes.At(i), importID))
+		}
+		group.Go(func() error {
+			_, err := c.commit(staging, conditions, ops...)
+			return err
+		})
+	}
+	return cmp.Or(group.Wait(), ctx.Err())
+}
+
+func (c *Cluster) importKey(id etcd.LeaseID) string {
+	return fmt.Sprintf("%simports/%016x", c.prefix, uint64(id))
+}
+
+// A Lock keeps other relays from writing.
+type Lock struct {
+	Revision int64 // at which it was taken
+	Release  func()
+	lease    etcd.LeaseID
+}
+
+func (l *Lock) id() etcd.LeaseID {
+	if l == nil {
+		return etcd.NoLease
+	}
+	return l.lease
+}
+
+// Lock takes the lock. If this process dies, it ends by itself.
+func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
+	const seconds = 15
+	lease, err := ask(ctx, c, patience, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseGrantResponse, error) {
+		return member.Grant(ctx, seconds)
+	})
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	l := &Lock{lease: lease.ID, Release: func() {
+		cancel()
+		_, _ = ask(context.WithoutCancel(ctx), c, patience, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseRevokeResponse, error) {
+			return member.Revoke(ctx, lease.ID) // or else it runs out
+		})
+	}}
+	if l.Revision, err = c.commit(ctx, c.sound(mark, etcd.NoLease), etcd.OpPut(c.prefix+"lock", "", etcd.WithLease(lease.ID))); err == nil {
+		_, err = c.member(c.turn.Load()).KeepAlive(ctx, lease.ID)
+	}
+	if err != nil {
+		l.Release()
+		return nil, err
+	}
+	return l, nil
+}
+
+// Reseed replaces all of the cluster's bindings with those of a copy. The cluster is halted until that is
+// done, and so after a failure it is safe to try again, from any relay.
+func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bindings.Changes) error {
+	claim := "is being reseeded, or that was cut short (" + rand.Text()[:8] + ")"
+	_, err := ask(ctx, c, 30*patience, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
+		return member.Txn(ctx).Then(etcd.OpPut(c.prefix+"halted", claim), etcd.OpDelete(c.prefix+"lock"),
+			etcd.OpDelete(c.prefix+"b/", etcd.WithPrefix()), etcd.OpDelete(c.prefix+"imports/", etcd.WithPrefix()),
+			etcd.OpDelete(c.prefix+"w/", etcd.WithPrefix())).Commit()
+	})
+	own := []etcd.Cmp{etcd.Compare(etcd.Value(c.prefix+"halted"), "=", claim)}
+	if err == nil {
+		err = c.stage(ctx, own, all, etcd.NoLease)
+	}
+	if err != nil {
+		return err
+	}
+	family, last := lineage(mark.Cluster)
+	_, other := lineage(now.Name)
+	name := fmt.Sprintf("%s.%d%s", family, max(time.Now().Unix(), last+1, other+1), versionSuffix)
+	c.writer = writer{}
+	_, err = c.commitSigned(ctx, mark, own, etcd.OpPut(c.prefix+"id", name), etcd.OpDelete(c.prefix+"halted"))
+	return err
+}

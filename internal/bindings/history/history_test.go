@@ -1,0 +1,132 @@
+package history
+
+import (
+	"errors"
+	"math/rand/v2"
+	"net/netip"
+	"testing"
+	"time"
+
+	"softwired/internal/bindings"
+	"softwired/internal/bindings/store"
+	"softwired/rules"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+var start = time.Now().Add(-1000 * time.Hour)
+
+func hour(n float64) time.Time { return start.Add(time.Duration(n * float64(time.Hour))) }
+
+func configure(h *History, at time.Time, list ...rules.Binding) {
+	d := rules.Domain{Name: "lw", Mode: rules.LW4o6, BRAddress: netip.MustParseAddr("2001:db8::1"), Bindings: list}
+	must(0, h.Prepare(must(rules.Build([]rules.Domain{d})))(at))
+}
+
+func open(t testing.TB, keep time.Duration) *History {
+	dir := t.TempDir()
+	s := must(store.Open(dir))
+	h := must(Open(dir, s, keep, true))
+	t.Cleanup(s.Close)
+	t.Cleanup(h.Close)
+	configure(h, start)
+	return h
+}
+
+func binding(psid, length int, holder byte) rules.Binding {
+	return rules.Binding{IPv4: [4]byte{192, 0, 2, 1}, IPv6: [16]byte{0x3f, 0xff, 15: holder}, PSID: uint16(psid), PSIDLength: uint8(length)}
+}
+
+func change(b rules.Binding, removal string, at time.Time) bindings.Change {
+	return bindings.Change{Record: bindings.Record{Binding: b, Domain: "lw", Source: bindings.FromAPI}, Removal: removal, When: bindings.When{At: at.UnixNano()}}
+}
+
+var shared = netip.MustParseAddr("192.0.2.1")
+
+// holderAt returns the last byte of the holder's address, or 0 for nobody.
+func holderAt(h *History, port int, at, now time.Time) (byte, Moment, error) {
+	m, err := h.At(shared, port, at, now)
+	if err != nil {
+		return 0, m, err
+	}
+	s, _ := m.Table.Holder(shared, port)
+	return s.OuterAddress.As16()[15], m, nil
+}
+
+func TestThePastIsWhatHappened(t *testing.T) {
+	h, random := open(t, 2000*time.Hour), rand.New(rand.NewPCG(1, 2))
+	var quarters [4]rules.Binding // who has each quarter of the ports
+	var past [][4]rules.Binding
+	for step := range 200 {
+		length := random.IntN(3)
+		b, removal := binding(random.IntN(1<<length), length, byte(1+step)), ""
+		for _, held := range quarters[int(b.PSID)<<(2-length):][:4>>length] {
+			if held != (rules.Binding{}) {
+				b, removal = held, "gone"
+			}
+		}
+		must(0, h.store.Write(bindings.These(change(b, removal, hour(float64(step)+0.1))), store.Mark{}))
+		for i := range 4 >> b.PSIDLength {
+			quarters[int(b.PSID)<<(2-b.PSIDLength)+i] = map[string]rules.Binding{"": b}[removal]
+		}
+		past = append(past, quarters)
+	}
+	for step, then := range past {
+		for quarter, want := range then {
+			if got, m, err := holderAt(h, quarter<<14+5, hour(float64(step)+0.5), time.Now()); err != nil || got != want.IPv6[15] || !m.Changed.IsZero() {
+				t.Fatalf("step %d, quarter %d: got %d, want %d; %v, %v", step, quarter, got, want.IPv6[15], err, m.Changed)
+			}
+		}
+	}
+}
+
+func TestWhatIsNotKnownIsSaidSo(t *testing.T) {
+	h := open(t, 100*time.Hour)
+	configure(h, hour(1), binding(1, 1, 1))
+	configure(h, hour(2), binding(1, 1, 2))
+	missed := change(binding(0, 1, 3), "", hour(20))
+	missed.When.Earliest = hour(10).UnixNano()
+	must(0, h.store.Write(bindings.These(missed), store.Mark{}))
+
+	if got, m, _ := holderAt(h, 40000, hour(1.99), hour(50)); got != 1 || !m.Changed.Equal(hour(2)) {
+		t.Errorf("just before a change: %d, %v", got, m.Changed)
+	}
+	for name, at := range map[string]time.Time{"before it began": hour(-1), "while out of touch": hour(15), "in the future": hour(51)} {
+		if got, _, err := holderAt(h, 2000, at, hour(50)); !errors.Is(err, ErrUnknown) {
+			t.Errorf("%s: %d, %v", name, got, err)
+		}
+	}
+	must(0, h.Tend(hour(150)))
+	_, _, err := holderAt(h, 40000, hour(1.5), hour(150))
+	if got, _, _ := holderAt(h, 40000, hour(60), hour(150)); got != 2 || !errors.Is(err, ErrUnknown) {
+		t.Errorf("once the early hours are forgotten: %d, %v", got, err)
+	}
+	must(0, h.store.Past(shared.As4(), 0, func(e *store.Event) bool {
+		t.Errorf("it still has %+v", e)
+		return false
+	}))
+}
+
+// BenchmarkTenMillion looks up the earliest holders, which is the most work, among ten million past bindings.
+func BenchmarkTenMillion(b *testing.B) {
+	const addresses, each, rounds = 1 << 12, 64, 40
+	h := open(b, 2000*time.Hour)
+	for round := range 2 * rounds {
+		must(0, h.store.Write(bindings.Changes{Len: addresses * each, At: func(i int) bindings.Change {
+			one := binding(i%each, 6, byte(1+round/2))
+			one.IPv4 = [4]byte{100, 64, byte(i / each >> 8), byte(i / each)}
+			return change(one, []string{"", "gone"}[round%2], hour(float64(1+round)))
+		}}, store.Mark{}))
+	}
+	for i := 0; b.Loop(); i++ {
+		ip := netip.AddrFrom4([4]byte{100, 64, byte(i >> 8 & 15), byte(i)})
+		if s, err := must(h.At(ip, 5000, hour(1.5), time.Now())).Table.Holder(ip, 5000); err != nil || s.OuterAddress.As16()[15] != 1 {
+			b.Fatal(s, err)
+		}
+	}
+}

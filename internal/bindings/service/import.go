@@ -1,0 +1,97 @@
+package service
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"softwired/internal/bindings"
+	"softwired/rules"
+)
+
+// Imported is the outcome of an import.
+type Imported struct{ Added, Expired int }
+
+// Import adds all the bindings or none. It leaves out leases that have run out, and reorders the list.
+func (s *Service) Import(ctx context.Context, m *bindings.Import) (outcome Imported, err error) {
+	slices.SortFunc(m.List, func(a, b rules.Binding) int {
+		x, y := bindings.KeyOf(&a), bindings.KeyOf(&b)
+		return cmp.Or(bytes.Compare(x[:], y[:]), cmp.Compare(a.Line, b.Line))
+	})
+	err = s.submit(ctx, max(len(m.List), alone), func(d *draft) (changes bindings.Changes, err error) {
+		changes, outcome, err = d.planImport(m)
+		return changes, err
+	})
+	return outcome, err
+}
+
+func (d *draft) planImport(m *bindings.Import) (_ bindings.Changes, outcome Imported, err error) {
+	domains := map[string]*rules.Domain{}
+	for _, name := range m.Domains() {
+		if domains[name], err = d.domain(name); err != nil {
+			return bindings.Changes{}, outcome, err
+		}
+	}
+	record := func(i int) bindings.Record {
+		r := m.Record(i)
+		if r.Binding = usual(domains[r.Domain], r.Binding); r.Source == bindings.FromConfig {
+			r.Source = bindings.FromImport
+		}
+		return r
+	}
+	// The list and the store are in the same order, so one pass over both finds what is new.
+	fresh, next, now := make([]int32, 0, len(m.List)), 0, time.Now().Unix()
+	takeUpTo := func(old *bindings.Record) bool {
+		for ; next < len(m.List); next++ {
+			r, key, order := record(next), bindings.KeyOf(&m.List[next]), -1
+			if old != nil {
+				oldKey := bindings.KeyOf(&old.Binding)
+				order = bytes.Compare(key[:], oldKey[:])
+			}
+			switch {
+			case order > 0:
+				return true
+			case r.Expires != 0 && r.Expires <= now:
+				outcome.Expired++
+			case order == 0 && same(old, &r), next > 0 && key == bindings.KeyOf(&m.List[next-1]) && same(new(record(next-1)), &r):
+			case m.Record(next).Source == bindings.FromConfig && d.has(&r):
+			case order == 0 && err == nil: // the table would say so too, unless it has left that one out
+				err = blame(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))
+			default:
+				fresh = append(fresh, int32(next))
+			}
+		}
+		return false
+	}
+	for len(m.List) > next && err == nil {
+		// It starts again after a long run of stored bindings, so that a small import costs little in a large store.
+		from, steps := next, 0
+		ended := true
+		errRead := d.store.Each(bindings.KeyOf(&m.List[next]), func(old *bindings.Record) bool {
+			more := takeUpTo(old)
+			if steps++; next != from {
+				from, steps = next, 0
+			}
+			ended = !more || steps < 64
+			return more && ended
+		})
+		if err = cmp.Or(errRead, err); ended {
+			takeUpTo(nil)
+		}
+	}
+	if outcome.Added = len(fresh); err == nil && d.store.Len()+len(fresh) > bindings.Most {
+		err = bindings.Refuse(bindings.ErrInvalid, "that would make more than %d run-time bindings; spread them over more relays", bindings.Most)
+	}
+	return bindings.Changes{Len: len(fresh), At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} }}, outcome, err
+}
+
+// has reports whether the table has just this binding.
+func (d *draft) has(r *bindings.Record) bool {
+	want := rules.Bound{Binding: r.Binding, Domain: d.domains[r.Domain]}
+	want.Line = 0
+	return slices.Contains(d.editor.Draft().BindingsOf(netip.AddrFrom4(r.IPv4)), want)
+}

@@ -1,0 +1,150 @@
+package store
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"softwired/internal/bindings"
+)
+
+// A Log says how to undo changes, so that the past can be worked out from the present. An addition
+// then costs five bytes, and an import of a million is no slower for it. A key is an IPv4 address and a
+// time in Unix nanoseconds. Its value is:
+//
+//	| varint: When.Earliest | for each event: 3: the rest of its Key | varint: length | the value that was removed |
+type Log struct{ Bucket *bbolt.Bucket }
+
+// An Event is one binding that was added or removed.
+type Event struct {
+	Key bindings.Key
+	bindings.When
+	Removed []byte // its value, for Decode; empty if it was added
+	order   int
+}
+
+const ipLen = 4
+
+func logKey(ip []byte, at int64) []byte {
+	return be.AppendUint64(bytes.Clone(ip[:ipLen]), uint64(max(at, 0)))
+}
+
+// Append adds events of one address. They stay in order, even if a clock has gone back.
+func (l Log) Append(events []Event) error {
+	var last int64
+	cursor, ip := l.Bucket.Cursor(), events[0].Key[:ipLen]
+	key, _ := cursor.Seek(logKey(ip, 1<<63-1))
+	if key == nil {
+		key, _ = cursor.Last()
+	} else {
+		key, _ = cursor.Prev()
+	}
+	if bytes.HasPrefix(key, ip) {
+		last = int64(be.Uint64(key[ipLen:]))
+	}
+	for len(events) > 0 {
+		when := events[0].When
+		value := binary.AppendVarint(nil, when.Earliest)
+		for ; len(events) > 0 && events[0].When == when; events = events[1:] {
+			e := &events[0]
+			value = append(binary.AppendUvarint(append(value, e.Key[ipLen:]...), uint64(len(e.Removed))), e.Removed...)
+		}
+		last = max(when.At, last+1)
+		if err := l.Bucket.Put(logKey(ip, last), value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+var errLog = errors.New("an entry of the history is damaged")
+
+// Each visits the events of an address from a time on. An event is good only during its visit.
+func (l Log) Each(ip [4]byte, from int64, visit func(*Event) bool) error {
+	cursor, e := l.Bucket.Cursor(), Event{}
+	copy(e.Key[:], ip[:])
+	for key, value := cursor.Seek(logKey(ip[:], from)); bytes.HasPrefix(key, ip[:]); key, value = cursor.Next() {
+		earliest, n := binary.Varint(value)
+		e.When, value = bindings.When{At: int64(be.Uint64(key[ipLen:])), Earliest: earliest}, value[max(n, 0):]
+		for len(value) > 0 {
+			value = value[copy(e.Key[ipLen:], value):]
+			size, n := binary.Uvarint(value)
+			if n <= 0 || size > uint64(len(value)-n) {
+				return errLog
+			}
+			if e.Removed, value = value[n:][:size], value[n+int(size):]; !visit(&e) {
+				return nil
+			}
+		}
+	}
+	return nil
+}
+
+// Prune removes some of the entries that are older than a time, from a key on. It returns the key to go on
+// from, or nil at the end. It writes only if there is something to remove.
+func Prune(db *bbolt.DB, bucket, from []byte, before int64) (next []byte, err error) {
+	const steps = 5000
+	var old [][]byte
+	err = db.View(func(tx *bbolt.Tx) error {
+		cursor := tx.Bucket(bucket).Cursor()
+		key, _ := cursor.Seek(from)
+		for step := 0; key != nil && step < steps; step++ {
+			if int64(be.Uint64(key[ipLen:])) < before {
+				old = append(old, bytes.Clone(key))
+				key, _ = cursor.Next()
+			} else {
+				key, _ = cursor.Seek(logKey(key, 1<<63-1))
+			}
+		}
+		next = bytes.Clone(key)
+		return nil
+	})
+	if err != nil || len(old) == 0 {
+		return next, err
+	}
+	return next, db.Update(func(tx *bbolt.Tx) error {
+		for _, key := range old {
+			if err := tx.Bucket(bucket).Delete(key); err != nil {
+				return err
+			}
+		}
+		if meta := tx.Bucket(metaBucket); meta != nil && meta.Get([]byte("transaction")) != nil {
+			return meta.Put([]byte("transaction"), be.AppendUint64(nil, uint64(tx.ID())))
+		}
+		return nil
+	})
+}
+
+// Forget stops the store from logging its changes.
+func (s *Store) Forget() { s.logs = false }
+
+// Began returns when the store's Log began, or 0 if it has none yet. A store that is replaced gives another time.
+func (s *Store) Began() int64 { return s.began }
+
+// Written returns when the store last changed.
+func (s *Store) Written() time.Time { return time.Unix(0, s.written) }
+
+// Past is Log.Each on the store's own.
+func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {
+	if s.db == nil || s.began == 0 {
+		return nil
+	}
+	return s.guard(func() error {
+		return s.db.View(func(tx *bbolt.Tx) error { return Log{tx.Bucket(pastBucket)}.Each(ip, from, visit) })
+	})
+}
+
+// Prune is the function of that name on the store's own Log.
+func (s *Store) Prune(from []byte, before int64) (next []byte, err error) {
+	if s.db == nil || s.began == 0 {
+		return nil, nil
+	}
+	err = s.guard(func() (err error) {
+		next, err = Prune(s.db, pastBucket, from, before)
+		return err
+	})
+	return next, err
+}

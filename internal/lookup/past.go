@@ -1,0 +1,58 @@
+package lookup
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"softwired/internal/bindings"
+	"softwired/internal/bindings/history"
+	"softwired/rules"
+)
+
+// A Past can say how things stood.
+type Past interface {
+	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
+}
+
+// QueryAt is Query for a time. Its error is a bindings.ErrInvalid if the question cannot be read, a
+// bindings.ErrNotFound if nobody held it, and a history.ErrUnknown if the history does not say.
+func QueryAt(past Past, text, when string) ([]Answer, error) {
+	p, port, err := parse(strings.TrimSpace(text))
+	if err != nil {
+		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
+	}
+	at, err := ParseTime(when)
+	if err != nil {
+		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
+	}
+	m, err := past.At(p.Addr(), port, at)
+	if err != nil {
+		return nil, err
+	}
+	var notes []string
+	if !m.Changed.IsZero() {
+		notes = append(notes, fmt.Sprintf("the holder changed at %s, %v from this time, so check the report's clock",
+			m.Changed.UTC().Format(time.RFC3339), m.Changed.Sub(at).Abs().Round(time.Second)))
+	}
+	if !m.Expired.IsZero() {
+		notes = append(notes, "the lease had run out at "+m.Expired.UTC().Format(time.RFC3339))
+	}
+	answers, err := Query(m.Table, text)
+	hasBindings := slices.ContainsFunc(m.Table.Domains(), func(d rules.Domain) bool { return d.Mode.HasBindings() })
+	switch {
+	case err == nil:
+	case p.Addr().Is6() && hasBindings:
+		return nil, bindings.Refuse(history.ErrUnknown, "unknown: no rule gave %s anything, and past bindings are found only by IPv4 address", p)
+	case port == rules.NoPort && p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo)):
+		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
+	default:
+		return nil, bindings.Refuse(bindings.ErrNotFound, "nobody at %s: %s", at.Format(time.RFC3339), strings.Join(append([]string{err.Error()}, notes...), "; "))
+	}
+	for i := range answers {
+		answers[i].At, answers[i].Note = at, strings.Join(notes, "; ")
+	}
+	return answers, nil
+}

@@ -38,6 +38,7 @@ var trials = []trial{
 	{"latency", (*rig).measureLatency},
 	{"stalls", (*rig).measureStalls},
 	{"slow-path", (*rig).measureSlowPath},
+	{"policy", (*rig).measurePolicy},
 	{"bindings", (*rig).measureBindings},
 	{"soak", (*rig).soak},
 }
@@ -48,7 +49,7 @@ var (
 	sizesFlag  = flag.String("sizes", "46", "with -config: the packets' sizes on the internet's side, with commas between, or imix")
 	flowsFlag  = flag.Int("flows", 1<<14, "with -config: flows in each direction")
 	onlyFlag   = flag.String("workloads", "", "only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
-	trialsFlag = flag.String("trials", "", "these, of rate, kinds, latency, stalls, slow-path, bindings and soak (default: all but soak)")
+	trialsFlag = flag.String("trials", "", "these, of rate, kinds, latency, stalls, slow-path, policy, bindings and soak (default: all but soak)")
 	soakFlag   = flag.Uint64("frames", 1e9, "how many frames a soak sends")
 	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
 	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")

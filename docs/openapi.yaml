@@ -15,6 +15,11 @@ paths:
       responses:
         "200": {description: The status., content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}}
   /v1/reload:
+    get:
+      summary: Say what a reload would do, and change nothing.
+      responses:
+        "200": {description: The config would be taken., content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
     post:
       summary: Read the config again.
       responses:
@@ -29,6 +34,45 @@ paths:
       summary: Announce them again.
       responses:
         "200": {$ref: "#/components/responses/Health"}
+  /v1/blocks:
+    get:
+      summary: The subscribers who are blocked.
+      responses:
+        "200": {description: The blocks., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Block"}}}}}
+    post:
+      summary: Block a subscriber. It is on disk and in force before the answer.
+      parameters:
+        - {name: subscriber, in: query, required: true, description: As a query of /v1/lookup., schema: {type: string}}
+        - {name: seconds, in: query, description: "Without it, the block has no end.", schema: {type: integer}}
+      responses:
+        "200": {$ref: "#/components/responses/Block"}
+        default: {$ref: "#/components/responses/Refusal"}
+    delete:
+      summary: End a block.
+      parameters:
+        - {name: subscriber, in: query, required: true, schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Block"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/top:
+    get:
+      summary: The subscribers with the most traffic and the most drops, by sampling. One runs at a time.
+      parameters:
+        - {name: seconds, in: query, schema: {type: integer, default: 2, minimum: 1, maximum: 600}}
+        - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 1000}}
+      responses:
+        "200":
+          description: Three lists, each with the highest first.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  seconds: {type: number}
+                  senders: {$ref: "#/components/schemas/Talkers"}
+                  receivers: {$ref: "#/components/schemas/Talkers"}
+                  dropped: {$ref: "#/components/schemas/Talkers"}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/trace:
     get:
       summary: The next frames that match. One trace runs at a time.
@@ -111,6 +155,7 @@ components:
   responses:
     Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
     Binding: {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
+    Block: {description: The block., content: {application/json: {schema: {$ref: "#/components/schemas/Block"}}}}
     Refusal: {description: "400 bad input, 404 not found, 409 conflict, 413 too large, 422 bad config, 503 etcd away, 507 disk full.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
   schemas:
     Error:
@@ -129,6 +174,38 @@ components:
       properties:
         generation: {type: integer}
         changes: {type: array, items: {type: string}}
+        affected:
+          type: array
+          description: For each rule, or each domain's bindings, how many subscribers are hit.
+          items:
+            type: object
+            properties:
+              domain: {type: string}
+              rule: {type: integer}
+              lose: {type: integer, description: Are left with no address.}
+              change: {type: integer, description: "Get another address, other ports or another relay."}
+              estimated: {type: boolean, description: The numbers are from a sample.}
+    Block:
+      type: object
+      properties:
+        subscriber: {type: string, description: Its prefix on the access network.}
+        since: {type: string, format: date-time}
+        until: {type: string, format: date-time, description: Left out if it has no end.}
+    Talkers:
+      type: array
+      items:
+        type: object
+        properties:
+          subscriber: {type: string, description: Its prefix on the access network.}
+          domain: {type: string, description: Empty if the sender is no subscriber.}
+          address: {type: string}
+          psid: {type: integer}
+          up: {$ref: "#/components/schemas/Speed"}
+          down: {$ref: "#/components/schemas/Speed"}
+          drops_per_second: {type: number}
+    Speed:
+      type: object
+      properties: {packets_per_second: {type: number}, bits_per_second: {type: number}}
     Status:
       type: object
       description: received is the sum of forwarded, consumed, held and all of dropped. Rates cover the last second or two.
@@ -151,6 +228,24 @@ components:
         ports: {type: array, items: {$ref: "#/components/schemas/Port"}}
         workers: {type: array, items: {$ref: "#/components/schemas/Worker"}}
         domains: {type: array, items: {$ref: "#/components/schemas/Domain"}}
+        rules:
+          type: array
+          description: The first 1,024 of the config.
+          items:
+            type: object
+            properties:
+              domain: {type: string}
+              rule: {type: integer}
+              prefix: {type: string}
+              down: {$ref: "#/components/schemas/Traffic"}
+              up: {$ref: "#/components/schemas/Traffic"}
+              dropped: {type: integer}
+        filters:
+          type: array
+          items:
+            type: object
+            properties: {name: {type: string}, packets: {type: integer}, bytes: {type: integer}, dropped: {type: integer}}
+        blocks: {type: array, items: {$ref: "#/components/schemas/Block"}}
         buffers: {$ref: "#/components/schemas/Usage"}
         fragments: {$ref: "#/components/schemas/Usage"}
         reloads:
@@ -228,6 +323,8 @@ components:
         dropped: {type: boolean}
         domain: {type: string}
         rule: {type: integer}
+        filter: {type: string, description: The one that matched.}
+        why: {type: array, items: {type: string}, description: Sentences that explain a drop.}
         out: {type: array, items: {$ref: "#/components/schemas/Packet"}}
     Packet:
       type: object
@@ -245,6 +342,7 @@ components:
         source: {type: string, readOnly: true}
         expires: {type: string, format: date-time, nullable: true, readOnly: true}
         client: {type: string, description: "Of a lease: hashes that stand for its DHCP client."}
+        warning: {type: string, readOnly: true, description: Only in the answer to an addition.}
     Subscriber:
       type: object
       description: As lookup --json prints it. What the mode does not have is left out.

@@ -13,6 +13,7 @@ import (
 	"softwired/internal/testkit/sample"
 	"softwired/internal/testkit/traffic"
 	"softwired/pktio"
+	"softwired/relay"
 	"softwired/rules"
 )
 
@@ -88,6 +89,20 @@ func BenchmarkRules(b *testing.B) {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			r := manyRules(b, n)
 			against(b, r, smallFrames(r, 1<<14), manyRules(b, 10), "x-10-rules")
+		})
+	}
+}
+
+func BenchmarkPolicy(b *testing.B) {
+	for name, turnOn := range map[string]func(*Rig){
+		"100-filters": func(r *Rig) { r.Enforce(traffic.Filters(100)) },
+		"one-block":   func(r *Rig) { r.Enforce("", netip.MustParsePrefix("3fff:1::/56")) },
+		"sampling":    func(r *Rig) { r.Sample(relay.NewSampler(4096, 1, func(*relay.Sample) {}), true) },
+	} {
+		b.Run(name, func(b *testing.B) {
+			r := manyRules(b, 1000)
+			turnOn(r)
+			against(b, r, smallFrames(r, 1<<12), manyRules(b, 1000), "x-without")
 		})
 	}
 }

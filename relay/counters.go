@@ -1,8 +1,10 @@
 package relay
 
 import (
+	"net/netip"
 	"slices"
 
+	"softwired/pktio"
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/verdict"
@@ -14,6 +16,9 @@ type Counters struct {
 	Held                          uint64   // now, as fragments
 	Dropped                       []uint64 // in the order of DropReasons
 	Domains                       []DomainCounters
+	Rules                         []RuleCounters // of the first CountedRules
+	Filters                       []FilterCounters
+	Strays                        [pktio.Access + 1]uint64 // frames that came on a side, and were meant for the other
 
 	Datagrams, MaxDatagrams int // that wait for fragments, in the fullest part of the store
 }
@@ -23,6 +28,25 @@ type DomainCounters struct {
 	Name     string
 	Down, Up Traffic // forwarded from the internet, and from subscribers
 	Dropped  []uint64
+}
+
+// CountedRules is how many rules have counters of their own.
+const CountedRules = count.Rules
+
+// RuleCounters are one rule's part of its domain's.
+type RuleCounters struct {
+	Domain   string
+	Number   int          // in the domain, from 1
+	Prefix   netip.Prefix // as the internet sees it
+	Down, Up Traffic
+	Dropped  uint64
+}
+
+// FilterCounters are the frames that one filter matched, their bytes as the internet sees them, and how many it dropped.
+type FilterCounters struct {
+	Name string
+	Traffic
+	Dropped uint64
 }
 
 // Traffic is the frames that were forwarded, and the bytes of the IP packets that left for them.
@@ -47,18 +71,34 @@ func (c *Counters) Add(o *Counters) {
 	c.Datagrams += o.Datagrams
 	c.MaxDatagrams += o.MaxDatagrams
 	c.Dropped = addAll(c.Dropped, o.Dropped)
-	for i, from := range o.Domains {
-		if i >= len(c.Domains) || c.Domains[i].Name != from.Name {
-			// The first engine, or one that is a table ahead of the others.
-			if i = slices.IndexFunc(c.Domains, func(d DomainCounters) bool { return d.Name == from.Name }); i < 0 {
-				i, c.Domains = len(c.Domains), append(c.Domains, DomainCounters{Name: from.Name})
-			}
-		}
-		d := &c.Domains[i]
-		d.Down = Traffic{d.Down.Packets + from.Down.Packets, d.Down.Bytes + from.Down.Bytes}
-		d.Up = Traffic{d.Up.Packets + from.Up.Packets, d.Up.Bytes + from.Up.Bytes}
-		d.Dropped = addAll(d.Dropped, from.Dropped)
+	for side, n := range o.Strays {
+		c.Strays[side] += n
 	}
+	for i, from := range o.Domains {
+		d := entry(&c.Domains, i, DomainCounters{Name: from.Name}, func(d DomainCounters) bool { return d.Name == from.Name })
+		d.Down, d.Up, d.Dropped = d.Down.plus(from.Down), d.Up.plus(from.Up), addAll(d.Dropped, from.Dropped)
+	}
+	for i, from := range o.Rules {
+		blank := RuleCounters{Domain: from.Domain, Number: from.Number, Prefix: from.Prefix}
+		r := entry(&c.Rules, i, blank, func(r RuleCounters) bool { return r.Number == from.Number && r.Domain == from.Domain })
+		r.Down, r.Up, r.Dropped = r.Down.plus(from.Down), r.Up.plus(from.Up), r.Dropped+from.Dropped
+	}
+	for i, from := range o.Filters {
+		f := entry(&c.Filters, i, FilterCounters{Name: from.Name}, func(f FilterCounters) bool { return f.Name == from.Name })
+		f.Traffic, f.Dropped = f.plus(from.Traffic), f.Dropped+from.Dropped
+	}
+}
+
+func (t Traffic) plus(o Traffic) Traffic { return Traffic{t.Packets + o.Packets, t.Bytes + o.Bytes} }
+
+// entry finds or adds the one that is wanted. It is at i, unless this is the first engine, or one is a table ahead.
+func entry[T any](list *[]T, i int, blank T, wanted func(T) bool) *T {
+	if i >= len(*list) || !wanted((*list)[i]) {
+		if i = slices.IndexFunc(*list, wanted); i < 0 {
+			i, *list = len(*list), append(*list, blank)
+		}
+	}
+	return &(*list)[i]
 }
 
 func addAll(sum, more []uint64) []uint64 {
@@ -74,12 +114,21 @@ func addAll(sum, more []uint64) []uint64 {
 // Read copies the engine's counters to c. It allocates only if c has not held as many before.
 func (e *Engine) Read(c *Counters) {
 	c.read(&e.tally, e.general.Fragments())
-	domains := e.tally.Domains[1:]
-	c.Domains = slices.Grow(c.Domains[:0], len(domains))[:len(domains)]
-	for i := range domains {
-		from, d := &domains[i], &c.Domains[i]
-		d.Name, d.Down, d.Up = e.setup.table.Domains[i+1], Traffic(from.Down), Traffic(from.Up)
-		d.Dropped = append(d.Dropped[:0], from.Dropped[firstDrop:]...)
+	t, book := &e.tally, e.setup.table.Book
+	c.Domains, c.Rules, c.Filters, c.Strays = slices.Grow(c.Domains[:0], len(book.Domains))[:len(book.Domains)], c.Rules[:0], c.Filters[:0], t.Strays
+	for i, name := range book.Domains {
+		from, d := &t.Accounts[count.OfDomain(i)], &c.Domains[i]
+		d.Name, d.Down, d.Up = name, Traffic(from.Down), Traffic(from.Up)
+		d.Dropped = append(d.Dropped[:0], t.DomainDrops[i].ByVerdict[firstDrop:]...)
+	}
+	for i, name := range book.Rules {
+		down, up, d := Traffic(t.Accounts[1+i].Down), Traffic(t.Accounts[1+i].Up), &c.Domains[name.Domain]
+		if d.Down, d.Up = d.Down.plus(down), d.Up.plus(up); name.Number > 0 {
+			c.Rules = append(c.Rules, RuleCounters{d.Name, name.Number, name.Inner, down, up, t.RuleDrops[1+i]})
+		}
+	}
+	for i, f := range e.policy.Counters {
+		c.Filters = append(c.Filters, FilterCounters{e.policy.Filters[i].Name, Traffic{f.Packets, f.Bytes}, f.Dropped})
 	}
 }
 

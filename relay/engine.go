@@ -16,6 +16,8 @@ import (
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/fast"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/policy"
+	"softwired/relay/internal/sampling"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/verdict"
 )
@@ -25,14 +27,16 @@ import (
 type Engine struct {
 	_ [64]byte // keeps another worker's writes off this one's cache lines
 
-	setup   *Setup
-	fast    *fast.Path
-	general *border.Router
-	tally   count.Tally
-	ids     header.IDs
-	tracer  trace.Tracer
-	see     func(*Event)
-	report  func(*trace.Event) // calls see; made once, so that Watch does not allocate
+	setup    *Setup
+	fast     *fast.Path
+	general  *border.Router
+	tally    count.Tally
+	policy   policy.Enforcer
+	samplers []*Sampler
+	ids      header.IDs
+	tracer   trace.Tracer
+	see      func(*Event)
+	report   func(*trace.Event) // calls see; made once, so that Watch does not allocate
 
 	_ [64]byte
 }
@@ -41,8 +45,8 @@ type Engine struct {
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
-	e.general = border.New(&e.tally, &e.ids, &e.tracer, seed)
-	e.fast = fast.New(&e.tally, &e.ids, &e.tracer, e.general.Fragments())
+	e.general = border.New(&e.tally, &e.policy, &e.ids, &e.tracer, seed)
+	e.fast = fast.New(&e.tally, &e.policy, &e.ids, &e.tracer, e.general.Fragments())
 	e.report = func(event *trace.Event) { e.see((*Event)(event)) }
 	e.Use(s)
 	return e
@@ -53,10 +57,11 @@ func (e *Engine) Use(s *Setup) {
 	if s == e.setup {
 		return
 	}
-	if moved := e.tally.Name(s.table.Domains); moved != nil {
+	if moved := e.tally.Open(s.table.Book); moved != nil {
 		e.general.Fragments().Renumber(moved)
 	}
 	e.setup = s
+	e.policy.Use(s.table.Policy)
 	e.fast.Use(s.table)
 	e.general.Use(s.table)
 }
@@ -68,6 +73,9 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	links := cmp.Or(b.Links, e.setup.table.Links.Of(from))
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
+	for _, s := range e.samplers {
+		sampling.Pick(s, b, &e.tally)
+	}
 	if left := e.fast.Forward(b, links, now); len(left) > 0 {
 		fastExtras := len(b.Extras)
 		if e.general.Process(b, left, links, now); fastExtras > 0 && len(b.Extras) > fastExtras {
@@ -75,6 +83,9 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 		}
 	}
 	fragments.Settle()
+	for _, s := range e.samplers {
+		sampling.Report(s, b, links, e.setup.table, &e.tally)
+	}
 }
 
 // Tick does what no frame prompts: it expires fragments and, if speak is set, adds to b the

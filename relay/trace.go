@@ -2,8 +2,10 @@ package relay
 
 import (
 	"net/netip"
+	"slices"
 
 	"softwired/pktio"
+	"softwired/relay/internal/sampling"
 	"softwired/relay/internal/trace"
 )
 
@@ -23,7 +25,13 @@ type Event struct {
 	Domain  string // empty if the frame belongs to none
 	Rule    int    // from 1; 0 if no rule was used
 	Sent    pktio.Burst
+	Filter  string // the name of the PacketFilter that matched, if one did
+
+	Packet, Carried Ends // of the frame's packet, and of the one in its tunnel; zero if there is none
 }
+
+// Ends are the addresses of a packet, and the ports of its flow or rules.NoPort.
+type Ends = trace.Ends
 
 // Watch has the engine call see for each frame that f picks, until it is called with nil.
 // Only those frames leave the fast path for it.
@@ -33,4 +41,23 @@ func (e *Engine) Watch(f Filter, see func(*Event)) {
 		return
 	}
 	e.tracer.Set(trace.Filter(f), e.report)
+}
+
+type (
+	// A Sample is one frame that was picked at random.
+	Sample = sampling.Sample
+	// A Sampler picks them, for one engine.
+	Sampler = sampling.Sampler
+)
+
+// NewSampler returns one that calls see for one frame in every so many. see must copy what it keeps.
+func NewSampler(every int, seed uint64, see func(*Sample)) *Sampler {
+	return sampling.New(every, seed, see)
+}
+
+// Sample starts a sampler, or stops it. No frame leaves the fast path for it.
+func (e *Engine) Sample(s *Sampler, on bool) {
+	if e.samplers = slices.DeleteFunc(e.samplers, func(other *Sampler) bool { return other == s }); on {
+		e.samplers = append(e.samplers, s)
+	}
 }

@@ -82,7 +82,7 @@ func (b *builder) addDomain(index int) error {
 	case FourOverSix, LW4o6:
 		return b.addBindings(index)
 	case MAPT, FourViaSix, DIVIPD, SIIT:
-		if err := checkDMR(d.DMR); err != nil {
+		if err := checkDMR(d.DMR); err != nil && (d.Mode != SIIT || d.DMR.IsValid() || len(d.Rules) == 0) {
 			return b.fault(at, err)
 		}
 	case MAPE, DIVIPDE, FourRDT, FourRDE, SAM, SixRD:
@@ -98,7 +98,7 @@ func (b *builder) addDomain(index int) error {
 			return b.fault(at, err)
 		}
 	}
-	if d.Mode == SIIT && b.slots[unclaimedSlot].path == 0 {
+	if d.Mode == SIIT && d.DMR.IsValid() && b.slots[unclaimedSlot].path == 0 {
 		b.slots[unclaimedSlot] = b.compile(origin{domain: index}, dmrLayout(d.DMR), d.DMR)
 	}
 	return nil

@@ -96,13 +96,16 @@ func (d *DHCP) Subscriber(a netip.Addr) netip.Prefix {
 
 // Policy is how the relay treats a domain's packets. The table only carries it.
 type Policy struct {
-	MTU                int // 0: the access port's
-	LowestIPv6MTU      int // 0: MTU, or 1280 in siit
-	TCPMSS             int // 0: no clamp
-	NoHairpin          bool
-	ICMPSource         netip.Addr // unset: the internet port's address
-	ICMPOnDrop         bool
-	InnerFragmentation bool
+	MTU                 int // 0: the access port's
+	LowestIPv6MTU       int // 0: MTU, or 1280 in siit
+	TCPMSS              int // 0: no clamp
+	NoHairpin           bool
+	ICMPSource          netip.Addr // unset: the internet port's address
+	ICMPOnDrop          bool
+	InnerFragmentation  bool
+	SetsDSCP            bool // or else it is copied
+	DSCP                int
+	FlowLabel, IgnoreDF bool
 }
 
 // A Rule maps a block of addresses. Each field is the config key of the same name.

@@ -19,7 +19,11 @@ type Embedding struct {
 
 const belowU = 1<<56 - 1
 
+// newEmbedding takes an unset prefix for one that contains nothing.
 func newEmbedding(p netip.Prefix) Embedding {
+	if !p.IsValid() {
+		return Embedding{prefix: Addr{Lo: 1}}
+	}
 	e := Embedding{prefix: AddrFrom(p.Addr()), mask: span(0, p.Bits())}
 	if p.Bits() < 96 {
 		e.fromLo = uint8(88 - p.Bits())
@@ -30,6 +34,9 @@ func newEmbedding(p netip.Prefix) Embedding {
 	e.toLo = 1 << e.fromLo
 	return e
 }
+
+// IsValid reports whether there is a prefix.
+func (e *Embedding) IsValid() bool { return e.mask != Addr{} }
 
 // Embed returns the IPv6 address that stands for ip.
 func (e *Embedding) Embed(ip uint32) Addr {

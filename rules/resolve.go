@@ -7,7 +7,7 @@ type Query struct {
 	Port uint16
 	Tag  uint16 // the caller's own
 	Path uint32 // of the answer; 0 if nobody holds the address and port
-	slot uint32
+	Rule uint32 // of the answer, as Match.Rule has it; while the answer is sought, its slot
 }
 
 // Resolve is Find for a burst of IPv4 queries.
@@ -18,14 +18,14 @@ func (t *Table) Resolve(queries []Query) { t.resolve(queries) }
 func (t *Table) resolvePortably(queries []Query) {
 	for i := range queries {
 		q := &queries[i]
-		q.slot = t.pick(t.trie.lookup(q.IP), q.Port)
+		q.Rule = t.pick(t.trie.lookup(q.IP), q.Port)
 	}
 	slots, shapes := t.slots, t.shapes
 	for i := range queries {
 		q := &queries[i]
-		s := &slots[q.slot]
+		s := &slots[q.Rule]
 		shape := &shapes[s.shape]
-		q.Path = s.path
+		q.Path, q.Rule = s.path, uint32(s.rule)
 		if uint32(q.Port) < shape.floor {
 			q.Path = 0
 		}
@@ -42,22 +42,22 @@ func (t *Table) Resolve6(queries []Query) {
 			continue
 		}
 		r := &t.rules[at]
-		queries[0].To, queries[0].Path, queries = r.transit(queries[0].To), r.path, queries[1:]
+		queries[0].To, queries[0].Path, queries[0].Rule, queries = r.transit(queries[0].To), r.path, uint32(at), queries[1:]
 		// Such domains have few rules, so the next query most likely has the same.
 		if c := t.globals.innermost(at); c != nil {
-			queries = queries[r.transitRun(c, queries):]
+			queries = queries[r.transitRun(c, uint32(at), queries):]
 		}
 	}
 }
 
 // transitRun answers the first queries, as long as they are in c, and returns how many that was.
-func (r *rule) transitRun(c *cover, queries []Query) int {
+func (r *rule) transitRun(c *cover, index uint32, queries []Query) int {
 	for i := range queries {
 		q := &queries[i]
 		if !c.holds(q.To) {
 			return i
 		}
-		q.To, q.Path = r.transit(q.To), r.path
+		q.To, q.Path, q.Rule = r.transit(q.To), r.path, index
 	}
 	return len(queries)
 }

@@ -20,8 +20,8 @@ var reversedBytes = func() (all [256]uint8) {
 func (t *Table) resolve(queries []Query) {
 	if !pickDirect(t, queries) {
 		for i := range queries {
-			if q := &queries[i]; q.slot == unpicked {
-				q.slot = t.pick(t.trie.lookup(q.IP), q.Port)
+			if q := &queries[i]; q.Rule == unpicked {
+				q.Rule = t.pick(t.trie.lookup(q.IP), q.Port)
 			}
 		}
 	}

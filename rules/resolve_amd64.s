@@ -61,7 +61,7 @@ leaf:
 	SHRL       CX, PORT
 	ANDL       BX, PORT
 	ADDL       PORT, AX
-	MOVL       AX, Query_slot(QUERY)
+	MOVL       AX, Query_Rule(QUERY)
 	SHLQ       $5, AX
 	PREFETCHT0 (SLOTS)(AX*1)
 
@@ -69,7 +69,7 @@ next:
 	NEXT
 
 search:
-	MOVL $const_unpicked, Query_slot(QUERY)
+	MOVL $const_unpicked, Query_Rule(QUERY)
 	MOVB $0, all+32(FP)
 	JMP  next
 
@@ -87,9 +87,11 @@ TEXT ·answerAll(SB), NOSPLIT, $0-32
 	START
 
 loop:
-	MOVL    Query_slot(QUERY), SLOT
+	MOVL    Query_Rule(QUERY), SLOT
 	SHLQ    $5, SLOT
 	ADDQ    SLOTS, SLOT
+	MOVL    slot_rule(SLOT), AX
+	MOVL    AX, Query_Rule(QUERY)
 	MOVL    slot_shape(SLOT), SHAPE
 	SHLQ    $6, SHAPE
 	ADDQ    SHAPES, SHAPE

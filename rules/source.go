@@ -1,5 +1,10 @@
 package rules
 
+import (
+	"math/bits"
+	"net/netip"
+)
+
 // A translated packet has no IPv4 source to check its IPv6 source against. This file reads one
 // out of the IPv6 address, and proves it by mapping it down again.
 
@@ -19,7 +24,8 @@ func (t *Table) Source(a Addr, port int) (Addr, Match) {
 		r := &t.rules[i]
 		ip := t.decode(r, a)
 		m := t.Find(ip, port)
-		if m.Miss == Found && m.To == a && t.paths[m.Path].Translates {
+		exact := m.To == a || t.paths[r.path].Explicit && r.rule > 0 && m.To == a.and(r.party) // RFC 7757, 3.3.2, ignores trailing bits
+		if m.Miss == Found && exact && t.paths[m.Path].Translates {
 			return ip, m
 		}
 		if port == NoPort && m.Shared && t.wellFormed(r, a) {
@@ -73,6 +79,18 @@ func (t *Table) Party(m Match) Addr {
 		return m.To
 	}
 	return Addr{Hi: m.To.Hi &^ 0xff}
+}
+
+// PartyPrefix is Party, as a prefix.
+func (t *Table) PartyPrefix(m Match) netip.Prefix {
+	length := 56
+	if m.rule != none {
+		party := t.rules[m.rule].party
+		length = bits.OnesCount64(party.Hi) + bits.OnesCount64(party.Lo)
+	} else if m.Miss == Found || m.To.Is4() {
+		length = 128
+	}
+	return prefixTo(m.To, length)
 }
 
 // Stamp reports whether every translating rule writes the whole IPv4 address at one place in the

@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"math"
 	"net/netip"
 	"sort"
 )
@@ -185,4 +186,45 @@ func (t *Table) RuleNumber(m Match) int {
 		return 0
 	}
 	return t.rules[m.rule].rule
+}
+
+// Rule returns the index of m's rule among those that Rules visits, or the largest uint32 if it has none.
+func (m Match) Rule() uint32 {
+	if !m.Claimed {
+		return math.MaxUint32
+	}
+	return uint32(m.rule)
+}
+
+// A RuleName says which rule of which domain one is.
+type RuleName struct {
+	Domain int          // index into Domains
+	Number int          // in the domain, from 1; 0 for the default of siit
+	Inner  netip.Prefix // as the internet sees it; no other rule has the same, and the same PSID
+	PSID   int          // if the rule is for one share of an address
+}
+
+// Rules visits the rules of all domains, in the config's order.
+func (t *Table) Rules(yield func(RuleName) bool) {
+	for i := range t.rules {
+		if r := &t.rules[i]; !yield(RuleName{r.domain, r.rule, r.inner, r.ports.PSID}) {
+			return
+		}
+	}
+}
+
+// Anycasts returns the subnet-router anycast address of each IPv6 prefix that a rule gives to the relay's
+// own tunnel end (RFC 5969, section 5).
+func (t *Table) Anycasts() (all []Addr) {
+	for i := range t.paths {
+		if p := &t.paths[i]; p.Inner6 {
+			own, _ := t.Delegation(single(p.Relay.IP()))
+			for _, s := range own {
+				if s.Inner.Addr().Is6() && s.OuterAddress == p.Relay.IP() {
+					all = append(all, AddrFrom(s.Inner.Addr()))
+				}
+			}
+		}
+	}
+	return all
 }

@@ -92,7 +92,8 @@ func TestTranslatedSourcesMapBack(t *testing.T) {
 			forged := to.As16()
 			forged[random.IntN(16)] ^= 1 << random.IntN(8)
 			if ip, m := table.Source(rules.AddrFrom(netip.AddrFrom16(forged)), port); m.Miss == rules.Found {
-				if holder, _ := sample.Find(domains, netip.AddrPortFrom(ip.IP(), at.Port())); holder.As16() != forged {
+				holder, _ := sample.Find(domains, netip.AddrPortFrom(ip.IP(), at.Port()))
+				if !sample.MaySend(domains, netip.AddrFrom16(forged), netip.AddrPortFrom(ip.IP(), at.Port())) {
 					t.Errorf("%s may send as %s port %d, which is held by %s", netip.AddrFrom16(forged), ip.IP(), port, holder)
 				}
 			}

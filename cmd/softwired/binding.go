@@ -75,7 +75,11 @@ func bindingAddCommand() *cobra.Command {
 		}
 		row.IPv4, row.IPv6 = args[0], args[1]
 		body, _ := json.Marshal(row)
-		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), showRow("bound"))
+		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), func(out io.Writer, added *mgmt.Added) {
+			if showRow("bound")(out, &added.Row); added.Warning != "" {
+				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", added.Warning)
+			}
+		})
 	})
 }
 

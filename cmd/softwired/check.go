@@ -12,13 +12,14 @@ import (
 	"softwired/internal/bindings"
 	"softwired/internal/config"
 	"softwired/internal/hostcheck"
+	"softwired/internal/plan"
 	"softwired/rules"
 )
 
 func checkCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "check", Short: "Check a config, and sum up each rule", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "check [FILE]", Short: "Check a config, and sum up each rule", Args: cobra.MaximumNArgs(1)}
 	host := cmd.Flags().Bool("host", false, "check this machine too: hugepages, IOMMU, drivers, NUMA and cores")
-	return withConfig(cmd, func(c *config.Config, _ []string) error {
+	return withConfig(cmd, func(c *config.Config) error {
 		out := cmd.OutOrStdout()
 		for i, summary := range c.Summaries {
 			printSummary(out, &c.Table.Domains()[i], &summary)
@@ -28,6 +29,9 @@ func checkCommand() *cobra.Command {
 				fmt.Fprintf(out, "note: the dmr of domain %q holds an address of the relay or of a rule, so packets to it take the slower general path\n",
 					c.Table.Domains()[path.Domain].Name)
 			}
+		}
+		for _, warning := range plan.RelayInsideRules(c.Table) {
+			fmt.Fprintln(out, "warning:", warning)
 		}
 		for _, path := range c.EmptyFiles {
 			fmt.Fprintf(out, "note: %s: %v\n", path, bindings.ErrEmpty)
@@ -71,6 +75,8 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 		if s.Barred > 0 {
 			fmt.Fprintf(out, "  %d of them are outside allowed_sources, and cannot send\n", s.Barred)
 		}
+	case d.Mode == rules.SIIT && !d.DMR.IsValid():
+		fmt.Fprintln(out, "  there is no dmr, so a packet passes only if rules map both its addresses")
 	case d.Mode == rules.SIIT:
 		fmt.Fprintf(out, "  addresses that no rule maps go under %s\n", d.DMR)
 	}

@@ -33,7 +33,7 @@ func newRoot() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
-		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), bindingCommand(), versionCommand(), manualCommand())
+		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(), bindingCommand(), versionCommand(), manualCommand())
 	return root
 }
 
@@ -41,15 +41,20 @@ func configFlag(cmd *cobra.Command) *string {
 	return cmd.Flags().StringP("config", "c", defaultConfig, "the config `file`")
 }
 
-// withConfig gives cmd the --config flag, and has it run with that file loaded.
-func withConfig(cmd *cobra.Command, run func(c *config.Config, args []string) error) *cobra.Command {
+// withConfig gives cmd the --config flag, and has it run with that file loaded. An argument may name the file instead.
+func withConfig(cmd *cobra.Command, run func(c *config.Config) error) *cobra.Command {
 	path := configFlag(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		if len(args) > 0 && cmd.Flags().Changed("config") {
+			return fmt.Errorf("both %s and %s are given as the config; name one", args[0], *path)
+		} else if len(args) > 0 {
+			*path = args[0]
+		}
 		c, err := config.Load(*path)
 		if err != nil {
 			return err
 		}
-		return run(c, args)
+		return run(c)
 	}
 	return cmd
 }

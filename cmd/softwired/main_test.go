@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -126,5 +127,15 @@ func TestRefusalsSayWhy(t *testing.T) {
 		if out, err := run("", args...); err == nil || !strings.Contains(err.Error(), want) || out != "" {
 			t.Errorf("%v: %v, want %q; it printed %q", args, err, want, out)
 		}
+	}
+}
+
+func TestWhatPeopleType(t *testing.T) {
+	contains(t, mustRun(t, "check", example("map-t")), "is valid")
+	contains(t, mustRun(t, "plan", "--ipv4", "100.64.0.0/20", "--ipv6", "2001:db8::/32", "--subscribers", "200,000", "--delegated-length", "/60"), "than the 200000 asked", "with a /60")
+	_, err := run("", "status", "-c", write(t, "broken.toml", []byte("[management]\nsocket = '/nowhere/relay.sock'\n[[domain]]\n")))
+	contains(t, fmt.Sprint(err), "/nowhere/relay.sock: nothing is listening")
+	if answer := mustRun(t, "lookup", "-c", example("map-t"), "192.0.2.18:1232"); strings.Index(answer, "1232-1235") < strings.Index(answer, "port bits") {
+		t.Error(answer)
 	}
 }

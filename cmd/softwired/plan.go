@@ -1,10 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -20,7 +23,8 @@ func planCommand() *cobra.Command {
 		Long: "Turn prefixes and a number of subscribers or ports into rules.\n" +
 			"The output is a valid config: capacity, waste and Kea's config are in its comments.",
 		Example: "  softwired plan --ipv4 192.0.2.0/24,198.18.0.0/22 --ipv6 2001:db8::/32 --subscribers 20000\n" +
-			"  softwired plan --mode map-e --ipv4 192.0.2.0/24 --ipv6 2001:db8::/32 --ports 1000 --format kea",
+			"  softwired plan --mode map-e --ipv4 192.0.2.0/24 --ipv6 2001:db8::/32 --ports 1000 --format kea\n" +
+			"  softwired plan --extend /etc/softwired/softwired.toml --ipv4 198.18.4.0/24",
 		Args: cobra.NoArgs,
 	}
 	var r plan.Request
@@ -30,9 +34,10 @@ func planCommand() *cobra.Command {
 	mode := flags.String("mode", "map-t", "map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd or divi-pd-e")
 	flags.Var((*prefixList)(&r.IPv4), "ipv4", "the IPv4 prefixes to share out")
 	flags.TextVar(&r.IPv6, "ipv6", netip.Prefix{}, "the IPv6 `prefix` to delegate from")
-	flags.IntVar(&r.DelegatedLength, "delegated-length", 56, "the length of each subscriber's prefix")
-	flags.IntVar(&r.Subscribers, "subscribers", 0, "how many subscribers, at least")
-	flags.IntVar(&r.Ports, "ports", 0, "how many ports for each, at least")
+	r.DelegatedLength = 56
+	flags.Var((*number)(&r.DelegatedLength), "delegated-length", "the length of each subscriber's prefix")
+	flags.Var((*number)(&r.Subscribers), "subscribers", "how many subscribers, at least")
+	flags.Var((*number)(&r.Ports), "ports", "how many ports for each, at least")
 	flags.StringVar(&r.Name, "name", "residential", "the domain's name")
 	flags.TextVar(&r.DMR, "dmr", netip.Prefix{}, "the relay's `prefix` (default: the last /64 of --ipv6)")
 	flags.TextVar(&r.BRAddress, "br-address", netip.Addr{}, "the relay's `address` (default: in the last /64 of --ipv6)")
@@ -41,13 +46,20 @@ func planCommand() *cobra.Command {
 	flags.IntVar(&r.ContiguousPorts, "contiguous-ports", 0, "dIVI-pd: M (default: 1024 / R)")
 	flags.IntVar(&r.Suffix, "suffix", 0, "4rd: the cascade suffix")
 	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: its length")
+	extend := flags.String("extend", "", "add --ipv4 to the domain in this config `file`, and renumber nobody")
 	format := flags.String("format", "all", "all, toml or kea")
 	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{}, "the `prefix` of the link on which CEs ask (default: --ipv6)")
 	keaInterface := flags.String("kea-interface", "", "Kea's `interface` on that link, unless requests are relayed to it")
 
 	cmd.RunE = func(*cobra.Command, []string) error {
 		r.Mode = rules.Mode(strings.ToLower(*mode))
-		p, err := plan.Make(r)
+		var p *plan.Plan
+		var err error
+		if *extend == "" {
+			p, err = plan.Make(r)
+		} else if p, err = plan.Extend(*extend, r, flags.Changed); err == nil {
+			r.Mode = p.Mode
+		}
 		if err != nil {
 			return err
 		}
@@ -87,6 +99,25 @@ func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {
 	}
 	_, err := io.WriteString(out, text)
 	return err
+}
+
+// A number is a flag that may be written as people write one: 200,000, or /56.
+type number int
+
+var numberText = regexp.MustCompile(`^/?\d{1,3}([,_ '.]\d{3})+$|^/\d+$`)
+
+func (n *number) String() string { return strconv.Itoa(int(*n)) }
+func (*number) Type() string     { return "number" }
+
+func (n *number) Set(text string) error {
+	if text = strings.TrimSpace(text); numberText.MatchString(text) {
+		text = strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r < '0' || r > '9' }), "")
+	}
+	value, err := strconv.ParseInt(text, 0, 0)
+	if *n = number(value); err != nil {
+		return errors.New("write a whole number, such as 200000 or 200,000")
+	}
+	return nil
 }
 
 // A prefixList is a flag that may be repeated, or hold commas.

@@ -12,6 +12,7 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/mgmt"
+	"softwired/internal/plan"
 )
 
 // A remote is a command's line to the running process.
@@ -22,21 +23,42 @@ type remote struct {
 	json bool
 }
 
-// withRemote gives cmd the flags --socket and --json, and has it run with a client.
+// withRemote gives cmd the flags --socket, --config and --json, and has it run with a client.
 func withRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *cobra.Command {
 	r := &remote{cmd: cmd}
 	socket := cmd.Flags().StringP("socket", "s", config.DefaultSocket, "the `path` of the management socket")
+	path := cmd.Flags().StringP("config", "c", "", "use the socket that this config `file` names")
 	cmd.Flags().BoolVar(&r.json, "json", false, "print JSON")
-	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		if _, err := os.Stat(*socket); err != nil && !cmd.Flags().Changed("socket") {
-			if _, err := os.Stat(config.DefaultCESocket); err == nil {
-				*socket = config.DefaultCESocket
+	cmd.RunE = func(_ *cobra.Command, args []string) (err error) {
+		switch {
+		case cmd.Flags().Changed("socket"):
+		case *path != "":
+			if *socket, err = config.SocketOf(*path); err != nil {
+				return err
 			}
+		default:
+			*socket = usualSocket()
 		}
 		r.Client, r.out = mgmt.NewClient(*socket), cmd.OutOrStdout()
 		return run(r, args)
 	}
 	return cmd
+}
+
+// usualSocket returns that of the relay or CE that was started with no --config.
+func usualSocket() string {
+	exists := func(path string) bool {
+		_, err := os.Stat(path)
+		return err == nil
+	}
+	if exists(config.DefaultSocket) {
+		return config.DefaultSocket
+	} else if named, err := config.SocketOf(defaultConfig); err == nil && exists(named) {
+		return named
+	} else if exists(config.DefaultCESocket) {
+		return config.DefaultCESocket
+	}
+	return config.DefaultSocket
 }
 
 // ask makes one request, and prints the answer as it came or through show.
@@ -57,15 +79,48 @@ func ask[T any](r *remote, method, path string, query url.Values, body io.Reader
 }
 
 func reloadCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "reload", Short: "Have the relay read its config again, with no packet lost", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "reload", Short: "Have the relay read its config again, while it keeps forwarding", Args: cobra.NoArgs}
+	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "only say what would change, and how many subscribers that would hit")
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		return ask(r, "POST", "/v1/reload", nil, nil, func(out io.Writer, result *mgmt.Reloaded) {
+		method := "POST"
+		if *dryRun {
+			method = "GET"
+		}
+		return ask(r, method, "/v1/reload", nil, nil, func(out io.Writer, result *mgmt.Reloaded) {
+			title, tense := fmt.Sprint("generation ", result.Generation), ""
+			if *dryRun {
+				title, tense = "a dry run: the relay would take this config, and is as it was", "would "
+			}
 			if len(result.Changes) == 0 {
 				result.Changes = []string{"nothing changed"}
 			}
-			fmt.Fprintf(out, "generation %d\n  %s\n", result.Generation, strings.Join(result.Changes, "\n  "))
+			fmt.Fprintf(out, "%s\n  %s\n", title, strings.Join(result.Changes, "\n  "))
+			if printAffected(out, result.Affected, tense); *dryRun && len(result.Affected) == 0 {
+				fmt.Fprintln(out, "no subscriber would lose or change an address or ports")
+			}
 		})
 	})
+}
+
+func printAffected(out io.Writer, all []plan.Affected, tense string) {
+	const mostLines = 20
+	line := func(place string, a plan.Affected) {
+		about := map[bool]string{true: "about "}[a.Estimated]
+		fmt.Fprintf(out, "warning: %s: %s%d subscribers %slose their address, and %[2]s%[5]d %[4]schange their address, ports or relay\n", place, about, a.Lose, tense, a.Change)
+	}
+	var sum plan.Affected
+	for i, a := range all {
+		place := fmt.Sprintf("domain %q", a.Domain)
+		if a.Rule > 0 {
+			place += fmt.Sprint(", rule ", a.Rule)
+		}
+		if sum.Lose, sum.Change, sum.Estimated = sum.Lose+a.Lose, sum.Change+a.Change, sum.Estimated || a.Estimated; i < mostLines {
+			line(place, a)
+		}
+	}
+	if len(all) > 1 {
+		line("in all", sum)
+	}
 }
 
 func drainCommand() *cobra.Command {

@@ -2,14 +2,18 @@ package main
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/capture/describe"
 	"softwired/internal/capture/replay"
 	"softwired/internal/config"
+	"softwired/internal/daemon/blocklist"
 	"softwired/relay"
 )
 
@@ -22,17 +26,22 @@ func replayCommand() *cobra.Command {
 	}
 	var r replay.Replay
 	flags := cmd.Flags()
-	flags.StringVar(&r.Internet.In, "internet-in", "", "a `capture` of what arrives on the internet port")
-	flags.StringVar(&r.Access.In, "access-in", "", "a `capture` of what arrives on the access port")
+	flags.StringVar(&r.Internet.In, "internet-in", "", "a `capture` of what arrives on the internet port, or - for standard input")
+	flags.StringVar(&r.Access.In, "access-in", "", "a `capture` of what arrives on the access port, or - for standard input")
 	flags.StringVar(&r.Internet.Out, "internet-out", "", "write what leaves the internet port to this `capture`")
 	flags.StringVar(&r.Access.Out, "access-out", "", "write what leaves the access port to this `capture`")
-	explain := flags.Bool("explain", false, "print each packet's rule and verdict")
+	explain := flags.Bool("explain", false, "print each packet's rule and verdict, and why it was dropped")
 
-	return withConfig(cmd, func(c *config.Config, _ []string) error {
+	return withConfig(cmd, func(c *config.Config) error {
 		out := bufio.NewWriter(cmd.OutOrStdout())
 		defer out.Flush()
 		r.Config = c
 		r.Warn = func(warning string) { fmt.Fprintln(cmd.ErrOrStderr(), "softwired: warning:", warning) }
+		if blocks, err := blocklist.Open(c.StateDir); err == nil {
+			r.Blocked = blocks.Prefixes(time.Now())
+		} else if !errors.Is(err, fs.ErrPermission) { // a replay needs no root
+			r.Warn(err.Error())
+		}
 		if n := 0; *explain {
 			r.Explain = func(e describe.Event) {
 				n++
@@ -53,6 +62,12 @@ func replayCommand() *cobra.Command {
 			if n := counters.Dropped[i]; n > 0 {
 				fmt.Fprintf(out, ", dropped %d as %s", n, reason)
 			}
+		}
+		for _, f := range counters.Filters {
+			fmt.Fprintf(out, "\nfilter %q: matched %d, dropped %d", f.Name, f.Packets, f.Dropped)
+		}
+		if r.Skipped > 0 {
+			fmt.Fprintf(out, "\nskipped %s that a relay had sent: the capture has both directions", counted(r.Skipped, "frame"))
 		}
 		fmt.Fprintln(out)
 		return nil

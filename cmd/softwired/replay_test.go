@@ -54,3 +54,13 @@ func TestReplayNeverOverwritesItsInput(t *testing.T) {
 		t.Errorf("got %v, and the input went from %d to %d bytes", err, len(before), len(after))
 	}
 }
+
+func TestReplaySkipsWhatTheRelaySent(t *testing.T) {
+	up4, up6 := craft.IP{Src: down4.Dst, Dst: down4.Src}, craft.IP{Src: down6.Dst, Dst: down6.Src}
+	internet, access := rawCapture(t, 0, up4.UDP(1232, 80, nil), down4.UDP(80, 1232, nil)), rawCapture(t, 0, down6.UDP(80, 1232, nil), up6.UDP(1232, 80, nil))
+	stdin := os.Stdin
+	defer func() { os.Stdin = stdin }()
+	os.Stdin, _ = os.Open(access)
+	out := mustRun(t, "replay", "-c", example("map-t"), "--internet-in", internet, "--access-in", "-")
+	contains(t, out, "received 2: forwarded 2, consumed 0, held 0 skipped 2 frames")
+}

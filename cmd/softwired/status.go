@@ -20,7 +20,7 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show links, gateways, load, traffic and drops", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "status", Short: "Show health, links, load, traffic and drops", Args: cobra.NoArgs}
 	watch := cmd.Flags().BoolP("watch", "w", false, "show it again every second")
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		if !*watch {
@@ -77,52 +77,109 @@ func healthText(h *mgmt.Health) string {
 	return text
 }
 
+// printStatus keeps within 80 columns, as long as the names are short.
 func printStatus(out io.Writer, s *mgmt.Status) {
-	fmt.Fprintf(out, "softwired %s, up %v, table generation %d: %s\n", s.Version, time.Duration(s.UptimeSeconds)*time.Second, s.Generation,
+	printWrapped(out, "softwired %s, up %v, table generation %d: %s", s.Version, time.Duration(s.UptimeSeconds)*time.Second, s.Generation,
 		healthText(&mgmt.Health{Healthy: s.Healthy, Draining: s.Draining, Problems: s.Problems}))
 	for _, warning := range s.Warnings {
-		fmt.Fprintln(out, "warning:", warning)
+		printWrapped(out, "warning: %s", warning)
 	}
 	if s.Reloads.LastError != "" {
-		fmt.Fprintf(out, "the last reload was refused: %s\n", s.Reloads.LastError)
+		printWrapped(out, "the last reload was refused: %s", s.Reloads.LastError)
 	}
 	if s.Cluster != nil && !s.Cluster.Connected {
-		fmt.Fprintf(out, "bindings cannot change: %s\nthis relay's copy is of revision %d\n", s.Cluster.Problem, s.Cluster.Revision)
+		printWrapped(out, "bindings cannot change: %s. This relay's copy is of revision %d.", s.Cluster.Problem, s.Cluster.Revision)
 	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	defer w.Flush()
-
-	fmt.Fprintln(w, "\nport\tdevice\tlink\tmissed\terrors\tgateway")
-	for _, p := range s.Ports {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\t%s\n", p.Name, deviceText(&p), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors, gatewayText(p.Gateways))
-		for _, m := range p.Members {
-			fmt.Fprintf(w, "\t%s\t%s\t\t\t\n", plain(m.Name), memberText(m))
-		}
-	}
+	printLinks(w, s.Ports)
 	fmt.Fprintln(w, "\nlcore\tload\treceived\tpauses\tlongest")
 	for _, worker := range s.Workers {
 		pause := time.Duration(worker.LongestGapSeconds * float64(time.Second)).Round(time.Microsecond)
 		fmt.Fprintf(w, "%d\t%.0f%%\t%d\t%d\t%v\n", worker.Lcore, 100*worker.Load, worker.Received, worker.Pauses, pause)
 	}
-	fmt.Fprintln(w, "\ndomain\tmode\tsize\tdown\tup\tdropped")
+	printDomains(w, s)
+	if len(s.Filters) > 0 {
+		fmt.Fprintln(w, "\nfilter\tmatched\tdropped")
+		for _, f := range s.Filters {
+			fmt.Fprintf(w, "%s\t%d\t%d\n", f.Name, f.Packets, f.Dropped)
+		}
+	}
+	w.Flush()
+	fmt.Fprintf(out, "\nreceived   %d, %spps\nforwarded  %d, %spps\n", s.Received, metric(s.Rates.Received), s.Forwarded, metric(s.Rates.Forwarded))
+	fmt.Fprintf(out, "consumed   %d\nheld       %d, in %d of %d datagrams\n", s.Consumed, s.Held, s.Fragments.InUse, s.Fragments.Total)
+	printWrapped(out, "dropped    %d, %spps: %s", s.TotalDropped(), metric(s.Rates.Dropped), dropText(s.Dropped))
+	if fmt.Fprintf(out, "mbufs      %d of %d in use\n", s.Buffers.InUse, s.Buffers.Total); len(s.Blocks) > 0 {
+		fmt.Fprintf(out, "blocked    %s; softwired block lists them\n", counted(len(s.Blocks), "subscriber"))
+	}
+}
+
+// printWrapped breaks a line between words, and indents what follows.
+func printWrapped(out io.Writer, format string, args ...any) {
+	const columns = 80
+	text := fmt.Sprintf(format, args...)
+	for len(text) > columns {
+		at := strings.LastIndexByte(text[:columns+1], ' ')
+		if at < 4 {
+			at = columns
+		}
+		fmt.Fprintln(out, text[:at])
+		text = "  " + strings.TrimSpace(text[at:])
+	}
+	fmt.Fprintln(out, text)
+}
+
+func printLinks(w io.Writer, ports []mgmt.Port) {
+	fmt.Fprintln(w, "\nport\tdevice\tlink\tmissed\terrors")
+	for _, p := range ports {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\n", p.Name, deviceText(&p), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors)
+		for _, m := range p.Members {
+			fmt.Fprintf(w, "\t%s\t%s\t\t\n", plain(m.Name), memberText(m))
+		}
+	}
+	fmt.Fprintln(w, "\nport\tgateway")
+	for _, p := range ports {
+		for _, g := range p.Gateways {
+			fmt.Fprintf(w, "%s\t%s\n", p.Name, gatewayText(g))
+		}
+	}
+}
+
+// printDomains shows each domain, and beneath it its busiest rules.
+func printDomains(w io.Writer, s *mgmt.Status) {
+	const mostRules = 5
+	row := func(name string, down, up mgmt.Traffic, dropped uint64) {
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\n", name, speedText(down.PacketsPerSecond, down.BitsPerSecond), speedText(up.PacketsPerSecond, up.BitsPerSecond), dropped)
+	}
+	busiest := slices.SortedStableFunc(slices.Values(s.Rules), func(a, b mgmt.Rule) int {
+		return cmp.Or(cmp.Compare(b.Down.BitsPerSecond+b.Up.BitsPerSecond, a.Down.BitsPerSecond+a.Up.BitsPerSecond), cmp.Compare(b.Dropped, a.Dropped))
+	})
+	fmt.Fprintln(w, "\ndomain\tmode\tsize\tpackets down\tup")
 	for _, d := range s.Domains {
 		size := counted(d.Rules, "rule")
 		if d.Rules == 0 && d.Mode != "siit" {
 			size = counted(d.Bindings, "binding")
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\n", plain(d.Name), d.Mode, size, trafficText(d.Down), trafficText(d.Up), dropText(d.Dropped))
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\n", plain(d.Name), d.Mode, size, d.Down.Packets, d.Up.Packets)
 	}
-	fmt.Fprintf(w, "\nreceived\t%d, %spps\nforwarded\t%d, %spps\n", s.Received, metric(s.Rates.Received), s.Forwarded, metric(s.Rates.Forwarded))
-	fmt.Fprintf(w, "consumed\t%d\nheld\t%d, in %d of %d datagrams\n", s.Consumed, s.Held, s.Fragments.InUse, s.Fragments.Total)
-	fmt.Fprintf(w, "dropped\t%d, %spps: %s\n", s.TotalDropped(), metric(s.Rates.Dropped), dropText(s.Dropped))
-	fmt.Fprintf(w, "mbufs\t%d of %d in use\n", s.Buffers.InUse, s.Buffers.Total)
+	fmt.Fprintln(w, "\nnow\tdown\tup\tall drops")
+	for _, d := range s.Domains {
+		row(plain(d.Name), d.Down, d.Up, (&mgmt.Status{Dropped: d.Dropped}).TotalDropped())
+		shown := 0
+		for _, r := range busiest {
+			if r.Domain == d.Name && shown < mostRules {
+				row(" "+r.Prefix.String(), r.Down, r.Up, r.Dropped)
+				shown++
+			}
+		}
+	}
 }
 
 func deviceText(p *mgmt.Port) string {
 	if p.Bond != "" {
 		return p.Bond + " bond"
 	}
-	return plain(p.Device)
+	name, _, _ := strings.Cut(p.Device, ",") // without its arguments
+	return plain(name)
 }
 
 func memberText(m mgmt.Member) string {
@@ -149,20 +206,15 @@ func linkText(p *mgmt.Port) string {
 	return text
 }
 
-func gatewayText(gateways []mgmt.Gateway) string {
-	var parts []string
-	for _, g := range gateways {
-		text := strings.TrimSpace(g.Address + " at " + g.MAC)
-		if !g.Alive {
-			text = g.Address + " SILENT"
-		}
-		parts = append(parts, text)
+func gatewayText(g mgmt.Gateway) string {
+	if !g.Alive {
+		return g.Address + " SILENT"
 	}
-	return strings.Join(parts, ", ")
+	return strings.TrimSpace(g.Address + " at " + g.MAC)
 }
 
-func trafficText(t mgmt.Traffic) string {
-	return fmt.Sprintf("%d (%spps, %sbit/s)", t.Packets, metric(t.PacketsPerSecond), metric(t.BitsPerSecond))
+func speedText(packets, bits float64) string {
+	return metric(packets) + "pps " + metric(bits) + "bit/s"
 }
 
 // dropText lists the reasons that occurred, the commonest first.

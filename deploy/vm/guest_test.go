@@ -38,6 +38,7 @@ func pci(cable int) string { return fmt.Sprintf("0000:00:%x.0", 0x10+cable) }
 // A guest is a running QEMU. The test in hand takes its failures.
 type guest struct {
 	*testing.T
+	driverKeeps    int // how many buffers may be missing at the end
 	agent, monitor *line
 }
 

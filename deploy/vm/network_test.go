@@ -59,7 +59,12 @@ func (g *guest) unwire() {
 		out, _ := g.try("softwired status || true; journalctl -u softwired -n 25 -o cat; ip -n router route; ip -n router -6 route; ip -n router neighbour")
 		g.Log(out)
 	}
-	g.contains(g.sh("systemctl stop softwired; journalctl --sync; journalctl -u softwired -n 8 -o cat"), `"mbufs_not_returned": 0`)
+	_, last, _ := strings.Cut(g.sh("systemctl stop softwired; journalctl --sync; journalctl -u softwired -n 8 -o cat"), `"mbufs_not_returned":`)
+	var kept int
+	if _, err := fmt.Sscanf(last, " %d", &kept); err != nil || kept > g.driverKeeps {
+		g.Errorf("%d buffers were not given back: %v", kept, err)
+	}
+	g.driverKeeps = 0
 	g.in("router", `nft flush ruleset
 for kind in vlan bond; do ip -brief link show type $kind | sed 's/[@ ].*//' | xargs -rn 1 ip link delete; done
 for n in $(seq 0 %d); do ip link set p$n down; ip address flush dev p$n; done

@@ -222,6 +222,7 @@ func throughTheKernel(g *guest) {
 	g.carries(server4)
 	g.contains(g.sh("systemctl stop softwired; cat /sys/class/net/%s/mtu", iface), "1500")
 
+	g.driverKeeps = 2048 + 32 // DPDK's eth_dev_close frees neither the ring that it gave the kernel to fill, nor the last that it sent
 	g.start(config("2", stick("router")+link(100, `device = "net_af_xdp0,iface=%s"`, iface)))
 	g.carries(server4)
 }

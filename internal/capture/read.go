@@ -40,10 +40,12 @@ type Reader struct {
 	next  func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error)
 }
 
-// Open opens a capture. What is read of the file is also written to progress.
-func Open(path string, progress io.Writer) (*Reader, error) {
-	file, err := os.Open(path)
-	if err != nil {
+// Open opens a capture, or for "-", standard input. What is read is also written to progress.
+func Open(path string, progress io.Writer) (_ *Reader, err error) {
+	file := os.Stdin
+	if path == "-" {
+		path = "standard input"
+	} else if file, err = os.Open(path); err != nil {
 		return nil, textfile.Explain(path, err)
 	}
 	r := &Reader{Path: path, file: file}

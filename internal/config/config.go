@@ -17,6 +17,7 @@ import (
 
 	"softwired/internal/bindings/cluster"
 	"softwired/internal/textfile"
+	"softwired/relay"
 	"softwired/rules"
 )
 
@@ -41,6 +42,10 @@ type Config struct {
 
 	CE *CE // nil for a relay
 
+	Filters []relay.PacketFilter
+	Limits  relay.Limits
+	SFlow   SFlow
+
 	Links     []Link
 	Table     *rules.Table
 	Domains   []rules.Domain // the table's
@@ -51,9 +56,46 @@ type Config struct {
 
 // Load reads and checks a config.
 func Load(path string) (*Config, error) {
+	text, err := ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, text)
+}
+
+// SocketOf returns the management socket that a config names. The rest of it may be wrong, as it is when
+// a command is most needed.
+func SocketOf(path string) (string, error) {
+	text, err := ReadText(path)
+	if err != nil {
+		return "", err
+	}
+	top, err := open(path, text)
+	if err != nil {
+		return "", err
+	}
+	socket := DefaultSocket
+	if top.has("ce") {
+		socket = DefaultCESocket
+	}
+	return top.table("management").path("socket", socket), top.doc.err
+}
+
+func open(path, text string) (top section, err error) {
+	if err = checkLimits(text); err == nil {
+		top.values, err = decode(text)
+	}
+	if top.doc = (&document{path: path, text: text}); err != nil {
+		return top, fmt.Errorf("%s: %w", path, err)
+	}
+	return top, nil
+}
+
+// ReadText returns the text of a config, in UTF-8.
+func ReadText(path string) (string, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return nil, textfile.Explain(path, err)
+		return "", textfile.Explain(path, err)
 	}
 	defer file.Close()
 	var raw bytes.Buffer
@@ -63,39 +105,35 @@ func Load(path string) (*Config, error) {
 	_, err = raw.ReadFrom(io.LimitReader(file, maxSize+1))
 	text := raw.Bytes()
 	if err != nil {
-		return nil, textfile.Explain(path, err)
+		return "", textfile.Explain(path, err)
 	}
 	if len(text) > maxSize {
-		return nil, fmt.Errorf("%s: it is larger than %d MiB; move bindings to a bindings_file", path, maxSize>>20)
+		return "", fmt.Errorf("%s: it is larger than %d MiB; move bindings to a bindings_file", path, maxSize>>20)
 	}
 	if err := textfile.CheckCodePage(text); err != nil {
-		return nil, textfile.Explain(path, err)
+		return "", textfile.Explain(path, err)
 	}
 	var decoded strings.Builder
 	decoded.Grow(len(text))
 	_, _ = io.Copy(&decoded, textfile.Decode(&raw)) // it takes any bytes
-	return Parse(path, decoded.String())
+	return decoded.String(), nil
 }
 
 // Parse checks the text of a config. path names it in errors, and anchors its relative paths.
 func Parse(path, text string) (*Config, error) {
-	if err := checkLimits(text); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	values, err := decode(text)
+	top, err := open(path, text)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return nil, err
 	}
-
-	doc := &document{path: path, text: text}
-	top := section{doc: doc, values: values}
-	top.allow([]string{"dpdk", "management", "cluster", "ce", "port", "link", "domain"})
+	doc := top.doc
+	top.allow([]string{"dpdk", "management", "cluster", "ce", "port", "link", "domain", "filter", "limits", "sflow"})
 	c := &Config{Path: path}
 	c.CE = readCE(top.table("ce"))
 	c.readDPDK(top.table("dpdk"))
 	c.readManagement(top.table("management"))
 	c.Cluster = readCluster(top.table("cluster"))
 	c.readLinks(top.table("port"), top.tables("link"))
+	c.Filters, c.Limits, c.SFlow = readFilters(top.tables("filter")), readLimits(top.table("limits")), readSFlow(top.table("sflow"))
 	sections := top.tables("domain")
 	if len(sections) == 0 {
 		top.fail("", "there is no [[domain]]; add one with a name, a mode and its rules")

@@ -123,7 +123,7 @@ func TestTheManualNamesEveryKey(t *testing.T) {
 			keys = append(keys, name)
 		}
 	}
-	keys = slices.Concat(keys, linkKeys, dhcpKeys)
+	keys = slices.Concat(keys, linkKeys, dhcpKeys, filterKeys, limitKeys)
 	for _, key := range keys {
 		if !strings.Contains(string(manual), "`"+key+"`") && !strings.Contains(string(manual), "domain."+key+"]") {
 			t.Errorf("docs/config.md lacks %s", key)

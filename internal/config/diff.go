@@ -58,6 +58,7 @@ func domainSettings(d *rules.Domain) settings {
 		"psid_offset": d.PSIDOffset, "ipv4_pools": d.IPv4Pools, "allowed_sources": d.AllowedSources, "dhcp": d.DHCP,
 		"mtu": d.MTU, "lowest_ipv6_mtu": d.LowestIPv6MTU, "tcp_mss": d.TCPMSS, "hairpin": d.NoHairpin,
 		"icmp_source": d.ICMPSource, "icmp_on_drop": d.ICMPOnDrop, "inner_fragmentation": d.InnerFragmentation,
+		"dscp": fmt.Sprint(d.SetsDSCP, d.DSCP), "flow_label": d.FlowLabel, "ignore_df": d.IgnoreDF,
 	}
 }
 
@@ -110,6 +111,12 @@ func (c *Config) Changes(next *Config) []string {
 	}
 	for _, name := range slices.Sorted(maps.Keys(gone)) {
 		note(fmt.Sprintf("domain %q", name), "removed")
+	}
+	shared := func(c *Config) settings {
+		return settings{"[[filter]]": c.Filters, "[limits]": c.Limits, "[sflow]": c.SFlow}
+	}
+	for _, table := range shared(c).differing(shared(next)) {
+		note(table, "changed")
 	}
 	return lines
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -20,7 +21,7 @@ type modeKeys struct {
 }
 
 var (
-	everyDomain = []string{"name", "mode", "mtu", "lowest_ipv6_mtu", "tcp_mss", "hairpin", "icmp_source", "icmp_on_drop", "inner_fragmentation"}
+	everyDomain = []string{"name", "mode", "mtu", "lowest_ipv6_mtu", "tcp_mss", "hairpin", "icmp_source", "icmp_on_drop", "inner_fragmentation", "dscp", "flow_label", "ignore_df"}
 
 	prefixKeys  = []string{"ipv4_prefix", "ipv6_prefix"}
 	mapKeys     = with(prefixKeys, "ea_length", "psid_offset", "psid", "psid_length")
@@ -116,6 +117,7 @@ func (c *Config) readDomain(s section) rules.Domain {
 		TCPMSS:        s.number("tcp_mss", 0, 88, maxMTU-40),
 		NoHairpin:     !s.flag("hairpin", true), ICMPSource: s.address("icmp_source", 0),
 		ICMPOnDrop: s.flag("icmp_on_drop", false), InnerFragmentation: s.flag("inner_fragmentation", false),
+		SetsDSCP: s.has("dscp"), DSCP: s.number("dscp", 0, 0, 63), FlowLabel: s.flag("flow_label", false), IgnoreDF: s.flag("ignore_df", false),
 	}
 	if d.ICMPSource.Is6() && d.Mode != rules.SAM && d.Mode != rules.SixRD {
 		s.fail("icmp_source", "icmp_source %s is not IPv4; mode %s needs an IPv4 address there", d.ICMPSource, d.Mode)
@@ -144,8 +146,12 @@ func (c *Config) readDomain(s section) rules.Domain {
 // readRule leaves the ranges to the table, which knows how the numbers bear on each other.
 func readRule(s section, mode rules.Mode) rules.Rule {
 	number := func(key string, fallback int) int { return s.number(key, fallback, math.MinInt32, math.MaxInt32) }
+	prefix := s.prefix
+	if mode == rules.SIIT { // a mapping may be of one address, with no length (RFC 7757, 3.2)
+		prefix = func(key string) netip.Prefix { return parsed(s, key, wantPrefix, parseNetwork) }
+	}
 	r := rules.Rule{
-		IPv4Prefix: s.prefix("ipv4_prefix"), IPv6Prefix: s.prefix("ipv6_prefix"),
+		IPv4Prefix: prefix("ipv4_prefix"), IPv6Prefix: prefix("ipv6_prefix"),
 		GlobalPrefix: s.prefix("global_prefix"), TransitPrefix: s.prefix("transit_prefix"), AFTRPrefix: s.prefix("aftr_prefix"),
 		EALength: number("ea_length", 0), PSIDOffset: number("psid_offset", 6),
 		PSID: number("psid", 0), PSIDLength: number("psid_length", 0),

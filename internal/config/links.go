@@ -85,10 +85,8 @@ func (c *Config) readLinks(ports section, links []section) {
 		s.allow(with(linkKeys, "name", "carries"))
 		s.require("name", `"router-a"`)
 		s.require("carries", `["internet", "access"]`)
-		l := Link{Name: s.text("name")}
-		if s.has("name") && (l.Name == "" || len(l.Name) > maxKey || printable(l.Name) != l.Name) {
-			s.fail("name", `name must be 1 to %d bytes of printable text, such as "router-a"`, maxKey)
-		} else if l.Name != "" {
+		l := Link{Name: s.name(`"router-a"`)}
+		if l.Name != "" {
 			s.place = l.Place()
 		}
 		l.Carries = s.sides()

@@ -144,6 +144,15 @@ func (s section) text(key string) string {
 	return strings.TrimSpace(get(s, key, "", `text in "quotes"`))
 }
 
+func (s section) name(example string) string {
+	name := s.text("name")
+	if s.has("name") && (name == "" || len(name) > maxKey || printable(name) != name) {
+		s.fail("name", "name must be 1 to %d bytes of printable text, such as %s", maxKey, example)
+		return ""
+	}
+	return name
+}
+
 func (s section) flag(key string, fallback bool) bool {
 	return get(s, key, fallback, "true or false, without quotes")
 }
@@ -159,22 +168,29 @@ func (s section) number(key string, fallback, low, high int) int {
 
 const day = 24 * time.Hour
 
+// ParseDuration is time.ParseDuration, and also takes days, as in "7d".
+func ParseDuration(text string) (time.Duration, error) {
+	if days, ok := strings.CutSuffix(text, "d"); ok {
+		n, err := strconv.ParseUint(days, 10, 16)
+		return time.Duration(n) * day, err
+	}
+	return time.ParseDuration(text)
+}
+
 // duration takes seconds, or text such as "90m" or "180d".
 func (s section) duration(key string, fallback, low, high time.Duration) time.Duration {
 	d := fallback
 	if seconds, isNumber := s.values[key].(int64); isNumber {
 		d = time.Duration(min(max(seconds, -1), math.MaxInt32)) * time.Second
 	} else if s.has(key) {
-		d = parsed(s, key, `a time with its unit, such as "90m", "12h" or "180d"`, func(text string) (time.Duration, error) {
-			if days, ok := strings.CutSuffix(text, "d"); ok {
-				n, err := strconv.ParseUint(days, 10, 16)
-				return time.Duration(n) * day, err
-			}
-			return time.ParseDuration(text)
-		})
+		d = parsed(s, key, `a time with its unit, such as "90m", "12h" or "180d"`, ParseDuration)
 	}
 	if d < low || d > high {
-		s.fail(key, "%s is out of range; use %v to %dd", key, low, high/day)
+		most := high.String()
+		if high >= day {
+			most = fmt.Sprintf("%dd", high/day)
+		}
+		s.fail(key, "%s is out of range; use %v to %s", key, low, most)
 	}
 	return d
 }

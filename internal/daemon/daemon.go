@@ -21,6 +21,7 @@ import (
 	"softwired/internal/bindings/dhcp"
 	"softwired/internal/bindings/service"
 	"softwired/internal/config"
+	"softwired/internal/daemon/blocklist"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
 	"softwired/pktio/dpdk"
@@ -41,11 +42,11 @@ type daemon struct {
 	setup   atomic.Pointer[relay.Setup] // what the workers use
 	current atomic.Pointer[generation]  // the same, for the control plane
 
-	working   sync.Mutex // on a reload, an import or a collection
-	tracing   sync.Mutex
-	reloads   atomic.Pointer[mgmt.Reloads]
-	monitor   monitor
-	collector collector
+	working          sync.Mutex // on a reload, an import or a collection
+	tracing, topping sync.Mutex
+	reloads          atomic.Pointer[mgmt.Reloads]
+	monitor          monitor
+	collector        collector
 
 	cleanups []func() // run last to first
 }
@@ -104,13 +105,18 @@ func (d *daemon) start(c *config.Config) error {
 		return err
 	}
 	d.onExit(d.bindings.Close)
+	blocks, err := blocklist.Open(c.StateDir)
+	if err != nil {
+		return err
+	}
+	d.current.Store(&generation{blocks: blocks})
 	d.dhcp = dhcp.NewRelay(d.bindings, func(p relay.Parcel) { d.host.queues.Send(p) }, d.log.Logger)
 	d.onExit(func() { _ = d.dhcp.Configure(nil) })
 	cores, notices, err := d.openDevices(c)
 	if err != nil {
 		return err
 	}
-	if err := d.adopt(c); err != nil {
+	if err := d.adopt(c, nil); err != nil {
 		return err
 	}
 	if err := d.openHost(c); err != nil {
@@ -128,6 +134,8 @@ func (d *daemon) start(c *config.Config) error {
 		zap.Ints("lcores", cores[:len(d.workers)]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
 	d.spawn(d.bindings.Run)
 	d.spawn(d.takePackets)
+	d.spawn(d.exportSamples)
+	d.spawn(d.endBlocks)
 	d.startMonitor()
 	d.serve(mgmt.NewServer(d, d.bindings), socket)
 	if metrics != nil {

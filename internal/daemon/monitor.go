@@ -28,7 +28,9 @@ const (
 // A monitor is what the daemon remembers between its looks at itself.
 type monitor struct {
 	samples atomic.Pointer[[2]mgmt.Status] // the older first
-	logged  []string                       // the problems and warnings that were last reported
+	wiring  health.Wiring
+	hints   atomic.Pointer[[]string] // from that
+	logged  []string                 // the problems and warnings that were last reported
 }
 
 // Health says what, if anything, keeps the relay from forwarding.
@@ -43,7 +45,7 @@ func (d *daemon) health(ports []mgmt.Port) mgmt.Health {
 		}
 	}
 	if samples := d.monitor.samples.Load(); samples != nil {
-		h.Warnings = append(h.Warnings, health.Traffic(&samples[0], &samples[1])...)
+		h.Warnings = append(append(h.Warnings, health.Traffic(&samples[0], &samples[1])...), *d.monitor.hints.Load()...)
 	}
 	if standing := d.bindings.Standing(); standing.Clustered && !standing.HasCopy {
 		h.Problems = append(h.Problems, "it has never had the cluster's bindings, since it cannot follow etcd")
@@ -68,6 +70,7 @@ func (d *daemon) watchLinks() mgmt.Health {
 
 func (d *daemon) startMonitor() {
 	first := d.totals()
+	d.monitor.hints.Store(new([]string))
 	d.monitor.samples.Store(&[2]mgmt.Status{first, first})
 	watchdog, _ := systemd.SdWatchdogEnabled(false)
 	d.spawn(func(ctx context.Context) {
@@ -87,6 +90,7 @@ func (d *daemon) startMonitor() {
 			if now := lcore.Now(); now-sampled > sampleEvery-checkEvery/2 {
 				sampled = now
 				d.monitor.samples.Store(&[2]mgmt.Status{d.monitor.samples.Load()[1], d.totals()})
+				d.monitor.hints.Store(new(d.monitor.wiring.Look(&d.monitor.samples.Load()[1])))
 			}
 			h := d.watchLinks()
 			d.report(&h)

@@ -4,6 +4,7 @@ package daemon
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -13,7 +14,9 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
+	"softwired/internal/daemon/blocklist"
 	"softwired/internal/mgmt"
+	"softwired/internal/plan"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
@@ -27,11 +30,15 @@ type generation struct {
 	setup  *relay.Setup
 	links  []config.Link // with their devices' MACs filled in
 	routes [pktio.Access + 1][]netip.Prefix
+
+	policy  relay.Policy
+	blocks  blocklist.List
+	blocked int // how many of those the policy has
 }
 
-// adopt puts a config to use, with the run-time bindings.
-func (d *daemon) adopt(c *config.Config) error {
-	g, states := generation{config: c}, d.dpdk.States()
+// adopt puts a config to use, with the run-time bindings. It first shows their table to review, if that is not nil.
+func (d *daemon) adopt(c *config.Config, review func(*rules.Table)) error {
+	g, states := generation{config: c, policy: relay.NewPolicy(c.Filters, c.Limits)}, d.dpdk.States()
 	for _, l := range c.Links {
 		l.MAC = cmp.Or(l.MAC, states[d.deviceOf(&l)].MAC)
 		g.links = append(g.links, l)
@@ -46,8 +53,11 @@ func (d *daemon) adopt(c *config.Config) error {
 		if err := d.dhcp.Configure(table.Domains()); err != nil {
 			return err
 		}
-		c.Table = nil // from here on it is edited, and a generation has the one in use
-		d.publish(g, table)
+		if review != nil {
+			review(table)
+		}
+		c.Table, g.blocks = nil, d.current.Load().blocks // from here on the table is edited, and a generation has the one in use
+		d.publish(g.enforcing(), table)
 		return nil
 	})
 }
@@ -56,9 +66,9 @@ func (d *daemon) publishEdited(table *rules.Table) (settled bool) {
 	return d.publish(*d.current.Load(), table)
 }
 
-// publish makes table the one in use, and reports whether every worker has it. The binding service calls it, one call at a time.
+// publish makes table the one in use, and reports whether every worker has it. Hold the binding service's lock.
 func (d *daemon) publish(g generation, table *rules.Table) (settled bool) {
-	previous := cmp.Or(d.current.Load(), &generation{})
+	previous := d.current.Load()
 	g.number, g.table = previous.number+1, table
 	g.setup = g.newSetup(table, previous.setup)
 	d.setup.Store(g.setup)
@@ -71,7 +81,7 @@ func (g *generation) newSetup(table *rules.Table, previous *relay.Setup) *relay.
 	for i := range links {
 		links[i] = g.links[i].Link
 	}
-	return relay.NewLinkedSetup(table, links, previous)
+	return relay.NewLinkedSetup(table, links, previous).With(g.policy)
 }
 
 // filter has each device pass up what its links need.
@@ -99,7 +109,7 @@ func (d *daemon) Reload() (mgmt.Reloaded, error) {
 	defer notify(systemd.SdNotifyReady)
 
 	defer d.collector.collect()
-	result, err := d.reload()
+	result, err := d.reload(d.adopt)
 	count := *d.reloads.Load()
 	defer d.reloads.Store(&count)
 	if err != nil {
@@ -108,25 +118,49 @@ func (d *daemon) Reload() (mgmt.Reloaded, error) {
 		return result, &mgmt.Error{Code: http.StatusUnprocessableEntity, Message: err.Error()}
 	}
 	count.Succeeded, count.LastError = count.Succeeded+1, ""
+	d.announce()
 	d.log.Info("reloaded", zap.Uint64("generation", result.Generation), zap.Strings("changes", result.Changes[:min(len(result.Changes), 20)]))
 	return result, nil
 }
 
-func (d *daemon) reload() (mgmt.Reloaded, error) {
+// TryReload says what Reload would do.
+func (d *daemon) TryReload() (mgmt.Reloaded, error) {
+	d.working.Lock()
+	defer d.working.Unlock()
+	defer d.collector.collect()
+	result, err := d.reload(func(c *config.Config, review func(*rules.Table)) error {
+		enough := errors.New("it is only a trial")
+		if err := d.bindings.Adopt(c.Table, func(t *rules.Table) error { review(t); return enough }); !errors.Is(err, enough) {
+			return err
+		}
+		return nil
+	})
+	if err != nil {
+		return result, mgmt.Errorf(http.StatusUnprocessableEntity, "%v", err)
+	}
+	return result, nil
+}
+
+func (d *daemon) reload(adopt func(*config.Config, func(*rules.Table)) error) (result mgmt.Reloaded, err error) {
 	old := d.current.Load().config
 	next, err := config.Load(old.Path)
 	if err == nil {
 		err = cmp.Or(old.NeedsRestart(next), old.CheckFiles(next))
 	}
 	if err != nil {
-		return mgmt.Reloaded{}, err
+		return result, err
 	}
 	if faults := next.Missing(); len(faults) > 0 {
-		return mgmt.Reloaded{}, fmt.Errorf("%s: %w", next.Path, faults[0])
+		return result, fmt.Errorf("%s: %w", next.Path, faults[0])
 	}
-	if err := d.adopt(next); err != nil {
+	result.Changes, result.Affected = old.Changes(next), []plan.Affected{}
+	if err := adopt(next, func(table *rules.Table) {
+		if len(result.Changes) > 0 {
+			result.Affected = plan.Impact(d.current.Load().table, table)
+		}
+	}); err != nil {
 		return mgmt.Reloaded{}, fmt.Errorf("%s: %w", next.Path, err)
 	}
-	d.announce()
-	return mgmt.Reloaded{Generation: d.current.Load().number, Changes: old.Changes(next)}, nil
+	result.Generation = d.current.Load().number
+	return result, nil
 }

@@ -16,7 +16,7 @@ import (
 func (d *daemon) Status() mgmt.Status {
 	before := &d.monitor.samples.Load()[0]
 	s := d.totals()
-	s.Version, s.Ports, s.Reloads = d.version, d.ports(), *d.reloads.Load()
+	s.Version, s.Ports, s.Reloads, s.Blocks = d.version, d.ports(), *d.reloads.Load(), d.Blocks()
 	health := d.health(s.Ports)
 	s.Healthy, s.Draining, s.Problems, s.Warnings = health.Healthy, health.Draining, health.Problems, health.Warnings
 	s.Buffers.InUse, s.Buffers.Total = d.dpdk.Buffers()
@@ -44,6 +44,12 @@ func (d *daemon) Status() mgmt.Status {
 		fill(&s.Domains[i].Down, earlier[domain.Name].Down)
 		fill(&s.Domains[i].Up, earlier[domain.Name].Up)
 	}
+	for i, r := range s.Rules {
+		if i < len(before.Rules) && before.Rules[i].Prefix == r.Prefix { // or else a reload has just moved it
+			fill(&s.Rules[i].Down, before.Rules[i].Down)
+			fill(&s.Rules[i].Up, before.Rules[i].Up)
+		}
+	}
 	return s
 }
 
@@ -67,12 +73,21 @@ func (d *daemon) totals() mgmt.Status {
 		c := counted[domain.Name]
 		s.Domains = append(s.Domains, mgmt.Domain{
 			Name: domain.Name, Mode: string(domain.Mode), Rules: len(domain.Rules), Bindings: g.table.BindingCount(i),
-			Down: mgmt.Traffic{Packets: c.Down.Packets, Bytes: c.Down.Bytes}, Up: mgmt.Traffic{Packets: c.Up.Packets, Bytes: c.Up.Bytes},
+			Down: traffic(c.Down), Up: traffic(c.Up),
 			Dropped: byReason(c.Dropped, 1),
 		})
 	}
+	s.Rules, s.Filters, s.Strays = []mgmt.Rule{}, []mgmt.Filter{}, sum.Strays
+	for _, r := range sum.Rules {
+		s.Rules = append(s.Rules, mgmt.Rule{Domain: r.Domain, Rule: r.Number, Prefix: r.Prefix, Down: traffic(r.Down), Up: traffic(r.Up), Dropped: r.Dropped})
+	}
+	for _, f := range sum.Filters {
+		s.Filters = append(s.Filters, mgmt.Filter{Name: f.Name, Packets: f.Packets, Bytes: f.Bytes, Dropped: f.Dropped})
+	}
 	return s
 }
+
+func traffic(t relay.Traffic) mgmt.Traffic { return mgmt.Traffic{Packets: t.Packets, Bytes: t.Bytes} }
 
 // addTo adds in the worker's counters, or if it is stuck, the last ones that it gave.
 func (w *worker) addTo(sum *relay.Counters) mgmt.Worker {

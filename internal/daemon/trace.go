@@ -9,10 +9,12 @@ import (
 	"time"
 
 	"softwired/internal/capture/describe"
+	"softwired/internal/capture/explain"
 	"softwired/internal/daemon/ring"
 	"softwired/internal/mgmt"
 	"softwired/pktio"
 	"softwired/relay"
+	"softwired/rules"
 )
 
 const (
@@ -77,10 +79,15 @@ func (d *daemon) Trace(ctx context.Context, t mgmt.Trace, started func(), see fu
 		return mgmt.Errorf(http.StatusServiceUnavailable, "%v; see status", err)
 	}
 	started()
+	var explainer explain.Explainer
 	for left := t.Count; ctx.Err() == nil; time.Sleep(traceEvery) {
 		for i, tracer := range tracers {
 			for s := range tracer.ring.Drain {
-				err := see(describe.NewEvent(s.at, &s.Event))
+				event := describe.NewEvent(s.at, &s.Event)
+				if s.Dropped {
+					d.bindings.Read(func(t *rules.Table) { event.Why = explainer.Why(t, &s.Event) })
+				}
+				err := see(event)
 				if left--; err != nil || left == 0 {
 					return err
 				}

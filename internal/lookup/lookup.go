@@ -4,6 +4,7 @@ package lookup
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -40,7 +41,7 @@ type Answer struct {
 // The error says why nobody holds it.
 func Query(t *rules.Table, text string) ([]Answer, error) {
 	text = strings.TrimSpace(text)
-	p, port, err := parse(text)
+	p, port, err := Parse(text)
 	if err != nil {
 		return nil, err
 	}
@@ -52,7 +53,27 @@ func Query(t *rules.Table, text string) ([]Answer, error) {
 	return answers, err
 }
 
-func parse(text string) (netip.Prefix, int, error) {
+// Subscriber returns the prefix, on the access network, of the one subscriber that a query names.
+func Subscriber(t *rules.Table, text string) (netip.Prefix, error) {
+	p, port, err := Parse(strings.TrimSpace(text))
+	if err != nil {
+		return netip.Prefix{}, err
+	}
+	found, err := Find(t, p, port)
+	if err != nil {
+		return netip.Prefix{}, err
+	}
+	if slices.ContainsFunc(found, func(s rules.Subscriber) bool { return s.Outer != found[0].Outer }) {
+		if p.Bits() < 48 {
+			return netip.Prefix{}, fmt.Errorf("%s has %d bindings; name one subscriber, by its address and port or its own prefix", p, len(found))
+		}
+		return p.Masked(), nil // a home with several bindings
+	}
+	return found[0].Outer, nil
+}
+
+// Parse reads a query. An address is a prefix of full length, and the port may be rules.NoPort.
+func Parse(text string) (netip.Prefix, int, error) {
 	if p, err := netip.ParsePrefix(text); err == nil {
 		return p, rules.NoPort, nil
 	}

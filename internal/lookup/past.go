@@ -20,7 +20,7 @@ type Past interface {
 // QueryAt is Query for a time. Its error is a bindings.ErrInvalid if the question cannot be read, a
 // bindings.ErrNotFound if nobody held it, and a history.ErrUnknown if the history does not say.
 func QueryAt(past Past, text, when string) ([]Answer, error) {
-	p, port, err := parse(strings.TrimSpace(text))
+	p, port, err := Parse(strings.TrimSpace(text))
 	if err != nil {
 		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
 	}

@@ -34,7 +34,6 @@ func (a *Answer) Text() string {
 	if a.PSIDLength > 0 {
 		line("PSID", fmt.Sprintf("%d, of %d bits", a.PSID, a.PSIDLength))
 	}
-	line("ports", PortText(a.PortCount, a.Ports, "\n"+strings.Repeat(" ", 15)))
 	if a.AtLeast {
 		line("note", "the rule does not say how long prefixes are; the subscriber may hold a shorter one around this, with more ports")
 	}
@@ -47,12 +46,13 @@ func (a *Answer) Text() string {
 			line("", values)
 		}
 	}
+	line("ports", PortText(a.PortCount, a.Ports, "\n"+strings.Repeat(" ", 15)))
 	return b.String()
 }
 
 // PortText lists port ranges, with newline between rows. Of very many it shows the first and the last.
 func PortText(count int, ranges [][2]int, newline string) string {
-	const most, perRow = 64, 8
+	const most, perRow = 10, 5
 	var words []string
 	for _, r := range ranges {
 		if word := fmt.Sprint(r[0]); r[0] == r[1] {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"net/netip"
@@ -32,6 +33,12 @@ type Bindings interface {
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 	List(within netip.Prefix, visit func(*bindings.Record) error) error
 	Read(func(*rules.Table))
+}
+
+// Added is a binding that was added.
+type Added struct {
+	bindings.Row
+	Warning string `json:"warning,omitempty"`
 }
 
 // Imported is the outcome of an import.
@@ -65,7 +72,14 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 		return nil, Errorf(http.StatusBadRequest, "%v", err)
 	}
 	stored, err := h.Add(r.Context(), bindings.Record{Binding: b, Domain: row.Domain, Source: bindings.FromAPI})
-	return stored.Row(), err
+	added := Added{Row: stored.Row()}
+	h.Read(func(t *rules.Table) {
+		holds := func(p netip.Prefix) bool { return p.Contains(netip.AddrFrom4(b.IPv4)) }
+		if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool { return slices.ContainsFunc(d.IPv4Pools, holds) }) {
+			added.Warning = fmt.Sprintf("%s is outside ipv4_pools, so the relay will not announce it; add it there, or route it here yourself", added.IPv4)
+		}
+	})
+	return added, err
 }
 
 func (h bindingHandlers) remove(_ *response, r *http.Request) (any, error) {

@@ -61,6 +61,15 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, d := range s.Domains {
 		m.domain(&d)
 	}
+	for _, r := range s.Rules {
+		m.rule(&r)
+	}
+	for _, f := range s.Filters {
+		m.counter("filter_matched_frames", "Frames that the filter was the first to match.", f.Packets, "filter", f.Name)
+		m.counter("filter_matched_bytes", "Bytes of those packets, as the internet sees them.", f.Bytes, "filter", f.Name)
+		m.counter("filter_dropped_frames", "Frames that the filter dropped.", f.Dropped, "filter", f.Name)
+	}
+	m.gauge("blocked_subscribers", "Subscribers who are blocked.", float64(len(s.Blocks)))
 }
 
 type metrics chan<- prometheus.Metric
@@ -93,6 +102,15 @@ func (m metrics) domain(d *Domain) {
 	for reason, n := range d.Dropped {
 		m.counter("domain_dropped_frames", "Frames of the domain that were dropped.", n, "domain", d.Name, "reason", reason)
 	}
+}
+
+func (m metrics) rule(r *Rule) {
+	labels := []string{"domain", r.Domain, "rule", strconv.Itoa(r.Rule), "prefix", r.Prefix.String()}
+	for direction, t := range map[string]Traffic{"down": r.Down, "up": r.Up} {
+		m.counter("rule_forwarded_frames", "Frames forwarded under the rule.", t.Packets, append(labels, "direction", direction)...)
+		m.counter("rule_forwarded_bytes", "Bytes of the IP packets that left under the rule.", t.Bytes, append(labels, "direction", direction)...)
+	}
+	m.counter("rule_dropped_frames", "Frames of the rule that were dropped.", r.Dropped, labels...)
 }
 
 func (m metrics) counter(name, help string, n uint64, labels ...string) {

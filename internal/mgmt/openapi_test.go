@@ -12,7 +12,6 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"softwired/internal/bindings"
 	"softwired/internal/capture/describe"
 	"softwired/internal/lookup"
 )
@@ -22,8 +21,9 @@ type node = map[string]any
 // answers is the Go type behind each operation's answer.
 var answers = map[string]any{
 	"GET /v1/status": Status{}, "POST /v1/reload": Reloaded{}, "POST /v1/drain": Health{}, "DELETE /v1/drain": Health{},
+	"GET /v1/reload": Reloaded{}, "GET /v1/top": Top{}, "GET /v1/blocks": []Block{}, "POST /v1/blocks": Block{}, "DELETE /v1/blocks": Block{},
 	"GET /v1/trace": describe.Event{}, "GET /healthz": Health{}, "GET /metrics": "",
-	"GET /v1/bindings": []bindings.Row{}, "POST /v1/bindings": bindings.Row{}, "DELETE /v1/bindings": bindings.Row{},
+	"GET /v1/bindings": []Added{}, "POST /v1/bindings": Added{}, "DELETE /v1/bindings": Added{},
 	"POST /v1/bindings/import": Imported{}, "POST /v1/bindings/reseed": Reseeded{}, "GET /v1/lookup": []lookup.Answer{},
 }
 

@@ -30,7 +30,12 @@ type Relay interface {
 	Status() Status
 	Health() Health
 	Reload() (Reloaded, error)
+	TryReload() (Reloaded, error)
 	Drain(on bool) Health
+	Blocks() []Block
+	Block(subscriber string, period time.Duration) (Block, error)
+	Unblock(subscriber string) (Block, error)
+	Top(ctx context.Context, period time.Duration, count int) (Top, error)
 	// Job runs f, which takes much memory, when no other such job is running.
 	Job(f func())
 	// Trace calls started once frames are being watched, and then see for each, until ctx ends.
@@ -77,7 +82,10 @@ func allRoutes(relay Relay, all Bindings) routes {
 	b := bindingHandlers{all}
 	served := routes{
 		"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
-		"/v1/reload": {"POST": func(*response, *http.Request) (any, error) { return relay.Reload() }},
+		"/v1/reload": {
+			"POST": func(*response, *http.Request) (any, error) { return relay.Reload() },
+			"GET":  func(*response, *http.Request) (any, error) { return relay.TryReload() },
+		},
 		"/v1/drain": {
 			"POST":   func(*response, *http.Request) (any, error) { return relay.Drain(true), nil },
 			"DELETE": func(*response, *http.Request) (any, error) { return relay.Drain(false), nil },
@@ -92,6 +100,7 @@ func allRoutes(relay Relay, all Bindings) routes {
 		"/v1/lookup":          {"GET": b.lookup},
 	}
 	maps.Copy(served, readOnlyRoutes(relay))
+	maps.Copy(served, controlRoutes(relay))
 	return served
 }
 

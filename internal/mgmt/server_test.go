@@ -19,10 +19,12 @@ type fake struct {
 	traced Trace
 }
 
-func (f *fake) Status() Status            { return f.status }
-func (f *fake) Health() Health            { return f.health }
-func (f *fake) Reload() (Reloaded, error) { return Reloaded{}, Errorf(422, "line 3") }
-func (f *fake) Job(job func())            { job() }
+func (f *fake) Status() Status               { return f.status }
+func (f *fake) Health() Health               { return f.health }
+func (f *fake) Reload() (Reloaded, error)    { return Reloaded{}, Errorf(422, "line 3") }
+func (f *fake) TryReload() (Reloaded, error) { return f.Reload() }
+func (f *fake) Blocks() []Block              { return nil }
+func (f *fake) Job(job func())               { job() }
 func (f *fake) Drain(on bool) Health {
 	f.health.Draining = on
 	return f.health
@@ -48,7 +50,7 @@ func TestRefusalsAreJSON(t *testing.T) {
 		want       string
 	}{
 		{"GET /v2/status", "", 404, "use one of /healthz"},
-		{"GET /v1/reload", "", 405, "use POST"},
+		{"PUT /v1/reload", "", 405, "use GET, POST"},
 		{"POST /v1/reload", "", 422, "line 3"},
 		{"POST /v1/reload", strings.Repeat("x", maxBody+1), 413, "larger than 64 KiB"},
 		{"GET /v1/trace?count=0", "", 400, "use 1 to 10000"},

@@ -2,6 +2,13 @@
 // docs/openapi.yaml describes it.
 package mgmt
 
+import (
+	"net/netip"
+
+	"softwired/internal/plan"
+	"softwired/pktio"
+)
+
 // Status is the state of a running relay.
 type Status struct {
 	Version       string   `json:"version"`
@@ -22,10 +29,15 @@ type Status struct {
 	Ports     []Port   `json:"ports"`
 	Workers   []Worker `json:"workers"`
 	Domains   []Domain `json:"domains"`
+	Rules     []Rule   `json:"rules"`
+	Filters   []Filter `json:"filters"`
+	Blocks    []Block  `json:"blocks"`
 	Buffers   Usage    `json:"buffers"`
 	Fragments Usage    `json:"fragments"`
 	Reloads   Reloads  `json:"reloads"`
 	Cluster   *Cluster `json:"cluster,omitempty"`
+
+	Strays [pktio.Access + 1]uint64 `json:"-"` // as in relay.Counters
 }
 
 // A Cluster is the state of the link to etcd.
@@ -102,6 +114,24 @@ type Domain struct {
 	Dropped  map[string]uint64 `json:"dropped"`
 }
 
+// A Rule is one rule's part of its domain's traffic.
+type Rule struct {
+	Domain  string       `json:"domain"`
+	Rule    int          `json:"rule"`
+	Prefix  netip.Prefix `json:"prefix"`
+	Down    Traffic      `json:"down"`
+	Up      Traffic      `json:"up"`
+	Dropped uint64       `json:"dropped"`
+}
+
+// A Filter is what one [[filter]] has matched, and how much of that it dropped.
+type Filter struct {
+	Name    string `json:"name"`
+	Packets uint64 `json:"packets"`
+	Bytes   uint64 `json:"bytes"`
+	Dropped uint64 `json:"dropped"`
+}
+
 // Traffic is what was forwarded in one direction.
 type Traffic struct {
 	Packets          uint64  `json:"packets"`
@@ -133,8 +163,9 @@ type Health struct {
 
 // Reloaded is the outcome of a reload.
 type Reloaded struct {
-	Generation uint64   `json:"generation"`
-	Changes    []string `json:"changes"`
+	Generation uint64          `json:"generation"`
+	Changes    []string        `json:"changes"`
+	Affected   []plan.Affected `json:"affected"`
 }
 
 // TotalDropped returns the drops for all reasons.

@@ -41,6 +41,8 @@ type Plan struct {
 	Request
 	Domain rules.Domain
 	Share  rules.PortSet // of the subscriber who has fewest ports
+
+	old *original // if it extends a domain, whose rules then come first
 }
 
 func (r *Request) isMAP() bool   { return r.Mode == rules.MAPT || r.Mode == rules.MAPE }
@@ -202,6 +204,9 @@ func (p *Plan) allot() {
 	for _, i := range order {
 		ea := 32 - p.IPv4[i].Bits() + p.Share.Length
 		r := rules.Rule{IPv4Prefix: p.IPv4[i], IPv6Prefix: netip.PrefixFrom(next, p.DelegatedLength-ea)}
+		if p.old != nil {
+			r.IPv6Prefix = p.old.take(netip.PrefixFrom(p.IPv6.Addr(), r.IPv6Prefix.Bits()))
+		}
 		switch {
 		case p.isMAP():
 			r.EALength, r.PSIDOffset = ea, p.PSIDOffset
@@ -213,7 +218,7 @@ func (p *Plan) allot() {
 		default:
 			r.CEPrefixLength, r.Suffix, r.SuffixLength = p.DelegatedLength, p.Suffix, p.SuffixLength
 		}
-		if len(p.AFTRPrefixes) > 1 {
+		if len(p.AFTRPrefixes) > 1 || len(p.AFTRPrefixes) > 0 && p.old != nil {
 			r.AFTRPrefix = p.AFTRPrefixes[i]
 		}
 		p.Domain.Rules, next = append(p.Domain.Rules, r), last64(r.IPv6Prefix, 1)
@@ -249,7 +254,7 @@ func (p *Plan) placeRelay() error {
 	return nil
 }
 
-// RelayEnd returns the prefix at which a rule's subscribers reach the relay.
-func (p *Plan) RelayEnd(r *rules.Rule) netip.Prefix {
-	return cmp.Or(r.AFTRPrefix, p.Domain.AFTRPrefix, p.Domain.DMR, netip.PrefixFrom(p.Domain.BRAddress, 128))
+// relayEnd returns the prefix at which a rule's subscribers reach the relay.
+func relayEnd(d *rules.Domain, r *rules.Rule) netip.Prefix {
+	return cmp.Or(r.AFTRPrefix, d.AFTRPrefix, d.DMR, netip.PrefixFrom(d.BRAddress, d.BRAddress.BitLen()))
 }

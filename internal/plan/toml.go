@@ -17,7 +17,9 @@ func (p *Plan) Summary() []string {
 		fmt.Sprintf("waste: %d ports of each address go to nobody (%.1f%%); %.1f%% of %s is left over",
 			p.Share.Floor, float64(p.Share.Floor)/655.36, 100-100*math.Ldexp(float64(p.Capacity()), p.IPv6.Bits()-p.DelegatedLength), p.IPv6),
 	}
-	if p.Subscribers > 0 {
+	if p.old != nil {
+		lines = []string{"added " + lines[0], "the first " + fmt.Sprint(p.old.rules) + " of the rules are as they were; this replaces their [[domain]]"}
+	} else if p.Subscribers > 0 {
 		lines = append(lines, fmt.Sprintf("spare: room for %d more subscribers than the %d asked for", p.Capacity()-int64(p.Subscribers), p.Subscribers))
 	}
 	if p.Share.Length > 0 && p.Share.Floor == 0 {
@@ -28,7 +30,7 @@ func (p *Plan) Summary() []string {
 	}
 	for _, r := range p.Domain.Rules {
 		for _, other := range p.Domain.Rules {
-			if end := p.RelayEnd(&r); other.IPv6Prefix.Overlaps(end) && (r.AFTRPrefix.IsValid() || other == r) {
+			if end := relayEnd(&p.Domain, &r); other.IPv6Prefix.Overlaps(end) && (r.AFTRPrefix.IsValid() || other == r) {
 				taken := netip.PrefixFrom(end.Addr(), min(end.Bits(), p.DelegatedLength)).Masked()
 				lines = append(lines, fmt.Sprintf("note: the relay is inside %s; delegate that to nobody", taken))
 			}
@@ -46,13 +48,20 @@ func (p *Plan) TOML() string {
 		}
 	}
 	d := &p.Domain
-	b.WriteString("[[domain]]\n")
-	key("name", d.Name)
-	key("mode", d.Mode)
-	key("dmr", d.DMR)
-	key("br_address", d.BRAddress)
-	key("aftr_prefix", d.AFTRPrefix)
-	for _, r := range d.Rules {
+	added := d.Rules
+	if p.old != nil {
+		encoder := toml.NewEncoder(&b)
+		encoder.Indent, added = "", d.Rules[p.old.rules:]
+		_ = encoder.Encode(map[string]any{"domain": []map[string]any{p.old.keys}})
+	} else {
+		b.WriteString("[[domain]]\n")
+		key("name", d.Name)
+		key("mode", d.Mode)
+		key("dmr", d.DMR)
+		key("br_address", d.BRAddress)
+		key("aftr_prefix", d.AFTRPrefix)
+	}
+	for _, r := range added {
 		b.WriteString("\n[[domain.rule]]\n")
 		key("ipv4_prefix", r.IPv4Prefix)
 		key("ipv6_prefix", r.IPv6Prefix)

@@ -19,6 +19,8 @@ type Event struct {
 	Domain  string    `json:"domain,omitempty"`
 	Rule    int       `json:"rule,omitempty"`
 	Out     []Packet  `json:"out"`
+	Filter  string    `json:"filter,omitempty"`
+	Why     []string  `json:"why,omitempty"`
 }
 
 // A Packet is a frame at a port.
@@ -31,7 +33,7 @@ type Packet struct {
 // NewEvent copies and describes what an engine reported.
 func NewEvent(at time.Time, e *relay.Event) Event {
 	packet := func(p pktio.Port, frame []byte) Packet { return Packet{p.String(), Frame(frame), slices.Clone(frame)} }
-	event := Event{Time: at, In: packet(e.From, e.Frame), Verdict: e.Verdict, Dropped: e.Dropped, Domain: e.Domain, Rule: e.Rule, Out: []Packet{}}
+	event := Event{Time: at, In: packet(e.From, e.Frame), Verdict: e.Verdict, Dropped: e.Dropped, Domain: e.Domain, Rule: e.Rule, Filter: e.Filter, Out: []Packet{}}
 	for port, frame := range e.Sent.Outgoing {
 		event.Out = append(event.Out, packet(port, frame))
 	}
@@ -43,6 +45,9 @@ func (e *Event) Outcome() string {
 	text := e.Verdict
 	if e.Dropped {
 		text = "dropped: " + text
+	}
+	if e.Filter != "" {
+		text += fmt.Sprintf(" by filter %q", e.Filter)
 	}
 	switch {
 	case e.Rule > 0:
@@ -60,6 +65,9 @@ func (e *Event) Text(n int) string {
 	fmt.Fprintf(&b, "   in  %-8s  %s\n", e.In.Port, e.In.Summary)
 	for _, p := range e.Out {
 		fmt.Fprintf(&b, "   out %-8s  %s\n", p.Port, p.Summary)
+	}
+	for _, sentence := range e.Why {
+		fmt.Fprintf(&b, "   why %s\n", sentence)
 	}
 	return b.String()
 }

@@ -7,12 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 	"os"
 	"slices"
 	"time"
 
 	"softwired/internal/capture"
 	"softwired/internal/capture/describe"
+	"softwired/internal/capture/explain"
 	"softwired/internal/config"
 	"softwired/pktio"
 	"softwired/relay"
@@ -25,27 +27,32 @@ type Files struct{ In, Out string }
 type Replay struct {
 	Config           *config.Config
 	Internet, Access Files
+	Blocked          []netip.Prefix
 	Explain          func(describe.Event) // may be nil
 	Warn             func(string)
 	Progress         io.Writer // gets the bytes of the captures as they are read
+
+	Skipped int // by Run: frames that a relay had sent, in a capture of both directions
 }
 
 // A side is one side of the relay and its captures.
 type side struct {
 	Files
-	id      pktio.Port
-	links   []arrival
-	in      *capture.Reader
-	out     *capture.Writer
-	next    *capture.Packet
-	snapped int
+	id       pktio.Port
+	links    []arrival
+	in       *capture.Reader
+	out      *capture.Writer
+	next     *capture.Packet
+	snapped  int
+	relayMAC [6]byte // to which a frame was seen to come
 }
 
 // An arrival is a link on which a side's frames may have come.
 type arrival struct {
 	relay.Port
-	number int
-	anyMAC bool // the config has no MAC for it, so any frame is taken to be for it
+	number  int
+	carries pktio.Port
+	anyMAC  bool // the config has no MAC for it, so any frame is taken to be for it
 }
 
 // standIn returns a MAC for what the config leaves to the device or to ARP.
@@ -64,7 +71,7 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 		}
 		for _, s := range sides {
 			if l.Carries&s.id != 0 {
-				s.links = append(s.links, arrival{links[i].Port, l.Number, l.MAC == [6]byte{}})
+				s.links = append(s.links, arrival{links[i].Port, l.Number, l.Carries, l.MAC == [6]byte{}})
 			}
 		}
 	}
@@ -76,7 +83,7 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 	if err := r.open(sides); err != nil {
 		return counters, err
 	}
-	setup := relay.NewLinkedSetup(r.Config.Table, links, nil)
+	setup := relay.NewLinkedSetup(r.Config.Table, links, nil).With(relay.NewPolicy(r.Config.Filters, r.Config.Limits).Blocking(r.Blocked))
 	for _, s := range sides {
 		setup.Assume(s.id, standIn(s.id, 2))
 	}
@@ -89,6 +96,9 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 // open reads each input's first packet before it creates an output, so that a bad input costs no file.
 func (r *Replay) open(sides []*side) (err error) {
 	taken := []string{r.Config.Path}
+	if r.Internet.In == "-" && r.Access.In == "-" {
+		return errors.New("standard input can be only one of the two captures; save the other to a file")
+	}
 	for _, s := range sides {
 		if s.In == "" {
 			continue
@@ -130,7 +140,12 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 		now       time.Duration
 	)
 	if r.Explain != nil {
-		engine.Watch(relay.Filter{}, func(e *relay.Event) { r.Explain(describe.NewEvent(at, e)) })
+		var explainer explain.Explainer
+		engine.Watch(relay.Filter{}, func(e *relay.Event) {
+			event := describe.NewEvent(at, e)
+			event.Why = explainer.Why(r.Config.Table, e)
+			r.Explain(event)
+		})
 	}
 	for first := true; ; first = false {
 		s := sides[0]
@@ -144,15 +159,17 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 			start = at
 		}
 		now = max(now, min(at.Sub(start), 100*365*24*time.Hour)) // the engine's clock may not go back
-
-		burst.Reset()
-		engine.Tick(&burst, now, false)
-		on := s.linkOf(s.next)
-		buffer, burst.Links = burst.Load(buffer, on.dress(s.next, standIn(s.id, 2))), 1<<on.number
-		engine.Process(&burst, s.id, now)
-		for port, frame := range burst.Outgoing {
-			if out := sides[port-pktio.Internet].out; out != nil {
-				out.Write(at, frame)
+		if on := s.linkOf(s.next); s.isOutgoing(r.Config, on, s.next) {
+			r.Skipped++
+		} else {
+			burst.Reset()
+			engine.Tick(&burst, now, false)
+			buffer, burst.Links = burst.Load(buffer, on.dress(s.next, standIn(s.id, 2))), 1<<on.number
+			engine.Process(&burst, s.id, now)
+			for port, frame := range burst.Outgoing {
+				if out := sides[port-pktio.Internet].out; out != nil {
+					out.Write(at, frame)
+				}
 			}
 		}
 		if err := s.advance(r.Warn); err != nil {

@@ -90,17 +90,28 @@ func BuildTable(t testing.TB, domains []rules.Domain) *rules.Table {
 
 // Example returns the table of an example config, with more keys in its domain.
 func Example(t testing.TB, name string, keys ...string) *rules.Table {
+	return exampleConfig(t, name, strings.Join(keys, "\n"), "").Table
+}
+
+// Enforce gives the engine the filters and limits in some TOML, and blocks subscribers.
+func (r *Rig) Enforce(tables string, blocked ...netip.Prefix) *Rig {
+	c := exampleConfig(r, "map-t", "", tables)
+	r.Use(r.Setup.With(relay.NewPolicy(c.Filters, c.Limits).Blocking(blocked)))
+	return r
+}
+
+func exampleConfig(t testing.TB, name, keys, tables string) *config.Config {
 	_, here, _, _ := runtime.Caller(0)
 	path := filepath.Join(here, "../../../../deploy/examples", name+".toml")
 	text, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)
 	}
-	c, err := config.Parse(path, strings.Replace(string(text), "[[domain]]", "[[domain]]\n"+strings.Join(keys, "\n"), 1))
+	c, err := config.Parse(path, strings.Replace(string(text), "[[domain]]", "[[domain]]\n"+keys, 1)+tables)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return c.Table
+	return c
 }
 
 // Link returns the header of frames that a port's gateway sends.

@@ -147,3 +147,18 @@ func map4rd(d *rules.Domain, r *rules.Rule, outer, ip, host, port string) string
 	}
 	return fit(prefix, 64) + tag + ip
 }
+
+// MaySend reports whether an address on the access network may send as an address and port. Only the holder may,
+// but an explicit mapping ignores the bits after those that it sets (RFC 7757, 3.3.2).
+func MaySend(domains []rules.Domain, sender netip.Addr, as netip.AddrPort) bool {
+	holder, _ := Find(domains, as)
+	for _, d := range domains {
+		for _, r := range d.Rules {
+			if d.Mode == rules.SIIT && r.IPv4Prefix.Contains(as.Addr()) && r.IPv6Prefix.Contains(holder) &&
+				netip.PrefixFrom(holder, r.IPv6Prefix.Bits()+32-r.IPv4Prefix.Bits()).Contains(sender) {
+				return true
+			}
+		}
+	}
+	return holder == sender
+}

@@ -11,19 +11,21 @@ import (
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/limit"
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/policy"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
 
-// datagrams is how many the fragment store has room for, of each class.
-const datagrams = 1 << 12
+// MostDatagrams is how many the fragment store has room for, of each class.
+const MostDatagrams = 1 << 13
 
 // A Router is one worker's general path.
 type Router struct {
 	table     *route.Table
 	tally     *count.Tally
+	policy    *policy.Enforcer
 	ids       *header.IDs
 	tracer    *trace.Tracer
 	neighbors *link.Neighbors
@@ -56,6 +58,7 @@ type Router struct {
 type job struct {
 	port             pktio.Port
 	noted            bool // it is a first fragment that left a note
+	follows          bool // it is a later fragment, whose first one passed
 	frames           int  // how many received frames the packet is made of
 	weight           int  // how many of those no sent frame has answered for yet
 	bytes            int  // sent
@@ -64,6 +67,10 @@ type job struct {
 	match            rules.Match
 	peer             rules.Addr // the source of the outermost header, as it came
 	inner            rules.Addr // the subscriber's address on the internet
+	remote           rules.Addr // and the other end's
+	filter           int        // the index of the one that matched, from 1
+	marks            route.Marks
+	label            uint32
 }
 
 type budgets struct {
@@ -75,15 +82,19 @@ type budgets struct {
 }
 
 // New returns a router. The seed varies its hashes.
-func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, seed uint64) *Router {
-	r := &Router{tally: tally, ids: ids, tracer: tracer, neighbors: link.NewNeighbors(), hasher: limit.NewHasher(seed + 1)}
+func New(tally *count.Tally, enforcer *policy.Enforcer, ids *header.IDs, tracer *trace.Tracer, seed uint64) *Router {
+	r := &Router{tally: tally, policy: enforcer, ids: ids, tracer: tracer, neighbors: link.NewNeighbors(), hasher: limit.NewHasher(seed + 1)}
 	r.makeRoom, r.exits = r.room, make([]link.Exit, 0, link.MaxExits)
-	r.fragments = fragment.New(datagrams, seed, fragment.Needs{Lost: tally.Drop, Room: r.room, Party: r.party})
+	r.fragments = fragment.New(MostDatagrams, seed, fragment.Needs{Lost: tally.Drop, Room: r.room, Party: r.party})
 	return r
 }
 
 // Use makes t the table from the next burst on.
-func (r *Router) Use(t *route.Table) { r.table = t }
+func (r *Router) Use(t *route.Table) {
+	limits := &t.Policy.Limits
+	size := min(limits.Datagrams.All, MostDatagrams)
+	r.table, r.fragments.Bounds = t, fragment.Bounds{Size: size, Share: min(limits.Datagrams.Each, size), Timeout: limits.FragmentTimeout}
+}
 
 // Fragments returns the router's store.
 func (r *Router) Fragments() *fragment.Store { return r.fragments }
@@ -99,8 +110,9 @@ func (r *Router) Process(b *pktio.Burst, left []uint8, links pktio.LinkSet, now 
 		r.begin(pktio.Nowhere, 1)
 		v := r.receive(links)
 		r.end(v)
+		r.tally.Outcomes[i] = v
 		if j := &r.job; r.tracer.On() {
-			outcome := trace.Outcome{From: j.port, Verdict: v, Match: j.match, Inner: j.inner}
+			outcome := trace.Outcome{From: j.port, Verdict: v, Match: j.match, Inner: j.inner, Filter: j.filter - 1}
 			r.release()
 			r.tracer.After(r.table, b, int(i), outcome)
 		} else if r.fragments.Releases() {
@@ -120,13 +132,13 @@ func (r *Router) end(v verdict.Verdict) {
 	if j.noted && v.IsDrop() {
 		r.place.Refuse(v)
 	}
-	r.tally.Count(v, r.table.Routes[j.match.Path].Counters, j.port == pktio.Internet, j.frames, j.bytes)
+	r.tally.Count(v, r.table.Account(&j.match), j.port == pktio.Internet, j.frames, j.bytes)
 }
 
 // Tick expires fragments and, if speak is set, adds to b the questions that keep the gateways resolved.
 func (r *Router) Tick(b *pktio.Burst, now time.Duration, speak bool) {
 	r.fragments.Expire(now)
-	r.shedding.review(now)
+	r.shedding.review(now, r.policy.Limits.OverloadedFragments)
 	if speak {
 		r.neighbors.Ask(b, &r.table.Links, now)
 	}

@@ -3,11 +3,9 @@ package border
 import (
 	"net/netip"
 	"slices"
-	"time"
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/limit"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -16,12 +14,6 @@ import (
 const (
 	dhcp4Port = 67
 	dhcp6Port = 547
-)
-
-// Each worker's allowance of requests: in all, and from one party.
-var (
-	dhcpRate     = limit.Rate{Interval: 250 * time.Microsecond, Burst: 200}
-	dhcpRateEach = limit.Rate{Interval: 20 * time.Millisecond, Burst: 50}
 )
 
 func (r *Router) isDHCP(p *header.Packet) bool {
@@ -52,15 +44,15 @@ func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 		if p.Dst != rules.AddrFrom(d.BRAddress) && !r.table.Links.Owns(p.Dst) {
 			continue
 		}
-		each := dhcpRateEach
+		each := r.policy.Rates.DHCP.Each
 		if relayed {
-			each = dhcpRate // it speaks for many
+			each = r.policy.Rates.DHCP.All // it speaks for many
 		}
 		switch {
 		case relayed && !r.believes(d, p.Src), !relayed && !d.Allows(p.Src.IP()):
 			v = verdict.SourceNotAllowed
 			continue
-		case !r.budgets.dhcp.Allow(dhcpRate, each, r.party(p.Src), r.now):
+		case !r.budgets.dhcp.Allow(r.policy.Rates.DHCP.All, each, r.party(p.Src), r.now):
 			return verdict.RateLimited
 		case len(datagram) < header.UDPLen,
 			(udp.V6 || datagram.Checksum() != 0) && header.Pseudo(udp.Src, udp.Dst, udp.Proto, len(datagram)).Bytes(datagram).Checksum() != 0:

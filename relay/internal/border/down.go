@@ -46,7 +46,7 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 	m := r.table.Rules.Find(p.Dst, port)
 	via, expired := &r.table.Routes[m.Path], arriving && p.TTL <= 1
 	if arriving {
-		r.job.match, r.job.inner = m, p.Dst
+		r.job.match, r.job.inner, r.job.remote = m, p.Dst, p.Src
 	}
 	if isFragment && !expired {
 		if v := r.track(p, r.needsDown(p, &m), srcPort, port); v != verdict.OK {
@@ -69,13 +69,18 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 			r.complain(p, icmp.Unreachable(p.V6), via, !arriving)
 		}
 		return route.Refusals[m.Miss]
-	case expired:
-		r.complain(p, icmp.TimeExceeded(p.V6), via, false)
-		return verdict.TTLExpired
+	case !arriving && r.policy.Blocks.Holds(m.To):
+		return verdict.Blocked
 	case arriving:
+		if v := r.screen(p, m.To); v != verdict.OK {
+			return v
+		} else if expired {
+			r.complain(p, icmp.TimeExceeded(p.V6), via, false)
+			return verdict.TTLExpired
+		}
 		p.TTL--
 	}
-	if via.Translates {
+	if r.mark(p, via); via.Translates {
 		return r.translateDown(p, m.To, via, !arriving)
 	}
 	return r.encapsulate(p, m.To, via, !arriving)
@@ -91,7 +96,9 @@ func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route
 	}
 	// A subscriber who turned round here must be answered through the relay (RFC 7757, 4.2.1).
 	var m xlat.Mapping
-	m.Src, m.Dst = r.remote6(p.Src, via, !hairpin), to
+	if m.Src, m.Dst = r.remote6(p.Src, via, !hairpin), to; m.Src == (rules.Addr{}) {
+		return verdict.NoRule
+	}
 	growth, payload, size := xlat.Growth, p.PayloadLen, via.MTU
 	if r.job.cut > 0 {
 		payload = r.job.cut
@@ -104,7 +111,7 @@ func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route
 		if v := r.mapErrorDown(&m, p, via, hairpin); v != verdict.OK {
 			return v
 		}
-	case !p.DF:
+	case !p.DF, via.IgnoreDF && length > via.MTU:
 		size = min(length, via.LowestMTU)
 	case length > via.MTU:
 		r.complain(p, icmp.TooBig(false, via.MTU-growth), via, hairpin)
@@ -125,22 +132,28 @@ func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *route.Rout
 	m.Room = r.makeRoom
 	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.table.Links.MTU[pktio.Internet], via.MTU
 	m.QuoteSrc, m.QuoteDst = m.Dst, r.remote6(q.Dst, via, !hairpin)
+	if m.QuoteDst == (rules.Addr{}) {
+		return verdict.BadQuote
+	}
 	if q.Src != p.Dst {
 		port, _ := q.Ports()
 		sender := r.table.Rules.Find(q.Src, port)
-		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.table.Routes[sender.Path].Counters != via.Counters {
+		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.table.Routes[sender.Path].Account != via.Account {
 			return verdict.BadQuote
 		}
 	}
 	return verdict.OK
 }
 
-// remote6 returns the IPv6 address that stands for an IPv4 host that is not the subscriber.
+// remote6 returns the IPv6 address that stands for an IPv4 host that is not the subscriber, or zero if none does.
 func (r *Router) remote6(ip rules.Addr, via *route.Route, explicit bool) rules.Addr {
 	if explicit && via.Explicit {
-		if m := r.table.Rules.Find(ip, rules.NoPort); m.Claimed && r.table.Routes[m.Path].Counters == via.Counters {
+		if m := r.table.Rules.Find(ip, rules.NoPort); m.Claimed && r.table.Routes[m.Path].Account == via.Account {
 			return m.To
 		}
+	}
+	if !via.DMR.IsValid() {
+		return rules.Addr{}
 	}
 	return via.DMR.Embed(uint32(ip.Lo))
 }
@@ -148,8 +161,9 @@ func (r *Router) remote6(ip rules.Addr, via *route.Route, explicit bool) rules.A
 // encapsulate is RFC 2473, section 7, and RFC 4213, 3.2.
 func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *route.Route, hairpin bool) verdict.Verdict {
 	room := via.MTU - tunnel.Overhead(to)
+	p.DF = p.DF && (!via.IgnoreDF || r.pieceLen(p) <= room)
 	switch {
-	case to == via.Relay || to.Martian() || p.V6 && tunnel.Loops(p.Src, via.Relay):
+	case to == via.Relay || to.Martian() || p.V6 && p != &r.own && tunnel.Loops(p.Src, via.Relay):
 		return verdict.RoutingLoop
 	case p.V6 && p.Size() > max(room, header.IPv6MinMTU), p.DF && r.pieceLen(p) > room:
 		r.complain(p, icmp.TooBig(p.V6, room), via, hairpin)

@@ -1,21 +1,13 @@
 package border
 
 import (
-	"time"
+	"cmp"
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
-	"softwired/relay/internal/limit"
 	"softwired/relay/internal/route"
 	"softwired/rules"
-)
-
-// Each worker's allowance of errors, in all and about one subscriber. "Too big" has an allowance
-// of its own, so that a flood of expiring packets cannot break path MTU discovery.
-var (
-	errorRate     = limit.Rate{Interval: time.Millisecond, Burst: 200}
-	errorRateEach = limit.Rate{Interval: 10 * time.Millisecond, Burst: 64}
 )
 
 // buildError builds in r.own an error about p, if one is allowed and the budget has room.
@@ -24,10 +16,10 @@ func (r *Router) buildError(p *header.Packet, k header.Kind, from rules.Addr) bo
 		return false
 	}
 	budget := &r.budgets.errors
-	if icmp.IsTooBig(k, p.V6) {
+	if icmp.IsTooBig(k, p.V6) { // so that a flood of expiring packets cannot break path MTU discovery
 		budget = &r.budgets.tooBig
 	}
-	if !budget.Allow(errorRate, errorRateEach, r.payer(), r.now) {
+	if !budget.Allow(r.policy.Rates.Errors.All, r.policy.Rates.Errors.Each, r.payer(), r.now) {
 		return false
 	}
 	icmp.Error(&r.own, r.room(icmp.MaxLen(p.V6)), k, from, p, r.ids.Next())
@@ -59,9 +51,15 @@ func (r *Router) complain(p *header.Packet, k header.Kind, via *route.Route, toS
 
 // complain6 sends an error to the source of p, which is a packet yet to be translated.
 func (r *Router) complain6(p *header.Packet, k header.Kind, via *route.Route) {
-	if r.buildError(p, k, via.DMR.Embed(uint32(via.Source[header.V4].Lo))) {
+	if r.buildError(p, k, r.source6(via)) {
 		r.sendOwn(pktio.Access)
 	}
+}
+
+// source6 returns the source of the errors that the relay sends to a translating route's subscribers.
+func (r *Router) source6(via *route.Route) rules.Addr {
+	own := via.Source[header.V4]
+	return cmp.Or(r.remote6(own, via, !via.DMR.IsValid()), r.table.Links.Address(pktio.Access, header.V6))
 }
 
 // refuse tells the sender of p, on the access network, that its source is not its own, if the
@@ -84,6 +82,7 @@ func (r *Router) sendOwn(port pktio.Port) {
 	if port == pktio.Nowhere {
 		r.toSubscriber(&r.own)
 	} else {
+		r.mark(&r.own, &r.table.Routes[saved.match.Path])
 		r.send(port, &r.own, r.table.Links.MTU[port])
 	}
 	r.job = saved

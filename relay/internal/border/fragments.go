@@ -54,7 +54,7 @@ func (r *Router) needsDown(p *header.Packet, m *rules.Match) fragment.Class {
 func (r *Router) needsUp(p *header.Packet, shared bool, via *route.Route, dst rules.Addr, hairpin bool) fragment.Class {
 	class := needs(p, shared, via)
 	switch {
-	case p.IsICMP() && r.table.Links.Owns(dst):
+	case p.IsICMP() && r.table.Owns(dst):
 		return fragment.Collected
 	case hairpin:
 		_, port, _ := r.ports(p)
@@ -75,13 +75,16 @@ func (r *Router) track(p *header.Packet, class fragment.Class, srcPort, dstPort 
 		return verdict.FragmentShed
 	}
 	// Field by field: a literal would be built aside and copied, which stalls on its own stores.
-	c.Class, c.Domain, c.SrcPort, c.DstPort = max(class, fragment.Noted), r.table.Routes[j.match.Path].Counters, srcPort, dstPort
+	c.Class, c.Account, c.SrcPort, c.DstPort = max(class, fragment.Noted), r.table.Account(&j.match), srcPort, dstPort
 	c.Received, c.Frames = &r.received, j.frames
 	v := r.fragments.Add(&r.place, p, c, r.now)
 	if j.frames, j.weight = c.Frames, c.Frames; v == verdict.OK {
 		if j.noted = p.More && p.Offset == 0; !p.IsFragment() {
 			j.cut = c.Largest
 		}
+		j.follows = p.Offset > 0
+	} else if v == verdict.Filtered {
+		r.countFollower(p)
 	}
 	return v
 }

@@ -1,10 +1,7 @@
 package border
 
 import (
-	"time"
-
 	"softwired/pktio"
-	"softwired/relay/internal/limit"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -19,23 +16,16 @@ type Parcel struct {
 	Link      int
 }
 
-// Each worker's allowance of packets for the host: in all, and from one sender. Each link's gateways
-// have one sender's allowance to themselves, so that a flood does not take BGP and BFD down.
-var (
-	hostRate     = limit.Rate{Interval: 500 * time.Microsecond, Burst: 200}
-	hostRateEach = limit.Rate{Interval: time.Millisecond, Burst: 200}
-)
-
 // Divert has the router call take with each packet for the control plane. take must copy what it
 // keeps, must not block, and reports whether it had room.
 func (r *Router) Divert(take func(Parcel) bool) { r.divert = take }
 
 func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdict.Verdict {
 	var allowed bool
-	if r.on.IsGateway(from) {
-		allowed = r.budgets.hostFromGateway[r.on.Number].Allow(hostRateEach, r.now)
+	if r.on.IsGateway(from) { // so that a flood does not take BGP and BFD down
+		allowed = r.budgets.hostFromGateway[r.on.Number].Allow(r.policy.Rates.Host.Each, r.now)
 	} else {
-		allowed = r.budgets.host.Allow(hostRate, hostRateEach, r.party(from), r.now)
+		allowed = r.budgets.host.Allow(r.policy.Rates.Host.All, r.policy.Rates.Host.Each, r.party(from), r.now)
 	}
 	if !allowed {
 		return verdict.RateLimited

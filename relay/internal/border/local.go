@@ -1,22 +1,13 @@
 package border
 
 import (
-	"time"
-
 	"softwired/pktio"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
-	"softwired/relay/internal/limit"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
-)
-
-// Each worker's allowance of answers to pings, and again to neighbours: in all, and to one sender.
-var (
-	answerRate     = limit.Rate{Interval: 200 * time.Microsecond, Burst: 500}
-	answerRateEach = limit.Rate{Interval: time.Millisecond, Burst: 100}
 )
 
 // local takes a packet that is for the relay itself, or for a group.
@@ -26,7 +17,7 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 	case link.IsND(p):
 		m, v := link.ParseND(p)
 		return r.neighbor(m, v, header.TypeIPv6, p.Bytes())
-	case !r.answersFor(p.Dst) && !r.table.Links.Owns(p.Dst):
+	case !r.answersFor(p.Dst) && !r.table.Owns(p.Dst):
 		return verdict.NotForRelay
 	case p.Src.Martian() && !p.Src.IP().IsLinkLocalUnicast() || r.sender.IsGroup():
 		return verdict.Martian
@@ -61,7 +52,7 @@ func (r *Router) pong(p *header.Packet) verdict.Verdict {
 	switch {
 	case !icmp.IsPing(p):
 		return verdict.NotServed
-	case !r.budgets.pings.Allow(answerRate, answerRateEach, r.party(r.job.peer), r.now):
+	case !r.budgets.pings.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.party(r.job.peer), r.now):
 		return verdict.RateLimited
 	case p.MessageSum().Checksum() != 0:
 		return verdict.BadChecksum
@@ -99,10 +90,11 @@ func (r *Router) neighbor(m link.Message, v verdict.Verdict, etherType uint16, p
 			return v
 		}
 	case !asked && !fromGateway:
+		r.noteStray(func(l *link.Link) bool { return m.Asks && l.Owns(m.Target) })
 		return verdict.NotForRelay
 	case !asked:
-	case !r.budgets.neighbor.Allow(answerRate, answerRateEach, r.hasher.Hash(m.Sender, 0), r.now) &&
-		(!fromGateway || !r.budgets.gateway.Allow(answerRateEach, r.now)): // a flood must not hide the relay from its gateway
+	case !r.budgets.neighbor.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.hasher.Hash(m.Sender, 0), r.now) &&
+		(!fromGateway || !r.budgets.gateway.Allow(r.policy.Rates.Answers.Each, r.now)): // a flood must not hide the relay from its gateway
 		return verdict.RateLimited
 	default:
 		r.neighbors.Answer(r.burst, r.before, on, m, r.sender)

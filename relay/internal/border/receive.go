@@ -7,6 +7,7 @@ import (
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/verdict"
+	"softwired/rules"
 )
 
 // A frame has the room that its packet may need.
@@ -27,6 +28,7 @@ func (r *Router) receive(links pktio.LinkSet) verdict.Verdict {
 	}
 	on, v := r.table.Links.Match(links, frame)
 	if r.on, r.job.port = on, on.Side(); v != verdict.OK {
+		r.noteStray(func(l *link.Link) bool { return l.MAC == frame.Dst() })
 		return v
 	}
 
@@ -48,7 +50,28 @@ func (r *Router) receive(links pktio.LinkSet) verdict.Verdict {
 	if r.job.peer = p.Src; frame.Dst().IsGroup() || p.V6 && p.Dst.Martian() && (p.Dst == on.LinkLocal || link.IsND(p)) {
 		return r.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
 	}
-	return r.sort(p)
+	if v = r.sort(p); (v == verdict.NoRule || v == verdict.NotForRelay) && r.isForOtherSide(p) {
+		r.noteStray(func(*link.Link) bool { return true })
+	}
+	return v
+}
+
+// isForOtherSide reports whether p has a destination that only the other side should send to.
+func (r *Router) isForOtherSide(p *header.Packet) bool {
+	if r.job.port == pktio.Internet {
+		return r.table.Rules.Endpoint(p.Dst) != 0
+	}
+	return r.table.Rules.Find(p.Dst, rules.NoPort).Claimed
+}
+
+// noteStray counts the frame in hand if it was meant for a link that carries what its own does not.
+func (r *Router) noteStray(isFor func(*link.Link) bool) {
+	for i := range r.table.Links.All {
+		if l := &r.table.Links.All[i]; l.Carries&^r.on.Carries != 0 && isFor(l) {
+			r.tally.Strays[r.on.Side()]++
+			return
+		}
+	}
 }
 
 // sort sends a packet that came for the relay's MAC on its way.
@@ -56,7 +79,7 @@ func (r *Router) sort(p *header.Packet) verdict.Verdict {
 	switch {
 	case r.job.port == pktio.Access:
 		return r.fromAccess(p)
-	case r.table.Links.Owns(p.Dst):
+	case r.table.Owns(p.Dst):
 		return r.local(p)
 	}
 	return r.fromInternet(p)

@@ -53,6 +53,9 @@ func (r *Router) sendCut(side pktio.Port, exit link.Exit, p *header.Packet, size
 
 // emit has p leave from where it lies. The first frame of each job answers for those that went into it.
 func (r *Router) emit(side pktio.Port, exit link.Exit, p *header.Packet) {
+	if r.job.marks.Any() && side == pktio.Access {
+		r.job.marks.Write(p.Bytes(), r.job.label)
+	}
 	start, weight := exit.Frame(p.Buf, p.Start, exit.To, p.EtherType()), r.job.weight
 	r.job.weight, r.job.bytes = 0, r.job.bytes+p.Size()
 	base, length := unsafe.Pointer(unsafe.SliceData(p.Buf)), uint16(len(p.Buf)-start)

@@ -10,7 +10,6 @@ import (
 // A fragment that is ahead of its first must be copied in and out, and in a flood most never leave. A worker
 // that cannot keep up must lose something, and loses least if it takes only so many of those.
 const (
-	shedAbove = 200_000 // fragments a second
 	// shedFor outlasts the overload, which shedding itself may end.
 	shedFor     = time.Second
 	reviewEvery = 10 * time.Millisecond
@@ -25,13 +24,13 @@ type shedding struct {
 // drops some of the fragments that would have to wait, of the parties that have the most.
 func (r *Router) Overloaded(now time.Duration) { r.shedding.until = now + shedFor }
 
-func (s *shedding) review(now time.Duration) {
+func (s *shedding) review(now time.Duration, perSecond int) {
 	if now-s.reviewed < reviewEvery {
 		return
 	}
 	allowed := math.MaxInt32
 	if now < s.until {
-		allowed = int(min(now-s.reviewed, shedFor).Seconds() * shedAbove)
+		allowed = int(min(now-s.reviewed, shedFor).Seconds() * float64(perSecond))
 	}
 	s.Review(allowed)
 	s.reviewed = now

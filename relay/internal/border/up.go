@@ -70,7 +70,7 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 	port, dstPort, quoted := r.ports(p)
 	m := r.table.Rules.Find(p.Src, port)
 	via := &r.table.Routes[m.Path]
-	if r.job.inner = p.Src; m.Claimed {
+	if r.job.inner, r.job.remote = p.Src, p.Dst; m.Claimed {
 		r.job.match = m
 	}
 
@@ -96,6 +96,8 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 			r.refuse(outer, outer.Dst)
 		}
 		return v
+	case p.V6 && outer.Src != via.Relay && r.table.Owns(p.Dst):
+		return r.onward(p, via, false)
 	case p.TTL <= 1:
 		r.complain(p, icmp.TimeExceeded(p.V6), via, true)
 		return verdict.TTLExpired
@@ -105,7 +107,7 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return verdict.RoutingLoop
 	}
 
-	if mtu := r.table.Links.MTU[pktio.Internet]; !hairpin && (p.DF || p.V6) && r.pieceLen(p) > mtu {
+	if mtu := r.table.Links.MTU[pktio.Internet]; !hairpin && (p.DF && !via.IgnoreDF || p.V6) && r.pieceLen(p) > mtu {
 		r.complain(p, icmp.TooBig(p.V6, mtu), via, true)
 		return verdict.TooBig
 	}
@@ -135,14 +137,19 @@ func (r *Router) turnsRound(dst rules.Addr, via *route.Route) bool {
 
 // onward sends on a subscriber's packet, which is now as the internet would see it.
 func (r *Router) onward(p *header.Packet, via *route.Route, hairpin bool) verdict.Verdict {
+	if v := r.screen(p, r.job.match.To); v != verdict.OK {
+		return v
+	}
 	clampMSS(via, p)
 	switch {
-	case r.table.Links.Owns(p.Dst):
+	case r.table.Owns(p.Dst):
 		return r.answerSubscriber(p)
 	case hairpin:
 		return r.toSubscriber(p)
 	}
-	return r.send(pktio.Internet, p, min(r.pieceLen(p), r.table.Links.MTU[pktio.Internet]))
+	mtu := r.table.Links.MTU[pktio.Internet]
+	p.DF = p.DF && (!via.IgnoreDF || r.pieceLen(p) <= mtu)
+	return r.send(pktio.Internet, p, min(r.pieceLen(p), mtu))
 }
 
 // reportTunnelError tells the source of a packet what became of the tunnel packet that held it.

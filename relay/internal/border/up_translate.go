@@ -28,7 +28,7 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	source, m := r.table.Rules.Source(subscriber, port)
 	via := &r.table.Routes[m.Path]
 	dst, explicit, ok := r.remote4(p.Dst, via)
-	if r.job.inner = source; m.Path != 0 {
+	if r.job.inner, r.job.remote = source, dst; m.Path != 0 {
 		r.job.match = m
 	}
 	if !ok && (end == 0 || m.Miss == rules.Found) {
@@ -68,7 +68,7 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	case v != verdict.OK:
 	case isError:
 		v = r.mapError(&mapping, p, port, &m, via)
-	case !hairpin && !p.HasID && header.IPv4Len+p.PayloadLen > max(mtu, xlat.LargestWithoutDF):
+	case !hairpin && !p.HasID && !via.IgnoreDF && header.IPv4Len+p.PayloadLen > max(mtu, xlat.LargestWithoutDF):
 		r.complain6(p, icmp.TooBig(true, mtu+xlat.Growth), via)
 		v = verdict.TooBig
 	}
@@ -123,7 +123,7 @@ func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *
 
 func (r *Router) refuseTranslated(p *header.Packet, miss rules.Miss) verdict.Verdict {
 	via := &r.table.Routes[r.job.match.Path]
-	r.refuse(p, via.DMR.Embed(uint32(via.Source[header.V4].Lo)))
+	r.refuse(p, r.source6(via))
 	if miss == rules.NoBinding {
 		return verdict.SpoofedSource
 	}

@@ -64,7 +64,7 @@ type home struct {
 
 // New returns a CE. The seed varies its hashes and identifications.
 func New(o *Options, seed uint64) *CE {
-	c := &CE{Options: o, id: uint32(seed), tally: count.Tally{Domains: make([]count.Domain, 1)}}
+	c := &CE{Options: o, id: uint32(seed), tally: count.Tally{Accounts: make([]count.Account, 1)}}
 	hasher := limit.NewHasher(seed)
 	c.fragments = fragment.New(datagrams, seed, fragment.Needs{Lost: c.tally.Drop, Room: c.room, Party: func(a rules.Addr) uint64 { return hasher.Hash(a, 0) }})
 	for _, s := range o.Subscribers {

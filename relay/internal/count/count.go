@@ -2,24 +2,32 @@
 package count
 
 import (
-	"slices"
-
+	"softwired/pktio"
 	"softwired/relay/internal/verdict"
 )
 
 // A Tally is one worker's counters. The fragment store counts the frames that are held.
 type Tally struct {
 	Received, Forwarded, Consumed uint64
-	Domains                       []Domain // the first is for frames of no domain
 	Dropped                       [verdict.Count]uint64
-	names                         []string
+	Accounts                      []Account
+	RuleDrops                     [1 + Rules]uint64 // by account
+	DomainDrops                   []Drops
+	Strays                        [pktio.Access + 1]uint64 // frames that came on a side, and were meant for the other
+
+	// Outcomes has the verdict on each frame of the burst that no burst loop forwarded.
+	Outcomes [pktio.MaxBurst]verdict.Verdict
+
+	book *Book
 }
 
-// A Domain fills whole cache lines, and so shares none with another worker's.
-type Domain struct {
-	Down, Up Traffic
-	Dropped  [verdict.Count]uint64
-	_        [-(32 + 8*int(verdict.Count)) & 63]byte
+// An Account is the traffic of one rule, or of the rest of a domain.
+type Account struct{ Down, Up Traffic }
+
+// Drops fill whole cache lines, and so share none with another worker's.
+type Drops struct {
+	ByVerdict [verdict.Count]uint64
+	_         [-(8 * int(verdict.Count)) & 63]byte
 }
 
 // Traffic is what was forwarded in one direction.
@@ -31,45 +39,59 @@ func (t *Traffic) Add(packets, bytes int) {
 	t.Bytes += uint64(bytes)
 }
 
+// Add adds in another account.
+func (a *Account) Add(o *Account) {
+	a.Down = Traffic{a.Down.Packets + o.Down.Packets, a.Down.Bytes + o.Down.Bytes}
+	a.Up = Traffic{a.Up.Packets + o.Up.Packets, a.Up.Bytes + o.Up.Bytes}
+}
+
 // Count counts the frames that one packet was made of. If it was forwarded, this many bytes left.
-func (t *Tally) Count(v verdict.Verdict, domain int, down bool, frames, bytes int) {
+func (t *Tally) Count(v verdict.Verdict, account int, down bool, frames, bytes int) {
 	switch {
 	case v == verdict.Forwarded && down:
 		t.Forwarded += uint64(frames)
-		t.Domains[domain].Down.Add(frames, bytes)
+		t.Accounts[account].Down.Add(frames, bytes)
 	case v == verdict.Forwarded:
 		t.Forwarded += uint64(frames)
-		t.Domains[domain].Up.Add(frames, bytes)
+		t.Accounts[account].Up.Add(frames, bytes)
 	case v == verdict.Consumed:
 		t.Consumed += uint64(frames)
 	case v != verdict.Held:
-		t.Drop(v, domain, frames)
+		t.Drop(v, account, frames)
 	}
 }
 
 // Drop counts frames that were dropped.
-func (t *Tally) Drop(v verdict.Verdict, domain, frames int) {
-	t.Dropped[v] += uint64(frames)
-	t.Domains[domain].Dropped[v] += uint64(frames)
+func (t *Tally) Drop(v verdict.Verdict, account, frames int) {
+	if t.Dropped[v] += uint64(frames); account == 0 {
+		return
+	}
+	if t.DomainDrops[t.book.domainOf(account)].ByVerdict[v] += uint64(frames); account < firstDomain {
+		t.RuleDrops[account] += uint64(frames)
+	}
 }
 
-// Name moves each domain's counters to its place among names, of which the first stands for no domain.
-// It returns the new place for each old one, or nil if the list is as it was. Only a change makes it allocate.
-func (t *Tally) Name(names []string) (moved []int) {
-	old := t.names
-	if t.names = names; len(old) > 0 && (&old[0] == &names[0] || slices.Equal(old, names)) {
+// Open moves the counters to their accounts in a book. It returns the new account for each old one, or nil
+// if the book is the one before. Only a change makes it allocate.
+func (t *Tally) Open(b *Book) (moved []int) {
+	if b == t.book {
 		return nil
 	}
-	place := make(map[string]int, len(names))
-	for i, name := range names[1:] {
-		place[name] = i + 1
+	old := *t
+	t.book, t.Accounts, t.DomainDrops = b, make([]Account, OfDomain(len(b.Domains))), make([]Drops, len(b.Domains))
+	if clear(t.RuleDrops[:]); old.book == nil {
+		return nil
 	}
-	domains, moved := make([]Domain, len(names)), make([]int, len(old))
-	for i := 1; i < len(old); i++ {
-		moved[i] = place[old[i]]
-		domains[moved[i]] = t.Domains[i]
+	moved = old.book.moves(b)
+	for from, to := range moved {
+		switch t.Accounts[to].Add(&old.Accounts[from]); {
+		case to == 0:
+		case from >= firstDomain:
+			t.DomainDrops[to-firstDomain] = old.DomainDrops[from-firstDomain]
+		case to < firstDomain:
+			t.RuleDrops[to] = old.RuleDrops[from]
+		}
 	}
-	t.Domains = domains
 	return moved
 }
 

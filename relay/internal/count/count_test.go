@@ -1,23 +1,32 @@
 package count
 
 import (
-	"slices"
+	"net/netip"
 	"testing"
 
 	"softwired/relay/internal/verdict"
+	"softwired/rules"
 )
 
 func TestCountersFollowTheirNames(t *testing.T) {
-	var c Tally
-	c.Name([]string{"", "a", "b"})
-	c.Count(verdict.Forwarded, 2, true, 2, 100)
-	c.Count(verdict.NoRule, 1, true, 1, 0)
-	c.Count(verdict.Held, 2, true, 1, 0)
-	if moved := c.Name([]string{"", "a", "b"}); moved != nil {
-		t.Errorf("the same names moved them: %v", moved)
+	rule := func(domain, number int, prefix string) rules.RuleName {
+		return rules.RuleName{Domain: domain, Number: number, Inner: netip.MustParsePrefix(prefix)}
 	}
-	moved := c.Name([]string{"", "b", "c"})
-	if !slices.Equal(moved, []int{0, 0, 1}) || c.Domains[1] != (Domain{Down: Traffic{2, 100}}) || c.Domains[2] != (Domain{}) || c.Dropped[verdict.NoRule] != 1 {
-		t.Errorf("moved %v: %+v", moved, c)
+	var c Tally
+	first := &Book{[]string{"a", "b"}, []rules.RuleName{rule(1, 1, "192.0.2.0/24"), rule(1, 2, "198.18.0.0/24")}}
+	c.Open(first)
+	c.Count(verdict.Forwarded, 1, true, 2, 100)
+	c.Count(verdict.Forwarded, 2, false, 3, 200)
+	c.Count(verdict.NoPort, 2, true, 1, 0)
+	c.Count(verdict.NoRule, OfDomain(0), true, 1, 0)
+	if moved := c.Open(first); moved != nil {
+		t.Errorf("the same book moved them: %v", moved)
+	}
+	c.Open(&Book{[]string{"b", "c"}, []rules.RuleName{rule(0, 1, "198.18.0.0/24")}})
+	if c.Accounts[1] != (Account{Up: Traffic{3, 200}}) || c.RuleDrops[1] != 1 || c.Accounts[OfDomain(0)] != (Account{Down: Traffic{2, 100}}) {
+		t.Errorf("the kept rule has %+v, and the rest of its domain %+v", c.Accounts[1], c.Accounts[OfDomain(0)])
+	}
+	if c.DomainDrops[0].ByVerdict[verdict.NoPort] != 1 || c.DomainDrops[1] != (Drops{}) || c.Dropped[verdict.NoRule] != 1 {
+		t.Errorf("drops: %+v", c.DomainDrops)
 	}
 }

@@ -18,6 +18,7 @@ import (
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/policy"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/tunnel"
@@ -70,7 +71,8 @@ const dropped pktio.Port = 0x80
 // A Path is one worker's fast path.
 type Path struct {
 	table       *route.Table
-	domains     []count.Domain
+	accounts    []count.Account
+	policy      *policy.Enforcer
 	ids         header.IDs
 	internetMTU int
 	own         [pktio.MaxLinks]uint16 // the top 16 bits of Hi*SieveFactor, for each link's IPv6 address
@@ -89,13 +91,14 @@ type Path struct {
 	exits   [pktio.Access + 1][2][]link.Exit // by side and family
 	out     [32]byte                         // ending at the IP header, so that tagged and untagged are one copy
 
-	queries [pktio.MaxBurst]rules.Query
-	plain   int                   // how many of them the assembly made
-	passed  [pktio.MaxBurst]uint8 // the frames that it passed over
-	nPassed int
-	turns   turns
-	pieces  pieces
-	burst   *pktio.Burst
+	queries   [pktio.MaxBurst]rules.Query
+	plain     int                   // how many of them the assembly made
+	passed    [pktio.MaxBurst]uint8 // the frames that it passed over
+	nPassed   int
+	turns     turns
+	pieces    pieces
+	screening screening
+	burst     *pktio.Burst
 
 	forwarded, dropped int
 	tally              *count.Tally
@@ -103,17 +106,17 @@ type Path struct {
 }
 
 // New returns a path that shares a worker's counters, identifications, tracer and fragments with its general path.
-func New(tally *count.Tally, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
-	p := &Path{loops: tuned, tally: tally, sharedIDs: ids, tracer: tracer, pieces: pieces{store: fragments}}
+func New(tally *count.Tally, enforcer *policy.Enforcer, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
+	p := &Path{loops: tuned, tally: tally, policy: enforcer, sharedIDs: ids, tracer: tracer, pieces: pieces{store: fragments}}
 	for side := range p.exits {
 		p.exits[side] = [2][]link.Exit{make([]link.Exit, 0, link.MaxExits), make([]link.Exit, 0, link.MaxExits)}
 	}
 	return p
 }
 
-// Use makes t the table from the next burst on. The tally must have its domains already.
+// Use makes t the table from the next burst on. The tally must have its book already.
 func (p *Path) Use(t *route.Table) {
-	p.table, p.domains, p.internetMTU = t, p.tally.Domains, t.Links.MTU[pktio.Internet]
+	p.table, p.accounts, p.internetMTU = t, p.tally.Accounts, t.Links.MTU[pktio.Internet]
 	for i := range p.own {
 		p.own[i] = uint16(t.Links.All[i%len(t.Links.All)].Addr[header.V6].Hi * rules.SieveFactor >> 48)
 	}
@@ -129,6 +132,11 @@ func at[T any](f *pktio.Frame, p *Path, offset int) *T {
 
 // frame returns the frame that q is about.
 func (p *Path) frame(q *rules.Query) *pktio.Frame { return &p.frames[uint8(q.Tag)] }
+
+// account returns the one in which q's packet is counted.
+func (p *Path) account(q *rules.Query, r *route.Route) *count.Account {
+	return &p.accounts[count.OfRule(q.Rule, r.Account)]
+}
 
 // accepts reports whether f is still undecided, and has the link header and IP version of the pass.
 func (p *Path) accepts(f *pktio.Frame) bool {

@@ -6,6 +6,7 @@ import (
 	"unsafe"
 
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/route"
@@ -103,7 +104,7 @@ func (p *Path) follow(q *rules.Query, r *route.Route) bool {
 		}
 	case !p.table.Rules.Shared(q.IP):
 	case c.offset == 0:
-		s.store.Begin(&c.Place, c.length, c.ports, q.To, r.Counters, p.now)
+		s.store.Begin(&c.Place, c.length, c.ports, q.To, count.OfRule(q.Rule, r.Account), p.now)
 	default:
 		return false
 	}
@@ -162,7 +163,7 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, r *route.Route, remot
 func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, r *route.Route, length int, tos uint8) int {
 	const headers = header.IPv6Len + header.FragmentLen
 	inner, head := at[cargo](f, p, 0), (r.MTU-headers)&^7
-	if length > 2*head || r.InnerFragmentation || be.Uint16(inner[6:]) != 0 {
+	if flags := be.Uint16(inner[6:]); length > 2*head || r.InnerFragmentation || flags&^header.FlagDF != 0 || flags != 0 && !r.IgnoreDF {
 		return 0
 	}
 	if inner.hop(false); r.MSS > 0 {

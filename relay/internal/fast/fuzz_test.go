@@ -3,6 +3,7 @@ package fast_test
 import (
 	"bytes"
 	"encoding/binary"
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
@@ -41,6 +42,7 @@ func newWorld(t testing.TB, seed uint64) *world {
 		w.domains[i].Policy = rules.Policy{
 			MTU: []int{0, 1280, 1400}[random.IntN(3)], TCPMSS: 1200 * random.IntN(2),
 			NoHairpin: random.IntN(4) == 0, ICMPOnDrop: random.IntN(2) == 0, InnerFragmentation: random.IntN(2) == 0,
+			SetsDSCP: random.IntN(4) == 0, DSCP: 10, FlowLabel: random.IntN(4) == 0, IgnoreDF: random.IntN(4) == 0,
 		}
 	}
 	vlans, mtu := random.IntN(8), []int{1300, 1500}[random.IntN(2)]
@@ -55,7 +57,34 @@ func newWorld(t testing.TB, seed uint64) *world {
 			r.Relink(rewire(r, seed%3 == 1)...)
 		}
 	}
+	if seed%5 < 2 {
+		policy := w.policy(random)
+		for _, r := range append(w.twins, w.fast) {
+			r.Use(r.Setup.With(policy))
+		}
+	}
 	return w
+}
+
+// policy filters by the bits of ports and addresses, and blocks some of the first rule's subscribers.
+func (w *world) policy(random *rand.Rand) relay.Policy {
+	var filters []relay.PacketFilter
+	for i := range 6 {
+		low := uint16(random.IntN(60000))
+		f := relay.PacketFilter{Name: fmt.Sprint(i), Side: pktio.Port(i % 3), Action: relay.Action(i % 2), DestinationPorts: [][2]uint16{{low, low + 5000}}}
+		if i >= 4 {
+			f.DestinationPorts, f.Protocols = nil, []uint8{[]uint8{1, 17}[i%2]}
+			f.Source = []netip.Prefix{netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(random.IntN(224))}), 3).Masked()}
+		}
+		filters = append(filters, f)
+	}
+	var blocked []netip.Prefix
+	for _, s := range w.fast.Table.Summaries() {
+		if len(s.Rules) > 0 {
+			blocked = append(blocked, netip.PrefixFrom(s.Rules[0].Outer.Addr(), s.Rules[0].Outer.Bits()+min(s.Rules[0].EALength, 3)))
+		}
+	}
+	return relay.NewPolicy(filters, relay.DefaultLimits()).Blocking(blocked)
 }
 
 // rewire returns the rig's ports as links, and for each side one more, on another VLAN. On a stick, the first two carry both sides.
@@ -80,8 +109,13 @@ func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
 	for i, twin := range w.twins {
 		twin.Now += 20 * time.Millisecond
 		again := twin.Frames(from, frames...)
-		if !slices.EqualFunc(out, again, alike) || !sameCounters(w.fast.Counted(), twin.Counted()) {
-			t.Fatalf("the fast path gave %v, %v\nand twin %d gave %v, %v\nfor %x", out, w.fast.Verdicts(), i, again, twin.Verdicts(), frames)
+		for j := range min(len(out), len(again)) {
+			if !alike(out[j], again[j]) {
+				t.Fatalf("the fast path gave %v\n%.80x\nand twin %d gave %v\n%.80x\nfor %x", out[j], out[j].Frame, i, again[j], again[j].Frame, frames)
+			}
+		}
+		if len(out) != len(again) || !sameCounters(w.fast.Counted(), twin.Counted()) {
+			t.Fatalf("the fast path counted %v\nand twin %d counted %v\nfor %x", w.fast.Counted(), i, twin.Counted(), frames)
 		}
 	}
 	for _, s := range out {
@@ -98,7 +132,7 @@ func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
 
 func sameCounters(a, b *relay.Counters) bool {
 	return a.Forwarded == b.Forwarded && a.Consumed == b.Consumed && a.Held == b.Held && a.Datagrams == b.Datagrams &&
-		slices.Equal(a.Dropped, b.Dropped) && slices.EqualFunc(a.Domains, b.Domains, func(x, y relay.DomainCounters) bool {
+		slices.Equal(a.Rules, b.Rules) && slices.Equal(a.Filters, b.Filters) && slices.Equal(a.Dropped, b.Dropped) && slices.EqualFunc(a.Domains, b.Domains, func(x, y relay.DomainCounters) bool {
 		return x.Down == y.Down && x.Up == y.Up && slices.Equal(x.Dropped, y.Dropped)
 	})
 }
@@ -136,7 +170,7 @@ func blank(packet []byte) {
 
 // audit checks one frame's outcome against the frame itself.
 func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
-	if len(out) != 1 || len(frame) < 18 {
+	if len(out) != 1 || len(frame) < 20 {
 		return
 	}
 	_, _, packet := craft.Unframe(frame)
@@ -146,8 +180,8 @@ func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
 		w.fast.Fatalf("%v has a bad checksum; from %x", out, frame)
 	}
 	if from == Access && out[0].Port == Internet && IsPlain(left) && !left.IsTunnel() && len(left.Payload) >= 4 {
-		if holder, _ := sample.Find(w.domains, netip.AddrPortFrom(left.Src, binary.BigEndian.Uint16(left.Payload))); holder != in.Src {
-			w.fast.Fatalf("%s sent %v, which only %s may; from %x", in.Src, out, holder, frame)
+		if !sample.MaySend(w.domains, in.Src, netip.AddrPortFrom(left.Src, binary.BigEndian.Uint16(left.Payload))) {
+			w.fast.Fatalf("%s sent %v, which it may not; from %x", in.Src, out, frame)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package fast
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/xlat"
@@ -12,14 +13,14 @@ import (
 type turns struct {
 	n       int
 	queries [pktio.MaxBurst]rules.Query // for their destinations
-	sources [pktio.MaxBurst]struct{ ip, path uint32 }
+	sources [pktio.MaxBurst]struct{ ip, path, rule uint32 }
 }
 
 // add notes the packet that q proved, if it is TCP or UDP and its route lets it turn round.
 func (t *turns) add(q *rules.Query, r *route.Route, proto uint8, dst uint32, port uint16) {
 	if r.Hairpin && !r.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
 		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
-		to.IP, to.Port, to.Tag, from.ip, from.path = dst, port, q.Tag, q.IP, q.Path
+		to.IP, to.Port, to.Tag, from.ip, from.path, from.rule = dst, port, q.Tag, q.IP, q.Path, q.Rule
 		t.n++
 	}
 }
@@ -32,7 +33,7 @@ func (p *Path) turnRound(c route.Carrier) (done int) {
 	for i := range queries {
 		q, source := &queries[i], p.turns.sources[uint8(i)]
 		from, to, f := &p.table.Routes[source.path], &p.table.Routes[q.Path], p.frame(q)
-		if to.Carrier != c || to.Explicit {
+		if to.Carrier != c || to.Explicit || to.Marks.Any() || p.policy.Blocks.Holds(q.To) {
 			continue
 		}
 		var length int
@@ -42,7 +43,7 @@ func (p *Path) turnRound(c route.Carrier) (done int) {
 			length = p.turnTunnelled(f, q, from, to)
 		}
 		if length > 0 {
-			p.domains[from.Counters].Up.Add(1, length)
+			p.accounts[count.OfRule(source.rule, from.Account)].Up.Add(1, length)
 			done++
 		}
 	}

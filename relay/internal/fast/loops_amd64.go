@@ -45,7 +45,7 @@ type (
 	entry    route.Route
 	shuffles route.Shuffles
 	pattern  link.Pattern
-	domain   count.Domain
+	account  count.Account
 	traffic  count.Traffic
 )
 
@@ -53,6 +53,7 @@ type (
 const (
 	toInternet       = pktio.Internet
 	toAccess         = pktio.Access
+	countedRules     = count.Rules
 	defaultTTL       = header.DefaultTTL
 	largestWithoutDF = xlat.LargestWithoutDF
 	sieveFactor      = rules.SieveFactor
@@ -70,4 +71,5 @@ var (
 	_ [4]byte  = [unsafe.Offsetof(pktio.Frame{}.Out) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
 	_ [5]byte  = [unsafe.Offsetof(pktio.Frame{}.Link) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
 	_ [32]byte = [unsafe.Sizeof(Path{}.own)]byte{}
+	_ [32]byte = [unsafe.Sizeof(count.Account{})]byte{}
 )

@@ -125,14 +125,18 @@
 	NOTL   CX                            \
 	MOVW   CX, (at+10)(AX)
 
-// SEND is Path.finish, for a packet of LENGTH bytes, and counts it. It leaves FRAME as scratch.
+// SEND is Path.finish, for a packet of LENGTH bytes, and counts it in Path.account. It leaves FRAME as scratch.
 #define SEND(direction) \
-	LEAQ  (FINISH)(LENGTH*1), CX                       \
-	MOVQ  CX, frame_Len(FRAME)                         \
-	IMUL3Q $domain__size, entry_Counters(ROUTE), FRAME \
-	ADDQ  Path_domains(PATH), FRAME                    \
-	INCQ  (direction+traffic_Packets)(FRAME)           \
-	ADDQ  LENGTH, (direction+traffic_Bytes)(FRAME)
+	LEAQ    (FINISH)(LENGTH*1), CX             \
+	MOVQ    CX, frame_Len(FRAME)               \
+	MOVL    query_Rule(QUERY), FRAME           \
+	CMPL    FRAME, $const_countedRules         \
+	INCL    FRAME                              \
+	CMOVLCC entry_Account(ROUTE), FRAME        \
+	SHLQ    $5, FRAME                          \
+	ADDQ    Path_accounts(PATH), FRAME         \
+	INCQ    (direction+traffic_Packets)(FRAME) \
+	ADDQ    LENGTH, (direction+traffic_Bytes)(FRAME)
 
 #define NEXT_QUERY \
 next:                        \

@@ -2,6 +2,7 @@ package fast
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/verdict"
@@ -11,10 +12,10 @@ import (
 // These loops count the drops that floods are made of, as the general path would. They leave it any
 // drop that is to be answered with an error.
 
-func (p *Path) drop(f *pktio.Frame, v verdict.Verdict, r *route.Route) {
-	f.Out = dropped
+func (p *Path) drop(q *rules.Query, v verdict.Verdict, account int) {
+	p.frame(q).Out, p.tally.Outcomes[uint8(q.Tag)] = dropped, v
 	p.dropped++
-	p.tally.Drop(v, r.Counters, 1)
+	p.tally.Drop(v, account, 1)
 }
 
 // portOf returns the port that q asked about.
@@ -38,7 +39,7 @@ func (p *Path) refuseDown(queries []rules.Query) {
 		r := &t.Routes[m.Path]
 		if m.Miss != rules.Found && m.Miss != rules.Reserved && !r.ICMPOnDrop && (m.Path != 0 || t.Answerer == nil) && !t.Links.Owns(dst) &&
 			(p.came.Carries == pktio.Internet || t.SideOf(dst) == pktio.Internet) {
-			p.drop(p.frame(q), route.Refusals[m.Miss], r)
+			p.drop(q, route.Refusals[m.Miss], t.Account(&m))
 		}
 	}
 }
@@ -59,12 +60,12 @@ func (p *Path) refuseUp(queries []rules.Query, c route.Carrier) {
 		}
 		v, r := verdict.SpoofedSource, &t.Routes[q.Path]
 		if c == route.Translated {
-			dst, path := header.ReadAddr6(outer[24:]), t.Rules.Sender(src).Path
-			if path == 0 {
-				v, path = verdict.NoRule, t.Rules.Endpoint(dst)
+			dst, m := header.ReadAddr6(outer[24:]), t.Rules.Sender(src)
+			if m.Path == 0 {
+				v, m.Path = verdict.NoRule, t.Rules.Endpoint(dst)
 			}
-			if r = &t.Routes[path]; r.Upward == c && !r.Explicit && !r.ICMPOnDrop && r.DMR.Contains(dst) {
-				p.drop(f, v, r)
+			if r = &t.Routes[m.Path]; r.Upward == c && !r.Explicit && !r.ICMPOnDrop && r.DMR.Contains(dst) {
+				p.drop(q, v, t.Account(&m))
 			}
 			continue
 		}
@@ -73,7 +74,7 @@ func (p *Path) refuseUp(queries []rules.Query, c route.Carrier) {
 			v, r = route.Refusals[m.Miss], &t.Routes[m.Path]
 		}
 		if _, length := outer.open(q, r, false); length > 0 && r.Upward == c && !r.ICMPOnDrop {
-			p.drop(f, v, r)
+			p.drop(q, v, count.OfRule(q.Rule, r.Account))
 		}
 	}
 }

@@ -50,7 +50,7 @@ func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
 		}
 		f := p.frame(q)
 		if q.Tag&tagFragment != 0 {
-			done += p.domains[r.Counters].Down.AddOne(p.fragmentTo6(q, f, r))
+			done += p.account(q, r).Down.AddOne(p.fragmentTo6(q, f, r))
 			continue
 		}
 		w := at[window](f, p, -at4)
@@ -72,7 +72,7 @@ func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
 		first = 6<<60 | first>>48&0xff<<52 | uint64(length-header.IPv4Len)<<16 | uint64(xlat.Proto(proto))<<8 | uint64(w[at4+8]-1)
 		p.put6((*[atTransport]byte)(w[:]), first, src, q.To)
 		p.finish(f, pktio.Access, -xlat.Growth, length+xlat.Growth)
-		p.domains[r.Counters].Down.Add(1, length+xlat.Growth)
+		p.account(q, r).Down.Add(1, length+xlat.Growth)
 		done++
 	}
 	return done
@@ -95,7 +95,7 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 			continue
 		}
 		if q.Tag&tagFragment != 0 {
-			done += p.domains[r.Counters].Up.AddOne(p.fragmentTo4(q, f, r, remote))
+			done += p.account(q, r).Up.AddOne(p.fragmentTo4(q, f, r, remote))
 			continue
 		}
 		if length > p.internetMTU {
@@ -109,7 +109,7 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | p.nextID() | df
 		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start, uint32(uint8(first)-1)<<24|uint32(xlat.Proto(proto))<<16, addresses)
 		p.finish(f, pktio.Internet, xlat.Growth, length)
-		p.domains[r.Counters].Up.Add(1, length)
+		p.account(q, r).Up.Add(1, length)
 		done++
 	}
 	return done

@@ -88,7 +88,7 @@ fits:
 summed:
 	MOVW CX, (R15)
 	ADDL $20, LENGTH
-	SEND(domain_Down)
+	SEND(account_Down)
 	INCQ ret+40(FP)
 	NEXT_QUERY
 
@@ -174,7 +174,7 @@ loop:
 summed:
 	MOVW    CX, (R15)
 	VMOVQ   X1, 32(AX)
-	SEND(domain_Up)
+	SEND(account_Up)
 	MOVBEL  (AX), CX
 	SHRL    $4, CX
 	MOVL    $const_largestWithoutDF, DX

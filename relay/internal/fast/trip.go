@@ -58,6 +58,9 @@ func (p *Path) down() {
 		}
 		p.from(v6)
 		plain, other := p.admit(v6, 0)
+		if p.table.Marks || p.policy.Screens(pktio.Internet) {
+			plain, other = p.screen(plain, other, view{side: pktio.Internet, v6: v6})
+		}
 		done := 0
 		for c := route.Translated; c <= route.SixInSix && len(plain) > 0; c <<= 1 {
 			if carriers&family&c != 0 && p.to(out, c.Outer6()) {
@@ -74,39 +77,48 @@ func (p *Path) down() {
 		if p.forwarded += done; done < len(rest) && !v6 && !p.tracer.On() {
 			p.refuseDown(rest)
 		}
+		p.settle()
 	}
 }
 
 func (p *Path) up() {
 	for c := route.Translated; c <= route.SixInSix && p.busy(); c <<= 1 {
-		if p.table.Carriers&c == 0 || !p.to(pktio.Internet, c.Inner6()) {
-			continue
+		if p.table.Carriers&c != 0 && p.to(pktio.Internet, c.Inner6()) {
+			p.upBy(c)
+			p.settle()
 		}
-		var plain, other []rules.Query
-		switch p.from(c.Outer6()); {
-		case c == route.Translated:
-			plain, other = p.admitSources()
-		case c.Outer6():
-			plain, other = p.admit(c.Inner6(), header.IPv6Len)
-		default:
-			plain, other = p.admit(c.Inner6(), header.IPv4Len)
+	}
+}
+
+func (p *Path) upBy(c route.Carrier) {
+	var plain, other []rules.Query
+	v := view{side: pktio.Access, v6: c.Inner6(), translated: c == route.Translated}
+	if p.from(c.Outer6()); v.translated {
+		plain, other = p.admitSources()
+	} else {
+		if v.outerLen = header.IPv4Len; c.Outer6() {
+			v.outerLen = header.IPv6Len
 		}
-		done := 0
-		if len(plain) > 0 {
-			done = pick(c, p.loops.translateTo4, p.loops.unwrapFrom6, p.loops.unwrapFrom4)(p, plain, c)
-		}
-		rest := p.rest(plain, other, done)
-		p.turns.n = 0
-		done = pick(c, (*Path).translateTo4, (*Path).unwrapFrom6, (*Path).unwrapFrom4)(p, rest, c)
-		if p.forwarded += done; done == len(rest) || p.tracer.On() {
-			continue
-		}
-		if p.turns.n > 0 && p.to(pktio.Access, true) {
-			p.forwarded += p.turnRound(c)
-		}
-		if done+p.turns.n < len(rest) && c&(route.Translated|route.FourInSix) != 0 {
-			p.refuseUp(rest, c)
-		}
+		plain, other = p.admit(v.v6, v.outerLen)
+	}
+	if p.policy.Screens(pktio.Access) {
+		plain, other = p.screen(plain, other, v)
+	}
+	done := 0
+	if len(plain) > 0 {
+		done = pick(c, p.loops.translateTo4, p.loops.unwrapFrom6, p.loops.unwrapFrom4)(p, plain, c)
+	}
+	rest := p.rest(plain, other, done)
+	p.turns.n = 0
+	done = pick(c, (*Path).translateTo4, (*Path).unwrapFrom6, (*Path).unwrapFrom4)(p, rest, c)
+	if p.forwarded += done; done == len(rest) || p.tracer.On() {
+		return
+	}
+	if p.turns.n > 0 && p.to(pktio.Access, true) {
+		p.forwarded += p.turnRound(c)
+	}
+	if done+p.turns.n < len(rest) && c&(route.Translated|route.FourInSix) != 0 {
+		p.refuseUp(rest, c)
 	}
 }
 

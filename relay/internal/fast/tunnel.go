@@ -71,7 +71,7 @@ func (p *Path) wrapIn6(queries []rules.Query, c route.Carrier) (done int) {
 		}
 		if length > int(r.Longest[0]) {
 			if !v6 {
-				done += p.domains[r.Counters].Down.AddOne(p.wrapInTwo(q, f, r, length, tos))
+				done += p.account(q, r).Down.AddOne(p.wrapInTwo(q, f, r, length, tos))
 			}
 			continue
 		}
@@ -83,7 +83,7 @@ func (p *Path) wrapIn6(queries []rules.Query, c route.Carrier) (done int) {
 		}
 		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), r.Relay, q.To)
 		p.finish(f, pktio.Access, -header.IPv6Len, length+header.IPv6Len)
-		p.domains[r.Counters].Down.Add(1, length+header.IPv6Len)
+		p.account(q, r).Down.Add(1, length+header.IPv6Len)
 		done++
 	}
 	return done
@@ -112,7 +112,7 @@ func (p *Path) wrapIn4(queries []rules.Query, c route.Carrier) (done int) {
 		p.put4(at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len), (0x4500|uint64(tos))<<48|uint64(length)<<32|p.nextID()|uint64(df),
 			uint32(header.DefaultTTL<<24|tunnelProto(v6)<<16), r.Relay.Lo<<32|q.To.Lo)
 		p.finish(f, pktio.Access, -header.IPv4Len, length)
-		p.domains[r.Counters].Down.Add(1, length)
+		p.account(q, r).Down.Add(1, length)
 		done++
 	}
 	return done
@@ -157,7 +157,7 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 			inner := at[cargo](f, p, start)
 			p.turns.add(q, r, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
 		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.follow(q, r)):
-			p.leaveTunnel(f, r, start, length, v6)
+			p.leaveTunnel(q, r, start, length, v6)
 			done++
 		}
 	}
@@ -181,19 +181,20 @@ func (p *Path) unwrapFrom4(queries []rules.Query, c route.Carrier) (done int) {
 			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), r.Relay) || q.Tag&tagFragment != 0 && !p.follow(q, r) {
 			continue
 		}
-		p.leaveTunnel(f, r, header.IPv4Len, length, v6)
+		p.leaveTunnel(q, r, header.IPv4Len, length, v6)
 		done++
 	}
 	return done
 }
 
-// leaveTunnel sends the packet that starts this far into f's IP header to the internet.
-func (p *Path) leaveTunnel(f *pktio.Frame, r *route.Route, start, length int, v6 bool) {
+// leaveTunnel sends the packet that starts this far into the IP header of q's frame to the internet.
+func (p *Path) leaveTunnel(q *rules.Query, r *route.Route, start, length int, v6 bool) {
+	f := p.frame(q)
 	inner := at[cargo](f, p, start)
 	if inner.hop(v6); r.MSS > 0 {
 		inner.clamp(v6, length, r)
 	}
 	*at[[linkRoom]byte](f, p, start-linkRoom) = p.linkHeader()
 	p.finish(f, pktio.Internet, start, length)
-	p.domains[r.Counters].Up.Add(1, length)
+	p.account(q, r).Up.Add(1, length)
 }

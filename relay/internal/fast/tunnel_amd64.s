@@ -115,7 +115,7 @@ loop:
 	VMOVDQU X1, -32(AX)
 	VMOVDQU X0, -16(AX)
 	ADDL    $40, LENGTH
-	SEND(domain_Down)
+	SEND(account_Down)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
 	CARGO6(0)
@@ -149,7 +149,7 @@ loop:
 	VPSHUFB SWAP, X0, X0
 	VMOVQ   X0, -8(AX)
 	ADDL    $20, LENGTH
-	SEND(domain_Down)
+	SEND(account_Down)
 	MOVL    DX, CX
 	VMOVD   X2, DX
 	ANDL    $0x4000, DX
@@ -193,7 +193,7 @@ loop:
 	LEAVES
 	HOP(40)
 	VMOVDQU LINK, (40-32)(AX)
-	SEND(domain_Up)
+	SEND(account_Up)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
 	CARGO6(40)
@@ -231,7 +231,7 @@ loop:
 	LEAVES
 	HOP(20)
 	VMOVDQU LINK, (20-32)(AX)
-	SEND(domain_Up)
+	SEND(account_Up)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
 	CARGO6(20)

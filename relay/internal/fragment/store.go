@@ -23,12 +23,12 @@ type Store struct {
 
 // Needs are what a Store calls.
 type Needs struct {
-	Lost  func(v verdict.Verdict, domain, frames int) // takes the kept frames that are given up
-	Room  func(n int) []byte                          // returns a buffer to which a packet of n bytes can be appended
-	Party func(owner rules.Addr) uint64               // returns a hash of whose Share an owner draws on
+	Lost  func(v verdict.Verdict, account, frames int) // takes the kept frames that are given up
+	Room  func(n int) []byte                           // returns a buffer to which a packet of n bytes can be appended
+	Party func(owner rules.Addr) uint64                // returns a hash of whose Share an owner draws on
 }
 
-// New returns an empty store for this many datagrams of each class, from Share to 8,192.
+// New returns an empty store for this many datagrams of each class, from MostCells to 8,192.
 func New(size int, seed uint64, needs Needs) *Store {
 	s := &Store{room: needs.Room}
 	s.lost, s.party = needs.Lost, needs.Party
@@ -59,7 +59,7 @@ func (p *Place) Refuse(v verdict.Verdict) { p.d.refused = v }
 type Claim struct {
 	Class            Class
 	Owner            rules.Addr // whom the datagram is counted against
-	Domain           int
+	Account          int
 	SrcPort, DstPort int            // of a first fragment
 	Received         *header.Packet // what to keep if the fragment must wait: itself, or the packet around it
 	// Spare is the buffer of the packet before this one. If that was the first of just two fragments, and the
@@ -100,7 +100,7 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Claim, now time.Duration)
 		if class == Noted && !first {
 			class = waiting
 		}
-		d, at = s.open(place, class, c.Owner, c.Domain, now), 0
+		d, at = s.open(place, class, c.Owner, c.Account, now), 0
 		d.srcPort, d.dstPort = int32(c.SrcPort), int32(c.DstPort)
 	}
 
@@ -131,8 +131,8 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Claim, now time.Duration)
 }
 
 // Begin is Add for a first fragment that leaves a note of its ports, at a place that is not Known.
-func (s *Store) Begin(place *Place, length int, ports uint32, owner rules.Addr, domain int, now time.Duration) {
-	d := s.open(place, Noted, owner, domain, now)
+func (s *Store) Begin(place *Place, length int, ports uint32, owner rules.Addr, account int, now time.Duration) {
+	d := s.open(place, Noted, owner, account, now)
 	d.srcPort, d.dstPort = int32(ports>>16), int32(uint16(ports))
 	d.n, d.got, d.few[0] = 1, uint16(length), span{end: uint16(length)}
 }
@@ -174,7 +174,7 @@ func (s *Store) reject(d *datagram, v verdict.Verdict, otherPorts bool) verdict.
 // end drops what d keeps. d stays, to swallow the rest.
 func (s *Store) end(d *datagram, v verdict.Verdict) verdict.Verdict {
 	s.Settle()
-	s.lost(v, int(d.domain), s.empty(d))
+	s.lost(v, int(d.account), s.empty(d))
 	d.ended = v
 	return v
 }

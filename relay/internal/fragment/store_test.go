@@ -65,7 +65,7 @@ func TestSpansAgreeWithAMapOfBytes(t *testing.T) {
 
 func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 	random, added, gone, wholes := rand.New(rand.NewPCG(1, 1)), 0, 0, 0
-	s := New(Share+40, 1, Needs{
+	s := New(MostCells+40, 1, Needs{
 		Lost: func(_ verdict.Verdict, _, frames int) { gone += frames }, Room: room,
 		Party: func(a rules.Addr) uint64 { return a.Lo << 60 },
 	})
@@ -106,7 +106,7 @@ func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 		}
 	}
 	s.Settle()
-	s.Expire(now + Timeout)
+	s.Expire(now + s.Timeout)
 	if added != gone || wholes < 100 || s.free.n != len(s.free.items) || s.cells.free.n != len(s.cells.free.items) || s.used != [classes]int{} {
 		t.Errorf("%d added, %d gone and %d whole; %d datagrams and %d cells are free", added, gone, wholes, s.free.n, s.cells.free.n)
 	}

@@ -10,10 +10,8 @@ import (
 )
 
 const (
-	// Timeout is how long a datagram's state lasts.
-	Timeout = 5 * time.Second
-	// Share is how much of a class one owner may use, in datagrams or cells, whichever is more.
-	Share = 256
+	// MostCells is how many one datagram may keep.
+	MostCells = 256
 
 	ownerBits = 12
 
@@ -75,7 +73,7 @@ type datagram struct {
 	congested        bool
 	cells            uint16
 	srcPort, dstPort int32
-	domain, frames   int32
+	account, frames  int32
 	spans
 }
 
@@ -87,7 +85,7 @@ type table struct {
 	hashers [2]limit.Hasher
 	cells   cells
 
-	size             int // of each class
+	Bounds
 	byClass, byOwner queues
 	live, used       [classes]int
 	owned            [int(classes) << ownerBits]uint16
@@ -103,13 +101,20 @@ type table struct {
 		payload []byte // if it is collected
 		frames  int
 	}
-	lost func(v verdict.Verdict, domain, frames int)
+	lost func(v verdict.Verdict, account, frames int)
+}
+
+// Bounds are the limits of a Store. They may be changed between bursts.
+type Bounds struct {
+	Size    int // of each class; no more than at the start
+	Share   int // of a class, that one owner may use, in datagrams or cells, whichever is more; up to Size
+	Timeout time.Duration
 }
 
 func (t *table) init(size int, seed uint64) {
 	// Besides those in the classes, there is the newest, and one with its cells that is being released.
 	n := 3*size + 2
-	t.size, t.all, t.free, t.cells = size, make([]datagram, n+1), newStack(n), newCells(2*size+Share)
+	t.Bounds, t.all, t.free, t.cells = Bounds{size, MostCells, 5 * time.Second}, make([]datagram, n+1), newStack(n), newCells(2*size+MostCells)
 	larges := make([]large, len(t.all))
 	for i := range t.all {
 		t.all[i].large = &larges[i]
@@ -166,12 +171,12 @@ func (t *table) bucket(k *Key) uint16 {
 }
 
 // open starts a datagram, as the newest, at a place that has none.
-func (t *table) open(place *Place, class Class, owner rules.Addr, domain int, now time.Duration) *datagram {
+func (t *table) open(place *Place, class Class, owner rules.Addr, account int, now time.Duration) *datagram {
 	at := t.free.pop()
 	d := &t.all[at]
 	d.Src, d.Dst, d.Tunnel, d.Rest, d.born = place.Src, place.Dst, place.Tunnel, place.Rest, now
 	d.class, d.ended, d.refused, d.congested = class, verdict.OK, verdict.OK, false
-	d.cells, d.domain, d.frames, d.n, d.got, d.total = 0, int32(domain), 0, 0, 0, 0
+	d.cells, d.account, d.frames, d.n, d.got, d.total = 0, int32(account), 0, 0, 0, 0
 	t.newest.at, t.newest.owner, t.newest.frames = at, owner, 0
 	place.at, place.d = at, d
 	return d
@@ -212,10 +217,10 @@ func (t *table) makeRoom(class Class, owner uint16, more int, keep uint16) {
 		}
 		t.abandon(at, verdict.FragmentLimit)
 	}
-	for int(t.owned[owner-firstHead])+more > Share {
+	for int(t.owned[owner-firstHead])+more > t.Share {
 		evict(&t.byOwner, owner)
 	}
-	for t.used[class]+more > t.size {
+	for t.used[class]+more > t.Size {
 		evict(&t.byClass, firstHead+uint16(class))
 	}
 }
@@ -225,7 +230,7 @@ func (t *table) makeRoom(class Class, owner uint16, more int, keep uint16) {
 func (t *table) keep(at uint16, b []byte, frames int) uint16 {
 	d := &t.all[at]
 	cells := int(d.cells) + cellsFor(len(b))
-	if cells > Share {
+	if cells > min(t.Share, MostCells) {
 		return 0
 	}
 	if more := cells - int(d.charge); more > 0 {
@@ -235,7 +240,7 @@ func (t *table) keep(at uint16, b []byte, frames int) uint16 {
 		t.used[d.class] += more
 	}
 	d.cells, d.frames, t.held = uint16(cells), d.frames+int32(frames), t.held+frames
-	return t.cells.store(b, frames, t.used[d.class] == t.size)
+	return t.cells.store(b, frames, t.used[d.class] == t.Size)
 }
 
 // empty frees what d keeps, and returns how many frames that stood for.
@@ -279,7 +284,7 @@ func (t *table) close(at uint16) {
 
 func (t *table) abandon(at uint16, v verdict.Verdict) {
 	d := &t.all[at]
-	t.lost(v, int(d.domain), t.empty(d))
+	t.lost(v, int(d.account), t.empty(d))
 	t.close(at)
 }
 
@@ -289,22 +294,22 @@ func (t *table) Expire(now time.Duration) {
 		return
 	}
 	for head := firstHead + uint16(waiting); head < firstHead+uint16(classes); head++ {
-		for at := t.byClass.oldest(head); at != head && now-t.all[at].born >= Timeout; at = t.byClass.oldest(head) {
+		for at := t.byClass.oldest(head); at != head && now-t.all[at].born >= t.Timeout; at = t.byClass.oldest(head) {
 			t.abandon(at, verdict.FragmentTimeout)
 		}
 	}
 }
 
-// Renumber follows a change of the domains' indexes.
+// Renumber follows a change of the accounts' numbers.
 func (t *table) Renumber(to []int) {
 	for head := firstHead + uint16(waiting); head < firstHead+uint16(classes); head++ {
 		for at := t.byClass.oldest(head); at != head; at = t.byClass[at].newer {
-			t.all[at].domain = int32(to[t.all[at].domain])
+			t.all[at].account = int32(to[t.all[at].account])
 		}
 	}
 }
 
 // Usage returns how many frames are kept, how many datagrams the fullest class has, and how many it can have.
 func (t *table) Usage() (frames, datagrams, most int) {
-	return t.held, max(t.live[waiting], t.live[Noted], t.live[Collected]), t.size
+	return t.held, max(t.live[waiting], t.live[Noted], t.live[Collected]), t.Size
 }

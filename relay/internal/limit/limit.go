@@ -15,6 +15,11 @@ type Rate struct {
 	Burst    int
 }
 
+// PerSecond returns a rate of n a second, which may be 0.
+func PerSecond(n, burst int) Rate {
+	return Rate{time.Second / time.Duration(max(n, 1)), min(max(burst, 1), n)}
+}
+
 // A Bucket is a token bucket, kept as the time at which it will be full. The zero Bucket is full.
 type Bucket struct{ full time.Duration }
 

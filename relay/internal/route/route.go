@@ -6,6 +6,7 @@ import (
 	"cmp"
 
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/link"
@@ -39,7 +40,7 @@ type Route struct {
 	Clamp    uint8     // TCPFlagSYN if the MSS is clamped
 	DF       uint16    // FlagDF if an IPv4 tunnel header always has it
 	Longest  [2]uint16 // inner packet that goes down uncut, without and with DF
-	Counters int       // the index of its domain's, from 1
+	Account  int       // its domain's; see count.OfRule
 	Shuffles Shuffles
 	rules.Path
 
@@ -48,13 +49,16 @@ type Route struct {
 	Hairpin            bool
 	ICMPOnDrop         bool
 	InnerFragmentation bool
+	IgnoreDF           bool
+	Marks              Marks
 	Source             [2]rules.Addr // of the relay's own errors, by family
 }
 
 func newRoute(path rules.Path, d *rules.Domain, links *link.Links) Route {
 	r := Route{
-		Path: path, Counters: path.Domain + 1, MTU: cmp.Or(d.MTU, links.MTU[pktio.Access]), MSS: uint16(d.TCPMSS),
+		Path: path, Account: count.OfDomain(path.Domain), MTU: cmp.Or(d.MTU, links.MTU[pktio.Access]), MSS: uint16(d.TCPMSS),
 		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
+		IgnoreDF: d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
 		Source: [2]rules.Addr{
 			cmp.Or(links.Address(pktio.Internet, header.V4), icmp.DummySource),
 			cmp.Or(links.Address(pktio.Internet, header.V6), links.Address(pktio.Access, header.V6)),
@@ -76,7 +80,9 @@ func newRoute(path rules.Path, d *rules.Domain, links *link.Links) Route {
 	switch {
 	case path.Translates:
 		r.Carrier, r.Longest = Translated, [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
-		r.Shuffles = newShuffles(&path.DMR)
+		if r.Shuffles = newShuffles(&path.DMR); !path.DMR.IsValid() {
+			r.Longest = [2]uint16{} // only the general path maps both addresses by rules
+		}
 	case path.Inner6 && path.Relay.Is4():
 		r.Carrier = SixInFour
 		if tunnel.SetsDF(r.MTU) {
@@ -93,6 +99,34 @@ func newRoute(path rules.Path, d *rules.Domain, links *link.Links) Route {
 		r.Upward = r.Carrier
 	}
 	return r
+}
+
+// Marks are what a domain writes in the outermost header of the packets that are sent into it.
+type Marks struct {
+	SetsDSCP, Labels bool
+	DSCP             uint8
+}
+
+// Any reports whether there is anything to write.
+func (m Marks) Any() bool { return m.SetsDSCP || m.Labels }
+
+// Write marks a packet, and leaves its ECN field.
+func (m Marks) Write(packet []byte, label uint32) {
+	const ecn = 3
+	if h := header.IPv4(packet); !header.IsIPv6(packet) {
+		if m.SetsDSCP {
+			h.SetTOS(m.DSCP<<2 | h.TOS()&ecn)
+			h.Seal()
+		}
+		return
+	}
+	h := header.IPv6(packet)
+	if m.SetsDSCP {
+		h.SetTrafficClass(m.DSCP<<2 | h.TrafficClass()&ecn)
+	}
+	if m.Labels {
+		h.SetFlowLabel(label)
+	}
 }
 
 // Shuffles is the DMR for a vector byte shuffle, which puts an IPv4 address in or takes it out in one step.

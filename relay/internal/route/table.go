@@ -3,9 +3,12 @@ package route
 import (
 	"net/netip"
 	"slices"
+	"unsafe"
 
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/policy"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -16,36 +19,41 @@ type Table struct {
 	Sieve    *rules.Sieve
 	Routes   []Route
 	Links    link.Links
-	Domains  []string        // their names, by Route.Counters
+	Policy   *policy.Policy
+	Book     *count.Book
+	Marks    bool            // a domain has any
 	Carriers Carrier         // all that are in use
 	SIIT     bool            // a domain has that mode
 	Answerer *Route          // of the first domain with icmp_on_drop, or nil
 	Leasing  []*rules.Domain // those that take DHCP
 
-	dhcpServers []rules.Addr
+	dhcpServers, anycasts []rules.Addr
 }
+
+var unset = policy.New(nil, policy.DefaultLimits)
 
 // NewTable returns the table that follows previous, which may be nil.
 func NewTable(r *rules.Table, links []link.Config, previous *Table) *Table {
-	t := &Table{Rules: r, Sieve: r.Sieve(), Routes: make([]Route, len(r.Paths())), Domains: []string{""}}
+	t := &Table{Rules: r, Sieve: r.Sieve(), Routes: make([]Route, len(r.Paths())), anycasts: r.Anycasts(), Policy: unset}
 	for i, d := range r.Domains() {
-		if t.Domains = append(t.Domains, d.Name); d.DHCP.On() {
+		if d.DHCP.On() {
 			t.addDHCPServers(d.DHCP.Servers())
 			t.Leasing = append(t.Leasing, &r.Domains()[i])
 		}
 	}
 	var earlier *link.Links
 	if previous != nil {
-		if earlier = &previous.Links; slices.Equal(t.Domains, previous.Domains) {
-			t.Domains = previous.Domains // so that workers see at a glance that their counters stay put
-		}
+		earlier, t.Book = &previous.Links, previous.Book
+	}
+	if previous == nil || unsafe.SliceData(r.Domains()) != unsafe.SliceData(previous.Rules.Domains()) { // as it is after an edit
+		t.Book = count.NewBook(r, t.Book)
 	}
 	t.Links = link.New(links, earlier)
 	for i, path := range r.Paths()[1:] {
 		route := &t.Routes[i+1]
 		*route = newRoute(path, &r.Domains()[path.Domain], &t.Links)
 		t.Carriers, t.SIIT = t.Carriers|route.Carrier, t.SIIT || route.Explicit
-		if route.ICMPOnDrop && t.Answerer == nil {
+		if t.Marks = t.Marks || route.Marks.Any(); route.ICMPOnDrop && t.Answerer == nil {
 			t.Answerer = route
 		}
 	}
@@ -72,6 +80,17 @@ func (t *Table) addDHCPServers(servers []netip.AddrPort) {
 
 // IsDHCPServer reports whether a is one of any domain's.
 func (t *Table) IsDHCPServer(a rules.Addr) bool { return slices.Contains(t.dhcpServers, a) }
+
+// Owns reports whether a is an address of the relay itself, as the internet sees it.
+func (t *Table) Owns(a rules.Addr) bool { return t.Links.Owns(a) || slices.Contains(t.anycasts, a) }
+
+// Account returns the one in which the packets of a match are counted.
+func (t *Table) Account(m *rules.Match) int {
+	if m.Path == 0 {
+		return 0
+	}
+	return count.OfRule(m.Rule(), t.Routes[m.Path].Account)
+}
 
 // SideOf returns the side from which a packet to dst came, on a link that carries both.
 func (t *Table) SideOf(dst rules.Addr) pktio.Port {

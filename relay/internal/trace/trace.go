@@ -7,6 +7,7 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/policy"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
@@ -29,6 +30,15 @@ type Event struct {
 	Domain  string
 	Rule    int
 	Sent    pktio.Burst
+	Filter  string
+
+	Packet, Carried Ends
+}
+
+// Ends are the addresses of a packet, and the ports of its flow or rules.NoPort.
+type Ends struct {
+	Src, Dst         netip.Addr
+	SrcPort, DstPort int
 }
 
 // A Tracer is one worker's part in a trace. The zero Tracer is off.
@@ -37,6 +47,7 @@ type Tracer struct {
 	see           func(*Event)
 	event         Event
 	firstExtra    int
+	ends          [2]Ends // of the frame last tested
 	packet, quote header.Packet
 }
 
@@ -52,6 +63,7 @@ type Outcome struct {
 	Verdict verdict.Verdict
 	Match   rules.Match
 	Inner   rules.Addr // the subscriber's address on the internet
+	Filter  int        // the index of the one that matched, or policy.None
 }
 
 // Divert leaves to the general path the queries whose frames may be wanted.
@@ -69,13 +81,14 @@ func (tr *Tracer) holds(a rules.Addr) bool { return !tr.Prefix.IsValid() || tr.P
 
 // test reports whether a frame, or the packet in its tunnel, has the address and the port.
 func (tr *Tracer) test(t *route.Table, frame header.Ethernet, r *route.Route) (address, port bool) {
-	address, port = !tr.Prefix.IsValid(), tr.Port == 0
+	address, port, tr.ends = !tr.Prefix.IsValid(), tr.Port == 0, [2]Ends{}
 	if len(frame) < header.EthernetLen || len(frame) < frame.Len() || frame.Type() != header.TypeIPv4 && frame.Type() != header.TypeIPv6 {
 		return address, port
 	}
 	p, rest, v6 := &tr.packet, []byte(frame[frame.Len():]), frame.Type() == header.TypeIPv6
 	for depth := 0; depth < 2 && p.ParseQuote(rest, v6) == verdict.OK; depth++ {
 		src, dst, _ := p.FlowPorts(&tr.quote)
+		tr.ends[depth] = Ends{p.Src.IP(), p.Dst.IP(), src, dst}
 		port = port || src == tr.Port || dst == tr.Port
 		address = address || tr.holds(p.Src) || tr.holds(p.Dst)
 		if r.Translates && p.V6 {
@@ -106,8 +119,13 @@ func (tr *Tracer) After(t *route.Table, b *pktio.Burst, index int, o Outcome) {
 	if address, port := tr.test(t, ev.Frame, r); !port || !address && !tr.holds(o.Match.To) && !tr.holds(o.Inner) {
 		return
 	}
-	ev.From, ev.Verdict, ev.Dropped = o.From, v.String(), v.IsDrop()
-	ev.Domain, ev.Rule = t.Domains[r.Counters], t.Rules.RuleNumber(o.Match)
+	ev.From, ev.Verdict, ev.Dropped, ev.Packet, ev.Carried = o.From, v.String(), v.IsDrop(), tr.ends[0], tr.ends[1]
+	if ev.Domain, ev.Rule, ev.Filter = "", t.Rules.RuleNumber(o.Match), ""; o.Match.Path != 0 {
+		ev.Domain = t.Book.Domains[r.Domain]
+	}
+	if o.Filter != policy.None {
+		ev.Filter = t.Policy.Filters[o.Filter].Name
+	}
 	// Watchers get every frame as an Extra, wherever it was made.
 	sent, f := &ev.Sent, &b.Frames[index]
 	add := func(x pktio.Extra, frame []byte) {

@@ -79,6 +79,8 @@ func Report(err, outer, inner *header.Packet) (header.Kind, bool) {
 		// Only a sender that forbade fragments, and can make its packets smaller, has use for this.
 		heeds := inner.DF || inner.V6 && inner.HeaderLen()+inner.PayloadLen > header.IPv6MinMTU
 		return icmp.TooBig(inner.V6, mtu-Overhead(outer.Src)), heeds
+	case k.Type == icmp.TimeExceeded(err.V6).Type && k.Code != 0:
+		return k, false // the far end was reached, and only lacked a fragment
 	case err.V6:
 		return icmp.Unreachable(inner.V6), k.Type >= header.ICMPv6Unreachable && k.Type <= header.ICMPv6Parameter
 	default:

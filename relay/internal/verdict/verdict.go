@@ -44,6 +44,8 @@ const (
 	RateLimited
 	NoGateway
 	TxFull
+	Filtered
+	Blocked
 
 	Count
 )
@@ -83,6 +85,8 @@ var names = [Count]string{
 	RateLimited:          "rate_limited",
 	NoGateway:            "no_gateway",
 	TxFull:               "tx_full",
+	Filtered:             "filtered",
+	Blocked:              "blocked",
 }
 
 func (v Verdict) String() string { return names[v] }

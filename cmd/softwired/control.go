@@ -1,0 +1,88 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net/url"
+	"strconv"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/config"
+	"softwired/internal/mgmt"
+)
+
+func blockCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "block [SUBSCRIBER]",
+		Short: "Drop one subscriber's traffic, both ways",
+		Long: "Drop one subscriber's traffic, both ways, at this relay. The block outlasts a restart.\n" +
+			"Name the subscriber as for lookup: by address and port, or by prefix. With none, this lists who is blocked.",
+		Example: "  softwired block 192.0.2.18:1232 --for 1h\n  softwired block 2001:db8:12:3400::/56 --undo",
+		Args:    cobra.MaximumNArgs(1),
+	}
+	period, undo := cmd.Flags().String("for", "", "end the block after this `time`, such as 90m or 7d"), cmd.Flags().Bool("undo", false, "end the block now")
+	cmd.MarkFlagsMutuallyExclusive("for", "undo")
+	const route = "/v1/blocks"
+	return withRemote(cmd, func(r *remote, args []string) error {
+		query := url.Values{"subscriber": args}
+		switch {
+		case len(args) == 0 && (*undo || *period != ""):
+			return errors.New("no subscriber is named; give an address and port, or a prefix")
+		case len(args) == 0:
+			return ask(r, "GET", route, nil, nil, func(out io.Writer, all *[]mgmt.Block) {
+				for i := range *all {
+					printBlock(out, &(*all)[i])
+				}
+				if len(*all) == 0 {
+					fmt.Fprintln(out, "nobody is blocked")
+				}
+			})
+		case *undo:
+			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *mgmt.Block) { fmt.Fprintln(out, b.Subscriber, "is no longer blocked") })
+		case cmd.Flags().Changed("for"):
+			d, err := config.ParseDuration(*period)
+			if err != nil || d <= 0 {
+				return fmt.Errorf("--for %.40q cannot be read; write a time with its unit, such as 90m, 12h or 7d", *period)
+			}
+			query.Set("seconds", strconv.Itoa(int(math.Ceil(d.Seconds()))))
+		}
+		return ask(r, "POST", route, query, nil, printBlock)
+	})
+}
+
+func printBlock(out io.Writer, b *mgmt.Block) {
+	until := "block --undo"
+	if !b.Until.IsZero() {
+		until = b.Until.Format(time.RFC3339)
+	}
+	fmt.Fprintf(out, "%s is blocked until %s\n", b.Subscriber, until)
+}
+
+func topCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "top", Short: "Show which subscribers send and receive the most, and which have the most drops", Args: cobra.NoArgs}
+	seconds, count := cmd.Flags().Int("seconds", 2, "take samples for this long"), cmd.Flags().IntP("count", "n", 10, "show this many in each list")
+	return withRemote(cmd, func(r *remote, _ []string) error {
+		return ask(r, "GET", "/v1/top", url.Values{"seconds": {strconv.Itoa(*seconds)}, "count": {strconv.Itoa(*count)}}, nil, printTop)
+	})
+}
+
+func printTop(out io.Writer, top *mgmt.Top) {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	defer w.Flush()
+	list := func(title string, all []mgmt.Talker, rate func(*mgmt.Talker) string) {
+		fmt.Fprintf(w, "\n%s\taddress\tPSID\trate\n", title)
+		for _, t := range all {
+			fmt.Fprintf(w, "%s\t%s\t%d\t%s\n", t.Subscriber, cmp.Or(t.Address, "none"), t.PSID, rate(&t))
+		}
+	}
+	fmt.Fprintf(w, "estimated from samples, over %.1f s\n", top.Seconds)
+	list("sending most", top.Senders, func(t *mgmt.Talker) string { return speedText(t.Up.PacketsPerSecond, t.Up.BitsPerSecond) })
+	list("receiving most", top.Receivers, func(t *mgmt.Talker) string { return speedText(t.Down.PacketsPerSecond, t.Down.BitsPerSecond) })
+	list("dropped most", top.Dropped, func(t *mgmt.Talker) string { return metric(t.DropsPerSecond) + "pps" })
+}

@@ -1,0 +1,57 @@
+package replay
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+
+	"softwired/internal/capture"
+	"softwired/internal/config"
+	"softwired/pktio"
+	"softwired/rules"
+)
+
+// isOutgoing reports whether a relay sent a frame, rather than received it. The MACs tell, once the config or
+// an earlier frame has shown which is the relay's. Until then it goes by the addresses.
+func (s *side) isOutgoing(c *config.Config, on *arrival, p *capture.Packet) bool {
+	if len(p.Frame) < macs {
+		return false
+	}
+	to, from, own := [6]byte(p.Frame), [6]byte(p.Frame[6:]), s.relayMAC
+	if !on.anyMAC {
+		own = on.MAC
+	}
+	if !p.Bare && own != [6]byte{} && (to == own || from == own) {
+		return to != own
+	}
+	src, dst := addressesOf(p.Frame)
+	fromRelay, toRelay := isRelays(c, on.carries, src), isRelays(c, on.carries, dst)
+	if toRelay && !fromRelay && to[0]&1 == 0 {
+		s.relayMAC = to
+	}
+	// A translator with explicit mappings forwards between any two addresses, whichever way.
+	anyWay := slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode == rules.SIIT })
+	return fromRelay && !toRelay && !anyWay
+}
+
+// isRelays reports whether a router on a link that carries these sides would send a's packets to the relay.
+func isRelays(c *config.Config, sides pktio.Port, a netip.Addr) bool {
+	return a.IsValid() && (slices.ContainsFunc(c.Links, func(l config.Link) bool { return a == l.IPv4 || a == l.IPv6 }) ||
+		sides&pktio.Internet != 0 && c.Table.Find(rules.AddrFrom(a), rules.NoPort).Claimed ||
+		sides&pktio.Access != 0 && c.Table.Endpoint(rules.AddrFrom(a)) != 0)
+}
+
+func addressesOf(frame []byte) (src, dst netip.Addr) {
+	packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
+	var from, to []byte
+	if ip := packet.NetworkLayer(); ip != nil {
+		from, to = ip.NetworkFlow().Src().Raw(), ip.NetworkFlow().Dst().Raw()
+	} else if arp, ok := packet.Layer(layers.LayerTypeARP).(*layers.ARP); ok {
+		from, to = arp.SourceProtAddress, arp.DstProtAddress
+	}
+	src, _ = netip.AddrFromSlice(from)
+	dst, _ = netip.AddrFromSlice(to)
+	return src, dst
+}

@@ -1,0 +1,82 @@
+// Package blocklist keeps the blocked subscribers in a file, so that a restart does not let them back.
+package blocklist
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/google/renameio/v2"
+
+	"softwired/internal/mgmt"
+)
+
+// Most is how many subscribers can be blocked at once.
+const Most = 10000
+
+// A List never changes; a change gives a new one.
+type List struct {
+	path string
+	all  []mgmt.Block
+}
+
+// Open reads the list in a folder. If there is none, it is empty.
+func Open(dir string) (List, error) {
+	l := List{path: filepath.Join(dir, "blocks.json")}
+	text, err := os.ReadFile(l.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return l, nil
+	} else if err == nil {
+		err = json.Unmarshal(text, &l.all)
+	}
+	if err == nil && slices.ContainsFunc(l.all, func(b mgmt.Block) bool { return !b.Subscriber.IsValid() }) {
+		err = errors.New("an entry names no subscriber")
+	}
+	if err != nil {
+		return l, fmt.Errorf("%s: %w; mend it, or move it away to block nobody", l.path, err)
+	}
+	return l, nil
+}
+
+// Active returns the blocks that have not ended.
+func (l List) Active(now time.Time) []mgmt.Block {
+	return slices.DeleteFunc(append([]mgmt.Block{}, l.all...), func(b mgmt.Block) bool { return !b.Until.IsZero() && !b.Until.After(now) })
+}
+
+// Prefixes returns their subscribers.
+func (l List) Prefixes(now time.Time) (all []netip.Prefix) {
+	for _, b := range l.Active(now) {
+		all = append(all, b.Subscriber)
+	}
+	return all
+}
+
+// Change removes the blocks of some subscribers and adds others. The result is on disk.
+func (l List) Change(remove, add []mgmt.Block, now time.Time) (List, error) {
+	next := List{l.path, append(slices.DeleteFunc(l.Active(now), func(old mgmt.Block) bool {
+		return slices.ContainsFunc(slices.Concat(remove, add), func(b mgmt.Block) bool { return b.Subscriber == old.Subscriber })
+	}), add...)}
+	if len(next.all) > Most {
+		return l, mgmt.Errorf(http.StatusConflict, "%d subscribers are blocked, which is the most; undo some, or use a [[filter]]", Most)
+	}
+	text, _ := json.MarshalIndent(next.all, "", "\t")
+	err := os.MkdirAll(filepath.Dir(l.path), 0o700)
+	if err == nil {
+		err = renameio.WriteFile(l.path, text, 0o600, renameio.WithTempDir(filepath.Dir(l.path)))
+	}
+	if err != nil {
+		return l, mgmt.Errorf(http.StatusInsufficientStorage, "%v, so nothing changed; make room in state_dir", err)
+	}
+	if dir, err := os.Open(filepath.Dir(l.path)); err == nil {
+		_ = dir.Sync() // for the new name; the change is made either way
+		dir.Close()
+	}
+	return next, nil
+}

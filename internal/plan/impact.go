@@ -1,0 +1,133 @@
+package plan
+
+import (
+	"fmt"
+	"math/big"
+	"math/bits"
+	"net/netip"
+	"slices"
+
+	"softwired/rules"
+)
+
+// Affected is the subscribers of one rule, or of a domain's bindings, whom a change of config hits.
+type Affected struct {
+	Domain    string `json:"domain"`
+	Rule      int    `json:"rule,omitzero"`
+	Lose      uint64 `json:"lose"`      // all that they have
+	Change    uint64 `json:"change"`    // their address or ports, or how they reach the relay
+	Estimated bool   `json:"estimated"` // from a sample
+}
+
+// Impact says who would be hit if one table replaced another. It counts every prefix that a rule has room
+// for, since the relay does not know which are in use.
+func Impact(before, after *rules.Table) []Affected {
+	const budget = 1 << 18 // lookups
+	all, suspects := []Affected{}, suspectRules(before, after)
+	for _, s := range suspects {
+		if a := s.count(before, after, max(budget/len(suspects), 4)); a.Lose+a.Change > 0 {
+			all = append(all, a)
+		}
+	}
+	bound := make([]Affected, len(before.Domains()))
+	for b := range before.Bindings(netip.IPv4Unspecified()) {
+		d, ip := &before.Domains()[b.Domain], rules.AddrFrom(netip.AddrFrom4(b.IPv4))
+		port := 0xffff&^(0xffff>>d.PSIDOffset) | int(b.PSID)<<(16-d.PSIDOffset-int(b.PSIDLength))
+		if was, is := before.Find(ip, port), after.Find(ip, port); is.Miss != rules.Found || is.To != was.To || !sameWay(before, after, was, is) ||
+			!samePorts(d, &b.Binding, after, is) {
+			if left, _ := after.Delegation(netip.PrefixFrom(netip.AddrFrom16(b.IPv6), 128)); len(left) == 0 {
+				bound[b.Domain].Lose++
+			} else {
+				bound[b.Domain].Change++
+			}
+		}
+	}
+	for i, a := range bound {
+		if a.Domain = before.Domains()[i].Name; a.Lose+a.Change > 0 {
+			all = append(all, a)
+		}
+	}
+	return all
+}
+
+func sameWay(before, after *rules.Table, was, is rules.Match) bool {
+	a, b := before.Paths()[was.Path], after.Paths()[is.Path]
+	return a.Relay == b.Relay && a.DMR == b.DMR && (a.Barred || !b.Barred)
+}
+
+func samePorts(d *rules.Domain, b *rules.Binding, after *rules.Table, is rules.Match) bool {
+	if b.PSIDLength == 0 {
+		return !is.Shared
+	}
+	s, _ := after.Holder(netip.AddrFrom4(b.IPv4), 0xffff&^(0xffff>>d.PSIDOffset)|int(b.PSID)<<(16-d.PSIDOffset-int(b.PSIDLength)))
+	return s.Ports.Length == int(b.PSIDLength) && s.Ports.Offset == d.PSIDOffset
+}
+
+// A suspect is a rule that changes, or that a new rule overlaps.
+type suspect struct {
+	domain string
+	number int
+	rules.RuleSummary
+}
+
+type wholeRule struct {
+	rules.Rule
+	domain string // all that its domain adds to the mapping
+}
+
+func eachRule(t *rules.Table, visit func(wholeRule, suspect)) {
+	for i, summary := range t.Summaries() {
+		d := &t.Domains()[i]
+		shared := fmt.Sprint(d.Mode, d.DMR, d.BRAddress, d.AFTRPrefix, d.LegacyIID, d.PlainIID)
+		for n, r := range d.Rules {
+			visit(wholeRule{r, shared}, suspect{d.Name, n + 1, summary.Rules[n]})
+		}
+	}
+}
+
+func suspectRules(before, after *rules.Table) (suspects []suspect) {
+	old, kept := map[wholeRule]bool{}, map[wholeRule]bool{}
+	eachRule(before, func(r wholeRule, _ suspect) { old[r] = true })
+	var added []netip.Prefix
+	eachRule(after, func(r wholeRule, s suspect) {
+		if kept[r] = true; !old[r] {
+			added = append(added, s.Inner, s.Outer)
+		}
+	})
+	slices.SortFunc(added, netip.Prefix.Compare)
+	// The longest prefix wins, so only one within a rule's own takes from it.
+	hasAdded := func(p netip.Prefix) bool {
+		at, _ := slices.BinarySearchFunc(added, p, netip.Prefix.Compare)
+		return at < len(added) && p.Contains(added[at].Addr())
+	}
+	eachRule(before, func(r wholeRule, s suspect) {
+		if !kept[r] || hasAdded(s.Inner) || hasAdded(s.Outer) {
+			suspects = append(suspects, s)
+		}
+	})
+	return suspects
+}
+
+// count compares at most so many of the rule's subscribers, spread over all.
+func (s *suspect) count(before, after *rules.Table, most int) Affected {
+	width := min(s.EALength, 62)
+	tried := min(width, bits.Len(uint(most))-1)
+	a := Affected{Domain: s.domain, Rule: s.number, Estimated: tried < width}
+	base, length := new(big.Int).SetBytes(s.Outer.Addr().AsSlice()), s.Outer.Bits()+s.EALength
+	for i := range uint64(1) << tried {
+		index := i<<(width-tried) | i&(1<<(width-tried)-1)
+		n := new(big.Int).Lsh(new(big.Int).SetUint64(index), uint(s.Outer.Addr().BitLen()-length))
+		address, _ := netip.AddrFromSlice(n.Add(n, base).FillBytes(make([]byte, s.Outer.Addr().BitLen()/8)))
+		was, _ := before.Delegation(netip.PrefixFrom(address, length))
+		is, _ := after.Delegation(netip.PrefixFrom(address, length))
+		switch {
+		case len(was) == 0 || was[0].Domain != s.domain || was[0].Rule != s.number:
+		case len(is) == 0:
+			a.Lose += 1 << (width - tried)
+		case was[0].Inner != is[0].Inner || was[0].Ports != is[0].Ports || was[0].OuterAddress != is[0].OuterAddress ||
+			!sameWay(before, after, before.Sender(rules.AddrFrom(address)), after.Sender(rules.AddrFrom(address))):
+			a.Change += 1 << (width - tried)
+		}
+	}
+	return a
+}

@@ -1,0 +1,181 @@
+package fast
+
+import (
+	"unsafe"
+
+	"softwired/pktio"
+	"softwired/relay/internal/count"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/policy"
+	"softwired/relay/internal/route"
+	"softwired/relay/internal/verdict"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
+)
+
+// The operator's policy is a step before the loops that rewrite, and one after them, so those know nothing of it.
+
+// A view says where the packets of a trip have what the internet sees of them.
+type view struct {
+	side           pktio.Port
+	outerLen       int
+	v6, translated bool
+}
+
+type screening struct {
+	keys   [pktio.MaxBurst]policy.Key
+	caught [pktio.MaxBurst]bool // the plain queries that need a closer look
+
+	// What is to be done for some frames, if they leave.
+	notes      [pktio.MaxBurst]note // by frame
+	noted      [pktio.MaxBurst]uint8
+	n          int
+	firstExtra int
+}
+
+type note struct {
+	filter, length int // of a filter that accepted it, or policy.None
+	marks          route.Marks
+	label          uint32
+}
+
+// screen returns the queries less those of blocked subscribers and those that a filter does not simply accept.
+func (p *Path) screen(plain, other []rules.Query, v view) (_, _ []rules.Query) {
+	s, set := &p.screening, p.policy.Sides[v.side]
+	s.firstExtra = len(p.burst.Extras)
+	all := v.v6 && set != nil || v.side == pktio.Internet && p.table.Marks
+	some := !all && set != nil && set.Sift(p.keys(plain, v), &s.caught)
+	if blocks := p.policy.Blocks; !all && blocks != nil {
+		some = blocks.Sift(plain, &s.caught) || some
+	}
+	if all || some {
+		plain = p.keepPassing(plain, v, all)
+	}
+	return plain, p.keepPassing(other, v, true)
+}
+
+// keepPassing looks closely at all the queries, or at those that were caught.
+func (p *Path) keepPassing(queries []rules.Query, v view, all bool) []rules.Query {
+	n, caught := 0, &p.screening.caught
+	for i := range queries {
+		if !all && !caught[uint8(i)] || p.passes(&queries[i], v) {
+			if n != i {
+				queries[n] = queries[i]
+			}
+			n++
+		}
+	}
+	clear(caught[:len(queries)])
+	return queries[:n]
+}
+
+// keys reads the IPv4 flows of plain queries.
+func (p *Path) keys(queries []rules.Query, v view) []policy.Key {
+	keys, frames, start := p.screening.keys[:len(queries)], p.frames, p.inLen+v.outerLen
+	if v.translated {
+		routes := p.table.Routes
+		for i := range queries {
+			q, k := &queries[i], &keys[i]
+			h := (*[header.IPv6Len + 4]byte)(unsafe.Add(frames[uint8(q.Tag)].Data, start))
+			be.PutUint64(k[:], uint64(q.IP)<<32|uint64(routes[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))))
+			le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[header.IPv6Len:]))|uint64(xlat.Proto(h[6]))<<32)
+		}
+		return keys
+	}
+	for i := range queries {
+		h, k := (*[header.IPv4Len + 4]byte)(unsafe.Add(frames[uint8(queries[i].Tag)].Data, start)), &keys[i]
+		le.PutUint64(k[:], le.Uint64(h[12:]))
+		le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[20:]))|uint64(h[9])<<32)
+	}
+	return keys
+}
+
+// flowOf returns q's packet as the internet sees it, and its length there.
+func (p *Path) flowOf(q *rules.Query, v view) (flow policy.Flow, length int) {
+	start := v.outerLen
+	if q.Tag&tagLimited != 0 {
+		start += limitLen
+	}
+	h := at[fragment6](p.frame(q), p, start)
+	ports := be.Uint32(h[header.IPv6Len:])
+	switch {
+	case v.translated:
+		flow.Src.Lo, flow.Dst.Lo = uint64(q.IP), uint64(p.table.Routes[q.Path].DMR.Extract(header.ReadAddr6(h[24:])))
+		if flow.Proto, length = xlat.Proto(h[6]), header.IPv4Len+int(be.Uint16(h[4:])); q.Tag&tagFragment != 0 {
+			flow.Proto, length = h[header.IPv6Len], length-header.FragmentLen
+		}
+	case v.v6:
+		flow.Src, flow.Dst, flow.Proto, length = header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:]), h[6], header.IPv6Len+int(be.Uint16(h[4:]))
+	default:
+		ip := header.IPv4(h[:])
+		flow.Src, flow.Dst, flow.Proto, length, ports = ip.Src(), ip.Dst(), ip.Proto(), ip.TotalLen(), be.Uint32(h[header.IPv4Len:])
+	}
+	flow.SrcPort, flow.DstPort = rules.NoPort, rules.NoPort
+	if c := &p.pieces.all[uint8(q.Tag)]; q.Tag&tagFragment != 0 {
+		if ports = c.ports; c.offset > 0 && !p.table.Rules.Shared(q.IP) {
+			return flow, length // no note is kept of its first
+		}
+	}
+	flow.SrcPort, flow.DstPort = int(ports>>16), int(uint16(ports))
+	return flow, length
+}
+
+// passes reports whether q may go on. If not, it is dropped here or left to the general path.
+func (p *Path) passes(q *rules.Query, v view) bool {
+	if q.Path == 0 {
+		return true // to be refused
+	}
+	r, isFragment := &p.table.Routes[q.Path], q.Tag&tagFragment != 0
+	mayDrop := v.side == pktio.Internet && !v.v6 && !isFragment && !p.tracer.On() // a source is not proved yet
+	if p.policy.Blocks.Holds(q.To) {
+		if mayDrop {
+			p.drop(q, verdict.Blocked, count.OfRule(q.Rule, r.Account))
+		}
+		return false
+	}
+	flow, length := p.flowOf(q, v)
+	n := note{filter: policy.None, length: length}
+	if set := p.policy.Sides[v.side]; set != nil {
+		n.filter = set.Match(&flow)
+	}
+	if n.filter != policy.None && p.policy.Filters[n.filter].Action != policy.Accept {
+		if mayDrop && p.policy.Filters[n.filter].Action == policy.Drop {
+			p.policy.Count(n.filter, 1, length, false)
+			p.drop(q, verdict.Filtered, count.OfRule(q.Rule, r.Account))
+		}
+		return false
+	}
+	if v.side == pktio.Internet {
+		if n.marks = r.Marks; n.marks.Labels {
+			n.label = flow.Label(isFragment)
+		}
+	}
+	if s := &p.screening; n.filter != policy.None || n.marks.Any() {
+		s.notes[uint8(q.Tag)], s.noted[uint8(s.n)], s.n = n, uint8(q.Tag), s.n+1
+	}
+	return true
+}
+
+// settle acts on the notes of the frames that are leaving.
+func (p *Path) settle() {
+	s, b := &p.screening, p.burst
+	if s.n == 0 {
+		return
+	}
+	for _, x := range b.Extras[s.firstExtra:] { // each is the second half of the frame before it
+		n, frame := &s.notes[uint8(x.Before-1)], header.Ethernet(b.Arena[x.Offset:][:x.Len])
+		n.marks.Write(frame[frame.Len():], n.label)
+	}
+	for _, i := range s.noted[:s.n] {
+		if f, n := &p.frames[i], &s.notes[i]; f.Out&^dropped != pktio.Nowhere {
+			if frame := header.Ethernet(f.Bytes()); n.marks.Any() {
+				n.marks.Write(frame[frame.Len():], n.label)
+			}
+			if n.filter != policy.None {
+				p.policy.Count(n.filter, 1, n.length, true)
+			}
+		}
+		s.notes[i].marks = route.Marks{}
+	}
+	s.n = 0
+}

@@ -1,0 +1,43 @@
+package limit
+
+import (
+	"sync/atomic"
+	"time"
+)
+
+// Common is a budget of all workers together. Each takes a millisecond's worth at a time, so they seldom
+// touch its cache line, and one worker can have it all.
+type Common struct {
+	batch       int
+	cost, depth time.Duration // of a batch, and of the bucket
+	full        atomic.Int64  // as in a Bucket
+	_           [32]byte
+}
+
+// Set makes the budget so many a second. A tenth of that, or 100 if that is no more than all, may come at once.
+func (c *Common) Set(perSecond int) {
+	c.batch = max(perSecond/1000, 1)
+	timeFor := func(n int) time.Duration { return time.Duration(n) * time.Second / time.Duration(max(perSecond, 1)) }
+	c.cost, c.depth = timeFor(c.batch), timeFor(min(perSecond, max(perSecond/10, 100)))
+}
+
+// A Share is what one worker has taken of a Common budget.
+type Share struct {
+	left  int
+	retry time.Duration
+}
+
+// Allow reports whether an event may happen now, and if so counts it.
+func (s *Share) Allow(c *Common, now time.Duration) bool {
+	for s.left == 0 && now >= s.retry {
+		was := c.full.Load()
+		if full := max(time.Duration(was), now) + c.cost; full-now > c.depth {
+			s.retry = full - c.depth
+		} else if c.full.CompareAndSwap(was, int64(full)) {
+			s.left = c.batch
+		}
+	}
+	allowed := s.left > 0
+	s.left = max(s.left-1, 0)
+	return allowed
+}

@@ -1,0 +1,58 @@
+package relay
+
+import (
+	"net/netip"
+
+	"softwired/relay/internal/border"
+	"softwired/relay/internal/policy"
+)
+
+type (
+	// A PacketFilter accepts, drops or limits the packets that it matches, as the internet sees them.
+	PacketFilter = policy.Filter
+	// An Action is what it does.
+	Action = policy.Action
+	// Limits bound the work and the memory that a flood can take.
+	Limits = policy.Limits
+	// An Allowance is one of them.
+	Allowance = policy.Allowance
+)
+
+// The actions.
+const (
+	Accept = policy.Accept
+	Drop   = policy.Drop
+	Limit  = policy.Limit
+)
+
+const (
+	// MostFilterEntries is how many prefixes and ranges of ports a policy's filters may have in all.
+	MostFilterEntries = 4096
+	// MostDatagrams is the most that Limits may allow.
+	MostDatagrams = border.MostDatagrams
+)
+
+// DefaultLimits returns those of a Setup that was given no Policy.
+func DefaultLimits() Limits { return policy.DefaultLimits }
+
+// A Policy is filters, limits and blocked subscribers, worked out for engines.
+type Policy struct{ p *policy.Policy }
+
+// NewPolicy returns a policy that blocks nobody. The first filter that matches a packet decides.
+func NewPolicy(filters []PacketFilter, limits Limits) Policy {
+	return Policy{policy.New(filters, limits)}
+}
+
+// Blocking returns the policy with just these subscribers cut off, each known by a prefix on the access network.
+func (p Policy) Blocking(subscribers []netip.Prefix) Policy {
+	next := *p.p
+	next.Blocks = policy.NewBlocks(subscribers)
+	return Policy{&next}
+}
+
+// With returns the setup with a policy.
+func (s *Setup) With(p Policy) *Setup {
+	table := *s.table
+	table.Policy = p.p
+	return &Setup{&table}
+}

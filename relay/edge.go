@@ -1,10 +1,12 @@
 package relay
 
 import (
+	"errors"
 	"net/netip"
 	"time"
 
 	"softwired/relay/internal/ce"
+	"softwired/relay/internal/ce/nat"
 	"softwired/rules"
 )
 
@@ -19,7 +21,40 @@ type EdgeOptions struct {
 	// Send gets each packet that leaves, for the access network or else for the subscriber's own hosts.
 	// The packet is good only until it returns.
 	Send func(packet []byte, toAccess bool)
+
+	// NAT has the edge itself translate its hosts' private IPv4 addresses. Without it the kernel must; see Home.
+	NAT *NATOptions
+	// UsesCGN sends what has a private source to CGN untranslated. A subscriber whose address is B4 has nothing else.
+	UsesCGN bool
+	// Unmeshed are the numbers of the rules whose subscribers are reached through the relay, in spite of Mesh.
+	Unmeshed []int
 }
+
+// B4 returns the address of a CE that has no public one, or has it only through its NAT (RFC 7335).
+func B4() netip.Addr { return ce.B4 }
+
+type (
+	// NATOptions say how an Edge's NAT behaves.
+	NATOptions = nat.Options
+	// A Forward is one of its mappings that never ends.
+	Forward = nat.Forward
+	// NATCounters say how it fares.
+	NATCounters = nat.Counters
+	// A PortRequest is a host's wish for a mapping, as by PCP.
+	PortRequest = nat.Request
+)
+
+// MostSessions is how many flows a NAT can have. One host may have half.
+const MostSessions = nat.MostSessions
+
+// The reasons for refusing a PortRequest.
+var (
+	ErrNotOwner = nat.ErrNotOwner
+	ErrQuota    = nat.ErrQuota
+	ErrNoPort   = nat.ErrNoPort
+	ErrNotThat  = nat.ErrNotThat
+	ErrNoNAT    = errors.New("there is no NAT")
+)
 
 // An Edge is the subscriber's end, the CE: the relay's mapping and carriers, the other way round. It takes
 // bare IP packets from a kernel that does the routing, and so leaves the TTL alone. It is not safe
@@ -51,6 +86,22 @@ func (e *Edge) Home(s rules.Subscriber) Home { return Home(e.ce.Home(s)) }
 
 // Process decides one IP packet, from either side, and may rewrite it.
 func (e *Edge) Process(packet []byte, now time.Duration) { e.ce.Process(packet, now) }
+
+// Grant returns the outside address and port for a request.
+func (e *Edge) Grant(r PortRequest, now time.Duration) (netip.AddrPort, error) {
+	if t := e.ce.NAT(now); t != nil {
+		return t.Grant(r)
+	}
+	return netip.AddrPort{}, ErrNoNAT
+}
+
+// ReadNAT returns the NAT's counters.
+func (e *Edge) ReadNAT(now time.Duration) (c NATCounters) {
+	if t := e.ce.NAT(now); t != nil {
+		c = t.Counters()
+	}
+	return c
+}
 
 // Read copies the counters to c. They have no Domains.
 func (e *Edge) Read(c *Counters) { c.read(e.ce.Counters()) }

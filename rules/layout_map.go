@@ -60,37 +60,26 @@ const diviFloor = 1024
 //
 //	| ipv6_prefix | EA bits | 0 | 8: 0 | 32: IPv4 | 16: PSID, then 0 | 8: 32 + PSID length |
 func (l *layout) fillDIVI(r *Rule) error {
-	psidBits, err := log2("sharing_ratio", r.SharingRatio)
-	if err != nil {
+	if err := cmp.Or(checkRange("sharing_ratio", r.SharingRatio, 1, 1<<16), checkRange("contiguous_ports", r.ContiguousPorts, 1, 1<<16)); err != nil {
 		return err
 	}
-	runBits, err := log2("contiguous_ports", r.ContiguousPorts)
-	if err != nil {
-		return err
-	}
-	if psidBits+runBits > 16 {
+	if most := 1 << 16 / r.SharingRatio; r.ContiguousPorts > most {
 		return fmt.Errorf("sharing_ratio %d times contiguous_ports %d is more than the 65536 ports there are; set contiguous_ports to %d or less",
-			r.SharingRatio, r.ContiguousPorts, 1<<(16-psidBits))
+			r.SharingRatio, r.ContiguousPorts, most)
 	}
+	psidBits, runBits := bits.Len(uint(r.SharingRatio-1)), bits.Len(uint(r.ContiguousPorts-1))
 	l.eaLength = l.hostBits() + psidBits
 	if l.eaEnd() > 64 {
 		return fmt.Errorf("each subscriber would get a /%d, and a /64 is the longest; shorten ipv6_prefix to /%d or lower sharing_ratio",
 			l.eaEnd(), 64-l.eaLength)
 	}
-	if psidBits > 0 {
+	switch {
+	case psidBits == 0:
+	case r.SharingRatio == 1<<psidBits && r.ContiguousPorts == 1<<runBits:
 		l.ports = PortSet{Offset: 16 - psidBits - runBits, Length: psidBits, Floor: diviFloor}
+	default:
+		l.ports = PortSet{Length: psidBits, Floor: diviFloor, Ratio: r.SharingRatio, Run: r.ContiguousPorts}
 	}
 	l.iid = interfaceID{constant: uint64(32 + psidBits), ipMask: ^uint32(0), ipShift: 24, psidShift: 24 - psidBits}
 	return nil
-}
-
-func log2(key string, v int) (int, error) {
-	if err := checkRange(key, v, 1, 1<<16); err != nil {
-		return 0, err
-	}
-	n := bits.Len(uint(v)) - 1
-	if v != 1<<n {
-		return 0, fmt.Errorf("%s %d is not a power of two; use %d or %d", key, v, 1<<n, 2<<n)
-	}
-	return n, nil
 }

@@ -16,6 +16,9 @@ type PortSet struct {
 	PSID           int
 	Floor          int  // the lowest port that is shared out
 	Reversed       bool // the PSID stands in the port backwards, as in 4rd
+
+	// If these are set, the PSID is no run of a port's bits, but port / Run mod Ratio, as dIVI-pd allows.
+	Ratio, Run int
 }
 
 // mapPorts returns the set of RFC 7597, which leaves out the ports whose offset bits are all zero.
@@ -41,11 +44,14 @@ func (s PortSet) Ranges() [][2]int { return slices.AppendSeq(make([][2]int, 0, 1
 
 func (s PortSet) runs(yield func([2]int) bool) {
 	psid, run := s.PSID, 1<<(16-s.Offset-s.Length)
+	cycle := run << s.Length
 	if s.Reversed {
 		psid = int(bits.Reverse16(uint16(psid)) >> (16 - s.Length))
+	} else if s.Ratio > 0 {
+		run, cycle = s.Run, s.Run*s.Ratio
 	}
-	for first := psid * run; first < 1<<16; first += run << s.Length {
-		if last := first + run - 1; last >= s.Floor && !yield([2]int{max(first, s.Floor), last}) {
+	for first := psid * run; first < 1<<16 && psid*run < cycle; first += cycle {
+		if last := min(first+run, 1<<16) - 1; last >= s.Floor && !yield([2]int{max(first, s.Floor), last}) {
 			return
 		}
 	}

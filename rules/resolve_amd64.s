@@ -100,8 +100,8 @@ loop:
 	JCS     nobody
 	MOVL    slot_path(SLOT), AX
 	MOVL    AX, Query_Path(QUERY)
-	CMPB    shape_reversed(SHAPE), $0
-	JNE     reverse
+	CMPB    shape_unusual(SHAPE), $0
+	JNE     unusual
 
 psid:
 	MOVBLZX shape_psidShift(SHAPE), CX
@@ -132,6 +132,18 @@ psid:
 
 next:
 	NEXT
+
+unusual:
+	CMPB    shape_reversed(SHAPE), $0
+	JNE     reverse
+	MOVL    PORT, AX
+	XORL    PORT, PORT
+	MOVWLZX shape_run(SHAPE), CX
+	DIVL    CX
+	XORL    PORT, PORT
+	MOVWLZX shape_ratio(SHAPE), CX
+	DIVL    CX // leaves the remainder in PORT
+	JMP     psid
 
 reverse:
 	LEAQ    ·reversedBytes(SB), CX

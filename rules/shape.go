@@ -12,10 +12,12 @@ type shape struct {
 	psidUp         uint64 // moves the PSID up against an address in the top 32 bits
 	floor          uint32 // lower ports belong to nobody
 	psidMask       uint16
+	run, ratio     uint16 // see PortSet
 	psidShift      uint8
 	rotation       uint8 // takes the EA bits to their place, in whichever word that is
 	ipShift        uint8
 	reversed       bool
+	unusual        bool // it is reversed, or has a run; all others pay one test for both
 }
 
 // vacant is the shape of a slot that nobody holds: every port is below its floor.
@@ -41,7 +43,9 @@ func (l *layout) shape() (shape, Addr) {
 	}
 	s.iidMask &= free
 	if l.ports.Reversed {
-		s.reversed, s.floor, s.psidShift = true, 0, uint8(15-l.ports.Length)
+		s.unusual, s.reversed, s.floor, s.psidShift = true, true, 0, uint8(15-l.ports.Length)
+	} else if l.ports.Ratio > 0 {
+		s.unusual, s.run, s.ratio, s.psidShift = true, uint16(l.ports.Run), uint16(l.ports.Ratio), 0
 	}
 	base := AddrFrom(l.outer.Addr()).or(placed(l.suffix, l.eaEnd()+l.suffixLength))
 	base.Lo |= l.iid.constant & free
@@ -49,10 +53,13 @@ func (l *layout) shape() (shape, Addr) {
 }
 
 func (s *shape) psid(port uint16) uint64 {
-	if s.reversed {
-		if port < fourRDFloor {
-			return 0
-		}
+	switch {
+	case !s.unusual:
+	case !s.reversed:
+		port = port / s.run % s.ratio
+	case port < fourRDFloor:
+		return 0
+	default:
 		port = bits.Reverse16(port)
 	}
 	return uint64(uint32(port) >> (s.psidShift & 31) & uint32(s.psidMask))

@@ -126,7 +126,9 @@ func (t *Table) delegate(i int32, a Addr, prefixEnd int) (Subscriber, error) {
 	}
 	sub := t.ruleSubscriber(r, inner, outer, length)
 	ranges := sub.Ports.Ranges()
-	if len(ranges) == 0 {
+	if ratio := sub.Ports.Ratio; ratio > 0 && sub.Ports.PSID >= ratio {
+		return sub, fmt.Errorf("%s would have PSID %d, and %s has only 0 to %d; delegate it to nobody", sub.Outer, sub.Ports.PSID, place, ratio-1)
+	} else if len(ranges) == 0 {
 		return sub, fmt.Errorf("%s gets PSID %d from %s, and all its ports are excluded", sub.Outer, sub.Ports.PSID, place)
 	}
 	if inner.Is4() {

@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 )
@@ -17,7 +18,7 @@ type Summary struct {
 // A RuleSummary says what a rule offers if every subscriber has the longest prefix it allows.
 type RuleSummary struct {
 	Inner, Outer netip.Prefix
-	EALength     int // there are 2 to the power of this many subscribers
+	EALength     int // there are 2 to the power of this many prefixes, and unless Ports has a Ratio, as many subscribers
 	Ports        PortSet
 	AnyLength    bool // a shorter prefix gets more
 }
@@ -32,7 +33,7 @@ func (t *Table) Summaries() []Summary {
 		if r.rule > 0 {
 			ports := r.ports
 			if !r.fixedPSID {
-				ports.PSID = 1<<ports.Length - 1 // low PSIDs may lose ports to the floor
+				ports.PSID = cmp.Or(ports.Ratio, 1<<ports.Length) - 1 // low PSIDs may lose ports to the floor
 			}
 			all[r.domain].Rules = append(all[r.domain].Rules, RuleSummary{r.inner, r.outer, r.eaLength, ports, r.anyLength})
 		}

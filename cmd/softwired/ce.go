@@ -11,6 +11,7 @@ import (
 	"softwired/internal/config"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
+	"softwired/relay"
 )
 
 func ceCommand() *cobra.Command {
@@ -30,6 +31,10 @@ func checkCE(out io.Writer, c *config.Config) error {
 		fmt.Fprintf(out, "the CE asks for its prefix on %s\n", c.CE.DHCPv6)
 		return nil
 	}
+	if c.CE.DHCPv4 != "" {
+		fmt.Fprintf(out, "the CE asks for the parameters of 6rd on %s\n", c.CE.DHCPv4)
+		return nil
+	}
 	softwire, err := ce.Derive(c.CE, c.Table, c.CE.Prefix)
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.Path, err)
@@ -45,5 +50,6 @@ func printCEStatus(out io.Writer, s *mgmt.CEStatus) {
 	}
 	s.PrefixBits, s.PortBits = nil, nil
 	fmt.Fprintf(out, "CE on %s: %s  in use       %d of %d ports\n", s.Interface, s.Text(), s.PortsInUse, s.PortCount)
+	fmt.Fprintf(out, "  flows        %d of %d; %d have had to share a port, and %d were refused\n", s.Sessions, relay.MostSessions, s.SharedFlows, s.RefusedFlows)
 	fmt.Fprintf(out, "  packets      %d received, %d forwarded; dropped: %s\n", s.Received, s.Forwarded, dropText(s.Dropped))
 }

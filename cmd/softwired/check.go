@@ -89,6 +89,9 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 	fmt.Fprintln(table, "  rule\tinternet side\taccess side\tsubscribers\tprefix length\teach gets")
 	for i, r := range s.Rules {
 		count, length := new(big.Int).Lsh(big.NewInt(1), uint(r.EALength)).String(), fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
+		if r.Ports.Ratio > 0 {
+			count = fmt.Sprint(uint64(r.Ports.Ratio) << (r.EALength - r.Ports.Length))
+		}
 		share := shareOf(r.Inner.Addr().BitLen(), r.Inner.Bits()+r.EALength, r.Ports)
 		if r.AnyLength && r.Ports.Length > 0 {
 			count, length, share = "up to "+count, length+" or shorter", share+" or more"

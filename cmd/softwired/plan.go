@@ -31,8 +31,8 @@ func planCommand() *cobra.Command {
 	var keaSubnet netip.Prefix
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	mode := flags.String("mode", "map-t", "map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd or divi-pd-e")
-	flags.Var((*prefixList)(&r.IPv4), "ipv4", "the IPv4 prefixes to share out")
+	mode := flags.String("mode", "map-t", "map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, divi-pd-e or 6rd")
+	flags.Var((*prefixList)(&r.IPv4), "ipv4", "the IPv4 prefixes to share out; in 6rd, those that the CEs have")
 	flags.TextVar(&r.IPv6, "ipv6", netip.Prefix{}, "the IPv6 `prefix` to delegate from")
 	r.DelegatedLength = 56
 	flags.Var((*number)(&r.DelegatedLength), "delegated-length", "the length of each subscriber's prefix")
@@ -74,7 +74,7 @@ func planCommand() *cobra.Command {
 }
 
 var modeFlags = []struct{ flag, modes string }{
-	{"dmr", "map-t 4via6 divi-pd"}, {"br-address", "map-e divi-pd-e"}, {"aftr-prefix", "4rd-t 4rd-e"},
+	{"dmr", "map-t 4via6 divi-pd"}, {"br-address", "map-e divi-pd-e 6rd"}, {"aftr-prefix", "4rd-t 4rd-e"},
 	{"psid-offset", "map-t map-e"}, {"contiguous-ports", "divi-pd divi-pd-e"},
 	{"suffix", "4via6 4rd-t 4rd-e"}, {"suffix-length", "4via6 4rd-t 4rd-e"},
 }
@@ -88,10 +88,12 @@ func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {
 	case "toml":
 		text = p.TOML()
 	case "kea":
-		text = kea
+		if text = kea; len(p.Domain.Rules) > plan.MostRules {
+			return fmt.Errorf("a CE need know only %d rules, and this plan has %d; split it into domains", plan.MostRules, len(p.Domain.Rules))
+		}
 	case "all":
 		text = comment(strings.Join(p.Summary(), "\n")) + "\n" + p.TOML()
-		if p.Mode == rules.MAPT || p.Mode == rules.MAPE {
+		if p.Mode == rules.MAPT || p.Mode == rules.MAPE || p.Mode == rules.SixRD {
 			text += "\n" + comment("The same rules for Kea, to tell the CEs; --format kea prints this alone.\n"+kea)
 		}
 	default:

@@ -68,7 +68,6 @@ func TestNATUsesTheWholePortSet(t *testing.T) {
 	contains(t, h.ce.sh("%s status --socket %s", binary, h.socket()), "192.0.2.18", "1216-1279", "in use 2000 of 4032 ports")
 }
 
-// The rows of the table in docs/ce.md that say "met".
 func TestNATBehaviour(t *testing.T) {
 	isp := testLab(t).isp("map-e", "")
 	h, server := isp.homes[0], isp.network.server
@@ -85,7 +84,7 @@ func TestNATBehaviour(t *testing.T) {
 	if len(seen) != 1 || mapped.Addr().Unmap().String() != "192.0.2.18" {
 		t.Errorf("the mapping depends on the endpoint: %v", seen)
 	}
-	_, _ = server.udp(0).WriteToUDPAddrPort([]byte("stranger"), mapped)
+	_, _ = isp.upstream.udp(0).WriteToUDPAddrPort([]byte("stranger"), mapped)
 	_, _ = sink.WriteToUDPAddrPort([]byte("peer"), mapped)
 	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
 	if got := make([]byte, 8); func() bool { _, _ = conn.Read(got); return !strings.HasPrefix(string(got), "peer") }() {
@@ -132,7 +131,9 @@ func TestTheCELeavesTheHostAsItFoundIt(t *testing.T) {
 	h.launch()
 	running := h.ce.sh("ip -6 rule; nft list ruleset")
 	_ = h.stop(syscall.SIGKILL)
+	h.ce.await("forwarding to end", func() bool { return strings.HasSuffix(state(), "0\n0\n") })
 	h.launch()
+	h.ce.sh("nft flush ruleset")
 	h.host.pings(t, server4)
 	if again := h.ce.sh("ip -6 rule; nft list ruleset"); again != running {
 		t.Errorf("after a crash:\n%s\nwant:\n%s", again, running)
@@ -168,5 +169,38 @@ func BenchmarkCE(b *testing.B) {
 		b.ReportMetric(ours/1e9, "Gbit/s")
 		b.ReportMetric(ours/theirs, "x-TAYGA")
 		b.ReportMetric(memory, "MB")
+	}
+}
+
+func TestARealClientFindsTheNATWellBehaved(t *testing.T) {
+	for keys, filtering := range map[string]string{"": "Address Dependent Filtering", `filtering = "endpoint-independent"`: "Endpoint Independent Filtering"} {
+		isp := testLab(t).isp(map[bool]string{true: "map-t", false: "4over6"}[keys == ""], keys)
+		server, host := isp.network.server, isp.homes[0].host
+		server.sh("ip address add 203.0.113.3/24 dev upstream")
+		stun := server.start("turnserver", "-n", "--stun-only", "--no-cli", "--no-tls", "--no-dtls", "--no-tcp", "-L", server4, "-L", "203.0.113.3",
+			"--log-file", "stdout", "--pidfile", isp.path("turn.pid"), "--db", isp.path("turn.db"))
+		isp.await("coturn", func() bool { return strings.Count(server.sh("ss -uln"), ":3479") >= 2 || !stun.running() })
+		contains(t, host.sh("turnutils_natdiscovery -m %s", server4), "Endpoint Independent Mapping")
+		contains(t, host.sh("turnutils_natdiscovery -f %s", server4), filtering)
+		contains(t, host.sh("turnutils_natdiscovery -H %s", server4), "Received a request")
+	}
+}
+
+func TestAHostAsksForAPort(t *testing.T) {
+	isp := testLab(t).isp("map-t", "")
+	h := isp.homes[0]
+	_ = h.stop(syscall.SIGTERM)
+	h.configure(fmt.Sprintf("prefix = %q\nport_mapping = [\"host0\"]", taygaPrefix), schemes["map-t"].domain)
+	h.launch()
+	h.ce.sh("nft flush ruleset")
+	contains(t, h.host.sh("natpmpc -a 1217 7 udp 60; natpmpc -a 1216 81 tcp 60"), "192.0.2.18", "public port 1217 protocol UDP to local port 7", "public port 1216 protocol TCP")
+	conn := isp.network.server.udp(0)
+	_, _ = conn.WriteToUDPAddrPort([]byte("hello"), netip.MustParseAddrPort("192.0.2.18:1217"))
+	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
+	if _, from, err := conn.ReadFromUDPAddrPort(make([]byte, 9)); err != nil || from.Port() != 1217 {
+		t.Errorf("the host's echo answered from %s, %v", from, err)
+	}
+	if out := h.ce.sh("ss -uln"); strings.Count(out, ":5351") != 1 || !strings.Contains(out, "%host0:5351") {
+		t.Error(out)
 	}
 }

@@ -51,7 +51,7 @@ var schemes = map[string]scheme{
 	"4rd-t":     {rule("4rd-t", viaAFTR, pool), [2]string{"2001:db8:1:2300::/56", "2001:db8:1:2400::/54"}},
 	"4rd-e":     {rule("4rd-e", viaAFTR, pool), [2]string{"2001:db8:1:2300::/56", "2001:db8:1:2400::/54"}},
 	"divi-pd":   {rule("divi-pd", viaDMR, pool+"; sharing_ratio = 16; contiguous_ports = 4"), neighbours},
-	"divi-pd-e": {rule("divi-pd-e", viaBR, pool+"; sharing_ratio = 16; contiguous_ports = 4"), neighbours},
+	"divi-pd-e": {rule("divi-pd-e", viaBR, pool+"; sharing_ratio = 12; contiguous_ports = 5"), neighbours},
 	"4over6":    {bound("4over6", `ipv4 = "192.0.2.18"`, `ipv4 = "192.0.2.19"`), neighbours},
 	"lw4o6":     {bound("lw4o6", `ipv4 = "192.0.2.18"; psid = 3; psid_length = 4`, `ipv4 = "192.0.2.18"; psid = 4; psid_length = 4`), neighbours},
 	"siit":      {rule("siit", viaDMR, `ipv4_prefix = "192.0.2.0/24"; ipv6_prefix = "2001:db8:1::/120"`), [2]string{"2001:db8:1::12", "2001:db8:1::13"}},

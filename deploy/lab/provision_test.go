@@ -4,10 +4,12 @@ package main
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 )
 
 // quickKea makes a Kea config's leases short, and keeps them in memory.
@@ -117,11 +119,69 @@ func TestThe4over6Initiator(t *testing.T) {
 		h := n.ownHome(0)
 		n.kea6(keaWith(`{"name": "aftr-name", "data": "relay.example.net"}`))
 		n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
-		n.write("hosts", "%s relay.example.net\n", brAddress)
-		n.binary = n.write("with-hosts", "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind hosts /etc/hosts && exec \"$0\" \"$@\"' %s \"$@\"\n", binary)
+		n.write("hosts", "127.0.0.1 localhost\n")
+		n.write("resolv.conf", "nameserver 127.0.0.1\n")
+		n.binary = n.write("with-hosts", "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind hosts /etc/hosts && mount --bind resolv.conf /etc/resolv.conf && exec \"$0\" \"$@\"' %s \"$@\"\n", binary)
 		n.check(os.Chmod(n.binary, 0o755))
 		h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"4over6\"")
-		h.launch()
+		h.process = h.ce.start(n.binary, "ce", "--config", h.configPath())
+		n.await("the name to fail", func() bool { return strings.Contains(h.output(), "relay.example.net") })
+		h.ce.sh("echo %s relay.example.net >>hosts", brAddress)
+		n.await("a lease", func() bool { return h.status().Answer != nil })
 		h.host.transfers(t, server4)
 	})
+	t.Run("as a host with an address from DHCPv6", func(t *testing.T) {
+		r, _ := dhcpLab(t, 600, "")
+		h := r.net.ownHome(0)
+		r.net.access.sh("ip address add 2001:db8:7::1/64 dev ce0")
+		r.net.kea6(`{"Dhcp6": {"interfaces-config": {"interfaces": ["ce0"]}, "subnet6": [{"id": 1, "subnet": "2001:db8:7::/64", "interface": "ce0",
+			"pools": [{"pool": "2001:db8:7::100-2001:db8:7::100"}]}]}}`)
+		h.configure("dhcpv6 = \"access\"\nhost = true", "[[domain]]\nmode = \"4over6\"\n"+viaBR)
+		h.launch()
+		if h.ce.transfers(t, server4); r.list()[0].IPv6 != "2001:db8:7::100" {
+			t.Errorf("%+v", r.list())
+		}
+	})
+}
+
+func TestEachCEHearsOfAThousandRules(t *testing.T) {
+	n := testLab(t).network()
+	h, other := n.ownHome(0), n.b4("3fff:0:3e70::6443:e700:0") // the first subscriber of the last rule
+	var pools []string
+	for i := range 1000 {
+		pools = append(pools, fmt.Sprintf("100.%d.%d.0/24", 64+i>>8, i&255))
+	}
+	n.kea6(n.plan("map-e", strings.Join(pools, ","), "3fff::/32", "kea"))
+	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"map-e\"")
+	h.launch()
+	_, _ = h.host.udp(0).WriteToUDPAddrPort(nil, netip.MustParseAddrPort("100.67.231.0:1024"))
+	_ = other.tunnel.SetReadDeadline(time.Now().Add(10 * time.Second))
+	if _, err := other.tunnel.Read(make([]byte, 100)); err != nil {
+		t.Errorf("nothing came straight to the other subscriber: %v", err)
+	}
+}
+
+func Test6rdFromDHCPv4(t *testing.T) {
+	n := testLab(t).network()
+	n.server.serve()
+	h := n.ownHome(0)
+	n.access.raise("ce0", "10.1.0.1/24")
+	h.ce.sh("ip address add 10.1.0.2/24 dev access; ip -6 route del default; ip route add default via 10.1.0.1")
+	plan := func(format string) string {
+		return n.access.sh("%s plan --mode 6rd --ipv4 10.1.0.0/16 --ipv6 3fff::/32 --br-address 172.16.255.1 --kea-interface ce0 --format %s", binary, format)
+	}
+	n.relay(relayConfig{domains: plan("toml")}, "3fff::/20", "^172.16.255.1/32")
+	n.access.kea("kea-dhcp4", n.write("kea4.json", "%s", strings.Replace(plan("kea"), `"Dhcp4": {`, `"Dhcp4": {"lease-database": {"type": "memfile", "persist": false},
+		"loggers": [{"name": "kea-dhcp4", "severity": "INFO", "output_options": [{"output": "stdout"}]}],`, 1)))
+
+	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"6rd\"")
+	out, _ := h.ce.try("%s check %s", binary, h.configPath())
+	contains(t, out, `DHCPv6 has no option for 6rd; write dhcpv4 = "access"`)
+	h.configure(`dhcpv4 = "access"`, "[[domain]]\nmode = \"6rd\"")
+	h.launch()
+	h.number6(netip.MustParsePrefix("3fff:0:0:200::/56"))
+	h.host.transfers(t, server6)
+
+	h.ce.sh("ip address del 10.1.0.2/24 dev access; ip address add 10.1.0.3/24 dev access; ip route add default via 10.1.0.1")
+	n.await("the new prefix", func() bool { s := h.status(); return s.Answer != nil && s.IPv6Prefix.String() == "3fff:0:0:300::/56" })
 }

@@ -21,7 +21,7 @@ func TestGuest(t *testing.T) {
 		{"the manual, on e1000e", followTheManual},
 		{"an LACP bond", lacp},
 		{"two routers, with BIRD", twoRouters},
-		{"VLANs on vmxnet3, and 6rd", vlans},
+		{"VLANs on vmxnet3, 6rd and ISATAP", vlans},
 		{"an active-backup bond", activeBackup},
 		{"virtio with two queues", virtio},
 		{"a NIC that stays with the kernel", throughTheKernel},
@@ -154,15 +154,32 @@ ipv6_prefix = "3fff::/32"
 ipv4_prefix = "10.0.0.0/8"
 `
 
+const isatap = `
+[[domain]]
+name = "isatap"
+mode = "sam"
+br_address = "172.16.255.2"
+[[domain.rule]]
+global_prefix = "2001:db8:15a:0:0:5efe::/96"
+transit_prefix = "0.0.0.0/0"
+`
+
 func vlans(g *guest) {
 	g.in("router", "ip link set p2 up; for id in 10 20; do ip link add link p2 name v$id type vlan id $id; done")
 	g.raise("v10", 10)
 	g.raise("v20", 20)
 	g.route(10, 20)
 	g.in("router", "ip route add 3fff::/32 via 2001:db8:eeee:10::1; ip route add 172.16.255.1 via 198.51.20.1")
-	g.start(config("2", "[port.internet]\n"+link(10, "device = %q\nvlan = 10", pci(vmxnet3A))+"[port.access]\n"+link(20, "device = %q\nvlan = 20", pci(vmxnet3A))+sixRD))
+	g.start(config("2", "[port.internet]\n"+link(10, "device = %q\nvlan = 10", pci(vmxnet3A))+"[port.access]\n"+link(20, "device = %q\nvlan = 20", pci(vmxnet3A))+sixRD+isatap))
 	g.carries(server4)
 	g.carries(server6)
+
+	// The kernel as an ISATAP host, which learns its address and its router from one solicitation.
+	g.in("router", "ip route add 2001:db8:15a::/64 via 2001:db8:eeee:10::1; ip route add 172.16.255.2 via 198.51.20.1")
+	g.in("ce", `ip link delete sixrd; ip tunnel add is0 mode isatap local 10.0.0.2 ttl 64; ip link set is0 up
+ip tunnel prl prl-default 172.16.255.2 dev is0; rdisc6 -1 -w 5000 fe80::5efe:ac10:ff02 is0`)
+	g.carries(server6)
+	g.contains(g.in("ce", "ip -6 address show dev is0"), "2001:db8:15a::5efe:a00:2/64")
 	if s := g.status(); s.Buffers.InUse > s.Buffers.Total*3/4 {
 		g.Errorf("%+v", s.Buffers)
 	}

@@ -1,6 +1,7 @@
 package ce
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,7 +12,6 @@ import (
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv6"
-	"github.com/insomniacslk/dhcp/iana"
 
 	"softwired/internal/config"
 	"softwired/rules"
@@ -19,19 +19,31 @@ import (
 
 // A delegation is a prefix, and what came with it.
 type delegation struct {
-	prefix   netip.Prefix
-	server   dhcpv6.DUID
-	softwire *Softwire
-	err      error // why there is no softwire
+	prefix     netip.Prefix
+	server     dhcpv6.DUID
+	isAddress  bool // the prefix is one address, from an IA_NA
+	softwire   *Softwire
+	err        error                   // why there is no softwire
+	unresolved *lease[*dhcpv6.Message] // the reply, while the relay's name in it does not resolve
 }
 
 // askDHCPv6 is a lessor (RFC 8415, 18.2).
 func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], rebinding bool) (*lease[delegation], error) {
+	if old != nil && old.value.unresolved != nil && time.Now().Before(old.value.unresolved.renew) {
+		again := *old
+		again.renew = old.value.unresolved.renew
+		return provided(ctx, c, &again, old.value.unresolved.value), nil
+	}
 	iface, err := net.InterfaceByName(c.CE.DHCPv6)
 	if err != nil {
 		return nil, err
 	}
-	own, err := linkLocal(iface)
+	own := addressOf(iface, func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() }).WithZone(fmt.Sprint(iface.Index))
+	if !own.IsValid() {
+		return nil, fmt.Errorf("%s has no link-local address yet; bring it up", iface.Name)
+	}
+	all, _ := net.Interfaces()
+	name, err := identify(iface, all, c.StateDir)
 	if err != nil {
 		return nil, err
 	}
@@ -42,7 +54,7 @@ func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], re
 	defer conn.Close()
 
 	call := func(kind, want dhcpv6.MessageType, about *delegation) (reply *dhcpv6.Message, err error) {
-		m := request6(kind, iface, containerOf(c.Domains[0].Mode), about)
+		m := request6(kind, name, c.Domains[0].Mode, about)
 		servers := netip.AddrPortFrom(netip.MustParseAddr("ff02::1:2").WithZone(own.Zone()), dhcpv6.DefaultServerPort)
 		err = exchange(ctx, conn, servers, m.ToBytes(), func(b []byte) bool {
 			reply, err = dhcpv6.MessageFromBytes(b)
@@ -69,49 +81,74 @@ func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], re
 		return nil, err
 	}
 	granted, err := readDelegation(reply)
-	if err == nil {
-		granted.value.softwire, granted.value.err = provision(ctx, c, granted.value.prefix, reply)
+	if err != nil {
+		return nil, err
 	}
-	return granted, err
+	return provided(ctx, c, granted, reply), nil
 }
 
-func linkLocal(iface *net.Interface) (netip.Addr, error) {
+// provided gives a lease its softwire. If a name does not resolve, the lease is due again soon, to try that alone.
+func provided(ctx context.Context, c *config.Config, l *lease[delegation], reply *dhcpv6.Message) *lease[delegation] {
+	l.value.softwire, l.value.err = provision(ctx, c, l.value.prefix, reply)
+	if l.value.unresolved = nil; errors.As(l.value.err, new(*net.DNSError)) {
+		l.value.unresolved, l.renew = &lease[*dhcpv6.Message]{value: reply, renew: l.renew}, time.Now().Add(3*time.Second)
+	}
+	return l
+}
+
+// addressOf returns an interface's first address of some kind, or none.
+func addressOf(iface *net.Interface, wanted func(netip.Addr) bool) netip.Addr {
 	addresses, _ := iface.Addrs()
 	for _, a := range addresses {
-		if p, _ := netip.ParsePrefix(a.String()); p.Addr().Is6() && p.Addr().IsLinkLocalUnicast() {
-			return p.Addr().WithZone(fmt.Sprint(iface.Index)), nil
+		if p, _ := netip.ParsePrefix(a.String()); wanted(p.Addr()) {
+			return p.Addr()
 		}
 	}
-	return netip.Addr{}, fmt.Errorf("%s has no link-local address yet; bring it up", iface.Name)
+	return netip.Addr{}
 }
 
-func request6(kind dhcpv6.MessageType, iface *net.Interface, container int, about *delegation) *dhcpv6.Message {
+func request6(kind dhcpv6.MessageType, name dhcpv6.DUID, mode rules.Mode, about *delegation) *dhcpv6.Message {
 	m, _ := dhcpv6.NewMessage() // it fails only without randomness
 	m.MessageType = kind
-	m.AddOption(dhcpv6.OptClientID(&dhcpv6.DUIDLL{HWType: iana.HWTypeEthernet, LinkLayerAddr: iface.HardwareAddr}))
+	m.AddOption(dhcpv6.OptClientID(name))
 	m.AddOption(dhcpv6.OptElapsedTime(0))
-	m.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionCode(container), dhcpv6.OptionAFTRName))
-	association := &dhcpv6.OptIAPD{IaId: [4]byte{3: 1}}
+	m.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionCode(containerOf(mode)), dhcpv6.OptionAFTRName))
+	prefixes, addresses := &dhcpv6.OptIAPD{IaId: [4]byte{3: 1}}, &dhcpv6.OptIANA{IaId: [4]byte{3: 1}}
 	if about != nil {
-		association.Options.Add(&dhcpv6.OptIAPrefix{Prefix: &net.IPNet{IP: about.prefix.Addr().AsSlice(), Mask: net.CIDRMask(about.prefix.Bits(), 128)}})
+		prefixes.Options.Add(&dhcpv6.OptIAPrefix{Prefix: &net.IPNet{IP: about.prefix.Addr().AsSlice(), Mask: net.CIDRMask(about.prefix.Bits(), 128)}})
+		addresses.Options.Add(&dhcpv6.OptIAAddress{IPv6Addr: about.prefix.Addr().AsSlice()})
 		if kind != dhcpv6.MessageTypeRebind {
 			m.AddOption(dhcpv6.OptServerID(about.server))
 		}
 	}
-	m.AddOption(association)
+	if about == nil || !about.isAddress {
+		m.AddOption(prefixes)
+	}
+	if about == nil && mode.HasBindings() || about != nil && about.isAddress { // a binding needs only one address
+		m.AddOption(addresses)
+	}
 	return m
 }
 
 // readDelegation takes the prefix that is preferred longest: on a change, a server lists the old one too.
+// With no prefix, it takes an address.
 func readDelegation(reply *dhcpv6.Message) (*lease[delegation], error) {
-	association := reply.Options.OneIAPD()
-	if association == nil {
+	association, addresses := cmp.Or(reply.Options.OneIAPD(), &dhcpv6.OptIAPD{}), reply.Options.OneIANA()
+	if reply.Options.OneIAPD() == nil && addresses == nil {
 		return nil, errors.New("the server delegates no prefix")
 	}
 	var best *dhcpv6.OptIAPrefix
 	for _, p := range association.Options.Prefixes() {
 		if p.Prefix != nil && p.ValidLifetime > 0 && (best == nil || p.PreferredLifetime > best.PreferredLifetime) {
 			best = p
+		}
+	}
+	if best == nil && addresses != nil {
+		for _, a := range addresses.Options.Addresses() {
+			if own, _ := netip.AddrFromSlice(a.IPv6Addr); a.ValidLifetime > 0 {
+				got := delegation{prefix: netip.PrefixFrom(own, 128), server: reply.Options.ServerID(), isAddress: true}
+				return timed(got, addresses.T1, addresses.T2, a.ValidLifetime), nil
+			}
 		}
 	}
 	if best == nil {
@@ -126,11 +163,14 @@ func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply
 	d, table := c.Domains[0], c.Table
 	container, name := reply.GetOneOption(dhcpv6.OptionCode(containerOf(d.Mode))), reply.GetOneOption(dhcpv6.OptionAFTRName)
 	var err error
+	var aftr netip.Addr
+	var unmeshed []int
 	switch {
-	case container != nil:
-		d, err = readContainer(d, container.ToBytes(), prefix)
+	case container != nil && d.Mode != rules.SAM && d.Mode != rules.SIIT:
+		d, unmeshed, err = readContainer(d, container.ToBytes(), prefix)
 	case name != nil && d.Mode.HasBindings():
-		d.BRAddress, err = resolveAFTR(ctx, name.ToBytes())
+		aftr, err = resolveAFTR(ctx, name.ToBytes())
+		d.BRAddress = aftr
 	case len(table.Domains()) > 0:
 		return Derive(c.CE, table, prefix)
 	default:
@@ -145,7 +185,11 @@ func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply
 	if len(d.Bindings) > 0 {
 		prefix = netip.PrefixFrom(netip.AddrFrom16(d.Bindings[0].IPv6), 128)
 	}
-	return Derive(c.CE, table, prefix)
+	s, err := Derive(c.CE, table, prefix)
+	if s != nil {
+		s.Unmeshed, s.AFTR = unmeshed, aftr
+	}
+	return s, err
 }
 
 // readName reads the name of RFC 6334.

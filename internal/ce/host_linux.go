@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
+	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 	"golang.zx2c4.com/wireguard/tun"
 
@@ -23,18 +24,16 @@ import (
 	"softwired/rules"
 )
 
-// insideAddress is the router's own when its public address is shared, and so must not be local:
-// others have it too (RFC 7335).
-var insideAddress = netip.MustParseAddr("192.0.0.2")
-
 // A host is the kernel's side of the CE. Addresses and routes are on the device, and so go away with
 // the process however it ends. What a crash leaves, the next start removes.
 type host struct {
 	*config.CE
-	device tun.Device
-	link   netlink.Link
-	mtu    int
-	undo   undoing
+	device  tun.Device
+	link    netlink.Link
+	mtu     int
+	log     *zap.Logger
+	sysctls *sysctls
+	undo    undoing
 }
 
 // An undoing is what to undo, first to last.
@@ -49,9 +48,9 @@ func (u *undoing) run() {
 	*u = nil
 }
 
-func openHost(c *config.Config) (h *host, err error) {
-	h = &host{CE: c.CE, mtu: c.MTU(pktio.Access)}
-	if wan, err := net.InterfaceByName(h.DHCPv6); err == nil {
+func openHost(c *config.Config, log *zap.Logger) (h *host, err error) {
+	h = &host{CE: c.CE, mtu: c.MTU(pktio.Access), log: log}
+	if wan, err := net.InterfaceByName(cmp.Or(h.DHCPv6, h.DHCPv4)); err == nil {
 		h.mtu = min(h.mtu, wan.MTU)
 	}
 	if h.device, err = tun.CreateTUN(h.Interface, h.mtu); err != nil {
@@ -68,6 +67,11 @@ func openHost(c *config.Config) (h *host, err error) {
 		}
 	}()
 	h.undo.add(func() { h.device.Close() })
+	if h.sysctls, err = openSysctls(h.Interface); err != nil {
+		h.close()
+		return nil, fmt.Errorf("[ce]: cannot start the shell that is to undo the CE's settings: %w", err)
+	}
+	h.undo.add(h.sysctls.restore)
 	h.clearRules()
 	if h.link, err = netlink.LinkByName(h.Interface); err == nil {
 		const addrGenNone = 1
@@ -100,12 +104,12 @@ func network(p netip.Prefix) *net.IPNet {
 	return &net.IPNet{IP: p.Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}
 }
 
-func (h *host) addAddress(a netip.Addr) (undo func(), err error) {
+func addAddress(link netlink.Link, a netip.Addr) (undo func(), err error) {
 	address := &netlink.Addr{IPNet: network(netip.PrefixFrom(a, a.BitLen())), Flags: unix.IFA_F_NODAD}
-	if err := netlink.AddrReplace(h.link, address); err != nil {
-		return func() {}, fmt.Errorf("cannot give %s the address %s: %w; check that its family is not turned off", h.Interface, a, err)
+	if err := netlink.AddrReplace(link, address); err != nil {
+		return func() {}, fmt.Errorf("cannot give %s the address %s: %w; check that its family is not turned off", link.Attrs().Name, a, err)
 	}
-	return func() { _ = netlink.AddrDel(h.link, address) }, nil
+	return func() { _ = netlink.AddrDel(link, address) }, nil
 }
 
 // A wiring is the set-up of one softwire. It keeps the first error, and then does nothing more.
@@ -117,16 +121,22 @@ type wiring struct {
 
 // setUp has the host send a softwire's packets to the pump.
 func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
-	first := s.Subscribers[0]
+	first, subscribers, nat := s.Subscribers[0], s.Subscribers, h.natOptions(s.ipv4())
 	domain := s.Table.Domains()[slices.IndexFunc(s.Table.Domains(), func(d rules.Domain) bool { return d.Name == first.Domain })]
+	cgn := cmp.Or(s.CGN, h.CGN)
+	usesCGN := s.CGN.IsValid() || domain.Mode == rules.SAM && cgn.BitLen() == first.OuterAddress.BitLen()
+	if usesCGN && s.ipv4() == nil {
+		subscribers = append(slices.Clip(subscribers), privateOnly(&domain, first.OuterAddress))
+	}
 	engine := relay.NewEdge(relay.EdgeOptions{
-		Table: s.Table, Subscribers: s.Subscribers, MTU: min(cmp.Or(domain.MTU, h.mtu), h.mtu), Mesh: h.Mesh, CGN: h.CGN, Send: p.send,
+		Table: s.Table, Subscribers: subscribers, MTU: min(cmp.Or(domain.MTU, h.mtu), h.mtu), Send: p.send,
+		Mesh: h.Mesh, Unmeshed: s.Unmeshed, CGN: cgn, UsesCGN: usesCGN, NAT: nat,
 	}, rand.Uint64())
 	w := &wiring{host: h}
 	w.undo.add(h.clearRules)
-	socket := w.wireOuter(s, engine, p)
-	for _, sub := range s.Subscribers {
-		w.wireInner(sub, engine.Home(sub))
+	socket := w.wireOuter(engine, p)
+	for _, sub := range engine.Subscribers {
+		w.wireInner(sub, engine.Home(sub), nat.Router)
 	}
 	if w.err != nil {
 		w.undo.run()
@@ -137,12 +147,25 @@ func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
 	return w.undo.run, nil
 }
 
+// natOptions keeps the public address off the host, unless that is a host with a whole address, or has it already.
+// The LAN's packets to it then reach the NAT, and it cannot clash with the LAN's own addresses.
+func (h *host) natOptions(sub *rules.Subscriber) *relay.NATOptions {
+	o := &relay.NATOptions{Router: relay.B4(), EndpointIndependent: h.EndpointIndependent, KeepsPortsApart: !h.SharePorts}
+	if sub != nil && sub.Ports.Length == 0 && (h.Host || owner(sub.Inner.Addr()) != nil) {
+		o.Router = sub.Inner.Addr()
+	}
+	for _, f := range h.Forwards {
+		o.Forwards = append(o.Forwards, relay.Forward{Protocol: map[string]uint8{"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP}[f.Protocol], Port: uint16(f.Port), To: f.To})
+	}
+	return o
+}
+
 // wireOuter brings the packets that come for the subscriber's outer addresses to the pump.
-func (w *wiring) wireOuter(s *Softwire, engine *relay.Edge, p *pump) (socket *tunnelSocket) {
-	sub := s.Subscribers[0]
+func (w *wiring) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSocket) {
+	sub := engine.Subscribers[0]
 	own, mask := sub.OuterAddress, net.IPMask(engine.Home(sub).OuterMask)
 	length, prefixLike := mask.Size()
-	sameFamily := slices.ContainsFunc(s.Subscribers, func(sub rules.Subscriber) bool { return sub.InnerAddress.Is4() == own.Is4() })
+	sameFamily := slices.ContainsFunc(engine.Subscribers, func(sub rules.Subscriber) bool { return sub.InnerAddress.Is4() == own.Is4() })
 	switch iface := owner(own); {
 	case iface != nil && sub.Mode.Translates():
 		w.err = fmt.Errorf("[ce]: %s has %s, which is the CE's to translate; take it off that interface", iface.Name, own)
@@ -151,7 +174,7 @@ func (w *wiring) wireOuter(s *Softwire, engine *relay.Edge, p *pump) (socket *tu
 		if sameFamily { // or the route into the tunnel would take the tunnel's own packets
 			via = iface.Name
 		}
-		if socket, w.err = openTunnelSocket(own, via, s.Subscribers, p.process); w.err == nil {
+		if socket, w.err = openTunnelSocket(own, via, engine.Subscribers, p.process); w.err == nil {
 			w.undo.add(socket.close)
 		}
 	case sameFamily || own.Is4():
@@ -165,21 +188,23 @@ func (w *wiring) wireOuter(s *Softwire, engine *relay.Edge, p *pump) (socket *tu
 		w.route(&netlink.Route{Dst: network(netip.PrefixFrom(netip.IPv6Unspecified(), 0)), Table: int(w.mark())})
 		rule := netlink.NewRule()
 		rule.Family, rule.Mark, rule.Table, rule.Priority = netlink.FAMILY_V6, w.mark(), int(w.mark()), rulePriority
-		w.err = cmp.Or(w.err, explain("add a routing rule", netlink.RuleAdd(rule)), w.markOuter(own, mask))
+		stop, err := w.markOuter(own, mask)
+		w.undo.add(stop)
+		w.err = cmp.Or(w.err, explain("add a routing rule", netlink.RuleAdd(rule)), err)
 	}
 	return socket
 }
 
-// wireInner routes a family into the device, with NAT if that is IPv4.
-func (w *wiring) wireInner(sub rules.Subscriber, home relay.Home) {
+// wireInner routes a family into the device.
+func (w *wiring) wireInner(sub rules.Subscriber, home relay.Home, router netip.Addr) {
 	own := sub.Inner.Addr()
-	if home.FirstPort != 0 {
-		own = insideAddress
-	} else if own.Is6() && !sub.Inner.IsSingleIP() {
+	if own.Is4() {
+		own = router
+	} else if !sub.Inner.IsSingleIP() {
 		own = own.Next()
 	}
 	if owner(own) == nil && w.err == nil {
-		undo, err := w.addAddress(own)
+		undo, err := addAddress(w.link, own)
 		w.undo.add(undo)
 		w.err = err
 	}
@@ -193,10 +218,6 @@ func (w *wiring) wireInner(sub rules.Subscriber, home relay.Home) {
 	for _, prefix := range everything {
 		w.route(&netlink.Route{Dst: network(netip.MustParsePrefix(prefix)), MTU: home.MTU, Priority: 1})
 	}
-	if own.Is4() && w.err == nil {
-		w.undo.add(func() { forgetFlows(sub.Inner.Addr()) })
-		w.err = w.addNAT(sub.Inner, home)
-	}
 }
 
 func (w *wiring) route(r *netlink.Route) {
@@ -208,7 +229,7 @@ func (w *wiring) route(r *netlink.Route) {
 
 func explain(what string, err error) error {
 	if err != nil {
-		return fmt.Errorf("cannot %s: %w; run as root, on a kernel with nftables, NAT and policy routing", what, err)
+		return fmt.Errorf("cannot %s: %w; run as root, on a kernel with nftables and policy routing", what, err)
 	}
 	return nil
 }
@@ -216,9 +237,8 @@ func explain(what string, err error) error {
 // forward turns on forwarding in an address's family, until the CE stops.
 func (w *wiring) forward(a netip.Addr) {
 	change := func(path, from, to string) {
-		if now, _ := os.ReadFile(path); w.err == nil && strings.TrimSpace(string(now)) == from {
-			w.err = explain("set "+path, os.WriteFile(path, []byte(to), 0))
-			w.host.undo.add(func() { _ = os.WriteFile(path, now, 0) })
+		if w.err == nil {
+			w.err = explain("set "+path, w.sysctls.change(path, from, to))
 		}
 	}
 	if a.Is4() {

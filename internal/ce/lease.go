@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"sync"
 	"time"
 )
 
@@ -44,10 +45,7 @@ func hold[T any](ctx context.Context, ask lessor[T], changed func(*T), failed fu
 			}
 			failed(err)
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(time.Until(wake)):
-		}
+		sleep(ctx, time.Until(wake))
 	}
 }
 
@@ -63,10 +61,12 @@ func timed[T any](value T, t1, t2, lifetime time.Duration) *lease[T] {
 	return &lease[T]{value, now.Add(max(t1, time.Second)), now.Add(t2), now.Add(lifetime)}
 }
 
+var everybody4 = netip.AddrFrom4([4]byte{255, 255, 255, 255})
+
 // exchange sends a request a few times, until accept takes a reply.
 func exchange(ctx context.Context, conn *net.UDPConn, to netip.AddrPort, request []byte, accept func([]byte) bool) error {
 	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	buffer := make([]byte, 1<<14)
+	buffer := make([]byte, 1<<16)
 	for wait := 500 * time.Millisecond; wait <= 2*time.Second && ctx.Err() == nil; wait *= 2 {
 		if _, err := conn.WriteToUDPAddrPort(request, to); err != nil {
 			return err
@@ -75,10 +75,30 @@ func exchange(ctx context.Context, conn *net.UDPConn, to netip.AddrPort, request
 			n, from, err := conn.ReadFromUDPAddrPort(buffer)
 			if errors.Is(err, os.ErrDeadlineExceeded) {
 				break
-			} else if err == nil && (to.Addr().IsMulticast() || from == to) && accept(buffer[:n]) {
+			} else if err == nil && (to.Addr().IsMulticast() || to.Addr() == everybody4 || from == to) && accept(buffer[:n]) {
 				return nil
 			}
 		}
 	}
 	return errors.New("no server answers")
+}
+
+// sleep reports whether ctx has outlasted the pause.
+func sleep(ctx context.Context, pause time.Duration) bool {
+	select {
+	case <-ctx.Done():
+	case <-time.After(pause):
+	}
+	return ctx.Err() == nil
+}
+
+// inBackground runs f until the result is called, which waits for it.
+func inBackground(ctx context.Context, f func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	running.Go(func() { f(ctx) })
+	return func() {
+		cancel()
+		running.Wait()
+	}
 }

@@ -23,7 +23,10 @@ const (
 	containerLW
 )
 
-const defaultOffset = 6 // RFC 7598, 4.5
+const (
+	defaultOffset = 6 // RFC 7598, 4.5
+	forwarding    = 1 // a rule's flag
+)
 
 var errShort = errors.New("an option is cut short")
 
@@ -77,10 +80,11 @@ func readPorts(options []byte) (portParameters, error) {
 	return p, err
 }
 
-// readContainer returns d, whose mode says how to read them, with the parameters in a container.
-func readContainer(d rules.Domain, container []byte, delegated netip.Prefix) (rules.Domain, error) {
+// readContainer returns d, whose mode says how to read them, with the parameters in a container. It also
+// returns the numbers of the rules that lack the forwarding flag (RFC 7598, 4.1).
+func readContainer(d rules.Domain, container []byte, delegated netip.Prefix) (_ rules.Domain, unmeshed []int, err error) {
 	d.Rules, d.Bindings, d.BRAddress, d.DMR, d.AFTRPrefix = nil, nil, netip.Addr{}, netip.Prefix{}, netip.Prefix{}
-	err := eachOption(container, func(code int, value []byte) (err error) {
+	err = eachOption(container, func(code int, value []byte) (err error) {
 		switch code {
 		case optionBR:
 			if len(value) != 16 {
@@ -92,17 +96,20 @@ func readContainer(d rules.Domain, container []byte, delegated netip.Prefix) (ru
 			d.DMR, _, err = readPrefix6(value)
 			d.AFTRPrefix = netip.PrefixFrom(d.DMR.Addr(), 64).Masked()
 		case optionRule:
-			err = readRule(&d, value, delegated)
+			before := len(d.Rules)
+			if err = readRule(&d, value, delegated); len(d.Rules) > before && value[0]&forwarding == 0 {
+				unmeshed = append(unmeshed, len(d.Rules))
+			}
 		case optionBinding:
 			err = readBinding(&d, value)
 		}
 		return err
 	})
-	return d, err
+	return d, unmeshed, err
 }
 
 func readRule(d *rules.Domain, value []byte, delegated netip.Prefix) error {
-	const forwarding, fixedLen = 1, 7
+	const fixedLen = 7
 	if len(value) < fixedLen {
 		return errShort
 	}

@@ -28,7 +28,7 @@ const (
 )
 
 func derive(mode rules.Mode, container []byte) (*Softwire, error) {
-	d, err := readContainer(rules.Domain{Name: "test", Mode: mode}, container, delegated)
+	d, _, err := readContainer(rules.Domain{Name: "test", Mode: mode}, container, delegated)
 	if err != nil {
 		return nil, err
 	}

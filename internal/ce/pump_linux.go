@@ -3,6 +3,7 @@ package ce
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"sync"
 	"time"
@@ -27,12 +28,13 @@ type pump struct {
 	device  tun.Device
 	started time.Time
 
-	mu      sync.Mutex
-	engine  *relay.Edge    // nil while there is no softwire
-	socket  *tunnelSocket  // nil if the access network is reached through the device too
-	earlier relay.Counters // of the engines before this one
-	out     [][]byte
-	queued  int
+	mu         sync.Mutex
+	engine     *relay.Edge    // nil while there is no softwire
+	socket     *tunnelSocket  // nil if the access network is reached through the device too
+	earlier    relay.Counters // of the engines before this one
+	earlierNAT relay.NATCounters
+	out        [][]byte
+	queued     int
 }
 
 func newPump(device tun.Device) *pump {
@@ -92,7 +94,7 @@ func (p *pump) flush() {
 func (p *pump) use(engine *relay.Edge, socket *tunnelSocket) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.earlier = p.sum()
+	p.earlier, p.earlierNAT = p.sum(), p.natCounters()
 	p.earlier.Received, p.earlier.Held = p.earlier.Received-p.earlier.Held, 0
 	p.engine, p.socket = engine, socket
 }
@@ -105,8 +107,26 @@ func (p *pump) sum() (c relay.Counters) {
 	return c
 }
 
-func (p *pump) counters() relay.Counters {
+// grant passes on a host's request for a port.
+func (p *pump) grant(r relay.PortRequest) (netip.AddrPort, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.sum()
+	if p.engine == nil {
+		return netip.AddrPort{}, relay.ErrNoNAT
+	}
+	return p.engine.Grant(r, time.Since(p.started))
+}
+
+func (p *pump) natCounters() (c relay.NATCounters) {
+	if p.engine != nil {
+		c = p.engine.ReadNAT(time.Since(p.started))
+	}
+	c.Shared, c.Refused = c.Shared+p.earlierNAT.Shared, c.Refused+p.earlierNAT.Refused
+	return c
+}
+
+func (p *pump) counters() (relay.Counters, relay.NATCounters) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.sum(), p.natCounters()
 }

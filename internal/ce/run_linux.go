@@ -8,10 +8,12 @@ import (
 	"net"
 	"net/netip"
 	"reflect"
+	"slices"
 	"sync"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
@@ -27,6 +29,7 @@ type ce struct {
 	log    *zap.Logger
 	host   *host
 	pump   *pump
+	mapper *portMapper
 
 	mu       sync.Mutex
 	softwire *Softwire
@@ -39,28 +42,39 @@ func Run(ctx context.Context, c *config.Config, log *zap.Logger) (err error) {
 	if c.CE == nil {
 		return fmt.Errorf(`%s: there is no [ce]; add one with the delegated prefix, as in prefix = "2001:db8:12:3400::/56"`, c.Path)
 	}
-	e := &ce{config: c, log: log, waiting: "a prefix from DHCPv6"}
+	e := &ce{config: c, log: log, waiting: awaited(c.CE)}
 	if err := e.run(ctx); err != nil {
 		return fmt.Errorf("%s: %w", c.Path, err)
 	}
 	return nil
 }
 
+func awaited(c *config.CE) string {
+	if c.DHCPv4 != "" {
+		return "the parameters of 6rd from DHCPv4"
+	}
+	return "a prefix from DHCPv6"
+}
+
 func (e *ce) run(ctx context.Context) (err error) {
 	c := e.config
 	var fixed *Softwire
-	if c.CE.DHCPv6 == "" {
+	if wan := cmp.Or(c.CE.DHCPv6, c.CE.DHCPv4); wan == "" {
 		if fixed, err = Derive(c.CE, c.Table, c.CE.Prefix); err != nil {
 			return err
 		}
-	} else if _, err := net.InterfaceByName(c.CE.DHCPv6); err != nil {
-		return fmt.Errorf("[ce]: dhcpv6 names %q, and there is no such interface; ip link lists them", c.CE.DHCPv6)
+	} else if _, err := net.InterfaceByName(wan); err != nil {
+		return fmt.Errorf("[ce]: it is to ask by DHCP on %q, and there is no such interface; ip link lists them", wan)
 	}
-	if e.host, err = openHost(c); err != nil {
+	if e.host, err = openHost(c, e.log); err != nil {
 		return err
 	}
 	defer e.host.close()
 	e.pump = newPump(e.host.device)
+	if e.mapper, err = openPortMapper(c.CE.PortMapping, e.pump); err != nil {
+		return err
+	}
+	defer e.mapper.close()
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	go func() { fail(e.pump.run()) }()
@@ -89,17 +103,24 @@ func (e *ce) run(ctx context.Context) (err error) {
 	return err
 }
 
-// follow serves whatever DHCPv6 brings. Options that cannot be read change nothing.
+// follow serves whatever DHCP brings. Options that cannot be read change nothing.
 func (e *ce) follow(ctx context.Context) {
 	var current delegation
 	stop := func() {}
 	defer func() { stop() }()
+	protocol := "DHCPv6"
+	if e.config.CE.DHCPv4 != "" {
+		protocol = "DHCPv4"
+	}
 	ask := func(ctx context.Context, old *lease[delegation], rebinding bool) (*lease[delegation], error) {
+		if protocol == "DHCPv4" {
+			return ask6RD(ctx, e.config, old)
+		}
 		return askDHCPv6(ctx, e.config, old, rebinding)
 	}
 	hold(ctx, ask, func(next *delegation) {
 		if next != nil && next.err != nil {
-			e.log.Warn("ignoring DHCPv6 options", zap.Stringer("prefix", next.prefix), zap.Error(next.err))
+			e.log.Warn("ignoring "+protocol+" options", zap.Stringer("prefix", next.prefix), zap.Error(next.err))
 			if next.prefix == current.prefix {
 				return
 			}
@@ -112,30 +133,31 @@ func (e *ce) follow(ctx context.Context) {
 		if current, stop = (delegation{}), func() {}; next == nil {
 			return
 		}
-		serving, cancel := context.WithCancel(ctx)
-		var running sync.WaitGroup
-		running.Go(func() {
-			for err := e.serve(serving, next.softwire); err != nil && serving.Err() == nil; err = e.serve(serving, next.softwire) {
-				e.log.Error("cannot set the softwire up", zap.Error(err))
-				time.Sleep(time.Second)
-			}
-		})
-		current, stop = *next, func() {
-			cancel()
-			running.Wait()
-		}
-	}, func(err error) { e.log.Warn("DHCPv6 failed", zap.Error(err)) })
+		granted := *next
+		current, stop = granted, inBackground(ctx, func(ctx context.Context) { e.keepServing(ctx, granted) })
+	}, func(err error) { e.log.Warn(protocol+" failed", zap.Error(err)) })
+}
+
+func (e *ce) keepServing(ctx context.Context, d delegation) {
+	if wan, err := netlink.LinkByName(e.config.CE.DHCPv6); err == nil && d.isAddress && owner(d.prefix.Addr()) == nil {
+		undo, _ := addAddress(wan, d.prefix.Addr()) // if it cannot be given, the softwire says so
+		defer undo()
+	}
+	for err := e.serve(ctx, d.softwire); err != nil && ctx.Err() == nil; err = e.serve(ctx, d.softwire) {
+		e.log.Error("cannot set the softwire up", zap.Error(err))
+		time.Sleep(time.Second)
+	}
 }
 
 func alike(a, b *Softwire) bool {
-	return a != nil && b != nil && a.Prefix == b.Prefix && reflect.DeepEqual(a.Subscribers, b.Subscribers) && reflect.DeepEqual(a.Table.Domains(), b.Table.Domains())
+	return a != nil && b != nil && a.Prefix == b.Prefix && slices.Equal(a.Unmeshed, b.Unmeshed) && reflect.DeepEqual(a.Subscribers, b.Subscribers) && reflect.DeepEqual(a.Table.Domains(), b.Table.Domains())
 }
 
 // serve keeps a softwire up until ctx ends.
 func (e *ce) serve(ctx context.Context, s *Softwire) error {
-	defer func() { _ = e.use(nil, "a prefix from DHCPv6") }()
+	defer func() { _ = e.use(nil, awaited(e.config.CE)) }()
 	if len(s.Subscribers) == 0 {
-		return e.initiate(ctx, *leasingDomain(s.Table), s.Prefix)
+		return e.initiate(ctx, s)
 	}
 	if err := e.use(s, ""); err != nil {
 		return err
@@ -145,8 +167,8 @@ func (e *ce) serve(ctx context.Context, s *Softwire) error {
 }
 
 // initiate is serve for a prefix that has no binding yet.
-func (e *ce) initiate(ctx context.Context, domain rules.Domain, prefix netip.Prefix) error {
-	const waiting = "an address from DHCPv4 over IPv6"
+func (e *ce) initiate(ctx context.Context, unbound *Softwire) error {
+	domain, prefix, waiting := *leasingDomain(unbound.Table), unbound.Prefix, "an address from DHCPv4 over IPv6"
 	i := &initiator{e.config.CE, domain, prefix.Addr()}
 	if !prefix.IsSingleIP() && prefix == prefix.Masked() {
 		i.own = i.own.Next()
@@ -155,17 +177,24 @@ func (e *ce) initiate(ctx context.Context, domain rules.Domain, prefix netip.Pre
 		return fmt.Errorf("[ce]: prefix %s is not IPv6; mode %s needs this host's IPv6 address or prefix", prefix, domain.Mode)
 	}
 	if owner(i.own) == nil {
-		undo, err := e.host.addAddress(i.own)
+		undo, err := addAddress(e.host.link, i.own)
 		if err != nil {
 			return err
 		}
 		defer undo()
 	}
 	var held grant
-	_ = e.use(nil, waiting)
+	var fallback *Softwire // DS-Lite, while there is no lease
+	if cgn := cmp.Or(e.config.CE.CGN, unbound.AFTR); cgn.Is6() {
+		fallback = &Softwire{Prefix: prefix, Table: unbound.Table, Subscribers: []rules.Subscriber{privateOnly(&domain, i.own)}, CGN: cgn}
+		waiting += fmt.Sprintf("; meanwhile it uses the NAT at %s", cgn)
+	}
+	if err := e.use(fallback, waiting); err != nil {
+		return err
+	}
 	hold(ctx, i.ask, func(next *grant) {
 		if next == nil {
-			next = &grant{}
+			next = &grant{softwire: fallback}
 		}
 		if held = *next; !alike(held.softwire, e.current()) {
 			if err := e.use(held.softwire, waiting); err != nil {
@@ -191,13 +220,16 @@ func (e *ce) use(s *Softwire, waiting string) (err error) {
 	defer e.mu.Unlock()
 	if e.softwire != nil {
 		e.takeDown()
+		e.mapper.renew(netip.Addr{})
 		e.log.Info("softwire down")
 	}
 	if e.softwire, e.waiting = nil, waiting; s == nil {
 		return nil
 	}
 	if e.takeDown, err = e.host.setUp(s, e.pump); err == nil {
-		e.softwire = s
+		if e.softwire = s; s.ipv4() != nil && !s.CGN.IsValid() {
+			e.mapper.renew(s.ipv4().Inner.Addr())
+		}
 		e.log.Info("softwire up", zap.Stringer("softwire", s))
 	}
 	return err
@@ -207,15 +239,15 @@ func (e *ce) status() mgmt.CEStatus {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	status := mgmt.CEStatus{Role: "ce", Interface: e.config.CE.Interface, Waiting: e.waiting, Dropped: map[string]uint64{}}
-	c := e.pump.counters()
+	c, nat := e.pump.counters()
+	status.PortsInUse, status.Sessions, status.SharedFlows, status.RefusedFlows = nat.Ports, nat.Sessions, nat.Shared, nat.Refused
 	status.Received, status.Forwarded, status.Consumed, status.Held = c.Received, c.Forwarded, c.Consumed, c.Held
 	for i, n := range c.Dropped {
 		status.Dropped[relay.DropReasons()[i]] = n
 	}
-	if s := e.softwire; s != nil {
+	if s := e.softwire; s != nil && !s.CGN.IsValid() {
 		sub := cmp.Or(s.ipv4(), &s.Subscribers[0])
 		status.Answer = new(lookup.NewAnswer(s.Prefix.String(), sub, rules.NoPort))
-		status.PortsInUse = portsInUse(sub.InnerAddress)
 	}
 	return status
 }

@@ -9,6 +9,7 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/lookup"
+	"softwired/relay"
 	"softwired/rules"
 )
 
@@ -17,6 +18,9 @@ type Softwire struct {
 	Prefix      netip.Prefix
 	Table       *rules.Table
 	Subscribers []rules.Subscriber // one for each inner family
+	Unmeshed    []int              // as in relay.EdgeOptions
+	CGN         netip.Addr         // is set if all IPv4 goes there untranslated, for want of an address
+	AFTR        netip.Addr         // as DHCPv6 names it
 }
 
 // Derive works out a prefix's softwire. In a binding domain it has no subscribers if no binding is
@@ -41,6 +45,14 @@ func Derive(ce *config.CE, table *rules.Table, prefix netip.Prefix) (*Softwire, 
 		return s, s.checkForwards(ce.Forwards)
 	}
 	return s, nil
+}
+
+// privateOnly returns a subscriber that has no IPv4 address but private ones, at the end of a tunnel.
+func privateOnly(d *rules.Domain, own netip.Addr) rules.Subscriber {
+	return rules.Subscriber{
+		Domain: d.Name, Mode: d.Mode, Inner: netip.PrefixFrom(relay.B4(), 32), InnerAddress: relay.B4(),
+		Outer: netip.PrefixFrom(own, own.BitLen()), OuterAddress: own,
+	}
 }
 
 func leasingDomain(table *rules.Table) *rules.Domain {
@@ -74,6 +86,9 @@ func (s *Softwire) checkForwards(forwards []config.Forward) error {
 
 // String sums the softwire up.
 func (s *Softwire) String() string {
+	if s.CGN.IsValid() {
+		return fmt.Sprintf("%s has no address of its own, and uses the NAT at %s", s.Prefix, s.CGN)
+	}
 	var parts []string
 	for _, sub := range s.Subscribers {
 		parts = append(parts, fmt.Sprintf("%s gets %s with %d ports (PSID %d), at %s", s.Prefix, sub.Inner, sub.Ports.Count(), sub.Ports.PSID, sub.OuterAddress))

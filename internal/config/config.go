@@ -142,6 +142,9 @@ func Parse(path, text string) (*Config, error) {
 	for i, s := range sections {
 		domains[i] = c.readDomain(s)
 	}
+	if c.CE != nil && len(domains) > 0 {
+		c.CE.checkSource(top.table("ce"), &domains[0])
+	}
 	if doc.err != nil {
 		return nil, doc.err
 	}

@@ -113,6 +113,8 @@ func TestTheManualNamesEveryKey(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	more, _ := os.ReadFile("../../docs/ce.md")
+	manual = append(manual, more...)
 	c := parse(t, good)
 	keys := slices.Clone(everyDomain)
 	for _, m := range modes {
@@ -123,9 +125,9 @@ func TestTheManualNamesEveryKey(t *testing.T) {
 			keys = append(keys, name)
 		}
 	}
-	keys = slices.Concat(keys, linkKeys, dhcpKeys, filterKeys, limitKeys)
+	keys = slices.Concat(keys, linkKeys, dhcpKeys, filterKeys, limitKeys, ceKeys)
 	for _, key := range keys {
-		if !strings.Contains(string(manual), "`"+key+"`") && !strings.Contains(string(manual), "domain."+key+"]") {
+		if !strings.Contains(string(manual), "`"+key+"`") && !strings.Contains(string(manual), "."+key+"]") {
 			t.Errorf("docs/config.md lacks %s", key)
 		}
 	}

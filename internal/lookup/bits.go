@@ -53,6 +53,10 @@ func portBits(set rules.PortSet, port int) (f fields) {
 	if set.Length == 0 {
 		return nil
 	}
+	if set.Ratio > 0 {
+		f.add("PSID", fmt.Sprintf("port / %d mod %d", set.Run, set.Ratio))
+		return f
+	}
 	psidEnd := set.Offset + set.Length
 	bits := fmt.Sprintf("%016b", port)
 	if ranges := set.Ranges(); port == rules.NoPort && len(ranges) > 0 {

@@ -12,7 +12,10 @@ type CEStatus struct {
 	Interface string `json:"interface"`
 	Waiting   string `json:"waiting,omitempty"` // for what, while it has no softwire
 	*lookup.Answer
-	PortsInUse int `json:"ports_in_use"`
+	PortsInUse   int    `json:"ports_in_use"`
+	Sessions     int    `json:"sessions"`
+	SharedFlows  uint64 `json:"shared_flows"` // that found every port taken, and shared one
+	RefusedFlows uint64 `json:"refused_flows"`
 
 	Received  uint64            `json:"received"`
 	Forwarded uint64            `json:"forwarded"`

@@ -132,11 +132,7 @@ func (r *Request) inherit(d *rules.Domain, summaries []rules.RuleSummary, given 
 func spaceOf(d *rules.Domain) netip.Prefix {
 	space := d.Rules[0].IPv6Prefix
 	for _, r := range d.Rules {
-		for _, p := range []netip.Prefix{r.IPv6Prefix, relayEnd(d, &r)} {
-			for space.Bits() > p.Bits() || !space.Contains(p.Addr()) {
-				space = netip.PrefixFrom(space.Addr(), space.Bits()-1).Masked()
-			}
-		}
+		space = covering(covering(space, r.IPv6Prefix), relayEnd(d, &r))
 	}
 	return space
 }

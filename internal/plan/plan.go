@@ -52,6 +52,9 @@ func (r *Request) is4rd() bool   { return r.hasAFTR() || r.Mode == rules.FourVia
 
 // Make finds the plan. If there is none, the error says which number to change.
 func Make(r Request) (*Plan, error) {
+	if r.Mode == rules.SixRD {
+		return make6RD(r)
+	}
 	if err := cmp.Or(r.checkNumbers(), r.checkPrefixes()); err != nil {
 		return nil, err
 	}
@@ -76,7 +79,7 @@ func Make(r Request) (*Plan, error) {
 func (r *Request) checkNumbers() error {
 	switch {
 	case !r.isMAP() && !r.isDIVI() && !r.is4rd():
-		return fmt.Errorf("--mode %q cannot be planned; use map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd or divi-pd-e", r.Mode)
+		return fmt.Errorf("--mode %q cannot be planned; use map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, divi-pd-e or 6rd", r.Mode)
 	case r.Name == "":
 		return errors.New("--name is empty; give the domain one")
 	case r.DelegatedLength < 16 || r.DelegatedLength > 64:
@@ -88,7 +91,7 @@ func (r *Request) checkNumbers() error {
 	case r.PSIDOffset < 0 || r.PSIDOffset > 15:
 		return fmt.Errorf("--psid-offset %d is out of range; use 0 to 15", r.PSIDOffset)
 	case r.ContiguousPorts < 0 || r.ContiguousPorts > 1<<15 || bits.OnesCount(uint(r.ContiguousPorts)) > 1:
-		return fmt.Errorf("--contiguous-ports %d must be a power of two, up to 32768", r.ContiguousPorts)
+		return fmt.Errorf("--contiguous-ports %d must be a power of two up to 32768, since DHCPv6 can tell a CE of no other", r.ContiguousPorts)
 	case r.SuffixLength < 0 || r.DelegatedLength+r.SuffixLength > 64:
 		return fmt.Errorf("--suffix-length %d does not fit after a /%d; use 0 to %d", r.SuffixLength, r.DelegatedLength, 64-r.DelegatedLength)
 	}

@@ -6,11 +6,16 @@ import (
 	"net/netip"
 	"strings"
 
+	"softwired/rules"
+
 	"github.com/BurntSushi/toml"
 )
 
 // Summary returns the capacity and the waste, a line each.
 func (p *Plan) Summary() []string {
+	if p.Mode == rules.SixRD {
+		return []string{fmt.Sprintf("capacity: %d subscribers, each with a /%d, from %s", p.Addresses(), p.DelegatedLength, p.Domain.Rules[0].IPv6Prefix)}
+	}
 	sharing, ports := int64(1)<<p.Share.Length, int64(p.Share.Count())
 	lines := []string{
 		fmt.Sprintf("capacity: %d subscribers, each with a /%d and %d ports; %d addresses, %d to an address", p.Capacity(), p.DelegatedLength, ports, p.Addresses(), sharing),
@@ -67,6 +72,7 @@ func (p *Plan) TOML() string {
 		key("ipv6_prefix", r.IPv6Prefix)
 		key("aftr_prefix", r.AFTRPrefix)
 		switch {
+		case p.Mode == rules.SixRD:
 		case p.isMAP():
 			key("ea_length", r.EALength)
 			key("psid_offset", r.PSIDOffset)

@@ -117,6 +117,9 @@ func (m *maker) rule(d *rules.Domain) rules.Rule {
 	case rules.DIVIPD, rules.DIVIPDE:
 		k := m.between(0, 8)
 		r.SharingRatio, r.ContiguousPorts, r.IPv6Prefix = 1<<k, 1<<m.between(0, 14-k), m.block6(m.between(16, 64-host-k))
+		if k > 1 && m.coin() {
+			r.SharingRatio, r.ContiguousPorts = r.SharingRatio-m.IntN(r.SharingRatio/2), m.between(1, r.ContiguousPorts)
+		}
 	case rules.SIIT:
 		r.IPv6Prefix = m.block6(m.between(16, 128-host))
 	case rules.SixRD:

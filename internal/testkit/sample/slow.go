@@ -97,7 +97,7 @@ func mapRule(d *rules.Domain, r *rules.Rule, outer, ip, host, port string) strin
 		return mapMAP(d, r, outer, ip, host, port)
 	case rules.DIVIPD, rules.DIVIPDE:
 		n, _ := strconv.ParseInt(port, 2, 32)
-		psid := number(int(n)/r.ContiguousPorts%r.SharingRatio, len(strconv.FormatInt(int64(r.SharingRatio), 2))-1)
+		psid := number(int(n)/r.ContiguousPorts%r.SharingRatio, len(strconv.FormatInt(int64(2*r.SharingRatio-1), 2))-1)
 		if psid != "" && n < 1024 {
 			return ""
 		}

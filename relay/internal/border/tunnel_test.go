@@ -1,6 +1,7 @@
 package border_test
 
 import (
+	"encoding/hex"
 	"slices"
 	"testing"
 
@@ -94,5 +95,22 @@ func TestTunnelFragmentation(t *testing.T) {
 	t.Run("a cut tunnel packet is put together", func(t *testing.T) {
 		r, pieces := NewRig(t, Example(t, "map-e")), craft.Fragments(FromCE.Tunnel(Up4.UDP(1232, 80, Data(1472))), 800, 7)
 		r.Expect(r.Send(Access, pieces[1], pieces[0]), Internet, Up4.WithTTL(63).UDP(1232, 80, Data(1472)))
+	})
+}
+
+func TestAnISATAPHostFindsTheRouter(t *testing.T) {
+	const host, relay = "fe80::5efe:a00:2", "fe80::5efe:ac10:ff01"
+	up, down := IP("10.0.0.2", "172.16.255.1"), IP("172.16.255.1", "10.0.0.2").WithDF()
+	solicit := func(from string, ttl uint8) []byte {
+		return up.Tunnel(IP(from, "ff02::2").WithTTL(ttl).ICMP(133, 0, 0, nil))
+	}
+	advertised, _ := hex.DecodeString("0000000000000000" + "05010000000005c8" + "030440c000278d0000093a8000000000" + "20010db8000100000000000000000000")
+	target := Addr(relay).AsSlice()
+	check(t, "isatap", map[string]behaviour{
+		"a solicitation":      {"", Access, solicit(host, 255), "consumed", Access, down.Tunnel(IP(relay, host).WithTTL(255).ICMP(134, 0, 64<<24|1800, advertised))},
+		"in another's name":   {"", Access, solicit("fe80::5efe:a00:3", 255), "spoofed_source", 0, nil},
+		"from beyond a hop":   {"", Access, solicit(host, 254), "malformed", 0, nil},
+		"is the router there": {"", Access, up.Tunnel(IP(host, relay).WithTTL(255).ICMP(135, 0, 0, target)), "consumed", Access, down.Tunnel(IP(relay, host).WithTTL(255).ICMP(136, 0, 3<<30, target))},
+		"a ping on the link":  {"", Access, up.Tunnel(IP(host, relay).Ping(1, nil)), "consumed", Access, down.Tunnel(IP(relay, host).Pong(1, nil))},
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
+	"softwired/relay/internal/link"
 	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
@@ -52,6 +53,9 @@ func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	}
 	if v != verdict.OK {
 		return v
+	}
+	if len(r.table.ISATAP) > 0 && !p.V6 && inner.V6 && (isLinkLocal(inner.Src) || isLinkLocal(inner.Dst) || link.IsND(inner)) {
+		return r.isatap(p, inner)
 	}
 	if r.isDHCPInTunnel(p, inner) {
 		return r.dhcp(p, inner)

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"softwired/relay/internal/ce/nat"
 	"softwired/relay/internal/ce/portmap"
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/fragment"
@@ -28,7 +29,14 @@ type Options struct {
 	Mesh        bool
 	CGN         netip.Addr
 	Send        func(packet []byte, toAccess bool)
+
+	NAT      *nat.Options
+	UsesCGN  bool
+	Unmeshed []int
 }
+
+// B4 is the address of a CE that has no other (RFC 6333, 5.7).
+var B4 = netip.AddrFrom4([4]byte{192, 0, 0, 2})
 
 // datagrams is how many a CE can put together at once.
 const datagrams = 1 << 10
@@ -57,6 +65,7 @@ type home struct {
 	rules.Subscriber
 	rules.Path
 	ports       *portmap.Map // nil unless the address is shared
+	nat         *nat.Table   // nil if the kernel is to be the NAT, or there is none
 	outer, mask rules.Addr   // the bits that all its outer addresses have
 	room        int          // the longest inner packet
 	turn        int          // in its ports, of the last identification
@@ -76,10 +85,26 @@ func New(o *Options, seed uint64) *CE {
 		if s.Ports.Length > 0 {
 			h.ports = portmap.New(s.Ports)
 		}
-		c.homes[header.Family(s.InnerAddress.Is6())] = h
+		if o.NAT != nil && s.InnerAddress.Is4() && s.InnerAddress != B4 {
+			h.nat = nat.New(s.Inner.Addr(), s.Ports, *o.NAT, seed)
+		}
+		if c.homes[header.Family(s.InnerAddress.Is6())] = h; s.InnerAddress == B4 {
+			continue
+		}
 		c.lowestMTU = min(cmp.Or(o.Table.Domains()[h.Path.Domain].LowestIPv6MTU, o.MTU), o.MTU)
 	}
+	c.lowestMTU = cmp.Or(c.lowestMTU, o.MTU)
 	return c
+}
+
+// NAT returns the NAT as it stands at a time, or nil.
+func (c *CE) NAT(now time.Duration) *nat.Table {
+	h := c.homes[header.V4]
+	if h == nil || h.nat == nil {
+		return nil
+	}
+	h.nat.Advance(now)
+	return h.nat
 }
 
 // survey finds the home's path, and which bits of its outer address vary with the inner address and port.
@@ -88,6 +113,9 @@ func (h *home) survey(t *rules.Table) {
 	last, open := first, h.Inner.Addr().BitLen()-h.Inner.Bits()
 	last.Hi, last.Lo = last.Hi|(1<<max(open-64, 0)-1), last.Lo|(1<<open-1)
 	h.outer, h.mask = rules.AddrFrom(h.OuterAddress), rules.Addr{Hi: ^uint64(0), Lo: ^uint64(0)}
+	if h.InnerAddress == B4 {
+		return
+	}
 	for _, r := range h.Ports.Ranges() {
 		for port := r[0]; port <= r[1]; port++ {
 			for _, a := range [...]rules.Addr{first, last} {
@@ -118,7 +146,7 @@ func (c *CE) Home(s rules.Subscriber) Home {
 	if h.Inner6 {
 		home.MTU = max(h.room, header.IPv6MinMTU)
 	}
-	if h.ports != nil {
+	if h.ports != nil && h.nat == nil {
 		home.FirstPort, home.Inside = 1<<16-len(h.ports.Ports), h.ports.Inside
 	}
 	return home
@@ -129,6 +157,7 @@ func (c *CE) Process(packet []byte, now time.Duration) {
 	c.now, c.frames, c.arena = now, 1, c.arena[:0]
 	c.tally.Received++
 	c.fragments.Expire(now)
+	c.NAT(now)
 	v := c.sort(packet)
 	c.fragments.Settle()
 	c.tally.Count(v, 0, false, c.frames, 0)
@@ -201,9 +230,22 @@ func (c *CE) neighbor(h *home, ip rules.Addr, port int) (rules.Addr, bool) {
 
 // deliver hands a packet to the subscriber's hosts. If p is an ICMP error, it is read again for its quote.
 func (c *CE) deliver(p *header.Packet, h *home) verdict.Verdict {
-	if _, _, quoted := p.FlowPorts(&c.quote); h.ports != nil && (p.IsError() && !quoted || !h.ports.Back(p, &c.quote)) {
+	switch _, _, quoted := p.FlowPorts(&c.quote); {
+	case h.nat == nil && h.ports != nil && (p.IsError() && !quoted || !h.ports.Back(p, &c.quote)):
 		return verdict.NoPort
+	case h.nat == nil || p.Dst.IP() != h.Inner.Addr():
+	case p.IsError() && !quoted:
+		return verdict.BadQuote
+	default:
+		if v := h.nat.In(p, &c.quote); v != verdict.OK {
+			return v
+		}
 	}
+	return c.handOver(p, h)
+}
+
+// handOver is deliver for a packet that is as the hosts see it.
+func (c *CE) handOver(p *header.Packet, h *home) verdict.Verdict {
 	h.clampMSS(p)
 	c.Send(p.Bytes(), false)
 	return verdict.Forwarded
@@ -215,7 +257,7 @@ func (h *home) clampMSS(p *header.Packet) {
 	}
 }
 
-// complain tells one of the subscriber's hosts about p, which is as the internet would see it.
+// complain tells one of the subscriber's hosts about p, which is as the internet would see it, or as it came from that host.
 func (c *CE) complain(p *header.Packet, k header.Kind, h *home) {
 	from := icmp.DummySource
 	if p.V6 {
@@ -223,7 +265,11 @@ func (c *CE) complain(p *header.Packet, k header.Kind, h *home) {
 	}
 	if icmp.Allowed(p) && c.errors.Allow(answerRate, c.now) {
 		icmp.Error(&c.own, c.room(icmp.MaxLen(p.V6)), k, from, p, c.nextID(h))
-		c.deliver(&c.own, h)
+		if h.Inner.Contains(p.Src.IP()) {
+			c.deliver(&c.own, h)
+		} else {
+			c.handOver(&c.own, h)
+		}
 	}
 }
 

@@ -133,12 +133,16 @@ func TestTheEdgeTakesFragmentIDsFromItsPorts(t *testing.T) {
 func FuzzEdge(f *testing.F) {
 	var edges []*ce
 	var domains [][]rules.Domain
-	for seed, mode := range sample.Modes {
+	for seed, mode := range slices.Repeat(sample.Modes, 2) { // the second time with its own NAT
 		random := rand.New(rand.NewPCG(uint64(seed), 7))
 		domains = append(domains, sample.Domains(random, mode))
 		table := BuildTable(f, domains[seed])
 		flow := flowsOf(f, table, 20, random)[0]
-		edges = append(edges, newCE(f, table, flow.Subscriber))
+		edges = append(edges, newCE(f, table, flow.Subscriber, func(o *relay.EdgeOptions) {
+			if to := netip.MustParseAddrPort("192.168.1.2:5000"); seed >= len(sample.Modes) {
+				o.NAT = &relay.NATOptions{Router: relay.B4(), Forwards: []relay.Forward{{Protocol: 17, Port: flow.Subscriber.Port(), To: to}}}
+			}
+		}))
 		inside := flow
 		inside.Subscriber = netip.AddrPortFrom(flow.Subscriber.Addr(), uint16(edges[seed].Inside(int(flow.Subscriber.Port()))))
 		for range 10 {

@@ -57,6 +57,8 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 	switch _, own := c.locate(h, p.Dst, dstPort); {
 	case p.Src.Martian():
 		return verdict.Martian
+	case !own && c.UsesCGN && !p.V6 && outer.Src == rules.AddrFrom(c.CGN) && !p.Dst.Martian():
+		return c.handOver(p, h)
 	case !own:
 		return verdict.NotForRelay
 	case outer.Src != h.Relay && outer.Src != rules.AddrFrom(c.CGN) && (!isNeighbor || outer.Src != holder), h.isOuter(holder) && isNeighbor:
@@ -73,7 +75,7 @@ func (c *CE) reportTunnelError(p *header.Packet) verdict.Verdict {
 	}
 	h := c.homes[header.Family(inner.V6)]
 	port, _ := inner.Ports()
-	if _, own := c.locate(h, inner.Src, port); !own {
+	if _, own := c.locate(h, inner.Src, port); !own && (!c.UsesCGN || outer.Dst != rules.AddrFrom(c.CGN)) {
 		return verdict.BadQuote
 	}
 	if k, tell := tunnel.Report(p, outer, inner); tell {

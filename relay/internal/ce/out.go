@@ -1,6 +1,8 @@
 package ce
 
 import (
+	"slices"
+
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
@@ -20,10 +22,13 @@ func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 	if _, _, quoted := p.FlowPorts(&c.quote); p.IsError() && !quoted && !p.V6 {
 		return verdict.BadQuote
 	}
+	if c.isForCGN(p, h) {
+		return c.toCGN(p, h)
+	}
+	if v := c.makePublic(p, h); v != verdict.OK {
+		return v
+	}
 	if h.ports != nil {
-		if !h.ports.Out(p, &c.quote) {
-			return verdict.NoPort
-		}
 		p.ID = c.nextID(h)
 		header.IPv4(p.Bytes()).SetID(uint16(p.ID))
 		p.Update()
@@ -36,11 +41,11 @@ func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 
 	to, isNeighbor := c.neighbor(h, p.Dst, dstPort)
 	switch _, hairpin := c.locate(h, p.Dst, dstPort); {
-	case hairpin && h.ports != nil:
+	case hairpin && (h.ports != nil || h.nat != nil && p.Dst.IP() == h.Inner.Addr()):
 		return c.deliver(p, h)
 	case hairpin:
 		return verdict.RoutingLoop // an address of its own prefix that no host has
-	case isNeighbor && c.Mesh:
+	case isNeighbor && c.Mesh && !slices.Contains(c.Unmeshed, c.Table.RuleNumber(c.Table.Find(p.Dst, dstPort))):
 	case h.Translates:
 		to = h.DMR.Embed(uint32(p.Dst.Lo))
 	default:
@@ -54,6 +59,48 @@ func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 		return c.translateOut(p, h, from, to)
 	}
 	return c.wrap(p, h, from, to)
+}
+
+// makePublic gives p the source that the internet is to see.
+func (c *CE) makePublic(p *header.Packet, h *home) verdict.Verdict {
+	// With a prefix, the hosts that have its other addresses need no NAT.
+	isOther := func(a rules.Addr) bool { return h.Inner.Contains(a.IP()) && a.IP() != h.Inner.Addr() }
+	switch {
+	case h.nat == nil && h.ports != nil && !h.ports.Out(p, &c.quote):
+		return verdict.NoPort
+	case h.nat == nil || isOther(p.Src) && (!p.IsError() || isOther(c.quote.Dst)):
+		return verdict.OK
+	case p.IsError() && isOther(c.quote.Dst):
+		p.Src = rules.AddrFrom(h.Inner.Addr())
+		p.WriteHeader()
+		return verdict.OK
+	case isOther(p.Dst) || h.nat.IsInside(p.Dst) && p.Dst.IP() != h.Inner.Addr():
+		return verdict.RoutingLoop // the kernel has no route to a host of its own
+	}
+	v := h.nat.Out(p, &c.quote)
+	if v == verdict.NoPort && icmp.Allowed(p) && c.errors.Allow(answerRate, c.now) { // RFC 5508, REQ-8
+		icmp.Error(&c.own, c.room(icmp.MaxLen(false)), icmp.SourceRefused(false), icmp.DummySource, p, c.nextID(h))
+		c.handOver(&c.own, h)
+	}
+	return v
+}
+
+// isForCGN reports whether p is from a host that has only a private address, in a domain that has a NAT for those.
+func (c *CE) isForCGN(p *header.Packet, h *home) bool {
+	return c.UsesCGN && !p.V6 && (h.InnerAddress == B4 || !h.Inner.Contains(p.Src.IP()) && (h.nat == nil || !h.nat.Owns(p, &c.quote)))
+}
+
+// toCGN sends p as it is. A packet that is too long is cut after it is wrapped (RFC 6333, 5.3).
+func (c *CE) toCGN(p *header.Packet, h *home) verdict.Verdict {
+	if p.DF && p.Size() > h.room {
+		c.complain(p, icmp.TooBig(false, h.room), h)
+		return verdict.TooBig
+	}
+	h.clampMSS(p)
+	c.id++
+	tunnel.Wrap(p, h.outer, rules.AddrFrom(c.CGN), c.MTU, c.id)
+	c.emit(p, c.MTU)
+	return verdict.Forwarded
 }
 
 func (c *CE) translateOut(p *header.Packet, h *home, from, to rules.Addr) verdict.Verdict {

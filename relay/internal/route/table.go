@@ -9,6 +9,7 @@ import (
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/policy"
+	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -25,6 +26,7 @@ type Table struct {
 	Carriers Carrier         // all that are in use
 	SIIT     bool            // a domain has that mode
 	Answerer *Route          // of the first domain with icmp_on_drop, or nil
+	ISATAP   []uint64        // the top halves of the prefixes that have ISATAP hosts
 	Leasing  []*rules.Domain // those that take DHCP
 
 	dhcpServers, anycasts []rules.Addr
@@ -43,10 +45,10 @@ func NewTable(r *rules.Table, links []link.Config, previous *Table) *Table {
 	}
 	var earlier *link.Links
 	if previous != nil {
-		earlier, t.Book = &previous.Links, previous.Book
+		earlier, t.Book, t.ISATAP = &previous.Links, previous.Book, previous.ISATAP
 	}
 	if previous == nil || unsafe.SliceData(r.Domains()) != unsafe.SliceData(previous.Rules.Domains()) { // as it is after an edit
-		t.Book = count.NewBook(r, t.Book)
+		t.Book, t.ISATAP = count.NewBook(r, t.Book), isatapPrefixes(r)
 	}
 	t.Links = link.New(links, earlier)
 	for i, path := range r.Paths()[1:] {
@@ -58,6 +60,15 @@ func NewTable(r *rules.Table, links []link.Config, previous *Table) *Table {
 		}
 	}
 	return t
+}
+
+func isatapPrefixes(t *rules.Table) (all []uint64) {
+	for r := range t.Rules {
+		if a := rules.AddrFrom(r.Inner.Addr()); r.Inner.Bits() >= 96 && tunnel.IsISATAP(a) && !slices.Contains(all, a.Hi) {
+			all = append(all, a.Hi)
+		}
+	}
+	return all
 }
 
 // Refusals is the drop for each way in which nobody holds an address and port.

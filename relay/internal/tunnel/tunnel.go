@@ -62,9 +62,21 @@ func MergeECN(outer, inner uint8) (uint8, verdict.Verdict) {
 // that leads back to the relay's IPv4 tunnel end. Another relay would return the packet, and the
 // two would pass it to and fro (RFC 6324, 3.1).
 func Loops(a, relay rules.Addr) bool {
-	const isatapTag, universalAndGroup, sixToFour = 0x0000_5efe, 0x0300_0000, 0x2002
-	return relay.Is4() && (a.Lo&^(universalAndGroup<<32) == isatapTag<<32|relay.Lo || a.Hi>>16 == sixToFour<<32|relay.Lo)
+	const sixToFour = 0x2002
+	return relay.Is4() && (Embeds(a, relay) || a.Hi>>16 == sixToFour<<32|relay.Lo)
 }
+
+// ISATAPTag is the first half of an ISATAP interface ID, whose second is an IPv4 address (RFC 5214, 6.1).
+const ISATAPTag = 0x5efe << 32
+
+// IsISATAP reports whether a has such an ID.
+func IsISATAP(a rules.Addr) bool {
+	const universalAndGroup = 0x0300_0000
+	return a.Lo>>32&^universalAndGroup == ISATAPTag>>32
+}
+
+// Embeds reports whether a is an ISATAP address of the host at an IPv4 address.
+func Embeds(a, host rules.Addr) bool { return IsISATAP(a) && uint64(uint32(a.Lo)) == host.Lo }
 
 // Report returns what to tell the source of inner about an error that its tunnel packet met
 // (RFC 2473, section 8; RFC 4213, 3.4). It returns false if there is nothing to tell.

@@ -1,0 +1,87 @@
+package ce
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"softwired/internal/ce/pcp"
+)
+
+// listenOn opens a UDP socket that hears only one interface, and can send to all its stations.
+func listenOn(iface string, port int) (*net.UDPConn, error) {
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		_ = raw.Control(func(fd uintptr) { // the socket is open
+			err = cmp.Or(unix.BindToDevice(int(fd), iface), unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+		})
+		return err
+	}}
+	conn, err := config.ListenPacket(context.Background(), "udp4", fmt.Sprint(":", port))
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.UDPConn), nil
+}
+
+// A portMapper serves PCP and NAT-PMP on the LAN's interfaces.
+type portMapper struct {
+	conns  []*net.UDPConn
+	server atomic.Pointer[pcp.Server]
+}
+
+func openPortMapper(interfaces []string, p *pump) (*portMapper, error) {
+	m := &portMapper{}
+	m.server.Store(&pcp.Server{Since: time.Now(), Grant: p.grant})
+	for _, name := range interfaces {
+		conn, err := listenOn(name, pcp.ServerPort)
+		if err != nil {
+			m.close()
+			return nil, fmt.Errorf("[ce]: port_mapping: %s: %w; check that the interface exists, and that nothing else serves PCP", name, err)
+		}
+		m.conns = append(m.conns, conn)
+		go m.serve(conn)
+	}
+	return m, nil
+}
+
+func (m *portMapper) close() {
+	for _, conn := range m.conns {
+		conn.Close()
+	}
+}
+
+func (m *portMapper) serve(conn *net.UDPConn) {
+	for buffer := make([]byte, 1500); ; {
+		n, from, err := conn.ReadFromUDPAddrPort(buffer)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if response := m.server.Load().Answer(buffer[:n], from.Addr().Unmap()); response != nil {
+			_, _ = conn.WriteToUDPAddrPort(response, from) // the client asks again
+		}
+	}
+}
+
+// renew takes note that the NAT has started afresh, and tells the clients, ever less often (RFC 6887, 14.1.3).
+func (m *portMapper) renew(public netip.Addr) {
+	s := &pcp.Server{Public: public, Since: time.Now(), Grant: m.server.Load().Grant}
+	m.server.Store(s)
+	go func() {
+		everybody := netip.AddrPortFrom(netip.AddrFrom4([4]byte{224, 0, 0, 1}), pcp.ClientPort)
+		for i := 0; i < 10 && m.server.Load() == s && public.IsValid() && len(m.conns) > 0; i++ {
+			for _, conn := range m.conns {
+				for _, announcement := range s.Announcements() {
+					_, _ = conn.WriteToUDPAddrPort(announcement, everybody)
+				}
+			}
+			time.Sleep(250 * time.Millisecond << i)
+		}
+	}()
+}

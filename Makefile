@@ -14,7 +14,7 @@ APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 RELEASES := 7808d7e
 UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test test-vm test-debian13 unit lab fuzz cross lint api bench bench-engine bench-ce soak deb install clean
+.PHONY: build demo test test-vm test-debian13 unit lab fuzz cross lint api docs bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
 	go build -trimpath -buildmode=pie -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -63,6 +63,10 @@ lint: setup-lint
 api: setup-lint
 	test -x .tools/apidiff || GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
 	.ci/api $(CURDIR)/.tools/apidiff $(RELEASES)
+
+# The pages that are made from the code. Their tests fail when they are out of date.
+docs: setup-build
+	UPDATE_DOCS=yes go test -count 1 -run TheManual ./cmd/softwired ./internal/mgmt
 
 install: build
 	$(if $(DESTDIR),,$(SUDO)) deploy/install bin/softwired '$(PREFIX)' '$(DESTDIR)'

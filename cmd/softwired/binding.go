@@ -40,8 +40,8 @@ func domainFlag(cmd *cobra.Command, name *string) {
 func rowFlags(cmd *cobra.Command) *bindings.Row {
 	var row bindings.Row
 	domainFlag(cmd, &row.Domain)
-	cmd.Flags().IntVar(&row.PSID, "psid", 0, "for a shared address, its PSID")
-	cmd.Flags().IntVar(&row.PSIDLength, "psid-length", 0, "and the PSID's length in bits")
+	cmd.Flags().IntVar(&row.PSID, "psid", 0, "the port set ID, if the address is shared")
+	cmd.Flags().IntVar(&row.PSIDLength, "psid-length", 0, "the length of the port set ID, in bits")
 	return &row
 }
 
@@ -84,7 +84,10 @@ func bindingAddCommand() *cobra.Command {
 }
 
 func bindingDelCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "del IPV4", Short: "Remove a binding that was made at run time", Args: exactly(1)}
+	cmd := &cobra.Command{
+		Use: "del IPV4", Short: "Remove a binding that was made at run time", Args: exactly(1),
+		Example: "  softwired binding del --domain residential --psid 1 --psid-length 6 192.0.2.18",
+	}
 	row := rowFlags(cmd)
 	return withRemote(cmd, func(r *remote, args []string) error {
 		query := url.Values{"domain": {row.Domain}, "ipv4": args, "psid": {strconv.Itoa(row.PSID)}, "psid_length": {strconv.Itoa(row.PSIDLength)}}
@@ -93,7 +96,10 @@ func bindingDelCommand() *cobra.Command {
 }
 
 func bindingListCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List bindings, those of the config too", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use: "list", Short: "List all bindings, including those from the config", Args: cobra.NoArgs,
+		Example: "  softwired binding list --ipv4 192.0.2.18\n  softwired binding list --csv >backup.csv",
+	}
 	flags := cmd.Flags()
 	domain, source := flags.StringP("domain", "d", "", "only those of the domain with this `name`"), flags.String("source", "", "only those from config, api, import or dhcp")
 	ipv4, ipv6 := flags.String("ipv4", "", "only this address or `prefix`"), flags.String("ipv6", "", "only this address or `prefix`")
@@ -139,7 +145,12 @@ func printRows(to io.Writer, body io.Reader, asCSV bool) error {
 }
 
 func bindingImportCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "import CSV", Short: "Add all the bindings of a file, or of - for standard input, or none of them", Args: exactly(1)}
+	cmd := &cobra.Command{
+		Use: "import CSV", Short: "Add the bindings in a CSV file, or restore a backup", Args: exactly(1),
+		Long: "Add the bindings in a CSV file, or restore a backup. If any row is refused, nothing is added.\n" +
+			"The file needs the columns ipv4, psid, psid_length and ipv6. Name it - to read standard input.",
+		Example: "  softwired binding import --domain residential subscribers.csv\n  softwired binding import backup.csv",
+	}
 	domain := cmd.Flags().StringP("domain", "d", "", "the domain's `name`; without it, the file is a backup from binding list --csv")
 	return withRemote(cmd, func(r *remote, args []string) error {
 		in, name, size := cmd.InOrStdin(), "standard input", int64(0)

@@ -15,7 +15,7 @@ import (
 )
 
 func ceCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "ce", Short: "Run the subscriber's side, on a TUN device", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "ce", Short: "Make this machine a subscriber's router: the customer edge, or CE", Args: cobra.NoArgs}
 	return asService(cmd, func(ctx context.Context, path string, log *logging.Log) error {
 		c, err := config.Load(path)
 		if err != nil {

@@ -17,7 +17,10 @@ import (
 )
 
 func checkCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "check [FILE]", Short: "Check a config, and sum up each rule", Args: cobra.MaximumNArgs(1)}
+	cmd := &cobra.Command{
+		Use: "check [FILE]", Short: "Check a config, and sum up each rule", Args: cobra.MaximumNArgs(1),
+		Example: "  softwired check relay.toml\n  sudo softwired check --host",
+	}
 	host := cmd.Flags().Bool("host", false, "check this machine too: hugepages, IOMMU, drivers, NUMA and cores")
 	return withConfig(cmd, func(c *config.Config) error {
 		out := cmd.OutOrStdout()

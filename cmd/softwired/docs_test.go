@@ -1,34 +1,92 @@
 package main
 
 import (
+	"cmp"
+	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/spf13/cobra"
+
+	"softwired/internal/testkit/manual"
 	"softwired/relay"
 )
 
-func TestEveryDropReasonHasARow(t *testing.T) {
-	manual, _ := os.ReadFile("../../docs/operations.md")
+func shipped(t *testing.T, path string) string {
+	text, err := os.ReadFile(filepath.Join("../..", path))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+func TestTheManualHasEachCommandsHelp(t *testing.T) {
+	var page strings.Builder
+	eachCommand(newRoot(), func(cmd *cobra.Command) {
+		if !cmd.HasSubCommands() {
+			usage := strings.Join([]string{cmd.UseLine(), cmd.LocalFlags().FlagUsages(), cmd.Example}, "\n")
+			usage = strings.ReplaceAll(strings.TrimSpace(usage), "\n  softwired", "\nsoftwired")
+			fmt.Fprintf(&page, "\n## %s\n\n%s\n\n```\n%s\n```\n", strings.TrimPrefix(cmd.CommandPath(), "softwired "), cmp.Or(cmd.Long, cmd.Short+"."), usage)
+		}
+	})
+	manual.Check(t, "../../docs/commands.md", page.String())
+}
+
+func TestEveryDropReasonIsExplained(t *testing.T) {
+	picture, rows, _ := strings.Cut(shipped(t, "docs/drops.md"), "| reason |")
+	dashboard := shipped(t, "deploy/grafana/dashboard.json")
 	for _, reason := range relay.DropReasons() {
-		contains(t, string(manual), "| `"+reason+"` |")
+		contains(t, picture, reason)
+		contains(t, rows, "| `"+reason+"` |")
+		contains(t, dashboard, "**"+reason+"**")
+		if !regexp.MustCompile(`["|]` + reason + `[|\\].*"\{\{reason\}\}"`).MatchString(dashboard) {
+			t.Errorf("no panel shows %s", reason)
+		}
 	}
 }
 
-func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
-	pages, _ := filepath.Glob("../../docs/*.md")
-	for _, page := range append(pages, "../../README.md") {
-		text, _ := os.ReadFile(page)
-		for _, link := range regexp.MustCompile(`\]\(([^)#]+)#?([^)]*)\)`).FindAllStringSubmatch(string(text), -1) {
-			path := filepath.Join(filepath.Dir(page), link[1])
+func TestEveryPanelAndAlertExplainsItself(t *testing.T) {
+	var dashboard struct {
+		Panels []struct {
+			Type, Title, Description string
+			FieldConfig              struct{ Defaults struct{ Unit string } }
+		}
+	}
+	if err := json.Unmarshal([]byte(shipped(t, "deploy/grafana/dashboard.json")), &dashboard); err != nil {
+		t.Fatal(err)
+	}
+	for _, panel := range dashboard.Panels {
+		if panel.Type != "row" && (panel.Description == "" || panel.FieldConfig.Defaults.Unit == "") {
+			t.Errorf("%s lacks a description or a unit", panel.Title)
+		}
+	}
+	for _, alert := range strings.Split(shipped(t, "deploy/prometheus/alerts.yml"), "- alert:")[1:] {
+		contains(t, alert, "description:", "runbook_url:")
+	}
+}
+
+func TestEveryLinkToTheManualLeadsSomewhere(t *testing.T) {
+	check := func(from, folder, pattern string) {
+		for _, link := range regexp.MustCompile(pattern).FindAllStringSubmatch(shipped(t, from), -1) {
+			path := filepath.Join("../..", folder, cmp.Or(link[1], filepath.Base(from)))
 			_, err := os.Stat(path)
 			target, _ := os.ReadFile(path)
-			heading := regexp.MustCompile(`(?im)^#+ ` + strings.ReplaceAll(link[2], "-", ".") + `$`)
+			heading := regexp.MustCompile(`(?im)^#+ \W*` + strings.ReplaceAll(link[2], "-", ".") + `\W*$`)
 			if err != nil || link[2] != "" && !heading.Match(target) {
-				t.Errorf("%s: nothing is at %s", page, link[0])
+				t.Errorf("%s: nothing is at %s", from, link[0])
 			}
 		}
 	}
+	const inMarkdown, inText = `\]\(([^)#]*)#?([^)]*)\)`, `docs/(\w+\.md)#?([\w-]*)`
+	pages, _ := filepath.Glob("../../docs/*.md")
+	for _, page := range pages {
+		check("docs/"+filepath.Base(page), "docs", inMarkdown)
+	}
+	check("README.md", ".", inMarkdown)
+	check("deploy/prometheus/alerts.yml", "docs", inText)
+	check("deploy/grafana/dashboard.json", "docs", inText)
 }

@@ -23,8 +23,10 @@ func main() {
 
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
-		Use:           "softwired",
-		Short:         "A border relay for MAP-T, MAP-E, lw4o6, 6rd, SIIT and the designs before them",
+		Use:   "softwired",
+		Short: "A border relay for MAP-T, MAP-E, lw4o6, 6rd, SIIT and the designs before them",
+		Long: "softwired is a border relay. It gives IPv4 to subscribers on an IPv6-only access network, many to an address.\n" +
+			"To set one up, use plan, check and run. When something is wrong, start with status, then lookup and trace.",
 		Version:       versionText(),
 		SilenceErrors: true,
 		SilenceUsage:  true,

@@ -31,7 +31,7 @@ func planCommand() *cobra.Command {
 	var keaSubnet netip.Prefix
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	mode := flags.String("mode", "map-t", "map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, divi-pd-e or 6rd")
+	mode := flags.String("mode", "map-t", "one of map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, divi-pd-e and 6rd")
 	flags.Var((*prefixList)(&r.IPv4), "ipv4", "the IPv4 prefixes to share out; in 6rd, those that the CEs have")
 	flags.TextVar(&r.IPv6, "ipv6", netip.Prefix{}, "the IPv6 `prefix` to delegate from")
 	r.DelegatedLength = 56
@@ -39,15 +39,15 @@ func planCommand() *cobra.Command {
 	flags.Var((*number)(&r.Subscribers), "subscribers", "how many subscribers, at least")
 	flags.Var((*number)(&r.Ports), "ports", "how many ports for each, at least")
 	flags.StringVar(&r.Name, "name", "residential", "the domain's name")
-	flags.TextVar(&r.DMR, "dmr", netip.Prefix{}, "the relay's `prefix` (default: the last /64 of --ipv6)")
-	flags.TextVar(&r.BRAddress, "br-address", netip.Addr{}, "the relay's `address` (default: in the last /64 of --ipv6)")
+	flags.TextVar(&r.DMR, "dmr", netip.Prefix{}, "translating modes: the `prefix` under which the IPv4 internet appears (default: the last /64 of --ipv6)")
+	flags.TextVar(&r.BRAddress, "br-address", netip.Addr{}, "tunnel modes: the `address` of the relay's end (default: in the last /64 of --ipv6)")
 	flags.Var((*prefixList)(&r.AFTRPrefixes), "aftr-prefix", "4rd: the relay's /64, or one for each of --ipv4")
-	flags.IntVar(&r.PSIDOffset, "psid-offset", 6, "MAP: the bits of a port before the PSID")
-	flags.IntVar(&r.ContiguousPorts, "contiguous-ports", 0, "dIVI-pd: M (default: 1024 / R)")
-	flags.IntVar(&r.Suffix, "suffix", 0, "4rd: the cascade suffix")
-	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: its length")
+	flags.IntVar(&r.PSIDOffset, "psid-offset", 6, "MAP: how many bits of a port come before the port set ID")
+	flags.IntVar(&r.ContiguousPorts, "contiguous-ports", 0, "dIVI-pd: how many ports in a row a subscriber gets (default: 1024 / the sharing ratio)")
+	flags.IntVar(&r.Suffix, "suffix", 0, "4rd: the bits that lead to a CE behind another router")
+	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: the length of --suffix, in bits")
 	extend := flags.String("extend", "", "add --ipv4 to the domain in this config `file`, and renumber nobody")
-	format := flags.String("format", "all", "all, toml or kea")
+	format := flags.String("format", "all", "toml for the relay's config, kea for the DHCP server's, or all for both")
 	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{}, "the `prefix` of the link on which CEs ask (default: --ipv6)")
 	keaInterface := flags.String("kea-interface", "", "Kea's `interface` on that link, unless requests are relayed to it")
 

@@ -79,7 +79,12 @@ func ask[T any](r *remote, method, path string, query url.Values, body io.Reader
 }
 
 func reloadCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "reload", Short: "Have the relay read its config again, while it keeps forwarding", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use: "reload", Short: "Have the relay read its config again, while it keeps forwarding", Args: cobra.NoArgs,
+		Long: "Have the relay read its config again, while it keeps forwarding.\n" +
+			"If the config has a mistake, or a change that needs a restart, the relay says so and keeps the old one.",
+		Example: "  softwired reload --dry-run\n  softwired reload",
+	}
 	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "only say what would change, and how many subscribers that would hit")
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		method := "POST"
@@ -89,7 +94,7 @@ func reloadCommand() *cobra.Command {
 		return ask(r, method, "/v1/reload", nil, nil, func(out io.Writer, result *mgmt.Reloaded) {
 			title, tense := fmt.Sprint("generation ", result.Generation), ""
 			if *dryRun {
-				title, tense = "a dry run: the relay would take this config, and is as it was", "would "
+				title, tense = "a dry run, so nothing has changed; the relay would take this config", "would "
 			}
 			if len(result.Changes) == 0 {
 				result.Changes = []string{"nothing changed"}
@@ -124,7 +129,12 @@ func printAffected(out io.Writer, all []plan.Affected, tense string) {
 }
 
 func drainCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "drain", Short: "Withdraw the relay's routes ahead of maintenance; it keeps forwarding", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use: "drain", Short: "Withdraw the relay's routes ahead of maintenance; it keeps forwarding", Args: cobra.NoArgs,
+		Long: "Withdraw the routes that BIRD announces for this relay, so that the routers move its traffic to the others.\n" +
+			"The relay still forwards whatever reaches it. Static routes on the routers are not affected.",
+		Example: "  softwired drain\n  softwired drain --undo",
+	}
 	undo := cmd.Flags().Bool("undo", false, "announce the routes again")
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		method := "POST"

@@ -118,7 +118,7 @@ func TestChaos(t *testing.T) {
 			goOn()
 		},
 		"etcd is restored": func(r *relay, _ *member) {
-			c.awaitAll(true)
+			c.awaitConnected()
 			c.snapshot()
 			goOn()
 			c.restore()
@@ -142,7 +142,7 @@ func TestChaos(t *testing.T) {
 	stop()
 	clients.Wait()
 
-	c.awaitAll(true)
+	c.awaitConnected()
 	c.awaitAgreement()
 	for _, row := range c.relays[0].list() {
 		if delete(l.held, row.IPv6); l.removed[row.IPv6] {

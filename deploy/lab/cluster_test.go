@@ -157,7 +157,7 @@ func TestARestoreOfEtcdLosesNothing(t *testing.T) {
 	}
 
 	contains(t, b.mustCLI("binding reseed"), "25 bindings")
-	c.awaitAll(true)
+	c.awaitConnected()
 	behind.refuses(t, "binding add --domain lw 192.0.2.20 2001:db8::2", "held by 2001:db8::1")
 	behind.check(behind.bind("192.0.2.99", "2001:db8::2"))
 	if list := c.awaitAgreement(); strings.Count(list, "\n") != 1+26 {

@@ -34,7 +34,7 @@ func (n *network) cluster(relays int, domains string) *cluster {
 	for range relays {
 		c.addRelay(domains).launch()
 	}
-	c.awaitAll(true)
+	c.awaitConnected()
 	return c
 }
 
@@ -89,9 +89,9 @@ func (c *cluster) restore() {
 	}
 }
 
-func (c *cluster) awaitAll(connected bool) {
+func (c *cluster) awaitConnected() {
 	for _, r := range c.relays {
-		r.awaitCluster(connected)
+		r.awaitCluster(true)
 	}
 }
 

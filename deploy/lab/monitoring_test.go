@@ -39,8 +39,30 @@ func shippedQueries(t *testing.T) (queries []string) {
 	return append(queries, "softwired_build_info")
 }
 
+// oneOfEach gives a relay the things that only some have, and that have metrics of their own.
+const oneOfEach = `
+[[domain]]
+name = "bound"
+mode = "lw4o6"
+br_address = "2001:db8:fffe::1"
+
+[[filter]]
+name = "mail"
+protocol = "tcp"
+destination_ports = [25]
+action = "drop"
+
+[[link]]
+name = "spare"
+carries = ["internet"]
+devices = ["net_tap_a,iface=a", "net_tap_b,iface=b"]
+bond = "active-backup"
+ipv4 = "198.51.100.201/31"
+ipv4_gateway = "198.51.100.200"
+`
+
 func TestPrometheusScrapesAndEveryQueryHasData(t *testing.T) {
-	r, h := taygaLab(t, relayConfig{management: `metrics = "127.0.0.1:9464"`})
+	r, h := taygaLab(t, relayConfig{management: `metrics = "127.0.0.1:9464"`, domains: oneOfEach})
 	alerts := repo + "/deploy/prometheus/alerts.yml"
 	config := r.write("prometheus.yml", "rule_files: [%s]\nscrape_configs:\n  - {job_name: softwired, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9464']}]}\n", alerts)
 	prometheus := r.start("prometheus", "--config.file", config, "--storage.tsdb.path", r.path("tsdb"), "--web.listen-address", "127.0.0.1:9090")

@@ -94,7 +94,7 @@ func TestAFullTransmitQueueLosesNoBuffer(t *testing.T) {
 	for i := range 200 {
 		packet := craft.Between(server4, tayga4).UDP(7, 1216, nil)
 		if i%2 == 0 {
-			packet = craft.Between(server4, tayga4).Ping(1216, nil) // which the general path sends in a buffer of its own
+			packet = craft.Between(server4, tayga4).Ping(1216, nil)
 		}
 		internet.send(craft.Link{Dst: [6]byte{2, 5: 1}}.Frame(packet))
 	}

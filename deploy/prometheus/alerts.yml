@@ -1,4 +1,5 @@
 # These expect the relays to be scraped under the job name softwired.
+# Each runbook_url leads to the manual as the package installs it. If you publish the manual, put its address there.
 groups:
   - name: softwired
     rules:
@@ -6,59 +7,95 @@ groups:
         expr: up{job="softwired"} == 0
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.instance }} does not answer; see systemctl status softwired"}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+          description: Run systemctl status softwired and journalctl -u softwired there. If the machine is lost, replace the relay.
+          runbook_url: file:///usr/share/doc/softwired/docs/tasks.md#replace-a-relay
       - alert: SoftwiredUnhealthy
         expr: softwired_healthy == 0
         for: 30s
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.instance }} has lost a worker, or its last way out to one side; see softwired status"}
+        annotations:
+          summary: "{{ $labels.instance }} cannot forward"
+          description: The first line of softwired status names the link, next hop or worker that has failed.
+          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#watching-it
       - alert: SoftwiredDegraded
         expr: softwired_warnings > 0
         for: 10m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} forwards, but has lost a spare link or leans on one worker; see softwired status"}
+        annotations:
+          summary: "{{ $labels.instance }} forwards, but something is wrong"
+          description: Run softwired status, which lists each warning. Mend a spare link before the last one fails.
+          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#watching-it
       - alert: SoftwiredOverloaded
         expr: rate(softwired_worker_overloaded_seconds_total[5m]) > 0.05
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "Lcore {{ $labels.lcore }} of {{ $labels.instance }} cannot keep up; add lcores"}
+        annotations:
+          summary: "Lcore {{ $labels.lcore }} of {{ $labels.instance }} cannot keep up"
+          description: Run softwired top to see whether it is a flood. If it is not, add lcores or relays.
+          runbook_url: file:///usr/share/doc/softwired/docs/tasks.md#ride-out-a-flood
       - alert: SoftwiredLosingFrames
         expr: rate(softwired_port_missed_frames_total[5m]) > 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "The {{ $labels.port }} port of {{ $labels.instance }} gets more than its workers take; add lcores"}
+        annotations:
+          summary: "The link {{ $labels.port }} of {{ $labels.instance }} loses frames before a worker sees them"
+          description: If the workers are overloaded, add lcores. If they are not, their cores are shared; run softwired check --host.
+          runbook_url: file:///usr/share/doc/softwired/docs/performance.md#host-tuning
       - alert: SoftwiredCannotSend
         expr: rate(softwired_dropped_frames_total{reason=~"tx_full|no_gateway|fragment_shed"}[5m]) > 0
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} drops good traffic as {{ $labels.reason }}"}
+        annotations:
+          summary: "{{ $labels.instance }} drops good traffic as {{ $labels.reason }}"
+          description: For tx_full, look at the speed of the outgoing link. For no_gateway, look at the next hop. For fragment_shed, add lcores.
+          runbook_url: file:///usr/share/doc/softwired/docs/drops.md
       - alert: SoftwiredWorkerBusy
         expr: rate(softwired_worker_busy_seconds_total[5m]) > 0.95
         for: 15m
         labels: {severity: warning}
-        annotations: {summary: "Lcore {{ $labels.lcore }} of {{ $labels.instance }} is seldom idle; watch for missed frames"}
+        annotations:
+          summary: "Lcore {{ $labels.lcore }} of {{ $labels.instance }} is seldom idle"
+          description: Nothing need be lost yet. Plan more lcores, and check that the other relays could take over this traffic.
+          runbook_url: file:///usr/share/doc/softwired/docs/performance.md#sizing
       - alert: SoftwiredBuffersLow
         expr: softwired_mbufs_in_use / softwired_mbufs_capacity > 0.9
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} is short of packet buffers"}
+        annotations:
+          summary: "{{ $labels.instance }} is short of packet buffers"
+          description: Look in softwired status for a link that has stopped sending. If there is none, drain the relay and restart it.
+          runbook_url: file:///usr/share/doc/softwired/docs/links.md#drivers
       - alert: SoftwiredFragmentTableFull
         expr: softwired_fragment_datagrams_in_use / softwired_fragment_datagrams_capacity > 0.9
         for: 10m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} holds many incomplete datagrams; see softwired trace --verdict held"}
+        annotations:
+          summary: "{{ $labels.instance }} holds many incomplete datagrams"
+          description: Run softwired trace --verdict held. Few addresses mean a flood; many mean that the routers send the fragments of one datagram to different relays.
+          runbook_url: file:///usr/share/doc/softwired/docs/security.md#fragments
       - alert: SoftwiredReloadRefused
         expr: softwired_last_reload_failed == 1
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} runs an older config than its file, and may not restart; see softwired check"}
+        annotations:
+          summary: "{{ $labels.instance }} runs an older config than its file, and might not come back from a restart"
+          description: Run softwired reload --dry-run, which names the mistake. Correct it, and reload.
+          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#changing-it
       - alert: SoftwiredClusterAway
         expr: softwired_cluster_away == 1
         for: 1m
         labels: {severity: critical}
-        annotations: {summary: "{{ $labels.instance }} cannot follow etcd, so no lease can start or renew; see softwired status"}
+        annotations:
+          summary: "{{ $labels.instance }} cannot follow etcd, so no lease can start or renew"
+          description: Run softwired status, which says whether etcd is out of reach or has gone back in time. Mend that before the leases run out.
+          runbook_url: file:///usr/share/doc/softwired/docs/bindings.md#several-relays
       - alert: SoftwiredLeftDraining
         expr: softwired_draining == 1
         for: 4h
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} is still drained; end that with softwired drain --undo"}
+        annotations:
+          summary: "{{ $labels.instance }} is still drained"
+          description: If the maintenance is over, run softwired drain --undo.
+          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#more-than-one-machine

@@ -28,23 +28,23 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.gauge("healthy", "Whether each side has a way out, and every worker polls.", oneIf(s.Healthy))
 	m.gauge("warnings", "Faults that the relay forwards in spite of; softwired status lists them.", float64(len(s.Warnings)))
 	m.gauge("draining", "Whether routes are withdrawn for maintenance.", oneIf(s.Draining))
-	m.gauge("table_generation", "The number of the table in use.", float64(s.Generation))
+	m.gauge("table_generation", "The number of the table of rules and bindings that is in use.", float64(s.Generation))
 	m.gauge("last_reload_failed", "Whether the latest reload was refused.", oneIf(s.Reloads.LastError != ""))
 	m.gauge("cluster_away", "Whether the relay has a [cluster] and cannot follow it.", oneIf(s.Cluster != nil && !s.Cluster.Connected))
 	m.counter("reloads", "Attempts to reload.", s.Reloads.Succeeded, "result", "succeeded")
 	m.counter("reloads", "Attempts to reload.", s.Reloads.Failed, "result", "failed")
 
-	m.counter("received_frames", "Frames received.", s.Received)
-	m.counter("forwarded_frames", "Frames forwarded.", s.Forwarded)
+	m.counter("received_frames", "Frames received, on all links.", s.Received)
+	m.counter("forwarded_frames", "Frames forwarded, in either direction.", s.Forwarded)
 	m.counter("consumed_frames", "Frames that were for the relay itself.", s.Consumed)
 	m.gauge("held_frames", "Fragments that wait for the rest of their datagram.", float64(s.Held))
 	for reason, n := range s.Dropped {
-		m.counter("dropped_frames", "Frames dropped.", n, "reason", reason)
+		m.counter("dropped_frames", "Frames dropped, by reason.", n, "reason", reason)
 	}
 	m.gauge("mbufs_in_use", "Packet buffers out of their pools, those in receive rings included.", float64(s.Buffers.InUse))
 	m.gauge("mbufs_capacity", "Packet buffers in all.", float64(s.Buffers.Total))
-	m.gauge("fragment_datagrams_in_use", "Datagrams that wait for fragments.", float64(s.Fragments.InUse))
-	m.gauge("fragment_datagrams_capacity", "Datagrams that can wait for fragments.", float64(s.Fragments.Total))
+	m.gauge("fragment_datagrams_in_use", "Fragmented datagrams that are remembered.", float64(s.Fragments.InUse))
+	m.gauge("fragment_datagrams_capacity", "Fragmented datagrams that can be remembered.", float64(s.Fragments.Total))
 
 	for _, p := range s.Ports {
 		m.port(&p)
@@ -52,7 +52,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, w := range s.Workers {
 		lcore := strconv.Itoa(w.Lcore)
 		m.counter("worker_received_frames", "Frames that one worker received.", w.Received, "lcore", lcore)
-		m.add("worker_busy_seconds_total", "Time spent on frames.", prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
+		m.add("worker_busy_seconds_total", "Time that the worker spent on frames.", prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
 		m.gauge("worker_longest_gap_seconds", "The longest time between two polls since the start.", w.LongestGapSeconds, "lcore", lcore)
 		m.counter("worker_pauses", "Gaps between two polls that were longer than 300 microseconds.", w.Pauses, "lcore", lcore)
 		m.add("worker_overloaded_seconds_total", "Time for which frames came faster than the worker took them.", prometheus.CounterValue, w.OverloadedSeconds, "lcore", lcore)
@@ -66,7 +66,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for _, f := range s.Filters {
 		m.counter("filter_matched_frames", "Frames that the filter was the first to match.", f.Packets, "filter", f.Name)
-		m.counter("filter_matched_bytes", "Bytes of those packets, as the internet sees them.", f.Bytes, "filter", f.Name)
+		m.counter("filter_matched_bytes", "Bytes of the packets that the filter matched, as the internet sees them.", f.Bytes, "filter", f.Name)
 		m.counter("filter_dropped_frames", "Frames that the filter dropped.", f.Dropped, "filter", f.Name)
 	}
 	m.gauge("blocked_subscribers", "Subscribers who are blocked.", float64(len(s.Blocks)))
@@ -81,8 +81,8 @@ func (m metrics) port(p *Port) {
 	m.counter("port_errors", "Bad frames that the device saw.", p.RxErrors, "port", p.Name, "direction", "rx")
 	m.counter("port_errors", "Bad frames that the device saw.", p.TxErrors, "port", p.Name, "direction", "tx")
 	for _, member := range p.Members {
-		m.gauge("bond_member_up", "Whether the member's link is up.", oneIf(member.Up), "port", p.Name, "member", member.Name)
-		m.gauge("bond_member_active", "Whether the member carries traffic.", oneIf(member.Active), "port", p.Name, "member", member.Name)
+		m.gauge("bond_member_up", "Whether the link of this member of a bond is up.", oneIf(member.Up), "port", p.Name, "member", member.Name)
+		m.gauge("bond_member_active", "Whether this member of a bond carries traffic.", oneIf(member.Active), "port", p.Name, "member", member.Name)
 	}
 	for name, n := range p.DriverStats {
 		m.add("port_driver_stat", "One of the driver's own statistics, once it is not zero.", prometheus.UntypedValue, float64(n), "port", p.Name, "name", name)
@@ -96,8 +96,8 @@ func (m metrics) domain(d *Domain) {
 	m.gauge("domain_rules", "Rules in the domain.", float64(d.Rules), "domain", d.Name, "mode", d.Mode)
 	m.gauge("domain_bindings", "Bindings in the domain.", float64(d.Bindings), "domain", d.Name, "mode", d.Mode)
 	for direction, t := range map[string]Traffic{"down": d.Down, "up": d.Up} {
-		m.counter("domain_forwarded_frames", "Frames forwarded, to subscribers or from them.", t.Packets, "domain", d.Name, "direction", direction)
-		m.counter("domain_forwarded_bytes", "Bytes of the IP packets that left.", t.Bytes, "domain", d.Name, "direction", direction)
+		m.counter("domain_forwarded_frames", "Frames forwarded down to subscribers, or up from them.", t.Packets, "domain", d.Name, "direction", direction)
+		m.counter("domain_forwarded_bytes", "Bytes of the IP packets that the domain forwarded.", t.Bytes, "domain", d.Name, "direction", direction)
 	}
 	for reason, n := range d.Dropped {
 		m.counter("domain_dropped_frames", "Frames of the domain that were dropped.", n, "domain", d.Name, "reason", reason)

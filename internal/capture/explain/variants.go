@@ -41,9 +41,15 @@ func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event
 		for ; len(fitting) > 0 && fitting[0].key == first.key; fitting = fitting[1:] {
 			values = append(values, fitting[0].value)
 		}
-		why = append(why, fmt.Sprintf("It would be right with %s = %s, where the relay has %s: that is probably the CE's mistake.", first.key, strings.Join(values, " or "), first.actual))
+		why = append(why, fmt.Sprintf("It would be right with %s = %s, where the relay has %s.", first.key, strings.Join(values, " or "), first.actual))
 	}
-	return why
+	switch len(why) {
+	case 0:
+		return nil
+	case 1:
+		return append(why, "That is probably the CE's mistake.")
+	}
+	return append(why, "One of those is probably the CE's mistake. It is the one that fits the CE's other packets too.")
 }
 
 func (v *variant) takes(e *relay.Event) bool {

@@ -51,7 +51,7 @@ func OddFrames(r *Rig, random *rand.Rand, n int) map[pktio.Port][][]byte {
 // Vary returns a packet, or an error about the one that it answers, whole, damaged or in pieces.
 func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 	p, _ := craft.Read(packet)
-	pieces := [][]byte{packet}
+	var pieces [][]byte
 	switch inner, _ := craft.Read(p.Payload); {
 	case p.IsTunnel() && random.IntN(2) == 0:
 		pieces = cutSome(reshape(inner, random), random)

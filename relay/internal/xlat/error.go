@@ -55,7 +55,7 @@ func translateError(p, quote *header.Packet, m *Mapping) verdict.Verdict {
 // quotable is Check for a quote, which may be cut short anywhere but in an echo's header.
 func quotable(q *header.Packet) bool {
 	m := q.Message()
-	return translatable(q) && !(q.V6 && q.Offset+q.PayloadLen > header.MaxLen-header.IPv4Len) &&
+	return translatable(q) && (!q.V6 || q.Offset+q.PayloadLen <= header.MaxLen-header.IPv4Len) &&
 		(!q.IsICMP() || q.Offset > 0 || m != nil && m.IsEcho(q.V6))
 }
 

@@ -1,0 +1,33 @@
+package mgmt
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"softwired/internal/testkit/manual"
+)
+
+func TestTheManualListsTheMetrics(t *testing.T) {
+	one := map[string]uint64{"one": 1}
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector{&fake{status: Status{
+		Dropped: one, Workers: []Worker{{}}, Domains: []Domain{{Dropped: one}}, Rules: []Rule{{}}, Filters: []Filter{{}},
+		Ports: []Port{{Gateways: []Gateway{{}}, Members: []Member{{}}, DriverStats: one}},
+	}}})
+	families, err := registry.Gather()
+	if err != nil {
+		t.Fatal(err)
+	}
+	table := "\n| `softwired_…` | labels | meaning |\n| --- | --- | --- |\n"
+	for _, family := range families {
+		var labels []string
+		for _, label := range family.GetMetric()[0].GetLabel() {
+			labels = append(labels, label.GetName())
+		}
+		table += fmt.Sprintf("| `%s` | %s | %s |\n", strings.TrimPrefix(family.GetName(), "softwired_"), strings.Join(labels, ", "), family.GetHelp())
+	}
+	manual.Check(t, "../../docs/metrics.md", table)
+}

@@ -53,6 +53,10 @@ func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 	p, _ := craft.Read(packet)
 	var pieces [][]byte
 	switch inner, _ := craft.Read(p.Payload); {
+	case p.IsTunnel() && random.IntN(4) == 0:
+		for _, piece := range cutSome(reshape(inner, random), random) {
+			pieces = append(pieces, cutTail(p.Tunnel(piece), random)...)
+		}
 	case p.IsTunnel() && random.IntN(2) == 0:
 		pieces = cutSome(reshape(inner, random), random)
 		for i := range pieces {
@@ -116,6 +120,16 @@ func cutSome(packet []byte, random *rand.Rand) [][]byte {
 	pieces := craft.Fragments(packet, 8+8*random.IntN(182), uint16(random.Uint32()))
 	if random.IntN(2) == 0 {
 		random.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
+	}
+	return pieces
+}
+
+// cutTail cuts a little off the end of a packet, as a link that is just too narrow does. One piece may come twice.
+func cutTail(packet []byte, random *rand.Rand) [][]byte {
+	p, _ := craft.Read(packet)
+	pieces := craft.Fragments(packet, max(len(p.Payload)-1-random.IntN(128), 8)&^7, uint16(random.Uint32()))
+	if random.IntN(8) == 0 {
+		pieces = slices.Insert(pieces, 0, pieces[random.IntN(len(pieces))])
 	}
 	return pieces
 }

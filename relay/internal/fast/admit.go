@@ -49,20 +49,30 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 	if n = p.plain; outerLen > 0 {
 		addressTurn, portTurn = 32, 16
 	}
+	tail := -1 // the frame that is the second of a pair
 	for _, i := range p.passed[:p.nPassed] {
+		if int(i) == tail {
+			continue
+		}
 		f := &p.frames[i]
 		start, tag := p.skipOuter(f, outerLen)
+		room := int(f.Len) - p.inLen - start
+		if outerLen == header.IPv6Len && at[tunnel6](f, p, 0)[6] == header.ProtoFragment && !p.pieces.stopped {
+			if n := p.admitPair(int(i)); n > 0 {
+				start, tag, room, tail = pairHeaders, tagLimited|tagPair, n, int(i)+1
+			}
+		}
 		h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
 		first, second, addresses := be.Uint64(h[0:]), be.Uint32(h[8:]), be.Uint64(h[12:])
 		length := int(uint16(first >> 32))
 		if first&fragmentBits != 0 && p.pieces.stopped || p.loops == nil && !p.accepts(f) {
 			continue
 		}
-		ok := sound4(first, second, addresses) && second>>24 > 1 && length <= int(f.Len)-p.inLen-start && length >= header.IPv4Len
+		ok := sound4(first, second, addresses) && second>>24 > 1 && length <= room && length >= header.IPv4Len
 		if addresses = bits.RotateLeft64(addresses, addressTurn); ok && !p.table.Rules.Remote(uint32(addresses>>32)) {
 			tag, ok = tag|tagInward, outerLen == header.IPv6Len && first&fragmentBits == 0
 		}
-		if outerLen > 0 && p.table.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) {
+		if outerLen > 0 && p.table.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) || tag&tagPair != 0 && (length != room || first&fragmentBits != 0) {
 			ok = false
 		}
 		var ports uint32

@@ -4,7 +4,7 @@
 //
 // The assembly loops go first, and take plain TCP, UDP and echoes. Their Go twins get what is left, and also
 // take protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit,
-// hairpins, fragments that come in order, and full-size packets for a tunnel. Last, the commonest drops
+// hairpins, fragments that come in order, and full-size packets in a tunnel. Last, the commonest drops
 // are counted. A loop that has any doubt about a frame leaves it untouched, for the general path.
 package fast
 
@@ -62,6 +62,7 @@ const (
 	tagPortless = 1 << (8 + iota)
 	tagLimited  // the tunnel header has the encapsulation limit after it
 	tagFragment
+	tagPair   // see join.go
 	tagInward // the packet in the tunnel is not for the internet
 )
 

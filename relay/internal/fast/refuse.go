@@ -55,7 +55,7 @@ func (p *Path) refuseUp(queries []rules.Query, c route.Carrier) {
 		f := p.frame(q)
 		outer := at[tunnel6](f, p, 0)
 		src := header.ReadAddr6(outer[8:])
-		if f.Out != pktio.Nowhere || q.Path != 0 && src == q.To || q.Tag&(tagPortless|tagInward|tagFragment) != 0 || src.Is4() || src.Martian() {
+		if f.Out != pktio.Nowhere || q.Path != 0 && src == q.To || q.Tag&(tagPortless|tagInward|tagFragment|tagPair) != 0 || src.Is4() || src.Martian() {
 			continue
 		}
 		v, r := verdict.SpoofedSource, &t.Routes[q.Path]

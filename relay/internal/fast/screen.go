@@ -34,7 +34,8 @@ type screening struct {
 }
 
 type note struct {
-	filter, length int // of a filter that accepted it, or policy.None
+	filter         int // that accepted it, or policy.None
+	frames, length int
 	marks          route.Marks
 	label          uint32
 }
@@ -134,7 +135,10 @@ func (p *Path) passes(q *rules.Query, v view) bool {
 		return false
 	}
 	flow, length := p.flowOf(q, v)
-	n := note{filter: policy.None, length: length}
+	n := note{filter: policy.None, frames: 1, length: length}
+	if q.Tag&tagPair != 0 {
+		n.frames = 2
+	}
 	if set := p.policy.Sides[v.side]; set != nil {
 		n.filter = set.Match(&flow)
 	}
@@ -172,7 +176,7 @@ func (p *Path) settle() {
 				n.marks.Write(frame[frame.Len():], n.label)
 			}
 			if n.filter != policy.None {
-				p.policy.Count(n.filter, 1, n.length, true)
+				p.policy.Count(n.filter, n.frames, n.length, true)
 			}
 		}
 		s.notes[i].marks = route.Marks{}

@@ -135,7 +135,7 @@ func (h *tunnel6) open(q *rules.Query, r *route.Route, v6 bool) (start, length i
 	}
 	length, tos := (*cargo)(unsafe.Add(unsafe.Pointer(h), start)).read(v6)
 	if proto != uint8(tunnelProto(v6)) || header.ReadAddr6(h[24:]) != r.Relay ||
-		start+length != header.IPv6Len+int(be.Uint16(h[4:])) || !tunnel.KeepsECN(h[1]>>4, tos) {
+		start+length != header.IPv6Len+int(be.Uint16(h[4:])) && q.Tag&tagPair == 0 || !tunnel.KeepsECN(h[1]>>4, tos) {
 		return start, 0
 	}
 	return start, length
@@ -153,6 +153,14 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 		}
 		switch start, length := outer.open(q, r, v6); {
 		case length == 0:
+		case q.Tag&tagPair != 0:
+			if q.Tag&tagInward != 0 || length > p.internetMTU {
+				continue
+			}
+			if start, ok := p.join(q, r); ok {
+				p.leaveTunnel(q, r, start, length, v6)
+				done++
+			}
 		case q.Tag&tagInward != 0:
 			inner := at[cargo](f, p, start)
 			p.turns.add(q, r, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))

@@ -151,3 +151,8 @@ func (n *node) echoes(server string, size int) bool {
 	}
 	return false
 }
+
+// cli runs a command against the relay's socket.
+func (r *relay) cli(format string, args ...any) (string, error) {
+	return r.try("%s %s --socket %s", r.binary, fmt.Sprintf(format, args...), r.socket())
+}

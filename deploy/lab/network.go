@@ -123,8 +123,3 @@ func (r *relay) status() (s mgmt.Status) {
 	r.check(r.client.Call(context.Background(), "GET", "/v1/status", nil, nil, &s))
 	return s
 }
-
-// cli runs a command against the relay's socket.
-func (r *relay) cli(format string, args ...any) (string, error) {
-	return r.try("%s %s --socket %s", r.binary, fmt.Sprintf(format, args...), r.socket())
-}

@@ -64,16 +64,7 @@ func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, err
 	return list, nil
 }
 
-// Read appends the bindings in CSV to list.
-func Read(list []rules.Binding, in io.Reader) ([]rules.Binding, error) {
-	list, err := readRows(list, in, nil)
-	if errors.Is(err, ErrEmpty) {
-		err = nil
-	}
-	return list, err
-}
-
-// readRows also calls more, if that is set, with each row that is a binding.
+// readRows appends the bindings in CSV to list. It calls more, if that is set, with the row of each.
 func readRows(list []rules.Binding, in io.Reader, more func(cols *columns, row []string, line int) error) ([]rules.Binding, error) {
 	text := bufio.NewReaderSize(textfile.Decode(in), textfile.LongestLine)
 	cols, separator, headerLine, err := findHeader(text)

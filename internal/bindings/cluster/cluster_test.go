@@ -1,0 +1,150 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"os/exec"
+	"slices"
+	"testing"
+	"time"
+
+	etcd "go.etcd.io/etcd/client/v3"
+
+	"softwired/internal/bindings"
+	"softwired/internal/bindings/store"
+	"softwired/rules"
+)
+
+// These tests need one member. Partitions and restores are in deploy/lab.
+
+func freeURL(t *testing.T) string {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	defer l.Close()
+	return "http://" + l.Addr().String()
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func startEtcd(t *testing.T) string {
+	client, peer := freeURL(t), freeURL(t)
+	cmd := exec.Command("etcd", "--data-dir", t.TempDir(), "--listen-client-urls", client, "--advertise-client-urls", client,
+		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
+	must(t, cmd.Start())
+	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
+	return client
+}
+
+// A relay is a connection, and a copy of the bindings.
+type relay struct {
+	*Cluster
+	t     *testing.T
+	state State
+	mark  store.Mark
+	has   []bindings.Change
+}
+
+func join(t *testing.T, endpoints ...string) *relay {
+	c, err := Open(Options{Etcd: endpoints, Prefix: t.Name() + "/"})
+	must(t, err)
+	t.Cleanup(c.Close)
+	return (&relay{Cluster: c, t: t}).reread()
+}
+
+func (r *relay) reread() *relay {
+	var err error
+	for end := time.Now().Add(time.Minute); !errors.Is(err, ErrReread); time.Sleep(20 * time.Millisecond) {
+		if r.state, err = r.Check(r.t.Context(), store.Mark{}); time.Now().After(end) {
+			r.t.Fatal(err)
+		}
+	}
+	r.has = nil
+	r.mark, err = r.ReadAll(r.t.Context(), r.state, func(b *bindings.Record) { r.has = append(r.has, bindings.Change{Record: *b}) })
+	must(r.t, err)
+	return r
+}
+
+func (r *relay) write(changes ...bindings.Change) error {
+	_, err := r.Write(r.t.Context(), r.mark, nil, bindings.These(changes...))
+	return err
+}
+
+func holder(host, psid int) bindings.Change {
+	b := rules.Binding{IPv4: [4]byte{192, 0, 2, byte(host)}, IPv6: netip.MustParseAddr("2001:db8::1").As16(), PSID: uint16(psid), PSIDLength: 6}
+	return bindings.Change{Record: bindings.Record{Binding: b, Domain: "home"}}
+}
+
+func TestCluster(t *testing.T) {
+	url := startEtcd(t)
+
+	t.Run("a copy that is behind may write only to other addresses", func(t *testing.T) {
+		a, b := join(t, url), join(t, url)
+		must(t, a.write(holder(1, 1)))
+		must(t, b.write(holder(2, 1)))
+		if err := b.write(holder(3, 1), holder(1, 2)); !errors.Is(err, ErrStale) {
+			t.Errorf("got %v, want ErrStale", err)
+		}
+		if want := []bindings.Change{holder(1, 1), holder(2, 1)}; !slices.Equal(b.reread().has, want) {
+			t.Errorf("etcd has %v, want %v", b.has, want)
+		}
+	})
+
+	t.Run("a member that is away is passed over", func(t *testing.T) {
+		must(t, join(t, freeURL(t), url).write(holder(1, 1)))
+	})
+
+	t.Run("an import keeps others out, and reaches them whole", func(t *testing.T) {
+		a, b := join(t, url), join(t, url)
+		lock, err := a.Lock(t.Context(), a.mark)
+		must(t, err)
+		defer lock.Release()
+		if err := b.write(holder(255, 1)); !errors.Is(err, ErrStale) {
+			t.Errorf("under the lock: got %v, want ErrStale", err)
+		}
+		const n = 2*MostChanges + 1
+		_, err = a.Write(t.Context(), a.mark, lock, bindings.Changes{Len: n, At: func(i int) bindings.Change { return holder(i, 1) }})
+		must(t, err)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		got, enough := 0, errors.New("enough")
+		err = b.Follow(ctx, b.mark, func(changes []bindings.Change, _ store.Mark) error {
+			if got = len(changes); got > 0 {
+				return enough
+			}
+			return nil
+		})
+		if !errors.Is(err, enough) || got != n {
+			t.Errorf("the first changes were %d, want %d: %v", got, n, err)
+		}
+	})
+
+	t.Run("an emptied etcd halts all until a reseed", func(t *testing.T) {
+		a := join(t, url)
+		must(t, a.write(holder(1, 1)))
+		b := join(t, url)
+		_, err := a.reread().member(0).Delete(t.Context(), a.prefix, etcd.WithPrefix())
+		must(t, err)
+		for _, mark := range []store.Mark{a.mark, {}} {
+			if _, err := a.Check(t.Context(), mark); !errors.Is(err, ErrDiverged) {
+				t.Errorf("with the mark %v: got %v, want ErrDiverged", mark, err)
+			}
+		}
+		if err := b.write(holder(2, 1)); !errors.Is(err, ErrStale) {
+			t.Errorf("while halted: got %v, want ErrStale", err)
+		}
+		must(t, a.Reseed(t.Context(), a.mark, State{}, bindings.These(a.has...)))
+		if _, err := b.Check(t.Context(), b.mark); !errors.Is(err, ErrReread) {
+			t.Errorf("after the reseed: got %v, want ErrReread", err)
+		}
+		if !slices.Equal(b.reread().has, []bindings.Change{holder(1, 1)}) {
+			t.Errorf("etcd has %v", b.has)
+		}
+	})
+}

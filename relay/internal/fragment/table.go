@@ -81,7 +81,7 @@ type datagram struct {
 type table struct {
 	all     []datagram // the first is never used
 	free    stack
-	buckets [1 << 15]uint16
+	buckets [1 << 16]uint16 // mostly empty, since each datagram on a chain is a cache miss
 	hashers [2]limit.Hasher
 	cells   cells
 
@@ -259,7 +259,7 @@ func (t *table) empty(d *datagram) int {
 // unlist takes a datagram out of the table, and leaves its memory to the caller.
 func (t *table) unlist(at uint16) {
 	d := &t.all[at]
-	link := &t.buckets[d.bucket%uint16(len(t.buckets))]
+	link := &t.buckets[d.bucket]
 	for *link != at {
 		link = &t.all[*link].chain
 	}

@@ -147,6 +147,7 @@ func (w *Worker) send() {
 }
 
 func (w *Worker) tick(now time.Duration) {
+	renewSlice()
 	speak := w.options.Speak
 	w.burst.Reset()
 	if w.engine.Tick(&w.burst, now, speak != nil); speak != nil {

@@ -1,10 +1,13 @@
 package lcore
 
 import (
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"softwired/internal/config"
 	"softwired/internal/testkit/craft"
@@ -101,5 +104,24 @@ func TestAStuckWorkerIsNoticed(t *testing.T) {
 	err := w.Do(func(*relay.Engine) { t.Error("a request that was given up on ran") })
 	if close(q.block); err == nil {
 		t.Error("it seemed to answer")
+	}
+}
+
+// Preemption makes the thread give up its core a hundred times a second.
+func TestAWorkerIsPreemptedOnlyIfTheBuildSaysSo(t *testing.T) {
+	w, _ := start(t)
+	waits := func() int64 {
+		var usage unix.Rusage
+		_ = w.Do(func(*relay.Engine) { _ = unix.Getrusage(unix.RUSAGE_THREAD, &usage) })
+		return int64(usage.Nvcsw) //nolint:unconvert // it is narrower on some machines
+	}
+	fewest := int64(1 << 30)
+	for try := 0; try < 50 && fewest > 0; try++ { // a busy machine can keep the worker from renewing its slice
+		before := waits()
+		time.Sleep(100 * time.Millisecond)
+		fewest = min(fewest, waits()-before)
+	}
+	if (fewest > 0) != Preempted {
+		t.Errorf("it waited %d times, and Preempted is %v; check the offsets of renewSlice for %s", fewest, Preempted, runtime.Version())
 	}
 }

@@ -44,6 +44,10 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 		control = all
 		notices = append(notices, "lcores leaves no core for the control plane, so it shares the workers'; expect pauses")
 	}
+	if lcore.Preempted {
+		notices = append(notices, fmt.Sprintf("a build with %s for %s cannot keep Go from interrupting the workers, so they may lose frames "+
+			"while the control cores are busy; leave two or more cores for the control plane, or build with Go 1.26 for amd64", runtime.Version(), runtime.GOARCH))
+	}
 	if err := lcore.Confine(control); err != nil {
 		return nil, nil, fmt.Errorf("[dpdk]: %w; check lcores", err)
 	}

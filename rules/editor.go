@@ -166,21 +166,22 @@ func (r *revision) edit(ip uint32, e Edit) (changed bool, err error) {
 
 // checkFree checks that nobody holds the ports of c, which would be at this place in the group.
 func (r *revision) checkFree(c *claim, at int) error {
-	what := ipv4(c.ip).IP().String()
+	ip := ipv4(c.ip).IP()
 	under := r.inherited(c.ip)
 	switch s := &r.slots[under.first()]; {
 	case under == reservedSlot:
-		return fmt.Errorf("%s is the relay's own address; use another", what)
+		return fmt.Errorf("%s is the relay's own address; use another", ip)
 	case under != 0 && (s.rule != none || under.mask() != 0 || r.paths[s.path].Domain != r.paths[c.path].Domain):
-		return fmt.Errorf("%s belongs to domain %q; use an address outside its rules and pools", what, r.domains[r.paths[s.path].Domain].Name)
-	}
-	if c.psidLength > 0 {
-		what = fmt.Sprintf("psid %d/%d of %s", c.psid, c.psidLength, what)
+		return fmt.Errorf("%s belongs to domain %q; use an address outside its rules and pools", ip, r.domains[r.paths[s.path].Domain].Name)
 	}
 	for _, other := range r.group[max(at-1, 0):min(at+1, len(r.group))] {
 		shorter := min(c.psidLength, other.psidLength)
 		if c.offset == other.offset && c.psid>>(c.psidLength-shorter) != other.psid>>(other.psidLength-shorter) {
 			continue
+		}
+		what := ip.String()
+		if c.psidLength > 0 {
+			what = fmt.Sprintf("psid %d/%d of %s", c.psid, c.psidLength, ip)
 		}
 		holder := fmt.Sprintf("%s in domain %q", other.base.IP(), r.domains[r.paths[other.path].Domain].Name)
 		if other.psidLength > 0 {

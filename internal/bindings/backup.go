@@ -77,9 +77,11 @@ func (m *Import) readRest(cols *columns, row []string, line int) error {
 		}
 	}
 	if text := field(colClient); text != "" {
-		if _, err := fmt.Sscanf(text, clientFormat, &s.client.Hardware, &s.client.ID); err != nil {
+		var client Client // not s.client, or every row's s would be on the heap
+		if _, err := fmt.Sscanf(text, clientFormat, &client.Hardware, &client.ID); err != nil {
 			return fmt.Errorf("client %.40q is not as binding list wrote it; leave it empty", text)
 		}
+		s.client = client
 	}
 	if s != (saved{line: s.line, source: FromImport}) {
 		m.saved = append(m.saved, s)

@@ -35,7 +35,9 @@ func (c *collector) collect() {
 		return
 	}
 	lcore.Hurry(func() {
-		debug.FreeOSMemory()
+		if debug.FreeOSMemory(); heapInUse() > c.live+garbageAllowed {
+			debug.FreeOSMemory() // a sync.Pool, such as that of the store's pages, is emptied only by a second one
+		}
 		if c.limit == 0 {
 			debug.SetGCPercent(-1)
 		}

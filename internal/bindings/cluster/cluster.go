@@ -13,15 +13,19 @@ package cluster
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	etcd "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+
+	"softwired/internal/bindings"
 )
 
 // patience is how long a member may take to answer.
@@ -79,6 +83,12 @@ func (c *Cluster) Close() {
 // Members returns how many endpoints there are to try.
 func (c *Cluster) Members() int { return len(c.members) }
 
+// Failover returns how long etcd may be silent with just one bad member: an election, and a wait for each.
+func (c *Cluster) Failover() time.Duration {
+	const election = 3 * time.Second
+	return election + time.Duration(len(c.members))*patience
+}
+
 func (c *Cluster) member(turn uint32) *etcd.Client { return c.members[int(turn)%len(c.members)] }
 
 // ask calls f with the member in use, and moves on to the next if that fails.
@@ -99,12 +109,15 @@ func (c *Cluster) txn(ctx context.Context, conditions []etcd.Cmp, then ...etcd.O
 	})
 }
 
-// commit is txn for which conditions that do not hold are ErrStale.
+// commit is txn for which a certain refusal is ErrStale.
 func (c *Cluster) commit(ctx context.Context, conditions []etcd.Cmp, ops ...etcd.Op) (revision int64, err error) {
 	answer, err := c.txn(ctx, conditions, ops...)
-	if err != nil {
+	switch {
+	case errors.Is(err, rpctypes.ErrNoLeader): // the member did not pass it on
+		return 0, bindings.Refuse(ErrStale, "etcd has no leader; check its members, and try again")
+	case err != nil:
 		return 0, err
-	} else if !answer.Succeeded {
+	case !answer.Succeeded:
 		return 0, ErrStale
 	}
 	return answer.Header.Revision, nil

@@ -3,9 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
-	"net"
 	"net/netip"
-	"os/exec"
 	"slices"
 	"testing"
 	"time"
@@ -14,32 +12,17 @@ import (
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/store"
+	"softwired/internal/testkit/member"
 	"softwired/rules"
 )
 
 // These tests need one member. Partitions and restores are in deploy/lab.
-
-func freeURL(t *testing.T) string {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	defer l.Close()
-	return "http://" + l.Addr().String()
-}
 
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-func startEtcd(t *testing.T) string {
-	client, peer := freeURL(t), freeURL(t)
-	cmd := exec.Command("etcd", "--data-dir", t.TempDir(), "--listen-client-urls", client, "--advertise-client-urls", client,
-		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
-	must(t, cmd.Start())
-	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
-	return client
 }
 
 // A relay is a connection, and a copy of the bindings.
@@ -82,7 +65,7 @@ func holder(host, psid int) bindings.Change {
 }
 
 func TestCluster(t *testing.T) {
-	url := startEtcd(t)
+	url := member.Start(t)
 
 	t.Run("a copy that is behind may write only to other addresses", func(t *testing.T) {
 		a, b := join(t, url), join(t, url)
@@ -97,7 +80,7 @@ func TestCluster(t *testing.T) {
 	})
 
 	t.Run("a member that is away is passed over", func(t *testing.T) {
-		must(t, join(t, freeURL(t), url).write(holder(1, 1)))
+		must(t, join(t, member.FreeURL(t), url).write(holder(1, 1)))
 	})
 
 	t.Run("an import keeps others out, and reaches them whole", func(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -22,7 +23,7 @@ import (
 const MostChanges = 120
 
 // ErrStale is the error of a write by a relay that has not seen the latest change to one of the addresses,
-// or during an import.
+// or during an import or an election. Nothing was written.
 var ErrStale = errors.New("another relay is changing bindings; try again")
 
 // A writer is the key with which this process signs its changes. It keeps one only while its own copy has
@@ -92,6 +93,7 @@ func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, change
 			conditions, addresses[change.IPv4] = append(conditions, etcd.Compare(etcd.ModRevision(all), "<", mark.Revision+1).WithPrefix()), true
 		}
 	}
+	slices.Reverse(ops) // the first release makes them in the order that it hears them
 	return c.commitSigned(ctx, mark, conditions, ops...)
 }
 

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"softwired/internal/bindings"
+	"softwired/internal/bindings/cluster"
 	"softwired/internal/bindings/service"
 	"softwired/internal/config"
 	"softwired/internal/logging"
@@ -28,13 +29,17 @@ func (jobs) Job(f func()) { f() }
 
 // start returns a service of the lw4o6 example, and the table that it last published.
 func start(t testing.TB) (*service.Service, *atomic.Pointer[rules.Table]) {
+	return startIn(t, cluster.Options{})
+}
+
+func startIn(t testing.TB, in cluster.Options) (*service.Service, *atomic.Pointer[rules.Table]) {
 	c, err := config.Load("../../../deploy/examples/lw4o6.toml")
 	if err != nil {
 		t.Fatal(err)
 	}
 	var live atomic.Pointer[rules.Table]
 	log, _ := logging.New(io.Discard, "json", "info")
-	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History}, log, func(table *rules.Table) bool { return live.Swap(table) != nil })
+	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History, Cluster: in}, log, func(table *rules.Table) bool { return live.Swap(table) != nil })
 	if err == nil {
 		err = s.Adopt(c.Table, func(table *rules.Table) error {
 			live.Store(table)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -30,9 +29,6 @@ func (s *Service) mark() (store.Mark, <-chan struct{}) {
 	return s.following.mark, s.following.moved
 }
 
-// election is how long etcd may be without a leader in the usual run of things.
-const election = 5 * time.Second
-
 // follow keeps the store a copy of the cluster.
 func (s *Service) follow(ctx context.Context) {
 	for failures, reread := 0, false; ctx.Err() == nil; {
@@ -48,7 +44,7 @@ func (s *Service) follow(ctx context.Context) {
 			failures = 1
 		}
 		// One member that fails is no outage, and nor is an election.
-		if failures > s.cluster.Members() && !s.heardSince(time.Now().Add(-election)) {
+		if failures > s.cluster.Members() && !s.heardSince(time.Now().Add(-s.cluster.Failover())) {
 			s.setOutage(fmt.Sprintf("etcd is away (%v)", err))
 			failures = s.cluster.Members()
 		}
@@ -154,7 +150,7 @@ func (s *Service) appendDifference(changes []bindings.Change, old, wanted *bindi
 func (s *Service) mirror(changes []bindings.Change, mark store.Mark) error {
 	if len(changes) > 0 || mark.Cluster != s.store.Mark().Cluster {
 		before := s.editor.Draft()
-		_ = apply(s.editor, s.domains, bindings.These(changes...), s.leaveOut)
+		_ = apply(s.editor, s.domains, bindings.These(removalsFirst(changes)...), s.leaveOut)
 		if err := s.finish(bindings.These(changes...), mark, before); err != nil {
 			return localError{err}
 		}
@@ -167,6 +163,26 @@ func (s *Service) mirror(changes []bindings.Change, mark store.Mark) error {
 	s.hasCopy.Store(true)
 	s.revision.Store(mark.Witnessed)
 	return nil
+}
+
+// removalsFirst returns changes that come to the same. An addition may need the ports of a removal, and
+// etcd has those of one transaction in whatever order their writer chose.
+func removalsFirst(changes []bindings.Change) (ordered []bindings.Change) {
+	removedAt := map[bindings.Key]int{}
+	for i := range changes {
+		if c := &changes[i]; c.Removal != "" {
+			ordered, removedAt[bindings.KeyOf(&c.Binding)] = append(ordered, *c), i
+		}
+	}
+	if len(ordered) == 0 {
+		return changes
+	}
+	for i := range changes {
+		if c := &changes[i]; c.Removal == "" && i >= removedAt[bindings.KeyOf(&c.Binding)] {
+			ordered = append(ordered, *c)
+		}
+	}
+	return ordered
 }
 
 // reread compares all of the cluster with the store.
@@ -201,9 +217,7 @@ func (s *Service) reread(ctx context.Context, now cluster.State) error {
 	for i := range wanted {
 		changes = s.appendDifference(changes, nil, &wanted[i], when)
 	}
-	// Removals come first, since an addition may need their ports.
-	slices.SortStableFunc(changes, func(a, b bindings.Change) int { return len(b.Removal) - len(a.Removal) })
-	return s.mirror(changes, mark)
+	return s.mirror(removalsFirst(changes), mark)
 }
 
 // A Standing is how a relay stands with its cluster.

@@ -1,0 +1,30 @@
+// Package member runs a real etcd of one member for a test, on loopback.
+package member
+
+import (
+	"net"
+	"os/exec"
+	"testing"
+)
+
+// FreeURL returns an endpoint at which nothing listens.
+func FreeURL(t testing.TB) string {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	return "http://" + l.Addr().String()
+}
+
+// Start returns the endpoint of a member that runs until the test ends. It may not answer yet.
+func Start(t testing.TB) string {
+	client, peer := FreeURL(t), FreeURL(t)
+	cmd := exec.Command("etcd", "--data-dir", t.TempDir(), "--listen-client-urls", client, "--advertise-client-urls", client,
+		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
+	return client
+}

@@ -21,12 +21,23 @@ const (
 type collector struct {
 	limit uint64
 	live  uint64
+	fixed uint64 // what the workers hold, which no job copies
 }
 
 func heapInUse() uint64 {
 	sample := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
 	metrics.Read(sample)
 	return sample[0].Value.Uint64()
+}
+
+// fix runs f, and counts what it allocates as never to be copied or freed.
+func (c *collector) fix(f func()) {
+	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
+	metrics.Read(sample)
+	before := sample[0].Value.Uint64()
+	f()
+	metrics.Read(sample)
+	c.fixed += sample[0].Value.Uint64() - before
 }
 
 // collect collects if there is enough garbage, and gives the memory back. Hold daemon.working.
@@ -43,7 +54,7 @@ func (c *collector) collect() {
 		}
 		c.live = heapInUse()
 		// Setting the limit stops the workers too, so it moves only when it is well off.
-		if limit := 3*c.live + jobAllowed; limit > c.limit+c.limit/4 || limit < c.limit/2 {
+		if limit := 3*c.live - 2*min(c.fixed, c.live) + jobAllowed; limit > c.limit+c.limit/4 || limit < c.limit/2 {
 			c.limit = limit
 			debug.SetMemoryLimit(int64(limit))
 		}

@@ -77,7 +77,9 @@ func (d *daemon) startWorkers(c *config.Config, cores []int) error {
 		if i == 0 {
 			options.Speak = d.host.queues.Speak
 		}
-		loop, err := lcore.Start(options)
+		var loop *lcore.Worker
+		var err error
+		d.collector.fix(func() { loop, err = lcore.Start(options) })
 		if err == nil {
 			d.workers = append(d.workers, &worker{Worker: loop, core: cores[i]})
 			err = loop.Do(func(e *relay.Engine) { e.Divert(d.host.queues.Taker(i)) })

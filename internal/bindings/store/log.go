@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"time"
@@ -16,7 +17,30 @@ import (
 // time in Unix nanoseconds. Its value is:
 //
 //	| varint: When.Earliest | for each event: 3: the rest of its Key | varint: length | the value that was removed |
-type Log struct{ Bucket *bbolt.Bucket }
+type Log struct {
+	Bucket *bbolt.Bucket
+	recent *bbolt.Bucket // if not nil, it has the entries that are newer than all of Bucket's
+}
+
+// mostRecent is how many changes may gather in a small bucket before they move to the large one.
+// There, each address of a commit would cost it a page of its own.
+const mostRecent = 256
+
+// logFor returns the store's Log, ready for a number of changes.
+func logFor(tx *bbolt.Tx, changes int) (l Log, err error) {
+	l = Log{Bucket: tx.Bucket(pastBucket), recent: tx.Bucket(recentBucket)}
+	if l.recent != nil && l.recent.Sequence()+uint64(changes) > mostRecent {
+		err = l.recent.ForEach(func(key, value []byte) error { return l.Bucket.Put(key, bytes.Clone(value)) })
+		l.recent, err = nil, cmp.Or(err, tx.DeleteBucket(recentBucket))
+	}
+	if err != nil || changes > mostRecent {
+		return l, err
+	}
+	if l.recent, err = tx.CreateBucketIfNotExists(recentBucket); err != nil {
+		return l, err
+	}
+	return l, l.recent.SetSequence(l.recent.Sequence() + uint64(changes))
+}
 
 // An Event is one binding that was added or removed.
 type Event struct {
@@ -32,19 +56,28 @@ func logKey(ip []byte, at int64) []byte {
 	return be.AppendUint64(bytes.Clone(ip[:ipLen]), uint64(max(at, 0)))
 }
 
-// Append adds events of one address. They stay in order, even if a clock has gone back.
-func (l Log) Append(events []Event) error {
-	var last int64
-	cursor, ip := l.Bucket.Cursor(), events[0].Key[:ipLen]
+// lastOf returns the time of an address's last entry in a bucket, or 0.
+func lastOf(bucket *bbolt.Bucket, ip []byte) int64 {
+	if bucket == nil {
+		return 0
+	}
+	cursor := bucket.Cursor()
 	key, _ := cursor.Seek(logKey(ip, 1<<63-1))
 	if key == nil {
 		key, _ = cursor.Last()
 	} else {
 		key, _ = cursor.Prev()
 	}
-	if bytes.HasPrefix(key, ip) {
-		last = int64(be.Uint64(key[ipLen:]))
+	if !bytes.HasPrefix(key, ip) {
+		return 0
 	}
+	return int64(be.Uint64(key[ipLen:]))
+}
+
+// Append adds events of one address. They stay in order, even if a clock has gone back.
+func (l Log) Append(events []Event) error {
+	ip := events[0].Key[:ipLen]
+	last := max(lastOf(l.Bucket, ip), lastOf(l.recent, ip))
 	for len(events) > 0 {
 		when := events[0].When
 		value := binary.AppendVarint(nil, when.Earliest)
@@ -53,7 +86,7 @@ func (l Log) Append(events []Event) error {
 			value = append(binary.AppendUvarint(append(value, e.Key[ipLen:]...), uint64(len(e.Removed))), e.Removed...)
 		}
 		last = max(when.At, last+1)
-		if err := l.Bucket.Put(logKey(ip, last), value); err != nil {
+		if err := cmp.Or(l.recent, l.Bucket).Put(logKey(ip, last), value); err != nil {
 			return err
 		}
 	}
@@ -64,7 +97,15 @@ var errLog = errors.New("an entry of the history is damaged")
 
 // Each visits the events of an address from a time on. An event is good only during its visit.
 func (l Log) Each(ip [4]byte, from int64, visit func(*Event) bool) error {
-	cursor, e := l.Bucket.Cursor(), Event{}
+	more, err := eachIn(l.Bucket, ip, from, visit)
+	if more && l.recent != nil {
+		_, err = eachIn(l.recent, ip, from, visit)
+	}
+	return err
+}
+
+func eachIn(bucket *bbolt.Bucket, ip [4]byte, from int64, visit func(*Event) bool) (more bool, err error) {
+	cursor, e := bucket.Cursor(), Event{}
 	copy(e.Key[:], ip[:])
 	for key, value := cursor.Seek(logKey(ip[:], from)); bytes.HasPrefix(key, ip[:]); key, value = cursor.Next() {
 		earliest, n := binary.Varint(value)
@@ -73,14 +114,14 @@ func (l Log) Each(ip [4]byte, from int64, visit func(*Event) bool) error {
 			value = value[copy(e.Key[ipLen:], value):]
 			size, n := binary.Uvarint(value)
 			if n <= 0 || size > uint64(len(value)-n) {
-				return errLog
+				return false, errLog
 			}
 			if e.Removed, value = value[n:][:size], value[n+int(size):]; !visit(&e) {
-				return nil
+				return false, nil
 			}
 		}
 	}
-	return nil
+	return true, nil
 }
 
 // Prune removes some of the entries that are older than a time, from a key on. It returns the key to go on
@@ -89,6 +130,9 @@ func Prune(db *bbolt.DB, bucket, from []byte, before int64) (next []byte, err er
 	const steps = 5000
 	var old [][]byte
 	err = db.View(func(tx *bbolt.Tx) error {
+		if tx.Bucket(bucket) == nil {
+			return nil
+		}
 		cursor := tx.Bucket(bucket).Cursor()
 		key, _ := cursor.Seek(from)
 		for step := 0; key != nil && step < steps; step++ {
@@ -133,7 +177,9 @@ func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {
 		return nil
 	}
 	return s.guard(func() error {
-		return s.db.View(func(tx *bbolt.Tx) error { return Log{tx.Bucket(pastBucket)}.Each(ip, from, visit) })
+		return s.db.View(func(tx *bbolt.Tx) error {
+			return Log{tx.Bucket(pastBucket), tx.Bucket(recentBucket)}.Each(ip, from, visit)
+		})
 	})
 }
 
@@ -143,7 +189,9 @@ func (s *Store) Prune(from []byte, before int64) (next []byte, err error) {
 		return nil, nil
 	}
 	err = s.guard(func() (err error) {
-		next, err = Prune(s.db, pastBucket, from, before)
+		if next, err = Prune(s.db, pastBucket, from, before); next == nil && err == nil {
+			_, err = Prune(s.db, recentBucket, nil, before)
+		}
 		return err
 	})
 	return next, err

@@ -20,9 +20,10 @@ var (
 	recordBucket = []byte("bindings")
 	indexBucket  = []byte("index")
 
-	// The first release knows neither of these, and leaves them alone. See Store.catchUp.
+	// The first release knows none of these, and leaves them alone. See Store.catchUp.
 	holderBucket = []byte("holders") // the key of each lease, after its IPv6 address
 	pastBucket   = []byte("past")    // a Log
+	recentBucket = []byte("recent")  // its newest entries, if there are any
 )
 
 // The letters of the index.
@@ -174,10 +175,11 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 	err := s.guard(func() error {
 		return s.db.Update(func(tx *bbolt.Tx) error {
 			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: now}
+			var err error
 			if s.logs {
-				w.log = Log{tx.Bucket(pastBucket)}
+				w.log, err = logFor(tx, changes.Len)
 			}
-			if err := w.writeAll(changes); err != nil {
+			if err = cmp.Or(err, w.writeAll(changes)); err != nil {
 				return err
 			}
 			return s.putMeta(tx, count, mark, now)

@@ -37,7 +37,11 @@ func (c *collector) fix(f func()) {
 	before := sample[0].Value.Uint64()
 	f()
 	metrics.Read(sample)
-	c.fixed += sample[0].Value.Uint64() - before
+	more := sample[0].Value.Uint64() - before
+	if c.fixed += more; c.limit != 0 {
+		c.limit += more
+		debug.SetMemoryLimit(int64(c.limit))
+	}
 }
 
 // collect collects if there is enough garbage, and gives the memory back. Hold daemon.working.

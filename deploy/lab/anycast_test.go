@@ -55,6 +55,11 @@ func TestTwoRelaysBehindAnycast(t *testing.T) {
 		return strings.Count(n.upstream.sh("birdc -s upstream.ctl show bfd sessions"), " Up ") == 2
 	})
 
+	mac := func() string { return relays[0].sh("ip -brief link show sw-access | awk '{print $3}'") }
+	own := mac()
+	relays[0].sh("ip link set sw-access address 02:11:22:33:44:55") // as udev may
+	n.await("the host interface to get its MAC back", func() bool { return strings.Contains(own, ":") && mac() == own })
+
 	contains(t, relays[0].mustCLI("drain"), "DRAINING")
 	n.awaitPaths(1)
 	relays[0].mustCLI("drain --undo")

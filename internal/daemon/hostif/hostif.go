@@ -77,21 +77,32 @@ func (i *Interface) create(p *config.Link) error {
 	}
 	const addrGenNone = 1
 	_ = netlink.LinkSetIP6AddrGenMode(i.link, addrGenNone) // without IPv6 there is none to turn off
-	if err := errors.Join(netlink.LinkSetHardwareAddr(i.link, p.MAC[:]), netlink.LinkSetMTU(i.link, p.MTU), netlink.LinkSetUp(i.link)); err != nil {
+	if err := errors.Join(netlink.LinkSetMTU(i.link, p.MTU), netlink.LinkSetUp(i.link)); err != nil {
 		return err
 	}
 	updates := make(chan netlink.LinkUpdate)
 	if err := netlink.LinkSubscribe(updates, i.closed); err != nil {
 		return err
 	}
-	go func() {
-		for update := range updates {
-			if update.Attrs().Index == i.link.Attrs().Index && update.Change&unix.IFF_UP != 0 {
-				i.changed.Store(true)
-			}
+	go i.guard(updates)
+	// The MAC is set once no change to it can go unseen.
+	return errors.Join(netlink.LinkSetHardwareAddr(i.link, i.mac[:]), i.SetAddresses(p))
+}
+
+// guard notices what others do to the device. udev may give a new one a MAC of its own choosing,
+// and the host would then ignore all that the relay passes to it.
+func (i *Interface) guard(updates <-chan netlink.LinkUpdate) {
+	for update := range updates {
+		if update.Attrs().Index != i.link.Attrs().Index {
+			continue
 		}
-	}()
-	return i.SetAddresses(p)
+		if !slices.Equal(update.Attrs().HardwareAddr, i.mac[:]) {
+			_ = netlink.LinkSetHardwareAddr(i.link, i.mac[:]) // it fails only once the device is gone
+		}
+		if update.Change&unix.IFF_UP != 0 {
+			i.changed.Store(true)
+		}
+	}
 }
 
 func (i *Interface) forgetRoutes() {

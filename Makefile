@@ -4,39 +4,42 @@ export PATH := $(CURDIR)/.tools/go/bin:$(PATH):/usr/sbin:/sbin
 
 # DPDK 24.11 lists a compiler flag that Go does not know to be harmless.
 export CGO_CFLAGS_ALLOW := -mrtm
+# The program and its tests share these, so that each package is compiled once.
+FLAGS := -trimpath -buildmode=pie
 
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,SOFTWIRED)
 COMMIT := $(shell git describe --always --dirty --abbrev=12 2>/dev/null)
-RACE ?= yes
 PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 RELEASES := 7808d7e
 UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test test-vm test-debian13 unit lab fuzz cross lint api docs bench bench-engine bench-ce soak deb install clean
+.PHONY: build demo test test-vm test-debian13 unit lab race fuzz cross lint api docs bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
-	go build -trimpath -buildmode=pie -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
+	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
 
 demo: setup-demo build
-	go build -o bin/lab ./deploy/lab
+	go build $(FLAGS) -o bin/lab ./deploy/lab
 	$(SUDO) bin/lab -mode '$(MODE)'
 
-test: unit lab cross
+test: unit lab
 
 unit: setup-unit
-	go test $(UNITS)
-	$(if $(RACE),go test -race -short $(UNITS))
+	go test $(FLAGS) $(UNITS)
+
+race: setup-unit
+	go test -race -short $(UNITS)
 
 lab: setup-test build
-	SOFTWIRED=$(CURDIR)/bin/softwired go test -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
+	SOFTWIRED=$(CURDIR)/bin/softwired go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
 
 # The package under systemd, on emulated NICs. It needs no KVM.
 test-vm: setup-vm deb
 	lintian --fail-on error,warning build/softwired_*.deb
 	$(SUDO) deploy/vm/image build/softwired_*.deb build/vm
-	go test -exec '$(SUDO) env' -count 1 -timeout 30m -v ./deploy/vm
+	go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m -v ./deploy/vm
 
 test-debian13: setup-vm
 	go mod download
@@ -54,15 +57,15 @@ cross: setup-build
 
 lint: setup-lint
 	test -x .tools/golangci-lint || GOBIN=$(CURDIR)/.tools go install $(LINTER)
-	go vet ./...
-	.tools/golangci-lint run
+	go vet $(FLAGS) ./...
+	GOFLAGS="$$(go env GOFLAGS) $(FLAGS)" .tools/golangci-lint run
 	git grep -lE '^#!/bin/(ba)?sh' | xargs shellcheck
 	flake8 --max-line-length 120 bench
 	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/profiles
 
 api: setup-lint
 	test -x .tools/apidiff || GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
-	.ci/api $(CURDIR)/.tools/apidiff $(RELEASES)
+	GOFLAGS="$$(go env GOFLAGS) $(FLAGS)" .ci/api $(CURDIR)/.tools/apidiff $(RELEASES)
 
 # The pages that are made from the code. Their tests fail when they are out of date.
 docs: setup-build

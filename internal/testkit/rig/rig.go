@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -101,9 +100,12 @@ func (r *Rig) Enforce(tables string, blocked ...netip.Prefix) *Rig {
 }
 
 func exampleConfig(t testing.TB, name, keys, tables string) *config.Config {
-	_, here, _, _ := runtime.Caller(0)
-	path := filepath.Join(here, "../../../../deploy/examples", name+".toml")
+	path := filepath.Join("deploy/examples", name+".toml")
 	text, err := os.ReadFile(path)
+	for up := 0; err != nil && up < 5; up++ { // a test runs in its package's folder
+		path = filepath.Join("..", path)
+		text, err = os.ReadFile(path)
+	}
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -101,21 +101,23 @@ func TestRunSaysWhyItCannotStart(t *testing.T) {
 	first := n.relay(relayConfig{domains: taygaDomain})
 	r := n.newRelay(1, relayConfig{domains: taygaDomain})
 	n.server.sh("chmod 777 .; cp %s softwired", binary)
-	for want, c := range map[string]struct{ sed, as string }{
-		"no PCI device 0000:ee:00.0":                 {sed: "s/net_tap_access,iface=access/0000:ee:00.0/"},
-		`[port.access]: device "net_nonsense0"`:      {sed: "s/net_tap_access,iface=access/net_nonsense0/"},
-		"[port.internet]: device is missing":         {sed: "/net_tap_internet/d"},
-		"lcores has 999":                             {sed: "s/^idle_sleep.*/lcores = [999]/"},
-		"check eal_args":                             {sed: "s/^idle_sleep.*/eal_args = [\"--nonsense\"]/"},
-		"another process is already listening there": {sed: "s/relay1.sock/relay0.sock/"},
-		"a file that is no socket is in the way":     {sed: "s/relay1.sock/relay1.toml/"},
-		"run as root":                                {as: "setpriv --reuid 65534 --regid 65534 --clear-groups"},
+	const nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups"
+	for _, c := range []struct{ want, sed, as string }{
+		{want: "no PCI device 0000:ee:00.0", sed: "s/net_tap_access,iface=access/0000:ee:00.0/"},
+		{want: `[port.access]: device "net_nonsense0"`, sed: "s/net_tap_access,iface=access/net_nonsense0/"},
+		{want: "[port.internet]: device is missing", sed: "/net_tap_internet/d"},
+		{want: "lcores has 999", sed: "s/^idle_sleep.*/lcores = [999]/"},
+		{want: "check eal_args", sed: "s/^idle_sleep.*/eal_args = [\"--nonsense\"]/"},
+		{want: "another process is already listening there", sed: "s/relay1.sock/relay0.sock/"},
+		{want: "a file that is no socket is in the way", sed: "s/relay1.sock/relay1.toml/"},
+		{want: "bindings.db: permission denied; run as root", as: nobody}, // the cases above have made state_dir as root
+		{want: "needs CAP_NET_ADMIN; run as root", sed: "s/relay1.state/unused.state/", as: nobody},
 	} {
 		out, err := r.try("sed '%s' relay1.toml > bad.toml; exec %s ./softwired run --config bad.toml", c.sed, c.as)
 		if exit, ok := err.(*exec.ExitError); !ok || exit.ExitCode() != 1 || strings.Count(out, "\n") != 1 { //nolint:errorlint // it is not wrapped
 			t.Errorf("%v, and it printed:\n%s", err, out)
 		}
-		contains(t, out, "softwired: bad.toml: ", want)
+		contains(t, out, "softwired: bad.toml: ", c.want)
 	}
 	first.shutDown(t)
 }

@@ -42,7 +42,9 @@ func Open(dir string) (*Store, error) {
 		return s, nil
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s: another process has it open; stop that, or give this relay its own state_dir", s.path)
-	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR):
+	case errors.Is(err, fs.ErrPermission): // it names subscribers, so wider permissions are no fix
+		return nil, fmt.Errorf("%s: permission denied; run as root, or as the user who owns state_dir", s.path)
+	case errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR):
 		return nil, textfile.Explain(s.path, err)
 	case errors.As(err, &version):
 		return nil, fmt.Errorf("%s: it has format version %d, and this release reads up to %d; run the newer release again", s.path, uint64(version), Version)

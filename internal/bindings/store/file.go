@@ -39,6 +39,7 @@ func Open(dir string) (*Store, error) {
 	var version versionError
 	switch {
 	case err == nil:
+		_, _, _ = s.clearDraft() // it only takes room
 		return s, nil
 	case errors.Is(err, bolterrors.ErrTimeout):
 		return nil, fmt.Errorf("%s: another process has it open; stop that, or give this relay its own state_dir", s.path)

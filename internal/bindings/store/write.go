@@ -1,0 +1,177 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+	"syscall"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"softwired/internal/bindings"
+)
+
+// Write makes the changes, in order, wholly or not at all. When it returns nil, they are on disk.
+func (s *Store) Write(changes bindings.Changes, mark Mark) error {
+	if s.db == nil {
+		if err := s.create(); err != nil {
+			return s.explainWrite(err)
+		}
+	}
+	if err := s.guard(s.catchUp); err != nil || s.began == 0 {
+		return s.explainWrite(cmp.Or(err, error(syscall.ENOSPC)))
+	}
+	j := job{changes: changes, order: inKeyOrder(changes), mark: mark, now: time.Now().UnixNano()}
+	if changes.Len > mostAtOnce {
+		// If there is no room for a copy, one transaction may still fit.
+		if s.rewrite(&j) == nil {
+			return s.syncName()
+		}
+	}
+	count, err := s.commit(s.db, s.count, &j, j.order)
+	if err != nil {
+		return s.explainWrite(err)
+	}
+	s.count, s.mark, s.written = count, mark, j.now
+	return nil
+}
+
+// A job is one call of Write.
+type job struct {
+	changes bindings.Changes
+	order   []place
+	mark    Mark
+	now     int64
+}
+
+// A place is a change's key, and its index among the changes.
+type place struct {
+	key bindings.Key
+	at  int32
+}
+
+func (p *place) ip() [ipLen]byte { return [ipLen]byte(p.key[:]) }
+
+// inKeyOrder sorts the changes: bbolt splits a page only at the commit, so each insertion
+// in any other order would move all that came before it.
+func inKeyOrder(changes bindings.Changes) []place {
+	order := make([]place, changes.Len)
+	for i := range order {
+		c := changes.At(i)
+		order[i] = place{bindings.KeyOf(&c.Binding), int32(i)}
+	}
+	slices.SortFunc(order, func(a, b place) int { return cmp.Or(bytes.Compare(a.key[:], b.key[:]), cmp.Compare(a.at, b.at)) })
+	return order
+}
+
+// commit writes part of a job in one transaction, and returns what becomes of the count of records.
+func (s *Store) commit(db *bbolt.DB, count uint64, j *job, part []place) (uint64, error) {
+	err := s.guard(func() error {
+		return db.Update(func(tx *bbolt.Tx) (err error) {
+			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: j.now}
+			if s.logs {
+				w.log, err = logFor(tx, j.changes.Len)
+			}
+			if err = cmp.Or(err, w.writeAll(j.changes, part)); err != nil {
+				return err
+			}
+			return s.putMeta(tx, count, j.mark, j.now)
+		})
+	})
+	return count, err
+}
+
+type writer struct {
+	records, index, holders *bbolt.Bucket
+	log                     Log
+	now                     int64
+	events                  []Event // of one address, for the log
+	held                    []entry
+	count                   *uint64
+	slab                    []byte // bbolt holds on to values until the commit
+	old                     bindings.Record
+	entries                 []entry
+}
+
+type entry struct {
+	key     []byte
+	present bool
+}
+
+func (w *writer) writeAll(changes bindings.Changes, order []place) error {
+	if changes.Len > 1000 {
+		w.records.FillPercent = 0.9
+	}
+	for i := range order {
+		c := changes.At(int(order[i].at))
+		err := w.write(order[i].key[:], &c, int(order[i].at))
+		if err == nil && (i+1 == len(order) || order[i+1].ip() != c.IPv4) && len(w.events) > 0 {
+			slices.SortStableFunc(w.events, func(a, b Event) int { return a.order - b.order })
+			err, w.events = w.log.Append(w.events), w.events[:0]
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return cmp.Or(writeEntries(w.index, w.entries), writeEntries(w.holders, w.held))
+}
+
+func writeEntries(index *bbolt.Bucket, entries []entry) error {
+	slices.SortStableFunc(entries, func(a, b entry) int { return bytes.Compare(a.key, b.key) })
+	for _, e := range entries {
+		err := index.Delete(e.key)
+		if e.present {
+			err = index.Put(e.key, []byte{})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *writer) write(key []byte, c *bindings.Change, order int) error {
+	renews := false
+	if value := w.records.Get(key); value != nil {
+		if err := Decode(&w.old, key, value); err != nil {
+			return err
+		}
+		*w.count--
+		if renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain; !renews {
+			w.note(c, order, value)
+		}
+		if w.old.Source == bindings.FromDHCP {
+			w.held = append(w.held, entry{slices.Concat(w.old.IPv6[:], key), false})
+		}
+		for _, key := range indexKeys(key, &w.old) {
+			w.entries = append(w.entries, entry{key, false})
+		}
+	}
+	if c.Removal != "" {
+		return w.records.Delete(key)
+	}
+	if *w.count++; !renews {
+		w.note(c, order, nil)
+	}
+	if c.Source == bindings.FromDHCP {
+		w.held = append(w.held, entry{slices.Concat(c.IPv6[:], key), true})
+	}
+	for _, key := range indexKeys(key, &c.Record) {
+		w.entries = append(w.entries, entry{key, true})
+	}
+	if w.slab = w.slab[len(w.slab):]; cap(w.slab) < 128 {
+		w.slab = make([]byte, 0, 4096)
+	}
+	w.slab = Append(w.slab, key, &c.Record)
+	return w.records.Put(key, w.slab)
+}
+
+// note logs that c added a binding, or removed the one with this value.
+func (w *writer) note(c *bindings.Change, order int, removed []byte) {
+	if w.log.Bucket != nil {
+		e := Event{Key: bindings.KeyOf(&c.Binding), When: c.When, Removed: removed, order: order}
+		e.At = cmp.Or(e.At, w.now)
+		w.events = append(w.events, e)
+	}
+}

@@ -62,6 +62,7 @@ func init() { runtime.LockOSThread() }
 
 func main() {
 	flag.Parse()
+	signal.Ignore(syscall.SIGPIPE) // a closed pipe must not keep the hugepages from being given back
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	err := run(ctx)
 	if stop(); err != nil {

@@ -20,12 +20,12 @@ func (s *Store) rewrite(j *job) error {
 	if err != nil {
 		return err
 	}
-	draft := Store{path: name, count: s.count}
-	defer os.Remove(draft.path)
-	if err = copyFile(path, draft.path); err != nil {
+	defer os.Remove(name)
+	if err = copyFile(path, name); err != nil {
 		return err
 	}
-	if err = draft.open(draft.path, false); err != nil {
+	draft := *s
+	if err = draft.open(name, false); err != nil {
 		return err
 	}
 	for rest := j.order; len(rest) > 0 && err == nil; {
@@ -33,18 +33,18 @@ func (s *Store) rewrite(j *job) error {
 		for n < len(rest) && rest[n].ip() == rest[n-1].ip() { // the Log takes an address's events together
 			n++
 		}
-		draft.count, err = s.commit(draft.db, draft.count, j, rest[:n])
+		err = draft.commit(j, rest[:n])
 		rest = rest[n:]
 	}
 	if err == nil {
-		err = os.Rename(draft.path, path)
+		err = os.Rename(name, path)
 	}
 	if err != nil {
 		draft.Close()
 		return err
 	}
 	s.Close()
-	s.db, s.count, s.mark, s.written = draft.db, draft.count, j.mark, j.now
+	*s = draft
 	return nil
 }
 

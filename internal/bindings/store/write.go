@@ -23,17 +23,13 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 		return s.explainWrite(cmp.Or(err, error(syscall.ENOSPC)))
 	}
 	j := job{changes: changes, order: inKeyOrder(changes), mark: mark, now: time.Now().UnixNano()}
-	if changes.Len > mostAtOnce {
-		// If there is no room for a copy, one transaction may still fit.
-		if s.rewrite(&j) == nil {
-			return s.syncName()
-		}
+	if changes.Len > mostAtOnce && s.rewrite(&j) == nil {
+		return s.syncName()
 	}
-	count, err := s.commit(s.db, s.count, &j, j.order)
-	if err != nil {
+	// A large job gets here if there is no room for a copy, since one transaction may still fit.
+	if err := s.commit(&j, j.order); err != nil {
 		return s.explainWrite(err)
 	}
-	s.count, s.mark, s.written = count, mark, j.now
 	return nil
 }
 
@@ -65,10 +61,11 @@ func inKeyOrder(changes bindings.Changes) []place {
 	return order
 }
 
-// commit writes part of a job in one transaction, and returns what becomes of the count of records.
-func (s *Store) commit(db *bbolt.DB, count uint64, j *job, part []place) (uint64, error) {
+// commit writes part of a job in one transaction.
+func (s *Store) commit(j *job, part []place) error {
+	count := s.count
 	err := s.guard(func() error {
-		return db.Update(func(tx *bbolt.Tx) (err error) {
+		return s.db.Update(func(tx *bbolt.Tx) (err error) {
 			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: j.now}
 			if s.logs {
 				w.log, err = logFor(tx, j.changes.Len)
@@ -79,7 +76,10 @@ func (s *Store) commit(db *bbolt.DB, count uint64, j *job, part []place) (uint64
 			return s.putMeta(tx, count, j.mark, j.now)
 		})
 	})
-	return count, err
+	if err == nil {
+		s.count, s.mark, s.written = count, j.mark, j.now
+	}
+	return err
 }
 
 type writer struct {

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/config"
+	"softwired/internal/config/model"
 	"softwired/internal/mgmt"
 )
 
@@ -46,7 +46,7 @@ func blockCommand() *cobra.Command {
 		case *undo:
 			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *mgmt.Block) { fmt.Fprintln(out, b.Subscriber, "is no longer blocked") })
 		case cmd.Flags().Changed("for"):
-			d, err := config.ParseDuration(*period)
+			d, err := model.ParseDuration(*period)
 			if err != nil || d <= 0 {
 				return fmt.Errorf("--for %.40q cannot be read; write a time with its unit, such as 90m, 12h or 7d", *period)
 			}

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
-	"strings"
 
+	"softwired/internal/config/model"
 	"softwired/rules"
 )
 
@@ -35,82 +35,95 @@ type Forward struct {
 	To       netip.AddrPort
 }
 
-var ceKeys = []string{"interface", "prefix", "dhcpv6", "dhcpv4", "mesh", "host", "cgn_address", "filtering", "share_ports", "port_mapping", "forward"}
+const endpointIndependent = "endpoint-independent"
 
-func readCE(s section) *CE {
-	if s.values == nil {
-		return nil
-	}
-	s.allow(ceKeys)
+func compileCE(m *model.CE) *CE {
 	ce := &CE{
-		Interface: cmp.Or(s.interfaceName("interface"), "softwire0"), DHCPv6: s.interfaceName("dhcpv6"),
-		Mesh: s.flag("mesh", true), Host: s.flag("host", false), CGN: s.address("cgn_address", 0),
-		DHCPv4: s.interfaceName("dhcpv4"), SharePorts: s.flag("share_ports", true),
-		EndpointIndependent: s.choice("filtering", "address-dependent", "endpoint-independent") == 1,
+		Interface:           cmp.Or(m.Interface, "softwire0"),
+		Prefix:              m.Prefix,
+		DHCPv6:              m.DHCPv6,
+		DHCPv4:              m.DHCPv4,
+		Mesh:                model.Or(m.Mesh, true),
+		Host:                model.Or(m.Host, false),
+		CGN:                 m.CGNAddress,
+		EndpointIndependent: m.Filtering == endpointIndependent,
+		SharePorts:          model.Or(m.SharePorts, true),
+		PortMapping:         slices.Compact(slices.Sorted(slices.Values(m.PortMapping))),
 	}
-	if list, isList := s.values["port_mapping"].([]any); !isList || len(list) > 0 {
-		ce.PortMapping = slices.Compact(slices.Sorted(slices.Values(s.oneOrMore("port_mapping"))))
-	}
-	for _, name := range ce.PortMapping {
-		if !interfaceName.MatchString(name) || slices.Contains([]string{ce.Interface, ce.DHCPv6, ce.DHCPv4}, name) {
-			s.fail("port_mapping", `port_mapping has %.40q; name only interfaces of the LAN, such as "br-lan"`, name)
-		}
-	}
-	ce.Prefix = parsed(s, "prefix", `the delegated prefix, such as "2001:db8:12:3400::/56", or this host's address`, func(text string) (netip.Prefix, error) {
-		if a, err := netip.ParseAddr(text); err == nil {
-			return netip.PrefixFrom(a, a.BitLen()), nil
-		}
-		return netip.ParsePrefix(text)
-	})
-	if given := slices.DeleteFunc([]string{"prefix", "dhcpv6", "dhcpv4"}, func(key string) bool { return !s.has(key) }); len(given) != 1 {
-		s.fail("", `give either the delegated prefix, as in prefix = "2001:db8:12:3400::/56", or the interface to ask on, as in dhcpv6 = "eth0", or for 6rd, dhcpv4 = "eth0"`)
-	}
-	for _, f := range s.tables("forward") {
-		ce.Forwards = append(ce.Forwards, readForward(f, ce.Forwards))
+	for _, f := range m.Forwards {
+		ce.Forwards = append(ce.Forwards, Forward{cmp.Or(f.Protocol, "tcp"), model.Or(f.Port, 0), f.To})
 	}
 	return ce
 }
 
-func readForward(s section, earlier []Forward) Forward {
-	s.allow([]string{"protocol", "port", "to"})
-	s.require("port", "1232")
-	s.require("to", `"192.168.1.2:80"`)
-	f := Forward{Protocol: cmp.Or(strings.ToLower(s.text("protocol")), "tcp"), Port: s.number("port", 0, 1, 0xffff)}
-	f.To = parsed(s, "to", `an IPv4 address and port, such as "192.168.1.2:80"`, func(text string) (netip.AddrPort, error) {
-		to, err := netip.ParseAddrPort(text)
-		if err == nil && (!usable(to.Addr(), 4) || to.Port() == 0) {
-			err = errWrongKind
+func checkCE(p place, m *model.CE) {
+	p.interfaceName("interface", m.Interface)
+	p.interfaceName("dhcpv6", m.DHCPv6)
+	p.interfaceName("dhcpv4", m.DHCPv4)
+	p.unicast("cgn_address", m.CGNAddress, anyVersion)
+	p.oneOf("filtering", m.Filtering, "address-dependent", endpointIndependent)
+
+	ce := compileCE(m)
+	for _, name := range ce.PortMapping {
+		facesISP := slices.Contains([]string{ce.Interface, ce.DHCPv6, ce.DHCPv4}, name)
+		if facesISP || !interfacePattern.MatchString(name) {
+			p.fail("port_mapping", `port_mapping has %.40q; name only interfaces of the LAN, such as "br-lan"`, name)
 		}
-		return to, err
-	})
+	}
+	sources := 0
+	for _, given := range []bool{m.Prefix.IsValid(), m.DHCPv6 != "", m.DHCPv4 != ""} {
+		if given {
+			sources++
+		}
+	}
+	if sources != 1 {
+		p.fail("", `give either the delegated prefix, as in prefix = "2001:db8:12:3400::/56", or the interface to ask on, as in dhcpv6 = "eth0", or for 6rd, dhcpv4 = "eth0"`)
+	}
+	list := p.inList("forward")
+	for i := range m.Forwards {
+		checkForward(list.item(i), &m.Forwards[i], ce.Forwards[i], ce.Forwards[:i])
+	}
+}
+
+func checkForward(p place, m *model.Forward, f Forward, earlier []Forward) {
+	p.require(m.Port != nil, "port", "1232")
+	p.require(m.To.IsValid(), "to", `"192.168.1.2:80"`)
+	p.numberIn("port", m.Port, 1, 0xffff)
+	if !isUnicast(f.To.Addr(), 4) || f.To.Port() == 0 {
+		p.unreadable("to", f.To, wantForward)
+	}
 	if f.Protocol != "tcp" && f.Protocol != "udp" {
-		s.fail("protocol", "protocol %.20q cannot be forwarded; use tcp or udp", f.Protocol)
+		p.fail("protocol", "protocol %.20q cannot be forwarded; use tcp or udp", f.Protocol)
 	}
 	if slices.ContainsFunc(earlier, func(e Forward) bool { return e.Protocol == f.Protocol && e.Port == f.Port }) {
-		s.fail("port", "%s port %d is forwarded twice; remove one", f.Protocol, f.Port)
+		p.fail("port", "%s port %d is forwarded twice; remove one", f.Protocol, f.Port)
 	}
-	return f
 }
 
 // checkSource refuses a domain whose parameters are to come from a DHCP that has no option for them.
-func (ce *CE) checkSource(s section, d *rules.Domain) {
-	switch isSAM := d.Mode == rules.SixRD || d.Mode == rules.SAM; {
+func checkSource(p place, ce *model.CE, d *model.Domain) {
+	isSAM := d.Mode == rules.SixRD || d.Mode == rules.SAM
+	switch {
 	case ce.DHCPv4 != "" && !isSAM:
-		s.fail("dhcpv4", "dhcpv4 brings only the parameters of 6rd; for mode %s, write dhcpv6 or prefix", d.Mode)
+		p.fail("dhcpv4", "dhcpv4 brings only the parameters of 6rd; for mode %s, write dhcpv6 or prefix", d.Mode)
 	case ce.DHCPv6 != "" && d.Mode == rules.SixRD:
-		s.fail("dhcpv6", "DHCPv6 has no option for 6rd; write dhcpv4 = %q", ce.DHCPv6)
+		p.fail("dhcpv6", "DHCPv6 has no option for 6rd; write dhcpv4 = %q", ce.DHCPv6)
 	case ce.DHCPv6 != "" && len(d.Rules) == 0 && (isSAM || d.Mode == rules.SIIT):
-		s.fail("dhcpv6", "DHCPv6 has no option for the rules of mode %s; write them in the domain, and DHCPv6 brings the prefix", d.Mode)
+		p.fail("dhcpv6", "DHCPv6 has no option for the rules of mode %s; write them in the domain, and DHCPv6 brings the prefix", d.Mode)
 	}
 }
 
 // complete fills in what [ce] adds to the domains, and reports whether they need nothing from DHCP.
 func (ce *CE) complete(domains []rules.Domain) bool {
+	isComplete := ce.Prefix.IsValid()
 	for i := range domains {
 		d := &domains[i]
 		if d.Mode == rules.SAM && !d.BRAddress.IsValid() {
 			d.BRAddress = ce.CGN // with no core SAM, all goes to the CGN (the draft's figure 3)
 		}
+		if len(d.Rules) > 0 || d.Mode.HasBindings() && d.BRAddress.IsValid() {
+			isComplete = true
+		}
 	}
-	return ce.Prefix.IsValid() || slices.ContainsFunc(domains, func(d rules.Domain) bool { return len(d.Rules) > 0 || d.Mode.HasBindings() && d.BRAddress.IsValid() })
+	return isComplete
 }

@@ -4,9 +4,12 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"slices"
+	"reflect"
+	"regexp"
 	"strings"
 	"testing"
+
+	"softwired/internal/config/model"
 )
 
 const good = `[port.internet]
@@ -115,19 +118,9 @@ func TestTheManualNamesEveryKey(t *testing.T) {
 	}
 	more, _ := os.ReadFile("../../docs/ce.md")
 	manual = append(manual, more...)
-	c := parse(t, good)
-	keys := slices.Clone(everyDomain)
-	for _, m := range modes {
-		keys = slices.Concat(keys, m.domain, m.member)
-	}
-	for key := range c.fixedSettings() {
-		if _, name, isKey := strings.Cut(key, "] "); isKey {
-			keys = append(keys, name)
-		}
-	}
-	keys = slices.Concat(keys, linkKeys, dhcpKeys, filterKeys, limitKeys, ceKeys)
+	keys := everyKey(reflect.TypeFor[model.Config]())
 	for _, key := range keys {
-		if !strings.Contains(string(manual), "`"+key+"`") && !strings.Contains(string(manual), "."+key+"]") {
+		if !strings.Contains(string(manual), "`"+key+"`") && !regexp.MustCompile(`[.\[]`+key+`[.\]]`).Match(manual) {
 			t.Errorf("docs/config.md lacks %s", key)
 		}
 	}

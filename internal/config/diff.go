@@ -3,71 +3,35 @@ package config
 import (
 	"fmt"
 	"maps"
-	"net"
-	"reflect"
 	"slices"
 	"strings"
 
 	"softwired/internal/bindings"
+	"softwired/internal/config/model"
 	"softwired/rules"
 )
 
-// settings are the values of config keys, by name.
-type settings map[string]any
-
-// differing returns the keys that next has with another value.
-func (s settings) differing(next settings) []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(s)), func(key string) bool {
-		_, kept := next[key]
-		return !kept || reflect.DeepEqual(s[key], next[key])
-	})
-}
-
-func (c *Config) fixedSettings() settings {
-	all := settings{
-		"[dpdk] lcores": c.Lcores, "[dpdk] eal_args": c.EALArgs, "[dpdk] idle_sleep": c.IdleSleep,
-		"[management] socket": c.Socket, "[management] metrics": c.Metrics, "[management] state_dir": c.StateDir,
-		"[management] route_table": c.RouteTable, "[management] history": c.History,
-		"[cluster] etcd": c.Cluster.Etcd, "[cluster] prefix": c.Cluster.Prefix,
-		"[cluster] ca_file": c.Cluster.CAFile, "[cluster] cert_file": c.Cluster.CertFile, "[cluster] key_file": c.Cluster.KeyFile,
-	}
-	var names []string
-	for _, l := range c.Links {
-		names = append(names, l.Name)
-		for key, value := range (settings{
-			"device": l.Devices, "bond": l.Bond, "carries": l.Carries, "mac": l.MAC, "mtu": l.MTU, "host_interface": l.HostInterface,
-		}) {
-			all[l.Place()+" "+key] = value
-		}
-	}
-	all["which links there are, or their order"] = names
-	return all
-}
-
-func (l *Link) settings() settings {
-	return settings{
-		"vlan": l.VLAN, "gateway_mac": net.HardwareAddr(l.GatewayMAC[:]), "proxy_arp": l.ProxyARP.IsValid(),
-		"ipv4": fmt.Sprint(l.IPv4, l.IPv4Length), "ipv4_gateway": l.IPv4Gateways,
-		"ipv6": fmt.Sprint(l.IPv6, l.IPv6Length), "ipv6_gateway": l.IPv6Gateways,
-	}
-}
-
-func domainSettings(d *rules.Domain) settings {
-	return settings{
-		"mode": d.Mode, "dmr": d.DMR, "br_address": d.BRAddress, "aftr_prefix": d.AFTRPrefix, "iid": [2]bool{d.LegacyIID, d.PlainIID},
-		"psid_offset": d.PSIDOffset, "ipv4_pools": d.IPv4Pools, "allowed_sources": d.AllowedSources, "dhcp": d.DHCP,
-		"mtu": d.MTU, "lowest_ipv6_mtu": d.LowestIPv6MTU, "tcp_mss": d.TCPMSS, "hairpin": d.NoHairpin,
-		"icmp_source": d.ICMPSource, "icmp_on_drop": d.ICMPOnDrop, "inner_fragmentation": d.InnerFragmentation,
-		"dscp": fmt.Sprint(d.SetsDSCP, d.DSCP), "flow_label": d.FlowLabel, "ignore_df": d.IgnoreDF,
-	}
-}
-
 // NeedsRestart returns an error that names what next changes and a running relay cannot, or nil.
 func (c *Config) NeedsRestart(next *Config) error {
-	if keys := c.fixedSettings().differing(next.fixedSettings()); len(keys) > 0 {
-		return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay", next.Path, strings.Join(keys, ", "))
+	before, after := c.canonical(), next.canonical()
+	keys := model.RestartKeys(before, after)
+	sameName := func(a, b model.Link) bool { return a.Name == b.Name }
+	if slices.EqualFunc(before.Links, after.Links, sameName) {
+		for i := range before.Links {
+			for _, key := range model.Differing(&before.Links[i], &after.Links[i]) {
+				if key.Restart {
+					keys = append(keys, c.Links[i].Place()+" "+key.Name)
+				}
+			}
+		}
+	} else {
+		keys = append(keys, "which links there are, or their order")
 	}
-	return nil
+	if len(keys) == 0 {
+		return nil
+	}
+	slices.Sort(keys)
+	return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay", next.Path, strings.Join(keys, ", "))
 }
 
 // CheckFiles returns an error if a bindings file of next has lost all its text, as one does while it is being written.
@@ -80,61 +44,75 @@ func (c *Config) CheckFiles(next *Config) error {
 	return nil
 }
 
-// Changes says how next differs, a line for each link and domain.
+// Changes says how next differs in what a reload can change: a line for each link, domain and other table.
 func (c *Config) Changes(next *Config) []string {
+	before, after := c.canonical(), next.canonical()
 	lines := []string{}
-	note := func(place string, parts ...string) {
+	add := func(place string, parts ...string) {
 		if len(parts) > 0 {
 			lines = append(lines, place+": "+strings.Join(parts, "; "))
 		}
 	}
-	for i, l := range c.Links[:min(len(c.Links), len(next.Links))] {
-		note(l.Place(), changed(l.settings(), next.Links[i].settings())...)
+	for i := range min(len(before.Links), len(after.Links)) {
+		add(c.Links[i].Place(), changedKeys(&before.Links[i], &after.Links[i])...)
 	}
 
-	before, gone := c.Domains, map[string]int{}
-	for i, d := range before {
-		gone[d.Name] = i
+	removed := map[string]int{}
+	for i, d := range before.Domains {
+		removed[d.Name] = i
 	}
-	for i, d := range next.Domains {
-		place, summary := fmt.Sprintf("domain %q", d.Name), &next.Summaries[i]
-		was, kept := gone[d.Name]
-		if delete(gone, d.Name); !kept {
-			note(place, fmt.Sprintf("added, with %d rules and %d bindings", len(d.Rules), summary.Bindings))
+	for i, d := range after.Domains {
+		place := fmt.Sprintf("domain %q", d.Name)
+		summary := &next.Summaries[i]
+		was, kept := removed[d.Name]
+		delete(removed, d.Name)
+		if !kept {
+			add(place, fmt.Sprintf("added, with %d rules and %d bindings", len(summary.Rules), summary.Bindings))
 			continue
 		}
-		parts := append(changed(domainSettings(&before[was]), domainSettings(&d)), ruleChanges(before[was].Rules, d.Rules)...)
-		if old := &c.Summaries[was]; old.Digest != summary.Digest {
-			parts = append(parts, fmt.Sprintf("bindings changed, from %d to %d", old.Bindings, summary.Bindings))
+		add(place, slices.Concat(
+			changedKeys(&before.Domains[was], &after.Domains[i]),
+			changedRules(c.Model.Domains[was].Rules, next.Model.Domains[i].Rules),
+			changedBindings(&c.Summaries[was], summary),
+		)...)
+	}
+	for _, name := range slices.Sorted(maps.Keys(removed)) {
+		add(fmt.Sprintf("domain %q", name), "removed")
+	}
+
+	for _, table := range model.Differing(before, after) {
+		switch {
+		case table.Restart, table.Name == "link", table.Name == "domain":
+		case table.Name == "filter":
+			add("[[filter]]", "changed")
+		default:
+			add("["+table.Name+"]", "changed")
 		}
-		note(place, parts...)
-	}
-	for _, name := range slices.Sorted(maps.Keys(gone)) {
-		note(fmt.Sprintf("domain %q", name), "removed")
-	}
-	shared := func(c *Config) settings {
-		return settings{"[[filter]]": c.Filters, "[limits]": c.Limits, "[sflow]": c.SFlow}
-	}
-	for _, table := range shared(c).differing(shared(next)) {
-		note(table, "changed")
 	}
 	return lines
 }
 
-func changed(before, after settings) []string {
-	if keys := before.differing(after); len(keys) > 0 {
-		return []string{"changed " + strings.Join(keys, ", ")}
+func changedKeys[T any](before, after *T) []string {
+	var names []string
+	for _, key := range model.Differing(before, after) {
+		if !key.Restart {
+			names = append(names, key.Name)
+		}
 	}
-	return nil
+	if len(names) == 0 {
+		return nil
+	}
+	return []string{"changed " + strings.Join(names, ", ")}
 }
 
-func ruleChanges(before, after []rules.Rule) []string {
-	old, kept := map[rules.Rule]bool{}, 0
-	for _, r := range before {
-		old[r] = true
+func changedRules(before, after []model.Rule) []string {
+	old := make(map[rules.Rule]bool, len(before))
+	for i := range before {
+		old[before[i].Compile()] = true
 	}
-	for _, r := range after {
-		if old[r] {
+	kept := 0
+	for i := range after {
+		if old[after[i].Compile()] {
 			kept++
 		}
 	}
@@ -142,4 +120,12 @@ func ruleChanges(before, after []rules.Rule) []string {
 		return nil
 	}
 	return []string{fmt.Sprintf("rules: %d added, %d removed", len(after)-kept, len(before)-kept)}
+}
+
+// changedBindings goes by the table, since most bindings are in files and not in the model.
+func changedBindings(before, after *rules.Summary) []string {
+	if before.Digest == after.Digest {
+		return nil
+	}
+	return []string{fmt.Sprintf("bindings changed, from %d to %d", before.Bindings, after.Bindings)}
 }

@@ -1,51 +1,34 @@
 package config
 
 import (
+	"encoding"
+	"errors"
 	"fmt"
-	"iter"
 	"maps"
 	"math"
-	"net/netip"
-	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
+
+	"softwired/internal/config/model"
 )
 
-// A section is one TOML table. Its getters note the first fault in the document and return a
-// default, so that a reader need not check after each key.
+// A section is one table, as the TOML library returns it. Its getters read one key each. They return the
+// zero value or nil for a key that is absent or at fault.
 type section struct {
-	doc    *document
-	id     string // for finding its line, such as "domain[0].rule[1]"
-	place  string // for people, such as `domain "home", rule 2`
-	nth    int    // its number in a list, if id and place still lack that
+	place
 	values map[string]any
-}
-
-func (s section) fail(key, format string, args ...any) {
-	if s.doc.err == nil {
-		s = s.named()
-		s.doc.err = s.doc.errorAt(s.id, key, s.place, fmt.Sprintf(format, args...))
-	}
-}
-
-// named completes the names of a table in a list. That is put off, since few of 100,000 rules need theirs.
-func (s section) named() section {
-	if s.nth > 0 {
-		s.id, s.place, s.nth = fmt.Sprintf("%s[%d]", s.id, s.nth-1), fmt.Sprintf("%s %d", s.place, s.nth), 0
-	}
-	return s
 }
 
 func (s section) has(key string) bool { return s.values[key] != nil }
 
-// unknown returns a key that is not among known, or "".
+// unknown returns a key that is not among known, or "". The same file always gets the same one.
 func (s section) unknown(known []string) string {
+	isUnknown := func(key string) bool { return !slices.Contains(known, key) }
 	for key := range s.values {
-		if !slices.Contains(known, key) {
-			keys := slices.Sorted(maps.Keys(s.values)) // so that the same file gets the same error
-			return keys[slices.IndexFunc(keys, func(k string) bool { return !slices.Contains(known, k) })]
+		if isUnknown(key) {
+			keys := slices.Sorted(maps.Keys(s.values))
+			return keys[slices.IndexFunc(keys, isUnknown)]
 		}
 	}
 	return ""
@@ -57,73 +40,54 @@ func (s section) allow(known []string) {
 	}
 }
 
-func (s section) require(key, example string) {
-	if !s.has(key) {
-		s.fail("", "%s is missing; add it, such as %s = %s", key, key, example)
-	}
-}
-
-func (s section) child(key, id, place string, value any) section {
-	values, ok := value.(map[string]any)
-	if value != nil && !ok {
-		s.fail(key, "%s must be a table; write %s above its keys", key, place)
-	}
-	return section{doc: s.doc, id: id, place: place, values: values}
-}
-
 func (s section) table(key string) section {
-	id := strings.TrimPrefix(s.id+"."+key, ".")
-	return s.child(key, id, "["+withoutIndexes(id)+"]", s.values[key])
+	inner := section{place: s.inTable(key)}
+	inner.values, _ = s.values[key].(map[string]any)
+	if s.has(key) && inner.values == nil {
+		s.fail(key, "%s must be a table; write [%s] above its keys", key, withoutIndexes(inner.id))
+	}
+	return inner
 }
 
-// tables returns the sections of a list, each named.
-func (s section) tables(key string) (all []section) {
-	for _, t := range s.each(key) {
-		all = append(all, t.named())
+// optional decodes a table that may be absent.
+func optional[T any](s section, decode func(section) T) *T {
+	if s.values == nil {
+		return nil
+	}
+	return new(decode(s))
+}
+
+// tables decodes each table of a list. It lets go of each one's values after that, which saves memory.
+func tables[T any](s section, key string, decode func(section) T) []T {
+	list := s.inList(key)
+	items, isList := s.values[key].([]map[string]any)
+	if inline, isInline := s.values[key].([]any); isInline {
+		for i, item := range inline {
+			values, isTable := item.(map[string]any)
+			if !isTable {
+				s.fail(key, "%s must be a table; write %s above its keys", key, list.item(i).numbered().title)
+			}
+			items = append(items, values)
+		}
+	} else if s.has(key) && !isList {
+		s.fail(key, "%s must be a list of tables; write [[%s]], with double brackets, above each",
+			key, withoutIndexes(list.id))
+	}
+	all := slices.Grow([]T(nil), len(items))
+	for i := range items {
+		all = append(all, decode(section{list.item(i), items[i]}))
+		items[i] = nil
 	}
 	return all
 }
 
-// each visits the sections of a list, with how many are left. It lets go of each one's values after it.
-func (s section) each(key string) iter.Seq2[int, section] {
-	id := strings.TrimPrefix(s.id+"."+key, ".")
-	var list []any
-	switch values := s.values[key].(type) {
-	case nil:
-	case []map[string]any:
-		for _, v := range values {
-			list = append(list, v)
-		}
-	case []any:
-		list = values
-	default:
-		s.fail(key, "%s must be a list of tables; write [[%s]], with double brackets, above each", key, withoutIndexes(id))
-	}
-	return func(yield func(int, section) bool) {
-		t := section{doc: s.doc, id: id, place: strings.TrimPrefix(s.place+", "+key, ", ")}
-		for i, value := range list {
-			var isTable bool
-			t.values, isTable = value.(map[string]any)
-			if t.nth, list[i] = i+1, nil; !isTable {
-				s.fail(key, "%s must be a table; write %s above its keys", key, t.named().place)
-			}
-			if !yield(len(list)-i, t) {
-				return
-			}
-		}
-	}
-}
-
-// get returns the value of key, or fallback if it has none.
-func get[T any](s section, key string, fallback T, want string) T {
+// get returns the value of key, and whether it has one of the right type.
+func get[T any](s section, key, want string) (T, bool) {
 	value, ok := s.values[key].(T)
 	if !ok && s.has(key) {
 		s.fail(key, "%s is %s; write %s", key, show(s.values[key]), want)
 	}
-	if !ok {
-		return fallback
-	}
-	return value
+	return value, ok
 }
 
 func show(value any) string {
@@ -141,74 +105,66 @@ func show(value any) string {
 }
 
 func (s section) text(key string) string {
-	return strings.TrimSpace(get(s, key, "", `text in "quotes"`))
+	text, _ := get[string](s, key, `text in "quotes"`)
+	return strings.TrimSpace(text)
 }
 
-func (s section) name(example string) string {
-	name := s.text("name")
-	if s.has("name") && (name == "" || len(name) > maxKey || printable(name) != name) {
-		s.fail("name", "name must be 1 to %d bytes of printable text, such as %s", maxKey, example)
-		return ""
+// nonEmpty is text for a key that has no use for empty text, which would look as if the key were absent.
+func (s section) nonEmpty(key string) string {
+	text := s.text(key)
+	if text == "" && s.has(key) {
+		s.fail(key, "%s is empty; give it a value, or remove the key", key)
 	}
-	return name
+	return text
 }
 
-func (s section) flag(key string, fallback bool) bool {
-	return get(s, key, fallback, "true or false, without quotes")
+// described is nonEmpty for a key whose message says what a good value looks like.
+func (s section) described(key, want string) string {
+	return parsed(s, key, want, func(text string) (string, error) {
+		if text == "" {
+			return "", errors.New("it is empty")
+		}
+		return text, nil
+	})
 }
 
-func (s section) number(key string, fallback, low, high int) int {
-	n := get(s, key, int64(fallback), "a whole number, without quotes")
-	if s.has(key) && (n < int64(low) || n > int64(high)) {
-		s.fail(key, "%s %d is out of range; use %d to %d", key, n, low, high)
-		return fallback
+// word returns one of a few fixed words, such as a mode, in small letters.
+func (s section) word(key string) string { return strings.ToLower(s.nonEmpty(key)) }
+
+func (s section) flag(key string) *bool {
+	if on, ok := get[bool](s, key, "true or false, without quotes"); ok {
+		return new(on)
 	}
-	return int(n)
+	return nil
 }
 
-const day = 24 * time.Hour
-
-// ParseDuration is time.ParseDuration, and also takes days, as in "7d".
-func ParseDuration(text string) (time.Duration, error) {
-	if days, ok := strings.CutSuffix(text, "d"); ok {
-		n, err := strconv.ParseUint(days, 10, 16)
-		return time.Duration(n) * day, err
+func (s section) number(key string) *int {
+	if n, ok := get[int64](s, key, "a whole number, without quotes"); ok {
+		return new(toInt(n))
 	}
-	return time.ParseDuration(text)
+	return nil
 }
+
+// toInt keeps a huge number huge on a 32-bit machine, so that it is refused as out of range.
+func toInt(n int64) int { return int(min(max(n, math.MinInt), math.MaxInt)) }
 
 // duration takes seconds, or text such as "90m" or "180d".
-func (s section) duration(key string, fallback, low, high time.Duration) time.Duration {
-	d := fallback
+func (s section) duration(key string) *model.Duration {
 	if seconds, isNumber := s.values[key].(int64); isNumber {
-		d = time.Duration(min(max(seconds, -1), math.MaxInt32)) * time.Second
-	} else if s.has(key) {
-		d = parsed(s, key, `a time with its unit, such as "90m", "12h" or "180d"`, ParseDuration)
+		return new(model.Duration(time.Duration(min(max(seconds, -1), math.MaxInt32)) * time.Second))
 	}
-	if d < low || d > high {
-		most := high.String()
-		if high >= day {
-			most = fmt.Sprintf("%dd", high/day)
-		}
-		s.fail(key, "%s is out of range; use %v to %s", key, low, most)
+	if !s.has(key) {
+		return nil
 	}
-	return d
-}
-
-// path returns a file name, taking a relative one to start at the config.
-func (s section) path(key, fallback string) string {
-	switch name := s.text(key); {
-	case name == "":
-		return fallback
-	case filepath.IsAbs(name):
-		return name
-	default:
-		return filepath.Join(filepath.Dir(s.doc.path), name)
-	}
+	return new(parsed(s, key, `a time with its unit, such as "90m", "12h" or "180d"`, unmarshal[model.Duration]))
 }
 
 func list[From, To any](s section, key, example string, convert func(From) To) (all []To) {
-	for _, item := range get(s, key, []any(nil), "a list, such as "+example) {
+	if !s.has(key) {
+		return nil
+	}
+	items, _ := get[[]any](s, key, "a list, such as "+example)
+	for _, item := range items {
 		value, ok := item.(From)
 		if !ok {
 			s.fail(key, "%s has %s in it; write a list such as %s", key, show(item), example)
@@ -223,35 +179,9 @@ func (s section) strings(key string) []string {
 	return list(s, key, `["a", "b"]`, func(text string) string { return text })
 }
 
-// parsed returns what parse makes of the text of key, or the zero value if there is none.
-func parsed[T any](s section, key, want string, parse func(string) (T, error)) (value T) {
-	if text, ok := s.values[key].(string); ok {
-		return parseText(s, key, strings.TrimSpace(text), want, parse)
-	}
-	if s.has(key) {
-		s.fail(key, "%s is %s; write %s, in quotes", key, show(s.values[key]), want)
-	}
-	return value
-}
-
-func parseText[T any](s section, key, text, want string, parse func(string) (T, error)) T {
-	value, err := parse(text)
-	if err != nil {
-		s.fail(key, "%s %.60q cannot be read; write %s", key, text, want)
-	}
-	return value
-}
-
-const wantPrefix = `an address and its length, such as "192.0.2.0/24" or "2001:db8::/40", with no leading zeros`
-
-func (s section) prefix(key string) netip.Prefix {
-	return parsed(s, key, wantPrefix, netip.ParsePrefix)
-}
-
-func (s section) prefixes(key string) []netip.Prefix {
-	return list(s, key, `["192.0.2.0/24"]`, func(text string) netip.Prefix {
-		return parseText(s, key, strings.TrimSpace(text), wantPrefix, netip.ParsePrefix)
-	})
+func (s section) isEmptyList(key string) bool {
+	items, isList := s.values[key].([]any)
+	return isList && len(items) == 0
 }
 
 // oneOrMore returns the text of key, or those in its list.
@@ -259,63 +189,57 @@ func (s section) oneOrMore(key string) []string {
 	if text, isText := s.values[key].(string); isText {
 		return []string{strings.TrimSpace(text)}
 	}
-	all := list(s, key, `["a", "b"]`, strings.TrimSpace)
-	if s.has(key) && len(all) == 0 {
+	if s.isEmptyList(key) {
 		s.fail(key, "%s is empty; put something in the list, or remove the key", key)
+	}
+	return list(s, key, `["a", "b"]`, strings.TrimSpace)
+}
+
+// words is oneOrMore for a key that takes numbers too.
+func (s section) words(key string) (all []string) {
+	items, isList := s.values[key].([]any)
+	if !isList && s.has(key) {
+		items = []any{s.values[key]}
+	}
+	if s.isEmptyList(key) {
+		s.fail(key, "%s is empty, which could mean all or none; put something in the list, or remove the key", key)
+	}
+	for _, item := range items {
+		all = append(all, strings.TrimSpace(fmt.Sprint(item)))
 	}
 	return all
 }
 
-var wantAddress = map[int]string{0: `an address with no length`, 4: `an IPv4 address such as "192.0.2.7"`, 6: `an IPv6 address such as "2001:db8::1"`}
-
-// address returns an address of the given IP version, or of either if that is 0.
-func (s section) address(key string, version int) netip.Addr {
-	return parsed(s, key, wantAddress[version], func(text string) (netip.Addr, error) { return s.parseAddress(key, text, version), nil })
-}
-
-func (s section) parseAddress(key, text string, version int) netip.Addr {
-	return parseText(s, key, text, wantAddress[version], func(text string) (netip.Addr, error) {
-		a, err := netip.ParseAddr(text)
-		if err == nil && !usable(a, version) {
-			return netip.Addr{}, errWrongKind
-		}
-		return a, err
-	})
-}
-
-var errWrongKind = fmt.Errorf("wrong kind of address")
-
-// usable reports whether a is a unicast address of the given IP version, or of either if that is 0.
-func usable(a netip.Addr, version int) bool {
-	return (version == 0 || a.Is4() == (version == 4)) && a.Zone() == "" && !a.Is4In6() &&
-		(a.IsGlobalUnicast() || a.IsLinkLocalUnicast())
-}
-
-// suggest says what may have been meant by word.
-func suggest(word string, known []string) string {
-	best := slices.MinFunc(known, func(a, b string) int { return distance(word, a) - distance(word, b) })
-	if distance(word, best) <= max(2, len(best)/3) {
-		return fmt.Sprintf("did you mean %q?", best)
+// parsed returns what parse makes of the text of key. want says what a good value looks like.
+func parsed[T any](s section, key, want string, parse func(string) (T, error)) (value T) {
+	switch text := s.values[key].(type) {
+	case nil:
+	case string:
+		return parseText(s, key, strings.TrimSpace(text), want, parse)
+	default:
+		s.fail(key, "%s is %s; write %s, in quotes", key, show(text), want)
 	}
-	return "use one of " + strings.Join(known, ", ")
+	return value
 }
 
-// distance is the number of letters to add, drop or change to get from a to b.
-func distance(a, b string) int {
-	a = strings.ToLower(a[:min(len(a), 64)])
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
+// parseEach is parsed for the texts of a list.
+func parseEach[T any](s section, key string, texts []string, want string, parse func(string) (T, error)) (all []T) {
+	for _, text := range texts {
+		all = append(all, parseText(s, key, text, want, parse))
 	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			row[j+1], diagonal = min(diagonal, row[j]+1, row[j+1]+1), row[j+1]
-		}
+	return all
+}
+
+func parseText[T any](s section, key, text, want string, parse func(string) (T, error)) T {
+	value, err := parse(text)
+	if err != nil {
+		s.unreadable(key, text, want)
 	}
-	return row[len(b)]
+	return value
+}
+
+// unmarshal parses one of the model's own types.
+func unmarshal[T any](text string) (value T, err error) {
+	err = any(&value).(encoding.TextUnmarshaler).UnmarshalText([]byte(text))
+	return value, err
 }

@@ -43,33 +43,6 @@ func (c *Config) Devices() (devices []dpdk.Device) {
 	return devices
 }
 
-// checkMTUs checks that each domain's packets fit the links that they cross.
-func (c *Config) checkMTUs(domains []section) error {
-	for _, path := range c.Table.Paths()[1:] {
-		s, d := domains[path.Domain], &c.Table.Domains()[path.Domain]
-		s.place = fmt.Sprintf("domain %q", d.Name)
-		mtu, least := c.MTU(pktio.Access), minIPv6MTU
-		if d.MTU != 0 {
-			mtu = d.MTU
-		}
-		if !path.Translates && path.Relay.Is4() {
-			least = 576
-		}
-		switch {
-		case mtu > c.MTU(pktio.Access):
-			s.fail("mtu", "mtu %d is more than the access port's %d; lower it, or raise the port's", mtu, c.MTU(pktio.Access))
-		case mtu < least:
-			s.fail("mtu", "an mtu of %d is too small for mode %s; use %d or more", mtu, d.Mode, least)
-		case path.Inner6 && c.MTU(pktio.Internet) < minIPv6MTU:
-			s.fail("mode", "mode %s sends IPv6 to the internet port, whose mtu is %d; raise that to %d or more", d.Mode, c.MTU(pktio.Internet), minIPv6MTU)
-		}
-		if s.doc.err != nil {
-			return s.doc.err
-		}
-	}
-	return nil
-}
-
 // Missing returns what a live relay needs and the config lacks. Replay and lookup do without.
 func (c *Config) Missing() (faults []error) {
 	var needs [pktio.Access + 1][2]bool // IPv4 and IPv6, on each side

@@ -7,27 +7,21 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/BurntSushi/toml"
-
 	"softwired/internal/config"
+	"softwired/internal/config/model"
 	"softwired/rules"
 )
 
 // An original is a domain as a config has it.
 type original struct {
-	keys  map[string]any // all of them, with its rules
-	rules int
-	taken []netip.Prefix // of IPv6, by the whole config
+	domain model.Domain
+	taken  []netip.Prefix // of IPv6, by the whole config
 }
 
 // Extend plans rules for more IPv4 prefixes in a config's domain, and leaves those that it has. What the flags
 // do not give is as in its last rule.
 func Extend(path string, r Request, given func(flag string) bool) (*Plan, error) {
-	text, err := config.ReadText(path)
-	if err != nil {
-		return nil, err
-	}
-	c, err := config.Parse(path, text)
+	c, err := config.Load(path)
 	if err != nil {
 		return nil, err
 	}
@@ -35,19 +29,8 @@ func Extend(path string, r Request, given func(flag string) bool) (*Plan, error)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	var raw struct{ Domain []map[string]any }
-	if _, err := toml.Decode(text, &raw); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	if inline, is := raw.Domain[at]["rule"].([]any); is { // more can follow only tables that have a heading
-		var tables []map[string]any
-		for _, rule := range inline {
-			tables = append(tables, rule.(map[string]any))
-		}
-		raw.Domain[at]["rule"] = tables
-	}
 	d := c.Domains[at]
-	old := &original{keys: raw.Domain[at], rules: len(d.Rules), taken: takenIn(c)}
+	old := &original{domain: c.Model.Domains[at], taken: takenIn(c)}
 	if err := r.inherit(&d, c.Summaries[at].Rules, given); err != nil {
 		return nil, err
 	}
@@ -64,7 +47,7 @@ func Extend(path string, r Request, given func(flag string) bool) (*Plan, error)
 	}
 	p.Domain.Rules = slices.Clone(d.Rules)
 	p.allot()
-	for _, added := range p.Domain.Rules[old.rules:] {
+	for _, added := range p.Domain.Rules[len(d.Rules):] {
 		if !r.IPv6.Contains(added.IPv6Prefix.Addr()) {
 			return nil, fmt.Errorf("%s has no free /%d for %s; give another prefix with --ipv6", r.IPv6, added.IPv6Prefix.Bits(), added.IPv4Prefix)
 		}

@@ -4,11 +4,10 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
-	"strings"
+	"slices"
 
+	"softwired/internal/config/model"
 	"softwired/rules"
-
-	"github.com/BurntSushi/toml"
 )
 
 // Summary returns the capacity and the waste, a line each.
@@ -23,7 +22,7 @@ func (p *Plan) Summary() []string {
 			p.Share.Floor, float64(p.Share.Floor)/655.36, 100-100*math.Ldexp(float64(p.Capacity()), p.IPv6.Bits()-p.DelegatedLength), p.IPv6),
 	}
 	if p.old != nil {
-		lines = []string{"added " + lines[0], "the first " + fmt.Sprint(p.old.rules) + " of the rules are as they were; this replaces their [[domain]]"}
+		lines = []string{"added " + lines[0], "the first " + fmt.Sprint(len(p.old.domain.Rules)) + " of the rules are as they were; this replaces their [[domain]]"}
 	} else if p.Subscribers > 0 {
 		lines = append(lines, fmt.Sprintf("spare: room for %d more subscribers than the %d asked for", p.Capacity()-int64(p.Subscribers), p.Subscribers))
 	}
@@ -46,46 +45,12 @@ func (p *Plan) Summary() []string {
 
 // TOML returns the domain as a config.
 func (p *Plan) TOML() string {
-	var b strings.Builder
-	key := func(name string, value any) {
-		if maybe, ok := value.(interface{ IsValid() bool }); !ok || maybe.IsValid() {
-			_ = toml.NewEncoder(&b).Encode(map[string]any{name: value}) // numbers and text cannot fail
-		}
-	}
-	d := &p.Domain
-	added := d.Rules
+	d := model.MappingOf(&p.Domain)
 	if p.old != nil {
-		encoder := toml.NewEncoder(&b)
-		encoder.Indent, added = "", d.Rules[p.old.rules:]
-		_ = encoder.Encode(map[string]any{"domain": []map[string]any{p.old.keys}})
-	} else {
-		b.WriteString("[[domain]]\n")
-		key("name", d.Name)
-		key("mode", d.Mode)
-		key("dmr", d.DMR)
-		key("br_address", d.BRAddress)
-		key("aftr_prefix", d.AFTRPrefix)
+		added := d.Rules[len(p.old.domain.Rules):]
+		d = p.old.domain
+		d.Rules = slices.Concat(d.Rules, added)
 	}
-	for _, r := range added {
-		b.WriteString("\n[[domain.rule]]\n")
-		key("ipv4_prefix", r.IPv4Prefix)
-		key("ipv6_prefix", r.IPv6Prefix)
-		key("aftr_prefix", r.AFTRPrefix)
-		switch {
-		case p.Mode == rules.SixRD:
-		case p.isMAP():
-			key("ea_length", r.EALength)
-			key("psid_offset", r.PSIDOffset)
-		case p.isDIVI():
-			key("sharing_ratio", r.SharingRatio)
-			key("contiguous_ports", r.ContiguousPorts)
-		default:
-			key("ce_prefix_length", r.CEPrefixLength)
-		}
-		if r.SuffixLength > 0 {
-			key("suffix", r.Suffix)
-			key("suffix_length", r.SuffixLength)
-		}
-	}
-	return b.String()
+	file := model.Config{Domains: []model.Domain{d}}
+	return file.TOML()
 }

@@ -1,0 +1,157 @@
+package config
+
+import (
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"softwired/internal/config/model"
+)
+
+// Validate checks each value of a model, and how keys bear on each other. It reads no file. Whether rules and
+// bindings fit together is left to Compile, since that takes building their table.
+func Validate(m *model.Config) error {
+	top := topPlace()
+	if m.CE != nil {
+		checkCE(top.inTable("ce"), m.CE)
+	}
+	checkDPDK(top.inTable("dpdk"), &m.DPDK)
+	checkManagement(top.inTable("management"), &m.Management)
+	if m.Cluster != nil {
+		checkCluster(top.inTable("cluster"), m.Cluster)
+	}
+	checkLinks(top, m)
+	checkFilters(top.inList("filter"), m.Filters)
+	checkAllowances(top.inTable("limits"), &m.Limits)
+	if m.SFlow != nil {
+		checkSFlow(top.inTable("sflow"), m.SFlow)
+	}
+	checkDomains(top, m)
+	return top.err()
+}
+
+func checkDPDK(p place, d *model.DPDK) {
+	for i, core := range d.Lcores {
+		if core < 0 || core > 1023 {
+			p.fail("lcores", "lcores has %d; use core numbers from 0 to 1023", core)
+			break
+		}
+		if slices.Contains(d.Lcores[:i], core) {
+			p.fail("lcores", "lcores has %d twice; give each worker a core of its own", core)
+			break
+		}
+	}
+	if sleep := time.Duration(d.IdleSleep); sleep < 0 || sleep > 100*time.Millisecond {
+		p.unreadable("idle_sleep", sleep, wantIdleSleep)
+	}
+}
+
+func checkManagement(p place, m *model.Management) {
+	const firstReserved, lastReserved = 253, 255
+	p.durationIn("history", m.History, 0, 3650*model.Day)
+	p.numberIn("route_table", m.RouteTable, 1, math.MaxInt32)
+	if table := model.Or(m.RouteTable, 0); table >= firstReserved && table <= lastReserved {
+		p.fail("route_table", "route_table %d is one that the host routes by; use a spare one, such as 464", table)
+	}
+	if m.Metrics == "" {
+		return
+	}
+	_, port, err := net.SplitHostPort(m.Metrics)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		p.unreadable("metrics", m.Metrics, wantMetrics)
+	}
+}
+
+func checkCluster(p place, c *model.Cluster) {
+	if len(c.Etcd) == 0 {
+		p.fail("etcd", `etcd names no server; write etcd = ["https://192.0.2.10:2379"]`)
+	}
+	if (c.CertFile == "") != (c.KeyFile == "") {
+		p.fail("", "cert_file and key_file go together; give both")
+	}
+	for _, endpoint := range c.Etcd {
+		rest, plain := strings.CutPrefix(endpoint, "http://")
+		_, _, err := net.SplitHostPort(strings.TrimPrefix(rest, "https://"))
+		if err != nil && !strings.HasPrefix(endpoint, "unix:") {
+			p.fail("etcd", `etcd has %.80q; write a host and port, such as "https://192.0.2.10:2379"`, endpoint)
+		}
+		if plain && (c.CAFile != "" || c.CertFile != "") {
+			p.fail("etcd", "etcd has %.80q, which would not use the TLS files; write https://", endpoint)
+		}
+	}
+}
+
+func checkSFlow(p place, s *model.SFlow) {
+	p.require(s.Collector.IsValid(), "collector", `"192.0.2.10:6343"`)
+	if s.Collector.Port() == 0 || s.Collector.Addr().IsUnspecified() {
+		p.unreadable("collector", s.Collector, wantCollector)
+	}
+	p.numberIn("sample_rate", s.SampleRate, 1, math.MaxInt32/2)
+}
+
+// The checks below are for one key each. A key that was not given passes all but require.
+
+func (p place) require(given bool, key, example string) {
+	if !given {
+		p.fail("", "%s is missing; add it, such as %s = %s", key, key, example)
+	}
+}
+
+func (p place) numberIn(key string, n *int, low, high int) {
+	if n != nil && (*n < low || *n > high) {
+		p.fail(key, "%s %d is out of range; use %d to %d", key, *n, low, high)
+	}
+}
+
+func (p place) durationIn(key string, d *model.Duration, low, high time.Duration) {
+	if d == nil || time.Duration(*d) >= low && time.Duration(*d) <= high {
+		return
+	}
+	most, _ := model.Duration(high).MarshalText()
+	p.fail(key, "%s is out of range; use %v to %s", key, low, most)
+}
+
+func (p place) oneOf(key, word string, words ...string) {
+	if word != "" && !slices.Contains(words, word) {
+		p.fail(key, "there is no %s %.40q; use one of %s", key, word, strings.Join(words, ", "))
+	}
+}
+
+// printableName checks the name of a link or a filter.
+func (p place) printableName(name, example string) {
+	p.require(name != "", "name", example)
+	if len(name) > maxKey || printable(name) != name {
+		p.fail("name", "name must be 1 to %d bytes of printable text, such as %s", maxKey, example)
+	}
+}
+
+var interfacePattern = regexp.MustCompile(`^\w[\w.@-]{0,14}$`)
+
+func (p place) interfaceName(key, name string) {
+	if name != "" && !interfacePattern.MatchString(name) {
+		p.unreadable(key, name, wantInterface)
+	}
+}
+
+func (p place) unicast(key string, a netip.Addr, v version) {
+	if a.IsValid() && !isUnicast(a, v) {
+		p.unreadable(key, fmt.Sprint(a), wantAddress[v])
+	}
+}
+
+// isUnicast reports whether a is an address of one station, and of the IP version.
+func isUnicast(a netip.Addr, v version) bool {
+	if v != anyVersion && a.Is4() != (v == 4) {
+		return false
+	}
+	return a.Zone() == "" && !a.Is4In6() && (a.IsGlobalUnicast() || a.IsLinkLocalUnicast())
+}

@@ -11,7 +11,7 @@ import (
 var layout = []string{
 	"cmd", "internal/daemon", "internal/ce", "internal/mgmt",
 	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
-	"internal/config", "internal/bindings", "internal/textfile", "internal/logging",
+	"internal/config", "internal/bindings", "internal/config/model", "internal/textfile", "internal/logging",
 	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio", "rules",
 }
 

@@ -115,7 +115,7 @@ func (h *History) findRules(versions *bbolt.Bucket, q *question) (err error) {
 	}
 	from := int64(be.Uint64(key))
 	if h.built.from != from {
-		if q.table, err = build(versions.Get(key)); err != nil {
+		if q.table, err = h.build(versions.Get(key)); err != nil {
 			return err
 		}
 		h.built = built{from, q.table}
@@ -131,7 +131,7 @@ func (h *History) findRules(versions *bbolt.Bucket, q *question) (err error) {
 		if other[0] == nil || time.Duration(int64(be.Uint64(other[1]))-q.at).Abs() > near {
 			continue
 		}
-		t, err := build(versions.Get(other[0]))
+		t, err := h.build(versions.Get(other[0]))
 		if err != nil {
 			return err
 		} else if holder(t) != holder(q.table) {
@@ -141,8 +141,8 @@ func (h *History) findRules(versions *bbolt.Bucket, q *question) (err error) {
 	return nil
 }
 
-func build(value []byte) (*rules.Table, error) {
-	domains, err := decodeDomains(value)
+func (h *History) build(value []byte) (*rules.Table, error) {
+	domains, err := h.decodeDomains(value)
 	if err != nil {
 		return nil, fmt.Errorf("the history is damaged: %w; move history.db away", err)
 	}

@@ -3,9 +3,9 @@
 package history
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/binary"
+	"crypto/sha256"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -15,20 +15,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"softwired/internal/bindings/store"
-	"softwired/rules"
 )
-
-// The buckets of history.db, in format version 1.
-var (
-	metaBucket    = []byte("meta")     // numbers, by name
-	domainsBucket = []byte("domains")  // by the time from which they held: the domains less their bindings, in gob
-	boundBucket   = []byte("bindings") // by IPv4 address: the config's bindings as they are now
-	pastBucket    = []byte("past")     // a store.Log of those
-)
-
-const version = 1
-
-var be = binary.BigEndian
 
 // A History is the file, and the store that it is read with. It is not safe for concurrent use.
 type History struct {
@@ -36,13 +23,19 @@ type History struct {
 	store *store.Store
 	keep  time.Duration
 
-	began      int64 // nothing is known of the time before
-	storeBegan int64 // the store's own, when it was last seen
-	digest     int64 // of the config's bindings
-	latest     []rules.Domain
-	unwritten  []*snapshot // for want of room on the disk
-	built      built
-	pruning    pruning
+	stored
+	unwritten []*snapshot // for want of room on the disk
+	built     built
+	pruning   pruning
+}
+
+// stored is what is remembered of the file's contents.
+type stored struct {
+	version    int64
+	began      int64             // nothing is known of the time before
+	storeBegan int64             // the store's own, when it was last seen
+	digest     int64             // of the config's bindings
+	latest     [sha256.Size]byte // the hash of the newest domains, as encodeDomains writes them
 }
 
 // Open opens the history in a folder. To write, it starts one if there is none.
@@ -66,6 +59,9 @@ func Open(dir string, s *store.Store, keep time.Duration, write bool) (*History,
 	if err != nil {
 		h.Close()
 		return nil, fmt.Errorf("%s: %w; check that state_dir is this relay's own and has room, and move the file away if it is damaged", path, err)
+	}
+	if write && h.version < version {
+		_ = h.update(func(*bbolt.Tx) error { return nil }) // on a full disk, the next write migrates it
 	}
 	return h, nil
 }
@@ -107,33 +103,42 @@ func create(tx *bbolt.Tx) error {
 	return tx.Bucket(metaBucket).Put([]byte("version"), number(version))
 }
 
-func number(n int64) []byte { return be.AppendUint64(nil, uint64(n)) }
-
 func (h *History) numbers() map[string]*int64 {
-	return map[string]*int64{"began": &h.began, "store": &h.storeBegan, "digest": &h.digest}
+	return map[string]*int64{"version": &h.version, "began": &h.began, "store": &h.storeBegan, "digest": &h.digest}
 }
 
-func (h *History) readMeta(tx *bbolt.Tx) (err error) {
+func (h *History) readMeta(tx *bbolt.Tx) error {
 	meta := tx.Bucket(metaBucket)
-	if meta == nil || !bytes.Equal(meta.Get([]byte("version")), number(version)) {
-		return fmt.Errorf("it is not in format version %d", version)
+	if meta == nil {
+		return errors.New("it has no format version")
 	}
 	for name, n := range h.numbers() {
-		if *n = 0; len(meta.Get([]byte(name))) == 8 {
-			*n = int64(be.Uint64(meta.Get([]byte(name))))
+		if value := meta.Get([]byte(name)); len(value) == 8 {
+			*n = int64(be.Uint64(value))
 		}
 	}
-	if _, value := tx.Bucket(domainsBucket).Cursor().Last(); value != nil {
-		h.latest, err = decodeDomains(value)
+	if h.version < 1 || h.version > version {
+		return fmt.Errorf("it has format version %d, and this release reads 1 to %d", h.version, version)
 	}
+	_, value := tx.Bucket(domainsBucket).Cursor().Last()
+	if value == nil {
+		return nil
+	}
+	domains, err := h.decodeDomains(value)
+	h.latest = sha256.Sum256(encodeDomains(domains))
 	return err
 }
 
 // update runs f and saves the numbers, or if that fails, leaves them as they were.
 func (h *History) update(f func(*bbolt.Tx) error) error {
-	began, storeBegan, digest, latest := h.began, h.storeBegan, h.digest, h.latest
+	before := h.stored
 	err := guard(func() error {
 		return h.db.Update(func(tx *bbolt.Tx) error {
+			if h.version < version {
+				if err := h.migrate(tx); err != nil {
+					return err
+				}
+			}
 			err := f(tx)
 			for name, n := range h.numbers() {
 				err = cmp.Or(err, tx.Bucket(metaBucket).Put([]byte(name), number(*n)))
@@ -142,7 +147,7 @@ func (h *History) update(f func(*bbolt.Tx) error) error {
 		})
 	})
 	if err != nil {
-		h.began, h.storeBegan, h.digest, h.latest = began, storeBegan, digest, latest
+		h.stored = before
 		return fmt.Errorf("%s: %w; check the disk", h.db.Path(), err)
 	}
 	return nil
@@ -172,9 +177,9 @@ func (h *History) beginning(now time.Time) int64 {
 
 // pruning is how far a round of removing old entries has come.
 type pruning struct {
-	started       time.Time
-	store, config []byte
-	busy          [2]bool
+	started               time.Time
+	store, config         []byte // the key to go on from, in the store's log and in that of the config
+	storeBusy, configBusy bool
 }
 
 // Tend writes what is still unwritten, and takes a step in forgetting what is too old. Call it every second.
@@ -186,7 +191,8 @@ func (h *History) Tend(now time.Time) error {
 		h.unwritten[0], h.unwritten = nil, h.unwritten[1:]
 	}
 	p, horizon := &h.pruning, now.Add(-h.keep).UnixNano()
-	due := now.Sub(p.started) > min(time.Hour, h.keep/4) && p.busy == [2]bool{} && h.began < horizon
+	isIdle := !p.storeBusy && !p.configBusy
+	due := isIdle && now.Sub(p.started) > min(time.Hour, h.keep/4) && h.began < horizon
 	if due || h.storeBegan != h.store.Began() {
 		err := h.update(func(tx *bbolt.Tx) error {
 			h.began, h.storeBegan = max(h.beginning(now), horizon), h.store.Began()
@@ -195,19 +201,20 @@ func (h *History) Tend(now time.Time) error {
 		if err != nil {
 			return err
 		}
-		*p = pruning{started: now, busy: [2]bool{true, true}}
+		*p = pruning{started: now, storeBusy: true, configBusy: true}
 	}
 	var errStore, errConfig error
-	if p.busy[0] {
+	if p.storeBusy {
 		p.store, errStore = h.store.Prune(p.store, h.began)
 	}
-	if p.busy[1] {
+	if p.configBusy {
 		errConfig = guard(func() (err error) {
 			p.config, err = store.Prune(h.db, pastBucket, p.config, h.began)
 			return err
 		})
 	}
-	p.busy = [2]bool{p.store != nil, p.config != nil}
+	p.storeBusy = p.store != nil
+	p.configBusy = p.config != nil
 	return cmp.Or(errStore, errConfig)
 }
 

@@ -3,12 +3,11 @@ package history
 import (
 	"bytes"
 	"cmp"
+	"crypto/sha256"
 	"encoding/binary"
-	"encoding/gob"
 	"hash/fnv"
 	"iter"
 	"net/netip"
-	"reflect"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -21,7 +20,7 @@ import (
 // A snapshot is what a config says of who holds what.
 type snapshot struct {
 	at        int64
-	domains   []rules.Domain
+	domains   []byte // as they are stored
 	digest    int64
 	addresses []address // in order; none if the digest is the one before
 }
@@ -34,11 +33,7 @@ type address struct {
 
 // Prepare reads a config's table, which must not have been edited yet. Call the result once it is in use.
 func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
-	s := &snapshot{}
-	for _, d := range t.Domains() {
-		d.Policy, d.DHCP, d.BindingsFile, d.AllowedSources = rules.Policy{}, rules.DHCP{}, "", nil // they move nobody
-		s.domains = append(s.domains, d)
-	}
+	s := &snapshot{domains: encodeDomains(t.Domains())}
 	sum := fnv.New64a()
 	for a := range addressesOf(t) {
 		_, _ = sum.Write(a.ip[:])
@@ -54,7 +49,8 @@ func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
 		}
 	}
 	return func(now time.Time) error {
-		if h.began == 0 || len(h.unwritten) > 0 || s.digest != h.digest || !reflect.DeepEqual(s.domains, h.latest) {
+		differs := s.digest != h.digest || sha256.Sum256(s.domains) != h.latest
+		if differs || h.began == 0 || len(h.unwritten) > 0 {
 			s.at, h.unwritten = now.UnixNano(), append(h.unwritten, s)
 		}
 		return h.Tend(now)
@@ -101,17 +97,15 @@ func (h *History) write(tx *bbolt.Tx, s *snapshot) error {
 	if first {
 		h.began, h.storeBegan = s.at, h.store.Began()
 	}
-	if first || !reflect.DeepEqual(s.domains, h.latest) {
-		var value bytes.Buffer
+	if sum := sha256.Sum256(s.domains); first || sum != h.latest {
 		versions := tx.Bucket(domainsBucket)
 		if last, _ := versions.Cursor().Last(); last != nil {
 			s.at = max(s.at, int64(be.Uint64(last))+1)
 		}
-		err := gob.NewEncoder(&value).Encode(s.domains)
-		if err = cmp.Or(err, versions.Put(number(s.at), value.Bytes())); err != nil {
+		if err := versions.Put(number(s.at), s.domains); err != nil {
 			return err
 		}
-		h.latest = s.domains
+		h.latest = sum
 	}
 	if s.digest == h.digest {
 		return nil
@@ -172,9 +166,4 @@ func eventsBetween(old, next address, at int64) (events []store.Event) {
 		events = append(events, store.Event{Key: key, When: bindings.When{At: at}})
 	}
 	return events
-}
-
-func decodeDomains(value []byte) (domains []rules.Domain, err error) {
-	err = gob.NewDecoder(bytes.NewReader(value)).Decode(&domains)
-	return domains, err
 }

@@ -32,9 +32,6 @@ func keysOf(table reflect.Type) []Key {
 	return keys
 }
 
-// Keys returns the keys of a table, in the order in which they are written.
-func Keys[T any]() []Key { return slices.Clone(keysOf(reflect.TypeFor[T]())) }
-
 // Names returns the names of a table's keys.
 func Names[T any]() (names []string) {
 	for _, key := range keysOf(reflect.TypeFor[T]()) {

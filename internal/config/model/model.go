@@ -2,7 +2,7 @@
 // It can be written out again, as TOML or JSON, and compared with another.
 //
 // The json tag of a field is its key, in both formats. A field that is zero or nil was not given. A field
-// with the tag restart can change only with a restart; see Keys.
+// with the tag restart can change only with a restart.
 //
 // The history stores domains in this JSON, so a key is never renamed.
 package model

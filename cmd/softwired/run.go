@@ -30,7 +30,8 @@ func asService(cmd *cobra.Command, serve func(ctx context.Context, path string, 
 		if err != nil {
 			return err
 		}
-		signal.Ignore(syscall.SIGPIPE) // losing the reader of the log must not stop forwarding
+		defer func() { _ = log.Sync() }() // there is nowhere left to report a failure
+		signal.Ignore(syscall.SIGPIPE)    // losing the reader of the log must not stop forwarding
 		ctx, stop := untilStopped(cmd)
 		defer stop()
 		return serve(ctx, *path, log)

@@ -1,4 +1,5 @@
-// Package logging makes the logs of the commands that keep running.
+// Package logging makes the logs of the commands that keep running. Whoever reads the log may stop
+// reading, and that never holds up whoever writes it.
 package logging
 
 import (
@@ -16,10 +17,13 @@ const (
 	window  = 10 * time.Second
 )
 
-// A Log never floods, but for its Audit, which has every line at any level, once Sync is called.
+// A Log leaves out lines that repeat too often. Its Audit leaves out none, at any level. Once Audit.Sync
+// has returned nil, the audit lines so far have been written, or are in the file that SpoolTo names.
 type Log struct {
 	*zap.Logger
 	Audit *zap.Logger
+
+	backlog *backlog
 }
 
 // New returns a log.
@@ -39,10 +43,57 @@ func New(w io.Writer, format, level string) (*Log, error) {
 	default:
 		return nil, fmt.Errorf("there is no --log-format %q; use text or json", format)
 	}
-	out := zapcore.Lock(zapcore.AddSync(struct{ io.Writer }{w})) // the wrapper hides a file's Sync, which would be an fsync
-	core, audit := zapcore.NewCore(encoder, out, least), zapcore.NewCore(encoder, &zapcore.BufferedWriteSyncer{WS: out}, zapcore.InfoLevel)
+	waiting := newBacklog(w)
+	core := zapcore.NewCore(encoder, sink{waiting.addOrdinary, waiting.sync}, least)
+	audit := zapcore.NewCore(encoder, sink{waiting.addAudit, waiting.sync}, zapcore.InfoLevel)
 	if least > zapcore.DebugLevel {
 		core = zapcore.NewSamplerWithOptions(core, window, repeats, 0)
 	}
-	return &Log{zap.New(core), zap.New(audit).Named("audit")}, nil
+	log := &Log{Logger: zap.New(core), Audit: zap.New(audit).Named("audit"), backlog: waiting}
+	waiting.reportLoss = func(lines, audit int) {
+		log.Error("standard error was not read for so long that lines were left out",
+			zap.Int("lines", lines), zap.Int("audit_lines", audit))
+	}
+	return log, nil
+}
+
+// A sink is one kind of line's way into the backlog.
+type sink struct {
+	add  func([]byte)
+	sync func() error
+}
+
+func (s sink) Write(line []byte) (int, error) {
+	s.add(line)
+	return len(line), nil
+}
+
+func (s sink) Sync() error { return s.sync() }
+
+// SpoolTo names the file in which lines wait while the output takes none. Lines that an earlier process
+// left there are written first. Call it at most once.
+func (l *Log) SpoolTo(path string) {
+	b := l.backlog
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if found := openSpool(path); found.size() > 0 {
+		b.spool = found
+		b.startWriting()
+	} else {
+		b.spool.path = path
+	}
+}
+
+// Fault says what is wrong with the output, or is empty.
+func (l *Log) Fault() string {
+	b := l.backlog
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.lostAudit > 0:
+		return "standard error is not being read, and audit lines are being lost; check what reads it, and the disk"
+	case b.behind:
+		return "standard error is not being read fast enough, so the log's lines are waiting; check what reads it"
+	}
+	return ""
 }

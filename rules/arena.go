@@ -12,7 +12,13 @@ type arena[T any] struct {
 	free  [32][]uint32 // starts, by the power of two of the size
 
 	taken, replaced []chunk // by the draft
-	retired         []chunk // replaced by a table that is out, so older tables may still read them
+	retired         []retirement
+}
+
+// A retirement is the chunks that one commit replaced. Tables of an earlier edition may still read them.
+type retirement struct {
+	edition uint64
+	chunks  []chunk
 }
 
 type chunk struct{ start, size uint32 }
@@ -54,8 +60,11 @@ func (a *arena[T]) recycle(chunks []chunk) {
 	}
 }
 
-func (a *arena[T]) commit() {
-	a.retired, a.taken, a.replaced = append(a.retired, a.replaced...), nil, nil
+func (a *arena[T]) commit(edition uint64) {
+	if len(a.replaced) > 0 {
+		a.retired = append(a.retired, retirement{edition, a.replaced})
+	}
+	a.taken, a.replaced = nil, nil
 }
 
 func (a *arena[T]) discard() {
@@ -63,7 +72,11 @@ func (a *arena[T]) discard() {
 	a.taken, a.replaced = nil, nil
 }
 
-func (a *arena[T]) release() {
-	a.recycle(a.retired)
-	a.retired = nil
+// release frees the chunks that only tables before an edition refer to.
+func (a *arena[T]) release(edition uint64) {
+	n := 0
+	for ; n < len(a.retired) && a.retired[n].edition <= edition; n++ {
+		a.recycle(a.retired[n].chunks)
+	}
+	a.retired = slices.Delete(a.retired, 0, n)
 }

@@ -34,8 +34,8 @@ func (e *Editor) Draft() *Table { return e.draft }
 
 // Commit makes the draft final, and returns it. If nothing changed, that is the same table as before.
 func (e *Editor) Commit() *Table {
-	e.slots.commit()
-	e.nodes.commit()
+	e.slots.commit(e.draft.edition)
+	e.nodes.commit(e.draft.edition)
 	e.table = e.draft
 	return e.table
 }
@@ -47,10 +47,14 @@ func (e *Editor) Discard() {
 	e.draft = e.table
 }
 
-// Release promises that no earlier table than the last committed will be read again, so that their memory can be reused.
-func (e *Editor) Release() {
-	e.slots.release()
-	e.nodes.release()
+// Release is ReleaseBefore for the table that was committed last.
+func (e *Editor) Release() { e.ReleaseBefore(e.table) }
+
+// ReleaseBefore ends the life of every table that this editor had before t, the one that it was made for too.
+// Later edits overwrite their memory, so nothing may read them again. t and later tables stay as they are.
+func (e *Editor) ReleaseBefore(t *Table) {
+	e.slots.release(t.edition)
+	e.nodes.release(t.edition)
 }
 
 // Apply makes n edits to the draft; those of one address take effect in order. It calls refused
@@ -94,6 +98,7 @@ type revision struct {
 
 func (e *Editor) revise() *revision {
 	t := *e.draft
+	t.edition++
 	t.paths, t.relayEnds, t.bound, t.byIPv6 = slices.Clip(t.paths), slices.Clip(t.relayEnds), slices.Clone(t.bound), nil
 	return &revision{builder: builder{Table: &t, input: t.domains}}
 }

@@ -6,8 +6,9 @@ import (
 	"sort"
 )
 
-// A Table is a set of domains made ready for lookups. It never changes, so any number of
-// goroutines may read it. Its large parts hold no pointers, and the collector skips them.
+// A Table is a set of domains made ready for lookups. Any number of goroutines may read it, and it stays
+// as it is for as long as it lives. That is for ever, unless it has an Editor: see Editor.ReleaseBefore.
+// Its large parts hold no pointers, and the collector skips them.
 type Table struct {
 	trie   trie
 	sieve  *Sieve
@@ -28,6 +29,7 @@ type Table struct {
 	byIPv6 *bindingIndex
 
 	// For an Editor.
+	edition     uint64        // 0 as it was built, and higher after each edit
 	bound       []boundDomain // for each domain
 	covers      prefixTable   // the IPv4 prefixes that a binding may be inside
 	coverLeaves []leaf

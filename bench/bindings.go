@@ -16,8 +16,8 @@ import (
 	"syscall"
 	"time"
 
+	"softwired/internal/api"
 	"softwired/internal/bindings"
-	"softwired/internal/mgmt"
 )
 
 const leaseDomain = "[[domain]]\nname = \"leases\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8:fffe::1\"\n"
@@ -99,7 +99,7 @@ func (f *forwarder) exercise(span time.Duration, row func(what, format string, a
 	var file bytes.Buffer
 	writeBindings(&file)
 	start := time.Now()
-	if err := f.client.Call(context.Background(), "POST", "/v1/bindings/import", url.Values{"domain": {"leases"}}, &file, new(mgmt.Imported)); err != nil {
+	if err := f.client.Call(context.Background(), "POST", "/v1/bindings/import", url.Values{"domain": {"leases"}}, &file, new(api.Imported)); err != nil {
 		return err
 	}
 	row("import", "%.1f s", time.Since(start).Seconds())

@@ -19,6 +19,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"softwired/internal/api"
 	"softwired/internal/mgmt"
 	"softwired/lcore"
 	"softwired/pktio/dpdk"
@@ -142,7 +143,7 @@ func (f *forwarder) call(method, path string, result any) error {
 	return f.client.Call(context.Background(), method, path, nil, nil, result)
 }
 
-func (f *forwarder) status() (s mgmt.Status, err error) {
+func (f *forwarder) status() (s api.Status, err error) {
 	err = f.call("GET", "/v1/status", &s)
 	return s, err
 }
@@ -182,7 +183,7 @@ func meanwhile(pause time.Duration, chores ...func() error) (stop func() error) 
 	}
 }
 
-func (f *forwarder) reload() error { return f.call("POST", "/v1/reload", new(mgmt.Reloaded)) }
+func (f *forwarder) reload() error { return f.call("POST", "/v1/reload", new(api.Reloaded)) }
 
 // drink reads an answer to its end.
 func (f *forwarder) drink(path string, query map[string][]string) error {

@@ -174,6 +174,10 @@ components:
       properties:
         generation: {type: integer}
         changes: {type: array, items: {type: string}}
+        untried:
+          type: array
+          description: In a dry run, what could not be tried, and a reload may yet fail on. Absent if there is nothing.
+          items: {type: string}
         affected:
           type: array
           description: For each rule, or each domain's bindings, how many subscribers are hit.

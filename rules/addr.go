@@ -1,6 +1,7 @@
 package rules
 
 import (
+	"cmp"
 	"encoding/binary"
 	"net/netip"
 )
@@ -45,6 +46,8 @@ func (a Addr) Martian() bool {
 	}
 	return a.Hi>>56 == 0xff || a.Hi>>54 == 0xfe80>>6
 }
+
+func (a Addr) compare(b Addr) int { return cmp.Or(cmp.Compare(a.Hi, b.Hi), cmp.Compare(a.Lo, b.Lo)) }
 
 func (a Addr) and(b Addr) Addr { return Addr{a.Hi & b.Hi, a.Lo & b.Lo} }
 func (a Addr) or(b Addr) Addr  { return Addr{a.Hi | b.Hi, a.Lo | b.Lo} }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 )
 
 // A Bound is a binding in a table.
@@ -76,37 +77,54 @@ func (t *Table) bindingsFrom(start uint32) iter.Seq[bindingRef] {
 	}
 }
 
-// A bindingIndex finds bindings by IPv6 address. Packets never need that, so it is built on first
-// use. An edited table has none: it would not live long enough to repay the sorting.
+// A bindingIndex finds bindings by IPv6 address. Packets never need that, so it is sorted only once the table
+// has been searched a few times. Most edited tables do not live long enough to repay the sorting.
 type bindingIndex struct {
-	once sync.Once
-	refs []bindingRef
+	searches atomic.Int64
+	once     sync.Once
+	refs     []bindingRef
 }
 
+// searchesBeforeSorting is about how many searches of all bindings cost as much as sorting them.
+const searchesBeforeSorting = 16
+
+// bindingsIn returns the bindings whose IPv6 addresses are in p, in the order of those.
 func (t *Table) bindingsIn(p netip.Prefix) (found []Subscriber) {
-	refs := t.bindingsFrom(0)
-	if index := t.byIPv6; index != nil {
-		order := func(ref bindingRef, a Addr) int {
-			base := t.slots[ref.slot].base
-			return cmp.Or(cmp.Compare(base.Hi, a.Hi), cmp.Compare(base.Lo, a.Lo))
-		}
-		index.once.Do(func() {
-			index.refs = slices.SortedFunc(refs, func(a, b bindingRef) int {
-				return cmp.Or(order(a, t.slots[b.slot].base), cmp.Compare(a.slot, b.slot))
-			})
-		})
-		at, _ := slices.BinarySearchFunc(index.refs, AddrFrom(p.Masked().Addr()), order)
-		refs = slices.Values(index.refs[at:])
-	}
 	within := cover{AddrFrom(p.Masked().Addr()), span(0, end(p))}
-	for ref := range refs {
-		if s := &t.slots[ref.slot]; within.holds(s.base) {
-			found = append(found, t.bindingSubscriber(ref.ip, s))
-		} else if t.byIPv6 != nil {
+	var refs []bindingRef
+	if t.byIPv6.searches.Add(1) > searchesBeforeSorting {
+		refs = t.sortedFrom(within.prefix)
+	} else {
+		for ref := range t.bindingsFrom(0) {
+			if within.holds(t.slots[ref.slot].base) {
+				refs = append(refs, ref)
+			}
+		}
+		slices.SortFunc(refs, t.compareIPv6)
+	}
+	for _, ref := range refs {
+		s := &t.slots[ref.slot]
+		if !within.holds(s.base) {
 			break
 		}
+		found = append(found, t.bindingSubscriber(ref.ip, s))
 	}
 	return found
+}
+
+// sortedFrom returns the bindings in the order of their IPv6 addresses, from an address on.
+func (t *Table) sortedFrom(first Addr) []bindingRef {
+	index := t.byIPv6
+	index.once.Do(func() { index.refs = slices.SortedFunc(t.bindingsFrom(0), t.compareIPv6) })
+	at, _ := slices.BinarySearchFunc(index.refs, first, func(ref bindingRef, a Addr) int {
+		return t.slots[ref.slot].base.compare(a)
+	})
+	return index.refs[at:]
+}
+
+// compareIPv6 orders bindings by their IPv6 addresses, and those of one address by their IPv4 addresses and ports.
+func (t *Table) compareIPv6(a, b bindingRef) int {
+	return cmp.Or(t.slots[a.slot].base.compare(t.slots[b.slot].base), cmp.Compare(a.ip, b.ip), cmp.Compare(a.slot, b.slot))
 }
 
 // portsOf returns the ports of a binding, or of a rule for one address.

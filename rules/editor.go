@@ -99,7 +99,10 @@ type revision struct {
 func (e *Editor) revise() *revision {
 	t := *e.draft
 	t.edition++
-	t.paths, t.relayEnds, t.bound, t.byIPv6 = slices.Clip(t.paths), slices.Clip(t.relayEnds), slices.Clone(t.bound), nil
+	t.paths = slices.Clip(t.paths)
+	t.relayEnds = slices.Clip(t.relayEnds)
+	t.bound = slices.Clone(t.bound)
+	t.byIPv6 = &bindingIndex{}
 	return &revision{builder: builder{Table: &t, input: t.domains}}
 }
 

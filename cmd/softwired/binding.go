@@ -8,13 +8,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"net/url"
 	"os"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/bindings"
 	"softwired/internal/mgmt"
 	"softwired/internal/textfile"
@@ -75,7 +75,7 @@ func bindingAddCommand() *cobra.Command {
 		}
 		row.IPv4, row.IPv6 = args[0], args[1]
 		body, _ := json.Marshal(row)
-		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), func(out io.Writer, added *mgmt.Added) {
+		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), func(out io.Writer, added *api.Added) {
 			if showRow("bound")(out, &added.Row); added.Warning != "" {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", added.Warning)
 			}
@@ -163,7 +163,7 @@ func bindingImportCommand() *cobra.Command {
 			in, name, size = file, args[0], sizeOf(args[0])
 		}
 		bar := progress(cmd, size, "reading")
-		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {*domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *mgmt.Imported) {
+		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {*domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
 			_ = bar.Clear()
 			fmt.Fprintf(out, "added %s; %d were there already\n", counted(result.Added, "binding"), result.Already)
 			if result.Expired > 0 {
@@ -171,7 +171,7 @@ func bindingImportCommand() *cobra.Command {
 			}
 		})
 		// When etcd is in doubt, the message says what is known.
-		if _ = bar.Clear(); errors.As(err, new(*mgmt.Error)) && mgmt.CodeOf(err) != http.StatusServiceUnavailable {
+		if _ = bar.Clear(); errors.As(err, new(*api.Error)) && api.KindOf(err) != api.Unavailable {
 			return fmt.Errorf("%s: %w; nothing was imported", name, err)
 		}
 		return err
@@ -185,7 +185,7 @@ func bindingReseedCommand() *cobra.Command {
 			"The other relays then follow it, and lose any binding that it lacks. It is refused if etcd has lost nothing.",
 	}
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		return ask(r, "POST", bindingsRoute+"/reseed", nil, nil, func(out io.Writer, result *mgmt.Reseeded) {
+		return ask(r, "POST", bindingsRoute+"/reseed", nil, nil, func(out io.Writer, result *api.Reseeded) {
 			fmt.Fprintf(out, "the cluster now has this relay's %s\n", counted(result.Bindings, "binding"))
 		})
 	})

@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/ce"
 	"softwired/internal/config"
 	"softwired/internal/logging"
-	"softwired/internal/mgmt"
 	"softwired/relay"
 )
 
@@ -43,7 +43,7 @@ func checkCE(out io.Writer, c *config.Config) error {
 	return nil
 }
 
-func printCEStatus(out io.Writer, s *mgmt.CEStatus) {
+func printCEStatus(out io.Writer, s *api.CEStatus) {
 	if s.Answer == nil {
 		fmt.Fprintf(out, "CE on %s: waiting for %s\n", s.Interface, s.Waiting)
 		return

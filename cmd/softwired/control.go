@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/config/model"
-	"softwired/internal/mgmt"
 )
 
 func blockCommand() *cobra.Command {
@@ -35,7 +35,7 @@ func blockCommand() *cobra.Command {
 		case len(args) == 0 && (*undo || *period != ""):
 			return errors.New("no subscriber is named; give an address and port, or a prefix")
 		case len(args) == 0:
-			return ask(r, "GET", route, nil, nil, func(out io.Writer, all *[]mgmt.Block) {
+			return ask(r, "GET", route, nil, nil, func(out io.Writer, all *[]api.Block) {
 				for i := range *all {
 					printBlock(out, &(*all)[i])
 				}
@@ -44,7 +44,7 @@ func blockCommand() *cobra.Command {
 				}
 			})
 		case *undo:
-			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *mgmt.Block) { fmt.Fprintln(out, b.Subscriber, "is no longer blocked") })
+			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *api.Block) { fmt.Fprintln(out, b.Subscriber, "is no longer blocked") })
 		case cmd.Flags().Changed("for"):
 			d, err := model.ParseDuration(*period)
 			if err != nil || d <= 0 {
@@ -56,7 +56,7 @@ func blockCommand() *cobra.Command {
 	})
 }
 
-func printBlock(out io.Writer, b *mgmt.Block) {
+func printBlock(out io.Writer, b *api.Block) {
 	until := "block --undo"
 	if !b.Until.IsZero() {
 		until = b.Until.Format(time.RFC3339)
@@ -72,17 +72,17 @@ func topCommand() *cobra.Command {
 	})
 }
 
-func printTop(out io.Writer, top *mgmt.Top) {
+func printTop(out io.Writer, top *api.Top) {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush()
-	list := func(title string, all []mgmt.Talker, rate func(*mgmt.Talker) string) {
+	list := func(title string, all []api.Talker, rate func(*api.Talker) string) {
 		fmt.Fprintf(w, "\n%s\taddress\tPSID\trate\n", title)
 		for _, t := range all {
 			fmt.Fprintf(w, "%s\t%s\t%d\t%s\n", t.Subscriber, cmp.Or(t.Address, "none"), t.PSID, rate(&t))
 		}
 	}
 	fmt.Fprintf(w, "estimated from samples, over %.1f s\n", top.Seconds)
-	list("sending most", top.Senders, func(t *mgmt.Talker) string { return speedText(t.Up.PacketsPerSecond, t.Up.BitsPerSecond) })
-	list("receiving most", top.Receivers, func(t *mgmt.Talker) string { return speedText(t.Down.PacketsPerSecond, t.Down.BitsPerSecond) })
-	list("dropped most", top.Dropped, func(t *mgmt.Talker) string { return metric(t.DropsPerSecond) + "pps" })
+	list("sending most", top.Senders, func(t *api.Talker) string { return speedText(t.Up.PacketsPerSecond, t.Up.BitsPerSecond) })
+	list("receiving most", top.Receivers, func(t *api.Talker) string { return speedText(t.Down.PacketsPerSecond, t.Down.BitsPerSecond) })
+	list("dropped most", top.Dropped, func(t *api.Talker) string { return metric(t.DropsPerSecond) + "pps" })
 }

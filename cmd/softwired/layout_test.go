@@ -10,6 +10,7 @@ import (
 // layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that it starts with.
 var layout = []string{
 	"cmd", "internal/daemon", "internal/ce", "internal/mgmt",
+	"internal/monitor", "internal/workers", "internal/control", "internal/api",
 	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
 	"internal/config", "internal/bindings", "internal/config/model", "internal/textfile", "internal/logging",
 	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio", "rules",
@@ -24,6 +25,32 @@ func layerOf(path string) int {
 		path = path[:end]
 	}
 	return slices.Index(layout, path)
+}
+
+func TestTheOwnerAndTheAPIsTypesKnowNeitherHTTPNorDPDK(t *testing.T) {
+	out, err := exec.Command("go", "list", "-f", `{{join .Imports " "}}`,
+		"softwired/internal/control/...", "softwired/internal/api").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, imported := range strings.Fields(string(out)) {
+		if imported == "C" || imported == "net/http" || imported == "softwired/pktio/dpdk" {
+			t.Errorf("they import %s", imported)
+		}
+	}
+}
+
+func TestEveryPackageHasTestsOfItsOwn(t *testing.T) {
+	const untested = `{{if not (or .TestGoFiles .XTestGoFiles)}}{{.ImportPath}}{{end}}`
+	out, err := exec.Command("go", "list", "-f", untested, "softwired/...").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range strings.Fields(string(out)) {
+		if !strings.HasPrefix(name, "softwired/internal/testkit/") {
+			t.Errorf("%s has no tests", name)
+		}
+	}
 }
 
 func TestImportsPointDown(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/http"
 	"net/netip"
 	"net/url"
 	"os"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/bindings/history"
 	"softwired/internal/bindings/store"
 	"softwired/internal/config"
@@ -58,7 +58,7 @@ func readPast(c *config.Config) (ask askPast, done func(), err error) {
 		return nil, nil, err
 	}
 	past := pastFunc(func(netip.Addr, int, time.Time) (history.Moment, error) {
-		return history.Moment{}, mgmt.Errorf(http.StatusGone, "unknown: no relay has kept a history in %s; ask a relay with --socket", c.StateDir)
+		return history.Moment{}, api.Errorf(api.Unknown, "unknown: no relay has kept a history in %s; ask a relay with --socket", c.StateDir)
 	})
 	done = s.Close
 	if h, err := history.Open(c.StateDir, s, c.History, false); err == nil {
@@ -81,7 +81,12 @@ func outcomeOf(err error) report.Outcome {
 	if err == nil {
 		return report.Found
 	}
-	return map[int]report.Outcome{http.StatusNotFound: report.Nobody, http.StatusGone: report.Unknown, http.StatusBadRequest: report.Unreadable}[mgmt.CodeOf(err)]
+	outcomes := map[api.Kind]report.Outcome{
+		api.NotFound: report.Nobody,
+		api.Unknown:  report.Unknown,
+		api.Invalid:  report.Unreadable,
+	}
+	return outcomes[api.KindOf(err)]
 }
 
 func answerReport(cmd *cobra.Command, args []string, path, at string, ask askPast) error {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/mgmt"
 	"softwired/internal/plan"
@@ -91,7 +92,7 @@ func reloadCommand() *cobra.Command {
 		if *dryRun {
 			method = "GET"
 		}
-		return ask(r, method, "/v1/reload", nil, nil, func(out io.Writer, result *mgmt.Reloaded) {
+		return ask(r, method, "/v1/reload", nil, nil, func(out io.Writer, result *api.Reloaded) {
 			title, tense := fmt.Sprint("generation ", result.Generation), ""
 			if *dryRun {
 				title, tense = "a dry run, so nothing has changed; the relay would take this config", "would "
@@ -100,6 +101,9 @@ func reloadCommand() *cobra.Command {
 				result.Changes = []string{"nothing changed"}
 			}
 			fmt.Fprintf(out, "%s\n  %s\n", title, strings.Join(result.Changes, "\n  "))
+			for _, step := range result.Untried {
+				fmt.Fprintln(out, "not tried:", step)
+			}
 			if printAffected(out, result.Affected, tense); *dryRun && len(result.Affected) == 0 {
 				fmt.Fprintln(out, "no subscriber would lose or change an address or ports")
 			}
@@ -141,7 +145,7 @@ func drainCommand() *cobra.Command {
 		if *undo {
 			method = "DELETE"
 		}
-		return ask(r, method, "/v1/drain", nil, nil, func(out io.Writer, h *mgmt.Health) {
+		return ask(r, method, "/v1/drain", nil, nil, func(out io.Writer, h *api.Health) {
 			if fmt.Fprintln(out, healthText(h)); h.Draining {
 				fmt.Fprintln(out, "follow the traffic with status --watch, and end this with drain --undo")
 			}

@@ -13,7 +13,7 @@ import (
 	"softwired/internal/capture/describe"
 	"softwired/internal/capture/replay"
 	"softwired/internal/config"
-	"softwired/internal/daemon/blocklist"
+	"softwired/internal/control/blocklist"
 	"softwired/relay"
 )
 

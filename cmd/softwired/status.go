@@ -13,10 +13,10 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"softwired/internal/api"
+
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
-
-	"softwired/internal/mgmt"
 )
 
 func statusCommand() *cobra.Command {
@@ -52,8 +52,8 @@ func statusCommand() *cobra.Command {
 
 // printEither prints the status of a relay or of a CE.
 func printEither(out io.Writer, raw *json.RawMessage) {
-	var ce mgmt.CEStatus
-	var relay mgmt.Status
+	var ce api.CEStatus
+	var relay api.Status
 	if _ = json.Unmarshal(*raw, &ce); ce.Role == "ce" {
 		printCEStatus(out, &ce)
 	} else if json.Unmarshal(*raw, &relay) == nil {
@@ -66,7 +66,7 @@ func isTerminal(w io.Writer) bool {
 	return ok && term.IsTerminal(int(file.Fd()))
 }
 
-func healthText(h *mgmt.Health) string {
+func healthText(h *api.Health) string {
 	text := "healthy"
 	if !h.Healthy {
 		text = "NOT HEALTHY: " + strings.Join(h.Problems, "; ")
@@ -78,9 +78,9 @@ func healthText(h *mgmt.Health) string {
 }
 
 // printStatus keeps within 80 columns, as long as the names are short.
-func printStatus(out io.Writer, s *mgmt.Status) {
+func printStatus(out io.Writer, s *api.Status) {
 	printWrapped(out, "softwired %s, up %v, table generation %d: %s", s.Version, time.Duration(s.UptimeSeconds)*time.Second, s.Generation,
-		healthText(&mgmt.Health{Healthy: s.Healthy, Draining: s.Draining, Problems: s.Problems}))
+		healthText(&api.Health{Healthy: s.Healthy, Draining: s.Draining, Problems: s.Problems}))
 	for _, warning := range s.Warnings {
 		printWrapped(out, "warning: %s", warning)
 	}
@@ -128,7 +128,7 @@ func printWrapped(out io.Writer, format string, args ...any) {
 	fmt.Fprintln(out, text)
 }
 
-func printLinks(w io.Writer, ports []mgmt.Port) {
+func printLinks(w io.Writer, ports []api.Port) {
 	fmt.Fprintln(w, "\nport\tdevice\tlink\tmissed\terrors")
 	for _, p := range ports {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\n", p.Name, deviceText(&p), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors)
@@ -145,12 +145,12 @@ func printLinks(w io.Writer, ports []mgmt.Port) {
 }
 
 // printDomains shows each domain, and beneath it its busiest rules.
-func printDomains(w io.Writer, s *mgmt.Status) {
+func printDomains(w io.Writer, s *api.Status) {
 	const mostRules = 5
-	row := func(name string, down, up mgmt.Traffic, dropped uint64) {
+	row := func(name string, down, up api.Traffic, dropped uint64) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d\n", name, speedText(down.PacketsPerSecond, down.BitsPerSecond), speedText(up.PacketsPerSecond, up.BitsPerSecond), dropped)
 	}
-	busiest := slices.SortedStableFunc(slices.Values(s.Rules), func(a, b mgmt.Rule) int {
+	busiest := slices.SortedStableFunc(slices.Values(s.Rules), func(a, b api.Rule) int {
 		return cmp.Or(cmp.Compare(b.Down.BitsPerSecond+b.Up.BitsPerSecond, a.Down.BitsPerSecond+a.Up.BitsPerSecond), cmp.Compare(b.Dropped, a.Dropped))
 	})
 	fmt.Fprintln(w, "\ndomain\tmode\tsize\tpackets down\tup")
@@ -163,7 +163,7 @@ func printDomains(w io.Writer, s *mgmt.Status) {
 	}
 	fmt.Fprintln(w, "\nnow\tdown\tup\tall drops")
 	for _, d := range s.Domains {
-		row(plain(d.Name), d.Down, d.Up, (&mgmt.Status{Dropped: d.Dropped}).TotalDropped())
+		row(plain(d.Name), d.Down, d.Up, (&api.Status{Dropped: d.Dropped}).TotalDropped())
 		shown := 0
 		for _, r := range busiest {
 			if r.Domain == d.Name && shown < mostRules {
@@ -174,7 +174,7 @@ func printDomains(w io.Writer, s *mgmt.Status) {
 	}
 }
 
-func deviceText(p *mgmt.Port) string {
+func deviceText(p *api.Port) string {
 	if p.Bond != "" {
 		return p.Bond + " bond"
 	}
@@ -182,7 +182,7 @@ func deviceText(p *mgmt.Port) string {
 	return plain(name)
 }
 
-func memberText(m mgmt.Member) string {
+func memberText(m api.Member) string {
 	switch {
 	case !m.Up:
 		return "DOWN"
@@ -192,7 +192,7 @@ func memberText(m mgmt.Member) string {
 	return "up, not in use"
 }
 
-func linkText(p *mgmt.Port) string {
+func linkText(p *api.Port) string {
 	text := "up"
 	switch {
 	case !p.Up:
@@ -206,7 +206,7 @@ func linkText(p *mgmt.Port) string {
 	return text
 }
 
-func gatewayText(g mgmt.Gateway) string {
+func gatewayText(g api.Gateway) string {
 	if !g.Alive {
 		return g.Address + " SILENT"
 	}

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"softwired/internal/mgmt"
+	"softwired/internal/api"
 	"softwired/internal/testkit/craft"
 )
 
@@ -66,7 +66,7 @@ func TestADryRunSaysWhoWouldBeHit(t *testing.T) {
 	r.domains += "psid_offset = 4\n"
 	r.configure()
 	contains(t, r.mustCLI("reload --dry-run"), "rule 1: 0 subscribers would lose their address, and 4096 would change")
-	if s := r.status(); s.Generation != 1 || s.Reloads != (mgmt.Reloads{}) {
+	if s := r.status(); s.Generation != 1 || s.Reloads != (api.Reloads{}) {
 		t.Errorf("it did something: %+v", s)
 	}
 	r.domains += "nonsense = 1\n"
@@ -83,7 +83,7 @@ func TestTopAndSFlowSeeTheTraffic(t *testing.T) {
 	r.reloadWith(taygaDomain + "[sflow]\ncollector = \"127.0.0.1\"\nsample_rate = 16\n")
 	before := r.status().Rules[0]
 
-	var top mgmt.Top
+	var top api.Top
 	r.check(json.Unmarshal([]byte(r.mustCLI("top --json --seconds 3")), &top))
 	sent, lost := stop()
 	after := r.status().Rules[0]

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"softwired/internal/api"
 	"softwired/internal/mgmt"
 )
 
@@ -124,7 +125,7 @@ func (h *ownHome) settle(n *network, s scheme, keys string) {
 		n.access.sh("ip route add %s via %s", prefix, onLink6[h.number])
 	}
 	h.configure(fmt.Sprintf("prefix = %q\n%s", prefix, keys), s.domain)
-	var got mgmt.CEStatus
+	var got api.CEStatus
 	h.ce.check(json.Unmarshal([]byte(h.ce.sh("%s lookup --json --config %s %s", h.ce.binary, h.configPath(), prefix)), &got))
 
 	if strings.Contains(s.domain, "3fff::") {
@@ -164,7 +165,7 @@ func (h *ownHome) launch() {
 	})
 }
 
-func (h *ownHome) status() (s mgmt.CEStatus) {
+func (h *ownHome) status() (s api.CEStatus) {
 	client := mgmt.NewClient(h.socket())
 	_ = client.Call(context.Background(), "GET", "/v1/status", nil, nil, &s)
 	return s

@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/mgmt"
+	"softwired/internal/api"
 )
 
 var (
@@ -77,7 +77,7 @@ func (r *relay) mustCLI(format string, args ...any) string {
 }
 
 // shutDown checks that every frame and buffer is accounted for, and that SIGTERM ends the relay well.
-func (r *relay) shutDown(t *testing.T) mgmt.Status {
+func (r *relay) shutDown(t *testing.T) api.Status {
 	t.Helper()
 	s := r.status()
 	if s.Received != s.Forwarded+s.Consumed+s.Held+s.TotalDropped() {

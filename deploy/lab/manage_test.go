@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/mgmt"
+	"softwired/internal/api"
 )
 
 const secondRule = "[[domain.rule]]\nipv4_prefix = \"198.18.0.0/24\"\nipv6_prefix = \"2001:db8:100::/44\"\nea_length = 12\n"
@@ -56,7 +56,7 @@ func TestAThousandReloadsLoseNothing(t *testing.T) {
 	for i := range 1000 {
 		r.domains = taygaDomain + strings.Repeat(secondRule, i%2)
 		r.configure()
-		r.check(r.client.Call(context.Background(), "POST", "/v1/reload", nil, nil, new(mgmt.Reloaded)))
+		r.check(r.client.Call(context.Background(), "POST", "/v1/reload", nil, nil, new(api.Reloaded)))
 		if i == 400 {
 			early = r.memory("VmHWM")
 		}

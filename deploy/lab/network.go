@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"strings"
 
+	"softwired/internal/api"
 	"softwired/internal/mgmt"
 )
 
@@ -88,7 +89,7 @@ func (r *relay) launch() {
 		if !r.running() {
 			r.fatalf("the relay did not start: %s", r.output())
 		}
-		return r.client.Call(context.Background(), "GET", "/v1/status", nil, nil, new(mgmt.Status)) == nil
+		return r.client.Call(context.Background(), "GET", "/v1/status", nil, nil, new(api.Status)) == nil
 	})
 }
 
@@ -119,7 +120,7 @@ func (r *relay) boot(prefixes ...string) {
 	r.await("the relay to find its gateways", func() bool { return r.status().Healthy })
 }
 
-func (r *relay) status() (s mgmt.Status) {
+func (r *relay) status() (s api.Status) {
 	r.check(r.client.Call(context.Background(), "GET", "/v1/status", nil, nil, &s))
 	return s
 }

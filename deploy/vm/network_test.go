@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"softwired/internal/mgmt"
+	"softwired/internal/api"
 )
 
 // The CE has the address 192.0.2.18 and PSID 3 in this domain.
@@ -120,7 +120,7 @@ func (g *guest) start(config string) {
 	g.awaitState("", "")
 }
 
-func (g *guest) status() (s mgmt.Status) {
+func (g *guest) status() (s api.Status) {
 	out, _ := g.try("curl -s --unix-socket /run/softwired/softwired.sock http://relay/v1/status")
 	_ = json.Unmarshal([]byte(out), &s) // a relay that is away is not healthy
 	return s

@@ -16,6 +16,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
 
+	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/lookup"
 	"softwired/internal/mgmt"
@@ -235,10 +236,10 @@ func (e *ce) use(s *Softwire, waiting string) (err error) {
 	return err
 }
 
-func (e *ce) status() mgmt.CEStatus {
+func (e *ce) status() api.CEStatus {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	status := mgmt.CEStatus{Role: "ce", Interface: e.config.CE.Interface, Waiting: e.waiting, Dropped: map[string]uint64{}}
+	status := api.CEStatus{Role: "ce", Interface: e.config.CE.Interface, Waiting: e.waiting, Dropped: map[string]uint64{}}
 	c, nat := e.pump.counters()
 	status.PortsInUse, status.Sessions, status.SharedFlows, status.RefusedFlows = nat.Ports, nat.Sessions, nat.Shared, nat.Refused
 	status.Received, status.Forwarded, status.Consumed, status.Held = c.Received, c.Forwarded, c.Consumed, c.Held

@@ -5,6 +5,8 @@ package daemon
 import (
 	"runtime/debug"
 	"runtime/metrics"
+	"sync"
+	"sync/atomic"
 
 	"softwired/lcore"
 )
@@ -19,56 +21,79 @@ const (
 // A collector runs Go's collector seldom, and between jobs. Each collection stops the workers a few
 // times, and they start again only when a control thread gets round to waking them.
 type collector struct {
+	jobs atomic.Int32 // that are under way
+
+	mu    sync.Mutex
 	limit uint64
 	live  uint64
 	fixed uint64 // what the workers hold, which no job copies
 }
 
-func heapInUse() uint64 {
-	sample := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
+// Go's own metrics of its heap, in bytes.
+const (
+	heapInUse     = "/memory/classes/heap/objects:bytes"
+	everAllocated = "/gc/heap/allocs:bytes"
+)
+
+func readMetric(name string) uint64 {
+	sample := []metrics.Sample{{Name: name}}
 	metrics.Read(sample)
 	return sample[0].Value.Uint64()
 }
 
-// fix runs f, and counts what it allocates as never to be copied or freed.
-func (c *collector) fix(f func()) {
-	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
-	metrics.Read(sample)
-	before := sample[0].Value.Uint64()
+func (c *collector) hasMuchGarbage() bool { return readMetric(heapInUse) >= c.live+garbageAllowed }
+
+// countAsFixed runs f, and counts what it allocates as never to be copied or freed.
+func (c *collector) countAsFixed(f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	before := readMetric(everAllocated)
 	f()
-	metrics.Read(sample)
-	more := sample[0].Value.Uint64() - before
-	if c.fixed += more; c.limit != 0 {
+	more := readMetric(everAllocated) - before
+	c.fixed += more
+	if c.limit != 0 {
 		c.limit += more
 		debug.SetMemoryLimit(int64(c.limit))
 	}
 }
 
-// collect collects if there is enough garbage, and gives the memory back. Hold daemon.working.
+// collect collects if there is enough garbage, and gives the memory back.
 func (c *collector) collect() {
-	if c.limit != 0 && heapInUse() < c.live+garbageAllowed {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.limit != 0 && !c.hasMuchGarbage() {
 		return
 	}
 	lcore.Hurry(func() {
-		if debug.FreeOSMemory(); heapInUse() > c.live+garbageAllowed {
+		debug.FreeOSMemory()
+		if c.hasMuchGarbage() {
 			debug.FreeOSMemory() // a sync.Pool, such as that of the store's pages, is emptied only by a second one
 		}
 		if c.limit == 0 {
 			debug.SetGCPercent(-1)
 		}
-		c.live = heapInUse()
+		c.live = readMetric(heapInUse)
+		// A reload has the old table and the new one, and garbage of about the same size.
+		limit := 3*c.live - 2*min(c.fixed, c.live) + jobAllowed
 		// Setting the limit stops the workers too, so it moves only when it is well off.
-		if limit := 3*c.live - 2*min(c.fixed, c.live) + jobAllowed; limit > c.limit+c.limit/4 || limit < c.limit/2 {
+		if limit > c.limit+c.limit/4 || limit < c.limit/2 {
 			c.limit = limit
 			debug.SetMemoryLimit(int64(limit))
 		}
 	})
 }
 
-// Job runs f with no collection in its midst, and collects after it.
-func (d *daemon) Job(f func()) {
-	d.working.Lock()
-	defer d.working.Unlock()
+func (c *collector) collectIfIdle() {
+	if c.jobs.Load() == 0 {
+		c.collect()
+	}
+}
+
+// job runs f, which takes much memory. It puts off the routine collections meanwhile, and collects afterwards.
+// Jobs do not wait for each other, since one may be as slow as its client.
+func (c *collector) job(f func()) {
+	c.jobs.Add(1)
+	defer c.jobs.Add(-1)
 	f()
-	d.collector.collect()
+	c.collect()
 }

@@ -1,52 +1,37 @@
 //go:build linux && cgo
 
-// Package daemon is the running relay: it starts DPDK and the workers, and serves the control plane.
+// Package daemon wires a running relay together: DPDK, the workers, the owner of the config, the host's
+// interfaces, the management sockets, signals and systemd.
 package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net"
-	"net/http"
 	"os"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
-	"softwired/internal/bindings/dhcp"
-	"softwired/internal/bindings/service"
 	"softwired/internal/config"
-	"softwired/internal/daemon/blocklist"
+	"softwired/internal/control"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
-	"softwired/pktio/dpdk"
+	"softwired/internal/monitor"
+	"softwired/internal/workers"
 	"softwired/relay"
 )
 
-// A daemon implements mgmt.Relay.
 type daemon struct {
-	version  string
-	log      *logging.Log
-	started  time.Time
-	dpdk     *dpdk.Runtime
-	workers  []*worker
-	host     host
-	bindings *service.Service
-	dhcp     *dhcp.Relay
-
-	setup   atomic.Pointer[relay.Setup] // what the workers use
-	current atomic.Pointer[generation]  // the same, for the control plane
-
-	working          sync.Mutex // on a reload, an import or a collection
-	tracing, topping sync.Mutex
-	reloads          atomic.Pointer[mgmt.Reloads]
-	monitor          monitor
-	collector        collector
+	log       *logging.Log
+	owner     *control.Owner
+	monitor   *monitor.Monitor
+	workers   workers.Pool
+	devices   devices
+	host      host
+	collector collector
 
 	cleanups []func() // run last to first
 }
@@ -54,25 +39,31 @@ type daemon struct {
 // Run relays until ctx ends, and reloads for each value from hangup. If it cannot start, it logs nothing.
 func Run(ctx context.Context, c *config.Config, version string, log *logging.Log, hangup <-chan os.Signal) error {
 	clearLowAddresses()
-	d := &daemon{version: version, log: log, started: time.Now()}
-	d.reloads.Store(&mgmt.Reloads{})
+	d := &daemon{log: log}
 	defer func() {
 		for _, cleanup := range slices.Backward(d.cleanups) {
 			cleanup()
 		}
 	}()
-	if err := d.start(c); err != nil {
-		return fmt.Errorf("%s: %w", c.Path, err)
+	if err := d.start(c, version); err != nil {
+		return err
 	}
 	notify(systemd.SdNotifyReady)
+	go d.reloadOnHangup(ctx, hangup) // nothing waits for it, since reading a file can take for ever
+	<-ctx.Done()
+	log.Info("stopping")
+	notify(systemd.SdNotifyStopping)
+	d.owner.Stop()
+	return nil
+}
+
+func (d *daemon) reloadOnHangup(ctx context.Context, hangup <-chan os.Signal) {
 	for {
 		select {
 		case <-hangup:
-			_, _ = d.Reload() // it logs the outcome
+			_, _ = d.reload() // it logs the outcome, and the next check announces any new routes
 		case <-ctx.Done():
-			log.Info("stopping")
-			notify(systemd.SdNotifyStopping)
-			return nil
+			return
 		}
 	}
 }
@@ -92,85 +83,107 @@ func (d *daemon) spawn(f func(context.Context)) {
 	})
 }
 
-func (d *daemon) start(c *config.Config) error {
+func (d *daemon) start(c *config.Config, version string) error {
+	started := time.Now()
+	inConfig := func(err error) error { return fmt.Errorf("%s: %w", c.Path, err) }
 	if faults := c.Missing(); len(faults) > 0 {
-		return faults[0]
+		return inConfig(faults[0])
 	}
 	// The sockets come first, so that a second relay stops before it touches the first one's devices.
 	socket, metrics, err := d.listen(c)
 	if err != nil {
-		return err
+		return inConfig(err)
 	}
-	if d.bindings, err = service.Open(service.Options{StateDir: c.StateDir, History: c.History, Cluster: c.Cluster}, d.log, d.publishEdited); err != nil {
-		return err
+	if err := d.openOwner(c); err != nil {
+		return inConfig(err)
 	}
-	d.onExit(d.bindings.Close)
-	blocks, err := blocklist.Open(c.StateDir)
-	if err != nil {
-		return err
-	}
-	d.current.Store(&generation{blocks: blocks})
-	d.dhcp = dhcp.NewRelay(d.bindings, func(p relay.Parcel) { d.host.queues.Send(p) }, d.log.Logger)
-	d.onExit(func() { _ = d.dhcp.Configure(nil) })
 	cores, notices, err := d.openDevices(c)
 	if err != nil {
+		return inConfig(err)
+	}
+	if err := d.commitFirst(c); err != nil {
 		return err
 	}
-	if err := d.adopt(c, nil); err != nil {
-		return err
+	if err := d.openHost(); err != nil {
+		return inConfig(err)
 	}
-	if err := d.openHost(c); err != nil {
-		return err
-	}
-	d.collector.collect()
 	if err := d.startWorkers(c, cores); err != nil {
-		return err
+		return inConfig(err)
 	}
 
 	for _, notice := range notices {
 		d.log.Warn(notice)
 	}
-	d.log.Info("relaying", zap.String("version", d.version), zap.String("config", c.Path),
-		zap.Ints("lcores", cores[:len(d.workers)]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
-	d.spawn(d.bindings.Run)
+	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
+		zap.Ints("lcores", cores[:d.workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
+	d.monitor = monitor.New(monitor.Options{
+		Owner: d.owner, Workers: &d.workers, Devices: &d.devices, Log: d.log, Version: version, Started: started,
+	})
+	d.spawn(d.owner.Run)
 	d.spawn(d.takePackets)
-	d.spawn(d.exportSamples)
-	d.spawn(d.endBlocks)
-	d.startMonitor()
-	d.serve(mgmt.NewServer(d, d.bindings), socket)
+	d.spawn(d.exportSFlow)
+	d.spawn(d.watch)
+	d.serve(mgmt.NewServer(d, d.owner.Bindings()), socket)
 	if metrics != nil {
 		d.serve(mgmt.NewReadOnlyServer(d), metrics)
 	}
 	return nil
 }
 
-func (d *daemon) listen(c *config.Config) (socket, metrics net.Listener, err error) {
-	if socket, err = mgmt.Listen(c.Socket); err != nil {
-		return nil, nil, fmt.Errorf("[management]: %w", err)
+func (d *daemon) openOwner(c *config.Config) (err error) {
+	d.owner, err = control.Open(c, control.Options{
+		Devices: &d.devices,
+		Workers: &d.workers,
+		Send:    func(p relay.Parcel) { d.host.queues.Send(p) },
+		Log:     d.log,
+	})
+	if err == nil {
+		d.onExit(d.owner.Close)
 	}
-	d.onExit(func() { socket.Close() })
-	if c.Metrics != "" {
-		if metrics, err = net.Listen("tcp", c.Metrics); err != nil {
-			return nil, nil, fmt.Errorf("[management]: metrics: %w; use a free port on an address of this host", err)
-		}
-		d.onExit(func() { metrics.Close() })
-	}
-	return socket, metrics, nil
+	return err
 }
 
-func (d *daemon) serve(server *http.Server, listener net.Listener) {
-	d.spawn(func(ctx context.Context) {
-		server.BaseContext = func(net.Listener) context.Context { return ctx } // ends traces
-		go func() {
-			if err := server.Serve(mgmt.Limit(listener)); !errors.Is(err, http.ErrServerClosed) {
-				d.log.Error("no longer serving", zap.Stringer("address", listener.Addr()), zap.Error(err))
-			}
-		}()
-		<-ctx.Done()
-		grace, cancel := context.WithTimeout(context.Background(), time.Second)
-		defer cancel()
-		if server.Shutdown(grace) != nil {
-			server.Close()
+func (d *daemon) commitFirst(c *config.Config) error {
+	change, err := d.owner.Prepare(c)
+	if err != nil {
+		return err
+	}
+	_, err = change.Commit()
+	return err
+}
+
+func (d *daemon) startWorkers(c *config.Config, cores []int) (err error) {
+	d.collector.collect()
+	d.collector.countAsFixed(func() { err = d.workers.Start(d.devices.Queues(), cores, c.IdleSleep, d.host.queues) })
+	if err != nil {
+		return fmt.Errorf("[dpdk]: %w", err)
+	}
+	return nil
+}
+
+func (d *daemon) exportSFlow(ctx context.Context) {
+	settings := func() config.SFlow { return d.owner.State().Config.SFlow }
+	d.workers.ExportSFlow(ctx, settings, d.monitor.Started, d.log.Logger)
+}
+
+// watch is the daemon's heartbeat. When ctx ends, it withdraws the routes.
+func (d *daemon) watch(ctx context.Context) {
+	watchdog, _ := systemd.SdWatchdogEnabled(false)
+	tick := time.Tick(monitor.CheckEvery)
+	for {
+		select {
+		case <-ctx.Done():
+			d.host.stopping.Store(true)
+			d.announce(d.Health())
+			return
+		case <-tick:
 		}
-	})
+		if d.workers.Ping() == nil && watchdog > 0 {
+			notify(systemd.SdNotifyWatchdog)
+		}
+		d.devices.Recover(d.workers.Ping)
+		d.devices.FlushLog()
+		d.announce(d.monitor.Check())
+		d.collector.collectIfIdle()
+	}
 }

@@ -11,10 +11,10 @@ import (
 
 	"go.uber.org/zap"
 
+	"softwired/internal/api"
 	"softwired/internal/config"
-	"softwired/internal/daemon/exchange"
 	"softwired/internal/daemon/hostif"
-	"softwired/internal/mgmt"
+	"softwired/internal/workers/exchange"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -23,7 +23,7 @@ import (
 type host struct {
 	queues     *exchange.Queues
 	interfaces map[int]*hostif.Interface // by the number of their link
-	draining   atomic.Bool
+	stopping   atomic.Bool
 
 	announcing sync.Mutex
 	announced  announcement
@@ -35,12 +35,14 @@ type announcement struct {
 	on     bool
 }
 
-func (d *daemon) openHost(c *config.Config) error {
+func (d *daemon) openHost() error {
+	const leastMTU = 1500 // a link takes standard frames, whatever its mtu
 	h := &d.host
-	widest := slices.MaxFunc(c.Links, func(a, b config.Link) int { return a.MTU - b.MTU })
-	h.queues = exchange.New(len(d.dpdk.Queues()), max(widest.MTU, 1500))
+	links := d.owner.State().Links
+	widest := slices.MaxFunc(links, func(a, b config.Link) int { return a.MTU - b.MTU })
+	h.queues = exchange.New(len(d.devices.Queues()), max(widest.MTU, leastMTU))
 	h.interfaces = map[int]*hostif.Interface{}
-	for _, link := range d.current.Load().links {
+	for _, link := range links {
 		if !link.Hosted {
 			continue
 		}
@@ -58,10 +60,11 @@ func (d *daemon) openHost(c *config.Config) error {
 	return nil
 }
 
+// takePackets passes on what the workers punt, until ctx ends.
 func (d *daemon) takePackets(ctx context.Context) {
 	d.host.queues.Receive(ctx, func(p *relay.Parcel) {
 		if p.Domain != "" {
-			d.dhcp.Request(p)
+			d.owner.TakeDHCP(p)
 		} else {
 			d.host.interfaces[p.Link].Deliver(p)
 		}
@@ -69,52 +72,50 @@ func (d *daemon) takePackets(ctx context.Context) {
 }
 
 // announce keeps the relay's prefixes in route_table for just as long as it should get traffic.
-func (d *daemon) announce() {
-	health := d.Health()
-	d.announceAs(&health)
-}
-
-func (d *daemon) announceAs(health *mgmt.Health) {
+func (d *daemon) announce(health api.Health) {
 	h := &d.host
 	h.announcing.Lock()
 	defer h.announcing.Unlock()
-	g := d.current.Load()
-	want, disturbed := announcement{g.config, health.Healthy && !h.draining.Load()}, false
+	state := d.owner.State()
+	want := announcement{config: state.Config, on: health.Healthy && !d.owner.Draining() && !h.stopping.Load()}
+	disturbed := false
 	for _, device := range h.interfaces {
 		disturbed = device.Disturbed() || disturbed
 	}
 	if len(h.interfaces) == 0 || want == h.announced && !disturbed {
 		return
 	}
-	var prefixes [pktio.Access + 1][]netip.Prefix
+
+	var routes [pktio.Access + 1][]netip.Prefix
 	if want.on {
-		prefixes = g.routes
+		routes = state.Routes
 	}
 	done := want
 	for number, device := range h.interfaces {
-		link := &g.links[number-1]
-		err := device.SetAddresses(link)
-		for side := pktio.Internet; side <= pktio.Access && err == nil; side++ {
-			if link.Carries&side != 0 {
-				err = device.SetRoutes(g.config.RouteTable, side, prefixes[side])
-			}
-		}
-		if err != nil {
+		link := &state.Links[number-1]
+		if err := configure(device, link, state.Config.RouteTable, routes); err != nil {
 			d.log.Error("cannot update the host interface", zap.String("name", link.HostInterface), zap.Error(err))
-			done = announcement{} // so that the monitor tries again
+			done = announcement{} // so that the next check tries again
 		}
 	}
 	if done == want && want.on != h.announced.on {
-		d.log.Info("routes changed", zap.Bool("announced", want.on), zap.Int("route_table", g.config.RouteTable))
+		d.log.Info("routes changed", zap.Bool("announced", want.on), zap.Int("route_table", state.Config.RouteTable))
 	}
 	h.announced = done
 }
 
-// Drain withdraws the routes, or brings them back. Forwarding goes on either way.
-func (d *daemon) Drain(on bool) mgmt.Health {
-	if d.host.draining.Swap(on) != on {
-		d.log.Info("drain changed", zap.Bool("draining", on))
+// configure gives a host interface the addresses of its link, and the routes of the sides that the link carries.
+func configure(device *hostif.Interface, link *config.Link, table int, routes [pktio.Access + 1][]netip.Prefix) error {
+	if err := device.SetAddresses(link); err != nil {
+		return err
 	}
-	d.announce()
-	return d.Health()
+	for side := pktio.Internet; side <= pktio.Access; side++ {
+		if link.Carries&side == 0 {
+			continue
+		}
+		if err := device.SetRoutes(table, side, routes[side]); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -5,10 +5,12 @@ package logging
 import (
 	"fmt"
 	"io"
+	"os"
 	"time"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+	"golang.org/x/sys/unix"
 )
 
 // Each message may appear this often in this time. Further ones are left out.
@@ -43,7 +45,7 @@ func New(w io.Writer, format, level string) (*Log, error) {
 	default:
 		return nil, fmt.Errorf("there is no --log-format %q; use text or json", format)
 	}
-	waiting := newBacklog(w)
+	waiting := newBacklog(ownDescriptor(w))
 	core := zapcore.NewCore(encoder, sink{waiting.addOrdinary, waiting.sync}, least)
 	audit := zapcore.NewCore(encoder, sink{waiting.addAudit, waiting.sync}, zapcore.InfoLevel)
 	if least > zapcore.DebugLevel {
@@ -55,6 +57,20 @@ func New(w io.Writer, format, level string) (*Log, error) {
 			zap.Int("lines", lines), zap.Int("audit_lines", audit))
 	}
 	return log, nil
+}
+
+// ownDescriptor duplicates a file. DPDK's start points standard error elsewhere for a moment, and
+// the lines that were written then would be lost.
+func ownDescriptor(w io.Writer) io.Writer {
+	file, isFile := w.(*os.File)
+	if !isFile {
+		return w
+	}
+	fd, err := unix.FcntlInt(file.Fd(), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return w
+	}
+	return os.NewFile(uintptr(fd), file.Name())
 }
 
 // A sink is one kind of line's way into the backlog.

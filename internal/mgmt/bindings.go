@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"softwired/internal/api"
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/history"
 	"softwired/internal/bindings/service"
@@ -24,6 +25,10 @@ import (
 // maxImport has room for the most bindings that there may be, with every column.
 const maxImport = 4 << 30
 
+// mostImports bounds the memory of imports, each of which is read whole. More than one may run, so that
+// a slow client does not hold up the others.
+const mostImports = 4
+
 // Bindings are a relay's bindings, those of the config and those made at run time.
 type Bindings interface {
 	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
@@ -32,28 +37,13 @@ type Bindings interface {
 	Reseed(ctx context.Context) (int, error)
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 	List(within netip.Prefix, visit func(*bindings.Record) error) error
-	Read(func(*rules.Table))
 }
 
-// Added is a binding that was added.
-type Added struct {
-	bindings.Row
-	Warning string `json:"warning,omitempty"`
+type bindingHandlers struct {
+	Bindings
+	relay     Relay
+	importing chan struct{} // has a value for each import that is under way
 }
-
-// Imported is the outcome of an import.
-type Imported struct {
-	Added   int `json:"added"`
-	Already int `json:"already"` // were there, or came twice
-	Expired int `json:"expired"` // leases that had run out
-}
-
-// Reseeded is the outcome of a reseed.
-type Reseeded struct {
-	Bindings int `json:"bindings"`
-}
-
-type bindingHandlers struct{ Bindings }
 
 func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 	var row bindings.Row
@@ -62,18 +52,18 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 	if err := body.Decode(&row); errors.As(err, new(*http.MaxBytesError)) {
 		return nil, errTooLarge
 	} else if err != nil || body.More() {
-		return nil, Errorf(http.StatusBadRequest, `the body cannot be read (%.200v); send one object like {"domain": "lw", "ipv4": "192.0.2.7", "ipv6": "2001:db8::7"}`, cmp.Or(err, errors.New("more follows")))
+		return nil, api.Errorf(api.Invalid, `the body cannot be read (%.200v); send one object like {"domain": "lw", "ipv4": "192.0.2.7", "ipv6": "2001:db8::7"}`, cmp.Or(err, errors.New("more follows")))
 	}
 	b, err := row.Binding()
 	if err == nil && row.Expires != nil {
 		err = errors.New("only DHCP makes bindings that expire; leave expires out")
 	}
 	if err != nil {
-		return nil, Errorf(http.StatusBadRequest, "%v", err)
+		return nil, api.Errorf(api.Invalid, "%v", err)
 	}
 	stored, err := h.Add(r.Context(), bindings.Record{Binding: b, Domain: row.Domain, Source: bindings.FromAPI})
-	added := Added{Row: stored.Row()}
-	h.Read(func(t *rules.Table) {
+	added := api.Added{Row: stored.Row()}
+	h.relay.ReadTable(func(t *rules.Table) {
 		holds := func(p netip.Prefix) bool { return p.Contains(netip.AddrFrom4(b.IPv4)) }
 		if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool { return slices.ContainsFunc(d.IPv4Pools, holds) }) {
 			added.Warning = fmt.Sprintf("%s is outside ipv4_pools, so the relay will not announce it; add it there, or route it here yourself", added.IPv4)
@@ -105,7 +95,7 @@ func (h bindingHandlers) list(w *response, r *http.Request) (any, error) {
 	case !ipv4.Addr().Is4() || ipv6.Addr().Is4():
 		q.fail("ipv4 and ipv6 must each be of its own family; swap them")
 	case domain != "":
-		h.Read(func(t *rules.Table) {
+		h.relay.ReadTable(func(t *rules.Table) {
 			if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == domain }) {
 				q.fail("there is no domain %.80q; status lists them", domain)
 			}
@@ -143,6 +133,17 @@ func (r patientReader) Read(b []byte) (int, error) {
 	return r.Reader.Read(b)
 }
 
+func (h bindingHandlers) importInTurn(w *response, r *http.Request) (value any, err error) {
+	select {
+	case h.importing <- struct{}{}:
+		defer func() { <-h.importing }()
+	case <-r.Context().Done():
+		return nil, api.Errorf(api.Unavailable, "the relay is stopping; try again once it is back")
+	}
+	h.relay.Job(func() { value, err = h.importCSV(w, r) })
+	return value, err
+}
+
 func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	q := newQuery(r, "domain")
 	if q.err != nil {
@@ -152,11 +153,11 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	list := make([]rules.Binding, 0, min(max(r.ContentLength, 0)/usualLine, 1<<21))
 	m, err := bindings.ReadImport(list, patientReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control}, q.Get("domain"))
 	if err != nil {
-		return nil, Errorf(http.StatusBadRequest, "%v", err)
+		return nil, api.Errorf(api.Invalid, "%v", err)
 	}
 	_ = w.control.SetReadDeadline(time.Time{})
 	outcome, err := h.Import(r.Context(), m)
-	return Imported{outcome.Added, len(m.List) - outcome.Added - outcome.Expired, outcome.Expired}, err
+	return api.Imported{Added: outcome.Added, Already: len(m.List) - outcome.Added - outcome.Expired, Expired: outcome.Expired}, err
 }
 
 func (h bindingHandlers) reseed(_ *response, r *http.Request) (any, error) {
@@ -164,7 +165,7 @@ func (h bindingHandlers) reseed(_ *response, r *http.Request) (any, error) {
 		return nil, q.err
 	}
 	n, err := h.Reseed(r.Context())
-	return Reseeded{n}, err
+	return api.Reseeded{Bindings: n}, err
 }
 
 func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {
@@ -177,8 +178,8 @@ func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {
 	}
 	var answers []lookup.Answer
 	var err error
-	if h.Read(func(t *rules.Table) { answers, err = lookup.Query(t, q.Get("query")) }); err != nil {
-		return nil, Errorf(http.StatusNotFound, "%v", err)
+	if h.relay.ReadTable(func(t *rules.Table) { answers, err = lookup.Query(t, q.Get("query")) }); err != nil {
+		return nil, api.Errorf(api.NotFound, "%v", err)
 	}
 	return answers, nil
 }

@@ -12,6 +12,8 @@ import (
 	"net/url"
 	"syscall"
 	"time"
+
+	"softwired/internal/api"
 )
 
 // A Client talks to a running process.
@@ -54,7 +56,7 @@ func (c *Client) Open(ctx context.Context, method, path string, query url.Values
 		return answer.Body, nil
 	}
 	defer answer.Body.Close()
-	refusal := &Error{Code: answer.StatusCode}
+	refusal := &api.Error{Kind: kindOf(answer.StatusCode)}
 	if json.NewDecoder(answer.Body).Decode(refusal) != nil || refusal.Message == "" {
 		refusal.Message = fmt.Sprintf("%s: the answer was %s; check that --socket names softwired's socket", c.socket, answer.Status)
 	}

@@ -2,54 +2,8 @@ package mgmt
 
 import (
 	"net/http"
-	"net/netip"
 	"time"
-
-	"softwired/rules"
 )
-
-// A Block is a subscriber who is cut off.
-type Block struct {
-	Subscriber netip.Prefix `json:"subscriber"` // on the access network
-	Since      time.Time    `json:"since"`
-	Until      time.Time    `json:"until,omitzero"`
-}
-
-// Top is the subscribers who had the most traffic and the most drops, by sampling.
-type Top struct {
-	Seconds   float64  `json:"seconds"`
-	Senders   []Talker `json:"senders"`
-	Receivers []Talker `json:"receivers"`
-	Dropped   []Talker `json:"dropped"`
-}
-
-// A Talker is one of them.
-type Talker struct {
-	Subscriber     netip.Prefix `json:"subscriber"`
-	Domain         string       `json:"domain"`  // empty if the sender is no subscriber
-	Address        string       `json:"address"` // as the internet sees it
-	PSID           int          `json:"psid"`
-	Up             Speed        `json:"up"`
-	Down           Speed        `json:"down"`
-	DropsPerSecond float64      `json:"drops_per_second"`
-}
-
-// A Speed is of whole frames.
-type Speed struct {
-	PacketsPerSecond float64 `json:"packets_per_second"`
-	BitsPerSecond    float64 `json:"bits_per_second"`
-}
-
-// Name fills in what each talker holds.
-func (top *Top) Name(t *rules.Table) {
-	for _, list := range [][]Talker{top.Senders, top.Receivers, top.Dropped} {
-		for i := range list {
-			if found, _ := t.Delegation(list[i].Subscriber); len(found) > 0 {
-				list[i].Domain, list[i].Address, list[i].PSID = found[0].Domain, found[0].InnerAddress.String(), found[0].Ports.PSID
-			}
-		}
-	}
-}
 
 func controlRoutes(relay Relay) routes {
 	const year = 365 * 24 * 3600

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"strconv"
 
+	"softwired/internal/api"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -74,7 +76,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 type metrics chan<- prometheus.Metric
 
-func (m metrics) port(p *Port) {
+func (m metrics) port(p *api.Port) {
 	m.gauge("port_up", "Whether the link is up.", oneIf(p.Up), "port", p.Name)
 	m.counter("port_missed_frames", "Frames that the device lost because a receive ring was full.", p.Missed, "port", p.Name)
 	m.counter("port_no_buffer", "Times that the driver found no packet buffer.", p.NoBuffer, "port", p.Name)
@@ -92,10 +94,10 @@ func (m metrics) port(p *Port) {
 	}
 }
 
-func (m metrics) domain(d *Domain) {
+func (m metrics) domain(d *api.Domain) {
 	m.gauge("domain_rules", "Rules in the domain.", float64(d.Rules), "domain", d.Name, "mode", d.Mode)
 	m.gauge("domain_bindings", "Bindings in the domain.", float64(d.Bindings), "domain", d.Name, "mode", d.Mode)
-	for direction, t := range map[string]Traffic{"down": d.Down, "up": d.Up} {
+	for direction, t := range map[string]api.Traffic{"down": d.Down, "up": d.Up} {
 		m.counter("domain_forwarded_frames", "Frames forwarded down to subscribers, or up from them.", t.Packets, "domain", d.Name, "direction", direction)
 		m.counter("domain_forwarded_bytes", "Bytes of the IP packets that the domain forwarded.", t.Bytes, "domain", d.Name, "direction", direction)
 	}
@@ -104,9 +106,9 @@ func (m metrics) domain(d *Domain) {
 	}
 }
 
-func (m metrics) rule(r *Rule) {
+func (m metrics) rule(r *api.Rule) {
 	labels := []string{"domain", r.Domain, "rule", strconv.Itoa(r.Rule), "prefix", r.Prefix.String()}
-	for direction, t := range map[string]Traffic{"down": r.Down, "up": r.Up} {
+	for direction, t := range map[string]api.Traffic{"down": r.Down, "up": r.Up} {
 		m.counter("rule_forwarded_frames", "Frames forwarded under the rule.", t.Packets, append(labels, "direction", direction)...)
 		m.counter("rule_forwarded_bytes", "Bytes of the IP packets that left under the rule.", t.Bytes, append(labels, "direction", direction)...)
 	}

@@ -7,15 +7,16 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"softwired/internal/api"
 	"softwired/internal/testkit/manual"
 )
 
 func TestTheManualListsTheMetrics(t *testing.T) {
 	one := map[string]uint64{"one": 1}
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{&fake{status: Status{
-		Dropped: one, Workers: []Worker{{}}, Domains: []Domain{{Dropped: one}}, Rules: []Rule{{}}, Filters: []Filter{{}},
-		Ports: []Port{{Gateways: []Gateway{{}}, Members: []Member{{}}, DriverStats: one}},
+	registry.MustRegister(collector{&fake{status: api.Status{
+		Dropped: one, Workers: []api.Worker{{}}, Domains: []api.Domain{{Dropped: one}}, Rules: []api.Rule{{}}, Filters: []api.Filter{{}},
+		Ports: []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
 	}}})
 	families, err := registry.Gather()
 	if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"softwired/internal/api"
 	"softwired/internal/capture/describe"
 	"softwired/internal/lookup"
 )
@@ -20,11 +21,11 @@ type node = map[string]any
 
 // answers is the Go type behind each operation's answer.
 var answers = map[string]any{
-	"GET /v1/status": Status{}, "POST /v1/reload": Reloaded{}, "POST /v1/drain": Health{}, "DELETE /v1/drain": Health{},
-	"GET /v1/reload": Reloaded{}, "GET /v1/top": Top{}, "GET /v1/blocks": []Block{}, "POST /v1/blocks": Block{}, "DELETE /v1/blocks": Block{},
-	"GET /v1/trace": describe.Event{}, "GET /healthz": Health{}, "GET /metrics": "",
-	"GET /v1/bindings": []Added{}, "POST /v1/bindings": Added{}, "DELETE /v1/bindings": Added{},
-	"POST /v1/bindings/import": Imported{}, "POST /v1/bindings/reseed": Reseeded{}, "GET /v1/lookup": []lookup.Answer{},
+	"GET /v1/status": api.Status{}, "POST /v1/reload": api.Reloaded{}, "POST /v1/drain": api.Health{}, "DELETE /v1/drain": api.Health{},
+	"GET /v1/reload": api.Reloaded{}, "GET /v1/top": api.Top{}, "GET /v1/blocks": []api.Block{}, "POST /v1/blocks": api.Block{}, "DELETE /v1/blocks": api.Block{},
+	"GET /v1/trace": describe.Event{}, "GET /healthz": api.Health{}, "GET /metrics": "",
+	"GET /v1/bindings": []api.Added{}, "POST /v1/bindings": api.Added{}, "DELETE /v1/bindings": api.Added{},
+	"POST /v1/bindings/import": api.Imported{}, "POST /v1/bindings/reseed": api.Reseeded{}, "GET /v1/lookup": []lookup.Answer{},
 }
 
 type spec struct {
@@ -100,7 +101,7 @@ func TestOpenAPIIsTrue(t *testing.T) {
 	if described != 0 {
 		t.Errorf("%d operations are described and not served", described)
 	}
-	s.matches("an error", s.at(s.root, "components", "schemas", "Error"), reflect.TypeFor[Error]())
+	s.matches("an error", s.at(s.root, "components", "schemas", "Error"), reflect.TypeFor[api.Error]())
 }
 
 // takesParameters checks the described parameters against those that a refusal lists.

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"softwired/internal/api"
 )
 
 // A query is a request's parameters. Its getters note the first fault and return a default.
@@ -17,7 +19,7 @@ type query struct {
 
 func (q *query) fail(format string, args ...any) {
 	if q.err == nil {
-		q.err = Errorf(http.StatusBadRequest, format, args...)
+		q.err = api.Errorf(api.Invalid, format, args...)
 	}
 }
 

@@ -1,10 +1,10 @@
+// Package mgmt carries the management API as HTTP and JSON on a Unix socket, from both ends.
+// docs/openapi.yaml describes it.
 package mgmt
 
 import (
 	"context"
 	"encoding/json"
-	"errors"
-	"fmt"
 	"io"
 	"log"
 	"maps"
@@ -13,9 +13,9 @@ import (
 	"strings"
 	"time"
 
-	"softwired/internal/bindings"
-	"softwired/internal/bindings/history"
+	"softwired/internal/api"
 	"softwired/internal/capture/describe"
+	"softwired/rules"
 )
 
 const (
@@ -27,32 +27,21 @@ const (
 
 // A Relay is what the API manages.
 type Relay interface {
-	Status() Status
-	Health() Health
-	Reload() (Reloaded, error)
-	TryReload() (Reloaded, error)
-	Drain(on bool) Health
-	Blocks() []Block
-	Block(subscriber string, period time.Duration) (Block, error)
-	Unblock(subscriber string) (Block, error)
-	Top(ctx context.Context, period time.Duration, count int) (Top, error)
-	// Job runs f, which takes much memory, when no other such job is running.
+	Status() api.Status
+	Health() api.Health
+	Reload() (api.Reloaded, error)
+	TryReload() (api.Reloaded, error)
+	Drain(on bool) api.Health
+	Blocks() []api.Block
+	Block(subscriber string, period time.Duration) (api.Block, error)
+	Unblock(subscriber string) (api.Block, error)
+	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
+	// ReadTable calls f with the table that is in use. That table may be read only until f returns.
+	ReadTable(f func(*rules.Table))
+	// Job runs f, which takes much memory, and tidies up after it.
 	Job(f func())
 	// Trace calls started once frames are being watched, and then see for each, until ctx ends.
-	Trace(ctx context.Context, t Trace, started func(), see func(describe.Event) error) error
-}
-
-// An Error is a refusal, with the HTTP status that goes with it.
-type Error struct {
-	Code    int    `json:"-"`
-	Message string `json:"error"`
-}
-
-func (e *Error) Error() string { return e.Message }
-
-// Errorf returns an *Error.
-func Errorf(code int, format string, args ...any) error {
-	return &Error{code, fmt.Sprintf(format, args...)}
+	Trace(ctx context.Context, t api.Trace, started func(), see func(describe.Event) error) error
 }
 
 // A handler returns what to answer with as JSON, or nil if it has answered.
@@ -79,7 +68,7 @@ func readOnlyRoutes(relay Relay) routes {
 }
 
 func allRoutes(relay Relay, all Bindings) routes {
-	b := bindingHandlers{all}
+	b := bindingHandlers{Bindings: all, relay: relay, importing: make(chan struct{}, mostImports)}
 	served := routes{
 		"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
 		"/v1/reload": {
@@ -90,12 +79,9 @@ func allRoutes(relay Relay, all Bindings) routes {
 			"POST":   func(*response, *http.Request) (any, error) { return relay.Drain(true), nil },
 			"DELETE": func(*response, *http.Request) (any, error) { return relay.Drain(false), nil },
 		},
-		"/v1/trace":    {"GET": traceHandler(relay)},
-		"/v1/bindings": {"GET": b.list, "POST": b.add, "DELETE": b.remove},
-		importRoute: {"POST": func(w *response, r *http.Request) (value any, err error) {
-			relay.Job(func() { value, err = b.importCSV(w, r) })
-			return value, err
-		}},
+		"/v1/trace":           {"GET": traceHandler(relay)},
+		"/v1/bindings":        {"GET": b.list, "POST": b.add, "DELETE": b.remove},
+		importRoute:           {"POST": b.importInTurn},
 		"/v1/bindings/reseed": {"POST": b.reseed},
 		"/v1/lookup":          {"GET": b.lookup},
 	}
@@ -122,8 +108,8 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "application/json")
 	value, err := all.dispatch(w, r)
 	if err != nil {
-		if value = (Error{Message: err.Error()}); !w.begun {
-			w.WriteHeader(CodeOf(err))
+		if value = (api.Error{Message: err.Error()}); !w.begun {
+			w.WriteHeader(statusOf[api.KindOf(err)])
 		}
 	}
 	if value != nil {
@@ -131,31 +117,14 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// CodeOf returns the HTTP status that goes with an error.
-func CodeOf(err error) int {
-	if refusal := (*Error)(nil); errors.As(err, &refusal) {
-		return refusal.Code
-	}
-	for kind, code := range map[error]int{
-		bindings.ErrInvalid: http.StatusBadRequest, bindings.ErrNotFound: http.StatusNotFound, bindings.ErrConflict: http.StatusConflict,
-		bindings.ErrUnavailable: http.StatusServiceUnavailable, bindings.ErrFull: http.StatusInsufficientStorage,
-		history.ErrUnknown: http.StatusGone,
-	} {
-		if errors.Is(err, kind) {
-			return code
-		}
-	}
-	return http.StatusInternalServerError
-}
-
 func (all routes) dispatch(w *response, r *http.Request) (any, error) {
 	methods := all[r.URL.Path]
 	if methods == nil {
-		return nil, Errorf(http.StatusNotFound, "there is no route %.80q here; use one of %s", r.URL.Path, names(all))
+		return nil, api.Errorf(api.NotFound, "there is no route %.80q here; use one of %s", r.URL.Path, names(all))
 	}
 	if methods[r.Method] == nil {
 		w.Header().Set("Allow", names(methods))
-		return nil, Errorf(http.StatusMethodNotAllowed, "%s does not take %.20q; use %s", r.URL.Path, r.Method, names(methods))
+		return nil, api.Errorf(api.WrongMethod, "%s does not take %.20q; use %s", r.URL.Path, r.Method, names(methods))
 	}
 	if r.ContentLength > maxBody && r.URL.Path != importRoute {
 		return nil, errTooLarge
@@ -163,7 +132,7 @@ func (all routes) dispatch(w *response, r *http.Request) (any, error) {
 	return methods[r.Method](w, r)
 }
 
-var errTooLarge = Errorf(http.StatusRequestEntityTooLarge, "the request is larger than %d KiB; send less", maxBody>>10)
+var errTooLarge = api.Errorf(api.TooLarge, "the request is larger than %d KiB; send less", maxBody>>10)
 
 func names[V any](m map[string]V) string { return strings.Join(slices.Sorted(maps.Keys(m)), ", ") }
 

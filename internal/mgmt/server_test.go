@@ -9,28 +9,31 @@ import (
 	"strings"
 	"testing"
 
+	"softwired/internal/api"
 	"softwired/internal/capture/describe"
 )
 
 type fake struct {
 	Relay
-	status Status
-	health Health
-	traced Trace
+	status api.Status
+	health api.Health
+	traced api.Trace
 }
 
-func (f *fake) Status() Status               { return f.status }
-func (f *fake) Health() Health               { return f.health }
-func (f *fake) Reload() (Reloaded, error)    { return Reloaded{}, Errorf(422, "line 3") }
-func (f *fake) TryReload() (Reloaded, error) { return f.Reload() }
-func (f *fake) Blocks() []Block              { return nil }
-func (f *fake) Job(job func())               { job() }
-func (f *fake) Drain(on bool) Health {
+func (f *fake) Status() api.Status { return f.status }
+func (f *fake) Health() api.Health { return f.health }
+func (f *fake) Reload() (api.Reloaded, error) {
+	return api.Reloaded{}, api.Errorf(api.ConfigRefused, "line 3")
+}
+func (f *fake) TryReload() (api.Reloaded, error) { return f.Reload() }
+func (f *fake) Blocks() []api.Block              { return nil }
+func (f *fake) Job(job func())                   { job() }
+func (f *fake) Drain(on bool) api.Health {
 	f.health.Draining = on
 	return f.health
 }
 
-func (f *fake) Trace(_ context.Context, t Trace, started func(), see func(describe.Event) error) error {
+func (f *fake) Trace(_ context.Context, t api.Trace, started func(), see func(describe.Event) error) error {
 	f.traced = t
 	started()
 	return errors.Join(see(describe.Event{Verdict: "held"}), errors.New("cut short"))
@@ -58,7 +61,7 @@ func TestRefusalsAreJSON(t *testing.T) {
 		{"GET /v1/trace?verdict=spoofed", "", 400, "spoofed_source"},
 		{"GET /v1/trace?verdict=tx_full", "", 400, "trace held or forwarded"},
 	} {
-		var refusal Error
+		var refusal api.Error
 		answer := request(NewServer(&fake{}, nil), c.line, c.body)
 		if err := json.Unmarshal(answer.Body.Bytes(), &refusal); err != nil || answer.Code != c.code || !strings.Contains(refusal.Message, c.want) {
 			t.Errorf("%s: %d %s, want %d %s", c.line, answer.Code, answer.Body, c.code, c.want)
@@ -76,7 +79,7 @@ func TestAStreamEndsWithItsError(t *testing.T) {
 }
 
 func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
-	relay := &fake{health: Health{Healthy: true}}
+	relay := &fake{health: api.Health{Healthy: true}}
 	for path, methods := range allRoutes(relay, nil) {
 		for method := range methods {
 			if code := request(NewReadOnlyServer(relay), method+" "+path, "").Code; (code == 200) != (path == "/metrics" || path == "/healthz") {
@@ -91,7 +94,7 @@ func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
 }
 
 func TestANameCannotBreakOutOfALabel(t *testing.T) {
-	relay := &fake{status: Status{Domains: []Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}}
+	relay := &fake{status: api.Status{Domains: []api.Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}}
 	text := request(NewServer(relay, nil), "GET /metrics", "").Body.String()
 	if strings.Contains(text, "\nevil") || !strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
 		t.Error(text)

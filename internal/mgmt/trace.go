@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"softwired/internal/api"
 	"softwired/internal/capture/describe"
 	"softwired/relay"
 )
@@ -16,16 +17,10 @@ const (
 	longestTrace = 3600 // seconds
 )
 
-// A Trace asks for the next frames that a filter picks.
-type Trace struct {
-	relay.Filter
-	Count int
-}
-
 func traceHandler(r Relay) handler {
 	return func(w *response, request *http.Request) (any, error) {
 		q := newQuery(request, "address", "port", "verdict", "count", "seconds")
-		t := Trace{Count: q.number("count", 10, 1, mostTraced), Filter: relay.Filter{
+		t := api.Trace{Count: q.number("count", 10, 1, mostTraced), Filter: relay.Filter{
 			Prefix: q.prefix("address"), Port: q.number("port", 0, 1, 0xffff), Verdict: q.verdict(),
 		}}
 		ctx, cancel := context.WithTimeout(request.Context(), time.Duration(q.number("seconds", 60, 1, longestTrace))*time.Second)

@@ -113,6 +113,15 @@ func (d *device) takeOwnMACs() {
 	}
 }
 
+// removeVLANs frees their places in the filter. If a device refuses, the relay drops their frames itself.
+func (d *device) removeVLANs(vlans []int) {
+	for _, part := range d.parts {
+		for _, vlan := range vlans {
+			C.rte_eth_dev_vlan_filter(part.id, C.uint16_t(vlan), 0)
+		}
+	}
+}
+
 // filter registers the VLANs, and joins the groups. An untrusted virtual function needs that,
 // since it may be told that it has all multicast when it has not.
 func (d *device) filter() error {

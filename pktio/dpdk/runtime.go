@@ -145,7 +145,7 @@ func (r *Runtime) outOfMemory() error {
 // Queues returns the queues of each worker.
 func (r *Runtime) Queues() []pktio.Queues { return r.queues }
 
-// Filter has a device pass up the frames of these VLANs and multicast groups too.
+// Filter has a device pass up the frames of these VLANs and multicast groups, in place of those that it had.
 func (r *Runtime) Filter(device int, vlans []int, groups [][6]byte) error {
 	r.asking.Lock()
 	defer r.asking.Unlock()
@@ -153,9 +153,13 @@ func (r *Runtime) Filter(device int, vlans []int, groups [][6]byte) error {
 	if slices.Equal(vlans, d.VLANs) && slices.Equal(groups, d.groups) {
 		return nil
 	}
-	if d.VLANs, d.groups = vlans, groups; d.problem != "" {
-		return nil
+	unwanted := slices.DeleteFunc(slices.Clone(d.VLANs), func(vlan int) bool { return slices.Contains(vlans, vlan) })
+	d.VLANs = vlans
+	d.groups = groups
+	if d.problem != "" {
+		return nil // it gets them when it is started again
 	}
+	d.removeVLANs(unwanted)
 	err := d.filter()
 	if err != nil {
 		d.groups = nil // so that the next call tries again

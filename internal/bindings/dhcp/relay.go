@@ -31,15 +31,15 @@ type Leases interface {
 	Lease(ctx context.Context, r bindings.Record) error
 	Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, c bindings.Client, why string) (holds bool, err error)
 	Leases(domain *rules.Domain, subscriber netip.Prefix, c bindings.Client) (held, elsewhere []bindings.Record, err error)
-	Read(func(*rules.Table))
 }
 
 // A Relay passes requests from subscribers to servers, and the replies back; or answers them itself.
 type Relay struct {
-	leases Leases
-	send   func(relay.Parcel)
-	log    *zap.Logger
-	busy   chan struct{}
+	leases    Leases
+	readTable func(func(*rules.Table))
+	send      func(relay.Parcel)
+	log       *zap.Logger
+	busy      chan struct{}
 
 	mu      sync.Mutex
 	domains map[string]*rules.Domain
@@ -55,46 +55,13 @@ type exchangeKey struct {
 	hardware string
 }
 
-// NewRelay returns a relay that sends its replies through send.
-func NewRelay(leases Leases, send func(relay.Parcel), log *zap.Logger) *Relay {
-	return &Relay{leases: leases, send: send, log: log, busy: make(chan struct{}, mostAtOnce), full: map[string]time.Time{}}
-}
-
-// Configure opens the sockets that the domains need, and closes the others. On an error nothing changes.
-func (r *Relay) Configure(all []rules.Domain) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	domains, sockets := map[string]*rules.Domain{}, map[netip.Addr]*net.UDPConn{}
-	closeUnless := func(these, kept map[netip.Addr]*net.UDPConn) {
-		for own, socket := range these {
-			if kept[own] == nil {
-				socket.Close()
-			}
-		}
+// NewRelay returns a relay that sends its replies through send. readTable calls its argument with the table in use.
+func NewRelay(leases Leases, readTable func(func(*rules.Table)), send func(relay.Parcel), log *zap.Logger) *Relay {
+	return &Relay{
+		leases: leases, readTable: readTable, send: send, log: log,
+		busy: make(chan struct{}, mostAtOnce),
+		full: map[string]time.Time{},
 	}
-	for i, d := range all {
-		own := d.DHCP.RelayAddress
-		if d.DHCP.On() {
-			domains[d.Name] = &all[i]
-		}
-		if !d.DHCP.Server.IsValid() {
-			continue
-		}
-		if sockets[own] != nil || r.sockets[own] != nil {
-			sockets[own] = cmp.Or(sockets[own], r.sockets[own])
-			continue
-		}
-		socket, err := net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(own, dhcpv4.ServerPort)))
-		if err != nil {
-			closeUnless(sockets, r.sockets)
-			return fmt.Errorf("domain %q: relay_address: %w; use an address of this host on which no DHCP server listens, and run as root", d.Name, err)
-		}
-		sockets[own] = socket
-		go r.listen(socket)
-	}
-	closeUnless(r.sockets, sockets)
-	r.domains, r.sockets = domains, sockets
-	return nil
 }
 
 func (r *Relay) route(name string) (*rules.Domain, *net.UDPConn) {

@@ -85,7 +85,7 @@ func (r *Relay) offer(b *rules.Binding, wished bool, x *exchange, m *dhcpv4.DHCP
 	full := time.Since(r.full[p.domain.Name]) < time.Second // a search that fails is a long one
 	r.mu.Unlock()
 	start := maphash.String(seed, fmt.Sprint(x.identity, x.source, m.TransactionID))
-	r.leases.Read(func(t *rules.Table) {
+	r.readTable(func(t *rules.Table) {
 		found = wished && p.isFree(t, b)
 		for i := uint64(0); i < p.size && !found && !full; i++ {
 			*b = p.at((start%p.size + i) % p.size)

@@ -23,7 +23,12 @@ import (
 	"softwired/rules"
 )
 
-type jobs struct{ mgmt.Relay }
+type jobs struct {
+	mgmt.Relay
+	live *atomic.Pointer[rules.Table]
+}
+
+func (j jobs) ReadTable(f func(*rules.Table)) { f(j.live.Load()) }
 
 func (jobs) Job(f func()) { f() }
 
@@ -39,9 +44,16 @@ func startIn(t testing.TB, in cluster.Options) (*service.Service, *atomic.Pointe
 	}
 	var live atomic.Pointer[rules.Table]
 	log, _ := logging.New(io.Discard, "json", "info")
-	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History, Cluster: in}, log, func(table *rules.Table) bool { return live.Swap(table) != nil })
+	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History, Cluster: in}, log, func(table *rules.Table) *rules.Table {
+		live.Store(table)
+		return table
+	})
+	var adoption *service.Adoption
 	if err == nil {
-		err = s.Adopt(c.Table, func(table *rules.Table) error {
+		adoption, err = s.Prepare(c.Table)
+	}
+	if err == nil {
+		err = adoption.Commit(func(table *rules.Table) error {
 			live.Store(table)
 			return nil
 		})
@@ -108,7 +120,7 @@ func FuzzRequests(f *testing.F) {
 	f.Add(uint8(3), "ipv4=192.0.2.0/24&ipv6=2001:db8::/32&source=api", "")
 	f.Add(uint8(4), "query=192.0.2.18:2000", "")
 	s, live := start(f)
-	server := mgmt.NewServer(jobs{}, s)
+	server := mgmt.NewServer(jobs{live: live}, s)
 	f.Fuzz(func(t *testing.T, which uint8, query, body string) {
 		operation, before, answer := operations[int(which)%len(operations)], live.Load(), httptest.NewRecorder()
 		request := &http.Request{Method: operation[0], URL: &url.URL{Path: operation[1], RawQuery: query}, Body: io.NopCloser(strings.NewReader(body))}

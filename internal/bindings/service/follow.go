@@ -150,10 +150,12 @@ func (s *Service) appendDifference(changes []bindings.Change, old, wanted *bindi
 func (s *Service) mirror(changes []bindings.Change, mark store.Mark) error {
 	if len(changes) > 0 || mark.Cluster != s.store.Mark().Cluster {
 		before := s.editor.Draft()
-		_ = apply(s.editor, s.domains, bindings.These(removalsFirst(changes)...), s.leaveOut)
+		ordered := bindings.These(removalsFirst(changes)...)
+		_ = s.apply(ordered, s.leaveOut) // leaveOut never refuses
 		if err := s.finish(bindings.These(changes...), mark, before); err != nil {
 			return localError{err}
 		}
+		s.adoption.follow(ordered)
 	}
 	f := &s.following
 	if f.heard = time.Now(); mark != f.mark {
@@ -220,15 +222,15 @@ func (s *Service) reread(ctx context.Context, now cluster.State) error {
 	return s.mirror(removalsFirst(changes), mark)
 }
 
-// A Standing is how a relay stands with its cluster.
-type Standing struct {
+// A ClusterStatus says whether a relay is in step with its cluster.
+type ClusterStatus struct {
 	Clustered bool
 	Outage    string // why bindings cannot change; empty if they can
 	HasCopy   bool   // it has had the cluster's bindings at some time
 	Revision  int64  // etcd's, of the last change in its copy
 }
 
-// Standing returns that.
-func (s *Service) Standing() Standing {
-	return Standing{s.cluster != nil, *cmp.Or(s.outage.Load(), new("")), s.hasCopy.Load(), s.revision.Load()}
+// ClusterStatus takes no lock, so it answers even during an import.
+func (s *Service) ClusterStatus() ClusterStatus {
+	return ClusterStatus{s.cluster != nil, *cmp.Or(s.outage.Load(), new("")), s.hasCopy.Load(), s.revision.Load()}
 }

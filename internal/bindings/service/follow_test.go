@@ -25,7 +25,7 @@ func await(t *testing.T, what string, done func() bool) {
 func TestPortsChangeHandsInOneTransactionOfAnyOrder(t *testing.T) {
 	options := cluster.Options{Etcd: []string{member.Start(t)}, Prefix: "/"}
 	s, live := startIn(t, options)
-	await(t, "etcd", func() bool { return s.Standing().Outage == "" })
+	await(t, "etcd", func() bool { return s.ClusterStatus().Outage == "" })
 	other, err := cluster.Open(options)
 	if err != nil {
 		t.Fatal(err)
@@ -48,7 +48,7 @@ func TestPortsChangeHandsInOneTransactionOfAnyOrder(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		await(t, "the change", func() bool { return s.Standing().Revision >= revision })
+		await(t, "the change", func() bool { return s.ClusterStatus().Revision >= revision })
 		if got := live.Load().BindingsOf(netip.AddrFrom4(ip)); len(got) != 1 || got[0].IPv6 != next.IPv6 {
 			t.Errorf("reversed %v: the workers have %v, want %v", reversed, got, next.Binding)
 		}

@@ -106,9 +106,14 @@ func (s *Service) keep(batch []*job) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before := s.editor.Draft()
-	if changes := bindings.Concat(s.plan(batch)); changes.Len > 0 {
-		return s.finish(changes, store.Mark{}, before)
+	changes := bindings.Concat(s.plan(batch))
+	if changes.Len == 0 {
+		return nil
 	}
+	if err := s.finish(changes, store.Mark{}, before); err != nil {
+		return err
+	}
+	s.adoption.follow(changes)
 	return nil
 }
 
@@ -118,7 +123,7 @@ func (s *Service) plan(batch []*job) (accepted []bindings.Changes) {
 	for _, j := range batch {
 		var changes bindings.Changes
 		if changes, j.err = j.plan(d); j.err == nil {
-			j.err = apply(s.editor, s.domains, changes, blame)
+			j.err = s.apply(changes, blame)
 		}
 		if j.err != nil || changes.Len == 0 {
 			continue

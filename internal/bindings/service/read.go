@@ -4,15 +4,7 @@ import (
 	"net/netip"
 
 	"softwired/internal/bindings"
-	"softwired/rules"
 )
-
-// Read calls f with the table in use. Only until f returns are its bindings safe to read.
-func (s *Service) Read(f func(*rules.Table)) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	f(s.editor.Draft())
-}
 
 // List visits the bindings within a prefix, in order. It reads them a page at a time, so that a slow
 // reader holds up no change.

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -26,12 +25,12 @@ import (
 // A Service owns the store, and the editing of the table.
 type Service struct {
 	log     *logging.Log
-	publish func(*rules.Table) (settled bool)
+	publish Publish
 
-	mu      sync.Mutex
-	store   *store.Store
-	editor  *rules.Editor
-	domains map[string]int
+	mu          sync.Mutex
+	store       *store.Store
+	editedTable           // the one in use
+	adoption    *Adoption // the next, if one is prepared
 
 	jobs    chan *job
 	stopped chan struct{}
@@ -53,9 +52,12 @@ type Options struct {
 	Cluster  cluster.Options
 }
 
-// Open opens the store. publish will be called with each new table, and reports
-// whether every worker has moved on to it. Call Adopt before anything else.
-func Open(o Options, log *logging.Log, publish func(*rules.Table) bool) (s *Service, err error) {
+// Publish puts an edited table to use. It returns the oldest table that anybody may still be reading, among
+// those since the last adoption, or nil if it cannot tell. The memory of older ones is then used again.
+type Publish func(*rules.Table) (oldestInUse *rules.Table)
+
+// Open opens the store. Prepare and commit a table before anything else.
+func Open(o Options, log *logging.Log, publish Publish) (s *Service, err error) {
 	s = &Service{log: log, publish: publish, jobs: make(chan *job), stopped: make(chan struct{})}
 	if s.store, err = store.Open(o.StateDir); err != nil {
 		return nil, err
@@ -93,76 +95,6 @@ func (s *Service) Close() {
 	}
 }
 
-// Adopt adds the stored bindings to a config's table, and calls use with the result. A clash is an
-// error, and changes nothing. Only a relay that starts in a cluster leaves out what clashes, since
-// another relay may have stored it.
-func (s *Service) Adopt(table *rules.Table, use func(*rules.Table) error) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	record := s.prepareHistory(table)
-	editor, domains := rules.NewEditor(table), map[string]int{}
-	for i, d := range table.Domains() {
-		domains[d.Name] = i
-	}
-	refused := func(r *bindings.Record, why error) error {
-		if s.cluster != nil && s.editor == nil {
-			return s.leaveOut(r, why)
-		}
-		return fmt.Errorf("the config clashes with the run-time binding of %s to %s in %s: %w",
-			bindings.KeyOf(&r.Binding), netip.AddrFrom16(r.IPv6), s.store.Path(), why)
-	}
-	// In parts, so that the records need not all be in memory at once.
-	const partSize = 1 << 16
-	var part []bindings.Change
-	var err error
-	flush := func() bool {
-		err, part = apply(editor, domains, bindings.These(part...), refused), part[:0]
-		editor.Commit()
-		editor.Release()
-		return err == nil
-	}
-	if err := s.store.Each(bindings.Key{}, func(r *bindings.Record) bool {
-		part = append(part, bindings.Change{Record: *r})
-		return len(part) < partSize || flush()
-	}); err != nil {
-		return err
-	}
-	if err != nil || !flush() {
-		return err
-	}
-	if err := use(editor.Commit()); err != nil {
-		return err
-	}
-	s.editor, s.domains = editor, domains
-	record()
-	return nil
-}
-
-func (s *Service) leaveOut(r *bindings.Record, why error) error {
-	s.log.Error("a binding of the cluster is not in use here; make the relays' configs agree", zap.Stringer("binding", bindings.KeyOf(&r.Binding)), zap.Error(why))
-	return nil
-}
-
-// apply makes changes to an editor's draft. refused decides whether one that cannot be made stops them all.
-func apply(editor *rules.Editor, domains map[string]int, changes bindings.Changes, refused func(*bindings.Record, error) error) error {
-	usable := make([]int32, 0, changes.Len)
-	for i := range changes.Len {
-		c := changes.At(i)
-		if _, known := domains[c.Domain]; known {
-			usable = append(usable, int32(i))
-		} else if c.Removal == "" {
-			if err := refused(new(c.Record), fmt.Errorf("there is no domain %q; keep it in the config until its bindings are removed", c.Domain)); err != nil {
-				return err
-			}
-		}
-	}
-	edit := func(i int) rules.Edit {
-		c := changes.At(int(usable[i]))
-		return rules.Edit{Binding: c.Binding, Domain: domains[c.Domain], Remove: c.Removal != ""}
-	}
-	return editor.Apply(len(usable), edit, func(i int, why error) error { return refused(new(changes.At(int(usable[i])).Record), why) })
-}
-
 // finish takes changes that are in the draft to disk, the log and the workers.
 func (s *Service) finish(changes bindings.Changes, mark store.Mark, before *rules.Table) error {
 	if err := s.store.Write(changes, mark); err != nil {
@@ -170,14 +102,16 @@ func (s *Service) finish(changes bindings.Changes, mark store.Mark, before *rule
 		s.log.Error("cannot store a change", zap.Error(err))
 		return err
 	}
-	if table := s.editor.Commit(); table != before && s.publish(table) {
-		s.editor.Release()
+	if table := s.editor.Commit(); table != before {
+		if oldest := s.publish(table); oldest != nil {
+			s.editor.ReleaseBefore(oldest)
+		}
 	}
 	s.audit(changes)
 	return nil
 }
 
-// audit logs each change. These lines are never left out.
+// audit logs each change.
 func (s *Service) audit(changes bindings.Changes) {
 	fields := make([]zap.Field, 0, 10)
 	for i := range changes.Len {

@@ -1,0 +1,126 @@
+// Package control is the one owner of what a relay runs: its config, its table, its blocks and its drain.
+//
+// Whoever reads gets a Snapshot, which never changes, and so holds up no writer. A new config is first
+// prepared, which does all that can fail and changes nothing, and is then committed or aborted. Every
+// change ends in Owner.publish, which gives the workers the next snapshot.
+//
+// Locks are taken in this order: Owner.reloading, Owner.changing, the binding service's own,
+// Owner.publishing, Owner.reading. None is held while a client is sending or receiving.
+package control
+
+import (
+	"context"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"softwired/internal/api"
+	"softwired/internal/bindings/dhcp"
+	"softwired/internal/bindings/service"
+	"softwired/internal/config"
+	"softwired/internal/control/blocklist"
+	"softwired/internal/logging"
+	"softwired/relay"
+	"softwired/rules"
+)
+
+// Devices are the relay's network devices.
+type Devices interface {
+	// MAC returns the address that a link has if the config gives it none.
+	MAC(l *config.Link) [6]byte
+	// Filter has each device pass up the VLANs and the multicast groups of its links, and no others.
+	Filter(c *config.Config, setup *relay.Setup) error
+}
+
+// Workers are the threads that forward.
+type Workers interface {
+	// Use gives them a setup, and reports whether all have stopped using earlier ones.
+	Use(setup *relay.Setup) (all bool)
+}
+
+// Options are what an Owner works with.
+type Options struct {
+	Devices Devices
+	Workers Workers
+	Send    func(relay.Parcel) // sends a DHCP reply to a subscriber
+	Log     *logging.Log
+}
+
+// An Owner is safe for concurrent use.
+type Owner struct {
+	options  Options
+	log      *logging.Log
+	bindings *service.Service
+	dhcp     *dhcp.Relay
+	blocks   blocklist.List // as they were found at start
+	draining atomic.Bool
+	reloads  atomic.Pointer[api.Reloads]
+
+	reloading  sync.Mutex    // held from reading the file to the end, so that an older file never wins
+	changing   chan struct{} // full from Prepare until Commit or Abort
+	closed     chan struct{}
+	publishing sync.Mutex // held from copying the current snapshot until the workers have the next
+
+	reading sync.Mutex // guards the two fields below, and each snapshot's readers
+	current *Snapshot
+	earlier []*Snapshot // the replaced ones that still have readers, oldest first
+}
+
+// Open opens what is stored in a config's state_dir. It does not touch the devices or the workers, which
+// need not exist yet. Commit the config before anything else.
+func Open(c *config.Config, options Options) (*Owner, error) {
+	o := &Owner{options: options, log: options.Log, changing: make(chan struct{}, 1), closed: make(chan struct{})}
+	o.reloads.Store(&api.Reloads{})
+	var err error
+	if o.blocks, err = blocklist.Open(c.StateDir); err != nil {
+		return nil, err
+	}
+	stored := service.Options{StateDir: c.StateDir, History: c.History, Cluster: c.Cluster}
+	if o.bindings, err = service.Open(stored, o.log, o.publishTable); err != nil {
+		return nil, err
+	}
+	o.log.SpoolTo(filepath.Join(c.StateDir, "log.spool"))
+	o.dhcp = dhcp.NewRelay(o.bindings, o.ReadTable, options.Send, o.log.Logger)
+	return o, nil
+}
+
+// Run makes the changes of bindings, and ends leases and blocks on time, until ctx ends.
+func (o *Owner) Run(ctx context.Context) {
+	var running sync.WaitGroup
+	running.Go(func() { o.bindings.Run(ctx) })
+	o.endBlocks(ctx)
+	running.Wait()
+}
+
+// Stop waits for any change of config that is under way, and refuses all later ones.
+func (o *Owner) Stop() {
+	close(o.closed)
+	o.changing <- struct{}{}
+}
+
+// Close closes the store and the sockets, once Run has returned.
+func (o *Owner) Close() {
+	o.dhcp.Close()
+	o.bindings.Close()
+}
+
+// Bindings returns the service through which run-time bindings change.
+func (o *Owner) Bindings() *service.Service { return o.bindings }
+
+// TakeDHCP takes a subscriber's DHCP request. It does not wait for the answer.
+func (o *Owner) TakeDHCP(p *relay.Parcel) { o.dhcp.Request(p) }
+
+// ReadTable calls f with the table of the current snapshot.
+func (o *Owner) ReadTable(f func(*rules.Table)) { o.Read(func(s *Snapshot) { f(s.Table) }) }
+
+// Draining reports whether the relay is to get no traffic for now.
+func (o *Owner) Draining() bool { return o.draining.Load() }
+
+// Drain starts or ends a drain. Forwarding goes on either way.
+func (o *Owner) Drain(on bool) {
+	if o.draining.Swap(on) != on {
+		o.log.Info("drain changed", zap.Bool("draining", on))
+	}
+}

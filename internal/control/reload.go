@@ -1,0 +1,63 @@
+package control
+
+import (
+	"go.uber.org/zap"
+
+	"softwired/internal/api"
+	"softwired/internal/config"
+)
+
+// Reloads returns how the reloads so far have ended.
+func (o *Owner) Reloads() api.Reloads { return *o.reloads.Load() }
+
+// Reload reads the config's file again, and puts it to use. If it is refused, nothing changes.
+func (o *Owner) Reload() (api.Reloaded, error) {
+	const mostLogged = 20
+	o.reloading.Lock()
+	defer o.reloading.Unlock()
+	result, err := o.reload()
+	count := o.Reloads()
+	defer o.reloads.Store(&count)
+	if err != nil {
+		count.Failed++
+		count.LastError = err.Error()
+		o.log.Error("reload refused; the old table stays", zap.Error(err))
+		return api.Reloaded{}, api.Errorf(api.ConfigRefused, "%v", err)
+	}
+	count.Succeeded++
+	count.LastError = ""
+	logged := result.Changes[:min(len(result.Changes), mostLogged)]
+	o.log.Info("reloaded", zap.Uint64("generation", result.Generation), zap.Strings("changes", logged))
+	return result, nil
+}
+
+func (o *Owner) reload() (api.Reloaded, error) {
+	change, err := o.prepareFile()
+	if err != nil {
+		return api.Reloaded{}, err
+	}
+	result := change.Effect
+	result.Untried = nil
+	result.Generation, err = change.Commit()
+	return result, err
+}
+
+// TryReload says what Reload would do. It takes the same steps, and aborts where that commits.
+func (o *Owner) TryReload() (api.Reloaded, error) {
+	o.reloading.Lock()
+	defer o.reloading.Unlock()
+	change, err := o.prepareFile()
+	if err != nil {
+		return api.Reloaded{}, api.Errorf(api.ConfigRefused, "%v", err)
+	}
+	change.Abort()
+	return change.Effect, nil
+}
+
+func (o *Owner) prepareFile() (*Change, error) {
+	next, err := config.Load(o.State().Config.Path)
+	if err != nil {
+		return nil, err
+	}
+	return o.Prepare(next)
+}

@@ -1,0 +1,73 @@
+package health
+
+import (
+	"fmt"
+
+	"softwired/internal/api"
+	"softwired/pktio"
+)
+
+// Wiring tells from the counters, over time, what seems wrong with the cables and the routes.
+type Wiring struct {
+	strays    [pktio.Access + 1]uint64
+	strayed   [pktio.Access + 1]float64 // when each side last had one, in seconds of uptime
+	forwarded uint64
+	worked    float64 // when anything was last forwarded
+	silences  map[string]silence
+}
+
+// A silence is how the counters of a pool stood when anything last came down for it.
+type silence struct {
+	down, up uint64
+	since    float64
+}
+
+// Look takes the status, about every second, and returns warnings.
+func (w *Wiring) Look(s *api.Status) (warnings []string) {
+	const lately = 30 // seconds
+	if s.Forwarded != w.forwarded {
+		w.forwarded, w.worked = s.Forwarded, s.UptimeSeconds
+	}
+	for side := pktio.Internet; side <= pktio.Access; side++ {
+		if s.WrongSide[side] != w.strays[side] {
+			w.strays[side], w.strayed[side] = s.WrongSide[side], s.UptimeSeconds
+		}
+		// Two links on one switch hear each other's routers, and work.
+		if at := w.strayed[side]; at > 0 && s.UptimeSeconds-at < lately && (s.Forwarded == 0 || at-w.worked > 3) {
+			warnings = append(warnings, fmt.Sprintf("the %s side gets frames that are meant for the other, and nothing is forwarded: the cables or VLANs look swapped", side))
+		}
+	}
+	return append(warnings, w.oneWay(s)...)
+}
+
+func (w *Wiring) oneWay(s *api.Status) (warnings []string) {
+	const mostWarnings = 3
+	silences := map[string]silence{}
+	look := func(pool string, down, up api.Traffic) {
+		was, known := w.silences[pool]
+		if !known && down.Packets > 0 || down.Packets != was.down || up.Packets <= was.up {
+			was = silence{down.Packets, up.Packets, s.UptimeSeconds}
+		} else if !known {
+			was.since = s.UptimeSeconds
+		}
+		enough := uint64(5)
+		if down.Packets > 0 {
+			enough = 1000 // it has worked, and some traffic is never answered
+		}
+		if silences[pool] = was; up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < mostWarnings {
+			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: the route to it from the internet is probably missing", pool))
+		}
+	}
+	for i, r := range s.Rules {
+		if i == 0 || r.Prefix != s.Rules[i-1].Prefix { // rules may share an address
+			look(r.Prefix.String(), r.Down, r.Up)
+		}
+	}
+	for _, d := range s.Domains {
+		if d.Rules == 0 {
+			look(fmt.Sprintf("the pool of domain %q", d.Name), d.Down, d.Up)
+		}
+	}
+	w.silences = silences
+	return warnings
+}

@@ -1,0 +1,138 @@
+// Package monitor says how a running relay is doing: its status, its rates, and whether it should get traffic.
+package monitor
+
+import (
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"softwired/internal/api"
+	"softwired/internal/config"
+	"softwired/internal/control"
+	"softwired/internal/logging"
+	"softwired/internal/monitor/health"
+	"softwired/internal/workers"
+	"softwired/pktio/dpdk"
+)
+
+const (
+	// CheckEvery is how often Check should be called.
+	CheckEvery  = 250 * time.Millisecond
+	sampleEvery = time.Second
+	// startingFor is how long links and gateways may take to come up before that is worth a warning.
+	startingFor = 3 * time.Second
+)
+
+// Devices say how they are.
+type Devices interface {
+	// Of returns the index of a link's device, among the States and the Details.
+	Of(l *config.Link) int
+	States() []dpdk.DeviceState
+	Details() []dpdk.Details
+	Buffers() (inUse, total int)
+}
+
+// Options are what a Monitor looks at.
+type Options struct {
+	Owner   *control.Owner
+	Workers *workers.Pool
+	Devices Devices
+	Log     *logging.Log
+	Version string
+	Started time.Time
+}
+
+// A Monitor is safe for concurrent use, but only one goroutine may call Check.
+type Monitor struct {
+	Options
+	recent atomic.Pointer[recent]
+
+	wiring health.Wiring
+	logged []string // the problems and warnings that were last reported
+}
+
+// recent is the last two samples of the counters, and the warnings that follow from them.
+type recent struct {
+	older, newer api.Status
+	warnings     []string
+}
+
+// New returns a monitor of a relay whose workers have started.
+func New(o Options) *Monitor {
+	m := &Monitor{Options: o}
+	first := m.totals()
+	m.recent.Store(&recent{older: first, newer: first})
+	return m
+}
+
+// Health says what, if anything, keeps the relay from forwarding.
+func (m *Monitor) Health() api.Health { return m.health(m.ports()) }
+
+func (m *Monitor) health(ports []api.Port) api.Health {
+	h := api.Health{Draining: m.Owner.Draining()}
+	h.Problems, h.Warnings = health.Links(m.Owner.State().Links, ports)
+	for _, core := range m.Workers.Stuck() {
+		h.Problems = append(h.Problems, fmt.Sprintf("the worker on lcore %d is stuck", core))
+	}
+	h.Warnings = append(h.Warnings, m.recent.Load().warnings...)
+	if cluster := m.Owner.Bindings().ClusterStatus(); cluster.Clustered && !cluster.HasCopy {
+		h.Problems = append(h.Problems, "it has never had the cluster's bindings, since it cannot follow etcd")
+	}
+	for _, fault := range []string{m.Owner.Bindings().HistoryFault(), m.Log.Fault()} {
+		if fault != "" {
+			h.Warnings = append(h.Warnings, fault)
+		}
+	}
+	h.Healthy = len(h.Problems) == 0
+	return h
+}
+
+// Check samples the counters, steers traffic off links that are down, and logs what has changed in the health.
+func (m *Monitor) Check() api.Health {
+	m.sample()
+	ports := m.ports()
+	setup := m.Owner.State().Setup
+	for i, p := range ports {
+		setup.SetUp(i+1, p.Up)
+	}
+	h := m.health(ports)
+	m.report(&h)
+	return h
+}
+
+func (m *Monitor) sample() {
+	last := &m.recent.Load().newer
+	age := time.Since(m.Started).Seconds() - last.UptimeSeconds
+	if age < (sampleEvery - CheckEvery/2).Seconds() {
+		return
+	}
+	next := &recent{older: *last, newer: m.totals()}
+	next.warnings = slices.Concat(health.Traffic(&next.older, &next.newer), m.wiring.Look(&next.newer))
+	m.recent.Store(next)
+}
+
+// report logs each problem and warning when it starts and when it ends.
+func (m *Monitor) report(h *api.Health) {
+	if time.Since(m.Started) < startingFor {
+		return
+	}
+	all := slices.Concat(h.Problems, h.Warnings)
+	for i, problem := range all {
+		switch {
+		case slices.Contains(m.logged, problem):
+		case i < len(h.Problems):
+			m.Log.Warn("unhealthy", zap.String("problem", problem))
+		default:
+			m.Log.Warn("still forwarding", zap.String("problem", problem))
+		}
+	}
+	for _, problem := range m.logged {
+		if !slices.Contains(all, problem) {
+			m.Log.Info("recovered", zap.String("from", problem))
+		}
+	}
+	m.logged = all
+}

@@ -1,0 +1,57 @@
+package running
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"softwired/internal/testkit/craft"
+	"softwired/pktio"
+)
+
+// Queues are one worker's queues. They receive the same packets from the internet at every poll.
+type Queues struct {
+	frames  atomic.Pointer[[][]byte]
+	see     atomic.Pointer[func(packet []byte)]
+	buffers [pktio.MaxBurst][]byte
+	// Stall keeps the worker in Receive for as long as it is locked.
+	Stall sync.Mutex
+}
+
+// Offer replaces the packets that come.
+func (q *Queues) Offer(packets ...[]byte) {
+	var frames [][]byte
+	for _, packet := range packets {
+		frames = append(frames, craft.Link{Dst: MAC}.Frame(packet))
+	}
+	q.frames.Store(&frames)
+}
+
+// Watch has the worker call see with each packet that leaves.
+func (q *Queues) Watch(see func(packet []byte)) { q.see.Store(&see) }
+
+func (*Queues) Attach() error         { return nil }
+func (*Queues) Detach()               {}
+func (*Queues) Devices() []pktio.Port { return []pktio.Port{pktio.Internet} }
+
+func (q *Queues) Receive(_ int, b *pktio.Burst) {
+	q.Stall.Lock()
+	defer q.Stall.Unlock()
+	time.Sleep(100 * time.Microsecond) // leaves the cores to the rest of the test
+	b.Reset()
+	if frames := q.frames.Load(); frames != nil {
+		for i, frame := range *frames {
+			q.buffers[i] = b.Load(q.buffers[i], frame)
+		}
+	}
+}
+
+func (q *Queues) Send(b *pktio.Burst) (lost int) {
+	if see := q.see.Load(); see != nil {
+		for _, frame := range b.Outgoing {
+			_, _, packet := craft.Unframe(frame)
+			(*see)(packet)
+		}
+	}
+	return 0
+}

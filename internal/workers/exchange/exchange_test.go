@@ -1,0 +1,30 @@
+package exchange
+
+import (
+	"context"
+	"testing"
+
+	"softwired/relay"
+)
+
+func TestAWorkerNeverWaits(t *testing.T) {
+	q, packet := New(2, 4), []byte{0}
+	take, taken := q.Punter(1), 0
+	if take(relay.Parcel{Packet: make([]byte, 5)}) {
+		t.Error("it took a packet over the MTU")
+	}
+	for ; take(relay.Parcel{Packet: packet}); taken++ {
+		packet[0]++
+	}
+	ctx, stop := context.WithCancel(t.Context())
+	got := 0
+	q.Receive(ctx, func(p *relay.Parcel) {
+		if got++; int(p.Packet[0]) != got-1 {
+			t.Errorf("packet %d is %v", got, p.Packet)
+		}
+		stop()
+	})
+	if got != taken || taken != slots-1 {
+		t.Errorf("%d were taken, and %d came", taken, got)
+	}
+}

@@ -1,0 +1,76 @@
+// Package top works out from samples which subscribers have the most traffic, and the most drops.
+package top
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"softwired/internal/api"
+	"softwired/relay"
+)
+
+// most is how many subscribers are told apart. When there are more, the lesser half is forgotten.
+const most = 1 << 16
+
+// A Totals adds samples up.
+type Totals map[netip.Prefix]*api.Talker
+
+// Add counts a sample for all the frames that it stands for.
+func (t Totals) Add(s *relay.Sample) {
+	frames := float64(s.Every)
+	for i, subscriber := range [...]netip.Prefix{s.Sender, s.Receiver} {
+		if !subscriber.IsValid() {
+			continue
+		}
+		if t[subscriber] == nil {
+			t.makeRoom()
+			t[subscriber] = &api.Talker{Subscriber: subscriber}
+		}
+		talker := t[subscriber]
+		if way := [...]*api.Speed{&talker.Up, &talker.Down}[i]; s.Dropped {
+			talker.DropsPerSecond += frames
+		} else {
+			way.PacketsPerSecond, way.BitsPerSecond = way.PacketsPerSecond+frames, way.BitsPerSecond+8*frames*float64(s.Length)
+		}
+	}
+}
+
+func (t Totals) makeRoom() {
+	if len(t) >= most {
+		for _, talker := range t.ranked(most, func(t *api.Talker) float64 {
+			return t.Up.PacketsPerSecond + t.Down.PacketsPerSecond + t.DropsPerSecond
+		})[most/2:] {
+			delete(t, talker.Subscriber)
+		}
+	}
+}
+
+func (t Totals) ranked(n int, by func(*api.Talker) float64) []api.Talker {
+	all := slices.SortedFunc(maps.Values(t), func(a, b *api.Talker) int {
+		return cmp.Or(cmp.Compare(by(b), by(a)), a.Subscriber.Compare(b.Subscriber))
+	})
+	first := []api.Talker{}
+	for _, talker := range all[:min(n, len(all))] {
+		if by(talker) > 0 {
+			first = append(first, *talker)
+		}
+	}
+	return first
+}
+
+// Result returns the first n of each list, for samples that took this long. It spends the totals.
+func (t Totals) Result(seconds float64, n int) api.Top {
+	for _, talker := range t {
+		for _, total := range []*float64{&talker.Up.PacketsPerSecond, &talker.Up.BitsPerSecond, &talker.Down.PacketsPerSecond, &talker.Down.BitsPerSecond, &talker.DropsPerSecond} {
+			*total /= seconds
+		}
+	}
+	return api.Top{
+		Seconds:   seconds,
+		Senders:   t.ranked(n, func(t *api.Talker) float64 { return t.Up.BitsPerSecond }),
+		Receivers: t.ranked(n, func(t *api.Talker) float64 { return t.Down.BitsPerSecond }),
+		Dropped:   t.ranked(n, func(t *api.Talker) float64 { return t.DropsPerSecond }),
+	}
+}

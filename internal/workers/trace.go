@@ -1,0 +1,98 @@
+package workers
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"softwired/internal/api"
+	"softwired/internal/capture/describe"
+	"softwired/internal/capture/explain"
+	"softwired/internal/workers/ring"
+	"softwired/pktio"
+	"softwired/relay"
+	"softwired/rules"
+)
+
+const (
+	traceSlots = 1024
+	traceEvery = 5 * time.Millisecond
+)
+
+// A tracedFrame is a copy of an event, in memory that was set aside for it.
+type tracedFrame struct {
+	relay.Event
+	at time.Time
+}
+
+func (s *tracedFrame) copy(e *relay.Event) {
+	frame, sent := s.Frame[:0], s.Sent
+	sent.Reset()
+	for _, x := range e.Sent.Extras {
+		bytes := e.Sent.Arena[x.Offset:][:x.Len]
+		x.Offset = uint32(len(sent.Arena))
+		sent.Extras, sent.Arena = append(sent.Extras, x), append(sent.Arena, bytes...)
+	}
+	s.Event, s.at = *e, time.Now()
+	s.Frame, s.Sent = append(frame, e.Frame...), sent
+}
+
+// A tracer is one worker's part in a trace.
+type tracer struct {
+	ring   *ring.Ring[tracedFrame]
+	paused atomic.Bool
+}
+
+func newTracer(slots int) *tracer {
+	return &tracer{ring: ring.New(slots, func(s *tracedFrame) {
+		s.Frame, s.Sent.Arena, s.Sent.Extras = make([]byte, 0, 2048), make([]byte, 0, 2048), make([]pktio.Extra, 0, 2)
+	})}
+}
+
+// start fills the ring. When that is full the worker stops watching, so that a slow client can
+// neither hold it up nor keep its traffic off the fast path.
+func (t *tracer) start(e *relay.Engine, filter relay.Filter) {
+	e.Watch(filter, func(event *relay.Event) {
+		if !t.ring.Put(func(s *tracedFrame) { s.copy(event) }) {
+			e.Watch(relay.Filter{}, nil)
+			t.paused.Store(true)
+		}
+	})
+}
+
+// Trace calls started once frames are being watched, and then see for each that the filter picks.
+func (p *Pool) Trace(ctx context.Context, t api.Trace, read TableReader, started func(), see func(describe.Event) error) error {
+	if !p.tracing.TryLock() {
+		return api.Errorf(api.Conflict, "another trace is running; wait for it, or stop it")
+	}
+	defer p.tracing.Unlock()
+
+	tracers := make([]*tracer, len(p.workers))
+	for i := range tracers {
+		tracers[i] = newTracer(min(t.Count, traceSlots))
+	}
+	defer func() { _ = p.each(func(_ int, e *relay.Engine) { e.Watch(relay.Filter{}, nil) }) }()
+	if err := p.each(func(i int, e *relay.Engine) { tracers[i].start(e, t.Filter) }); err != nil {
+		return api.Errorf(api.Unavailable, "%v; see status", err)
+	}
+	started()
+	var explainer explain.Explainer
+	for left := t.Count; ctx.Err() == nil; time.Sleep(traceEvery) {
+		for i, tracer := range tracers {
+			for s := range tracer.ring.Drain {
+				event := describe.NewEvent(s.at, &s.Event)
+				if s.Dropped {
+					read(func(t *rules.Table) { event.Why = explainer.Why(t, &s.Event) })
+				}
+				err := see(event)
+				if left--; err != nil || left == 0 {
+					return err
+				}
+			}
+			if tracer.paused.Swap(false) {
+				_ = p.workers[i].Do(func(e *relay.Engine) { tracer.start(e, t.Filter) }) // a stuck worker has nothing to show
+			}
+		}
+	}
+	return nil
+}

@@ -69,7 +69,7 @@ func (r *rig) measureBindings(_ *workload, out *report) error {
 	row := func(what, format string, args ...any) {
 		out.add("A million run-time bindings, with traffic flowing", []string{"measure", "result"}, what, fmt.Sprintf(format, args...))
 	}
-	stopTraffic := meanwhile(time.Millisecond, func() error {
+	stopTraffic := repeatInBackground(time.Millisecond, func() error {
 		for _, s := range f.generator {
 			s.missed += uint64(batch - s.offer(batch))
 			s.collect()
@@ -124,7 +124,7 @@ func (f *forwarder) exercise(span time.Duration, row func(what, format string, a
 		clients = append(clients, f.toggler(1+n, &done))
 	}
 	done.Store(0)
-	start, stop := time.Now(), meanwhile(0, clients...)
+	start, stop := time.Now(), repeatInBackground(0, clients...)
 	time.Sleep(3 * span)
 	err := stop()
 	row("durable changes a second, from 32 clients", "%.0f", float64(done.Load())/time.Since(start).Seconds())

@@ -12,7 +12,7 @@ import (
 const (
 	batch       = 64
 	sampleEvery = 4999
-	mostSamples = 2000
+	maxSamples  = 2000
 	// lag is how far behind its schedule the generator may fall. Time beyond that, when it was not
 	// running, is skipped: to catch up would send a burst that no link could have carried.
 	lag = 50 * time.Microsecond
@@ -23,16 +23,16 @@ type stream struct {
 	from, to *link
 	frames   [][]byte
 	next     int
-	tally
+	counts
 
 	samples   [][]byte
 	sampledAt uint64
-	stamps    []stamp // of batches on their way, oldest first
+	inFlight  []sentBatch // of batches on their way, oldest first
 }
 
-type tally struct{ sent, missed, received uint64 }
+type counts struct{ sent, missed, received uint64 }
 
-type stamp struct {
+type sentBatch struct {
 	last uint64
 	at   time.Duration
 }
@@ -66,7 +66,7 @@ func (s *stream) collect() {
 	if head == tail {
 		return
 	}
-	if s.received += uint64(head - tail); s.received-s.sampledAt >= sampleEvery && len(s.samples) < mostSamples {
+	if s.received += uint64(head - tail); s.received-s.sampledAt >= sampleEvery && len(s.samples) < maxSamples {
 		d := ring.slot(tail)
 		s.samples, s.sampledAt = append(s.samples, slices.Clone(s.to.buffer(d)[:d.length])), s.received
 	}
@@ -78,7 +78,7 @@ type generator [2]*stream
 
 // A result is what one spell of traffic came to, both directions together.
 type result struct {
-	tally
+	counts
 	elapsed   time.Duration
 	latencies []time.Duration // sorted
 }
@@ -106,7 +106,7 @@ func (g generator) finish(start time.Duration) (r result) {
 	}
 	for _, s := range g {
 		r.sent, r.missed, r.received = r.sent+s.sent, r.missed+s.missed, r.received+s.received
-		s.tally, s.sampledAt, s.stamps = tally{}, 0, nil
+		s.counts, s.sampledAt, s.inFlight = counts{}, 0, nil
 	}
 	return r
 }
@@ -138,10 +138,10 @@ func (g generator) pace(mpps float64, span time.Duration) result {
 		for _, s := range g {
 			if now >= due {
 				s.missed += uint64(batch/2 - s.offer(batch/2))
-				s.stamps = append(s.stamps, stamp{s.sent, now})
+				s.inFlight = append(s.inFlight, sentBatch{s.sent, now})
 			}
-			for s.collect(); len(s.stamps) > 0 && s.stamps[0].last <= s.received; s.stamps = s.stamps[1:] {
-				latencies = append(latencies, lcore.Now()-s.stamps[0].at)
+			for s.collect(); len(s.inFlight) > 0 && s.inFlight[0].last <= s.received; s.inFlight = s.inFlight[1:] {
+				latencies = append(latencies, lcore.Now()-s.inFlight[0].at)
 			}
 		}
 		if now >= due {

@@ -28,7 +28,7 @@ func both[T any](r *rig, w *workload, trial func(f *forwarder, isRelay bool) (T,
 	if err != nil {
 		return relay, wire, err
 	}
-	stop := meanwhile(time.Second, f.scrape)
+	stop := repeatInBackground(time.Second, f.scrape)
 	relay, err = trial(f, true)
 	err = cmp.Or(err, stop(), w.check(f.generator, false))
 	if f.kill(); err != nil {
@@ -100,7 +100,7 @@ func (r *rig) measureStalls(w *workload, out *report) error {
 			}
 			half = f.saturate(r.span/2).mpps() / 2
 			before, err := f.status()
-			stop := meanwhile(20*time.Millisecond, f.reload, f.scrape)
+			stop := repeatInBackground(20*time.Millisecond, f.reload, f.scrape)
 			paced := f.pace(half, r.span)
 			after, again := f.status()
 			if err = cmp.Or(err, again, stop()); err == nil {

@@ -12,11 +12,11 @@ import (
 
 // A report is tables of results, and the bars of a chart.
 type report struct {
-	tables []table
+	tables []grid
 	bars   []bar
 }
 
-type table struct {
+type grid struct {
 	title string
 	rows  [][]string
 }
@@ -28,9 +28,9 @@ type bar struct {
 
 // add adds a row to the table with this title, which it starts if need be.
 func (r *report) add(title string, heads []string, cells ...string) {
-	at := slices.IndexFunc(r.tables, func(t table) bool { return t.title == title })
+	at := slices.IndexFunc(r.tables, func(t grid) bool { return t.title == title })
 	if at < 0 {
-		at, r.tables = len(r.tables), append(r.tables, table{title, [][]string{heads, slices.Repeat([]string{"---"}, len(heads))}})
+		at, r.tables = len(r.tables), append(r.tables, grid{title, [][]string{heads, slices.Repeat([]string{"---"}, len(heads))}})
 	}
 	r.tables[at].rows = append(r.tables[at].rows, cells)
 }

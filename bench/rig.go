@@ -156,9 +156,9 @@ func (f *forwarder) memory(key string) (megabytes float64) {
 	return megabytes / 1024
 }
 
-// meanwhile calls each of the chores over and over, with a pause between, until the result is called.
+// repeatInBackground calls each of the chores over and over, with a pause between, until the result is called.
 // That returns the first failure.
-func meanwhile(pause time.Duration, chores ...func() error) (stop func() error) {
+func repeatInBackground(pause time.Duration, chores ...func() error) (stop func() error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	for _, chore := range chores {
@@ -185,8 +185,8 @@ func meanwhile(pause time.Duration, chores ...func() error) (stop func() error) 
 
 func (f *forwarder) reload() error { return f.call("POST", "/v1/reload", new(api.Reloaded)) }
 
-// drink reads an answer to its end.
-func (f *forwarder) drink(path string, query map[string][]string) error {
+// readAll reads an answer to its end.
+func (f *forwarder) readAll(path string, query map[string][]string) error {
 	body, err := f.client.Open(context.Background(), "GET", path, query, nil)
 	if err != nil {
 		return err
@@ -196,4 +196,4 @@ func (f *forwarder) drink(path string, query map[string][]string) error {
 	return err
 }
 
-func (f *forwarder) scrape() error { return f.drink("/metrics", nil) }
+func (f *forwarder) scrape() error { return f.readAll("/metrics", nil) }

@@ -58,8 +58,8 @@ func (r *rig) soak(_ *workload, out *report) error {
 	}
 
 	var changes atomic.Int64
-	trace := func() error { return f.drink("/v1/trace", url.Values{"count": {"20"}, "verdict": {"dropped"}}) }
-	stop := meanwhile(200*time.Millisecond, f.reload, f.scrape, trace, f.toggler(0, &changes), f.toggler(1, &changes))
+	trace := func() error { return f.readAll("/v1/trace", url.Values{"count": {"20"}, "verdict": {"dropped"}}) }
+	stop := repeatInBackground(200*time.Millisecond, f.reload, f.scrape, trace, f.toggler(0, &changes), f.toggler(1, &changes))
 	var sent uint64
 	var halves [2]float64 // the most memory in each
 	for sent < *soakFlag && r.ctx.Err() == nil {
@@ -67,7 +67,7 @@ func (r *rig) soak(_ *workload, out *report) error {
 		sent += f.saturate(r.span).sent
 		halves[half] = max(halves[half], f.memory("VmRSS"))
 	}
-	keepGoing := meanwhile(0, func() error { // a trace may still wait for its frames
+	keepGoing := repeatInBackground(0, func() error { // a trace may still wait for its frames
 		sent += f.saturate(time.Millisecond).sent
 		return nil
 	})

@@ -10,13 +10,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const mostCores = 1024
+const maxCores = 1024
 
 // Cores returns the cores that the calling thread may run on. Isolated ones are not among them.
 func Cores() (cores []int) {
 	var set unix.CPUSet
-	_ = unix.SchedGetaffinity(0, &set) // it fails only beyond mostCores
-	for core := range mostCores {
+	_ = unix.SchedGetaffinity(0, &set) // it fails only beyond maxCores
+	for core := range maxCores {
 		if set.IsSet(core) {
 			cores = append(cores, core)
 		}

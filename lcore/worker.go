@@ -16,12 +16,12 @@ import (
 
 const (
 	tickEvery = time.Millisecond
-	// drowsyAfter is how long a worker that may sleep keeps polling after its last frame.
-	drowsyAfter = 200 * time.Microsecond
+	// sleepAfter is how long a worker that may sleep keeps polling after its last frame.
+	sleepAfter = 200 * time.Microsecond
 	// overloadedAfter is how long every round may have a full burst before that is more than a rush.
 	overloadedAfter = 10 * time.Millisecond
-	// patience is how long a worker may take to answer before it counts as stuck.
-	patience = 2 * time.Second
+	// stuckAfter is how long a worker may take to answer before it counts as stuck.
+	stuckAfter = 2 * time.Second
 )
 
 // longPause is about as long as a receive ring lasts at the top rate.
@@ -133,7 +133,7 @@ func (w *Worker) loop() {
 		}
 		if longest > 0 {
 			w.busy, active = w.busy+now-before, now
-		} else if w.options.IdleSleep > 0 && now-active > drowsyAfter {
+		} else if w.options.IdleSleep > 0 && now-active > sleepAfter {
 			sleep(w.options.IdleSleep)
 			now = Now()
 		}
@@ -148,10 +148,10 @@ func (w *Worker) send() {
 
 func (w *Worker) tick(now time.Duration) {
 	renewSlice()
-	speak := w.options.Speak
+	inject := w.options.Speak
 	w.burst.Reset()
-	if w.engine.Tick(&w.burst, now, speak != nil); speak != nil {
-		speak(w.engine, &w.burst)
+	if w.engine.Tick(&w.burst, now, inject != nil); inject != nil {
+		inject(w.engine, &w.burst)
 	}
 	if len(w.burst.Extras) > 0 {
 		w.send()
@@ -172,8 +172,8 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 	w.request.Store(&request)
 	for start := Now(); !done.Load(); {
 		switch waited := Now() - start; {
-		case waited > patience && w.request.CompareAndSwap(&request, nil):
-			return fmt.Errorf("the worker on lcore %d has not polled for %v", w.options.Core, patience)
+		case waited > stuckAfter && w.request.CompareAndSwap(&request, nil):
+			return fmt.Errorf("the worker on lcore %d has not polled for %v", w.options.Core, stuckAfter)
 		case waited > 5*time.Millisecond:
 			time.Sleep(time.Millisecond)
 		case waited > 50*time.Microsecond:

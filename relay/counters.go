@@ -113,15 +113,15 @@ func addAll(sum, more []uint64) []uint64 {
 
 // Read copies the engine's counters to c. It allocates only if c has not held as many before.
 func (e *Engine) Read(c *Counters) {
-	c.read(&e.tally, e.general.Fragments())
-	t, book := &e.tally, e.setup.table.Book
-	c.Domains, c.Rules, c.Filters, c.Strays = slices.Grow(c.Domains[:0], len(book.Domains))[:len(book.Domains)], c.Rules[:0], c.Filters[:0], t.Strays
-	for i, name := range book.Domains {
+	c.read(&e.counters, e.general.Fragments())
+	t, names := &e.counters, e.setup.fib.AccountNames
+	c.Domains, c.Rules, c.Filters, c.Strays = slices.Grow(c.Domains[:0], len(names.Domains))[:len(names.Domains)], c.Rules[:0], c.Filters[:0], t.WrongSide
+	for i, name := range names.Domains {
 		from, d := &t.Accounts[count.OfDomain(i)], &c.Domains[i]
 		d.Name, d.Down, d.Up = name, Traffic(from.Down), Traffic(from.Up)
 		d.Dropped = append(d.Dropped[:0], t.DomainDrops[i].ByVerdict[firstDrop:]...)
 	}
-	for i, name := range book.Rules {
+	for i, name := range names.Rules {
 		down, up, d := Traffic(t.Accounts[1+i].Down), Traffic(t.Accounts[1+i].Up), &c.Domains[name.Domain]
 		if d.Down, d.Up = d.Down.plus(down), d.Up.plus(up); name.Number > 0 {
 			c.Rules = append(c.Rules, RuleCounters{d.Name, name.Number, name.Inner, down, up, t.RuleDrops[1+i]})
@@ -132,7 +132,7 @@ func (e *Engine) Read(c *Counters) {
 	}
 }
 
-func (c *Counters) read(t *count.Tally, fragments *fragment.Store) {
+func (c *Counters) read(t *count.Counters, fragments *fragment.Store) {
 	held, datagrams, most := fragments.Usage()
 	c.Received, c.Forwarded, c.Consumed, c.Held = t.Received, t.Forwarded, t.Consumed, uint64(held)
 	c.Datagrams, c.MaxDatagrams = datagrams, most

@@ -44,8 +44,8 @@ type (
 	PortRequest = nat.Request
 )
 
-// MostSessions is how many flows a NAT can have. One host may have half.
-const MostSessions = nat.MostSessions
+// MaxSessions is how many flows a NAT can have. One host may have half.
+const MostSessions = nat.MaxSessions
 
 // The reasons for refusing a PortRequest.
 var (

@@ -30,7 +30,7 @@ type Engine struct {
 	setup    *Setup
 	fast     *fast.Path
 	general  *border.Router
-	tally    count.Tally
+	counters count.Counters
 	policy   policy.Enforcer
 	samplers []*Sampler
 	ids      header.IDs
@@ -45,8 +45,8 @@ type Engine struct {
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
-	e.general = border.New(&e.tally, &e.policy, &e.ids, &e.tracer, seed)
-	e.fast = fast.New(&e.tally, &e.policy, &e.ids, &e.tracer, e.general.Fragments())
+	e.general = border.New(&e.counters, &e.policy, &e.ids, &e.tracer, seed)
+	e.fast = fast.New(&e.counters, &e.policy, &e.ids, &e.tracer, e.general.Fragments())
 	e.report = func(event *trace.Event) { e.see((*Event)(event)) }
 	e.Use(s)
 	return e
@@ -57,24 +57,24 @@ func (e *Engine) Use(s *Setup) {
 	if s == e.setup {
 		return
 	}
-	if moved := e.tally.Open(s.table.Book); moved != nil {
+	if moved := e.counters.UseNames(s.fib.AccountNames); moved != nil {
 		e.general.Fragments().Renumber(moved)
 	}
 	e.setup = s
-	e.policy.Use(s.table.Policy)
-	e.fast.Use(s.table)
-	e.general.Use(s.table)
+	e.policy.Use(s.fib.Policy)
+	e.fast.Use(s.fib)
+	e.general.Use(s.fib)
 }
 
 // Process decides each frame of b, which came from one port, or from Internet|Access on a device
 // that serves both; or if b.Links is set, on one of those. now is the time since any fixed moment.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
-	e.tally.Received += uint64(len(b.Frames))
-	links := cmp.Or(b.Links, e.setup.table.Links.Of(from))
+	e.counters.Received += uint64(len(b.Frames))
+	links := cmp.Or(b.Links, e.setup.fib.Links.Of(from))
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
 	for _, s := range e.samplers {
-		sampling.Pick(s, b, &e.tally)
+		sampling.Pick(s, b, &e.counters)
 	}
 	if left := e.fast.Forward(b, links, now); len(left) > 0 {
 		fastExtras := len(b.Extras)
@@ -82,20 +82,22 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 			slices.SortStableFunc(b.Extras, func(x, y pktio.Extra) int { return int(x.Before) - int(y.Before) })
 		}
 	}
-	fragments.Settle()
+	fragments.Flush()
 	for _, s := range e.samplers {
-		sampling.Report(s, b, links, e.setup.table, &e.tally)
+		sampling.Report(s, b, links, e.setup.fib, &e.counters)
 	}
 }
 
 // Tick does what no frame prompts: it expires fragments and, if speak is set, adds to b the
 // questions that keep the gateways resolved. One engine of a relay should speak, every few milliseconds.
-func (e *Engine) Tick(b *pktio.Burst, now time.Duration, speak bool) { e.general.Tick(b, now, speak) }
+func (e *Engine) Tick(b *pktio.Burst, now time.Duration, solicit bool) {
+	e.general.Tick(b, now, solicit)
+}
 
 // Unsent takes back this many frames that were counted as forwarded, but found no room to leave.
 func (e *Engine) Unsent(frames int) {
-	e.tally.Forwarded -= uint64(frames)
-	e.tally.Drop(verdict.TxFull, 0, frames)
+	e.counters.Forwarded -= uint64(frames)
+	e.counters.Drop(verdict.TxFull, 0, frames)
 }
 
 // Overloaded tells the engine that frames come faster than it takes them. For a while it then
@@ -115,14 +117,14 @@ type Parcel struct {
 // Divert has the engine call take with each packet for the control plane. take must copy what it
 // keeps, must not block, and reports whether it had room.
 func (e *Engine) Divert(take func(Parcel) bool) {
-	if e.general.Divert(nil); take != nil {
-		e.general.Divert(func(p border.Parcel) bool { return take(Parcel(p)) })
+	if e.general.SetPunt(nil); take != nil {
+		e.general.SetPunt(func(p border.PuntedPacket) bool { return take(Parcel(p)) })
 	}
 }
 
 // Inject adds to b a packet that the control plane sends.
 func (e *Engine) Inject(b *pktio.Burst, p Parcel) {
-	links := &e.setup.table.Links
+	links := &e.setup.fib.Links
 	on := links.First(cmp.Or(pktio.LinkSet(1<<p.Link&^1), links.Of(p.Port)))
 	on.Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames))
 }

@@ -28,15 +28,15 @@ const (
 const (
 	// MostFilterEntries is how many prefixes and ranges of ports a policy's filters may have in all.
 	MostFilterEntries = 4096
-	// MostDatagrams is the most that Limits may allow.
-	MostDatagrams = border.MostDatagrams
+	// MaxDatagrams is the most that Limits may allow.
+	MostDatagrams = border.MaxDatagrams
 )
 
 // DefaultLimits returns those of a Setup that was given no Policy.
 func DefaultLimits() Limits { return policy.DefaultLimits }
 
 // A Policy is filters, limits and blocked subscribers, worked out for engines.
-type Policy struct{ p *policy.Policy }
+type Policy struct{ p *policy.Compiled }
 
 // NewPolicy returns a policy that blocks nobody. The first filter that matches a packet decides.
 func NewPolicy(filters []PacketFilter, limits Limits) Policy {
@@ -52,7 +52,7 @@ func (p Policy) Blocking(subscribers []netip.Prefix) Policy {
 
 // With returns the setup with a policy.
 func (s *Setup) With(p Policy) *Setup {
-	table := *s.table
+	table := *s.fib
 	table.Policy = p.p
 	return &Setup{&table}
 }

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
-	"softwired/relay/internal/route"
 	"softwired/rules"
 )
 
@@ -49,7 +49,7 @@ func (l *Link) config() link.Config {
 }
 
 // A Setup is a table and links, worked out for engines. Any number of them may share it.
-type Setup struct{ table *route.Table }
+type Setup struct{ fib *fib.FIB }
 
 // NewSetup is NewLinkedSetup for one link on each side.
 func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
@@ -63,15 +63,15 @@ func NewLinkedSetup(t *rules.Table, links []Link, previous *Setup) *Setup {
 	for i := range links {
 		configs[i] = links[i].config()
 	}
-	return &Setup{table: route.NewTable(t, configs, cmp.Or(previous, &Setup{}).table)}
+	return &Setup{fib: fib.New(t, configs, cmp.Or(previous, &Setup{}).fib)}
 }
 
-func (s *Setup) link(number int) *link.Link { return &s.table.Links.All[number-1] }
+func (s *Setup) link(number int) *link.Link { return &s.fib.Links.All[number-1] }
 
 // Assume takes mac for that of a side's gateways until they say otherwise, for a replay that
 // starts after they were asked.
 func (s *Setup) Assume(port pktio.Port, mac [6]byte) {
-	for _, l := range s.table.Links.All {
+	for _, l := range s.fib.Links.All {
 		if l.Carries&port != 0 {
 			l.Assume(header.ReadMAC(mac[:]))
 		}
@@ -85,7 +85,7 @@ func (s *Setup) SetUp(link int, up bool) { s.link(link).SetUp(up) }
 // Groups returns the multicast MACs that a link's device must take, for neighbour discovery.
 func (s *Setup) Groups(link int) [][6]byte {
 	var ends []rules.Addr
-	for _, r := range s.table.Routes {
+	for _, r := range s.fib.Adjacencies {
 		if s.link(link).Carries&pktio.Access != 0 && !r.Relay.Is4() {
 			ends = append(ends, r.Relay)
 		}
@@ -102,7 +102,7 @@ type Gateway struct {
 
 // Gateways returns the next hops of a side. It is safe to call while engines run.
 func (s *Setup) Gateways(port pktio.Port, now time.Duration) (all []Gateway) {
-	for _, l := range s.table.Links.All {
+	for _, l := range s.fib.Links.All {
 		if l.Carries&port != 0 {
 			all = append(all, s.LinkGateways(int(l.Number), now)...)
 		}

@@ -54,12 +54,12 @@ type boundDomain struct {
 	count               int
 }
 
-func (b *builder) bindingClaim(domain int, n *Binding, maker uint8) (claim, error) {
+func (b *builder) bindingClaim(domain int, n *Binding, source uint8) (claim, error) {
 	d, bound := &b.input[domain], &b.bound[domain]
 	if err := checkBinding(d, n); err != nil {
 		return claim{}, err
 	}
-	s := slot{base: addrFrom16(n.IPv6), shape: bound.whole, path: bound.path, rule: none, psid: n.PSID, psidLength: n.PSIDLength, makers: maker}
+	s := slot{base: addrFrom16(n.IPv6), shape: bound.whole, path: bound.path, rule: none, psid: n.PSID, psidLength: n.PSIDLength, sources: source}
 	if n.PSIDLength > 0 {
 		s.shape = bound.shared
 	}

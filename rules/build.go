@@ -154,8 +154,8 @@ func (b *builder) compile(at origin, l layout, relay netip.Prefix) slot {
 		r.base, r.eaMask = AddrFrom(l.outer.Addr()), span(end(l.outer), l.eaEnd())
 		r.rotation = uint32(end(l.inner)-end(l.outer)) & 127
 	}
-	if r.party = span(0, l.eaEnd()); at.rule == 0 { // the DMR of siit, where each IPv4 address is one
-		r.party = span(0, 128-l.iid.ipShift)
+	if r.subscriberMask = span(0, l.eaEnd()); at.rule == 0 { // the DMR of siit, where each IPv4 address is one
+		r.subscriberMask = span(0, 128-l.iid.ipShift)
 	}
 	b.rules = append(b.rules, r)
 	s := slot{base: r.base, shape: r.shape, path: r.path, rule: int32(len(b.rules) - 1)}

@@ -49,7 +49,7 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 		for n < len(rest) && rest[n].ip == rest[0].ip && rest[n].length == rest[0].length {
 			n++
 		}
-		group, err := b.settle(rest[:n])
+		group, err := b.resolveClashes(rest[:n])
 		if err != nil {
 			return err
 		}
@@ -95,9 +95,9 @@ func (b *builder) insert(ip uint32, length int, l leaf) {
 	b.sieve.add4(ip, length)
 }
 
-// settle takes the claims to one prefix, drops those that add nothing, and refuses any two that
+// resolveClashes takes the claims to one prefix, drops those that add nothing, and refuses any two that
 // want the same port.
-func (b *builder) settle(group []claim) ([]claim, error) {
+func (b *builder) resolveClashes(group []claim) ([]claim, error) {
 	kept := group[:1]
 	for i := 1; i < len(group); i++ {
 		c, last := &group[i], &kept[len(kept)-1]

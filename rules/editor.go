@@ -151,17 +151,17 @@ func (r *revision) edit(ip uint32, e Edit) (changed bool, err error) {
 	}
 	at, found := slices.BinarySearchFunc(r.group, c.key(), func(c claim, key uint64) int { return cmp.Compare(c.key(), key) })
 	switch {
-	case e.Remove && (!found || r.group[at].makers&edited == 0):
+	case e.Remove && (!found || r.group[at].sources&edited == 0):
 		return false, nil
 	case e.Remove:
-		if r.group[at].makers &^= edited; r.group[at].makers == 0 {
+		if r.group[at].sources &^= edited; r.group[at].sources == 0 {
 			r.bound[r.paths[r.group[at].path].Domain].count--
 			r.group = slices.Delete(r.group, at, at+1)
 		}
 		return true, nil
 	case found && r.group[at].base == c.base && r.group[at].path == c.path && r.group[at].rule == none:
-		changed = r.group[at].makers&edited == 0
-		r.group[at].makers |= edited
+		changed = r.group[at].sources&edited == 0
+		r.group[at].sources |= edited
 		return changed, nil
 	}
 	if err := r.checkFree(&c, at); err != nil {

@@ -19,20 +19,20 @@ func (t *Table) Source(a Addr, port int) (Addr, Match) {
 			return ip, m
 		}
 	}
-	refusal := Match{standing: standing{Miss: NoRule, rule: none}}
+	refusal := Match{matchDetails: matchDetails{Miss: NoRule, rule: none}}
 	for i := t.sources.lookup(a); i != none; i = t.sources.wider[i] {
 		r := &t.rules[i]
 		ip := t.decode(r, a)
 		m := t.Find(ip, port)
-		exact := m.To == a || t.paths[r.path].Explicit && r.rule > 0 && m.To == a.and(r.party) // RFC 7757, 3.3.2, ignores trailing bits
+		exact := m.To == a || t.paths[r.path].Explicit && r.rule > 0 && m.To == a.and(r.subscriberMask) // RFC 7757, 3.3.2, ignores trailing bits
 		if m.Miss == Found && exact && t.paths[m.Path].Translates {
 			return ip, m
 		}
 		if port == NoPort && m.Shared && t.wellFormed(r, a) {
-			return ip, Match{Path: r.path, standing: standing{Miss: NeedsPort, Shared: true, Claimed: true, rule: i}}
+			return ip, Match{Path: r.path, matchDetails: matchDetails{Miss: NeedsPort, Shared: true, Claimed: true, rule: i}}
 		}
 		if refusal.Miss == NoRule {
-			refusal = Match{Path: r.path, standing: standing{Miss: NoBinding, Claimed: true, rule: i}}
+			refusal = Match{Path: r.path, matchDetails: matchDetails{Miss: NoBinding, Claimed: true, rule: i}}
 		}
 	}
 	return Addr{}, refusal
@@ -64,9 +64,9 @@ func (t *Table) SameSubscriber(m Match, a Addr) bool {
 func (t *Table) Sender(a Addr) Match {
 	i := t.outers.lookup(a)
 	if i == none {
-		return Match{To: a, standing: standing{Miss: NoRule, rule: none}}
+		return Match{To: a, matchDetails: matchDetails{Miss: NoRule, rule: none}}
 	}
-	return Match{To: a, Path: t.rules[i].path, standing: standing{Claimed: true, rule: i}}
+	return Match{To: a, Path: t.rules[i].path, matchDetails: matchDetails{Claimed: true, rule: i}}
 }
 
 // Party returns what all the addresses of the subscriber in m have in common: its delegated prefix,
@@ -74,7 +74,7 @@ func (t *Table) Sender(a Addr) Match {
 func (t *Table) Party(m Match) Addr {
 	switch {
 	case m.rule != none:
-		return m.To.and(t.rules[m.rule].party)
+		return m.To.and(t.rules[m.rule].subscriberMask)
 	case m.Miss == Found || m.To.Is4():
 		return m.To
 	}
@@ -85,8 +85,8 @@ func (t *Table) Party(m Match) Addr {
 func (t *Table) PartyPrefix(m Match) netip.Prefix {
 	length := 56
 	if m.rule != none {
-		party := t.rules[m.rule].party
-		length = bits.OnesCount64(party.Hi) + bits.OnesCount64(party.Lo)
+		mask := t.rules[m.rule].subscriberMask
+		length = bits.OnesCount64(mask.Hi) + bits.OnesCount64(mask.Lo)
 	} else if m.Miss == Found || m.To.Is4() {
 		length = 128
 	}

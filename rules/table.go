@@ -43,7 +43,7 @@ type slot struct {
 	rule       int32 // or none
 	psid       uint16
 	psidLength uint8
-	makers     uint8 // of a binding
+	sources    uint8 // of a binding
 }
 
 const (
@@ -59,13 +59,13 @@ const (
 
 // A rule is a layout with its place in the table.
 type rule struct {
-	path     uint32
-	shape    uint32
-	network  uint32 // the inner prefix, if IPv4
-	rotation uint32 // with IPv6 inside, takes the EA bits to their place
-	base     Addr
-	eaMask   Addr
-	party    Addr // the mask of the bits that tell one subscriber from another
+	path           uint32
+	shape          uint32
+	network        uint32 // the inner prefix, if IPv4
+	rotation       uint32 // with IPv6 inside, takes the EA bits to their place
+	base           Addr
+	eaMask         Addr
+	subscriberMask Addr // the mask of the bits that tell one subscriber from another
 	origin
 	layout
 }
@@ -108,11 +108,11 @@ const NoPort = -1
 type Match struct {
 	To   Addr   // the subscriber, on the access network
 	Path uint32 // index into Paths; set on a miss too, if a domain claims the address
-	standing
+	matchDetails
 }
 
-// standing is apart because Go keeps a struct in registers only up to four fields.
-type standing struct {
+// matchDetails is apart because Go keeps a struct in registers only up to four fields.
+type matchDetails struct {
 	Miss    Miss
 	Shared  bool // the port has a say
 	Claimed bool // by a rule, binding or pool, and not by the default of siit
@@ -124,17 +124,17 @@ func (t *Table) Find(a Addr, port int) Match {
 	if !a.Is4() {
 		i := t.globals.lookup(a)
 		if i == none {
-			return Match{standing: standing{Miss: NoRule, rule: none}}
+			return Match{matchDetails: matchDetails{Miss: NoRule, rule: none}}
 		}
 		r := &t.rules[i]
-		return Match{To: r.transit(a), Path: r.path, standing: standing{Claimed: true, rule: i}}
+		return Match{To: r.transit(a), Path: r.path, matchDetails: matchDetails{Claimed: true, rule: i}}
 	}
 
 	l, p := t.trie.lookup(uint32(a.Lo)), uint16(max(port, 0))
 	at := t.pick(l, p)
 	s := &t.slots[at]
 	shape := &t.shapes[s.shape]
-	m := Match{Path: s.path, standing: standing{Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule}}
+	m := Match{Path: s.path, matchDetails: matchDetails{Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule}}
 	switch {
 	case at == reservedSlot:
 		m.Miss = Reserved

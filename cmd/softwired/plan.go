@@ -88,8 +88,8 @@ func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {
 	case "toml":
 		text = p.TOML()
 	case "kea":
-		if text = kea; len(p.Domain.Rules) > plan.MostRules {
-			return fmt.Errorf("a CE need know only %d rules, and this plan has %d; split it into domains", plan.MostRules, len(p.Domain.Rules))
+		if text = kea; len(p.Domain.Rules) > plan.MaxRules {
+			return fmt.Errorf("a CE need know only %d rules, and this plan has %d; split it into domains", plan.MaxRules, len(p.Domain.Rules))
 		}
 	case "all":
 		text = comment(strings.Join(p.Summary(), "\n")) + "\n" + p.TOML()

@@ -112,7 +112,7 @@ func reloadCommand() *cobra.Command {
 }
 
 func printAffected(out io.Writer, all []plan.Affected, tense string) {
-	const mostLines = 20
+	const maxLines = 20
 	line := func(place string, a plan.Affected) {
 		about := map[bool]string{true: "about "}[a.Estimated]
 		fmt.Fprintf(out, "warning: %s: %s%d subscribers %slose their address, and %[2]s%[5]d %[4]schange their address, ports or relay\n", place, about, a.Lose, tense, a.Change)
@@ -123,7 +123,7 @@ func printAffected(out io.Writer, all []plan.Affected, tense string) {
 		if a.Rule > 0 {
 			place += fmt.Sprint(", rule ", a.Rule)
 		}
-		if sum.Lose, sum.Change, sum.Estimated = sum.Lose+a.Lose, sum.Change+a.Change, sum.Estimated || a.Estimated; i < mostLines {
+		if sum.Lose, sum.Change, sum.Estimated = sum.Lose+a.Lose, sum.Change+a.Change, sum.Estimated || a.Estimated; i < maxLines {
 			line(place, a)
 		}
 	}

@@ -146,7 +146,7 @@ func printLinks(w io.Writer, ports []api.Port) {
 
 // printDomains shows each domain, and beneath it its busiest rules.
 func printDomains(w io.Writer, s *api.Status) {
-	const mostRules = 5
+	const maxRules = 5
 	row := func(name string, down, up api.Traffic, dropped uint64) {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%d\n", name, speedText(down.PacketsPerSecond, down.BitsPerSecond), speedText(up.PacketsPerSecond, up.BitsPerSecond), dropped)
 	}
@@ -166,7 +166,7 @@ func printDomains(w io.Writer, s *api.Status) {
 		row(plain(d.Name), d.Down, d.Up, (&api.Status{Dropped: d.Dropped}).TotalDropped())
 		shown := 0
 		for _, r := range busiest {
-			if r.Domain == d.Name && shown < mostRules {
+			if r.Domain == d.Name && shown < maxRules {
 				row(" "+r.Prefix.String(), r.Down, r.Up, r.Dropped)
 				shown++
 			}

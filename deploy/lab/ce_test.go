@@ -162,7 +162,7 @@ func BenchmarkCE(b *testing.B) {
 	for b.Loop() {
 		ours, memory := rate(func(n *network) (*node, func() float64) {
 			h := n.ownHome(0)
-			h.settle(n, schemes["map-t"], "")
+			h.startCE(n, schemes["map-t"], "")
 			return h.host, func() float64 { return h.memory("VmHWM") }
 		})
 		theirs, _ := rate(func(n *network) (*node, func() float64) { return n.taygaHome().host, func() float64 { return 0 } })

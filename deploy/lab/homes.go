@@ -87,7 +87,7 @@ func (l *lab) isp(mode, ceKeys string) *isp {
 	t.relay = t.network.relay(relayConfig{domains: s.domain}, "192.0.2.0/24", "3fff::/20", "^2001:db8:ffff::/64", "^172.16.255.1/32")
 	for i := range t.homes {
 		t.homes[i] = t.ownHome(i)
-		t.homes[i].settle(t.network, s, ceKeys)
+		t.homes[i].startCE(t.network, s, ceKeys)
 	}
 	return t
 }
@@ -111,8 +111,8 @@ func (n *network) ownHome(number int) *ownHome {
 	return h
 }
 
-// settle routes the home's prefix to it, and starts its CE with a forward to its host's web server.
-func (h *ownHome) settle(n *network, s scheme, keys string) {
+// startCE routes the home's prefix to it, and starts its CE with a forward to its host's web server.
+func (h *ownHome) startCE(n *network, s scheme, keys string) {
 	prefix := s.prefixes[h.number]
 	switch {
 	case prefix == onLink4[h.number]:

@@ -81,7 +81,7 @@ func readRows(list []rules.Binding, in io.Reader, more func(cols *columns, row [
 		case errors.Is(err, io.EOF):
 			return list, nil
 		case err != nil:
-		case len(list) == Most:
+		case len(list) == MaxCount:
 			return nil, errTooMany
 		case !slices.ContainsFunc(row, func(field string) bool { return field != "" }):
 			continue

@@ -10,10 +10,10 @@ import (
 	"softwired/rules"
 )
 
-// Most is how many bindings a relay takes from its config, and again at run time.
-const Most = 16_000_000
+// MaxCount is how many bindings a relay takes from its config, and again at run time.
+const MaxCount = 16_000_000
 
-var errTooMany = fmt.Errorf("there are more than %d bindings; spread them over more relays", Most)
+var errTooMany = fmt.Errorf("there are more than %d bindings; spread them over more relays", MaxCount)
 
 // reserve counts a file's rows, to refuse too many before they are in memory, and to make room at once.
 func reserve(list []rules.Binding, file *os.File, most int) ([]rules.Binding, error) {

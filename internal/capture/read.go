@@ -57,7 +57,7 @@ func Open(path string, progress io.Writer) (_ *Reader, err error) {
 }
 
 func (r *Reader) start(in *bufio.Reader, unpacked bool) (err error) {
-	defer survive(&err)
+	defer recoverFromPanic(&err)
 	notCapture := errors.New("it is not a pcap or pcapng capture; make one with tcpdump -w")
 	magic, err := in.Peek(4)
 	switch {
@@ -101,8 +101,8 @@ func (r *Reader) start(in *bufio.Reader, unpacked bool) (err error) {
 	return nil
 }
 
-// survive turns the library's panics on damaged pcapng into an error.
-func survive(err *error) {
+// recoverFromPanic turns the library's panics on damaged pcapng into an error.
+func recoverFromPanic(err *error) {
 	if cause := recover(); cause != nil {
 		*err = fmt.Errorf("a block is damaged (%v)", cause)
 	}
@@ -122,7 +122,7 @@ func (r *Reader) Next() (Packet, error) {
 }
 
 func (r *Reader) read() (p Packet, err error) {
-	defer survive(&err)
+	defer recoverFromPanic(&err)
 	data, info, link, err := r.next()
 	if err != nil {
 		return p, err

@@ -33,15 +33,15 @@ type host struct {
 	mtu     int
 	log     *zap.Logger
 	sysctls *sysctls
-	undo    undoing
+	undo    undoList
 }
 
-// An undoing is what to undo, first to last.
-type undoing []func()
+// A undoList is what to undo, first to last.
+type undoList []func()
 
-func (u *undoing) add(f func()) { *u = append(*u, f) }
+func (u *undoList) add(f func()) { *u = append(*u, f) }
 
-func (u *undoing) run() {
+func (u *undoList) run() {
 	for _, f := range slices.Backward(*u) {
 		f()
 	}
@@ -112,10 +112,10 @@ func addAddress(link netlink.Link, a netip.Addr) (undo func(), err error) {
 	return func() { _ = netlink.AddrDel(link, address) }, nil
 }
 
-// A wiring is the set-up of one softwire. It keeps the first error, and then does nothing more.
-type wiring struct {
+// A softwireSetup is the set-up of one softwire. It keeps the first error, and then does nothing more.
+type softwireSetup struct {
 	*host
-	undo undoing
+	undo undoList
 	err  error
 }
 
@@ -132,7 +132,7 @@ func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
 		Table: s.Table, Subscribers: subscribers, MTU: min(cmp.Or(domain.MTU, h.mtu), h.mtu), Send: p.send,
 		Mesh: h.Mesh, Unmeshed: s.Unmeshed, CGN: cgn, UsesCGN: usesCGN, NAT: nat,
 	}, rand.Uint64())
-	w := &wiring{host: h}
+	w := &softwireSetup{host: h}
 	w.undo.add(h.clearRules)
 	socket := w.wireOuter(engine, p)
 	for _, sub := range engine.Subscribers {
@@ -161,7 +161,7 @@ func (h *host) natOptions(sub *rules.Subscriber) *relay.NATOptions {
 }
 
 // wireOuter brings the packets that come for the subscriber's outer addresses to the pump.
-func (w *wiring) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSocket) {
+func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSocket) {
 	sub := engine.Subscribers[0]
 	own, mask := sub.OuterAddress, net.IPMask(engine.Home(sub).OuterMask)
 	length, prefixLike := mask.Size()
@@ -196,7 +196,7 @@ func (w *wiring) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSocket) {
 }
 
 // wireInner routes a family into the device.
-func (w *wiring) wireInner(sub rules.Subscriber, home relay.Home, router netip.Addr) {
+func (w *softwireSetup) wireInner(sub rules.Subscriber, home relay.Home, router netip.Addr) {
 	own := sub.Inner.Addr()
 	if own.Is4() {
 		own = router
@@ -220,7 +220,7 @@ func (w *wiring) wireInner(sub rules.Subscriber, home relay.Home, router netip.A
 	}
 }
 
-func (w *wiring) route(r *netlink.Route) {
+func (w *softwireSetup) route(r *netlink.Route) {
 	if r.LinkIndex = w.link.Attrs().Index; w.err == nil {
 		w.err = explain(fmt.Sprintf("add a route for %s", r.Dst), netlink.RouteAddEcmp(r))
 		w.undo.add(func() { _ = netlink.RouteDel(r) })
@@ -235,7 +235,7 @@ func explain(what string, err error) error {
 }
 
 // forward turns on forwarding in an address's family, until the CE stops.
-func (w *wiring) forward(a netip.Addr) {
+func (w *softwireSetup) forward(a netip.Addr) {
 	change := func(path, from, to string) {
 		if w.err == nil {
 			w.err = explain("set "+path, w.sysctls.change(path, from, to))

@@ -17,14 +17,14 @@ type lease[T any] struct {
 	renew, rebind, end time.Time
 }
 
-// A lessor gets leases. With an old one it renews, from any server if rebinding is set.
-type lessor[T any] func(ctx context.Context, old *lease[T], rebinding bool) (*lease[T], error)
+// A leaseFunc gets leases. With an old one it renews, from any server if rebinding is set.
+type leaseFunc[T any] func(ctx context.Context, old *lease[T], rebinding bool) (*lease[T], error)
 
 // errRefused is a lessor's error when the server has taken the lease back.
 var errRefused = errors.New("the server refuses the lease")
 
 // hold keeps a lease until ctx ends. It calls changed with each that is granted, and with nil when one ends.
-func hold[T any](ctx context.Context, ask lessor[T], changed func(*T), failed func(error)) {
+func hold[T any](ctx context.Context, ask leaseFunc[T], changed func(*T), failed func(error)) {
 	var held *lease[T]
 	for pause := time.Second; ctx.Err() == nil; {
 		next, err := ask(ctx, held, held != nil && time.Now().After(held.rebind))

@@ -108,7 +108,7 @@ func (c *Config) compileSettings() {
 
 func (c *Config) compileDomains() ([]rules.Domain, error) {
 	domains := make([]rules.Domain, len(c.Model.Domains))
-	room := bindings.Most
+	room := bindings.MaxCount
 	for i := range domains {
 		d := c.Model.Domains[i].Compile()
 		d.Name = cmp.Or(d.Name, string(d.Mode)) // a CE's domain needs no name

@@ -18,8 +18,8 @@ const (
 	maxItems   = 1_200_000 // keys, tables and the items of lists
 )
 
-// A survey is a pass over TOML that knows only its quotes, comments and punctuation.
-type survey struct {
+// A scanner is a pass over TOML that knows only its quotes, comments and punctuation.
+type scanner struct {
 	line, lineStart       int
 	depth, dots, wordLen  int
 	tableDots             int // in the name of the table that the line is in
@@ -30,7 +30,7 @@ type survey struct {
 }
 
 func checkLimits(text string) error {
-	s := survey{line: 1, names: map[string]bool{}}
+	s := scanner{line: 1, names: map[string]bool{}}
 	for at := 0; at < len(text); {
 		next := s.step(text, at)
 		if err := s.check(next); err != nil {
@@ -45,7 +45,7 @@ func checkLimits(text string) error {
 }
 
 // step takes in the token at an offset, and returns the offset after it.
-func (s *survey) step(text string, at int) (next int) {
+func (s *scanner) step(text string, at int) (next int) {
 	switch next = at + 1; text[at] {
 	case '#':
 		if n := strings.IndexByte(text[at:], '\n'); n >= 0 {
@@ -85,10 +85,10 @@ func (s *survey) step(text string, at int) (next int) {
 }
 
 // deep is the extra cost of an item that lies deeper than a config's ever do.
-func (s *survey) deep() int { return 4 * max(s.depth+s.dots+s.tableDots-5, 0) }
+func (s *scanner) deep() int { return 4 * max(s.depth+s.dots+s.tableDots-5, 0) }
 
 // count looks at the name that ends at an offset: that of a key, or of a table.
-func (s *survey) count(text string, at int) {
+func (s *scanner) count(text string, at int) {
 	if text[at] != '=' && !s.header {
 		return
 	}
@@ -127,7 +127,7 @@ func endOfString(text string, at int) int {
 	return len(text)
 }
 
-func (s *survey) check(at int) error {
+func (s *scanner) check(at int) error {
 	switch {
 	case s.depth > maxDepth:
 		return fmt.Errorf("line %d: brackets are nested more than %d deep; close them", s.line, maxDepth)

@@ -12,7 +12,7 @@ import (
 	"softwired/relay"
 )
 
-const mostFilters = 1024
+const maxFilters = 1024
 
 var (
 	actions   = []string{relay.Accept: "accept", relay.Drop: "drop", relay.Limit: "limit"}
@@ -37,9 +37,9 @@ func checkFilters(list place, filters []model.Filter) {
 		f := &filters[i]
 		p := list.item(i)
 		entries += len(f.Source) + len(f.Destination) + len(f.SourcePorts) + len(f.DestinationPorts)
-		if i == mostFilters || entries > relay.MostFilterEntries {
+		if i == maxFilters || entries > relay.MostFilterEntries {
 			p.fail("", "there are more than %d filters, or %d prefixes and ports in them; merge some, or filter on the router",
-				mostFilters, relay.MostFilterEntries)
+				maxFilters, relay.MostFilterEntries)
 			return
 		}
 		p.printableName(f.Name, `"mail"`)

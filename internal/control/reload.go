@@ -12,7 +12,7 @@ func (o *Owner) Reloads() api.Reloads { return *o.reloads.Load() }
 
 // Reload reads the config's file again, and puts it to use. If it is refused, nothing changes.
 func (o *Owner) Reload() (api.Reloaded, error) {
-	const mostLogged = 20
+	const maxLogged = 20
 	o.reloading.Lock()
 	defer o.reloading.Unlock()
 	result, err := o.reload()
@@ -26,7 +26,7 @@ func (o *Owner) Reload() (api.Reloaded, error) {
 	}
 	count.Succeeded++
 	count.LastError = ""
-	logged := result.Changes[:min(len(result.Changes), mostLogged)]
+	logged := result.Changes[:min(len(result.Changes), maxLogged)]
 	o.log.Info("reloaded", zap.Uint64("generation", result.Generation), zap.Strings("changes", logged))
 	return result, nil
 }

@@ -13,10 +13,10 @@ const (
 	chunkSize = 4096
 	// usualBacklog is how much may wait before ordinary lines are left out, and audit lines go to the spool.
 	usualBacklog = 1 << 20
-	// mostInMemory bounds the audit lines that wait when there is no spool, or it has no room.
-	mostInMemory = 32 << 20
-	// patience is how long the output may take to catch up before nobody waits for it any more.
-	patience = 500 * time.Millisecond
+	// maxInMemory bounds the audit lines that wait when there is no spool, or it has no room.
+	maxInMemory = 32 << 20
+	// catchUpTimeout is how long the output may take to catch up before nobody waits for it any more.
+	catchUpTimeout = 500 * time.Millisecond
 )
 
 // A backlog is the lines that the output has yet to take: first those in the spool, then those in memory.
@@ -47,7 +47,7 @@ func (b *backlog) addOrdinary(line []byte) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	// Audit lines can fill usualBacklog while the output keeps up, and must not crowd out a warning then.
-	if b.behind && b.size() > usualBacklog || b.memory.Len() > mostInMemory {
+	if b.behind && b.size() > usualBacklog || b.memory.Len() > maxInMemory {
 		b.lostLines++
 		return
 	}
@@ -60,7 +60,7 @@ func (b *backlog) addAudit(line []byte) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	before := b.memory.Len()
-	if before > mostInMemory {
+	if before > maxInMemory {
 		b.lostAudit++
 		return
 	}
@@ -80,7 +80,7 @@ func (b *backlog) sync() error {
 // secure is sync with the lock held.
 func (b *backlog) secure() error {
 	b.startWriting()
-	if !b.behind && !b.waitUntilEmpty(patience) {
+	if !b.behind && !b.waitUntilEmpty(catchUpTimeout) {
 		b.behind = true
 	}
 	if b.memory.Len() == 0 {

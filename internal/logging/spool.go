@@ -10,8 +10,8 @@ import (
 const (
 	// headerSize is that of the number with which a spool starts: the offset of its first unwritten byte.
 	headerSize = 8
-	// mostSpooled has room for the lines of about five million bindings, and leaves the disk to the store.
-	mostSpooled = 1 << 30
+	// maxSpooled has room for the lines of about five million bindings, and leaves the disk to the store.
+	maxSpooled = 1 << 30
 )
 
 // A spool is a file of log lines that the output has not taken yet. It exists only while there are some.
@@ -46,7 +46,7 @@ func (s *spool) size() int64 { return s.end - s.start }
 
 // add appends all of the lines, or none.
 func (s *spool) add(lines []byte) error {
-	if s.path == "" || s.end > mostSpooled {
+	if s.path == "" || s.end > maxSpooled {
 		return errors.New("the spool has no room")
 	}
 	if s.file == nil {

@@ -25,9 +25,9 @@ import (
 // maxImport has room for the most bindings that there may be, with every column.
 const maxImport = 4 << 30
 
-// mostImports bounds the memory of imports, each of which is read whole. More than one may run, so that
+// maxImports bounds the memory of imports, each of which is read whole. More than one may run, so that
 // a slow client does not hold up the others.
-const mostImports = 4
+const maxImports = 4
 
 // Bindings are a relay's bindings, those of the config and those made at run time.
 type Bindings interface {
@@ -122,14 +122,14 @@ func (h bindingHandlers) list(w *response, r *http.Request) (any, error) {
 	return nil, err
 }
 
-// A patientReader gives the client a fresh time limit for each read.
-type patientReader struct {
+// A deadlineReader gives the client a fresh time limit for each read.
+type deadlineReader struct {
 	io.Reader
 	control *http.ResponseController
 }
 
-func (r patientReader) Read(b []byte) (int, error) {
-	_ = r.control.SetReadDeadline(time.Now().Add(patience))
+func (r deadlineReader) Read(b []byte) (int, error) {
+	_ = r.control.SetReadDeadline(time.Now().Add(clientTimeout))
 	return r.Reader.Read(b)
 }
 
@@ -151,7 +151,7 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	}
 	const usualLine = 32 // a short one, so that the list need not grow
 	list := make([]rules.Binding, 0, min(max(r.ContentLength, 0)/usualLine, 1<<21))
-	m, err := bindings.ReadImport(list, patientReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control}, q.Get("domain"))
+	m, err := bindings.ReadImport(list, deadlineReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control}, q.Get("domain"))
 	if err != nil {
 		return nil, api.Errorf(api.Invalid, "%v", err)
 	}

@@ -21,8 +21,8 @@ import (
 const (
 	maxBody     = 64 << 10
 	importRoute = "/v1/bindings/import"
-	// patience is how long a client may take to send a request, or to take the next part of an answer.
-	patience = 10 * time.Second
+	// clientTimeout is how long a client may take to send a request, or to take the next part of an answer.
+	clientTimeout = 10 * time.Second
 )
 
 // A Relay is what the API manages.
@@ -68,7 +68,7 @@ func readOnlyRoutes(relay Relay) routes {
 }
 
 func allRoutes(relay Relay, all Bindings) routes {
-	b := bindingHandlers{Bindings: all, relay: relay, importing: make(chan struct{}, mostImports)}
+	b := bindingHandlers{Bindings: all, relay: relay, importing: make(chan struct{}, maxImports)}
 	served := routes{
 		"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
 		"/v1/reload": {
@@ -98,7 +98,7 @@ func NewReadOnlyServer(relay Relay) *http.Server { return readOnlyRoutes(relay).
 
 func (all routes) server() *http.Server {
 	return &http.Server{
-		Handler: all, ReadTimeout: patience, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
+		Handler: all, ReadTimeout: clientTimeout, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
 		ErrorLog: log.New(io.Discard, "", 0), // a bad client must not be able to fill the log
 	}
 }
@@ -146,13 +146,13 @@ type response struct {
 
 func (w *response) Write(b []byte) (int, error) {
 	w.begun = true
-	_ = w.control.SetWriteDeadline(time.Now().Add(patience))
+	_ = w.control.SetWriteDeadline(time.Now().Add(clientTimeout))
 	return w.ResponseWriter.Write(b)
 }
 
 func (w *response) flush() error {
 	w.begun = true
-	_ = w.control.SetWriteDeadline(time.Now().Add(patience))
+	_ = w.control.SetWriteDeadline(time.Now().Add(clientTimeout))
 	return w.control.Flush()
 }
 

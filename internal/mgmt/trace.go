@@ -13,14 +13,14 @@ import (
 )
 
 const (
-	mostTraced   = 10000
+	maxTraced    = 10000
 	longestTrace = 3600 // seconds
 )
 
 func traceHandler(r Relay) handler {
 	return func(w *response, request *http.Request) (any, error) {
 		q := newQuery(request, "address", "port", "verdict", "count", "seconds")
-		t := api.Trace{Count: q.number("count", 10, 1, mostTraced), Filter: relay.Filter{
+		t := api.Trace{Count: q.number("count", 10, 1, maxTraced), Filter: relay.Filter{
 			Prefix: q.prefix("address"), Port: q.number("port", 0, 1, 0xffff), Verdict: q.verdict(),
 		}}
 		ctx, cancel := context.WithTimeout(request.Context(), time.Duration(q.number("seconds", 60, 1, longestTrace))*time.Second)

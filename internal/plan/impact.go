@@ -23,9 +23,9 @@ type Affected struct {
 // for, since the relay does not know which are in use.
 func Impact(before, after *rules.Table) []Affected {
 	const budget = 1 << 18 // lookups
-	all, suspects := []Affected{}, suspectRules(before, after)
-	for _, s := range suspects {
-		if a := s.count(before, after, max(budget/len(suspects), 4)); a.Lose+a.Change > 0 {
+	all, changed := []Affected{}, changedRules(before, after)
+	for _, s := range changed {
+		if a := s.count(before, after, max(budget/len(changed), 4)); a.Lose+a.Change > 0 {
 			all = append(all, a)
 		}
 	}
@@ -33,7 +33,7 @@ func Impact(before, after *rules.Table) []Affected {
 	for b := range before.Bindings(netip.IPv4Unspecified()) {
 		d, ip := &before.Domains()[b.Domain], rules.AddrFrom(netip.AddrFrom4(b.IPv4))
 		port := 0xffff&^(0xffff>>d.PSIDOffset) | int(b.PSID)<<(16-d.PSIDOffset-int(b.PSIDLength))
-		if was, is := before.Find(ip, port), after.Find(ip, port); is.Miss != rules.Found || is.To != was.To || !sameWay(before, after, was, is) ||
+		if was, is := before.Find(ip, port), after.Find(ip, port); is.Miss != rules.Found || is.To != was.To || !sameRelayEnd(before, after, was, is) ||
 			!samePorts(d, &b.Binding, after, is) {
 			if left, _ := after.Delegation(netip.PrefixFrom(netip.AddrFrom16(b.IPv6), 128)); len(left) == 0 {
 				bound[b.Domain].Lose++
@@ -50,7 +50,7 @@ func Impact(before, after *rules.Table) []Affected {
 	return all
 }
 
-func sameWay(before, after *rules.Table, was, is rules.Match) bool {
+func sameRelayEnd(before, after *rules.Table, was, is rules.Match) bool {
 	a, b := before.Paths()[was.Path], after.Paths()[is.Path]
 	return a.Relay == b.Relay && a.DMR == b.DMR && (a.Barred || !b.Barred)
 }
@@ -63,8 +63,8 @@ func samePorts(d *rules.Domain, b *rules.Binding, after *rules.Table, is rules.M
 	return s.Ports.Length == int(b.PSIDLength) && s.Ports.Offset == d.PSIDOffset
 }
 
-// A suspect is a rule that changes, or that a new rule overlaps.
-type suspect struct {
+// A changedRule is a rule that changes, or that a new rule overlaps.
+type changedRule struct {
 	domain string
 	number int
 	rules.RuleSummary
@@ -75,21 +75,21 @@ type wholeRule struct {
 	domain string // all that its domain adds to the mapping
 }
 
-func eachRule(t *rules.Table, visit func(wholeRule, suspect)) {
+func eachRule(t *rules.Table, visit func(wholeRule, changedRule)) {
 	for i, summary := range t.Summaries() {
 		d := &t.Domains()[i]
 		shared := fmt.Sprint(d.Mode, d.DMR, d.BRAddress, d.AFTRPrefix, d.LegacyIID, d.PlainIID)
 		for n, r := range d.Rules {
-			visit(wholeRule{r, shared}, suspect{d.Name, n + 1, summary.Rules[n]})
+			visit(wholeRule{r, shared}, changedRule{d.Name, n + 1, summary.Rules[n]})
 		}
 	}
 }
 
-func suspectRules(before, after *rules.Table) (suspects []suspect) {
+func changedRules(before, after *rules.Table) (changed []changedRule) {
 	old, kept := map[wholeRule]bool{}, map[wholeRule]bool{}
-	eachRule(before, func(r wholeRule, _ suspect) { old[r] = true })
+	eachRule(before, func(r wholeRule, _ changedRule) { old[r] = true })
 	var added []netip.Prefix
-	eachRule(after, func(r wholeRule, s suspect) {
+	eachRule(after, func(r wholeRule, s changedRule) {
 		if kept[r] = true; !old[r] {
 			added = append(added, s.Inner, s.Outer)
 		}
@@ -100,16 +100,16 @@ func suspectRules(before, after *rules.Table) (suspects []suspect) {
 		at, _ := slices.BinarySearchFunc(added, p, netip.Prefix.Compare)
 		return at < len(added) && p.Contains(added[at].Addr())
 	}
-	eachRule(before, func(r wholeRule, s suspect) {
+	eachRule(before, func(r wholeRule, s changedRule) {
 		if !kept[r] || hasAdded(s.Inner) || hasAdded(s.Outer) {
-			suspects = append(suspects, s)
+			changed = append(changed, s)
 		}
 	})
-	return suspects
+	return changed
 }
 
 // count compares at most so many of the rule's subscribers, spread over all.
-func (s *suspect) count(before, after *rules.Table, most int) Affected {
+func (s *changedRule) count(before, after *rules.Table, most int) Affected {
 	width := min(s.EALength, 62)
 	tried := min(width, bits.Len(uint(most))-1)
 	a := Affected{Domain: s.domain, Rule: s.number, Estimated: tried < width}
@@ -125,7 +125,7 @@ func (s *suspect) count(before, after *rules.Table, most int) Affected {
 		case len(is) == 0:
 			a.Lose += 1 << (width - tried)
 		case was[0].Inner != is[0].Inner || was[0].Ports != is[0].Ports || was[0].OuterAddress != is[0].OuterAddress ||
-			!sameWay(before, after, before.Sender(rules.AddrFrom(address)), after.Sender(rules.AddrFrom(address))):
+			!sameRelayEnd(before, after, before.Sender(rules.AddrFrom(address)), after.Sender(rules.AddrFrom(address))):
 			a.Change += 1 << (width - tried)
 		}
 	}

@@ -52,8 +52,8 @@ func (p *Plan) Kea(subnet netip.Prefix, iface string) string {
 `, listen, cmp.Or(subnet, p.IPv6), selector, forAll, strings.Join(pools, ",\n"))
 }
 
-// MostRules is how many each CE must be able to know (section 5.1 of the 4rd draft).
-const MostRules = 1000
+// MaxRules is how many each CE must be able to know (section 5.1 of the 4rd draft).
+const MaxRules = 1000
 
 const forwarding = 1 // the flag that lets CEs reach each other directly
 

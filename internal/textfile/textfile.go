@@ -34,9 +34,9 @@ func Decode(r io.Reader) io.Reader {
 		_, _ = text.Discard(3)
 		fallthrough
 	default:
-		return transform.NewReader(text, tidier{})
+		return transform.NewReader(text, normalizer{})
 	}
-	return transform.NewReader(text, transform.Chain(wide, tidier{}))
+	return transform.NewReader(text, transform.Chain(wide, normalizer{}))
 }
 
 // CheckCodePage refuses text that Decode would misread, outside comments that start with #. Western
@@ -64,9 +64,9 @@ func CheckCodePage(raw []byte) error {
 	return nil
 }
 
-type tidier struct{ transform.NopResetter }
+type normalizer struct{ transform.NopResetter }
 
-func (tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
+func (normalizer) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
 	for read < len(src) {
 		plain := read
 		for end := min(len(src), read+len(dst)-written); plain < end && src[plain] < utf8.RuneSelf && src[plain] != '\r'; {
@@ -81,13 +81,13 @@ func (tidier) Transform(dst, src []byte, atEOF bool) (written, read int, err err
 		case !atEOF && (!utf8.FullRune(rest) || string(rest) == "\r"):
 			return written, read, transform.ErrShortSrc
 		}
-		r, size := tidy(src[read:])
+		r, size := normalize(src[read:])
 		written, read = written+utf8.EncodeRune(dst[written:], r), read+size
 	}
 	return written, read, nil
 }
 
-func tidy(b []byte) (r rune, size int) {
+func normalize(b []byte) (r rune, size int) {
 	switch r, size = utf8.DecodeRune(b); {
 	case r == '\r' && len(b) > 1 && b[1] == '\n':
 		return '\n', 2

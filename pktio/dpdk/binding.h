@@ -36,7 +36,7 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 // What the workers and the control plane know of each device.
 struct sw_device {
 	bool lacp;    // it must be asked to send even when there is nothing
-	bool resting; // workers keep off it
+	bool paused; // workers keep off it
 	bool reset, removed;
 };
 extern struct sw_device sw_devices[RTE_MAX_ETHPORTS];
@@ -53,7 +53,7 @@ bool sw_raise_tap_mtu(uint16_t device, uint16_t mtu);
 void sw_listen(uint16_t device);
 int sw_event(uint16_t device, enum rte_eth_event_type event, void *arg, void *out);
 bool sw_take(bool *flag);
-void sw_rest(uint16_t device, bool resting);
+void sw_pause(uint16_t device, bool paused);
 
 const char *sw_member_key(void);
 bool sw_is_lacp(uint16_t bond);

@@ -5,12 +5,12 @@
 // Vector drivers want to be asked for a multiple of this, and some return no more than it.
 enum { RX_STEP = 32 };
 
-static inline bool resting(uint16_t device) { return __atomic_load_n(&sw_devices[device].resting, __ATOMIC_ACQUIRE); }
+static inline bool paused(uint16_t device) { return __atomic_load_n(&sw_devices[device].paused, __ATOMIC_ACQUIRE); }
 
 unsigned sw_receive(struct sw_queues *q, uint16_t device)
 {
 	unsigned n = 0, got;
-	if (unlikely(resting(device)))
+	if (unlikely(paused(device)))
 		return 0;
 	// The bonding driver sends its LACPDUs only from here.
 	if (unlikely(sw_devices[device].lacp))
@@ -35,7 +35,7 @@ unsigned sw_receive(struct sw_queues *q, uint16_t device)
 static unsigned transmit(struct sw_queues *q, uint16_t device, struct rte_mbuf **mbufs, unsigned n)
 {
 	unsigned sent = 0;
-	for (unsigned took = !resting(device); took > 0 && sent < n; sent += took)
+	for (unsigned took = !paused(device); took > 0 && sent < n; sent += took)
 		took = rte_eth_tx_burst(device, q->queue, mbufs + sent, n - sent);
 	if (unlikely(sent < n))
 		rte_pktmbuf_free_bulk(mbufs + sent, n - sent);

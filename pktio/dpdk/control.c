@@ -126,4 +126,4 @@ void sw_listen(uint16_t device)
 
 bool sw_take(bool *flag) { return __atomic_exchange_n(flag, false, __ATOMIC_ACQ_REL); }
 
-void sw_rest(uint16_t device, bool resting) { __atomic_store_n(&sw_devices[device].resting, resting, __ATOMIC_SEQ_CST); }
+void sw_pause(uint16_t device, bool paused) { __atomic_store_n(&sw_devices[device].paused, paused, __ATOMIC_SEQ_CST); }

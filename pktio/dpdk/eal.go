@@ -89,7 +89,7 @@ func (r *Runtime) startEAL() error {
 	runtime.LockOSThread() // rte_errno is the thread's
 	defer runtime.UnlockOSThread()
 	var parsed C.int
-	printed := muffled(func() {
+	printed := captureOutput(func() {
 		parsed = C.rte_eal_init(C.int(len(args)), &argv[0])
 		err = lastError()
 	})
@@ -105,13 +105,13 @@ func (r *Runtime) startEAL() error {
 	}
 	first, _, _ := strings.Cut(strings.TrimPrefix(printed, "softwired: "), "\n")
 	if !strings.Contains(first, "option") {
-		first = r.complaint()
+		first = r.firstFailure()
 	}
 	return fmt.Errorf("[dpdk]: DPDK did not start: %s; %s", cmp.Or(first, err.Error()), fix)
 }
 
-// muffled runs f, and returns what it wrote to standard error. EAL answers a bad option with pages of usage.
-func muffled(f func()) string {
+// captureOutput runs f, and returns what it wrote to standard error. EAL answers a bad option with pages of usage.
+func captureOutput(f func()) string {
 	var kept *os.File
 	for _, fd := range []int{unix.Stdout, unix.Stderr} {
 		sink, errSink := unix.MemfdCreate("eal", unix.MFD_CLOEXEC)
@@ -147,8 +147,8 @@ func (r *Runtime) takeLog() (lines []string) {
 // FlushLog passes what DPDK has logged to Debug.
 func (r *Runtime) FlushLog() { r.takeLog() }
 
-// complaint returns the first line of DPDK's log that sounds like a failure: later ones only repeat it.
-func (r *Runtime) complaint() string {
+// firstFailure returns the first line of DPDK's log that sounds like a failure: later ones only repeat it.
+func (r *Runtime) firstFailure() string {
 	for _, line := range r.takeLog() {
 		lower := strings.ToLower(line)
 		said := func(word string) bool { return strings.Contains(lower, word) }

@@ -44,9 +44,9 @@ func (d *device) raiseTAPMTU() error {
 	return nil
 }
 
-// borrow readies a kernel's interface for a packet socket, until Close. The kernel would otherwise
+// prepareKernelInterface readies a kernel's interface for a packet socket, until Close. The kernel would otherwise
 // merge frames into ones that no link can carry.
-func (d *device) borrow(name string) error {
+func (d *device) prepareKernelInterface(name string) error {
 	d.runtime.Notice(name + " is used through the kernel, which is many times slower than a NIC bound to DPDK")
 	link, err := netlink.LinkByName(name)
 	if err != nil {

@@ -44,7 +44,7 @@ type device struct {
 
 // fail words a driver's refusal, with whatever it logged about it.
 func (d *device) fail(step string, code C.int, fix string) error {
-	return fmt.Errorf("cannot %s: %s; %s", step, cmp.Or(d.runtime.complaint(), syscall.Errno(-code).Error()), fix)
+	return fmt.Errorf("cannot %s: %s; %s", step, cmp.Or(d.runtime.firstFailure(), syscall.Errno(-code).Error()), fix)
 }
 
 func (d *device) notice(format string, args ...any) {
@@ -89,7 +89,7 @@ func (d *device) probeOne(given string) (n nic, err error) {
 			return n, fmt.Errorf(`this machine has no interface %q; write one that ip link lists, a PCI address such as "0000:3b:00.0", `+
 				`or a virtual device such as "net_tap0,iface=inet"`, iface)
 		}
-		if err := d.borrow(iface); err != nil {
+		if err := d.prepareKernelInterface(iface); err != nil {
 			return n, fmt.Errorf("cannot ready the interface: %w; run as root, and check that it takes mtu %d", err, d.MTU)
 		}
 	}
@@ -118,8 +118,8 @@ func (d *device) probeOne(given string) (n nic, err error) {
 	return n, nil
 }
 
-// mostQueues returns how many queue pairs the device can have.
-func (d *device) mostQueues() int {
+// maxQueues returns how many queue pairs the device can have.
+func (d *device) maxQueues() int {
 	most := 1 << 16
 	for _, part := range d.parts {
 		most = min(most, int(part.info.max_rx_queues), int(part.info.max_tx_queues))

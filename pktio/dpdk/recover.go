@@ -32,7 +32,7 @@ func (r *Runtime) Recover(wait func() error) {
 		if d.problem == "" {
 			continue
 		}
-		if C.sw_rest(d.id, true); d.problem == wasRemoved || wait() != nil {
+		if C.sw_pause(d.id, true); d.problem == wasRemoved || wait() != nil {
 			continue
 		}
 		if err := d.restart(); err != nil {
@@ -40,7 +40,7 @@ func (r *Runtime) Recover(wait func() error) {
 			continue
 		}
 		d.problem = ""
-		C.sw_rest(d.id, false)
+		C.sw_pause(d.id, false)
 		d.notice("was reset, and is in service again")
 	}
 }
@@ -58,8 +58,8 @@ func (d *device) restart() error {
 	return d.filter()
 }
 
-// raise does what a driver does to ask for a reset, or to say that a device is gone. No emulated one ever does.
-func (d *device) raise(removal bool) {
+// injectEvent does what a driver does to ask for a reset, or to say that a device is gone. No emulated one ever does.
+func (d *device) injectEvent(removal bool) {
 	if removal {
 		C.sw_event(d.id, C.RTE_ETH_EVENT_INTR_RMV, nil, nil)
 	} else {

@@ -35,7 +35,7 @@ func TestADeviceComesBackFromAResetButNotFromRemoval(t *testing.T) {
 		}
 	}
 	expect("at first", true)
-	r.devices[0].raise(false)
+	r.devices[0].injectEvent(false)
 	r.Recover(func() error { return errors.New("stuck") })
 	expect("while a worker may still be in the driver", false)
 	r.Recover(func() error { return nil })
@@ -43,7 +43,7 @@ func TestADeviceComesBackFromAResetButNotFromRemoval(t *testing.T) {
 	if stats := r.Details()[1].Stats; stats["rx_good_packets"] != 3*pktio.MaxBurst {
 		t.Errorf("the driver counted %v", stats)
 	}
-	r.devices[0].raise(true)
+	r.devices[0].injectEvent(true)
 	r.Recover(func() error { return nil })
 	expect("after removal", false)
 	if leaked := r.Close(); leaked != 0 {

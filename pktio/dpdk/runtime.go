@@ -60,7 +60,7 @@ func (r *Runtime) openDevices() error {
 		if mbufs[d.node] += n + poolSlack; err != nil {
 			return &DeviceError{i, err.Error()}
 		}
-		if most := d.mostQueues(); most < r.Workers {
+		if most := d.maxQueues(); most < r.Workers {
 			r.Notice(fmt.Sprintf("%s has only %d queue pairs, so only that many of the %d lcores get a worker", d.name, most, r.Workers))
 			r.Workers = most
 		}

@@ -49,7 +49,7 @@ func diverged(how string) error {
 // it halts the cluster, since relays whose copies are older cannot tell. The first relay names the cluster.
 func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	var reads []etcd.Op
-	for _, key := range []string{"id", "halted", "head", cmp.Or(mark.Witness, "head")} {
+	for _, key := range []string{"id", "halted", "head", cmp.Or(mark.LastWriter, "head")} {
 		reads = append(reads, etcd.OpGet(c.prefix+key))
 	}
 	answer, err := c.txn(ctx, nil, reads...)
@@ -59,7 +59,7 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	read := func(i int) *mvccpb.KeyValue {
 		return append(answer.Responses[i].GetResponseRange().Kvs, &mvccpb.KeyValue{})[0]
 	}
-	id, halted, witness := read(0), read(1), read(3)
+	id, halted, lastWriter := read(0), read(1), read(3)
 	now := State{Name: string(id.Value), Revision: answer.Header.Revision, Head: read(2).ModRevision}
 	family, reseeded := lineage(now.Name)
 	ownFamily, ownReseeded := lineage(mark.Cluster)
@@ -82,7 +82,7 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 		how = "was emptied"
 	case family != ownFamily: // it may be another's, in good order, so it is not halted
 		return now, diverged("holds another cluster than this relay's copy is of")
-	case now.Name == mark.Cluster && now.Revision >= mark.Revision && witness.ModRevision >= mark.Witnessed:
+	case now.Name == mark.Cluster && now.Revision >= mark.Revision && lastWriter.ModRevision >= mark.LastWrite:
 		return now, nil
 	}
 	unchanged := etcd.Compare(etcd.ModRevision(c.prefix+"id"), "=", id.ModRevision)

@@ -28,8 +28,8 @@ import (
 	"softwired/internal/bindings"
 )
 
-// patience is how long a member may take to answer.
-const patience = 2 * time.Second
+// memberTimeout is how long a member may take to answer.
+const memberTimeout = 2 * time.Second
 
 // Options name the etcd that holds the run-time bindings of several relays. The zero value is none.
 type Options struct {
@@ -42,17 +42,17 @@ type Options struct {
 // and so go on using a member that can be reached but has lost its peers.
 type Cluster struct {
 	members []*etcd.Client
-	turn    atomic.Uint32
+	current atomic.Uint32
 	prefix  string
 	writer  writer
 }
 
 // Open prepares the connection, and does not wait for it.
 func Open(o Options) (c *Cluster, err error) {
-	retry := grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: patience}
+	retry := grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: memberTimeout}
 	retry.Backoff.BaseDelay, retry.Backoff.MaxDelay = 100*time.Millisecond, 2*time.Second
 	config := etcd.Config{
-		Logger: zap.NewNop(), DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: patience,
+		Logger: zap.NewNop(), DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: memberTimeout,
 		DialOptions: []grpc.DialOption{grpc.WithConnectParams(retry), grpc.WithNoProxy()},
 	}
 	if o.CAFile != "" || o.CertFile != "" {
@@ -86,25 +86,25 @@ func (c *Cluster) Members() int { return len(c.members) }
 // Failover returns how long etcd may be silent with just one bad member: an election, and a wait for each.
 func (c *Cluster) Failover() time.Duration {
 	const election = 3 * time.Second
-	return election + time.Duration(len(c.members))*patience
+	return election + time.Duration(len(c.members))*memberTimeout
 }
 
-func (c *Cluster) member(turn uint32) *etcd.Client { return c.members[int(turn)%len(c.members)] }
+func (c *Cluster) member(current uint32) *etcd.Client { return c.members[int(current)%len(c.members)] }
 
 // ask calls f with the member in use, and moves on to the next if that fails.
 func ask[T any](ctx context.Context, c *Cluster, within time.Duration, f func(context.Context, *etcd.Client) (T, error)) (T, error) {
 	asking, cancel := context.WithTimeout(etcd.WithRequireLeader(ctx), within)
 	defer cancel()
-	turn := c.turn.Load()
-	answer, err := f(asking, c.member(turn))
+	current := c.current.Load()
+	answer, err := f(asking, c.member(current))
 	if err != nil && ctx.Err() == nil {
-		c.turn.CompareAndSwap(turn, turn+1)
+		c.current.CompareAndSwap(current, current+1)
 	}
 	return answer, err
 }
 
 func (c *Cluster) txn(ctx context.Context, conditions []etcd.Cmp, then ...etcd.Op) (*etcd.TxnResponse, error) {
-	return ask(ctx, c, patience, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
+	return ask(ctx, c, memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
 		return member.Txn(ctx).If(conditions...).Then(then...).Commit()
 	})
 }

@@ -91,7 +91,7 @@ func TestCluster(t *testing.T) {
 		if err := b.write(holder(255, 1)); !errors.Is(err, ErrStale) {
 			t.Errorf("under the lock: got %v, want ErrStale", err)
 		}
-		const n = 2*MostChanges + 1
+		const n = 2*MaxChanges + 1
 		_, err = a.Write(t.Context(), a.mark, lock, bindings.Changes{Len: n, At: func(i int) bindings.Change { return holder(i, 1) }})
 		must(t, err)
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)

@@ -22,11 +22,11 @@ var ErrMoved = errors.New("the member failed to answer")
 func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bindings.Change, store.Mark) error) error {
 	watching, cancel := context.WithCancel(etcd.WithRequireLeader(ctx))
 	defer cancel()
-	turn, f := c.turn.Load(), follower{Cluster: c, mark: mark}
+	current, f := c.current.Load(), follower{Cluster: c, mark: mark}
 	// The library waits in silence for a member that is away, even to start a watch.
 	started := make(chan etcd.WatchChan, 1)
 	go func() {
-		started <- c.member(turn).Watch(watching, c.prefix, etcd.WithPrefix(), etcd.WithRev(mark.Revision+1))
+		started <- c.member(current).Watch(watching, c.prefix, etcd.WithPrefix(), etcd.WithRev(mark.Revision+1))
 	}()
 	var answers etcd.WatchChan
 	for check := time.Tick(time.Second); ; {
@@ -42,7 +42,7 @@ func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bind
 		// It also resumes a watch in silence, on an etcd that may have been restored meanwhile. So nothing
 		// is believed until the copy is known to be its past.
 		_, err := c.Check(ctx, f.mark)
-		if err = cmp.Or(err, failed); err == nil && c.turn.Load() != turn {
+		if err = cmp.Or(err, failed); err == nil && c.current.Load() != current {
 			err = ErrMoved
 		}
 		var changes []bindings.Change
@@ -117,9 +117,9 @@ func (f *follower) read(ctx context.Context, events []*etcd.Event) (changes []bi
 			}
 			f.staged = nil
 		case name == "head":
-			f.mark.Witness, f.mark.Witnessed = name, revision
+			f.mark.LastWriter, f.mark.LastWrite = name, revision
 		case strings.HasPrefix(name, "w/"): // it is the last of its revision
-			f.mark.Witness, f.mark.Witnessed = name, revision
+			f.mark.LastWriter, f.mark.LastWrite = name, revision
 			at, _ := strconv.ParseInt(string(e.Kv.Value), 10, 64)
 			for i := range changes[first:] {
 				changes[first+i].When.At = at

@@ -31,7 +31,7 @@ func (c *Cluster) decode(change *bindings.Change, name, value []byte) (importID 
 
 // ReadAll visits every binding of a state, in the order of their keys, and returns the mark of such a copy.
 func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.Record)) (store.Mark, error) {
-	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, Witness: "head", Witnessed: now.Head}
+	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, LastWriter: "head", LastWrite: now.Head}
 	imported, importing := map[string]bool{c.importKey(etcd.NoLease): true}, etcd.NoLease
 	// Everything that sorts after the bindings.
 	err := c.scan(ctx, etcd.GetPrefixRangeEnd(c.prefix+"b/"), c.prefix, now.Revision, func(kv *mvccpb.KeyValue) error {
@@ -39,7 +39,7 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 		case name == "lock":
 			importing = etcd.LeaseID(kv.Lease)
 		case strings.HasPrefix(name, "w/") && kv.ModRevision == now.Head:
-			mark.Witness = name
+			mark.LastWriter = name
 		case strings.HasPrefix(name, "imports/"):
 			imported[string(kv.Key)] = true
 		}
@@ -68,7 +68,7 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 // scan visits the keys with a prefix, from one on.
 func (c *Cluster) scan(ctx context.Context, from, prefix string, revision int64, visit func(*mvccpb.KeyValue) error) error {
 	for {
-		page, err := ask(ctx, c, 15*patience, func(ctx context.Context, member *etcd.Client) (*etcd.GetResponse, error) {
+		page, err := ask(ctx, c, 15*memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.GetResponse, error) {
 			return member.Get(ctx, from, etcd.WithRange(etcd.GetPrefixRangeEnd(prefix)), etcd.WithRev(revision), etcd.WithLimit(50000))
 		})
 		if err != nil {
@@ -95,7 +95,7 @@ type staged struct {
 // sweep deletes what an import left when it failed, but for keys that were written again since. Every relay
 // does this, since the one that imported may have died.
 func (c *Cluster) sweep(ctx context.Context, abandoned []staged) {
-	for part := range slices.Chunk(abandoned, MostChanges/2) {
+	for part := range slices.Chunk(abandoned, MaxChanges/2) {
 		var ops []etcd.Op
 		for _, s := range part {
 			remove := c.op(bindings.Change{Record: s.Record, Removal: "abandoned"}, etcd.NoLease)

@@ -19,8 +19,8 @@ import (
 	"softwired/internal/bindings/store"
 )
 
-// MostChanges is how many fit one transaction, with etcd's default limit of 128 operations.
-const MostChanges = 120
+// MaxChanges is how many fit one transaction, with etcd's default limit of 128 operations.
+const MaxChanges = 120
 
 // ErrStale is the error of a write by a relay that has not seen the latest change to one of the addresses,
 // or during an import or an election. Nothing was written.
@@ -61,21 +61,21 @@ func (c *Cluster) op(change bindings.Change, importID etcd.LeaseID) etcd.Op {
 	return etcd.OpPut(name, string(store.Append(binary.BigEndian.AppendUint64(nil, uint64(importID)), key[:], &change.Record)))
 }
 
-// sound is the conditions under which a relay whose copy is at mark may write at all.
-func (c *Cluster) sound(mark store.Mark, lock etcd.LeaseID) []etcd.Cmp {
+// writeConditions is the conditions under which a relay whose copy is at mark may write at all.
+func (c *Cluster) writeConditions(mark store.Mark, lock etcd.LeaseID) []etcd.Cmp {
 	return []etcd.Cmp{
 		etcd.Compare(etcd.Value(c.prefix+"id"), "=", mark.Cluster), c.absent("halted"),
-		etcd.Compare(etcd.ModRevision(c.prefix+cmp.Or(mark.Witness, "head")), ">", mark.Witnessed-1),
+		etcd.Compare(etcd.ModRevision(c.prefix+cmp.Or(mark.LastWriter, "head")), ">", mark.LastWrite-1),
 		etcd.Compare(etcd.LeaseValue(c.prefix+"lock"), "=", lock),
 	}
 }
 
 // Write makes the changes, wholly or not at all, and returns their revision. It needs the copy to be
-// current only for the addresses that they touch. More than MostChanges need a lock, taken before the
+// current only for the addresses that they touch. More than MaxChanges need a lock, taken before the
 // mark, and must all add bindings that are new. One goroutine at a time may write.
 func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, changes bindings.Changes) (revision int64, err error) {
-	conditions := c.sound(mark, lock.id())
-	if changes.Len > MostChanges {
+	conditions := c.writeConditions(mark, lock.id())
+	if changes.Len > MaxChanges {
 		if err := c.stage(ctx, conditions, changes, lock.id()); err != nil {
 			return 0, err
 		}
@@ -101,9 +101,9 @@ func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, change
 func (c *Cluster) stage(ctx context.Context, conditions []etcd.Cmp, changes bindings.Changes, importID etcd.LeaseID) error {
 	group, staging := errgroup.WithContext(ctx)
 	group.SetLimit(8)
-	for from := 0; from < changes.Len && staging.Err() == nil; from += MostChanges {
+	for from := 0; from < changes.Len && staging.Err() == nil; from += MaxChanges {
 		var ops []etcd.Op
-		for i := from; i < min(from+MostChanges, changes.Len); i++ {
+		for i := from; i < min(from+MaxChanges, changes.Len); i++ {
 			ops = append(ops, c.op(changes.At(i), importID))
 		}
 		group.Go(func() error {
@@ -135,7 +135,7 @@ func (l *Lock) id() etcd.LeaseID {
 // Lock takes the lock. If this process dies, it ends by itself.
 func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
 	const seconds = 15
-	lease, err := ask(ctx, c, patience, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseGrantResponse, error) {
+	lease, err := ask(ctx, c, memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseGrantResponse, error) {
 		return member.Grant(ctx, seconds)
 	})
 	if err != nil {
@@ -144,12 +144,12 @@ func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	l := &Lock{lease: lease.ID, Release: func() {
 		cancel()
-		_, _ = ask(context.WithoutCancel(ctx), c, patience, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseRevokeResponse, error) {
+		_, _ = ask(context.WithoutCancel(ctx), c, memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseRevokeResponse, error) {
 			return member.Revoke(ctx, lease.ID) // or else it runs out
 		})
 	}}
-	if l.Revision, err = c.commit(ctx, c.sound(mark, etcd.NoLease), etcd.OpPut(c.prefix+"lock", "", etcd.WithLease(lease.ID))); err == nil {
-		_, err = c.member(c.turn.Load()).KeepAlive(ctx, lease.ID)
+	if l.Revision, err = c.commit(ctx, c.writeConditions(mark, etcd.NoLease), etcd.OpPut(c.prefix+"lock", "", etcd.WithLease(lease.ID))); err == nil {
+		_, err = c.member(c.current.Load()).KeepAlive(ctx, lease.ID)
 	}
 	if err != nil {
 		l.Release()
@@ -162,7 +162,7 @@ func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
 // done, and so after a failure it is safe to try again, from any relay.
 func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bindings.Changes) error {
 	claim := "is being reseeded, or that was cut short (" + rand.Text()[:8] + ")"
-	_, err := ask(ctx, c, 30*patience, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
+	_, err := ask(ctx, c, 30*memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
 		return member.Txn(ctx).Then(etcd.OpPut(c.prefix+"halted", claim), etcd.OpDelete(c.prefix+"lock"),
 			etcd.OpDelete(c.prefix+"b/", etcd.WithPrefix()), etcd.OpDelete(c.prefix+"imports/", etcd.WithPrefix()),
 			etcd.OpDelete(c.prefix+"w/", etcd.WithPrefix())).Commit()

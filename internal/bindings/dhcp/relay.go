@@ -20,10 +20,10 @@ import (
 )
 
 const (
-	mostExchanges = 1 << 15
-	exchangeLife  = 15 * time.Second // at least, and at most twice that
-	mostAtOnce    = 256
-	mostHops      = 16
+	maxExchanges = 1 << 15
+	exchangeLife = 15 * time.Second // at least, and at most twice that
+	maxAtOnce    = 256
+	maxHops      = 16
 )
 
 // Leases is where leases become bindings.
@@ -59,12 +59,12 @@ type exchangeKey struct {
 func NewRelay(leases Leases, readTable func(func(*rules.Table)), send func(relay.Parcel), log *zap.Logger) *Relay {
 	return &Relay{
 		leases: leases, readTable: readTable, send: send, log: log,
-		busy: make(chan struct{}, mostAtOnce),
+		busy: make(chan struct{}, maxAtOnce),
 		full: map[string]time.Time{},
 	}
 }
 
-func (r *Relay) route(name string) (*rules.Domain, *net.UDPConn) {
+func (r *Relay) domainAndSocket(name string) (*rules.Domain, *net.UDPConn) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if d := r.domains[name]; d != nil {
@@ -92,7 +92,7 @@ func (r *Relay) forward(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain, soc
 
 // recall returns an open exchange, or nil. Hold mu.
 func (r *Relay) recall(key exchangeKey) *exchange {
-	if age := time.Since(r.aged); age > exchangeLife || len(r.young) >= mostExchanges {
+	if age := time.Since(r.aged); age > exchangeLife || len(r.young) >= maxExchanges {
 		if r.old, r.young, r.aged = r.young, map[exchangeKey]*exchange{}, time.Now(); age > 2*exchangeLife {
 			r.old = nil
 		}
@@ -117,7 +117,7 @@ func (r *Relay) listen(socket *net.UDPConn) {
 			return
 		} else if err == nil {
 			payload := slices.Clone(buffer[:n])
-			r.aside("dropped a DHCP reply", func() error { return r.reply(payload, from) })
+			r.inBackground("dropped a DHCP reply", func() error { return r.reply(payload, from) })
 		}
 	}
 }
@@ -133,7 +133,7 @@ func (r *Relay) reply(payload []byte, from netip.AddrPort) error {
 	if x == nil {
 		return fmt.Errorf("from %s: nobody asked", from)
 	}
-	domain, _ := r.route(x.Domain)
+	domain, _ := r.domainAndSocket(x.Domain)
 	if domain == nil || !slices.Contains(domain.DHCP.Servers(), from) {
 		return fmt.Errorf("from %s: that is not the domain's server", from)
 	}

@@ -20,7 +20,7 @@ import (
 
 // An exchange is who asked.
 type exchange struct {
-	way
+	returnPath
 	source      netip.Addr // that its binding is to have
 	namesSource bool
 	identity    bindings.Client
@@ -28,8 +28,8 @@ type exchange struct {
 	held        []bindings.Record // by its subscriber
 }
 
-// aside runs f, which may wait for the disk, unless too many do already. A client asks again.
-func (r *Relay) aside(what string, f func() error) {
+// inBackground runs f, which may wait for the disk, unless too many do already. A client asks again.
+func (r *Relay) inBackground(what string, f func() error) {
 	select {
 	case r.busy <- struct{}{}:
 		go func() {
@@ -44,12 +44,12 @@ func (r *Relay) aside(what string, f func() error) {
 
 // Request takes a packet that the engine diverted.
 func (r *Relay) Request(p *relay.Parcel) {
-	parcel := *p
-	parcel.Packet = slices.Clone(p.Packet)
-	r.aside("dropped a DHCP request", func() error {
-		x, m, err := readRequest(parcel)
+	punted := *p
+	punted.Packet = slices.Clone(p.Packet)
+	r.inBackground("dropped a DHCP request", func() error {
+		x, m, err := readRequest(punted)
 		if err == nil {
-			err = r.take(x, m)
+			err = r.handleRequest(x, m)
 		}
 		if err != nil {
 			return fmt.Errorf("from %s: %w", x.sender(), err)
@@ -59,13 +59,13 @@ func (r *Relay) Request(p *relay.Parcel) {
 }
 
 func readRequest(p relay.Parcel) (*exchange, *dhcpv4.DHCPv4, error) {
-	x := &exchange{way: way{Parcel: p}}
+	x := &exchange{returnPath: returnPath{Parcel: p}}
 	x.Packet = nil
 	m, err := x.read(p.Packet)
 	switch {
 	case err != nil:
 		return x, nil, err
-	case m.OpCode != dhcpv4.OpcodeBootRequest || m.MessageType() == dhcpv4.MessageTypeNone || m.HopCount >= mostHops:
+	case m.OpCode != dhcpv4.OpcodeBootRequest || m.MessageType() == dhcpv4.MessageTypeNone || m.HopCount >= maxHops:
 		return x, nil, errors.New("it is no DHCP request")
 	case m.Options.Has(dhcpv4.OptionRelayAgentInformation) || m.Options.Has(dhcpv4.OptionOptionOverload):
 		return x, nil, errors.New("it has a relay's option, or options that the relay would not see") // RFC 3046, 2.1
@@ -95,8 +95,8 @@ func (x *exchange) checkSource(m *dhcpv4.DHCPv4, domain *rules.Domain) error {
 	return nil
 }
 
-func (r *Relay) take(x *exchange, m *dhcpv4.DHCPv4) error {
-	domain, socket := r.route(x.Domain)
+func (r *Relay) handleRequest(x *exchange, m *dhcpv4.DHCPv4) error {
+	domain, socket := r.domainAndSocket(x.Domain)
 	if domain == nil {
 		return errors.New("its domain has gone")
 	}

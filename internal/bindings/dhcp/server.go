@@ -29,7 +29,7 @@ func (r *Relay) serve(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error
 	case p.length > 0 && !slices.Contains(m.Options.Get(dhcpv4.OptionParameterRequestList), PortParameters.Code()) && !m.Options.Has(PortParameters):
 		return errors.New("the addresses are shared, and it does not ask for port parameters (option 159)")
 	}
-	b, ok := x.wish(m, p)
+	b, ok := x.requestedLease(m, p)
 	answer := dhcpv4.MessageTypeAck
 	if kind == dhcpv4.MessageTypeDiscover {
 		if answer, ok = dhcpv4.MessageTypeOffer, r.offer(&b, ok, x, m, p); !ok {
@@ -58,8 +58,8 @@ func (r *Relay) serve(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error
 	return err
 }
 
-// wish returns the client's own lease, or else what it asks for, and whether the pool has that.
-func (x *exchange) wish(m *dhcpv4.DHCPv4, p pool) (b rules.Binding, ok bool) {
+// requestedLease returns the client's own lease, or else what it asks for, and whether the pool has that.
+func (x *exchange) requestedLease(m *dhcpv4.DHCPv4, p pool) (b rules.Binding, ok bool) {
 	wanted := wantedAddress(m)
 	if own := x.lease(netip.Addr{}); own != nil && p.has(&own.Binding) {
 		return own.Binding, m.MessageType() == dhcpv4.MessageTypeDiscover || own.IPv4 == wanted.As4()
@@ -77,8 +77,8 @@ var seed = maphash.MakeSeed()
 
 // offer leaves b if it is a wish that can be granted, or else makes it something free. It looks from a
 // place that depends on who asks, so that clients and relays seldom meet.
-func (r *Relay) offer(b *rules.Binding, wished bool, x *exchange, m *dhcpv4.DHCPv4, p pool) (found bool) {
-	if own := x.lease(netip.Addr{}); wished && own != nil && own.Binding == *b {
+func (r *Relay) offer(b *rules.Binding, requested bool, x *exchange, m *dhcpv4.DHCPv4, p pool) (found bool) {
+	if own := x.lease(netip.Addr{}); requested && own != nil && own.Binding == *b {
 		return true
 	}
 	r.mu.Lock()
@@ -86,7 +86,7 @@ func (r *Relay) offer(b *rules.Binding, wished bool, x *exchange, m *dhcpv4.DHCP
 	r.mu.Unlock()
 	start := maphash.String(seed, fmt.Sprint(x.identity, x.source, m.TransactionID))
 	r.readTable(func(t *rules.Table) {
-		found = wished && p.isFree(t, b)
+		found = requested && p.isFree(t, b)
 		for i := uint64(0); i < p.size && !found && !full; i++ {
 			*b = p.at((start%p.size + i) % p.size)
 			found = p.isFree(t, b)

@@ -29,13 +29,15 @@ type Moment struct {
 	Expired time.Time    // when that binding's lease had run out, if it had
 }
 
-// built is the table of one version of the domains.
-type built struct {
+// cachedTable is the table of one version of the domains.
+type cachedTable struct {
 	from  int64
 	table *rules.Table
 }
 
-func stamp(nanoseconds int64) string { return time.Unix(0, nanoseconds).UTC().Format(time.RFC3339) }
+func formatTime(nanoseconds int64) string {
+	return time.Unix(0, nanoseconds).UTC().Format(time.RFC3339)
+}
 
 // At returns how things stood at a time for an address of either side, and a port or rules.NoPort.
 func (h *History) At(ip netip.Addr, port int, at, now time.Time) (m Moment, err error) {
@@ -43,11 +45,11 @@ func (h *History) At(ip netip.Addr, port int, at, now time.Time) (m Moment, err 
 	case at.After(now.Add(time.Minute)):
 		return m, bindings.Refuse(ErrUnknown, "unknown: %s is in the future; check its time zone", at.UTC().Format(time.RFC3339))
 	case at.Before(time.Unix(0, began)):
-		return m, bindings.Refuse(ErrUnknown, "unknown: the history begins at %s", stamp(began))
+		return m, bindings.Refuse(ErrUnknown, "unknown: the history begins at %s", formatTime(began))
 	case len(h.unwritten) > 0 && at.UnixNano() >= h.unwritten[0].at:
-		return m, bindings.Refuse(ErrUnknown, "unknown: the history ends at %s, since it cannot be written; check the disk", stamp(h.unwritten[0].at))
+		return m, bindings.Refuse(ErrUnknown, "unknown: the history ends at %s, since it cannot be written; check the disk", formatTime(h.unwritten[0].at))
 	}
-	q := &question{ip: ip, port: port, at: at.UnixNano()}
+	q := &query{ip: ip, port: port, at: at.UnixNano()}
 	err = guard(func() error { return h.db.View(func(tx *bbolt.Tx) error { return h.answer(tx, q) }) })
 	if q.changed != 0 {
 		m.Changed = time.Unix(0, q.changed)
@@ -64,8 +66,8 @@ func (h *History) At(ip netip.Addr, port int, at, now time.Time) (m Moment, err 
 	return m, err
 }
 
-// A question is being answered.
-type question struct {
+// A query is being answered.
+type query struct {
 	ip      netip.Addr
 	port    int
 	at      int64
@@ -74,19 +76,19 @@ type question struct {
 	changed int64
 }
 
-func (q *question) noteChange(at int64) {
+func (q *query) noteChange(at int64) {
 	distance := func(t int64) time.Duration { return time.Duration(t - q.at).Abs() }
 	if distance(at) <= near && (q.changed == 0 || distance(at) < distance(q.changed)) {
 		q.changed = at
 	}
 }
 
-func (h *History) answer(tx *bbolt.Tx, q *question) error {
+func (h *History) answer(tx *bbolt.Tx, q *query) error {
 	if err := h.findRules(tx.Bucket(domainsBucket), q); err != nil || !q.ip.Is4() {
 		return err
 	}
 	ip := q.ip.As4()
-	errConfig := q.undo(store.Log{Bucket: tx.Bucket(pastBucket)}.Each, func(visit func(*bindings.Record) bool) error {
+	errConfig := q.findHolder(store.Log{Bucket: tx.Bucket(pastBucket)}.Each, func(visit func(*bindings.Record) bool) error {
 		for key, value := range (address{ip, tx.Bucket(boundBucket).Get(ip[:])}).all {
 			var r bindings.Record
 			if err := store.Decode(&r, key[:], value); err != nil || !visit(&r) {
@@ -95,13 +97,13 @@ func (h *History) answer(tx *bbolt.Tx, q *question) error {
 		}
 		return nil
 	})
-	return cmp.Or(errConfig, q.undo(h.store.Past, func(visit func(*bindings.Record) bool) error {
+	return cmp.Or(errConfig, q.findHolder(h.store.Past, func(visit func(*bindings.Record) bool) error {
 		return h.store.Each(bindings.Key{ip[0], ip[1], ip[2], ip[3]}, func(r *bindings.Record) bool { return r.IPv4 == ip && visit(r) })
 	}))
 }
 
 // findRules finds the domains of the time, and notes if those just before or after gave the port to another.
-func (h *History) findRules(versions *bbolt.Bucket, q *question) (err error) {
+func (h *History) findRules(versions *bbolt.Bucket, q *query) (err error) {
 	cursor := versions.Cursor()
 	key, _ := cursor.Seek(number(q.at + 1))
 	next := bytes.Clone(key)
@@ -114,13 +116,13 @@ func (h *History) findRules(versions *bbolt.Bucket, q *question) (err error) {
 		return bindings.Refuse(ErrUnknown, "unknown: the history has no config of that time")
 	}
 	from := int64(be.Uint64(key))
-	if h.built.from != from {
+	if h.cachedTable.from != from {
 		if q.table, err = h.build(versions.Get(key)); err != nil {
 			return err
 		}
-		h.built = built{from, q.table}
+		h.cachedTable = cachedTable{from, q.table}
 	}
-	q.table = h.built.table
+	q.table = h.cachedTable.table
 
 	holder := func(t *rules.Table) netip.Prefix {
 		s, _ := t.Holder(q.ip, q.port)
@@ -149,7 +151,7 @@ func (h *History) build(value []byte) (*rules.Table, error) {
 	return rules.Build(domains)
 }
 
-func (q *question) domain(name string) *rules.Domain {
+func (q *query) domain(name string) *rules.Domain {
 	domains := q.table.Domains()
 	if at := slices.IndexFunc(domains, func(d rules.Domain) bool { return d.Name == name && d.Mode.HasBindings() }); at >= 0 {
 		return &domains[at]
@@ -158,19 +160,19 @@ func (q *question) domain(name string) *rules.Domain {
 }
 
 // covers reports whether a binding has the port, in a domain.
-func (q *question) covers(key bindings.Key, d *rules.Domain) bool {
+func (q *query) covers(key bindings.Key, d *rules.Domain) bool {
 	b, offset := key.Binding(), d.PSIDOffset
 	return b.PSIDLength == 0 || q.port == rules.NoPort ||
 		uint16(q.port<<offset)>>(16-b.PSIDLength) == b.PSID && (offset == 0 || q.port>>(16-offset) != 0)
 }
 
-func (q *question) mayCover(key bindings.Key) bool {
+func (q *query) mayCover(key bindings.Key) bool {
 	return slices.ContainsFunc(q.table.Domains(), func(d rules.Domain) bool { return d.Mode.HasBindings() && q.covers(key, &d) })
 }
 
-// undo finds the holder among some bindings. It is the first that was removed after the time and not added
+// findHolder finds the holder among some bindings. It is the first that was removed after the time and not added
 // after it, or failing that, one that is still there and was not added after it.
-func (q *question) undo(past func([4]byte, int64, func(*store.Event) bool) error, present func(func(*bindings.Record) bool) error) error {
+func (q *query) findHolder(past func([4]byte, int64, func(*store.Event) bool) error, present func(func(*bindings.Record) bool) error) error {
 	var failed error
 	var holder *bindings.Record
 	younger := map[bindings.Key]bool{}
@@ -189,7 +191,7 @@ func (q *question) undo(past func([4]byte, int64, func(*store.Event) bool) error
 		switch q.noteChange(e.At); {
 		case e.At <= q.at || holder != nil:
 		case e.Earliest != 0 && e.Earliest < q.at:
-			failed = bindings.Refuse(ErrUnknown, "unknown: the holder changed between %s and %s, while this relay was out of touch; ask another", stamp(e.Earliest), stamp(e.At))
+			failed = bindings.Refuse(ErrUnknown, "unknown: the holder changed between %s and %s, while this relay was out of touch; ask another", formatTime(e.Earliest), formatTime(e.At))
 		case len(e.Removed) == 0:
 			younger[e.Key] = true
 		default:

@@ -24,9 +24,9 @@ type History struct {
 	keep  time.Duration
 
 	stored
-	unwritten []*snapshot // for want of room on the disk
-	built     built
-	pruning   pruning
+	unwritten   []*snapshot // for want of room on the disk
+	cachedTable cachedTable
+	pruning     pruning
 }
 
 // stored is what is remembered of the file's contents.
@@ -182,8 +182,8 @@ type pruning struct {
 	storeBusy, configBusy bool
 }
 
-// Tend writes what is still unwritten, and takes a step in forgetting what is too old. Call it every second.
-func (h *History) Tend(now time.Time) error {
+// Maintain writes what is still unwritten, and takes a step in forgetting what is too old. Call it every second.
+func (h *History) Maintain(now time.Time) error {
 	for len(h.unwritten) > 0 {
 		if err := h.update(func(tx *bbolt.Tx) error { return h.write(tx, h.unwritten[0]) }); err != nil {
 			return err

@@ -101,7 +101,7 @@ func TestWhatIsNotKnownIsSaidSo(t *testing.T) {
 			t.Errorf("%s: %d, %v", name, got, err)
 		}
 	}
-	must(0, h.Tend(hour(150)))
+	must(0, h.Maintain(hour(150)))
 	_, _, err := holderAt(h, 40000, hour(1.5), hour(150))
 	if got, _, _ := holderAt(h, 40000, hour(60), hour(150)); got != 2 || !errors.Is(err, ErrUnknown) {
 		t.Errorf("once the early hours are forgotten: %d, %v", got, err)

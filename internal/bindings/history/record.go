@@ -53,7 +53,7 @@ func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
 		if differs || h.began == 0 || len(h.unwritten) > 0 {
 			s.at, h.unwritten = now.UnixNano(), append(h.unwritten, s)
 		}
-		return h.Tend(now)
+		return h.Maintain(now)
 	}
 }
 

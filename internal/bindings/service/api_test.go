@@ -23,14 +23,14 @@ import (
 	"softwired/rules"
 )
 
-type jobs struct {
+type requests struct {
 	mgmt.Relay
 	live *atomic.Pointer[rules.Table]
 }
 
-func (j jobs) ReadTable(f func(*rules.Table)) { f(j.live.Load()) }
+func (req requests) ReadTable(f func(*rules.Table)) { f(req.live.Load()) }
 
-func (jobs) Job(f func()) { f() }
+func (requests) Job(f func()) { f() }
 
 // start returns a service of the lw4o6 example, and the table that it last published.
 func start(t testing.TB) (*service.Service, *atomic.Pointer[rules.Table]) {
@@ -120,7 +120,7 @@ func FuzzRequests(f *testing.F) {
 	f.Add(uint8(3), "ipv4=192.0.2.0/24&ipv6=2001:db8::/32&source=api", "")
 	f.Add(uint8(4), "query=192.0.2.18:2000", "")
 	s, live := start(f)
-	server := mgmt.NewServer(jobs{live: live}, s)
+	server := mgmt.NewServer(requests{live: live}, s)
 	f.Fuzz(func(t *testing.T, which uint8, query, body string) {
 		operation, before, answer := operations[int(which)%len(operations)], live.Load(), httptest.NewRecorder()
 		request := &http.Request{Method: operation[0], URL: &url.URL{Path: operation[1], RawQuery: query}, Body: io.NopCloser(strings.NewReader(body))}

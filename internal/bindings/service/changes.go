@@ -11,7 +11,7 @@ import (
 )
 
 // domain checks that a domain takes bindings, and returns it.
-func (d *draft) domain(name string) (*rules.Domain, error) {
+func (d *pendingStore) domain(name string) (*rules.Domain, error) {
 	var names []string
 	for i, domain := range d.editor.Draft().Domains() {
 		if !domain.Mode.HasBindings() {
@@ -27,8 +27,8 @@ func (d *draft) domain(name string) (*rules.Domain, error) {
 	return nil, bindings.Refuse(bindings.ErrInvalid, "there is no 4over6 or lw4o6 domain %.80q; use one of %s", name, strings.Trim(fmt.Sprintf("%q", names), "[]"))
 }
 
-// usual forgets a br_address that is the domain's own, so that one binding has one form.
-func usual(d *rules.Domain, b rules.Binding) rules.Binding {
+// normalize forgets a br_address that is the domain's own, so that one binding has one form.
+func normalize(d *rules.Domain, b rules.Binding) rules.Binding {
 	if b.BRAddress == d.BRAddress.As16() {
 		b.BRAddress = [16]byte{}
 	}
@@ -42,7 +42,7 @@ func same(a, b *bindings.Record) bool {
 // Add adds a binding, or renews its lease, and returns it as it is stored. One that an operator
 // made never becomes a lease.
 func (s *Service) Add(ctx context.Context, r bindings.Record) (stored bindings.Record, err error) {
-	err = s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
+	err = s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		stored = r
 		return d.add(&stored)
 	})
@@ -50,12 +50,12 @@ func (s *Service) Add(ctx context.Context, r bindings.Record) (stored bindings.R
 }
 
 // add plans the change that adds r, and makes r what will be stored.
-func (d *draft) add(r *bindings.Record) (bindings.Changes, error) {
+func (d *pendingStore) add(r *bindings.Record) (bindings.Changes, error) {
 	domain, err := d.domain(r.Domain)
 	if err != nil {
 		return bindings.Changes{}, err
 	}
-	r.Binding = usual(domain, r.Binding)
+	r.Binding = normalize(domain, r.Binding)
 	old, err := d.get(bindings.KeyOf(&r.Binding))
 	switch {
 	case old == nil:
@@ -72,7 +72,7 @@ func (d *draft) add(r *bindings.Record) (bindings.Changes, error) {
 // Remove removes a run-time binding, and returns it.
 func (s *Service) Remove(ctx context.Context, domain string, b rules.Binding) (removed bindings.Record, err error) {
 	key := bindings.KeyOf(&b)
-	err = s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
+	err = s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		old, err := d.get(key)
 		switch {
 		case err != nil:
@@ -86,7 +86,7 @@ func (s *Service) Remove(ctx context.Context, domain string, b rules.Binding) (r
 	return removed, err
 }
 
-func (d *draft) explainAbsence(domain string, b rules.Binding) error {
+func (d *pendingStore) explainAbsence(domain string, b rules.Binding) error {
 	if _, err := d.domain(domain); err != nil {
 		return err
 	}

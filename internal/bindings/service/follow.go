@@ -14,9 +14,9 @@ import (
 	"softwired/internal/bindings/store"
 )
 
-// A following is how far the store has followed the cluster. Every change gets to the store that way,
+// A followState is how far the store has followed the cluster. Every change gets to the store that way,
 // this relay's own too. Hold Service.mu.
-type following struct {
+type followState struct {
 	mark    store.Mark              // ahead of the store's, by revisions that changed nothing in it
 	moved   chan struct{}           // closed when the mark moves
 	heard   time.Time               // when the copy was last known to be in step
@@ -111,7 +111,7 @@ func (s *Service) endOutage() {
 func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	d := &draft{Service: s, pending: make(map[bindings.Key]*bindings.Record, len(followed))}
+	d := &pendingStore{Service: s, pending: make(map[bindings.Key]*bindings.Record, len(followed))}
 	changes := make([]bindings.Change, 0, len(followed))
 	for i := range followed {
 		c := &followed[i]
@@ -125,7 +125,7 @@ func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) err
 		}
 		changes, d.pending[key] = s.appendDifference(changes, old, wanted, c.When), wanted
 	}
-	return s.mirror(changes, mark)
+	return s.applyFromCluster(changes, mark)
 }
 
 // appendDifference appends what turns one record into another. Either may be nil. A change with no time
@@ -146,8 +146,8 @@ func (s *Service) appendDifference(changes []bindings.Change, old, wanted *bindi
 	return changes
 }
 
-// mirror makes changes that the cluster has made already, and so cannot be refused.
-func (s *Service) mirror(changes []bindings.Change, mark store.Mark) error {
+// applyFromCluster makes changes that the cluster has made already, and so cannot be refused.
+func (s *Service) applyFromCluster(changes []bindings.Change, mark store.Mark) error {
 	if len(changes) > 0 || mark.Cluster != s.store.Mark().Cluster {
 		before := s.editor.Draft()
 		ordered := bindings.These(removalsFirst(changes)...)
@@ -163,7 +163,7 @@ func (s *Service) mirror(changes []bindings.Change, mark store.Mark) error {
 		f.mark, f.moved = mark, make(chan struct{})
 	}
 	s.hasCopy.Store(true)
-	s.revision.Store(mark.Witnessed)
+	s.revision.Store(mark.LastWrite)
 	return nil
 }
 
@@ -219,7 +219,7 @@ func (s *Service) reread(ctx context.Context, now cluster.State) error {
 	for i := range wanted {
 		changes = s.appendDifference(changes, nil, &wanted[i], when)
 	}
-	return s.mirror(removalsFirst(changes), mark)
+	return s.applyFromCluster(removalsFirst(changes), mark)
 }
 
 // A ClusterStatus says whether a relay is in step with its cluster.

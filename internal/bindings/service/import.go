@@ -22,14 +22,14 @@ func (s *Service) Import(ctx context.Context, m *bindings.Import) (outcome Impor
 		x, y := bindings.KeyOf(&a), bindings.KeyOf(&b)
 		return cmp.Or(bytes.Compare(x[:], y[:]), cmp.Compare(a.Line, b.Line))
 	})
-	err = s.submit(ctx, max(len(m.List), alone), func(d *draft) (changes bindings.Changes, err error) {
+	err = s.submit(ctx, max(len(m.List), runsAlone), func(d *pendingStore) (changes bindings.Changes, err error) {
 		changes, outcome, err = d.planImport(m)
 		return changes, err
 	})
 	return outcome, err
 }
 
-func (d *draft) planImport(m *bindings.Import) (_ bindings.Changes, outcome Imported, err error) {
+func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outcome Imported, err error) {
 	domains := map[string]*rules.Domain{}
 	for _, name := range m.Domains() {
 		if domains[name], err = d.domain(name); err != nil {
@@ -38,7 +38,7 @@ func (d *draft) planImport(m *bindings.Import) (_ bindings.Changes, outcome Impo
 	}
 	record := func(i int) bindings.Record {
 		r := m.Record(i)
-		if r.Binding = usual(domains[r.Domain], r.Binding); r.Source == bindings.FromConfig {
+		if r.Binding = normalize(domains[r.Domain], r.Binding); r.Source == bindings.FromConfig {
 			r.Source = bindings.FromImport
 		}
 		return r
@@ -60,7 +60,7 @@ func (d *draft) planImport(m *bindings.Import) (_ bindings.Changes, outcome Impo
 			case order == 0 && same(old, &r), next > 0 && key == bindings.KeyOf(&m.List[next-1]) && same(new(record(next-1)), &r):
 			case m.Record(next).Source == bindings.FromConfig && d.has(&r):
 			case order == 0 && err == nil: // the table would say so too, unless it has left that one out
-				err = blame(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))
+				err = conflict(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))
 			default:
 				fresh = append(fresh, int32(next))
 			}
@@ -83,14 +83,14 @@ func (d *draft) planImport(m *bindings.Import) (_ bindings.Changes, outcome Impo
 			takeUpTo(nil)
 		}
 	}
-	if outcome.Added = len(fresh); err == nil && d.store.Len()+len(fresh) > bindings.Most {
-		err = bindings.Refuse(bindings.ErrInvalid, "that would make more than %d run-time bindings; spread them over more relays", bindings.Most)
+	if outcome.Added = len(fresh); err == nil && d.store.Len()+len(fresh) > bindings.MaxCount {
+		err = bindings.Refuse(bindings.ErrInvalid, "that would make more than %d run-time bindings; spread them over more relays", bindings.MaxCount)
 	}
 	return bindings.Changes{Len: len(fresh), At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} }}, outcome, err
 }
 
 // has reports whether the table has just this binding.
-func (d *draft) has(r *bindings.Record) bool {
+func (d *pendingStore) has(r *bindings.Record) bool {
 	want := rules.Bound{Binding: r.Binding, Domain: d.domains[r.Domain]}
 	want.Line = 0
 	return slices.Contains(d.editor.Draft().BindingsOf(netip.AddrFrom4(r.IPv4)), want)

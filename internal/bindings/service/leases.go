@@ -13,7 +13,7 @@ import (
 // Lease is Add for DHCP. A subscriber's prefix gets only so many leases, and within it, a client's lease
 // moves to the address that asks.
 func (s *Service) Lease(ctx context.Context, r bindings.Record) error {
-	return s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
+	return s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		domain, err := d.domain(r.Domain)
 		if err != nil {
 			return bindings.Changes{}, err
@@ -34,7 +34,7 @@ func (s *Service) Lease(ctx context.Context, r bindings.Record) error {
 	})
 }
 
-func (d *draft) leasesIn(p netip.Prefix, domain *rules.Domain) ([]bindings.Record, error) {
+func (d *pendingStore) leasesIn(p netip.Prefix, domain *rules.Domain) ([]bindings.Record, error) {
 	all, err := d.store.LeasesIn(p, 4*domain.DHCP.Leases+64)
 	all = slices.DeleteFunc(all, func(r bindings.Record) bool { return d.touched(bindings.KeyOf(&r.Binding)) })
 	for _, r := range d.pending {
@@ -49,7 +49,7 @@ func (d *draft) leasesIn(p netip.Prefix, domain *rules.Domain) ([]bindings.Recor
 func (s *Service) Leases(domain *rules.Domain, subscriber netip.Prefix, c bindings.Client) (held, elsewhere []bindings.Record, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	held, errHeld := (&draft{Service: s}).leasesIn(subscriber, domain)
+	held, errHeld := (&pendingStore{Service: s}).leasesIn(subscriber, domain)
 	elsewhere, err = s.store.LeasesOf(c)
 	elsewhere = slices.DeleteFunc(elsewhere, func(r bindings.Record) bool { return subscriber.Contains(netip.AddrFrom16(r.IPv6)) })
 	return held, elsewhere, cmp.Or(errHeld, err)
@@ -57,7 +57,7 @@ func (s *Service) Leases(domain *rules.Domain, subscriber netip.Prefix, c bindin
 
 // Release ends the lease that a client at an IPv6 address has of an IPv4 address, and reports whether that address holds it.
 func (s *Service) Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, c bindings.Client, why string) (holds bool, err error) {
-	err = s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
+	err = s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		for _, bound := range d.editor.Draft().BindingsOf(ipv4) {
 			if bound.IPv6 != ipv6.As16() || bound.Domain != d.domains[domain] {
 				continue

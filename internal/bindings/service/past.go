@@ -13,7 +13,7 @@ import (
 // openHistory lets the relay go on without one, since forwarding matters more.
 func (s *Service) openHistory(o Options) {
 	if o.History == 0 {
-		s.store.Forget()
+		s.store.StopLogging()
 		history.Interrupt(o.StateDir)
 		return
 	}
@@ -42,11 +42,11 @@ func (s *Service) prepareHistory(table *rules.Table) func() {
 	return func() { s.noteHistory(record(time.Now())) }
 }
 
-func (s *Service) tendHistory() {
+func (s *Service) maintainHistory() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.history != nil {
-		s.noteHistory(s.history.Tend(time.Now()))
+		s.noteHistory(s.history.Maintain(time.Now()))
 	}
 }
 

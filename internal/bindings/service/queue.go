@@ -10,45 +10,45 @@ import (
 	"softwired/internal/bindings/store"
 )
 
-// A job works out its changes when its turn comes, from the bindings as they then are.
-type job struct {
+// A request works out its changes when its turn comes, from the bindings as they then are.
+type request struct {
 	size    int // 1, or for one that goes alone, more: about how many changes
-	plan    func(*draft) (bindings.Changes, error)
+	plan    func(*pendingStore) (bindings.Changes, error)
 	instead func(context.Context) error // of a plan
 	err     error
 	done    chan struct{}
 }
 
-const alone = 2
+const runsAlone = 2
 
-// A draft is the store, with the changes of earlier jobs in the same batch.
-type draft struct {
+// A pendingStore is the store, with the changes of earlier jobs in the same batch.
+type pendingStore struct {
 	*Service
 	pending map[bindings.Key]*bindings.Record
 }
 
-func (d *draft) touched(key bindings.Key) bool {
+func (d *pendingStore) touched(key bindings.Key) bool {
 	_, ok := d.pending[key]
 	return ok
 }
 
-func (d *draft) get(key bindings.Key) (*bindings.Record, error) {
+func (d *pendingStore) get(key bindings.Key) (*bindings.Record, error) {
 	if d.touched(key) {
 		return d.pending[key], nil
 	}
 	return d.store.Get(key)
 }
 
-func (s *Service) submit(ctx context.Context, size int, plan func(*draft) (bindings.Changes, error)) error {
-	return s.run(ctx, &job{size: size, plan: plan})
+func (s *Service) submit(ctx context.Context, size int, plan func(*pendingStore) (bindings.Changes, error)) error {
+	return s.run(ctx, &request{size: size, plan: plan})
 }
 
-func (s *Service) run(ctx context.Context, j *job) error {
-	j.done = make(chan struct{})
+func (s *Service) run(ctx context.Context, req *request) error {
+	req.done = make(chan struct{})
 	select {
-	case s.jobs <- j:
-		<-j.done
-		return j.err
+	case s.requests <- req:
+		<-req.done
+		return req.err
 	case <-s.stopped:
 		return bindings.Refuse(bindings.ErrUnavailable, "the relay is stopping; try again once it is back")
 	case <-ctx.Done():
@@ -59,50 +59,50 @@ func (s *Service) run(ctx context.Context, j *job) error {
 // serve takes all the jobs that wait as one batch, so that they share a write to disk.
 func (s *Service) serve(ctx context.Context) {
 	defer close(s.stopped)
-	const mostJobs = cluster.MostChanges / 4
+	const maxBatch = cluster.MaxChanges / 4
 	for {
-		var batch []*job
+		var batch []*request
 		select {
-		case j := <-s.jobs:
-			batch = append(batch, j)
+		case req := <-s.requests:
+			batch = append(batch, req)
 		case <-ctx.Done():
 			return
 		}
 		// On one core the other clients' requests are read only while this waits.
-		for waiting := batch[0].size == 1; waiting && len(batch) < mostJobs; {
+		for waiting := batch[0].size == 1; waiting && len(batch) < maxBatch; {
 			select {
-			case j := <-s.jobs:
-				if j.size > 1 { // an import goes alone
-					s.complete(ctx, []*job{j})
+			case req := <-s.requests:
+				if req.size > 1 { // an import goes alone
+					s.runBatch(ctx, []*request{req})
 				} else {
-					batch = append(batch, j)
+					batch = append(batch, req)
 				}
 			case <-time.After(200 * time.Microsecond):
 				waiting = false
 			}
 		}
-		s.complete(ctx, batch)
+		s.runBatch(ctx, batch)
 	}
 }
 
-func (s *Service) complete(ctx context.Context, batch []*job) {
+func (s *Service) runBatch(ctx context.Context, batch []*request) {
 	var err error
 	switch {
 	case batch[0].instead != nil:
 		err = batch[0].instead(ctx)
 	case s.cluster != nil:
-		err = s.share(ctx, batch)
+		err = s.writeToCluster(ctx, batch)
 	default:
-		err = s.keep(batch)
+		err = s.writeLocally(batch)
 	}
-	for _, j := range batch {
-		j.err = cmp.Or(j.err, err)
-		close(j.done)
+	for _, req := range batch {
+		req.err = cmp.Or(req.err, err)
+		close(req.done)
 	}
 }
 
-// keep is complete for a relay that is alone.
-func (s *Service) keep(batch []*job) error {
+// writeLocally is complete for a relay that is alone.
+func (s *Service) writeLocally(batch []*request) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before := s.editor.Draft()
@@ -118,14 +118,14 @@ func (s *Service) keep(batch []*job) error {
 }
 
 // plan makes each job's changes to the editor's draft and returns them, or gives the job its error. Hold mu.
-func (s *Service) plan(batch []*job) (accepted []bindings.Changes) {
-	d := &draft{s, map[bindings.Key]*bindings.Record{}}
-	for _, j := range batch {
+func (s *Service) plan(batch []*request) (accepted []bindings.Changes) {
+	d := &pendingStore{s, map[bindings.Key]*bindings.Record{}}
+	for _, req := range batch {
 		var changes bindings.Changes
-		if changes, j.err = j.plan(d); j.err == nil {
-			j.err = s.apply(changes, blame)
+		if changes, req.err = req.plan(d); req.err == nil {
+			req.err = s.apply(changes, conflict)
 		}
-		if j.err != nil || changes.Len == 0 {
+		if req.err != nil || changes.Len == 0 {
 			continue
 		}
 		accepted = append(accepted, changes)
@@ -139,7 +139,7 @@ func (s *Service) plan(batch []*job) (accepted []bindings.Changes) {
 	return accepted
 }
 
-func blame(r *bindings.Record, why error) error {
+func conflict(r *bindings.Record, why error) error {
 	if r.Line > 0 {
 		return bindings.Refuse(bindings.ErrConflict, "line %d: %v", r.Line, why)
 	}

@@ -32,11 +32,11 @@ type Service struct {
 	editedTable           // the one in use
 	adoption    *Adoption // the next, if one is prepared
 
-	jobs    chan *job
-	stopped chan struct{}
+	requests chan *request
+	stopped  chan struct{}
 
 	cluster   *cluster.Cluster
-	following following
+	following followState
 	outage    atomic.Pointer[string] // why the cluster cannot be written; nil if it can
 	hasCopy   atomic.Bool
 	revision  atomic.Int64 // of the last change in the copy
@@ -58,7 +58,7 @@ type Publish func(*rules.Table) (oldestInUse *rules.Table)
 
 // Open opens the store. Prepare and commit a table before anything else.
 func Open(o Options, log *logging.Log, publish Publish) (s *Service, err error) {
-	s = &Service{log: log, publish: publish, jobs: make(chan *job), stopped: make(chan struct{})}
+	s = &Service{log: log, publish: publish, requests: make(chan *request), stopped: make(chan struct{})}
 	if s.store, err = store.Open(o.StateDir); err != nil {
 		return nil, err
 	}
@@ -70,10 +70,10 @@ func Open(o Options, log *logging.Log, publish Publish) (s *Service, err error) 
 		err = fmt.Errorf("[cluster]: %s has %d bindings that etcd's would replace; without [cluster], save them with binding list --csv, move that file away, and import them once this relay has joined",
 			s.store.Path(), s.store.Len())
 	default:
-		s.following = following{mark: s.store.Mark(), moved: make(chan struct{}), heard: s.store.Written()}
+		s.following = followState{mark: s.store.Mark(), moved: make(chan struct{}), heard: s.store.Written()}
 		s.outage.Store(new("etcd is away (it has not answered yet)"))
 		s.hasCopy.Store(s.store.Mark().Cluster != "")
-		s.revision.Store(s.store.Mark().Witnessed)
+		s.revision.Store(s.store.Mark().LastWrite)
 		s.cluster, err = cluster.Open(o.Cluster)
 	}
 	if err != nil {
@@ -141,7 +141,7 @@ func (s *Service) Run(ctx context.Context) {
 		case <-ctx.Done():
 		case <-tick:
 			s.expire(ctx)
-			s.tendHistory()
+			s.maintainHistory()
 		}
 	}
 	running.Wait()
@@ -174,8 +174,8 @@ func (s *Service) expire(ctx context.Context) {
 	due, _ := expiries(s.store, 1)
 	s.mu.Unlock()
 	for more := len(due) > 0; more && s.outage.Load() == nil; {
-		err := s.submit(ctx, 1, func(d *draft) (bindings.Changes, error) {
-			changes, err := expiries(s.store, cluster.MostChanges/2)
+		err := s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
+			changes, err := expiries(s.store, cluster.MaxChanges/2)
 			changes = slices.DeleteFunc(changes, func(c bindings.Change) bool { return d.touched(bindings.KeyOf(&c.Binding)) })
 			more = len(changes) > 0
 			return bindings.These(changes...), err

@@ -143,7 +143,7 @@ func (s *Store) readMeta(tx *bbolt.Tx) error {
 	}
 	s.count, s.mark = number("count"), Mark{Cluster: string(meta.Get([]byte("cluster"))), Revision: int64(number("revision"))}
 	if len(meta.Get([]byte("transaction"))) == 8 && number("transaction") == uint64(tx.ID()) {
-		s.mark.Witness, s.mark.Witnessed = string(meta.Get([]byte("witness"))), int64(number("witnessed"))
+		s.mark.LastWriter, s.mark.LastWrite = string(meta.Get([]byte("witness"))), int64(number("witnessed"))
 		s.began, s.written = int64(number("began")), int64(number("written"))
 	}
 	return nil
@@ -155,12 +155,12 @@ func (s *Store) putMeta(tx *bbolt.Tx, count uint64, mark Mark, now int64) (err e
 		s.began = now // the Log lacks this write, so it is whole only from here on
 	}
 	for name, n := range map[string]int64{
-		"version": Version, "count": int64(count), "revision": mark.Revision, "witnessed": mark.Witnessed,
+		"version": Version, "count": int64(count), "revision": mark.Revision, "witnessed": mark.LastWrite,
 		"began": s.began, "written": now, "transaction": int64(tx.ID()),
 	} {
 		err = cmp.Or(err, meta.Put([]byte(name), be.AppendUint64(nil, uint64(n))))
 	}
-	return cmp.Or(err, meta.Put([]byte("cluster"), []byte(mark.Cluster)), meta.Put([]byte("witness"), []byte(mark.Witness)))
+	return cmp.Or(err, meta.Put([]byte("cluster"), []byte(mark.Cluster)), meta.Put([]byte("witness"), []byte(mark.LastWriter)))
 }
 
 // catchUp makes anew what the first release does not keep up, if that wrote to the store last. It adds

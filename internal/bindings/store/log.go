@@ -22,18 +22,18 @@ type Log struct {
 	recent *bbolt.Bucket // if not nil, it has the entries that are newer than all of Bucket's
 }
 
-// mostRecent is how many changes may gather in a small bucket before they move to the large one.
+// maxRecent is how many changes may gather in a small bucket before they move to the large one.
 // There, each address of a commit would cost it a page of its own.
-const mostRecent = 256
+const maxRecent = 256
 
 // logFor returns the store's Log, ready for a number of changes.
 func logFor(tx *bbolt.Tx, changes int) (l Log, err error) {
 	l = Log{Bucket: tx.Bucket(pastBucket), recent: tx.Bucket(recentBucket)}
-	if l.recent != nil && l.recent.Sequence()+uint64(changes) > mostRecent {
+	if l.recent != nil && l.recent.Sequence()+uint64(changes) > maxRecent {
 		err = l.recent.ForEach(func(key, value []byte) error { return l.Bucket.Put(key, bytes.Clone(value)) })
 		l.recent, err = nil, cmp.Or(err, tx.DeleteBucket(recentBucket))
 	}
-	if err != nil || changes > mostRecent {
+	if err != nil || changes > maxRecent {
 		return l, err
 	}
 	if l.recent, err = tx.CreateBucketIfNotExists(recentBucket); err != nil {
@@ -162,8 +162,8 @@ func Prune(db *bbolt.DB, bucket, from []byte, before int64) (next []byte, err er
 	})
 }
 
-// Forget stops the store from logging its changes.
-func (s *Store) Forget() { s.logs = false }
+// StopLogging stops the store from logging its changes.
+func (s *Store) StopLogging() { s.logs = false }
 
 // Began returns when the store's Log began, or 0 if it has none yet. A store that is replaced gives another time.
 func (s *Store) Began() int64 { return s.began }

@@ -12,7 +12,7 @@ func TestTheLogKeepsTheOrderOfWritesOfAnySize(t *testing.T) {
 	s := must(Open(t.TempDir()))
 	defer s.Close()
 	var want []bindings.Key
-	for _, size := range []int{1, mostRecent - 1, 1, mostRecent + 1, 2, mostRecent, 3} {
+	for _, size := range []int{1, maxRecent - 1, 1, maxRecent + 1, 2, maxRecent, 3} {
 		var changes []bindings.Change
 		for range size {
 			c := bindings.Change{Record: three[1], When: bindings.When{At: int64(1e6 - len(want))}} // the clock goes back

@@ -9,13 +9,13 @@ import (
 	"syscall"
 )
 
-// mostAtOnce is how many changes go into one transaction. bbolt gathers a transaction's new records in one
+// maxAtOnce is how many changes go into one transaction. bbolt gathers a transaction's new records in one
 // array, and Go cannot interrupt the copying of that, so with a million a collection would stop the workers for 0.1 s.
-const mostAtOnce = 1 << 14
+const maxAtOnce = 1 << 14
 
 // rewrite does a large job in several transactions on a copy, which then takes the file's name.
 // A crash thus leaves all of the job or none. If it fails, nothing has changed.
-func (s *Store) rewrite(j *job) error {
+func (s *Store) rewrite(u *update) error {
 	path, name, err := s.clearDraft()
 	if err != nil {
 		return err
@@ -28,12 +28,12 @@ func (s *Store) rewrite(j *job) error {
 	if err = draft.open(name, false); err != nil {
 		return err
 	}
-	for rest := j.order; len(rest) > 0 && err == nil; {
-		n := min(mostAtOnce, len(rest))
+	for rest := u.order; len(rest) > 0 && err == nil; {
+		n := min(maxAtOnce, len(rest))
 		for n < len(rest) && rest[n].ip() == rest[n-1].ip() { // the Log takes an address's events together
 			n++
 		}
-		err = draft.commit(j, rest[:n])
+		err = draft.commit(u, rest[:n])
 		rest = rest[n:]
 	}
 	if err == nil {

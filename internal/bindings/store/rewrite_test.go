@@ -13,7 +13,7 @@ import (
 
 // manyLeases are too many for one transaction. They come after three, and seven share each address.
 func manyLeases() []bindings.Record {
-	many := make([]bindings.Record, 2*mostAtOnce+9)
+	many := make([]bindings.Record, 2*maxAtOnce+9)
 	for i := range many {
 		r := &many[i]
 		*r = three[2]
@@ -65,7 +65,7 @@ func TestALargeWriteIsStoredWhole(t *testing.T) {
 			if !reflect.DeepEqual(all(s), slices.Concat(three[1:], many)) || s.Mark() != mark || s.Began() != began {
 				t.Fatalf("%d records, %+v, and the log began at %d, not %d", s.Len(), s.Mark(), s.Began(), began)
 			}
-			last := many[mostAtOnce-1] // of the first part, were its address not kept together
+			last := many[maxAtOnce-1] // of the first part, were its address not kept together
 			var times []int64
 			must(0, s.Past(last.IPv4, 0, func(e *Event) bool {
 				times = append(times, e.At)

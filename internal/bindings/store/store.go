@@ -38,8 +38,8 @@ type Mark struct {
 
 	// The last change that the copy has was written with this key of the cluster's, at this revision.
 	// If the cluster has that key as older, it has lost the change.
-	Witness   string
-	Witnessed int64
+	LastWriter string
+	LastWrite  int64
 }
 
 // A Store is the file, which does not exist until the first write. It is not safe for concurrent use.
@@ -81,7 +81,7 @@ func (s *Store) scan(bucket, from []byte, visit func(key []byte, r *bindings.Rec
 			cursor, indexed := tx.Bucket(bucket).Cursor(), !bytes.Equal(bucket, recordBucket)
 			for key, value := cursor.Seek(from); key != nil; key, value = cursor.Next() {
 				if visited++; visited%(1<<16) == 0 {
-					shed(tx)
+					releasePages(tx)
 				}
 				own := key
 				if indexed {

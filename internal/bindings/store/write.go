@@ -22,62 +22,62 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 	if err := s.guard(s.catchUp); err != nil || s.began == 0 {
 		return s.explainWrite(cmp.Or(err, error(syscall.ENOSPC)))
 	}
-	j := job{changes: changes, order: inKeyOrder(changes), mark: mark, now: time.Now().UnixNano()}
-	if changes.Len > mostAtOnce && s.rewrite(&j) == nil {
+	u := update{changes: changes, order: inKeyOrder(changes), mark: mark, now: time.Now().UnixNano()}
+	if changes.Len > maxAtOnce && s.rewrite(&u) == nil {
 		return s.syncName()
 	}
 	// A large job gets here if there is no room for a copy, since one transaction may still fit.
-	if err := s.commit(&j, j.order); err != nil {
+	if err := s.commit(&u, u.order); err != nil {
 		return s.explainWrite(err)
 	}
 	return nil
 }
 
-// A job is one call of Write.
-type job struct {
+// An update is one call of Write.
+type update struct {
 	changes bindings.Changes
-	order   []place
+	order   []keyedChange
 	mark    Mark
 	now     int64
 }
 
-// A place is a change's key, and its index among the changes.
-type place struct {
+// A keyedChange is a change's key, and its index among the changes.
+type keyedChange struct {
 	key bindings.Key
 	at  int32
 }
 
-func (p *place) ip() [ipLen]byte { return [ipLen]byte(p.key[:]) }
+func (p *keyedChange) ip() [ipLen]byte { return [ipLen]byte(p.key[:]) }
 
 // inKeyOrder sorts the changes: bbolt splits a page only at the commit, so each insertion
 // in any other order would move all that came before it.
-func inKeyOrder(changes bindings.Changes) []place {
-	order := make([]place, changes.Len)
+func inKeyOrder(changes bindings.Changes) []keyedChange {
+	order := make([]keyedChange, changes.Len)
 	for i := range order {
 		c := changes.At(i)
-		order[i] = place{bindings.KeyOf(&c.Binding), int32(i)}
+		order[i] = keyedChange{bindings.KeyOf(&c.Binding), int32(i)}
 	}
-	slices.SortFunc(order, func(a, b place) int { return cmp.Or(bytes.Compare(a.key[:], b.key[:]), cmp.Compare(a.at, b.at)) })
+	slices.SortFunc(order, func(a, b keyedChange) int { return cmp.Or(bytes.Compare(a.key[:], b.key[:]), cmp.Compare(a.at, b.at)) })
 	return order
 }
 
 // commit writes part of a job in one transaction.
-func (s *Store) commit(j *job, part []place) error {
+func (s *Store) commit(u *update, part []keyedChange) error {
 	count := s.count
 	err := s.guard(func() error {
 		return s.db.Update(func(tx *bbolt.Tx) (err error) {
-			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: j.now}
+			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: u.now}
 			if s.logs {
-				w.log, err = logFor(tx, j.changes.Len)
+				w.log, err = logFor(tx, u.changes.Len)
 			}
-			if err = cmp.Or(err, w.writeAll(j.changes, part)); err != nil {
+			if err = cmp.Or(err, w.writeAll(u.changes, part)); err != nil {
 				return err
 			}
-			return s.putMeta(tx, count, j.mark, j.now)
+			return s.putMeta(tx, count, u.mark, u.now)
 		})
 	})
 	if err == nil {
-		s.count, s.mark, s.written = count, j.mark, j.now
+		s.count, s.mark, s.written = count, u.mark, u.now
 	}
 	return err
 }
@@ -99,7 +99,7 @@ type entry struct {
 	present bool
 }
 
-func (w *writer) writeAll(changes bindings.Changes, order []place) error {
+func (w *writer) writeAll(changes bindings.Changes, order []keyedChange) error {
 	if changes.Len > 1000 {
 		w.records.FillPercent = 0.9
 	}
@@ -139,7 +139,7 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 		}
 		*w.count--
 		if renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain; !renews {
-			w.note(c, order, value)
+			w.logChange(c, order, value)
 		}
 		if w.old.Source == bindings.FromDHCP {
 			w.held = append(w.held, entry{slices.Concat(w.old.IPv6[:], key), false})
@@ -152,7 +152,7 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 		return w.records.Delete(key)
 	}
 	if *w.count++; !renews {
-		w.note(c, order, nil)
+		w.logChange(c, order, nil)
 	}
 	if c.Source == bindings.FromDHCP {
 		w.held = append(w.held, entry{slices.Concat(c.IPv6[:], key), true})
@@ -167,8 +167,8 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 	return w.records.Put(key, w.slab)
 }
 
-// note logs that c added a binding, or removed the one with this value.
-func (w *writer) note(c *bindings.Change, order int, removed []byte) {
+// logChange logs that c added a binding, or removed the one with this value.
+func (w *writer) logChange(c *bindings.Change, order int, removed []byte) {
 	if w.log.Bucket != nil {
 		e := Event{Key: bindings.KeyOf(&c.Binding), When: c.When, Removed: removed, order: order}
 		e.At = cmp.Or(e.At, w.now)

@@ -15,7 +15,7 @@ import (
 
 // isOutgoing reports whether a relay sent a frame, rather than received it. The MACs tell, once the config or
 // an earlier frame has shown which is the relay's. Until then it goes by the addresses.
-func (s *side) isOutgoing(c *config.Config, on *arrival, p *capture.Packet) bool {
+func (s *side) isOutgoing(c *config.Config, on *inLink, p *capture.Packet) bool {
 	if len(p.Frame) < macs {
 		return false
 	}

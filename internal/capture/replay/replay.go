@@ -39,7 +39,7 @@ type Replay struct {
 type side struct {
 	Files
 	id       pktio.Port
-	links    []arrival
+	links    []inLink
 	in       *capture.Reader
 	out      *capture.Writer
 	next     *capture.Packet
@@ -47,16 +47,16 @@ type side struct {
 	relayMAC [6]byte // to which a frame was seen to come
 }
 
-// An arrival is a link on which a side's frames may have come.
-type arrival struct {
+// An inLink is a link on which a side's frames may have come.
+type inLink struct {
 	relay.Port
 	number  int
 	carries pktio.Port
 	anyMAC  bool // the config has no MAC for it, so any frame is taken to be for it
 }
 
-// standIn returns a MAC for what the config leaves to the device or to ARP.
-func standIn(port pktio.Port, station byte) [6]byte {
+// placeholderMAC returns a MAC for what the config leaves to the device or to ARP.
+func placeholderMAC(port pktio.Port, station byte) [6]byte {
 	return [6]byte{2, 0, 0, 0, 2 + 2*byte(port), station}
 }
 
@@ -67,11 +67,11 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 	for i, l := range r.Config.Links {
 		links[i] = l.Link
 		if l.MAC == [6]byte{} {
-			links[i].MAC = standIn(l.Carries, 1)
+			links[i].MAC = placeholderMAC(l.Carries, 1)
 		}
 		for _, s := range sides {
 			if l.Carries&s.id != 0 {
-				s.links = append(s.links, arrival{links[i].Port, l.Number, l.Carries, l.MAC == [6]byte{}})
+				s.links = append(s.links, inLink{links[i].Port, l.Number, l.Carries, l.MAC == [6]byte{}})
 			}
 		}
 	}
@@ -85,7 +85,7 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 	}
 	setup := relay.NewLinkedSetup(r.Config.Table, links, nil).With(relay.NewPolicy(r.Config.Filters, r.Config.Limits).Blocking(r.Blocked))
 	for _, s := range sides {
-		setup.Assume(s.id, standIn(s.id, 2))
+		setup.Assume(s.id, placeholderMAC(s.id, 2))
 	}
 	engine := relay.New(setup, 0)
 	err = r.play(engine, sides)
@@ -164,7 +164,7 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 		} else {
 			burst.Reset()
 			engine.Tick(&burst, now, false)
-			buffer, burst.Links = burst.Load(buffer, on.dress(s.next, standIn(s.id, 2))), 1<<on.number
+			buffer, burst.Links = burst.Load(buffer, on.completeFrame(s.next, placeholderMAC(s.id, 2))), 1<<on.number
 			engine.Process(&burst, s.id, now)
 			for port, frame := range burst.Outgoing {
 				if out := sides[port-pktio.Internet].out; out != nil {
@@ -196,7 +196,7 @@ func (s *side) advance(warn func(string)) error {
 const macs, tag = 12, 4
 
 // linkOf returns the link that has a frame's MAC and VLAN, or failing that its VLAN, or else the first.
-func (s *side) linkOf(p *capture.Packet) *arrival {
+func (s *side) linkOf(p *capture.Packet) *inLink {
 	if p.Bare || len(p.Frame) < macs+tag {
 		return &s.links[0]
 	}
@@ -204,15 +204,15 @@ func (s *side) linkOf(p *capture.Packet) *arrival {
 	if binary.BigEndian.Uint16(p.Frame[macs:]) == 0x8100 {
 		vlan = int(binary.BigEndian.Uint16(p.Frame[macs+2:]) & 0xfff)
 	}
-	at := slices.IndexFunc(s.links, func(l arrival) bool { return l.VLAN == vlan && l.MAC == [6]byte(p.Frame) })
+	at := slices.IndexFunc(s.links, func(l inLink) bool { return l.VLAN == vlan && l.MAC == [6]byte(p.Frame) })
 	if at < 0 {
-		at = slices.IndexFunc(s.links, func(l arrival) bool { return l.VLAN == vlan })
+		at = slices.IndexFunc(s.links, func(l inLink) bool { return l.VLAN == vlan })
 	}
 	return &s.links[max(at, 0)]
 }
 
-// dress supplies what a capture may lack or add, depending on where it was taken: MACs and a VLAN tag.
-func (s *arrival) dress(p *capture.Packet, gateway [6]byte) []byte {
+// completeFrame supplies what a capture may lack or add, depending on where it was taken: MACs and a VLAN tag.
+func (s *inLink) completeFrame(p *capture.Packet, gateway [6]byte) []byte {
 	frame := p.Frame
 	if len(frame) < macs+tag+2 {
 		return frame

@@ -17,8 +17,8 @@ import (
 	"github.com/google/renameio/v2"
 )
 
-// Most is how many subscribers can be blocked at once.
-const Most = 10000
+// MaxBlocks is how many subscribers can be blocked at once.
+const MaxBlocks = 10000
 
 // A List never changes; a change gives a new one.
 type List struct {
@@ -62,8 +62,8 @@ func (l List) Change(remove, add []api.Block, now time.Time) (List, error) {
 	next := List{l.path, append(slices.DeleteFunc(l.Active(now), func(old api.Block) bool {
 		return slices.ContainsFunc(slices.Concat(remove, add), func(b api.Block) bool { return b.Subscriber == old.Subscriber })
 	}), add...)}
-	if len(next.all) > Most {
-		return l, api.Errorf(api.Conflict, "%d subscribers are blocked, which is the most; undo some, or use a [[filter]]", Most)
+	if len(next.all) > MaxBlocks {
+		return l, api.Errorf(api.Conflict, "%d subscribers are blocked, which is the most; undo some, or use a [[filter]]", MaxBlocks)
 	}
 	text, _ := json.MarshalIndent(next.all, "", "\t")
 	err := os.MkdirAll(filepath.Dir(l.path), 0o700)

@@ -9,11 +9,11 @@ import (
 
 // Wiring tells from the counters, over time, what seems wrong with the cables and the routes.
 type Wiring struct {
-	strays    [pktio.Access + 1]uint64
-	strayed   [pktio.Access + 1]float64 // when each side last had one, in seconds of uptime
-	forwarded uint64
-	worked    float64 // when anything was last forwarded
-	silences  map[string]silence
+	wrongSide   [pktio.Access + 1]uint64
+	wrongSideAt [pktio.Access + 1]float64 // when each side last had one, in seconds of uptime
+	forwarded   uint64
+	worked      float64 // when anything was last forwarded
+	silences    map[string]silence
 }
 
 // A silence is how the counters of a pool stood when anything last came down for it.
@@ -29,11 +29,11 @@ func (w *Wiring) Look(s *api.Status) (warnings []string) {
 		w.forwarded, w.worked = s.Forwarded, s.UptimeSeconds
 	}
 	for side := pktio.Internet; side <= pktio.Access; side++ {
-		if s.WrongSide[side] != w.strays[side] {
-			w.strays[side], w.strayed[side] = s.WrongSide[side], s.UptimeSeconds
+		if s.WrongSide[side] != w.wrongSide[side] {
+			w.wrongSide[side], w.wrongSideAt[side] = s.WrongSide[side], s.UptimeSeconds
 		}
 		// Two links on one switch hear each other's routers, and work.
-		if at := w.strayed[side]; at > 0 && s.UptimeSeconds-at < lately && (s.Forwarded == 0 || at-w.worked > 3) {
+		if at := w.wrongSideAt[side]; at > 0 && s.UptimeSeconds-at < lately && (s.Forwarded == 0 || at-w.worked > 3) {
 			warnings = append(warnings, fmt.Sprintf("the %s side gets frames that are meant for the other, and nothing is forwarded: the cables or VLANs look swapped", side))
 		}
 	}
@@ -41,7 +41,7 @@ func (w *Wiring) Look(s *api.Status) (warnings []string) {
 }
 
 func (w *Wiring) oneWay(s *api.Status) (warnings []string) {
-	const mostWarnings = 3
+	const maxWarnings = 3
 	silences := map[string]silence{}
 	look := func(pool string, down, up api.Traffic) {
 		was, known := w.silences[pool]
@@ -54,7 +54,7 @@ func (w *Wiring) oneWay(s *api.Status) (warnings []string) {
 		if down.Packets > 0 {
 			enough = 1000 // it has worked, and some traffic is never answered
 		}
-		if silences[pool] = was; up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < mostWarnings {
+		if silences[pool] = was; up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < maxWarnings {
 			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: the route to it from the internet is probably missing", pool))
 		}
 	}

@@ -29,10 +29,10 @@ func (t Totals) Add(s *relay.Sample) {
 			t[subscriber] = &api.Talker{Subscriber: subscriber}
 		}
 		talker := t[subscriber]
-		if way := [...]*api.Speed{&talker.Up, &talker.Down}[i]; s.Dropped {
+		if direction := [...]*api.Speed{&talker.Up, &talker.Down}[i]; s.Dropped {
 			talker.DropsPerSecond += frames
 		} else {
-			way.PacketsPerSecond, way.BitsPerSecond = way.PacketsPerSecond+frames, way.BitsPerSecond+8*frames*float64(s.Length)
+			direction.PacketsPerSecond, direction.BitsPerSecond = direction.PacketsPerSecond+frames, direction.BitsPerSecond+8*frames*float64(s.Length)
 		}
 	}
 }

@@ -18,7 +18,7 @@ const (
 
 func (r *Router) isDHCP(p *header.Packet) bool {
 	_, port := p.Ports()
-	return len(r.table.Leasing) > 0 && r.on.Carries&pktio.Access != 0 && p.V6 && p.Proto == header.ProtoUDP &&
+	return len(r.fib.DHCPDomains) > 0 && r.inLink.Carries&pktio.Access != 0 && p.V6 && p.Proto == header.ProtoUDP &&
 		(port == dhcp4Port || port == dhcp6Port) && !p.IsFragment() && !p.Src.Martian()
 }
 
@@ -26,11 +26,11 @@ func (r *Router) isDHCP(p *header.Packet) bool {
 // which a shared address does not have, so the IPv6 source alone says whose it is.
 func (r *Router) isDHCPInTunnel(outer, inner *header.Packet) bool {
 	const everybody = 1<<32 - 1
-	if len(r.table.Leasing) == 0 || !outer.V6 || inner.V6 || inner.Proto != header.ProtoUDP {
+	if len(r.fib.DHCPDomains) == 0 || !outer.V6 || inner.V6 || inner.Proto != header.ProtoUDP {
 		return false
 	}
 	_, port := inner.Ports()
-	return port == dhcp4Port && !inner.IsFragment() && inner.HeaderLen() == header.IPv4Len && (inner.Dst.Lo == everybody || r.table.IsDHCPServer(inner.Dst))
+	return port == dhcp4Port && !inner.IsFragment() && inner.HeaderLen() == header.IPv4Len && (inner.Dst.Lo == everybody || r.fib.IsDHCPServer(inner.Dst))
 }
 
 // dhcp hands the request in p to the control plane, for the first domain that it can be meant for and that allows
@@ -40,8 +40,8 @@ func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 	v, datagram := verdict.NotServed, header.UDP(udp.Payload())
 	_, port := udp.Ports()
 	relayed := port == dhcp6Port && len(datagram) > header.UDPLen && datagram[header.UDPLen] == relayForward
-	for _, d := range r.table.Leasing {
-		if p.Dst != rules.AddrFrom(d.BRAddress) && !r.table.Links.Owns(p.Dst) {
+	for _, d := range r.fib.DHCPDomains {
+		if p.Dst != rules.AddrFrom(d.BRAddress) && !r.fib.Links.Owns(p.Dst) {
 			continue
 		}
 		each := r.policy.Rates.DHCP.Each
@@ -49,10 +49,10 @@ func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 			each = r.policy.Rates.DHCP.All // it speaks for many
 		}
 		switch {
-		case relayed && !r.believes(d, p.Src), !relayed && !d.Allows(p.Src.IP()):
+		case relayed && !r.trustsDHCPRelay(d, p.Src), !relayed && !d.Allows(p.Src.IP()):
 			v = verdict.SourceNotAllowed
 			continue
-		case !r.budgets.dhcp.Allow(r.policy.Rates.DHCP.All, each, r.party(p.Src), r.now):
+		case !r.budgets.dhcp.Allow(r.policy.Rates.DHCP.All, each, r.senderHash(p.Src), r.now):
 			return verdict.RateLimited
 		case len(datagram) < header.UDPLen,
 			(udp.V6 || datagram.Checksum() != 0) && header.Pseudo(udp.Src, udp.Dst, udp.Proto, len(datagram)).Bytes(datagram).Checksum() != 0:
@@ -60,13 +60,13 @@ func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 		}
 		p.HasID = false
 		p.WriteHeader() // with no extension headers
-		return r.deliver(Parcel{EtherType: header.TypeIPv6, Packet: p.Bytes(), Domain: d.Name})
+		return r.puntPacket(PuntedPacket{EtherType: header.TypeIPv6, Packet: p.Bytes(), Domain: d.Name})
 	}
 	return v
 }
 
-// believes reports whether a is a DHCPv6 relay, which may speak for any subscriber: a router on the link, or one that the domain names.
-func (r *Router) believes(d *rules.Domain, a rules.Addr) bool {
-	return r.on.IsGateway(a) || a.Hi == r.on.Addr[header.V6].Hi ||
+// trustsDHCPRelay reports whether a is a DHCPv6 relay, which may speak for any subscriber: a router on the link, or one that the domain names.
+func (r *Router) trustsDHCPRelay(d *rules.Domain, a rules.Addr) bool {
+	return r.inLink.IsGateway(a) || a.Hi == r.inLink.Addr[header.V6].Hi ||
 		slices.ContainsFunc(d.DHCP.Relays[:], func(p netip.Prefix) bool { return p.Contains(a.IP()) })
 }

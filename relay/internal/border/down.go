@@ -2,10 +2,10 @@ package border
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"
@@ -17,17 +17,17 @@ func (r *Router) fromInternet(p *header.Packet) verdict.Verdict {
 	if p.Dst.Martian() {
 		return verdict.Martian
 	}
-	if !p.V6 && r.table.Rules.Remote(uint32(p.Src.Lo)) {
+	if !p.V6 && r.fib.Rules.Remote(uint32(p.Src.Lo)) {
 		return r.toSubscriber(p)
 	}
-	source := r.table.Rules.Find(p.Src, rules.NoPort)
-	if via := &r.table.Routes[source.Path]; source.Claimed && via.Hairpin && !via.Explicit {
-		r.job.match = source
+	source := r.fib.Rules.Find(p.Src, rules.NoPort)
+	if via := &r.fib.Adjacencies[source.Path]; source.Claimed && via.Hairpin && !via.Explicit {
+		r.state.match = source
 		return verdict.PoolSource
 	}
 	// A translator lets an error from a bad source through, for troubleshooting (RFC 7915, 4.1).
 	if source.Miss == rules.Reserved || p.Src.Martian() {
-		if !p.IsError() || !r.table.Routes[r.table.Rules.Find(p.Dst, rules.NoPort).Path].Translates {
+		if !p.IsError() || !r.fib.Adjacencies[r.fib.Rules.Find(p.Dst, rules.NoPort).Path].Translates {
 			return verdict.Martian
 		}
 	}
@@ -37,19 +37,19 @@ func (r *Router) fromInternet(p *header.Packet) verdict.Verdict {
 // toSubscriber sends p to whoever holds its destination. If the job came from the access side,
 // p is turning round at the relay, and its TTL has been lowered already.
 func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
-	arriving := r.job.port == pktio.Internet
+	arriving := r.state.port == pktio.Internet
 	isFragment := arriving && p.IsFragment()
 	if isFragment {
-		r.locate(p, fragment.Down, rules.Addr{})
+		r.locateFragment(p, fragment.Down, rules.Addr{})
 	}
 	srcPort, port, quoted := r.ports(p)
-	m := r.table.Rules.Find(p.Dst, port)
-	via, expired := &r.table.Routes[m.Path], arriving && p.TTL <= 1
+	m := r.fib.Rules.Find(p.Dst, port)
+	via, expired := &r.fib.Adjacencies[m.Path], arriving && p.TTL <= 1
 	if arriving {
-		r.job.match, r.job.inner, r.job.remote = m, p.Dst, p.Src
+		r.state.match, r.state.inner, r.state.remote = m, p.Dst, p.Src
 	}
 	if isFragment && !expired {
-		if v := r.track(p, r.needsDown(p, &m), srcPort, port); v != verdict.OK {
+		if v := r.trackFragment(p, r.fragmentClassDown(p, &m), srcPort, port); v != verdict.OK {
 			return v
 		} else if !p.IsFragment() {
 			return r.toSubscriber(p)
@@ -63,32 +63,32 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 		return verdict.BadQuote
 	case m.Miss != rules.Found:
 		if m.Path == 0 {
-			via = r.table.Answerer
+			via = r.fib.FirstICMPOnDrop
 		}
 		if via != nil && via.ICMPOnDrop {
-			r.complain(p, icmp.Unreachable(p.V6), via, !arriving)
+			r.sendError(p, icmp.Unreachable(p.V6), via, !arriving)
 		}
-		return route.Refusals[m.Miss]
+		return fib.DropFor[m.Miss]
 	case !arriving && r.policy.Blocks.Holds(m.To):
 		return verdict.Blocked
 	case arriving:
-		if v := r.screen(p, m.To); v != verdict.OK {
+		if v := r.applyPolicy(p, m.To); v != verdict.OK {
 			return v
 		} else if expired {
-			r.complain(p, icmp.TimeExceeded(p.V6), via, false)
+			r.sendError(p, icmp.TimeExceeded(p.V6), via, false)
 			return verdict.TTLExpired
 		}
 		p.TTL--
 	}
-	if r.mark(p, via); via.Translates {
+	if r.chooseMarks(p, via); via.Translates {
 		return r.translateDown(p, m.To, via, !arriving)
 	}
 	return r.encapsulate(p, m.To, via, !arriving)
 }
 
-func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route, hairpin bool) verdict.Verdict {
+func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *fib.Adjacency, hairpin bool) verdict.Verdict {
 	if p.HeaderLen() > header.IPv4Len && header.IPv4(p.Bytes()).SourceRouted() {
-		r.complain(p, icmp.RouteRefused(p), via, hairpin)
+		r.sendError(p, icmp.RouteRefused(p), via, hairpin)
 		return verdict.SourceRoute
 	}
 	if v := xlat.Check(p); v != verdict.OK {
@@ -100,10 +100,10 @@ func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route
 		return verdict.NoRule
 	}
 	growth, payload, size := xlat.Growth, p.PayloadLen, via.MTU
-	if r.job.cut > 0 {
-		payload = r.job.cut
+	if r.state.largestFragment > 0 {
+		payload = r.state.largestFragment
 	}
-	if p.IsFragment() || r.job.cut > 0 {
+	if p.IsFragment() || r.state.largestFragment > 0 {
 		growth += header.FragmentLen
 	}
 	switch length := header.IPv4Len + growth + payload; {
@@ -114,7 +114,7 @@ func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route
 	case !p.DF, via.IgnoreDF && length > via.MTU:
 		size = min(length, via.LowestMTU)
 	case length > via.MTU:
-		r.complain(p, icmp.TooBig(false, via.MTU-growth), via, hairpin)
+		r.sendError(p, icmp.TooBig(false, via.MTU-growth), via, hairpin)
 		return verdict.TooBig
 	default:
 		size = length
@@ -127,18 +127,18 @@ func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *route.Route
 }
 
 // mapErrorDown completes the mapping of an ICMP error for a subscriber.
-func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *route.Route, hairpin bool) verdict.Verdict {
+func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *fib.Adjacency, hairpin bool) verdict.Verdict {
 	q := &r.quote
-	m.Room = r.makeRoom
-	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.table.Links.MTU[pktio.Internet], via.MTU
+	m.Room = r.newBufferFunc
+	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.fib.Links.MTU[pktio.Internet], via.MTU
 	m.QuoteSrc, m.QuoteDst = m.Dst, r.remote6(q.Dst, via, !hairpin)
 	if m.QuoteDst == (rules.Addr{}) {
 		return verdict.BadQuote
 	}
 	if q.Src != p.Dst {
 		port, _ := q.Ports()
-		sender := r.table.Rules.Find(q.Src, port)
-		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.table.Routes[sender.Path].Account != via.Account {
+		sender := r.fib.Rules.Find(q.Src, port)
+		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.fib.Adjacencies[sender.Path].Account != via.Account {
 			return verdict.BadQuote
 		}
 	}
@@ -146,9 +146,9 @@ func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *route.Rout
 }
 
 // remote6 returns the IPv6 address that stands for an IPv4 host that is not the subscriber, or zero if none does.
-func (r *Router) remote6(ip rules.Addr, via *route.Route, explicit bool) rules.Addr {
+func (r *Router) remote6(ip rules.Addr, via *fib.Adjacency, explicit bool) rules.Addr {
 	if explicit && via.Explicit {
-		if m := r.table.Rules.Find(ip, rules.NoPort); m.Claimed && r.table.Routes[m.Path].Account == via.Account {
+		if m := r.fib.Rules.Find(ip, rules.NoPort); m.Claimed && r.fib.Adjacencies[m.Path].Account == via.Account {
 			return m.To
 		}
 	}
@@ -159,14 +159,14 @@ func (r *Router) remote6(ip rules.Addr, via *route.Route, explicit bool) rules.A
 }
 
 // encapsulate is RFC 2473, section 7, and RFC 4213, 3.2.
-func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *route.Route, hairpin bool) verdict.Verdict {
+func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *fib.Adjacency, hairpin bool) verdict.Verdict {
 	room := via.MTU - tunnel.Overhead(to)
 	p.DF = p.DF && (!via.IgnoreDF || r.pieceLen(p) <= room)
 	switch {
-	case to == via.Relay || to.Martian() || p.V6 && p != &r.own && tunnel.Loops(p.Src, via.Relay):
+	case to == via.Relay || to.Martian() || p.V6 && p != &r.generated && tunnel.Loops(p.Src, via.Relay):
 		return verdict.RoutingLoop
 	case p.V6 && p.Size() > max(room, header.IPv6MinMTU), p.DF && r.pieceLen(p) > room:
-		r.complain(p, icmp.TooBig(p.V6, room), via, hairpin)
+		r.sendError(p, icmp.TooBig(p.V6, room), via, hairpin)
 		return verdict.TooBig
 	}
 	p.Update()
@@ -175,11 +175,11 @@ func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *route.Route, 
 	// A datagram that is in pieces anyway is cut further, which spares the CE putting the tunnel's together.
 	tooLongToWrap := p.Size() > header.MaxLen-header.IPv6Len-header.FragmentLen
 	size := min(room, r.pieceLen(p))
-	if p.V6 || p.Size() <= size || !via.InnerFragmentation && !p.IsFragment() && r.job.cut == 0 && !tooLongToWrap {
+	if p.V6 || p.Size() <= size || !via.InnerFragmentation && !p.IsFragment() && r.state.largestFragment == 0 && !tooLongToWrap {
 		tunnel.Wrap(p, via.Relay, to, via.MTU, r.ids.Next())
 		return r.send(pktio.Access, p, via.MTU)
 	}
-	for piece := range r.cutter.Pieces(p, &r.piece, size, r.room) {
+	for piece := range r.cutter.Pieces(p, &r.piece, size, r.newBuffer) {
 		tunnel.Wrap(piece, via.Relay, to, via.MTU, r.ids.Next())
 		exit, ok := r.exit(pktio.Access, piece)
 		if !ok {
@@ -190,7 +190,7 @@ func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *route.Route, 
 	return verdict.Forwarded
 }
 
-func clampMSS(via *route.Route, p *header.Packet) {
+func clampMSS(via *fib.Adjacency, p *header.Packet) {
 	if via.MSS > 0 && p.Proto == header.ProtoTCP && p.Offset == 0 {
 		header.TCP(p.Payload()).ClampMSS(via.MSS)
 	}

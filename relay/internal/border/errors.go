@@ -4,9 +4,9 @@ import (
 	"cmp"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
-	"softwired/relay/internal/route"
 	"softwired/rules"
 )
 
@@ -19,71 +19,71 @@ func (r *Router) buildError(p *header.Packet, k header.Kind, from rules.Addr) bo
 	if icmp.IsTooBig(k, p.V6) { // so that a flood of expiring packets cannot break path MTU discovery
 		budget = &r.budgets.tooBig
 	}
-	if !budget.Allow(r.policy.Rates.Errors.All, r.policy.Rates.Errors.Each, r.payer(), r.now) {
+	if !budget.Allow(r.policy.Rates.Errors.All, r.policy.Rates.Errors.Each, r.errorBudgetKey(), r.now) {
 		return false
 	}
-	icmp.Error(&r.own, r.room(icmp.MaxLen(p.V6)), k, from, p, r.ids.Next())
+	icmp.Error(&r.generated, r.newBuffer(icmp.MaxLen(p.V6)), k, from, p, r.ids.Next())
 	return true
 }
 
-// payer returns the party whose allowance an error about the job comes out of: the subscriber, or
+// errorBudgetKey returns the party whose allowance an error about the job comes out of: the subscriber, or
 // failing that, the sender.
-func (r *Router) payer() uint64 {
-	if m := &r.job.match; m.Miss == rules.Found && m.To != (rules.Addr{}) {
-		return r.subscriber(*m)
+func (r *Router) errorBudgetKey() uint64 {
+	if m := &r.state.match; m.Miss == rules.Found && m.To != (rules.Addr{}) {
+		return r.subscriberHash(*m)
 	}
-	return r.party(r.job.peer)
+	return r.senderHash(r.state.peer)
 }
 
-// complain sends an error to the source of p, which is a packet as the internet sees it.
+// sendError sends an error to the source of p, which is a packet as the internet sees it.
 // It reports whether the error was made.
-func (r *Router) complain(p *header.Packet, k header.Kind, via *route.Route, toSubscriber bool) bool {
-	if r.job.frames == 0 || !r.buildError(p, k, via.Source[header.Family(p.V6)]) {
+func (r *Router) sendError(p *header.Packet, k header.Kind, via *fib.Adjacency, toSubscriber bool) bool {
+	if r.state.frames == 0 || !r.buildError(p, k, via.Source[header.Family(p.V6)]) {
 		return false
 	}
 	if toSubscriber {
-		r.sendOwn(pktio.Nowhere)
+		r.sendGenerated(pktio.Nowhere)
 	} else {
-		r.sendOwn(pktio.Internet)
+		r.sendGenerated(pktio.Internet)
 	}
 	return true
 }
 
-// complain6 sends an error to the source of p, which is a packet yet to be translated.
-func (r *Router) complain6(p *header.Packet, k header.Kind, via *route.Route) {
+// sendError6 sends an error to the source of p, which is a packet yet to be translated.
+func (r *Router) sendError6(p *header.Packet, k header.Kind, via *fib.Adjacency) {
 	if r.buildError(p, k, r.source6(via)) {
-		r.sendOwn(pktio.Access)
+		r.sendGenerated(pktio.Access)
 	}
 }
 
 // source6 returns the source of the errors that the relay sends to a translating route's subscribers.
-func (r *Router) source6(via *route.Route) rules.Addr {
+func (r *Router) source6(via *fib.Adjacency) rules.Addr {
 	own := via.Source[header.V4]
-	return cmp.Or(r.remote6(own, via, !via.DMR.IsValid()), r.table.Links.Address(pktio.Access, header.V6))
+	return cmp.Or(r.remote6(own, via, !via.DMR.IsValid()), r.fib.Links.Address(pktio.Access, header.V6))
 }
 
-// refuse tells the sender of p, on the access network, that its source is not its own, if the
+// rejectSource tells the sender of p, on the access network, that its source is not its own, if the
 // domain has icmp_on_drop.
-func (r *Router) refuse(p *header.Packet, from rules.Addr) {
-	if !r.table.Routes[r.job.match.Path].ICMPOnDrop {
+func (r *Router) rejectSource(p *header.Packet, from rules.Addr) {
+	if !r.fib.Adjacencies[r.state.match.Path].ICMPOnDrop {
 		return
 	}
-	r.job.match.Miss = rules.NoBinding // the sender pays for the error, not the subscriber it claimed to be
+	r.state.match.Miss = rules.NoBinding // the sender pays for the error, not the subscriber it claimed to be
 	if r.buildError(p, icmp.SourceRefused(p.V6), from) {
-		r.sendOwn(pktio.Access)
+		r.sendGenerated(pktio.Access)
 	}
 }
 
-// sendOwn sends r.own to a port's gateway, or with Nowhere, to the subscriber who holds its
+// sendGenerated sends r.own to a port's gateway, or with Nowhere, to the subscriber who holds its
 // destination. It is a job of its own that stands for no frame.
-func (r *Router) sendOwn(port pktio.Port) {
-	saved := r.job
-	r.job = job{port: pktio.Access}
+func (r *Router) sendGenerated(port pktio.Port) {
+	saved := r.state
+	r.state = packetState{port: pktio.Access}
 	if port == pktio.Nowhere {
-		r.toSubscriber(&r.own)
+		r.toSubscriber(&r.generated)
 	} else {
-		r.mark(&r.own, &r.table.Routes[saved.match.Path])
-		r.send(port, &r.own, r.table.Links.MTU[port])
+		r.chooseMarks(&r.generated, &r.fib.Adjacencies[saved.match.Path])
+		r.send(port, &r.generated, r.fib.Links.MTU[port])
 	}
-	r.job = saved
+	r.state = saved
 }

@@ -30,7 +30,7 @@ func TestFragmentsInAnyOrder(t *testing.T) {
 			r, random, frames := NewRig(t, Example(t, "map-t")), rand.New(rand.NewPCG(1, 1)), 0
 			for id := range uint16(10) {
 				pieces := craft.Fragments(c.in, 400+8*random.IntN(130), id)
-				random.Shuffle(len(pieces), func(i, j int) { pieces[i], pieces[j] = pieces[j], pieces[i] })
+				random.Shuffle(len(pieces), func(i, state int) { pieces[i], pieces[state] = pieces[state], pieces[i] })
 				r.Expect(r.Joined(r.Send(c.from, pieces...), 1500), c.to, c.out)
 				frames += len(pieces)
 			}

@@ -4,10 +4,10 @@ import (
 	"encoding/binary"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/link"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
@@ -22,14 +22,14 @@ const (
 	routerSolicitation, routerAdvertisement = 133, 134
 	routerSeconds                           = 1800
 	validSeconds, preferredSeconds          = 30 * 24 * 3600, 7 * 24 * 3600
-	mostPrefixes                            = 8
+	maxPrefixes                             = 8
 )
 
 func isLinkLocal(a rules.Addr) bool { return a.Hi == linkLocal }
 
 // isatap takes p, which came in the tunnel packet outer, and is meant to stay on that link.
 func (r *Router) isatap(outer, p *header.Packet) verdict.Verdict {
-	var room [mostPrefixes]uint64
+	var room [maxPrefixes]uint64
 	prefixes, via := r.prefixesOf(room[:0], outer, p.Src)
 	own := rules.Addr{Hi: linkLocal, Lo: tunnel.ISATAPTag | outer.Dst.Lo}
 	v := verdict.OK
@@ -39,13 +39,13 @@ func (r *Router) isatap(outer, p *header.Packet) verdict.Verdict {
 	case r.policy.Blocks.Holds(outer.Src):
 		return verdict.Blocked
 	case icmp.IsPing(p) && tunnel.Embeds(p.Dst, outer.Dst):
-		v = r.pong(p)
+		v = r.buildEchoReply(p)
 	case m == nil || m.Type() != routerSolicitation && m.Type() != header.ICMPv6Solicitation:
 		return verdict.NotServed
-	case !r.budgets.neighbor.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.party(outer.Src), r.now):
+	case !r.budgets.neighbor.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.senderHash(outer.Src), r.now):
 		return verdict.RateLimited
 	case m.Type() == header.ICMPv6Solicitation:
-		v = r.confirm(outer, p)
+		v = r.answerSolicitation(outer, p)
 	case p.TTL != onLink || m.Code() != 0 || p.HasID:
 		return verdict.Malformed
 	case p.MessageSum().Checksum() != 0:
@@ -59,39 +59,39 @@ func (r *Router) isatap(outer, p *header.Packet) verdict.Verdict {
 	if v != verdict.OK {
 		return v
 	}
-	r.job.weight = 0
-	tunnel.Wrap(&r.own, outer.Dst, outer.Src, via.MTU, r.ids.Next())
-	r.send(pktio.Access, &r.own, via.MTU)
+	r.state.unsentFrames = 0
+	tunnel.Wrap(&r.generated, outer.Dst, outer.Src, via.MTU, r.ids.Next())
+	r.send(pktio.Access, &r.generated, via.MTU)
 	return verdict.Consumed
 }
 
 // prefixesOf appends those under which the rules lead the sender's interface ID back to it, through this tunnel.
-func (r *Router) prefixesOf(prefixes []uint64, outer *header.Packet, sender rules.Addr) (_ []uint64, via *route.Route) {
-	for _, prefix := range r.table.ISATAP {
-		m := r.table.Rules.Find(rules.Addr{Hi: prefix, Lo: sender.Lo}, rules.NoPort)
-		if by := &r.table.Routes[m.Path]; m.Miss == rules.Found && m.To == outer.Src && by.Relay == outer.Dst && outer.Src != outer.Dst && len(prefixes) < mostPrefixes {
-			prefixes, via, r.job.match = append(prefixes, prefix), by, m
+func (r *Router) prefixesOf(prefixes []uint64, outer *header.Packet, sender rules.Addr) (_ []uint64, via *fib.Adjacency) {
+	for _, prefix := range r.fib.ISATAP {
+		m := r.fib.Rules.Find(rules.Addr{Hi: prefix, Lo: sender.Lo}, rules.NoPort)
+		if by := &r.fib.Adjacencies[m.Path]; m.Miss == rules.Found && m.To == outer.Src && by.Relay == outer.Dst && outer.Src != outer.Dst && len(prefixes) < maxPrefixes {
+			prefixes, via, r.state.match = append(prefixes, prefix), by, m
 		}
 	}
 	return prefixes, via
 }
 
 // advertise builds a router advertisement in r.own.
-func (r *Router) advertise(from, to rules.Addr, prefixes []uint64, via *route.Route) {
+func (r *Router) advertise(from, to rules.Addr, prefixes []uint64, via *fib.Adjacency) {
 	const optionPrefix, optionMTU, onLinkAndAutonomous = 3, 5, 0xc0
 	be := binary.BigEndian
-	var room [16 + 32*mostPrefixes]byte
+	var room [16 + 32*maxPrefixes]byte
 	body := be.AppendUint32(append(room[:8], optionMTU, 1, 0, 0), uint32(max(via.MTU-header.IPv4Len, header.IPv6MinMTU)))
 	for _, prefix := range prefixes {
 		body = be.AppendUint32(be.AppendUint32(append(body, optionPrefix, 4, 64, onLinkAndAutonomous), validSeconds), preferredSeconds)
 		body = header.AppendAddr6(be.AppendUint32(body, 0), rules.Addr{Hi: prefix})
 	}
 	kind := header.Kind{Type: routerAdvertisement, Rest: header.DefaultTTL<<24 | routerSeconds}
-	icmp.Build(&r.own, r.room(icmp.MaxLen(true)), &header.IP{Src: from, Dst: to, V6: true, TTL: onLink}, kind, body)
+	icmp.Build(&r.generated, r.newBuffer(icmp.MaxLen(true)), &header.IP{Src: from, Dst: to, V6: true, TTL: onLink}, kind, body)
 }
 
-// confirm builds in r.own the answer to a host that asks whether the relay is still there.
-func (r *Router) confirm(outer, p *header.Packet) verdict.Verdict {
+// answerSolicitation builds in r.own the answer to a host that asks whether the relay is still there.
+func (r *Router) answerSolicitation(outer, p *header.Packet) verdict.Verdict {
 	const routerAndSolicited = 3 << 30
 	m, v := link.ParseND(p)
 	if v != verdict.OK {
@@ -100,6 +100,6 @@ func (r *Router) confirm(outer, p *header.Packet) verdict.Verdict {
 		return verdict.NotForRelay
 	}
 	kind := header.Kind{Type: header.ICMPv6Advertisement, Rest: routerAndSolicited}
-	icmp.Build(&r.own, r.room(icmp.MaxLen(true)), &header.IP{Src: m.Target, Dst: p.Src, V6: true, TTL: onLink}, kind, p.Message().Body()[:16])
+	icmp.Build(&r.generated, r.newBuffer(icmp.MaxLen(true)), &header.IP{Src: m.Target, Dst: p.Src, V6: true, TTL: onLink}, kind, p.Message().Body()[:16])
 	return verdict.OK
 }

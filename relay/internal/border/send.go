@@ -11,9 +11,9 @@ import (
 	"softwired/relay/internal/verdict"
 )
 
-// room returns a buffer in the burst's arena, to which a packet of n bytes can be appended. What the
+// newBuffer returns a buffer in the burst's arena, to which a packet of n bytes can be appended. What the
 // relay makes is made there, and so is copied only once more, into a port's buffer.
-func (r *Router) room(n int) []byte {
+func (r *Router) newBuffer(n int) []byte {
 	const line = 64 // copies are faster from the start of a cache line
 	b := r.burst
 	start := len(b.Arena)
@@ -24,7 +24,7 @@ func (r *Router) room(n int) []byte {
 
 // exit returns the way out to a side for p, and whether there is one.
 func (r *Router) exit(side pktio.Port, p *header.Packet) (link.Exit, bool) {
-	exits := r.table.Links.Exits(r.exits, side, p.V6, r.on, r.now)
+	exits := r.fib.Links.Exits(r.exits, side, p.V6, r.inLink, r.now)
 	if len(exits) == 0 {
 		return link.Exit{}, false
 	}
@@ -46,22 +46,22 @@ func (r *Router) send(side pktio.Port, p *header.Packet, size int) verdict.Verdi
 
 // sendCut is send to any station.
 func (r *Router) sendCut(side pktio.Port, exit link.Exit, p *header.Packet, size int) {
-	for piece := range r.cutter.Pieces(p, &r.piece, size, r.room) {
+	for piece := range r.cutter.Pieces(p, &r.piece, size, r.newBuffer) {
 		r.emit(side, exit, piece)
 	}
 }
 
 // emit has p leave from where it lies. The first frame of each job answers for those that went into it.
 func (r *Router) emit(side pktio.Port, exit link.Exit, p *header.Packet) {
-	if r.job.marks.Any() && side == pktio.Access {
-		r.job.marks.Write(p.Bytes(), r.job.label)
+	if r.state.marks.Any() && side == pktio.Access {
+		r.state.marks.Write(p.Bytes(), r.state.label)
 	}
-	start, weight := exit.Frame(p.Buf, p.Start, exit.To, p.EtherType()), r.job.weight
-	r.job.weight, r.job.bytes = 0, r.job.bytes+p.Size()
+	start, weight := exit.Frame(p.Buf, p.Start, exit.To, p.EtherType()), r.state.unsentFrames
+	r.state.unsentFrames, r.state.bytes = 0, r.state.bytes+p.Size()
 	base, length := unsafe.Pointer(unsafe.SliceData(p.Buf)), uint16(len(p.Buf)-start)
 	if f := r.frame; base == unsafe.Add(f.Data, -pktio.Headroom) {
 		f.Shift, f.Len, f.Out, f.Link = int16(start-pktio.Headroom), length, side, exit.Number
-		r.before++
+		r.nextFrame++
 		return
 	}
 	b := r.burst
@@ -72,5 +72,5 @@ func (r *Router) emit(side pktio.Port, exit link.Exit, p *header.Packet) {
 	b.Extras = append(b.Extras, pktio.Extra{})
 	x := &b.Extras[len(b.Extras)-1]
 	x.Offset, x.Len, x.Out, x.Link = uint32(int(offset)+start), length, side, exit.Number
-	x.Before, x.Weight = uint16(r.before), uint16(min(weight, math.MaxUint16))
+	x.Before, x.Weight = uint16(r.nextFrame), uint16(min(weight, math.MaxUint16))
 }

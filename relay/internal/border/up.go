@@ -2,11 +2,11 @@ package border
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/link"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
@@ -14,12 +14,12 @@ import (
 
 // fromAccess sorts a packet that arrived on the access port by what it is addressed to.
 func (r *Router) fromAccess(p *header.Packet) verdict.Verdict {
-	end := r.table.Rules.Endpoint(p.Dst)
-	r.job.match.Path = end
+	end := r.fib.Rules.Endpoint(p.Dst)
+	r.state.match.Path = end
 	switch {
-	case end != 0 && !r.table.Routes[end].Translates:
+	case end != 0 && !r.fib.Adjacencies[end].Translates:
 		return r.atTunnelEnd(p)
-	case r.table.Links.Owns(p.Dst):
+	case r.fib.Links.Owns(p.Dst):
 		return r.local(p)
 	case !p.V6:
 		return verdict.NotForRelay
@@ -31,10 +31,10 @@ func (r *Router) fromAccess(p *header.Packet) verdict.Verdict {
 
 func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if p.IsFragment() && !p.Src.Martian() {
-		if v := r.collectTunnel(p); v != verdict.OK {
+		if v := r.reassembleTunnel(p); v != verdict.OK {
 			return v
 		}
-		r.job.cut = 0 // the tunnel's fragments say nothing about the packet inside
+		r.state.largestFragment = 0 // the tunnel's fragments say nothing about the packet inside
 	}
 	switch {
 	case !tunnel.Carries(p.Proto) && !p.IsError():
@@ -54,7 +54,7 @@ func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if v != verdict.OK {
 		return v
 	}
-	if len(r.table.ISATAP) > 0 && !p.V6 && inner.V6 && (isLinkLocal(inner.Src) || isLinkLocal(inner.Dst) || link.IsND(inner)) {
+	if len(r.fib.ISATAP) > 0 && !p.V6 && inner.V6 && (isLinkLocal(inner.Src) || isLinkLocal(inner.Dst) || link.IsND(inner)) {
 		return r.isatap(p, inner)
 	}
 	if r.isDHCPInTunnel(p, inner) {
@@ -69,16 +69,16 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return verdict.Martian
 	}
 	if p.IsFragment() {
-		r.locate(p, fragment.Up, outer.Src)
+		r.locateFragment(p, fragment.Up, outer.Src)
 	}
 	port, dstPort, quoted := r.ports(p)
-	m := r.table.Rules.Find(p.Src, port)
-	via := &r.table.Routes[m.Path]
-	if r.job.inner, r.job.remote = p.Src, p.Dst; m.Claimed {
-		r.job.match = m
+	m := r.fib.Rules.Find(p.Src, port)
+	via := &r.fib.Adjacencies[m.Path]
+	if r.state.inner, r.state.remote = p.Src, p.Dst; m.Claimed {
+		r.state.match = m
 	}
 
-	v, hairpin := route.Refusals[m.Miss], r.turnsRound(p.Dst, via)
+	v, hairpin := fib.DropFor[m.Miss], r.isHairpin(p.Dst, via)
 	switch {
 	case via.Translates:
 		v = verdict.SpoofedSource
@@ -88,7 +88,7 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		v = checkTunnel(via, outer, m.To)
 	}
 	if p.IsFragment() && p.TTL > 1 && (v == verdict.OK || m.Shared && !via.Translates) {
-		if v := r.track(p, r.needsUp(p, m.Shared, via, p.Dst, hairpin), port, dstPort); v != verdict.OK {
+		if v := r.trackFragment(p, r.fragmentClassUp(p, m.Shared, via, p.Dst, hairpin), port, dstPort); v != verdict.OK {
 			return v
 		} else if !p.IsFragment() {
 			return r.decapsulate(outer, p)
@@ -97,13 +97,13 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 	switch {
 	case v != verdict.OK:
 		if icmp.Allowed(p) {
-			r.refuse(outer, outer.Dst)
+			r.rejectSource(outer, outer.Dst)
 		}
 		return v
-	case p.V6 && outer.Src != via.Relay && r.table.Owns(p.Dst):
-		return r.onward(p, via, false)
+	case p.V6 && outer.Src != via.Relay && r.fib.Owns(p.Dst):
+		return r.forwardFromSubscriber(p, via, false)
 	case p.TTL <= 1:
-		r.complain(p, icmp.TimeExceeded(p.V6), via, true)
+		r.sendError(p, icmp.TimeExceeded(p.V6), via, true)
 		return verdict.TTLExpired
 	case p.IsError() && m.Shared && (!quoted || r.quote.Dst != p.Src):
 		return verdict.BadQuote
@@ -111,17 +111,17 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return verdict.RoutingLoop
 	}
 
-	if mtu := r.table.Links.MTU[pktio.Internet]; !hairpin && (p.DF && !via.IgnoreDF || p.V6) && r.pieceLen(p) > mtu {
-		r.complain(p, icmp.TooBig(p.V6, mtu), via, true)
+	if mtu := r.fib.Links.MTU[pktio.Internet]; !hairpin && (p.DF && !via.IgnoreDF || p.V6) && r.pieceLen(p) > mtu {
+		r.sendError(p, icmp.TooBig(p.V6, mtu), via, true)
 		return verdict.TooBig
 	}
 	p.TTL--
 	p.Update()
-	return r.onward(p, via, hairpin)
+	return r.forwardFromSubscriber(p, via, hairpin)
 }
 
 // checkTunnel checks that outer runs from the subscriber at from to this route's end of the tunnel.
-func checkTunnel(via *route.Route, outer *header.Packet, from rules.Addr) verdict.Verdict {
+func checkTunnel(via *fib.Adjacency, outer *header.Packet, from rules.Addr) verdict.Verdict {
 	switch {
 	case outer.Src != from:
 		return verdict.SpoofedSource
@@ -133,25 +133,25 @@ func checkTunnel(via *route.Route, outer *header.Packet, from rules.Addr) verdic
 	return verdict.OK
 }
 
-// turnsRound reports whether a packet from via to dst goes back to the access side. The sender's
+// isHairpin reports whether a packet from via to dst goes back to the access side. The sender's
 // domain decides, because the same setting decides whether its source may come in from the internet.
-func (r *Router) turnsRound(dst rules.Addr, via *route.Route) bool {
-	return via.Hairpin && (!dst.Is4() || !r.table.Rules.Remote(uint32(dst.Lo))) && r.table.Rules.Find(dst, rules.NoPort).Claimed
+func (r *Router) isHairpin(dst rules.Addr, via *fib.Adjacency) bool {
+	return via.Hairpin && (!dst.Is4() || !r.fib.Rules.Remote(uint32(dst.Lo))) && r.fib.Rules.Find(dst, rules.NoPort).Claimed
 }
 
-// onward sends on a subscriber's packet, which is now as the internet would see it.
-func (r *Router) onward(p *header.Packet, via *route.Route, hairpin bool) verdict.Verdict {
-	if v := r.screen(p, r.job.match.To); v != verdict.OK {
+// forwardFromSubscriber sends on a subscriber's packet, which is now as the internet would see it.
+func (r *Router) forwardFromSubscriber(p *header.Packet, via *fib.Adjacency, hairpin bool) verdict.Verdict {
+	if v := r.applyPolicy(p, r.state.match.To); v != verdict.OK {
 		return v
 	}
 	clampMSS(via, p)
 	switch {
-	case r.table.Owns(p.Dst):
+	case r.fib.Owns(p.Dst):
 		return r.answerSubscriber(p)
 	case hairpin:
 		return r.toSubscriber(p)
 	}
-	mtu := r.table.Links.MTU[pktio.Internet]
+	mtu := r.fib.Links.MTU[pktio.Internet]
 	p.DF = p.DF && (!via.IgnoreDF || r.pieceLen(p) <= mtu)
 	return r.send(pktio.Internet, p, min(r.pieceLen(p), mtu))
 }
@@ -168,16 +168,16 @@ func (r *Router) reportTunnelError(p *header.Packet) verdict.Verdict {
 	}
 	// Believe it only if the relay would have sent that packet that way.
 	_, port := inner.Ports()
-	m := r.table.Rules.Find(inner.Dst, port)
-	via := &r.table.Routes[m.Path]
+	m := r.fib.Rules.Find(inner.Dst, port)
+	via := &r.fib.Adjacencies[m.Path]
 	if m.Miss != rules.Found || m.To != outer.Dst || via.Relay != outer.Src {
 		return verdict.BadQuote
 	}
-	r.job.match, r.job.inner = m, inner.Dst
+	r.state.match, r.state.inner = m, inner.Dst
 	if k, tell := tunnel.Report(p, outer, inner); tell {
-		source := r.table.Rules.Find(inner.Src, rules.NoPort)
-		from := &r.table.Routes[source.Path]
-		if !r.complain(inner, k, via, source.Claimed && from.Hairpin) && icmp.Allowed(inner) {
+		source := r.fib.Rules.Find(inner.Src, rules.NoPort)
+		from := &r.fib.Adjacencies[source.Path]
+		if !r.sendError(inner, k, via, source.Claimed && from.Hairpin) && icmp.Allowed(inner) {
 			return verdict.RateLimited
 		}
 	}

@@ -2,10 +2,10 @@ package border
 
 import (
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
@@ -15,7 +15,7 @@ import (
 // DMR holds its destination, or 0.
 func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	if p.IsFragment() {
-		r.locate(p, fragment.Up, rules.Addr{})
+		r.locateFragment(p, fragment.Up, rules.Addr{})
 	}
 	port, dstPort, quoted := r.ports(p)
 	subscriber, isError := p.Src, p.IsError() && !p.More
@@ -25,19 +25,19 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	case isError:
 		subscriber = r.quote.Dst // the error itself may come from any router on the way
 	}
-	source, m := r.table.Rules.Source(subscriber, port)
-	via := &r.table.Routes[m.Path]
+	source, m := r.fib.Rules.Source(subscriber, port)
+	via := &r.fib.Adjacencies[m.Path]
 	dst, explicit, ok := r.remote4(p.Dst, via)
-	if r.job.inner, r.job.remote = source, dst; m.Path != 0 {
-		r.job.match = m
+	if r.state.inner, r.state.remote = source, dst; m.Path != 0 {
+		r.state.match = m
 	}
 	if !ok && (end == 0 || m.Miss == rules.Found) {
 		return verdict.NotForRelay
 	}
-	hairpin := !explicit && r.turnsRound(dst, via)
+	hairpin := !explicit && r.isHairpin(dst, via)
 	if p.IsFragment() && p.TTL > 1 && p.SegmentsLeft == 0 {
 		if shared := m.Shared || m.Miss == rules.NoBinding && r.sharesAddress(p.Src); shared || m.Miss == rules.Found {
-			if v := r.track(p, r.needsUp(p, shared, via, dst, hairpin), port, dstPort); v != verdict.OK {
+			if v := r.trackFragment(p, r.fragmentClassUp(p, shared, via, dst, hairpin), port, dstPort); v != verdict.OK {
 				return v
 			} else if !p.IsFragment() {
 				return r.translateUp(p, end)
@@ -47,21 +47,21 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 
 	switch {
 	case m.Miss != rules.Found && (m.Miss != rules.NeedsPort || !p.IsFragment() || !p.MayHavePorts()):
-		return r.refuseTranslated(p, m.Miss)
+		return r.rejectTranslated(p, m.Miss)
 	case dst.Martian():
 		return verdict.Martian
 	case p.TTL <= 1:
-		r.complain6(p, icmp.TimeExceeded(true), via)
+		r.sendError6(p, icmp.TimeExceeded(true), via)
 		return verdict.TTLExpired
 	case p.SegmentsLeft > 0:
-		r.complain6(p, icmp.RouteRefused(p), via)
+		r.sendError6(p, icmp.RouteRefused(p), via)
 		return verdict.SourceRoute
 	case m.Miss != rules.Found:
 		return verdict.NoPort
 	}
 
 	var mapping xlat.Mapping
-	mtu := r.table.Links.MTU[pktio.Internet]
+	mtu := r.fib.Links.MTU[pktio.Internet]
 	mapping.Src, mapping.Dst, mapping.MTU4, mapping.MTU6, mapping.ID = source, dst, mtu, via.MTU, r.ids.Next()
 	v := xlat.Check(p)
 	switch {
@@ -69,7 +69,7 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	case isError:
 		v = r.mapError(&mapping, p, port, &m, via)
 	case !hairpin && !p.HasID && !via.IgnoreDF && header.IPv4Len+p.PayloadLen > max(mtu, xlat.LargestWithoutDF):
-		r.complain6(p, icmp.TooBig(true, mtu+xlat.Growth), via)
+		r.sendError6(p, icmp.TooBig(true, mtu+xlat.Growth), via)
 		v = verdict.TooBig
 	}
 	if v != verdict.OK {
@@ -79,20 +79,20 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	if v := xlat.Translate(p, &r.quote, &mapping); v != verdict.OK {
 		return v
 	}
-	return r.onward(p, via, hairpin)
+	return r.forwardFromSubscriber(p, via, hairpin)
 }
 
 // sharesAddress reports whether a is the address of a subscriber that has only some ports.
 func (r *Router) sharesAddress(a rules.Addr) bool {
-	_, m := r.table.Rules.Source(a, rules.NoPort)
+	_, m := r.fib.Rules.Source(a, rules.NoPort)
 	return m.Shared
 }
 
 // remote4 returns the IPv4 host that a stands for among via's subscribers, and whether an explicit
 // mapping says so.
-func (r *Router) remote4(a rules.Addr, via *route.Route) (ip rules.Addr, explicit, ok bool) {
+func (r *Router) remote4(a rules.Addr, via *fib.Adjacency) (ip rules.Addr, explicit, ok bool) {
 	if via.Explicit {
-		if ip, ok := r.table.Rules.Explicit(via.Domain, a); ok {
+		if ip, ok := r.fib.Rules.Explicit(via.Domain, a); ok {
 			return ip, true, true
 		}
 	}
@@ -100,17 +100,17 @@ func (r *Router) remote4(a rules.Addr, via *route.Route) (ip rules.Addr, explici
 }
 
 // mapError completes the mapping of an ICMPv6 error about a packet to the subscriber in m.
-func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *rules.Match, via *route.Route) verdict.Verdict {
+func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *rules.Match, via *fib.Adjacency) verdict.Verdict {
 	quoteSrc, _, ok := r.remote4(r.quote.Src, via)
 	if !ok {
 		return verdict.BadQuote
 	}
-	mapping.QuoteSrc, mapping.QuoteDst, mapping.Room = quoteSrc, mapping.Src, r.makeRoom
+	mapping.QuoteSrc, mapping.QuoteDst, mapping.Room = quoteSrc, mapping.Src, r.newBufferFunc
 	if p.Src == r.quote.Dst {
 		return verdict.OK
 	}
-	t := r.table.Rules
-	if ip, sender := t.Source(p.Src, port); sender.Miss == rules.Found && (r.table.Routes[sender.Path].Explicit || t.SameSubscriber(*m, p.Src)) {
+	t := r.fib.Rules
+	if ip, sender := t.Source(p.Src, port); sender.Miss == rules.Found && (r.fib.Adjacencies[sender.Path].Explicit || t.SameSubscriber(*m, p.Src)) {
 		mapping.Src = ip
 		return verdict.OK
 	}
@@ -121,11 +121,11 @@ func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *
 	return verdict.OK
 }
 
-func (r *Router) refuseTranslated(p *header.Packet, miss rules.Miss) verdict.Verdict {
-	via := &r.table.Routes[r.job.match.Path]
-	r.refuse(p, r.source6(via))
+func (r *Router) rejectTranslated(p *header.Packet, miss rules.Miss) verdict.Verdict {
+	via := &r.fib.Adjacencies[r.state.match.Path]
+	r.rejectSource(p, r.source6(via))
 	if miss == rules.NoBinding {
 		return verdict.SpoofedSource
 	}
-	return route.Refusals[miss]
+	return fib.DropFor[miss]
 }

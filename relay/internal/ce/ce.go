@@ -48,7 +48,7 @@ type CE struct {
 	lowestMTU int
 	fragments *fragment.Store
 	errors    limit.Bucket
-	tally     count.Tally
+	counters  count.Counters
 	id        uint32
 
 	now    time.Duration
@@ -65,20 +65,20 @@ type home struct {
 	rules.Subscriber
 	rules.Path
 	ports       *portmap.Map // nil unless the address is shared
-	nat         *nat.Table   // nil if the kernel is to be the NAT, or there is none
+	nat         *nat.NAT     // nil if the kernel is to be the NAT, or there is none
 	outer, mask rules.Addr   // the bits that all its outer addresses have
 	room        int          // the longest inner packet
-	turn        int          // in its ports, of the last identification
+	lastIDIndex int          // in its ports, of the last identification
 }
 
 // New returns a CE. The seed varies its hashes and identifications.
 func New(o *Options, seed uint64) *CE {
-	c := &CE{Options: o, id: uint32(seed), tally: count.Tally{Accounts: make([]count.Account, 1)}}
+	c := &CE{Options: o, id: uint32(seed), counters: count.Counters{Accounts: make([]count.Account, 1)}}
 	hasher := limit.NewHasher(seed)
-	c.fragments = fragment.New(datagrams, seed, fragment.Needs{Lost: c.tally.Drop, Room: c.room, Party: func(a rules.Addr) uint64 { return hasher.Hash(a, 0) }})
+	c.fragments = fragment.New(datagrams, seed, fragment.Callbacks{Lost: c.counters.Drop, Room: c.newBuffer, HashOwner: func(a rules.Addr) uint64 { return hasher.Hash(a, 0) }})
 	for _, s := range o.Subscribers {
 		h := &home{Subscriber: s}
-		h.survey(o.Table)
+		h.findPath(o.Table)
 		if h.room = o.MTU - tunnel.Overhead(h.outer); h.Translates {
 			h.room = o.MTU - xlat.Growth
 		}
@@ -98,7 +98,7 @@ func New(o *Options, seed uint64) *CE {
 }
 
 // NAT returns the NAT as it stands at a time, or nil.
-func (c *CE) NAT(now time.Duration) *nat.Table {
+func (c *CE) NAT(now time.Duration) *nat.NAT {
 	h := c.homes[header.V4]
 	if h == nil || h.nat == nil {
 		return nil
@@ -107,8 +107,8 @@ func (c *CE) NAT(now time.Duration) *nat.Table {
 	return h.nat
 }
 
-// survey finds the home's path, and which bits of its outer address vary with the inner address and port.
-func (h *home) survey(t *rules.Table) {
+// findPath finds the home's path, and which bits of its outer address vary with the inner address and port.
+func (h *home) findPath(t *rules.Table) {
 	first := rules.AddrFrom(h.Inner.Addr())
 	last, open := first, h.Inner.Addr().BitLen()-h.Inner.Bits()
 	last.Hi, last.Lo = last.Hi|(1<<max(open-64, 0)-1), last.Lo|(1<<open-1)
@@ -155,30 +155,30 @@ func (c *CE) Home(s rules.Subscriber) Home {
 // Process decides one IP packet, from either side, and may rewrite it.
 func (c *CE) Process(packet []byte, now time.Duration) {
 	c.now, c.frames, c.arena = now, 1, c.arena[:0]
-	c.tally.Received++
+	c.counters.Received++
 	c.fragments.Expire(now)
 	c.NAT(now)
-	v := c.sort(packet)
-	c.fragments.Settle()
-	c.tally.Count(v, 0, false, c.frames, 0)
+	v := c.dispatch(packet)
+	c.fragments.Flush()
+	c.counters.Count(v, 0, false, c.frames, 0)
 }
 
-// room returns a buffer to which a packet of n bytes can be appended. It is good until the next Process.
-func (c *CE) room(n int) []byte {
+// newBuffer returns a buffer to which a packet of n bytes can be appended. It is good until the next Process.
+func (c *CE) newBuffer(n int) []byte {
 	start := len(c.arena)
 	c.arena = slices.Grow(c.arena, header.Headroom+n)[:start+header.Headroom+n]
 	return c.arena[start : start+header.Headroom]
 }
 
 // Counters returns the tally, and the store that counts what is held.
-func (c *CE) Counters() (*count.Tally, *fragment.Store) { return &c.tally, c.fragments }
+func (c *CE) Counters() (*count.Counters, *fragment.Store) { return &c.counters, c.fragments }
 
 // answerRate is the allowance of errors and of answers to pings.
 var answerRate = limit.Rate{Interval: 10 * time.Millisecond, Burst: 64}
 
-func (c *CE) sort(packet []byte) verdict.Verdict {
+func (c *CE) dispatch(packet []byte) verdict.Verdict {
 	p := &c.received
-	buf := c.room(len(packet))
+	buf := c.newBuffer(len(packet))
 	if v := p.Parse(append(buf, packet...), len(buf), header.IsIPv6(packet)); v != verdict.OK {
 		return v
 	}
@@ -187,23 +187,23 @@ func (c *CE) sort(packet []byte) verdict.Verdict {
 	}
 	for _, h := range c.homes {
 		if h != nil && h.isOuter(p.Dst) {
-			return c.arrive(p, h)
+			return c.fromAccess(p, h)
 		}
 	}
 	if h := c.homes[header.Family(p.V6)]; h != nil {
-		return c.leave(p, h)
+		return c.sendUp(p, h)
 	}
 	return verdict.NoRule
 }
 
-// whole holds p if it is a fragment, and returns OK once p is the whole datagram.
-func (c *CE) whole(p *header.Packet, stage fragment.Stage, tunnel rules.Addr) verdict.Verdict {
+// reassemble holds p if it is a fragment, and returns OK once p is the whole datagram.
+func (c *CE) reassemble(p *header.Packet, stage fragment.Stage, tunnel rules.Addr) verdict.Verdict {
 	if !p.IsFragment() {
 		return verdict.OK
 	}
 	var place fragment.Place
 	c.fragments.Locate(&place, p, stage, tunnel)
-	claim := fragment.Claim{Class: fragment.Collected, Owner: rules.Addr{Hi: p.Src.Hi ^ p.Dst.Lo, Lo: p.Src.Lo}, Frames: c.frames}
+	claim := fragment.Request{Class: fragment.Reassembled, Owner: rules.Addr{Hi: p.Src.Hi ^ p.Dst.Lo, Lo: p.Src.Lo}, Frames: c.frames}
 	v := c.fragments.Add(&place, p, &claim, c.now)
 	if c.frames = claim.Frames; v == verdict.OK && !p.V6 {
 		p.DF = false // it came in pieces, and may go on in pieces
@@ -241,11 +241,11 @@ func (c *CE) deliver(p *header.Packet, h *home) verdict.Verdict {
 			return v
 		}
 	}
-	return c.handOver(p, h)
+	return c.deliverToHosts(p, h)
 }
 
-// handOver is deliver for a packet that is as the hosts see it.
-func (c *CE) handOver(p *header.Packet, h *home) verdict.Verdict {
+// deliverToHosts is deliver for a packet that is as the hosts see it.
+func (c *CE) deliverToHosts(p *header.Packet, h *home) verdict.Verdict {
 	h.clampMSS(p)
 	c.Send(p.Bytes(), false)
 	return verdict.Forwarded
@@ -257,18 +257,18 @@ func (h *home) clampMSS(p *header.Packet) {
 	}
 }
 
-// complain tells one of the subscriber's hosts about p, which is as the internet would see it, or as it came from that host.
-func (c *CE) complain(p *header.Packet, k header.Kind, h *home) {
+// sendError tells one of the subscriber's hosts about p, which is as the internet would see it, or as it came from that host.
+func (c *CE) sendError(p *header.Packet, k header.Kind, h *home) {
 	from := icmp.DummySource
 	if p.V6 {
 		from = rules.AddrFrom(h.InnerAddress)
 	}
 	if icmp.Allowed(p) && c.errors.Allow(answerRate, c.now) {
-		icmp.Error(&c.own, c.room(icmp.MaxLen(p.V6)), k, from, p, c.nextID(h))
+		icmp.Error(&c.own, c.newBuffer(icmp.MaxLen(p.V6)), k, from, p, c.nextID(h))
 		if h.Inner.Contains(p.Src.IP()) {
 			c.deliver(&c.own, h)
 		} else {
-			c.handOver(&c.own, h)
+			c.deliverToHosts(&c.own, h)
 		}
 	}
 }
@@ -277,8 +277,8 @@ func (c *CE) complain(p *header.Packet, k header.Kind, h *home) {
 // never meet in one reassembly (RFC 7597, 8.3.3).
 func (c *CE) nextID(h *home) uint32 {
 	if h.ports != nil {
-		h.turn = (h.turn + 1) % len(h.ports.Ports)
-		return uint32(h.ports.Ports[h.turn])
+		h.lastIDIndex = (h.lastIDIndex + 1) % len(h.ports.Ports)
+		return uint32(h.ports.Ports[h.lastIDIndex])
 	}
 	c.id++
 	return c.id

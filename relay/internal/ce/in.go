@@ -10,9 +10,9 @@ import (
 	"softwired/rules"
 )
 
-// arrive takes a packet from the access network.
-func (c *CE) arrive(p *header.Packet, h *home) verdict.Verdict {
-	switch v := c.whole(p, fragment.Outer, p.Src); {
+// fromAccess takes a packet from the access network.
+func (c *CE) fromAccess(p *header.Packet, h *home) verdict.Verdict {
+	switch v := c.reassemble(p, fragment.Outer, p.Src); {
 	case v != verdict.OK:
 		return v
 	case p.SegmentsLeft > 0:
@@ -30,7 +30,7 @@ func (c *CE) arrive(p *header.Packet, h *home) verdict.Verdict {
 	case !c.errors.Allow(answerRate, c.now):
 		return verdict.RateLimited
 	}
-	icmp.Pong(&c.own, c.room(p.Size()), p, c.nextID(h))
+	icmp.Pong(&c.own, c.newBuffer(p.Size()), p, c.nextID(h))
 	c.emit(&c.own, c.MTU)
 	return verdict.Consumed
 }
@@ -47,7 +47,7 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 		p.Update()
 	}
 	if v == verdict.OK && !p.V6 {
-		v = c.whole(p, fragment.Down, outer.Src)
+		v = c.reassemble(p, fragment.Down, outer.Src)
 	}
 	if v != verdict.OK {
 		return v
@@ -58,7 +58,7 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 	case p.Src.Martian():
 		return verdict.Martian
 	case !own && c.UsesCGN && !p.V6 && outer.Src == rules.AddrFrom(c.CGN) && !p.Dst.Martian():
-		return c.handOver(p, h)
+		return c.deliverToHosts(p, h)
 	case !own:
 		return verdict.NotForRelay
 	case outer.Src != h.Relay && outer.Src != rules.AddrFrom(c.CGN) && (!isNeighbor || outer.Src != holder), h.isOuter(holder) && isNeighbor:
@@ -79,7 +79,7 @@ func (c *CE) reportTunnelError(p *header.Packet) verdict.Verdict {
 		return verdict.BadQuote
 	}
 	if k, tell := tunnel.Report(p, outer, inner); tell {
-		c.complain(inner, k, h)
+		c.sendError(inner, k, h)
 	}
 	return verdict.Consumed
 }
@@ -131,7 +131,7 @@ func (c *CE) translate(p *header.Packet, m *xlat.Mapping) verdict.Verdict {
 		return v
 	}
 	if p.IsError() {
-		m.Room = c.room
+		m.Room = c.newBuffer
 	}
 	return xlat.Translate(p, &c.quote, m)
 }

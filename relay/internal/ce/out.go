@@ -12,10 +12,10 @@ import (
 	"softwired/rules"
 )
 
-// leave sends a packet of the subscriber's to the relay, or straight to another subscriber.
-func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
+// sendUp sends a packet of the subscriber's to the relay, or straight to another subscriber.
+func (c *CE) sendUp(p *header.Packet, h *home) verdict.Verdict {
 	if !p.V6 {
-		if v := c.whole(p, fragment.Up, rules.Addr{}); v != verdict.OK {
+		if v := c.reassemble(p, fragment.Up, rules.Addr{}); v != verdict.OK {
 			return v
 		}
 	}
@@ -52,7 +52,7 @@ func (c *CE) leave(p *header.Packet, h *home) verdict.Verdict {
 		to = h.Relay
 	}
 	if p.Size() > h.room && (p.DF || p.V6 && p.Size() > header.IPv6MinMTU) {
-		c.complain(p, icmp.TooBig(p.V6, h.room), h)
+		c.sendError(p, icmp.TooBig(p.V6, h.room), h)
 		return verdict.TooBig
 	}
 	if h.clampMSS(p); h.Translates {
@@ -79,8 +79,8 @@ func (c *CE) makePublic(p *header.Packet, h *home) verdict.Verdict {
 	}
 	v := h.nat.Out(p, &c.quote)
 	if v == verdict.NoPort && icmp.Allowed(p) && c.errors.Allow(answerRate, c.now) { // RFC 5508, REQ-8
-		icmp.Error(&c.own, c.room(icmp.MaxLen(false)), icmp.SourceRefused(false), icmp.DummySource, p, c.nextID(h))
-		c.handOver(&c.own, h)
+		icmp.Error(&c.own, c.newBuffer(icmp.MaxLen(false)), icmp.SourceRefused(false), icmp.DummySource, p, c.nextID(h))
+		c.deliverToHosts(&c.own, h)
 	}
 	return v
 }
@@ -93,7 +93,7 @@ func (c *CE) isForCGN(p *header.Packet, h *home) bool {
 // toCGN sends p as it is. A packet that is too long is cut after it is wrapped (RFC 6333, 5.3).
 func (c *CE) toCGN(p *header.Packet, h *home) verdict.Verdict {
 	if p.DF && p.Size() > h.room {
-		c.complain(p, icmp.TooBig(false, h.room), h)
+		c.sendError(p, icmp.TooBig(false, h.room), h)
 		return verdict.TooBig
 	}
 	h.clampMSS(p)
@@ -135,7 +135,7 @@ func (c *CE) wrap(p *header.Packet, h *home, from, to rules.Addr) verdict.Verdic
 		c.emit(p, c.MTU)
 		return verdict.Forwarded
 	}
-	for piece := range c.cutter.Pieces(p, &c.piece, h.room, c.room) {
+	for piece := range c.cutter.Pieces(p, &c.piece, h.room, c.newBuffer) {
 		c.id++
 		tunnel.Wrap(piece, from, to, c.MTU, c.id)
 		c.Send(piece.Bytes(), true)
@@ -144,7 +144,7 @@ func (c *CE) wrap(p *header.Packet, h *home, from, to rules.Addr) verdict.Verdic
 }
 
 func (c *CE) emit(p *header.Packet, size int) {
-	for piece := range c.cutter.Pieces(p, &c.piece, size, c.room) {
+	for piece := range c.cutter.Pieces(p, &c.piece, size, c.newBuffer) {
 		c.Send(piece.Bytes(), true)
 	}
 }

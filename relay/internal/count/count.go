@@ -6,19 +6,19 @@ import (
 	"softwired/relay/internal/verdict"
 )
 
-// A Tally is one worker's counters. The fragment store counts the frames that are held.
-type Tally struct {
+// A Counters is one worker's counters. The fragment store counts the frames that are held.
+type Counters struct {
 	Received, Forwarded, Consumed uint64
 	Dropped                       [verdict.Count]uint64
 	Accounts                      []Account
 	RuleDrops                     [1 + Rules]uint64 // by account
 	DomainDrops                   []Drops
-	Strays                        [pktio.Access + 1]uint64 // frames that came on a side, and were meant for the other
+	WrongSide                     [pktio.Access + 1]uint64 // frames that came on a side, and were meant for the other
 
 	// Outcomes has the verdict on each frame of the burst that no burst loop forwarded.
 	Outcomes [pktio.MaxBurst]verdict.Verdict
 
-	book *Book
+	names *AccountNames
 }
 
 // An Account is the traffic of one rule, or of the rest of a domain.
@@ -46,7 +46,7 @@ func (a *Account) Add(o *Account) {
 }
 
 // Count counts the frames that one packet was made of. If it was forwarded, this many bytes left.
-func (t *Tally) Count(v verdict.Verdict, account int, down bool, frames, bytes int) {
+func (t *Counters) Count(v verdict.Verdict, account int, down bool, frames, bytes int) {
 	switch {
 	case v == verdict.Forwarded && down:
 		t.Forwarded += uint64(frames)
@@ -62,27 +62,27 @@ func (t *Tally) Count(v verdict.Verdict, account int, down bool, frames, bytes i
 }
 
 // Drop counts frames that were dropped.
-func (t *Tally) Drop(v verdict.Verdict, account, frames int) {
+func (t *Counters) Drop(v verdict.Verdict, account, frames int) {
 	if t.Dropped[v] += uint64(frames); account == 0 {
 		return
 	}
-	if t.DomainDrops[t.book.domainOf(account)].ByVerdict[v] += uint64(frames); account < firstDomain {
+	if t.DomainDrops[t.names.domainOf(account)].ByVerdict[v] += uint64(frames); account < firstDomain {
 		t.RuleDrops[account] += uint64(frames)
 	}
 }
 
-// Open moves the counters to their accounts in a book. It returns the new account for each old one, or nil
+// UseNames moves the counters to their accounts in a book. It returns the new account for each old one, or nil
 // if the book is the one before. Only a change makes it allocate.
-func (t *Tally) Open(b *Book) (moved []int) {
-	if b == t.book {
+func (t *Counters) UseNames(b *AccountNames) (moved []int) {
+	if b == t.names {
 		return nil
 	}
 	old := *t
-	t.book, t.Accounts, t.DomainDrops = b, make([]Account, OfDomain(len(b.Domains))), make([]Drops, len(b.Domains))
-	if clear(t.RuleDrops[:]); old.book == nil {
+	t.names, t.Accounts, t.DomainDrops = b, make([]Account, OfDomain(len(b.Domains))), make([]Drops, len(b.Domains))
+	if clear(t.RuleDrops[:]); old.names == nil {
 		return nil
 	}
-	moved = old.book.moves(b)
+	moved = old.names.moves(b)
 	for from, to := range moved {
 		switch t.Accounts[to].Add(&old.Accounts[from]); {
 		case to == 0:

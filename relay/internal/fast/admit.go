@@ -8,18 +8,18 @@ import (
 	"softwired/rules"
 )
 
-// sound4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options and a good checksum.
+// isPlainHeader4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options and a good checksum.
 // Such a header sums to a multiple of 0xffff, which one multiplication can test.
-func sound4(first uint64, second uint32, addresses uint64) bool {
+func isPlainHeader4(first uint64, second uint32, addresses uint64) bool {
 	return first>>56 == 0x45 && (first+uint64(second)+addresses>>32+uint64(uint32(addresses)))%0xffff == 0
 }
 
 // fragmentBits are those of an IPv4 header's first 8 bytes that only a fragment has.
 const fragmentBits = header.FlagMF | header.OffsetMask
 
-// flow returns the two ports of a payload of this length, and tagPortless if it has none. It
+// portsOf returns the two ports of a payload of this length, and tagPortless if it has none. It
 // returns false for one that needs the general path.
-func flow(start *[header.ICMPLen]byte, length int, proto uint8, v6 bool) (ports uint32, tag uint16, ok bool) {
+func portsOf(start *[header.ICMPLen]byte, length int, proto uint8, v6 bool) (ports uint32, tag uint16, ok bool) {
 	switch t, m := &transports[proto], header.ICMP(start[:]); {
 	case length >= int(t.shortest):
 		return be.Uint32(start[:]), 0, true
@@ -45,19 +45,19 @@ func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
 // there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
 // the destination is the subscriber, or a tunnel header's length on the way up.
 func (p *Path) admit4(outerLen int) (n int, portless bool) {
-	addressTurn, portTurn, tags := 0, 0, uint16(0)
+	addressRotation, portRotation, tags := 0, 0, uint16(0)
 	if n = p.plain; outerLen > 0 {
-		addressTurn, portTurn = 32, 16
+		addressRotation, portRotation = 32, 16
 	}
 	tail := -1 // the frame that is the second of a pair
-	for _, i := range p.passed[:p.nPassed] {
+	for _, i := range p.skipped[:p.skippedCount] {
 		if int(i) == tail {
 			continue
 		}
 		f := &p.frames[i]
 		start, tag := p.skipOuter(f, outerLen)
 		room := int(f.Len) - p.inLen - start
-		if outerLen == header.IPv6Len && at[tunnel6](f, p, 0)[6] == header.ProtoFragment && !p.pieces.stopped {
+		if outerLen == header.IPv6Len && at[tunnel6](f, p, 0)[6] == header.ProtoFragment && !p.fragments.stopped {
 			if n := p.admitPair(int(i)); n > 0 {
 				start, tag, room, tail = pairHeaders, tagLimited|tagPair, n, int(i)+1
 			}
@@ -65,62 +65,62 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
 		first, second, addresses := be.Uint64(h[0:]), be.Uint32(h[8:]), be.Uint64(h[12:])
 		length := int(uint16(first >> 32))
-		if first&fragmentBits != 0 && p.pieces.stopped || p.loops == nil && !p.accepts(f) {
+		if first&fragmentBits != 0 && p.fragments.stopped || p.loops == nil && !p.accepts(f) {
 			continue
 		}
-		ok := sound4(first, second, addresses) && second>>24 > 1 && length <= room && length >= header.IPv4Len
-		if addresses = bits.RotateLeft64(addresses, addressTurn); ok && !p.table.Rules.Remote(uint32(addresses>>32)) {
-			tag, ok = tag|tagInward, outerLen == header.IPv6Len && first&fragmentBits == 0
+		ok := isPlainHeader4(first, second, addresses) && second>>24 > 1 && length <= room && length >= header.IPv4Len
+		if addresses = bits.RotateLeft64(addresses, addressRotation); ok && !p.fib.Rules.Remote(uint32(addresses>>32)) {
+			tag, ok = tag|tagNotRemote, outerLen == header.IPv6Len && first&fragmentBits == 0
 		}
-		if outerLen > 0 && p.table.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) || tag&tagPair != 0 && (length != room || first&fragmentBits != 0) {
+		if outerLen > 0 && p.fib.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) || tag&tagPair != 0 && (length != room || first&fragmentBits != 0) {
 			ok = false
 		}
 		var ports uint32
 		var kind uint16
 		switch {
 		case !ok:
-			p.pieces.stopped = p.pieces.stopped || first&fragmentBits != 0 || outerLen > 0 // the tunnel packet may be a fragment
+			p.fragments.stopped = p.fragments.stopped || first&fragmentBits != 0 || outerLen > 0 // the tunnel packet may be a fragment
 		case first&fragmentBits != 0:
 			ports, ok = p.admitFragment4(i, start)
-			tag, p.pieces.stopped = tag|tagFragment, !ok
+			tag, p.fragments.stopped = tag|tagFragment, !ok
 		default:
-			ports, kind, ok = flow((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, uint8(second>>16), false)
+			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, uint8(second>>16), false)
 		}
 		if ok {
 			q := &p.queries[uint(n)%pktio.MaxBurst]
-			q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(ports, portTurn)), uint16(i)|tag|kind
+			q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(ports, portRotation)), uint16(i)|tag|kind
 			n, tags = n+1, tags|kind
 		}
 	}
 	return n, tags != 0
 }
 
-// flow6 is flow for the IPv6 packet h, with room bytes from its start to the frame's end. The packet must
+// portsOf6 is flow for the IPv6 packet h, with room bytes from its start to the frame's end. The packet must
 // be whole, and have hops left.
-func flow6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32, tag uint16, ok bool) {
+func portsOf6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32, tag uint16, ok bool) {
 	first := be.Uint64(h[:])
 	length := int(uint16(first >> 16))
 	if first>>60 != 6 || uint8(first) <= 1 || length > room-header.IPv6Len {
 		return 0, 0, false
 	}
-	return flow((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, uint8(first>>8), true)
+	return portsOf((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, uint8(first>>8), true)
 }
 
 // admit6 is admit4 for the modes that carry IPv6.
 func (p *Path) admit6(outerLen int) (n int) {
 	n = p.plain
-	for _, i := range p.passed[:p.nPassed] {
+	for _, i := range p.skipped[:p.skippedCount] {
 		f := &p.frames[i]
 		start, tag := p.skipOuter(f, outerLen)
 		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, start)
-		if _, _, ok := flow6(h, int(f.Len)-p.inLen-start); !ok || !p.accepts(f) {
+		if _, _, ok := portsOf6(h, int(f.Len)-p.inLen-start); !ok || !p.accepts(f) {
 			continue
 		}
 		remote, subscriber := header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:])
 		if outerLen > 0 {
 			remote, subscriber = subscriber, remote
 		}
-		if !p.table.Rules.Remote6(remote) || p.table.Links.Owns(subscriber) || p.table.Links.Owns(remote) {
+		if !p.fib.Rules.Remote6(remote) || p.fib.Links.Owns(subscriber) || p.fib.Links.Owns(remote) {
 			continue
 		}
 		q := &p.queries[uint(n)%pktio.MaxBurst]
@@ -135,20 +135,20 @@ func (p *Path) admit6(outerLen int) (n int) {
 func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 	tags := uint16(0)
 	n = p.plain
-	for _, i := range p.passed[:p.nPassed] {
+	for _, i := range p.skipped[:p.skippedCount] {
 		f := &p.frames[i]
 		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, 0)
 		var ports uint32
 		tag, ok := uint16(tagFragment), p.loops != nil || p.accepts(f)
 		switch {
 		case !ok:
-		case h[6] == header.ProtoFragment && !p.pieces.stopped:
+		case h[6] == header.ProtoFragment && !p.fragments.stopped:
 			ports, ok = p.admitFragment6(i)
-			p.pieces.stopped = !ok
+			p.fragments.stopped = !ok
 		case header.IsExtension(h[6]): // a Fragment header may follow
-			ok, p.pieces.stopped = false, true
+			ok, p.fragments.stopped = false, true
 		default:
-			ports, tag, ok = flow6(h, int(f.Len)-p.inLen)
+			ports, tag, ok = portsOf6(h, int(f.Len)-p.inLen)
 		}
 		if !ok {
 			continue

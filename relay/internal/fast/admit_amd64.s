@@ -6,7 +6,7 @@ PLAIN_CONSTANTS
 
 #define TAG        R8
 #define OFFSET     R10 // from a frame's start to the IP header
-#define SIEVE      R11
+#define PREFILTER      R11
 #define REMOTE     R13 // 0 or 1, times the size of an address: which comes first
 #define SUBSCRIBER BX
 #define WANT       Y14
@@ -23,8 +23,8 @@ PLAIN_CONSTANTS
 	MOVQ    Path_in(PATH), AX           \
 	VMOVDQU pattern_Want(AX), WANT      \
 	VMOVDQU pattern_Mask(AX), MASK      \
-	MOVQ    Path_table(PATH), AX        \
-	MOVQ    table_Sieve(AX), SIEVE      \
+	MOVQ    Path_fib(PATH), AX        \
+	MOVQ    fibLayout_Prefilter(AX), PREFILTER      \
 	ADDQ    Path_inLen(PATH), OFFSET    \
 	XORL    TAG, TAG                    \
 	JMP     test
@@ -100,12 +100,12 @@ test:                           \
 	SHRQ $5, QUERY              \
 	VZEROUPPER
 
-// PASS lists a frame of this trip that is not plain, for the Go loops.
-#define PASS \
+// SKIP lists a frame of this trip that is not plain, for the Go loops.
+#define SKIP \
 next:                                 \
-	MOVQ Path_nPassed(PATH), CX       \
-	MOVB TAG, Path_passed(PATH)(CX*1) \
-	INCQ Path_nPassed(PATH)           \
+	MOVQ Path_skippedCount(PATH), CX       \
+	MOVB TAG, Path_skipped(PATH)(CX*1) \
+	INCQ Path_skippedCount(PATH)           \
 	JMP  other
 
 // func admit4AVX(p *Path, outerLen int) int
@@ -126,14 +126,14 @@ loop:
 	PORT(9, 18(AX)(R15*1))
 	WHOLE(8, 20)
 	MOVBEL  12(AX)(REMOTE*1), CX
-	SIFT(sieve_IPv4, SIEVE)
+	IS_REMOTE(prefilter_IPv4, PREFILTER)
 	MOVBEL  12(AX)(SUBSCRIBER*1), CX
 	MOVL    CX, query_IP(QUERY)
 	NEXT_FRAME
 	MOVQ    QUERY, ret+16(FP)
 	RET
 	ECHO(1, 20, 0, 8)
-	PASS
+	SKIP
 
 // NOT_OWN passes over an address, whose top half is in CX, that may be on a link of the relay's.
 #define NOT_OWN \
@@ -151,7 +151,7 @@ TEXT ·admit6AVX(SB), NOSPLIT, $0-24
 	MOVQ p+0(FP), PATH
 	MOVQ outerLen+8(FP), OFFSET
 	SIDES(16)
-	MOVQ $const_sieveFactor, R15
+	MOVQ $const_prefilterFactor, R15
 	START_ADMITTING
 
 loop:
@@ -169,10 +169,10 @@ loop:
 	SHRQ    $61, DX
 	CMPL    DX, $1 // no martian is in 2000::/3
 	JNE     next
-	ANDQ    sieve_Mask(SIEVE), CX
+	ANDQ    prefilter_Mask(PREFILTER), CX
 	IMULQ   R15, CX
 	SHRQ    $32, CX
-	SIFT(sieve_IPv6, SIEVE)
+	IS_REMOTE(prefilter_IPv6, PREFILTER)
 	VMOVDQU 8(AX)(SUBSCRIBER*1), X0
 	VPSHUFB SWAP, X0, X0
 	VMOVDQU X0, query_To(QUERY)
@@ -181,7 +181,7 @@ loop:
 	MOVQ    QUERY, ret+16(FP)
 	RET
 	ECHO(58, 40, 129, 1)
-	PASS
+	SKIP
 
 // func admitTranslatedAVX(p *Path, shift int) int
 TEXT ·admitTranslatedAVX(SB), NOSPLIT, $0-24
@@ -203,4 +203,4 @@ loop:
 	MOVQ    QUERY, ret+16(FP)
 	RET
 	ECHO(58, 40, 129, 1)
-	PASS
+	SKIP

@@ -2,7 +2,7 @@ package fast
 
 // WithoutAssembly calls f, and gives the Go loops to the paths that it makes.
 func WithoutAssembly(f func()) {
-	defer func(usual *loops) { tuned = usual }(tuned)
-	tuned = nil
+	defer func(usual *loops) { assemblyLoops = usual }(assemblyLoops)
+	assemblyLoops = nil
 	f()
 }

@@ -15,11 +15,11 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/policy"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/xlat"
@@ -36,7 +36,7 @@ type loops struct {
 	translateTo6, translateTo4, wrapIn6, wrapIn4, unwrapFrom6, unwrapFrom4 rewrite
 }
 
-type rewrite func(*Path, []rules.Query, route.Carrier) int
+type rewrite func(*Path, []rules.Query, fib.Carrier) int
 
 // A transport is what the fast path needs to know of a protocol. A table of them stands in for a
 // branch between TCP and UDP, which real traffic would make unpredictable.
@@ -62,8 +62,8 @@ const (
 	tagPortless = 1 << (8 + iota)
 	tagLimited  // the tunnel header has the encapsulation limit after it
 	tagFragment
-	tagPair   // see join.go
-	tagInward // the packet in the tunnel is not for the internet
+	tagPair      // see join.go
+	tagNotRemote // the packet in the tunnel is not for the internet
 )
 
 // dropped stands for Nowhere until the burst is done, so that no later loop takes the frame.
@@ -71,7 +71,7 @@ const dropped pktio.Port = 0x80
 
 // A Path is one worker's fast path.
 type Path struct {
-	table       *route.Table
+	fib         *fib.FIB
 	accounts    []count.Account
 	policy      *policy.Enforcer
 	ids         header.IDs
@@ -83,7 +83,7 @@ type Path struct {
 	// One trip over a burst: the link header that frames must have, and the one that they get.
 	frames  []pktio.Frame
 	now     time.Duration
-	came    *link.Link
+	inLink  *link.Link
 	in      *link.Pattern
 	inLen   int
 	outLen  int
@@ -92,23 +92,23 @@ type Path struct {
 	exits   [pktio.Access + 1][2][]link.Exit // by side and family
 	out     [32]byte                         // ending at the IP header, so that tagged and untagged are one copy
 
-	queries   [pktio.MaxBurst]rules.Query
-	plain     int                   // how many of them the assembly made
-	passed    [pktio.MaxBurst]uint8 // the frames that it passed over
-	nPassed   int
-	turns     turns
-	pieces    pieces
-	screening screening
-	burst     *pktio.Burst
+	queries      [pktio.MaxBurst]rules.Query
+	plain        int                   // how many of them the assembly made
+	skipped      [pktio.MaxBurst]uint8 // the frames that it passed over
+	skippedCount int
+	hairpins     hairpins
+	fragments    burstFragments
+	policyState  policyState
+	burst        *pktio.Burst
 
 	forwarded, dropped int
-	tally              *count.Tally
+	counters           *count.Counters
 	sharedIDs          *header.IDs
 }
 
 // New returns a path that shares a worker's counters, identifications, tracer and fragments with its general path.
-func New(tally *count.Tally, enforcer *policy.Enforcer, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
-	p := &Path{loops: tuned, tally: tally, policy: enforcer, sharedIDs: ids, tracer: tracer, pieces: pieces{store: fragments}}
+func New(counters *count.Counters, enforcer *policy.Enforcer, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
+	p := &Path{loops: assemblyLoops, counters: counters, policy: enforcer, sharedIDs: ids, tracer: tracer, fragments: burstFragments{store: fragments}}
 	for side := range p.exits {
 		p.exits[side] = [2][]link.Exit{make([]link.Exit, 0, link.MaxExits), make([]link.Exit, 0, link.MaxExits)}
 	}
@@ -116,8 +116,8 @@ func New(tally *count.Tally, enforcer *policy.Enforcer, ids *header.IDs, tracer 
 }
 
 // Use makes t the table from the next burst on. The tally must have its book already.
-func (p *Path) Use(t *route.Table) {
-	p.table, p.accounts, p.internetMTU = t, p.tally.Accounts, t.Links.MTU[pktio.Internet]
+func (p *Path) Use(t *fib.FIB) {
+	p.fib, p.accounts, p.internetMTU = t, p.counters.Accounts, t.Links.MTU[pktio.Internet]
 	for i := range p.own {
 		p.own[i] = uint16(t.Links.All[i%len(t.Links.All)].Addr[header.V6].Hi * rules.SieveFactor >> 48)
 	}
@@ -135,8 +135,8 @@ func at[T any](f *pktio.Frame, p *Path, offset int) *T {
 func (p *Path) frame(q *rules.Query) *pktio.Frame { return &p.frames[uint8(q.Tag)] }
 
 // account returns the one in which q's packet is counted.
-func (p *Path) account(q *rules.Query, r *route.Route) *count.Account {
-	return &p.accounts[count.OfRule(q.Rule, r.Account)]
+func (p *Path) account(q *rules.Query, via *fib.Adjacency) *count.Account {
+	return &p.accounts[count.OfRule(q.Rule, via.Account)]
 }
 
 // accepts reports whether f is still undecided, and has the link header and IP version of the pass.

@@ -7,26 +7,26 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// pieces are the fragments of TCP and UDP in one trip. They are taken strictly in turn, and once one is
+// burstFragments are the fragments of TCP and UDP in one trip. They are taken strictly in turn, and once one is
 // left to the general path, so are all after it. Thus the store sees them in the order that they came.
-type pieces struct {
-	store              *fragment.Store
-	admitted, followed int
-	all                [pktio.MaxBurst]piece // by frame
-	last               *piece
-	stopped            bool // one was not admitted, so no later one need be
+type burstFragments struct {
+	store             *fragment.Store
+	admitted, tracked int
+	all               [pktio.MaxBurst]fragmentInfo // by frame
+	last              *fragmentInfo
+	stopped           bool // one was not admitted, so no later one need be
 }
 
-type piece struct {
+type fragmentInfo struct {
 	fragment.Place
-	turn           int
+	order          int
 	offset, length int
 	ports          uint32 // its own, or a guess at those of its first
 	more           bool
@@ -37,8 +37,8 @@ const noPorts = 1<<32 - 1
 
 // admit notes a fragment, whose piece has its key, and returns the ports to ask about. It returns
 // false for one that needs the general path.
-func (s *pieces) admit(c *piece, proto uint8, offset, length int, more bool, start *[header.ICMPLen]byte) (ports uint32, ok bool) {
-	c.turn, c.offset, c.length, c.more = s.admitted, offset, length, more
+func (s *burstFragments) admit(c *fragmentInfo, proto uint8, offset, length int, more bool, start *[header.ICMPLen]byte) (ports uint32, ok bool) {
+	c.order, c.offset, c.length, c.more = s.admitted, offset, length, more
 	s.admitted++
 	switch shortest := int(transports[proto].shortest); {
 	case shortest == header.MaxLen || length <= 0 || more && length%8 != 0 || offset+length > header.MaxLen-header.IPv4Len:
@@ -59,7 +59,7 @@ func (s *pieces) admit(c *piece, proto uint8, offset, length int, more bool, sta
 
 // admitFragment4 is the end of admit4 for a fragment, which starts this far into the IP header.
 func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
-	f, c, stage := &p.frames[i], &p.pieces.all[i], fragment.Down
+	f, c, stage := &p.frames[i], &p.fragments.all[i], fragment.Down
 	h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
 	first := be.Uint64(h[:])
 	if c.Tunnel = (rules.Addr{}); start == header.IPv4Len {
@@ -69,9 +69,9 @@ func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
 	}
 	c.Src, c.Dst, c.Rest = header.IPv4(h[:]).Src(), header.IPv4(h[:]).Dst(), fragment.Rest(stage, h[9], uint32(uint16(first>>16)))
 	offset, length := int(first&header.OffsetMask)*8, int(uint16(first>>32))-header.IPv4Len
-	ports, ok = p.pieces.admit(c, h[9], offset, length, first&header.FlagMF != 0, (*[header.ICMPLen]byte)(h[header.IPv4Len:]))
+	ports, ok = p.fragments.admit(c, h[9], offset, length, first&header.FlagMF != 0, (*[header.ICMPLen]byte)(h[header.IPv4Len:]))
 	// A flood is of fragments that must wait. Seeing that here spares the rest of the burst this path.
-	return ports, ok && (ports != noPorts || start > 0 || !p.table.Rules.Shared(uint32(c.Dst.Lo)))
+	return ports, ok && (ports != noPorts || start > 0 || !p.fib.Rules.Shared(uint32(c.Dst.Lo)))
 }
 
 // A fragment6 is an IPv6 header, a Fragment header, and the start of the payload.
@@ -79,7 +79,7 @@ type fragment6 [header.IPv6Len + header.FragmentLen + header.ICMPLen]byte
 
 // admitFragment6 is flow6 for a translated fragment.
 func (p *Path) admitFragment6(i uint8) (ports uint32, ok bool) {
-	f, c := &p.frames[i], &p.pieces.all[i]
+	f, c := &p.frames[i], &p.fragments.all[i]
 	h := at[fragment6](f, p, 0)
 	length, extension := int(be.Uint16(h[4:])), header.Fragment(h[header.IPv6Len:])
 	offset, more, proto := extension.Offset(), extension.More(), extension[0]
@@ -87,13 +87,13 @@ func (p *Path) admitFragment6(i uint8) (ports uint32, ok bool) {
 		return 0, false
 	}
 	c.Src, c.Dst, c.Tunnel, c.Rest = header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:]), rules.Addr{}, fragment.Rest(fragment.Up, proto, extension.ID())
-	return p.pieces.admit(c, proto, offset, length-header.FragmentLen, more, (*[header.ICMPLen]byte)(h[header.IPv6Len+header.FragmentLen:]))
+	return p.fragments.admit(c, proto, offset, length-header.FragmentLen, more, (*[header.ICMPLen]byte)(h[header.IPv6Len+header.FragmentLen:]))
 }
 
-// follow enters q's fragment in its datagram's state. If it returns true, the fragment must leave.
-func (p *Path) follow(q *rules.Query, r *route.Route) bool {
-	s, c := &p.pieces, &p.pieces.all[uint8(q.Tag)]
-	if c.turn != s.followed {
+// trackFragment enters q's fragment in its datagram's state. If it returns true, the fragment must leave.
+func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
+	s, c := &p.fragments, &p.fragments.all[uint8(q.Tag)]
+	if c.order != s.tracked {
 		return false
 	}
 	switch s.store.Find(&c.Place); {
@@ -102,31 +102,31 @@ func (p *Path) follow(q *rules.Query, r *route.Route) bool {
 		if c.offset == 0 || src != int(c.ports>>16) || dst != int(uint16(c.ports)) || !s.store.Follow(&c.Place, c.offset, c.offset+c.length, !c.more) {
 			return false
 		}
-	case !p.table.Rules.Shared(q.IP):
+	case !p.fib.Rules.Shared(q.IP):
 	case c.offset == 0:
-		s.store.Begin(&c.Place, c.length, c.ports, q.To, count.OfRule(q.Rule, r.Account), p.now)
+		s.store.Begin(&c.Place, c.length, c.ports, q.To, count.OfRule(q.Rule, via.Account), p.now)
 	default:
 		return false
 	}
-	s.followed++
+	s.tracked++
 	return true
 }
 
 // fragmentTo6 is the end of translateTo6 for a fragment. It returns the length that leaves, or 0.
-func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, r *route.Route) int {
+func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) int {
 	const growth = xlat.Growth + header.FragmentLen
 	w := at[[linkRoom + header.IPv6Len + header.FragmentLen + 1]byte](f, p, -linkRoom-growth)
 	h := (*[header.IPv4Len]byte)(w[linkRoom+growth:])
 	first, addresses, ttl, proto := be.Uint64(h[:]), be.Uint64(h[12:]), h[8], h[9]
 	length := int(uint16(first >> 32))
-	if length+header.FragmentLen > int(r.Longest[first>>14&1]) || !p.follow(q, r) {
+	if length+header.FragmentLen > int(via.Longest[first>>14&1]) || !p.trackFragment(q, via) {
 		return 0
 	}
-	src := r.DMR.Embed(uint32(addresses >> 32))
+	src := via.DMR.Embed(uint32(addresses >> 32))
 	if first&header.OffsetMask == 0 {
 		payload := unsafe.Slice(&w[len(w)-1], length-header.IPv4Len)
 		xlat.Transport(payload, proto, len(payload), header.Sum(addresses), header.Addresses(src, q.To))
-		clamp(payload, proto, r)
+		clamp(payload, proto, via)
 	}
 	place := bits.RotateLeft16(uint16(first)&(header.OffsetMask|header.FlagMF), 3)
 	be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|first>>16&0xffff)
@@ -137,19 +137,19 @@ func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, r *route.Route) int {
 }
 
 // fragmentTo4 is the same for translateTo4.
-func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, r *route.Route, remote uint32) int {
+func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, remote uint32) int {
 	const growth = xlat.Growth + header.FragmentLen
-	h, c := at[fragment6](f, p, 0), &p.pieces.all[uint8(q.Tag)]
+	h, c := at[fragment6](f, p, 0), &p.fragments.all[uint8(q.Tag)]
 	first, extension := be.Uint64(h[:]), be.Uint64(h[header.IPv6Len:])
 	length, proto := header.IPv4Len+c.length, uint8(extension>>56)
-	if length > p.internetMTU || !p.follow(q, r) {
+	if length > p.internetMTU || !p.trackFragment(q, via) {
 		return 0
 	}
 	addresses := uint64(q.IP)<<32 | uint64(remote)
 	if c.offset == 0 {
 		payload := unsafe.Slice(&h[header.IPv6Len+header.FragmentLen], c.length)
 		xlat.Transport(payload, proto, len(payload), header.Addresses(c.Src, c.Dst), header.Sum(addresses))
-		clamp(payload, proto, r)
+		clamp(payload, proto, via)
 	}
 	flags := bits.RotateLeft16(uint16(extension>>32)&^6, -3)
 	start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | extension&0xffff<<16 | uint64(flags)
@@ -160,19 +160,19 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, r *route.Route, remot
 
 // wrapInTwo is the end of wrapIn6 for an IPv4 packet that is too long. If the tunnel packet may be cut,
 // and two fragments hold it, the first leaves in place. It returns the length of both, or 0.
-func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, r *route.Route, length int, tos uint8) int {
+func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, length int, tos uint8) int {
 	const headers = header.IPv6Len + header.FragmentLen
-	inner, head := at[cargo](f, p, 0), (r.MTU-headers)&^7
-	if flags := be.Uint16(inner[6:]); length > 2*head || r.InnerFragmentation || flags&^header.FlagDF != 0 || flags != 0 && !r.IgnoreDF {
+	inner, head := at[innerPacket](f, p, 0), (via.MTU-headers)&^7
+	if flags := be.Uint16(inner[6:]); length > 2*head || via.InnerFragmentation || flags&^header.FlagDF != 0 || flags != 0 && !via.IgnoreDF {
 		return 0
 	}
-	if inner.hop(false); r.MSS > 0 {
-		inner.clamp(false, length, r)
+	if inner.decrementTTL(false); via.MSS > 0 {
+		inner.clamp(false, length, via)
 	}
 	b, extension := p.burst, header.ProtoIPv4<<56|uint64(p.ids.Next())
 	put := func(w *[linkRoom + headers]byte, length int, place uint64) {
 		first := 6<<60 | uint64(tos)<<52 | uint64(header.FragmentLen+length)<<16 | header.ProtoFragment<<8 | header.DefaultTTL
-		p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, r.Relay, q.To)
+		p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, via.Relay, q.To)
 		be.PutUint64(w[linkRoom+header.IPv6Len:], extension|place<<32)
 	}
 	start, tail := len(b.Arena)+header.VLANTagLen, unsafe.Slice(&inner[0], length)[head:]

@@ -3,44 +3,44 @@ package fast
 import (
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// turns are the packets of one trip that go from one subscriber to another. Their sources are proved.
-type turns struct {
+// hairpins are the packets of one trip that go from one subscriber to another. Their sources are proved.
+type hairpins struct {
 	n       int
 	queries [pktio.MaxBurst]rules.Query // for their destinations
 	sources [pktio.MaxBurst]struct{ ip, path, rule uint32 }
 }
 
 // add notes the packet that q proved, if it is TCP or UDP and its route lets it turn round.
-func (t *turns) add(q *rules.Query, r *route.Route, proto uint8, dst uint32, port uint16) {
-	if r.Hairpin && !r.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
+func (t *hairpins) add(q *rules.Query, via *fib.Adjacency, proto uint8, dst uint32, port uint16) {
+	if via.Hairpin && !via.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
 		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
 		to.IP, to.Port, to.Tag, from.ip, from.path, from.rule = dst, port, q.Tag, q.IP, q.Path, q.Rule
 		t.n++
 	}
 }
 
-// turnRound sends on the turns whose two subscribers both have the carrier c. Such a packet is IPv6
+// forwardHairpins sends on the turns whose two subscribers both have the carrier c. Such a packet is IPv6
 // before and after, so one header is written over the other.
-func (p *Path) turnRound(c route.Carrier) (done int) {
-	queries := p.turns.queries[:p.turns.n]
-	p.table.Rules.Resolve(queries)
+func (p *Path) forwardHairpins(c fib.Carrier) (done int) {
+	queries := p.hairpins.queries[:p.hairpins.n]
+	p.fib.Rules.Resolve(queries)
 	for i := range queries {
-		q, source := &queries[i], p.turns.sources[uint8(i)]
-		from, to, f := &p.table.Routes[source.path], &p.table.Routes[q.Path], p.frame(q)
+		q, source := &queries[i], p.hairpins.sources[uint8(i)]
+		from, to, f := &p.fib.Adjacencies[source.path], &p.fib.Adjacencies[q.Path], p.frame(q)
 		if to.Carrier != c || to.Explicit || to.Marks.Any() || p.policy.Blocks.Holds(q.To) {
 			continue
 		}
 		var length int
-		if c == route.Translated {
-			length = p.turnTranslated(f, q, from, to, source.ip)
+		if c == fib.Translated {
+			length = p.hairpinTranslated(f, q, from, to, source.ip)
 		} else {
-			length = p.turnTunnelled(f, q, from, to)
+			length = p.hairpinTunnelled(f, q, from, to)
 		}
 		if length > 0 {
 			p.accounts[count.OfRule(source.rule, from.Account)].Up.Add(1, length)
@@ -50,9 +50,9 @@ func (p *Path) turnRound(c route.Carrier) (done int) {
 	return done
 }
 
-// turnTranslated returns the length of the packet that leaves, or 0 if it left f alone.
-func (p *Path) turnTranslated(f *pktio.Frame, q *rules.Query, from, to *route.Route, source uint32) int {
-	w := at[window](f, p, -at6)
+// hairpinTranslated returns the length of the packet that leaves, or 0 if it left f alone.
+func (p *Path) hairpinTranslated(f *pktio.Frame, q *rules.Query, from, to *fib.Adjacency, source uint32) int {
+	w := at[translationWindow](f, p, -at6)
 	first := be.Uint64(w[at6:])
 	payload, proto := w.payload(int(uint16(first>>16))), uint8(first>>8)
 	length, df := header.IPv4Len+len(payload), 0
@@ -73,18 +73,18 @@ func (p *Path) turnTranslated(f *pktio.Frame, q *rules.Query, from, to *route.Ro
 	return length + xlat.Growth
 }
 
-// turnTunnelled is turnTranslated for IPv4 in IPv6.
-func (p *Path) turnTunnelled(f *pktio.Frame, q *rules.Query, from, to *route.Route) int {
+// hairpinTunnelled is hairpinTranslated for IPv4 in IPv6.
+func (p *Path) hairpinTunnelled(f *pktio.Frame, q *rules.Query, from, to *fib.Adjacency) int {
 	shift := 0
 	if q.Tag&tagLimited != 0 {
 		shift = limitLen
 	}
-	inner := at[cargo](f, p, shift+header.IPv6Len)
+	inner := at[innerPacket](f, p, shift+header.IPv6Len)
 	length, tos := inner.read(false)
 	if length > int(to.Longest[0]) || q.To == to.Relay {
 		return 0
 	}
-	if inner.hop(false); from.MSS|to.MSS > 0 {
+	if inner.decrementTTL(false); from.MSS|to.MSS > 0 {
 		inner.clamp(false, length, from)
 		inner.clamp(false, length, to)
 	}

@@ -4,9 +4,9 @@ import (
 	"unsafe"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/route"
 	"softwired/rules"
 )
 
@@ -40,26 +40,26 @@ func (p *Path) admitPair(i int) int {
 		second[0] != header.ProtoIPv4 || second.Offset() != head || second.More() || second.ID() != first.ID() {
 		return 0
 	}
-	s := &p.pieces
+	s := &p.fragments
 	c := &s.all[uint8(i)]
 	c.Src, c.Dst, c.Tunnel, c.Rest = src, dst, rules.Addr{}, fragment.Rest(fragment.Outer, header.ProtoIPv4, first.ID())
-	c.turn, c.offset, c.length = s.admitted, head, tail
+	c.order, c.offset, c.length = s.admitted, head, tail
 	s.admitted++
 	return head + tail
 }
 
 // join makes one frame of q's pair, and returns where its packet now starts. It returns false if the
 // store has a say: an earlier fragment is still to be decided, or has the same identification.
-func (p *Path) join(q *rules.Query, r *route.Route) (start int, ok bool) {
+func (p *Path) join(q *rules.Query, via *fib.Adjacency) (start int, ok bool) {
 	i := int(uint8(q.Tag))
-	s, c := &p.pieces, &p.pieces.all[i]
-	if c.turn != s.followed {
+	s, c := &p.fragments, &p.fragments.all[i]
+	if c.order != s.tracked {
 		return 0, false
 	}
 	if s.store.Find(&c.Place); c.Known() {
 		return 0, false
 	}
-	s.followed++
+	s.tracked++
 	head, tail := c.offset, c.length
 	start = pairHeaders - tail
 	whole := unsafe.Slice(at[byte](&p.frames[i], p, start), head+tail)
@@ -69,7 +69,7 @@ func (p *Path) join(q *rules.Query, r *route.Route) (start int, ok bool) {
 	// The tail's frame is freed, and counts as forwarded.
 	p.frames[i+1].Out = dropped
 	p.dropped++
-	p.tally.Forwarded++
-	p.account(q, r).Up.Add(1, 0)
+	p.counters.Forwarded++
+	p.account(q, via).Up.Add(1, 0)
 	return start, true
 }

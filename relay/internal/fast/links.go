@@ -8,15 +8,15 @@ import (
 	"softwired/relay/internal/link"
 )
 
-// from readies p for frames of a family.
-func (p *Path) from(v6 bool) {
-	p.in, p.inLen = &p.came.Patterns[header.Family(v6)], p.came.HeaderLen()
+// setIngress readies p for frames of a family.
+func (p *Path) setIngress(v6 bool) {
+	p.in, p.inLen = &p.inLink.Patterns[header.Family(v6)], p.inLink.HeaderLen()
 }
 
-// to readies p to send packets of a family to a side, and reports whether there is a way.
-func (p *Path) to(side pktio.Port, v6 bool) bool {
+// setEgress readies p to send packets of a family to a side, and reports whether there is a way.
+func (p *Path) setEgress(side pktio.Port, v6 bool) bool {
 	list := &p.exits[side][header.Family(v6)]
-	exits := p.table.Links.Exits((*list)[:0], side, v6, p.came, p.now)
+	exits := p.fib.Links.Exits((*list)[:0], side, v6, p.inLink, p.now)
 	if *list = exits; len(exits) == 0 {
 		return false
 	}
@@ -28,11 +28,11 @@ func (p *Path) to(side pktio.Port, v6 bool) bool {
 	return true
 }
 
-// spread gives its own exit to each frame that had several to choose from. The loops address all to the
+// spreadOverExits gives its own exit to each frame that had several to choose from. The loops address all to the
 // first, and so a relay that has no choice pays nothing for this.
-func (p *Path) spread() {
+func (p *Path) spreadOverExits() {
 	const tagRoom = header.VLANTagLen // the new header may be that much longer
-	redress := func(buf []byte, side pktio.Port) (start int, number uint8) {
+	readdress := func(buf []byte, side pktio.Port) (start int, number uint8) {
 		at := tagRoom + header.Ethernet(buf[tagRoom:]).Len()
 		v6 := header.IsIPv6(buf[at:])
 		exit := link.Pick(p.exits[side][header.Family(v6)], buf[at:])
@@ -41,13 +41,13 @@ func (p *Path) spread() {
 	for i := range p.frames {
 		if f := &p.frames[i]; f.Out&^dropped != pktio.Nowhere && f.Link == 0 {
 			buf := unsafe.Slice((*byte)(unsafe.Add(f.Data, int(f.Shift)-tagRoom)), tagRoom+int(f.Len))
-			start, number := redress(buf, f.Out)
+			start, number := readdress(buf, f.Out)
 			f.Shift, f.Len, f.Link = f.Shift+int16(start), f.Len-uint16(start), number
 		}
 	}
 	for i := range p.burst.Extras {
 		if x := &p.burst.Extras[i]; x.Link == 0 {
-			start, number := redress(p.burst.Arena[x.Offset-tagRoom:], x.Out)
+			start, number := readdress(p.burst.Arena[x.Offset-tagRoom:], x.Out)
 			x.Offset, x.Len, x.Link = x.Offset+uint32(start), x.Len-uint16(start), number
 		}
 	}

@@ -7,9 +7,9 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
@@ -17,7 +17,7 @@ import (
 // The loops in *_amd64.s do for plain TCP, UDP and echoes what their Go twins do, check for check, in half the
 // instructions: nothing spills, and an address moves or compares as one register. They know only the
 // table's sieve, and leave what it catches to the twins.
-var tuned = func() *loops {
+var assemblyLoops = func() *loops {
 	if !cpu.X86.HasAVX2 || !cpu.X86.HasBMI2 {
 		return nil
 	}
@@ -27,26 +27,26 @@ var tuned = func() *loops {
 func admit4AVX(p *Path, outerLen int) int
 func admit6AVX(p *Path, outerLen int) int
 func admitTranslatedAVX(p *Path, shift int) int
-func translateTo6AVX(p *Path, queries []rules.Query, c route.Carrier) int
-func translateTo4AVX(p *Path, queries []rules.Query, c route.Carrier) int
-func wrapIn6AVX(p *Path, queries []rules.Query, c route.Carrier) int
-func wrapIn4AVX(p *Path, queries []rules.Query, c route.Carrier) int
-func unwrapFrom6AVX(p *Path, queries []rules.Query, c route.Carrier) int
-func unwrapFrom4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+func translateTo6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
+func translateTo4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
+func wrapIn6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
+func wrapIn4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
+func unwrapFrom6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
+func unwrapFrom4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 
 // The assembly sees only this package's names, so these stand for other packages'.
 //
 //nolint:unused // the assembly uses them
 type (
-	frame    pktio.Frame
-	query    rules.Query
-	sieve    rules.Sieve
-	table    route.Table
-	entry    route.Route
-	shuffles route.Shuffles
-	pattern  link.Pattern
-	account  count.Account
-	traffic  count.Traffic
+	frame     pktio.Frame
+	query     rules.Query
+	prefilter rules.Sieve
+	fibLayout fib.FIB
+	adjacency fib.Adjacency
+	shuffles  fib.Shuffles
+	pattern   link.Pattern
+	account   count.Account
+	traffic   count.Traffic
 )
 
 //nolint:unused // the assembly uses them
@@ -56,11 +56,11 @@ const (
 	countedRules     = count.Rules
 	defaultTTL       = header.DefaultTTL
 	largestWithoutDF = xlat.LargestWithoutDF
-	sieveFactor      = rules.SieveFactor
+	prefilterFactor  = rules.SieveFactor
 	idStep           = header.IDStep
-	translated       = route.Translated
-	inner6           = route.SixInFour | route.SixInSix
-	entryRelay       = unsafe.Offsetof(route.Route{}.Relay)
+	translated       = fib.Translated
+	inner6           = fib.SixInFour | fib.SixInSix
+	adjacencyRelay   = unsafe.Offsetof(fib.Adjacency{}.Relay)
 )
 
 // The assembly takes these for granted.

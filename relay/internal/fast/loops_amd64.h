@@ -14,16 +14,16 @@
 	MOVQ    $0x08090a0b0c0d0e0f, AX     \
 	VPINSRQ $1, AX, SWAP, SWAP
 
-// SIFT passes over the packet if bit CX>>16 of a sieve's map is set.
-#define SIFT(map, sieve) \
+// IS_REMOTE passes over the packet if bit CX>>16 of a prefilter's map is set.
+#define IS_REMOTE(map, prefilter) \
 	MOVL CX, DX               \
 	SHRL $22, DX              \
 	SHRL $16, CX              \
-	MOVQ map(sieve)(DX*8), DX \
+	MOVQ map(prefilter)(DX*8), DX \
 	BTQ  CX, DX               \
 	JCS  next
 
-// PLAIN4 is sound4, for a whole datagram. The header sums to a multiple of 0xffff if its product with the inverse is small.
+// PLAIN4 is isPlainHeader4, for a whole datagram. The header sums to a multiple of 0xffff if its product with the inverse is small.
 #define PLAIN4 \
 	MOVQ  (AX), CX                    \
 	MOVL  16(AX), DX                  \
@@ -45,9 +45,9 @@
 
 // The rest is for the loops that rewrite.
 
-#define ROUTE   BX
+#define VIA   BX
 #define LENGTH R8
-#define ROUTES  R10
+#define ADJACENCIES  R10
 #define FRAMES R11
 #define FINISH R13 // a Frame's Len, Shift, Out and Link, less the packet's length
 #define LINK   Y14 // Path.out
@@ -57,8 +57,8 @@
 	START                             \
 	IMULQ   $query__size, LAST        \
 	ADDQ    QUERY, LAST               \
-	MOVQ    Path_table(PATH), AX      \
-	MOVQ    table_Routes(AX), ROUTES  \
+	MOVQ    Path_fib(PATH), AX      \
+	MOVQ    fibLayout_Adjacencies(AX), ADJACENCIES  \
 	MOVQ    Path_frames(PATH), FRAMES \
 	VMOVDQU Path_out(PATH), LINK      \
 	MOVQ    Path_inLen(PATH), AX      \
@@ -75,10 +75,10 @@
 
 // TAKE finds a query's route, frame and header, if that field of its route holds the carrier in DX.
 #define TAKE(field) \
-	MOVL    query_Path(QUERY), ROUTE \
-	IMULQ   $entry__size, ROUTE      \
-	ADDQ    ROUTES, ROUTE            \
-	CMPB    field(ROUTE), DX         \
+	MOVL    query_Path(QUERY), VIA \
+	IMULQ   $adjacency__size, VIA      \
+	ADDQ    ADJACENCIES, VIA            \
+	CMPB    field(VIA), DX         \
 	JNE     next                     \
 	MOVWLZX query_Tag(QUERY), FRAME  \
 	SHLL    $4, FRAME                \
@@ -89,7 +89,7 @@
 // UNCLAMPED passes over a SYN whose MSS is to be clamped. It leaves the protocol in R15.
 #define UNCLAMPED(proto, transport) \
 	MOVBLZX proto(AX), R15                       \
-	MOVBLZX entry_Clamp(ROUTE), CX               \
+	MOVBLZX adjacency_Clamp(VIA), CX               \
 	ANDB    (transport+13)(AX), CX               \
 	TESTB   CX, transport_syn(TRANSPORTS)(R15*8) \
 	JNE     next
@@ -132,7 +132,7 @@
 	MOVL    query_Rule(QUERY), FRAME           \
 	CMPL    FRAME, $const_countedRules         \
 	INCL    FRAME                              \
-	CMOVLCC entry_Account(ROUTE), FRAME        \
+	CMOVLCC adjacency_Account(VIA), FRAME        \
 	SHLQ    $5, FRAME                          \
 	ADDQ    Path_accounts(PATH), FRAME         \
 	INCQ    (direction+traffic_Packets)(FRAME) \

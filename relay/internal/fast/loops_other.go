@@ -2,4 +2,4 @@
 
 package fast
 
-var tuned *loops
+var assemblyLoops *loops

@@ -4,17 +4,17 @@ import (
 	"unsafe"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// A window is the memory in which a header changes family. The transport header stays where it is:
+// A translationWindow is the memory in which a header changes family. The transport header stays where it is:
 //
 //	| link | IPv6                  | transport |
 //	         | link | IPv4         | transport |
-type window [at4 + header.IPv4Len + 32]byte
+type translationWindow [at4 + header.IPv4Len + 32]byte
 
 const (
 	at6         = linkRoom
@@ -23,7 +23,7 @@ const (
 )
 
 // payload returns the transport header in w, and what follows it.
-func (w *window) payload(length int) []byte { return unsafe.Slice(&w[atTransport], length) }
+func (w *translationWindow) payload(length int) []byte { return unsafe.Slice(&w[atTransport], length) }
 
 // put6 writes a link header and an IPv6 header, whose first word is given.
 func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first uint64, src, dst rules.Addr) {
@@ -34,37 +34,37 @@ func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first uint64, src, dst r
 }
 
 // clamp lowers the MSS in a payload, if it is a SYN and the route asks for that.
-func clamp(payload []byte, proto uint8, r *route.Route) {
-	if r.MSS > 0 && proto == header.ProtoTCP {
-		header.TCP(payload).ClampMSS(r.MSS)
+func clamp(payload []byte, proto uint8, via *fib.Adjacency) {
+	if via.MSS > 0 && proto == header.ProtoTCP {
+		header.TCP(payload).ClampMSS(via.MSS)
 	}
 }
 
 // translateTo6 is RFC 7915, section 4, for the queries whose route translates.
-func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
+func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 	for i := range queries {
 		q := &queries[i]
-		r := &p.table.Routes[q.Path]
-		if r.Carrier != route.Translated {
+		via := &p.fib.Adjacencies[q.Path]
+		if via.Carrier != fib.Translated {
 			continue
 		}
 		f := p.frame(q)
 		if q.Tag&tagFragment != 0 {
-			done += p.account(q, r).Down.AddOne(p.fragmentTo6(q, f, r))
+			done += p.account(q, via).Down.AddOne(p.fragmentTo6(q, f, via))
 			continue
 		}
-		w := at[window](f, p, -at4)
+		w := at[translationWindow](f, p, -at4)
 		first, addresses, proto := be.Uint64(w[at4:]), be.Uint64(w[at4+12:]), w[at4+9]
 		length := int(uint16(first >> 32))
-		if length > int(r.Longest[first>>14&1]) {
+		if length > int(via.Longest[first>>14&1]) {
 			continue
 		}
-		src := r.DMR.Embed(uint32(addresses >> 32))
+		src := via.DMR.Embed(uint32(addresses >> 32))
 		if q.Tag&tagPortless == 0 {
 			payload, after := w.payload(length-header.IPv4Len), header.Addresses(src, q.To)
 			if proto != header.ProtoUDP || header.UDP(w[atTransport:]).Checksum() != 0 {
 				xlat.Transport(payload, proto, len(payload), header.Sum(addresses), after)
-				clamp(payload, proto, r)
+				clamp(payload, proto, via)
 			} else if !xlat.SupplyChecksum(payload, after) {
 				continue
 			}
@@ -72,30 +72,30 @@ func (p *Path) translateTo6(queries []rules.Query, _ route.Carrier) (done int) {
 		first = 6<<60 | first>>48&0xff<<52 | uint64(length-header.IPv4Len)<<16 | uint64(xlat.Proto(proto))<<8 | uint64(w[at4+8]-1)
 		p.put6((*[atTransport]byte)(w[:]), first, src, q.To)
 		p.finish(f, pktio.Access, -xlat.Growth, length+xlat.Growth)
-		p.account(q, r).Down.Add(1, length+xlat.Growth)
+		p.account(q, via).Down.Add(1, length+xlat.Growth)
 		done++
 	}
 	return done
 }
 
 // translateTo4 is RFC 7915, section 5, for the queries whose source is proved.
-func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
+func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], p.frame(q)
-		w := at[window](f, p, -at6)
+		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		w := at[translationWindow](f, p, -at6)
 		dst := header.ReadAddr6(w[at6+24:])
-		if r.Upward != route.Translated || header.ReadAddr6(w[at6+8:]) != q.To || !r.DMR.Contains(dst) {
+		if via.Upward != fib.Translated || header.ReadAddr6(w[at6+8:]) != q.To || !via.DMR.Contains(dst) {
 			continue
 		}
-		remote, first := r.DMR.Extract(dst), be.Uint64(w[at6:])
+		remote, first := via.DMR.Extract(dst), be.Uint64(w[at6:])
 		length, proto := int(uint16(first>>16))+header.IPv4Len, uint8(first>>8)
-		if !p.table.Rules.Remote(remote) {
-			p.turns.add(q, r, proto, remote, be.Uint16(w[atTransport+2:]))
+		if !p.fib.Rules.Remote(remote) {
+			p.hairpins.add(q, via, proto, remote, be.Uint16(w[atTransport+2:]))
 			continue
 		}
 		if q.Tag&tagFragment != 0 {
-			done += p.account(q, r).Up.AddOne(p.fragmentTo4(q, f, r, remote))
+			done += p.account(q, via).Up.AddOne(p.fragmentTo4(q, f, via, remote))
 			continue
 		}
 		if length > p.internetMTU {
@@ -103,13 +103,13 @@ func (p *Path) translateTo4(queries []rules.Query, _ route.Carrier) (done int) {
 		}
 		addresses, payload := uint64(q.IP)<<32|uint64(remote), w.payload(length-header.IPv4Len)
 		xlat.Transport(payload, proto, len(payload), header.Addresses(q.To, dst), header.Sum(addresses))
-		clamp(payload, proto, r)
+		clamp(payload, proto, via)
 
 		df := uint64(xlat.LargestWithoutDF-length) >> 63 * header.FlagDF
 		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | p.nextID() | df
 		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start, uint32(uint8(first)-1)<<24|uint32(xlat.Proto(proto))<<16, addresses)
 		p.finish(f, pktio.Internet, xlat.Growth, length)
-		p.account(q, r).Up.Add(1, length)
+		p.account(q, via).Up.Add(1, length)
 		done++
 	}
 	return done

@@ -32,7 +32,7 @@ zero:                   \
 	DECL CX             \
 	JMP  summed
 
-// func translateTo6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+// func translateTo6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·translateTo6AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
 	MOVQ queries_base+8(FP), QUERY
@@ -42,10 +42,10 @@ TEXT ·translateTo6AVX(SB), NOSPLIT, $0-48
 
 loop:
 	MOVL    $const_translated, DX
-	TAKE(entry_Carrier)
+	TAKE(adjacency_Carrier)
 	MOVBEL  (AX), DX
 	MOVWLZX DX, LENGTH
-	CMPW    LENGTH, entry_Longest(ROUTE)
+	CMPW    LENGTH, adjacency_Longest(VIA)
 	JHI     long
 
 fits:
@@ -69,8 +69,8 @@ fits:
 
 	MOVQ    12(AX), DX
 	VMOVQ   DX, X0
-	VPSHUFB (entry_Shuffles+shuffles_Embed)(ROUTE), X0, X0
-	VPOR    (entry_Shuffles+shuffles_Prefix)(ROUTE), X0, X0
+	VPSHUFB (adjacency_Shuffles+shuffles_Embed)(VIA), X0, X0
+	VPOR    (adjacency_Shuffles+shuffles_Prefix)(VIA), X0, X0
 	VMOVDQU X0, -12(AX)
 	VMOVDQU query_To(QUERY), X0
 	VPSHUFB SWAP, X0, X0
@@ -95,7 +95,7 @@ summed:
 long:
 	TESTB $0x40, 6(AX)
 	JEQ   next
-	CMPW  LENGTH, (entry_Longest+2)(ROUTE)
+	CMPW  LENGTH, (adjacency_Longest+2)(VIA)
 	JLS   fits
 	JMP   next
 	ZERO(-14)
@@ -124,7 +124,7 @@ echo:
 	MOVBEL  (AX), DX
 	JMP     found
 
-// func translateTo4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+// func translateTo4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·translateTo4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
 	MOVQ queries_base+8(FP), QUERY
@@ -134,15 +134,15 @@ TEXT ·translateTo4AVX(SB), NOSPLIT, $0-48
 
 loop:
 	MOVL $const_translated, DX
-	TAKE(entry_Upward)
+	TAKE(adjacency_Upward)
 
 	// The source must be the answer, and the destination under the DMR.
 	VMOVDQU query_To(QUERY), X0
 	VPSHUFB SWAP, X0, X0
 	VPXOR   8(AX), X0, X0
 	VMOVDQU 24(AX), X1
-	VPXOR   (entry_Shuffles+shuffles_Prefix)(ROUTE), X1, X2
-	VPAND   (entry_Shuffles+shuffles_Mask)(ROUTE), X2, X2
+	VPXOR   (adjacency_Shuffles+shuffles_Prefix)(VIA), X1, X2
+	VPAND   (adjacency_Shuffles+shuffles_Mask)(VIA), X2, X2
 	VPOR    X2, X0, X0
 	VPTEST  X0, X0
 	JNE     next
@@ -152,11 +152,11 @@ loop:
 	ADDL    $20, LENGTH
 	CMPQ    LENGTH, Path_internetMTU(PATH)
 	JGT     next
-	VPSHUFB (entry_Shuffles+shuffles_Extract)(ROUTE), X1, X1
+	VPSHUFB (adjacency_Shuffles+shuffles_Extract)(VIA), X1, X1
 	VMOVD   X1, CX
-	MOVQ    Path_table(PATH), R15
-	MOVQ    table_Sieve(R15), R15
-	SIFT(sieve_IPv4, R15)
+	MOVQ    Path_fib(PATH), R15
+	MOVQ    fibLayout_Prefilter(R15), R15
+	IS_REMOTE(prefilter_IPv4, R15)
 	UNCLAMPED(6, 40)
 	CHECKSUM(40)
 

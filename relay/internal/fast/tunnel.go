@@ -4,17 +4,17 @@ import (
 	"unsafe"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/rules"
 )
 
-// A cargo is the start of the packet in a tunnel, of either family.
-type cargo [header.IPv6Len + 1]byte
+// An innerPacket is the start of the packet in a tunnel, of either family.
+type innerPacket [header.IPv6Len + 1]byte
 
 // read returns the packet's length and TOS.
-func (c *cargo) read(v6 bool) (length int, tos uint8) {
+func (c *innerPacket) read(v6 bool) (length int, tos uint8) {
 	if v6 {
 		return header.IPv6Len + int(be.Uint16(c[4:])), uint8(be.Uint16(c[:]) >> 4)
 	}
@@ -22,16 +22,16 @@ func (c *cargo) read(v6 bool) (length int, tos uint8) {
 }
 
 // clamp lowers the MSS, if the packet is a SYN and the route asks for that.
-func (c *cargo) clamp(v6 bool, length int, r *route.Route) {
+func (c *innerPacket) clamp(v6 bool, length int, via *fib.Adjacency) {
 	if v6 {
-		clamp(unsafe.Slice(&c[header.IPv6Len], length-header.IPv6Len), c[6], r)
+		clamp(unsafe.Slice(&c[header.IPv6Len], length-header.IPv6Len), c[6], via)
 	} else if be.Uint16(c[6:])&header.OffsetMask == 0 {
-		clamp(unsafe.Slice(&c[header.IPv4Len], length-header.IPv4Len), c[9], r)
+		clamp(unsafe.Slice(&c[header.IPv4Len], length-header.IPv4Len), c[9], via)
 	}
 }
 
-// hop takes one off the TTL.
-func (c *cargo) hop(v6 bool) {
+// decrementTTL takes one off the TTL.
+func (c *innerPacket) decrementTTL(v6 bool) {
 	if v6 {
 		c[7]--
 		return
@@ -59,82 +59,82 @@ func outer6(v6 bool, tos uint8, length int) uint64 {
 }
 
 // wrapIn6 puts an IPv6 header on the packets whose route has the carrier c.
-func (p *Path) wrapIn6(queries []rules.Query, c route.Carrier) (done int) {
+func (p *Path) wrapIn6(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], p.frame(q)
-		inner := at[cargo](f, p, 0)
+		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		inner := at[innerPacket](f, p, 0)
 		length, tos := inner.read(v6)
-		if r.Carrier != c || q.To == r.Relay {
+		if via.Carrier != c || q.To == via.Relay {
 			continue
 		}
-		if length > int(r.Longest[0]) {
+		if length > int(via.Longest[0]) {
 			if !v6 {
-				done += p.account(q, r).Down.AddOne(p.wrapInTwo(q, f, r, length, tos))
+				done += p.account(q, via).Down.AddOne(p.wrapInTwo(q, f, via, length, tos))
 			}
 			continue
 		}
-		if q.Tag&tagFragment != 0 && !p.follow(q, r) {
+		if q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
 			continue
 		}
-		if inner.hop(v6); r.MSS > 0 {
-			inner.clamp(v6, length, r)
+		if inner.decrementTTL(v6); via.MSS > 0 {
+			inner.clamp(v6, length, via)
 		}
-		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), r.Relay, q.To)
+		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), via.Relay, q.To)
 		p.finish(f, pktio.Access, -header.IPv6Len, length+header.IPv6Len)
-		p.account(q, r).Down.Add(1, length+header.IPv6Len)
+		p.account(q, via).Down.Add(1, length+header.IPv6Len)
 		done++
 	}
 	return done
 }
 
 // wrapIn4 puts an IPv4 header on the packets whose route has the carrier c.
-func (p *Path) wrapIn4(queries []rules.Query, c route.Carrier) (done int) {
+func (p *Path) wrapIn4(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], p.frame(q)
-		inner := at[cargo](f, p, 0)
+		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		inner := at[innerPacket](f, p, 0)
 		length, tos := inner.read(v6)
-		if r.Carrier != c || length > int(r.Longest[0]) || !farEnd4(q.To, r) || v6 && mayLoop((*[16]byte)(inner[8:]), r.Relay) ||
-			q.Tag&tagFragment != 0 && !p.follow(q, r) {
+		if via.Carrier != c || length > int(via.Longest[0]) || !isFarEnd4(q.To, via) || v6 && mayLoop((*[16]byte)(inner[8:]), via.Relay) ||
+			q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
 			continue
 		}
-		df := r.DF
+		df := via.DF
 		if !v6 {
 			df = be.Uint16(inner[6:]) & header.FlagDF
 		}
-		if inner.hop(v6); r.MSS > 0 {
-			inner.clamp(v6, length, r)
+		if inner.decrementTTL(v6); via.MSS > 0 {
+			inner.clamp(v6, length, via)
 		}
 		length += header.IPv4Len
 		p.put4(at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len), (0x4500|uint64(tos))<<48|uint64(length)<<32|p.nextID()|uint64(df),
-			uint32(header.DefaultTTL<<24|tunnelProto(v6)<<16), r.Relay.Lo<<32|q.To.Lo)
+			uint32(header.DefaultTTL<<24|tunnelProto(v6)<<16), via.Relay.Lo<<32|q.To.Lo)
 		p.finish(f, pktio.Access, -header.IPv4Len, length)
-		p.account(q, r).Down.Add(1, length)
+		p.account(q, via).Down.Add(1, length)
 		done++
 	}
 	return done
 }
 
-// farEnd4 reports whether a can be the other end of an IPv4 tunnel of r's.
-func farEnd4(a rules.Addr, r *route.Route) bool {
-	return a.Lo != r.Relay.Lo && !(rules.Addr{Lo: a.Lo}).Martian()
+// isFarEnd4 reports whether a can be the other end of an IPv4 tunnel of via's.
+func isFarEnd4(a rules.Addr, via *fib.Adjacency) bool {
+	return a.Lo != via.Relay.Lo && !(rules.Addr{Lo: a.Lo}).Martian()
 }
 
 // A tunnel6 is an IPv6 tunnel header, and the encapsulation limit that may follow.
 type tunnel6 [header.IPv6Len + limitLen]byte
 
 // open returns where the packet in the tunnel starts, and its length. That is 0 unless the tunnel
-// packet goes to r's end, holds just that packet, and leaves its ECN field as it is.
-func (h *tunnel6) open(q *rules.Query, r *route.Route, v6 bool) (start, length int) {
+// packet goes to via's end, holds just that packet, and leaves its ECN field as it is.
+func (h *tunnel6) open(q *rules.Query, via *fib.Adjacency, v6 bool) (start, length int) {
 	start, proto := header.IPv6Len, h[6]
 	if q.Tag&tagLimited != 0 {
 		start, proto = start+limitLen, h[header.IPv6Len]
 	}
-	length, tos := (*cargo)(unsafe.Add(unsafe.Pointer(h), start)).read(v6)
-	if proto != uint8(tunnelProto(v6)) || header.ReadAddr6(h[24:]) != r.Relay ||
+	length, tos := (*innerPacket)(unsafe.Add(unsafe.Pointer(h), start)).read(v6)
+	if proto != uint8(tunnelProto(v6)) || header.ReadAddr6(h[24:]) != via.Relay ||
 		start+length != header.IPv6Len+int(be.Uint16(h[4:])) && q.Tag&tagPair == 0 || !tunnel.KeepsECN(h[1]>>4, tos) {
 		return start, 0
 	}
@@ -142,30 +142,30 @@ func (h *tunnel6) open(q *rules.Query, r *route.Route, v6 bool) (start, length i
 }
 
 // unwrapFrom6 takes the IPv6 header off the packets whose source is proved.
-func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
+func (p *Path) unwrapFrom6(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], p.frame(q)
+		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
 		outer := at[tunnel6](f, p, 0)
-		if r.Upward != c || header.ReadAddr6(outer[8:]) != q.To || q.To == r.Relay {
+		if via.Upward != c || header.ReadAddr6(outer[8:]) != q.To || q.To == via.Relay {
 			continue
 		}
-		switch start, length := outer.open(q, r, v6); {
+		switch start, length := outer.open(q, via, v6); {
 		case length == 0:
 		case q.Tag&tagPair != 0:
-			if q.Tag&tagInward != 0 || length > p.internetMTU {
+			if q.Tag&tagNotRemote != 0 || length > p.internetMTU {
 				continue
 			}
-			if start, ok := p.join(q, r); ok {
-				p.leaveTunnel(q, r, start, length, v6)
+			if start, ok := p.join(q, via); ok {
+				p.leaveTunnel(q, via, start, length, v6)
 				done++
 			}
-		case q.Tag&tagInward != 0:
-			inner := at[cargo](f, p, start)
-			p.turns.add(q, r, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
-		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.follow(q, r)):
-			p.leaveTunnel(q, r, start, length, v6)
+		case q.Tag&tagNotRemote != 0:
+			inner := at[innerPacket](f, p, start)
+			p.hairpins.add(q, via, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
+		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.trackFragment(q, via)):
+			p.leaveTunnel(q, via, start, length, v6)
 			done++
 		}
 	}
@@ -173,36 +173,36 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c route.Carrier) (done int) {
 }
 
 // unwrapFrom4 takes the IPv4 header off the packets whose source is proved.
-func (p *Path) unwrapFrom4(queries []rules.Query, c route.Carrier) (done int) {
+func (p *Path) unwrapFrom4(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		r, f := &p.table.Routes[q.Path], p.frame(q)
-		w, inner := at[[header.IPv4Len]byte](f, p, 0), at[cargo](f, p, header.IPv4Len)
+		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		w, inner := at[[header.IPv4Len]byte](f, p, 0), at[innerPacket](f, p, header.IPv4Len)
 		first, second, addresses := be.Uint64(w[0:]), be.Uint32(w[8:]), be.Uint64(w[12:])
-		if r.Upward != c || w[9] != uint8(tunnelProto(v6)) || addresses != q.To.Lo<<32|r.Relay.Lo || !farEnd4(q.To, r) ||
-			!sound4(first, second, addresses) || first&fragmentBits != 0 {
+		if via.Upward != c || w[9] != uint8(tunnelProto(v6)) || addresses != q.To.Lo<<32|via.Relay.Lo || !isFarEnd4(q.To, via) ||
+			!isPlainHeader4(first, second, addresses) || first&fragmentBits != 0 {
 			continue
 		}
 		length, tos := inner.read(v6)
 		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.internetMTU ||
-			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), r.Relay) || q.Tag&tagFragment != 0 && !p.follow(q, r) {
+			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), via.Relay) || q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
 			continue
 		}
-		p.leaveTunnel(q, r, header.IPv4Len, length, v6)
+		p.leaveTunnel(q, via, header.IPv4Len, length, v6)
 		done++
 	}
 	return done
 }
 
 // leaveTunnel sends the packet that starts this far into the IP header of q's frame to the internet.
-func (p *Path) leaveTunnel(q *rules.Query, r *route.Route, start, length int, v6 bool) {
+func (p *Path) leaveTunnel(q *rules.Query, via *fib.Adjacency, start, length int, v6 bool) {
 	f := p.frame(q)
-	inner := at[cargo](f, p, start)
-	if inner.hop(v6); r.MSS > 0 {
-		inner.clamp(v6, length, r)
+	inner := at[innerPacket](f, p, start)
+	if inner.decrementTTL(v6); via.MSS > 0 {
+		inner.clamp(v6, length, via)
 	}
 	*at[[linkRoom]byte](f, p, start-linkRoom) = p.linkHeader()
 	p.finish(f, pktio.Internet, start, length)
-	p.account(q, r).Up.Add(1, length)
+	p.account(q, via).Up.Add(1, length)
 }

@@ -4,19 +4,19 @@
 
 PLAIN_CONSTANTS
 
-// CARGO is cargo.read for the packet at an offset, and passes over a SYN to be clamped. It leaves
+// READ_INNER is innerPacket.read for the packet at an offset, and passes over a SYN to be clamped. It leaves
 // the TOS in bits 16 to 23 of DX, which comes in as the carrier, and the tunnel's protocol in R15.
-#define CARGO(at) \
+#define READ_INNER(at) \
 	TESTB   $const_inner6, DX \
-	JNE     cargo6            \
+	JNE     inner6            \
 	UNCLAMPED((at+9), at+20)  \
 	MOVBEL  at(AX), DX        \
 	MOVWLZX DX, LENGTH        \
 	MOVL    $4, R15           \
-cargoRead:
+innerRead:
 
-#define CARGO6(at) \
-cargo6:                        \
+#define READ_INNER6(at) \
+inner6:                        \
 	UNCLAMPED((at+6), at+40)   \
 	MOVBEL  at(AX), DX         \
 	SHRL    $4, DX             \
@@ -24,9 +24,9 @@ cargo6:                        \
 	MOVWLZX LENGTH, LENGTH     \
 	ADDL    $40, LENGTH        \
 	MOVL    $41, R15           \
-	JMP     cargoRead
+	JMP     innerRead
 
-// HOP is cargo.hop. For IPv6 it jumps to hop6, which comes back to hopped.
+// HOP is innerPacket.decrementTTL. For IPv6 it jumps to hop6, which comes back to hopped.
 #define HOP(at) \
 	CMPL    R15, $4         \
 	JNE     hop6            \
@@ -44,7 +44,7 @@ hopped:
 
 // NO_LOOP is mayLoop for the IPv6 address at an offset.
 #define NO_LOOP(at) \
-	MOVBEL (const_entryRelay+8)(ROUTE), CX \
+	MOVBEL (const_adjacencyRelay+8)(VIA), CX \
 	CMPL   CX, (at+12)(AX)                 \
 	JEQ    next                            \
 	CMPL   CX, (at+2)(AX)                  \
@@ -53,7 +53,7 @@ hopped:
 // FAR_END6 passes over an answer that is the relay's own end. It leaves the answer in X0, and that end in X1.
 #define FAR_END6 \
 	VMOVDQU query_To(QUERY), X0         \
-	VMOVDQU const_entryRelay(ROUTE), X1 \
+	VMOVDQU const_adjacencyRelay(VIA), X1 \
 	VPXOR   X0, X1, X2                  \
 	VPTEST  X2, X2                      \
 	JEQ     next                        \
@@ -63,7 +63,7 @@ hopped:
 // FAR_END4 is the same for IPv4, and passes over a martian too.
 #define FAR_END4 \
 	MOVL (query_To+8)(QUERY), CX         \
-	CMPL CX, (const_entryRelay+8)(ROUTE) \
+	CMPL CX, (const_adjacencyRelay+8)(VIA) \
 	JEQ  next                            \
 	SHRL $24, CX                         \
 	JEQ  next                            \
@@ -84,7 +84,7 @@ hopped:
 	CMPQ  LENGTH, Path_internetMTU(PATH) \
 	JGT   next
 
-// func wrapIn6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+// func wrapIn6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·wrapIn6AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
 	MOVQ queries_base+8(FP), QUERY
@@ -94,10 +94,10 @@ TEXT ·wrapIn6AVX(SB), NOSPLIT, $0-48
 
 loop:
 	MOVBLZX c+32(FP), DX
-	TAKE(entry_Carrier)
+	TAKE(adjacency_Carrier)
 	FAR_END6
-	CARGO(0)
-	MOVWLZX entry_Longest(ROUTE), CX
+	READ_INNER(0)
+	MOVWLZX adjacency_Longest(VIA), CX
 	CMPL    LENGTH, CX
 	JGT     next
 	HOP(0)
@@ -118,12 +118,12 @@ loop:
 	SEND(account_Down)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
-	CARGO6(0)
+	READ_INNER6(0)
 
 hop6:
 	HOP6(0)
 
-// func wrapIn4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+// func wrapIn4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·wrapIn4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
 	MOVQ queries_base+8(FP), QUERY
@@ -133,10 +133,10 @@ TEXT ·wrapIn4AVX(SB), NOSPLIT, $0-48
 
 loop:
 	MOVBLZX c+32(FP), DX
-	TAKE(entry_Carrier)
+	TAKE(adjacency_Carrier)
 	FAR_END4
-	CARGO(0)
-	MOVWLZX entry_Longest(ROUTE), CX
+	READ_INNER(0)
+	MOVWLZX adjacency_Longest(VIA), CX
 	CMPL    LENGTH, CX
 	JGT     next
 	MOVBLZX 6(AX), CX
@@ -145,7 +145,7 @@ loop:
 	HOP(0)
 	VMOVDQU LINK, (-20-32)(AX)
 	VMOVD   (query_To+8)(QUERY), X0
-	VPINSRD $1, (const_entryRelay+8)(ROUTE), X0, X0
+	VPINSRD $1, (const_adjacencyRelay+8)(VIA), X0, X0
 	VPSHUFB SWAP, X0, X0
 	VMOVQ   X0, -8(AX)
 	ADDL    $20, LENGTH
@@ -158,14 +158,14 @@ loop:
 	PUT4(-20)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
-	CARGO6(0)
+	READ_INNER6(0)
 
 hop6:
 	NO_LOOP(8)
-	VMOVD entry_DF(ROUTE), X2
+	VMOVD adjacency_DF(VIA), X2
 	HOP6(0)
 
-// func unwrapFrom6AVX(p *Path, queries []rules.Query, c route.Carrier) int
+// func unwrapFrom6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·unwrapFrom6AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
 	MOVQ queries_base+8(FP), QUERY
@@ -175,14 +175,14 @@ TEXT ·unwrapFrom6AVX(SB), NOSPLIT, $0-48
 
 loop:
 	MOVBLZX c+32(FP), DX
-	TAKE(entry_Upward)
+	TAKE(adjacency_Upward)
 	FAR_END6
 	VPXOR   8(AX), X0, X0
 	VPXOR   24(AX), X1, X1
 	VPOR    X1, X0, X0
 	VPTEST  X0, X0
 	JNE     next
-	CARGO(40)
+	READ_INNER(40)
 	CMPB    R15, 6(AX)
 	JNE     next
 	MOVBEQ  (AX), CX
@@ -196,12 +196,12 @@ loop:
 	SEND(account_Up)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
-	CARGO6(40)
+	READ_INNER6(40)
 
 hop6:
 	HOP6(40)
 
-// func unwrapFrom4AVX(p *Path, queries []rules.Query, c route.Carrier) int
+// func unwrapFrom4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·unwrapFrom4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
 	MOVQ queries_base+8(FP), QUERY
@@ -211,17 +211,17 @@ TEXT ·unwrapFrom4AVX(SB), NOSPLIT, $0-48
 
 loop:
 	MOVBLZX c+32(FP), DX
-	TAKE(entry_Upward)
+	TAKE(adjacency_Upward)
 	FAR_END4
 	MOVBEL  12(AX), CX
 	CMPL    CX, (query_To+8)(QUERY)
 	JNE     next
 	MOVBEL  16(AX), CX
-	CMPL    CX, (const_entryRelay+8)(ROUTE)
+	CMPL    CX, (const_adjacencyRelay+8)(VIA)
 	JNE     next
 	PLAIN4
 	MOVBLZX c+32(FP), DX
-	CARGO(20)
+	READ_INNER(20)
 	CMPB    R15, 9(AX)
 	JNE     next
 	MOVBEL  (AX), CX
@@ -234,7 +234,7 @@ loop:
 	SEND(account_Up)
 	INCQ    ret+40(FP)
 	NEXT_QUERY
-	CARGO6(20)
+	READ_INNER6(20)
 
 hop6:
 	NO_LOOP(20+24)

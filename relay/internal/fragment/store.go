@@ -14,24 +14,24 @@ import (
 
 // A Store is one worker's state of fragmented datagrams. It allocates nothing after New.
 type Store struct {
-	table
+	index
 	room func(n int) []byte
 
 	released uint16 // the datagram whose first fragment has just come
 	next     int    // of its spans
 }
 
-// Needs are what a Store calls.
-type Needs struct {
-	Lost  func(v verdict.Verdict, account, frames int) // takes the kept frames that are given up
-	Room  func(n int) []byte                           // returns a buffer to which a packet of n bytes can be appended
-	Party func(owner rules.Addr) uint64                // returns a hash of whose Share an owner draws on
+// Callbacks are what a Store calls.
+type Callbacks struct {
+	Lost      func(v verdict.Verdict, account, frames int) // takes the kept frames that are given up
+	Room      func(n int) []byte                           // returns a buffer to which a packet of n bytes can be appended
+	HashOwner func(owner rules.Addr) uint64                // returns a hash of whose Share an owner draws on
 }
 
 // New returns an empty store for this many datagrams of each class, from MostCells to 8,192.
-func New(size int, seed uint64, needs Needs) *Store {
-	s := &Store{room: needs.Room}
-	s.lost, s.party = needs.Lost, needs.Party
+func New(size int, seed uint64, callbacks Callbacks) *Store {
+	s := &Store{room: callbacks.Room}
+	s.lost, s.hashOwner = callbacks.Lost, callbacks.HashOwner
 	s.init(size, seed)
 	return s
 }
@@ -52,11 +52,11 @@ func (p *Place) Started() bool {
 	return p.at != 0 && (p.d.class == Noted || p.d.n > 0 && p.d.list()[0].start == 0)
 }
 
-// Refuse has the rest of a datagram share the fate of its first fragment, which Add has just passed.
-func (p *Place) Refuse(v verdict.Verdict) { p.d.refused = v }
+// DropRest has the rest of a datagram share the fate of its first fragment, which Add has just passed.
+func (p *Place) DropRest(v verdict.Verdict) { p.d.refused = v }
 
-// A Claim says whose a fragment is, and what it needs.
-type Claim struct {
+// A Request says whose a fragment is, and what it needs.
+type Request struct {
 	Class            Class
 	Owner            rules.Addr // whom the datagram is counted against
 	Account          int
@@ -74,7 +74,7 @@ type Claim struct {
 // Add takes the fragment p, whose place is found. It returns OK if p is to go on, either as it is or
 // because it has become the whole datagram. A whole IPv6 datagram keeps a Fragment header, for its ID.
 // After a first fragment, the caller must Release what waited for it.
-func (s *Store) Add(place *Place, p *header.Packet, c *Claim, now time.Duration) verdict.Verdict {
+func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duration) verdict.Verdict {
 	if p.More && p.PayloadLen%unit != 0 {
 		return verdict.Malformed
 	}
@@ -122,7 +122,7 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Claim, now time.Duration)
 			return verdict.Held
 		}
 	}
-	s.Settle() // before the spans move
+	s.Flush() // before the spans move
 	added := d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
 	if added.cells = s.keep(place.at, kept, c.Frames); added.cells == 0 {
 		return s.end(d, verdict.FragmentLimit)
@@ -173,7 +173,7 @@ func (s *Store) reject(d *datagram, v verdict.Verdict, otherPorts bool) verdict.
 
 // end drops what d keeps. d stays, to swallow the rest.
 func (s *Store) end(d *datagram, v verdict.Verdict) verdict.Verdict {
-	s.Settle()
+	s.Flush()
 	s.lost(v, int(d.account), s.empty(d))
 	d.ended = v
 	return v
@@ -206,7 +206,7 @@ func (d *datagram) remember(p *header.Packet) {
 }
 
 // assemble makes p, which completes it, the whole datagram.
-func (s *Store) assemble(place *Place, p *header.Packet, c *Claim) verdict.Verdict {
+func (s *Store) assemble(place *Place, p *header.Packet, c *Request) verdict.Verdict {
 	d := place.d
 	options := d.large.options[:d.large.optionsLen]
 	headers := d.large.first.Len() + len(options)

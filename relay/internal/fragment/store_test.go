@@ -65,15 +65,15 @@ func TestSpansAgreeWithAMapOfBytes(t *testing.T) {
 
 func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 	random, added, gone, wholes := rand.New(rand.NewPCG(1, 1)), 0, 0, 0
-	s := New(MostCells+40, 1, Needs{
+	s := New(MaxCells+40, 1, Callbacks{
 		Lost: func(_ verdict.Verdict, _, frames int) { gone += frames }, Room: room,
-		Party: func(a rules.Addr) uint64 { return a.Lo << 60 },
+		HashOwner: func(a rules.Addr) uint64 { return a.Lo << 60 },
 	})
 	var now time.Duration
 	var place Place
 	add := func(p *header.Packet) {
 		id := int(p.ID)
-		c := Claim{Class: Noted + Class(id%2), Owner: rules.Addr{Lo: uint64(id % 3)}, Received: p, Frames: 1}
+		c := Request{Class: Noted + Class(id%2), Owner: rules.Addr{Lo: uint64(id % 3)}, Received: p, Frames: 1}
 		if !bytes.Equal(p.Payload(), piece(id, p.Offset, p.Offset+p.PayloadLen, true).Payload()) {
 			t.Fatalf("a fragment of datagram %d came back changed", id)
 		}
@@ -82,7 +82,7 @@ func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 			gone += c.Frames
 			if v == verdict.OK && !p.IsFragment() && bytes.Equal(p.Payload(), piece(id, 0, p.PayloadLen, true).Payload()) {
 				wholes++
-			} else if v == verdict.OK && c.Class == Collected {
+			} else if v == verdict.OK && c.Class == Reassembled {
 				t.Fatalf("datagram %d was put together wrongly", id)
 			}
 		}
@@ -98,14 +98,14 @@ func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 			add(&p)
 		}
 		if random.IntN(4) == 0 {
-			s.Settle()
+			s.Flush()
 			s.Expire(now)
 			if held, n, most := s.Usage(); held != added-gone || n > most {
 				t.Fatalf("step %d: it holds %d frames, not %d, in %d of %d datagrams", step, held, added-gone, n, most)
 			}
 		}
 	}
-	s.Settle()
+	s.Flush()
 	s.Expire(now + s.Timeout)
 	if added != gone || wholes < 100 || s.free.n != len(s.free.items) || s.cells.free.n != len(s.cells.free.items) || s.used != [classes]int{} {
 		t.Errorf("%d added, %d gone and %d whole; %d datagrams and %d cells are free", added, gone, wholes, s.free.n, s.cells.free.n)

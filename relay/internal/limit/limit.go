@@ -41,8 +41,8 @@ type Shared struct {
 }
 
 // Allow is Bucket.Allow for the party with this hash.
-func (s *Shared) Allow(all, each Rate, party uint64, now time.Duration) bool {
-	return s.each[party>>54].Allow(each, now) && s.all.Allow(all, now)
+func (s *Shared) Allow(all, each Rate, owner uint64, now time.Duration) bool {
+	return s.each[owner>>54].Allow(each, now) && s.all.Allow(all, now)
 }
 
 // A Hasher spreads addresses over a word. It is keyed, so that nobody can aim at another's place in a table.

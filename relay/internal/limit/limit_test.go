@@ -25,15 +25,15 @@ func TestABucketAllowsItsBurstAndThenItsRate(t *testing.T) {
 
 func TestOnePartyCannotUseAllOfASharedBudget(t *testing.T) {
 	var s Shared
-	for party, want := range []int{4, 4, 2, 0} {
+	for owner, want := range []int{4, 4, 2, 0} {
 		got := 0
 		for range 100 {
-			if s.Allow(Rate{time.Second, 10}, Rate{time.Second, 4}, uint64(party)<<60, 0) {
+			if s.Allow(Rate{time.Second, 10}, Rate{time.Second, 4}, uint64(owner)<<60, 0) {
 				got++
 			}
 		}
 		if got != want {
-			t.Errorf("party %d got %d, want %d", party, got, want)
+			t.Errorf("party %d got %d, want %d", owner, got, want)
 		}
 	}
 }
@@ -52,9 +52,9 @@ func TestAddressesThatCollideUnderOneKeyPartUnderAnother(t *testing.T) {
 
 func TestAShedderThinsOnlyTheGreedy(t *testing.T) {
 	var s Shedder
-	offer := func(party uint64, n int) (taken int) {
+	offer := func(owner uint64, n int) (taken int) {
 		for item := range uint64(n) {
-			if !s.Refuses(party<<56, item*0x9e3779b97f4a7c15) {
+			if !s.Refuses(owner<<56, item*0x9e3779b97f4a7c15) {
 				taken++
 			}
 		}

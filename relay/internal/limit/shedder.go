@@ -1,24 +1,24 @@
 package limit
 
-const parties = 1 << 8
+const ownerBuckets = 1 << 8
 
 // A Shedder thins out work that comes too fast, from the parties that offer the most. It goes by
 // a hash of each item, so that the parts of one item share its fate. The zero Shedder refuses nothing.
 type Shedder struct {
-	offered [parties]uint32 // since the last review
-	refused [parties]uint16 // of every 65536 items
+	offered [ownerBuckets]uint32 // since the last review
+	refused [ownerBuckets]uint16 // of every 65536 items
 }
 
 // Refuses counts an offer, and reports whether to drop it. Both arguments are hashes.
-func (s *Shedder) Refuses(party, item uint64) bool {
-	s.offered[party>>56]++
-	return uint16(item>>48) < s.refused[party>>56]
+func (s *Shedder) Refuses(owner, item uint64) bool {
+	s.offered[owner>>56]++
+	return uint16(item>>48) < s.refused[owner>>56]
 }
 
 // Review sets the refusals that would have let only this many of the offers since the last review through.
 func (s *Shedder) Review(allowed int) {
 	// What the modest parties leave of their equal shares goes to the greedy ones.
-	share := allowed / parties
+	share := allowed / ownerBuckets
 	for {
 		spare, greedy := allowed, 0
 		for _, n := range &s.offered {

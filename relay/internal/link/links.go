@@ -16,12 +16,12 @@ type Links struct {
 	All []Link
 	MTU [pktio.Access + 1]int // the least of each side's
 
-	sets [(pktio.Internet | pktio.Access) + 1]pktio.LinkSet
-	own  [2][]rules.Addr
-	ways [pktio.Access + 1][2][]way // by side and family
+	sets    [(pktio.Internet | pktio.Access) + 1]pktio.LinkSet
+	own     [2][]rules.Addr
+	uplinks [pktio.Access + 1][2][]uplink // by side and family
 }
 
-type way struct {
+type uplink struct {
 	link *Link
 	hop  *nextHop
 }
@@ -44,19 +44,19 @@ func New(configs []Config, previous *Links) Links {
 		all.sets[pktio.Internet|pktio.Access] |= 1 << l.Number
 		for side := pktio.Internet; side <= pktio.Access; side++ {
 			if l.Carries&side != 0 {
-				all.carry(side, l)
+				all.addUplinks(side, l)
 			}
 		}
 	}
 	return all
 }
 
-func (all *Links) carry(side pktio.Port, l *Link) {
+func (all *Links) addUplinks(side pktio.Port, l *Link) {
 	all.sets[side] |= 1 << l.Number
 	all.MTU[side] = min(cmp.Or(all.MTU[side], l.MTU), l.MTU)
 	for f, hops := range l.via {
 		for _, hop := range hops {
-			all.ways[side][f] = append(all.ways[side][f], way{l, hop})
+			all.uplinks[side][f] = append(all.uplinks[side][f], uplink{l, hop})
 		}
 	}
 }
@@ -119,7 +119,7 @@ type Exit struct {
 func (all *Links) Exits(list []Exit, side pktio.Port, v6 bool, came *Link, now time.Duration) []Exit {
 	const unknown, down, silent, alive, near = 0, 1, 2, 3, 4
 	best := down
-	for _, w := range all.ways[side][header.Family(v6)] {
+	for _, w := range all.uplinks[side][header.Family(v6)] {
 		rank, mac := alive, w.hop.MAC()
 		switch {
 		case mac == 0:

@@ -29,8 +29,8 @@ func NewNeighbors() *Neighbors {
 	return &Neighbors{asked: -time.Hour, refreshed: -time.Hour, joined: -time.Hour}
 }
 
-// Hear learns from m if a gateway sent it, and reports whether one did.
-func (l *Link) Hear(m Message, now time.Duration) bool {
+// LearnFrom learns from m if a gateway sent it, and reports whether one did.
+func (l *Link) LearnFrom(m Message, now time.Duration) bool {
 	if !l.IsGateway(m.Sender) {
 		return false
 	}
@@ -53,9 +53,9 @@ func (n *Neighbors) Answer(b *pktio.Burst, index int, l *Link, m Message, sender
 	l.Emit(b, to, header.TypeIPv6, n.made.Bytes(), index)
 }
 
-// Ask adds to b a question for the MAC of each gateway that has none fixed. The question goes to all
+// Solicit adds to b a question for the MAC of each gateway that has none fixed. The question goes to all
 // stations, since the old MAC may be gone.
-func (n *Neighbors) Ask(b *pktio.Burst, links *Links, now time.Duration) {
+func (n *Neighbors) Solicit(b *pktio.Burst, links *Links, now time.Duration) {
 	if now-n.asked < askUnknownEvery {
 		return
 	}

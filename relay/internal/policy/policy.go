@@ -52,8 +52,8 @@ func (f *Flow) Label(isFragment bool) uint32 {
 	return max(uint32(limit.Mix(limit.Mix(f.Src.Lo^f.Dst.Hi^a, f.Dst.Lo^f.Src.Hi^b)^c, rest^a)>>44), 1)
 }
 
-// A Policy is ready for any number of workers to share.
-type Policy struct {
+// A Compiled is ready for any number of workers to share.
+type Compiled struct {
 	Filters []Filter
 	Sides   [pktio.Access + 1]*Set // nil if no filter is for that side
 	Blocks  *Blocks                // nil if there are none
@@ -64,8 +64,8 @@ type Policy struct {
 }
 
 // New returns a policy that blocks nobody.
-func New(filters []Filter, limits Limits) *Policy {
-	p := &Policy{Filters: slices.Clone(filters), Limits: limits, Rates: limits.rates(), budgets: make([]limit.Common, len(filters))}
+func New(filters []Filter, limits Limits) *Compiled {
+	p := &Compiled{Filters: slices.Clone(filters), Limits: limits, Rates: limits.rates(), budgets: make([]limit.Common, len(filters))}
 	for side := pktio.Internet; side <= pktio.Access; side++ {
 		p.Sides[side] = newSet(filters, side)
 	}
@@ -75,23 +75,23 @@ func New(filters []Filter, limits Limits) *Policy {
 	return p
 }
 
-// Screens reports whether packets from a side must be looked at.
-func (p *Policy) Screens(side pktio.Port) bool { return p.Blocks != nil || p.Sides[side] != nil }
+// AppliesTo reports whether packets from a side must be looked at.
+func (p *Compiled) AppliesTo(side pktio.Port) bool { return p.Blocks != nil || p.Sides[side] != nil }
 
 // Counters are what one filter matched on one worker, and how much of that it dropped.
 type Counters struct{ Packets, Bytes, Dropped uint64 }
 
 // An Enforcer is one worker's part in a policy.
 type Enforcer struct {
-	*Policy
+	*Compiled
 	Counters []Counters // for each filter
 	shares   []limit.Share
 }
 
 // Use changes the policy. Each filter's counters follow its name. Only new filters make it allocate.
-func (e *Enforcer) Use(p *Policy) {
+func (e *Enforcer) Use(p *Compiled) {
 	old := *e
-	if e.Policy = p; old.Policy != nil && unsafe.SliceData(old.Filters) == unsafe.SliceData(p.Filters) {
+	if e.Compiled = p; old.Compiled != nil && unsafe.SliceData(old.Filters) == unsafe.SliceData(p.Filters) {
 		return
 	}
 	const spare = 4 // so that the counters of two workers share no cache line

@@ -71,10 +71,10 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 			key := Key{KeyProto: flow.Proto}
 			binary.BigEndian.PutUint64(key[:], flow.Src.Lo<<32|flow.Dst.Lo)
 			binary.BigEndian.PutUint32(key[KeyPorts:], uint32(flow.SrcPort<<16|flow.DstPort))
-			if got := set.Match(&flow); got != want || !v6 && want != None && !set.Sift([]Key{key}, new([256]bool)) {
+			if got := set.Match(&flow); got != want || !v6 && want != None && !set.MarkCandidates([]Key{key}, new([256]bool)) {
 				t.Fatalf("%+v: got %d, want %d", flow, got, want)
 			}
-			if sift(&set.Sieve[0], []Key{key}, new([256]bool)) != siftPortably(&set.Sieve[0], []Key{key}, new([256]bool)) {
+			if markCandidates(&set.Prefilter[0], []Key{key}, new([256]bool)) != markCandidatesPortably(&set.Prefilter[0], []Key{key}, new([256]bool)) {
 				t.Fatalf("%+v: the twins differ", flow)
 			}
 			answers[want] = true

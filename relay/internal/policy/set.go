@@ -17,8 +17,8 @@ const None = -1
 // of bits, one for each filter that this field does not rule out; the first bit that all five rows have is
 // the answer. So the cost grows by one word for each 64 filters, whatever they are.
 type Set struct {
-	Sieve
-	addresses [2]axis
+	Prefilter
+	addresses [2]addressIndex
 	ports     [2][1 << 16]uint16
 	protocols [256]uint16
 	noPorts   uint16 // the row for a later fragment whose ports are not known
@@ -29,8 +29,8 @@ type Set struct {
 	rowAt   map[string]uint16
 }
 
-// An axis leads from an address to a row. IPv4 has a trie for that, of 16, 8 and 8 bits.
-type axis struct {
+// An addressIndex leads from an address to a row. IPv4 has a trie for that, of 16, 8 and 8 bits.
+type addressIndex struct {
 	starts []rules.Addr // of runs of addresses, in order
 	rows   []uint16     // for each run
 	top    [1 << 16]uint16
@@ -39,7 +39,7 @@ type axis struct {
 
 const isNode = 1 << 15
 
-func (a *axis) search(address rules.Addr) int {
+func (a *addressIndex) search(address rules.Addr) int {
 	at, found := slices.BinarySearchFunc(a.starts, address, compare)
 	if !found {
 		at--
@@ -47,7 +47,7 @@ func (a *axis) search(address rules.Addr) int {
 	return at
 }
 
-func (a *axis) row4(ip uint32) uint16 {
+func (a *addressIndex) row4(ip uint32) uint16 {
 	row := a.top[ip>>16]
 	for shift := 8; row >= isNode; shift -= 8 {
 		row = a.nodes[row-isNode][uint8(ip>>(shift&31))]
@@ -56,7 +56,7 @@ func (a *axis) row4(ip uint32) uint16 {
 }
 
 // grow returns the trie's entry for the addresses from first on that differ in this many bits.
-func (a *axis) grow(first uint32, open int) uint16 {
+func (a *addressIndex) grow(first uint32, open int) uint16 {
 	run := a.search(rules.Addr{Lo: uint64(first)})
 	if run == a.search(rules.Addr{Lo: uint64(first) + 1<<open - 1}) {
 		return a.rows[run]
@@ -81,7 +81,7 @@ func newSet(all []Filter, side pktio.Port) *Set {
 	if len(own) == 0 {
 		return nil
 	}
-	s.words, s.Sieve = (len(own)+63)/64, newSieve(own)
+	s.words, s.Prefilter = (len(own)+63)/64, newPrefilter(own)
 	for end := range 2 {
 		var addresses, ports [][]span
 		for _, f := range own {

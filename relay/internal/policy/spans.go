@@ -49,9 +49,9 @@ func portSpans(ranges [][2]uint16) (spans []span) {
 
 // Blocks are the prefixes, on the access network, of the subscribers who are cut off.
 type Blocks struct {
-	spans []span // in order, and apart
-	open  rules.Addr
-	sieve [1 << 10]uint64 // a bit for each, by a hash of the bits that the shortest has
+	spans     []span // in order, and apart
+	open      rules.Addr
+	prefilter [1 << 10]uint64 // a bit for each, by a hash of the bits that the shortest has
 }
 
 // NewBlocks returns nil for no prefixes.
@@ -66,7 +66,7 @@ func NewBlocks(prefixes []netip.Prefix) *Blocks {
 	for _, s := range prefixSpans(slices.SortedFunc(slices.Values(prefixes), netip.Prefix.Compare)) {
 		if len(b.spans) == 0 || !b.spans[len(b.spans)-1].holds(s.first) {
 			b.spans = append(b.spans, s)
-			b.sieve[b.bit(s.first)/64] |= 1 << (b.bit(s.first) % 64)
+			b.prefilter[b.bit(s.first)/64] |= 1 << (b.bit(s.first) % 64)
 		}
 	}
 	return b
@@ -78,14 +78,14 @@ func (b *Blocks) bit(a rules.Addr) uint64 {
 
 // Holds reports whether a is in any of the prefixes.
 func (b *Blocks) Holds(a rules.Addr) bool {
-	return b != nil && b.sieve[b.bit(a)/64]>>(b.bit(a)%64)&1 != 0 && b.search(a)
+	return b != nil && b.prefilter[b.bit(a)/64]>>(b.bit(a)%64)&1 != 0 && b.search(a)
 }
 
-// Sift is Sieve.Sift for the answers to queries.
-func (b *Blocks) Sift(queries []rules.Query, caught *[256]bool) (some bool) {
+// MarkCandidates is Sieve.Sift for the answers to queries.
+func (b *Blocks) MarkCandidates(queries []rules.Query, candidates *[256]bool) (some bool) {
 	for i := range queries {
-		if bit := b.bit(queries[i].To); b.sieve[bit/64]>>(bit%64)&1 != 0 {
-			caught[uint8(i)], some = true, true
+		if bit := b.bit(queries[i].To); b.prefilter[bit/64]>>(bit%64)&1 != 0 {
+			candidates[uint8(i)], some = true, true
 		}
 	}
 	return some

@@ -9,8 +9,8 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -55,12 +55,12 @@ func New(every int, seed uint64, see func(*Sample)) *Sampler {
 func (s *Sampler) SetRate(every int) { s.every.Store(int64(every)) }
 
 // Pick comes before a burst is processed.
-func Pick(s *Sampler, b *pktio.Burst, tally *count.Tally) {
+func Pick(s *Sampler, b *pktio.Burst, counters *count.Counters) {
 	for s.picked = s.picked[:0]; s.skip < len(b.Frames); {
 		every := int(s.every.Load())
 		s.picked = append(s.picked, Sample{Every: every, index: s.skip})
 		s.picked[len(s.picked)-1].keep(b.Frames[s.skip].Bytes())
-		tally.Outcomes[s.skip] = verdict.Forwarded
+		counters.Outcomes[s.skip] = verdict.Forwarded
 		s.skip += 1 + s.random.IntN(2*every-1)
 	}
 	s.skip -= len(b.Frames)
@@ -72,10 +72,10 @@ func (s *Sample) keep(frame []byte) {
 }
 
 // Report comes after it.
-func Report(s *Sampler, b *pktio.Burst, links pktio.LinkSet, t *route.Table, tally *count.Tally) {
+func Report(s *Sampler, b *pktio.Burst, links pktio.LinkSet, t *fib.FIB, counters *count.Counters) {
 	for i := range s.picked {
 		sample := &s.picked[i]
-		f, v := &b.Frames[sample.index], tally.Outcomes[sample.index]
+		f, v := &b.Frames[sample.index], counters.Outcomes[sample.index]
 		sample.InLink, sample.Dropped = int(t.Links.First(links).Number), v.IsDrop()
 		if frame := header.Ethernet(sample.Header[:min(sample.Length, HeaderLen)]); s.parse(frame) {
 			on, _ := t.Links.Match(links, frame)
@@ -99,7 +99,7 @@ func (s *Sampler) parse(frame header.Ethernet) bool {
 }
 
 // identify names the subscriber of the packet that came, on a link that carries these sides.
-func (s *Sampler) identify(sample *Sample, t *route.Table, side pktio.Port) {
+func (s *Sampler) identify(sample *Sample, t *fib.FIB, side pktio.Port) {
 	p := &s.packet
 	if side == pktio.Internet|pktio.Access {
 		side = t.SideOf(p.Dst)
@@ -117,7 +117,7 @@ func (s *Sampler) identify(sample *Sample, t *route.Table, side pktio.Port) {
 }
 
 // subscriberAt returns the prefix that a rule gives around a, or with no rule, a itself, as a binding has it.
-func subscriberAt(t *route.Table, a rules.Addr) netip.Prefix {
+func subscriberAt(t *fib.FIB, a rules.Addr) netip.Prefix {
 	m := t.Rules.Sender(a)
 	m.Miss = rules.Found
 	return t.Rules.PartyPrefix(m)

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/policy"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
@@ -66,13 +66,13 @@ type Outcome struct {
 	Filter  int        // the index of the one that matched, or policy.None
 }
 
-// Divert leaves to the general path the queries whose frames may be wanted.
-func (tr *Tracer) Divert(t *route.Table, frames []pktio.Frame, queries []rules.Query) []rules.Query {
+// Withhold leaves to the general path the queries whose frames may be wanted.
+func (tr *Tracer) Withhold(t *fib.FIB, frames []pktio.Frame, queries []rules.Query) []rules.Query {
 	if tr.Verdict != "" && tr.Verdict != verdict.Forwarded.String() {
 		return queries
 	}
 	return slices.DeleteFunc(queries, func(q rules.Query) bool {
-		address, port := tr.test(t, frames[uint8(q.Tag)].Bytes(), &t.Routes[q.Path])
+		address, port := tr.test(t, frames[uint8(q.Tag)].Bytes(), &t.Adjacencies[q.Path])
 		return port && (address || tr.holds(q.To) || tr.holds(rules.Addr{Lo: uint64(q.IP)}))
 	})
 }
@@ -80,7 +80,7 @@ func (tr *Tracer) Divert(t *route.Table, frames []pktio.Frame, queries []rules.Q
 func (tr *Tracer) holds(a rules.Addr) bool { return !tr.Prefix.IsValid() || tr.Prefix.Contains(a.IP()) }
 
 // test reports whether a frame, or the packet in its tunnel, has the address and the port.
-func (tr *Tracer) test(t *route.Table, frame header.Ethernet, r *route.Route) (address, port bool) {
+func (tr *Tracer) test(t *fib.FIB, frame header.Ethernet, r *fib.Adjacency) (address, port bool) {
 	address, port, tr.ends = !tr.Prefix.IsValid(), tr.Port == 0, [2]Ends{}
 	if len(frame) < header.EthernetLen || len(frame) < frame.Len() || frame.Type() != header.TypeIPv4 && frame.Type() != header.TypeIPv6 {
 		return address, port
@@ -109,19 +109,19 @@ func (tr *Tracer) Before(b *pktio.Burst, frame *pktio.Frame) {
 }
 
 // After reports the frame that Before kept, which has this index, if the filter picks it.
-func (tr *Tracer) After(t *route.Table, b *pktio.Burst, index int, o Outcome) {
+func (tr *Tracer) After(t *fib.FIB, b *pktio.Burst, index int, o Outcome) {
 	v := o.Verdict
 	if tr.Verdict != "" && tr.Verdict != v.String() && (tr.Verdict != "dropped" || !v.IsDrop()) {
 		return
 	}
 	ev := &tr.event
-	r := &t.Routes[o.Match.Path]
+	r := &t.Adjacencies[o.Match.Path]
 	if address, port := tr.test(t, ev.Frame, r); !port || !address && !tr.holds(o.Match.To) && !tr.holds(o.Inner) {
 		return
 	}
 	ev.From, ev.Verdict, ev.Dropped, ev.Packet, ev.Carried = o.From, v.String(), v.IsDrop(), tr.ends[0], tr.ends[1]
 	if ev.Domain, ev.Rule, ev.Filter = "", t.Rules.RuleNumber(o.Match), ""; o.Match.Path != 0 {
-		ev.Domain = t.Book.Domains[r.Domain]
+		ev.Domain = t.AccountNames.Domains[r.Domain]
 	}
 	if o.Filter != policy.None {
 		ev.Filter = t.Policy.Filters[o.Filter].Name

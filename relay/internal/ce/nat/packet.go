@@ -74,7 +74,7 @@ func isRequest(p *header.Packet) bool {
 
 // Out translates a whole packet from a host. If it is an ICMP error, quote is the packet in it.
 // The verdict is NoPort if a flow cannot be started.
-func (t *Table) Out(p, quote *header.Packet) verdict.Verdict {
+func (t *NAT) Out(p, quote *header.Packet) verdict.Verdict {
 	if p.IsError() {
 		return t.translateError(p, quote, source)
 	}
@@ -110,7 +110,7 @@ func isRefusal(p *header.Packet) bool {
 }
 
 // In is Out for a packet that comes for the public address. The verdict is Filtered if it is for nobody.
-func (t *Table) In(p, quote *header.Packet) verdict.Verdict {
+func (t *NAT) In(p, quote *header.Packet) verdict.Verdict {
 	if p.IsError() {
 		return t.translateError(p, quote, destination)
 	}
@@ -142,7 +142,7 @@ func (t *Table) In(p, quote *header.Packet) verdict.Verdict {
 
 // translateError changes one end of an ICMP error, and the other of its quote (RFC 5508, section 4). It neither
 // refreshes a session nor ends one.
-func (t *Table) translateError(p, quote *header.Packet, end int) verdict.Verdict {
+func (t *NAT) translateError(p, quote *header.Packet, end int) verdict.Verdict {
 	if p.MessageSum().Checksum() != 0 || header.Sum(0).Bytes(quote.Bytes()[:quote.HeaderLen()]).Checksum() != 0 {
 		return verdict.BadChecksum
 	}
@@ -167,7 +167,7 @@ func (t *Table) translateError(p, quote *header.Packet, end int) verdict.Verdict
 }
 
 // outsideOf returns how the near end of a flow looks from outside.
-func (t *Table) outsideOf(flow pair, isPing bool) (endpoint, bool) {
+func (t *NAT) outsideOf(flow pair, isPing bool) (endpoint, bool) {
 	same := t.outside(flow.near.proto, flow.near.port)
 	if s := t.out[flow]; s != nil {
 		return s.mapping.outside, true
@@ -179,7 +179,7 @@ func (t *Table) outsideOf(flow pair, isPing bool) (endpoint, bool) {
 }
 
 // insideOf is the reverse.
-func (t *Table) insideOf(flow pair, isPong bool) (endpoint, bool) {
+func (t *NAT) insideOf(flow pair, isPong bool) (endpoint, bool) {
 	if m, _ := t.arriving(flow); m != nil && !isPong {
 		return m.inside, true
 	}
@@ -187,7 +187,7 @@ func (t *Table) insideOf(flow pair, isPong bool) (endpoint, bool) {
 }
 
 // Owns reports whether a host's packet, or the one that it quotes, is one that only the NAT can send: the router's, or one from a port that has a mapping.
-func (t *Table) Owns(p, quote *header.Packet) bool {
+func (t *NAT) Owns(p, quote *header.Packet) bool {
 	flow, _ := flowOf(p, source)
 	if p.IsError() {
 		flow, _ = flowOf(quote, destination)
@@ -196,4 +196,4 @@ func (t *Table) Owns(p, quote *header.Packet) bool {
 }
 
 // IsInside reports whether the host at an address has any mapping.
-func (t *Table) IsInside(a rules.Addr) bool { return t.hosts[uint32(a.Lo)] != nil }
+func (t *NAT) IsInside(a rules.Addr) bool { return t.hosts[uint32(a.Lo)] != nil }

@@ -27,22 +27,22 @@ var (
 	ErrNotThat  = errors.New("that port cannot be had")
 )
 
-// mostOpened is how many mappings one host may ask for, if that is no more than a quarter of the set.
-const mostOpened = 128
+// maxOpened is how many mappings one host may ask for, if that is no more than a quarter of the set.
+const maxOpened = 128
 
-func (t *Table) close(m *mapping) {
+func (t *NAT) close(m *mapping) {
 	t.hosts[m.inside.ip].opened--
 	m.open = 0
 	t.release(m)
 }
 
 // Grant returns the outside address and port for a request.
-func (t *Table) Grant(r Request) (netip.AddrPort, error) {
+func (t *NAT) Grant(r Request) (netip.AddrPort, error) {
 	port, err := t.grant(r, endpointOf(r.Protocol, r.Inside))
 	return netip.AddrPortFrom(rules.Addr{Lo: uint64(t.public)}.IP(), port), err
 }
 
-func (t *Table) grant(r Request, inside endpoint) (uint16, error) {
+func (t *NAT) grant(r Request, inside endpoint) (uint16, error) {
 	m := t.byInside[inside]
 	switch {
 	case r.Peer.IsValid():
@@ -68,16 +68,16 @@ func (t *Table) grant(r Request, inside endpoint) (uint16, error) {
 }
 
 // open returns a mapping that has its port to itself: the one that the host's port has, if possible.
-func (t *Table) open(r Request, inside endpoint) (*mapping, error) {
+func (t *NAT) open(r Request, inside endpoint) (*mapping, error) {
 	opened := 0
 	for _, u := range t.hosts {
 		opened += u.opened
 	}
 	m := t.byInside[inside]
 	switch own := t.hosts[inside.ip]; {
-	case own != nil && own.opened >= min(mostOpened, len(t.ports)/4):
+	case own != nil && own.opened >= min(maxOpened, len(t.ports)/4):
 		return nil, ErrQuota
-	case opened >= min(len(t.ports)/2, MostSessions/8):
+	case opened >= min(len(t.ports)/2, MaxSessions/8):
 		return nil, ErrNoPort
 	case m == nil || len(t.byOutside[m.outside]) > 1:
 		port := r.Port
@@ -96,11 +96,11 @@ func (t *Table) open(r Request, inside endpoint) (*mapping, error) {
 }
 
 // mayHave reports whether a port is in the set and free. With a whole address, the well-known ones are the router's.
-func (t *Table) mayHave(proto, port uint16) bool {
+func (t *NAT) mayHave(proto, port uint16) bool {
 	return t.inSet[port/64]>>(port%64)&1 != 0 && t.byOutside[t.outside(proto, port)] == nil && (!t.whole || port >= wellKnown)
 }
 
-func (t *Table) closeAll(r Request, inside endpoint) {
+func (t *NAT) closeAll(r Request, inside endpoint) {
 	for _, all := range t.byOutside {
 		if m := all[0]; m.open != 0 && m.open != forever && m.owner == r.Owner && m.inside.ip == inside.ip &&
 			(inside.proto == 0 || m.inside.proto == inside.proto) && (inside.port == 0 || m.inside.port == inside.port) {
@@ -109,7 +109,7 @@ func (t *Table) closeAll(r Request, inside endpoint) {
 	}
 }
 
-func (t *Table) grantSession(r Request, flow pair) (uint16, error) {
+func (t *NAT) grantSession(r Request, flow pair) (uint16, error) {
 	if t.byInside[flow.near] == nil && t.out[flow] == nil && r.Port != 0 {
 		if !t.mayHave(flow.near.proto, r.Port) {
 			return 0, ErrNotThat

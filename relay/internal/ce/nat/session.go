@@ -33,9 +33,9 @@ const outward, inward = 0, 1
 func (s *session) permit() permit { return permit{s.mapping.outside, s.mapping.inside, s.far.ip} }
 
 // begin returns nil if there is no room.
-func (t *Table) begin(m *mapping, far endpoint) *session {
+func (t *NAT) begin(m *mapping, far endpoint) *session {
 	s, own := &session{mapping: m, far: far}, t.usageOf(m.inside.ip)
-	if len(t.out) >= MostSessions || own.sessions >= MostSessions/2 {
+	if len(t.out) >= MaxSessions || own.sessions >= MaxSessions/2 {
 		t.release(m)
 		return nil
 	}
@@ -46,7 +46,7 @@ func (t *Table) begin(m *mapping, far endpoint) *session {
 	return s
 }
 
-func (t *Table) end(s *session) {
+func (t *NAT) end(s *session) {
 	m := s.mapping
 	delete(t.out, pair{m.inside, s.far})
 	delete(t.in, pair{m.outside, s.far})
@@ -59,7 +59,7 @@ func (t *Table) end(s *session) {
 }
 
 // leaving returns the session of a flow from the inside, or starts one. It returns nil if it cannot.
-func (t *Table) leaving(flow pair) (s *session) {
+func (t *NAT) leaving(flow pair) (s *session) {
 	if s = t.out[flow]; s != nil {
 		return s
 	}
@@ -73,7 +73,7 @@ func (t *Table) leaving(flow pair) (s *session) {
 }
 
 // arriving returns the mapping that a flow from the outside may reach, or nil, and its session if it has one.
-func (t *Table) arriving(flow pair) (*mapping, *session) {
+func (t *NAT) arriving(flow pair) (*mapping, *session) {
 	if s := t.in[flow]; s != nil {
 		return s.mapping, s
 	}
@@ -90,7 +90,7 @@ func (t *Table) arriving(flow pair) (*mapping, *session) {
 }
 
 // refresh takes note of a packet. TCP is followed by its flags alone, and so any order that a host accepts passes.
-func (s *session) refresh(p *header.Packet, way int, now time.Duration) {
+func (s *session) refresh(p *header.Packet, direction int, now time.Duration) {
 	life := udpLife
 	switch {
 	case p.Proto == header.ProtoTCP:
@@ -98,7 +98,7 @@ func (s *session) refresh(p *header.Packet, way int, now time.Duration) {
 		if flags&header.TCPFlagSYN != 0 && (s.seen[outward]|s.seen[inward])&(tcpFIN|tcpRST) != 0 {
 			s.seen = [2]uint8{} // the ports are used again
 		}
-		s.seen[way] = s.seen[way]&^tcpRST | flags
+		s.seen[direction] = s.seen[direction]&^tcpRST | flags
 		switch both := s.seen[outward] & s.seen[inward]; {
 		case both&tcpFIN != 0:
 			life = closedLife

@@ -5,9 +5,9 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/policy"
-	"softwired/relay/internal/route"
 	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
@@ -15,16 +15,16 @@ import (
 
 // The operator's policy is a step before the loops that rewrite, and one after them, so those know nothing of it.
 
-// A view says where the packets of a trip have what the internet sees of them.
-type view struct {
+// A flowPosition says where the packets of a trip have what the internet sees of them.
+type flowPosition struct {
 	side           pktio.Port
 	outerLen       int
 	v6, translated bool
 }
 
-type screening struct {
-	keys   [pktio.MaxBurst]policy.Key
-	caught [pktio.MaxBurst]bool // the plain queries that need a closer look
+type policyState struct {
+	keys       [pktio.MaxBurst]policy.Key
+	candidates [pktio.MaxBurst]bool // the plain queries that need a closer look
 
 	// What is to be done for some frames, if they leave.
 	notes      [pktio.MaxBurst]note // by frame
@@ -36,18 +36,18 @@ type screening struct {
 type note struct {
 	filter         int // that accepted it, or policy.None
 	frames, length int
-	marks          route.Marks
+	marks          fib.Marks
 	label          uint32
 }
 
-// screen returns the queries less those of blocked subscribers and those that a filter does not simply accept.
-func (p *Path) screen(plain, other []rules.Query, v view) (_, _ []rules.Query) {
-	s, set := &p.screening, p.policy.Sides[v.side]
+// applyPolicy returns the queries less those of blocked subscribers and those that a filter does not simply accept.
+func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []rules.Query) {
+	s, set := &p.policyState, p.policy.Sides[v.side]
 	s.firstExtra = len(p.burst.Extras)
-	all := v.v6 && set != nil || v.side == pktio.Internet && p.table.Marks
-	some := !all && set != nil && set.Sift(p.keys(plain, v), &s.caught)
+	all := v.v6 && set != nil || v.side == pktio.Internet && p.fib.Marks
+	some := !all && set != nil && set.MarkCandidates(p.keys(plain, v), &s.candidates)
 	if blocks := p.policy.Blocks; !all && blocks != nil {
-		some = blocks.Sift(plain, &s.caught) || some
+		some = blocks.MarkCandidates(plain, &s.candidates) || some
 	}
 	if all || some {
 		plain = p.keepPassing(plain, v, all)
@@ -56,25 +56,25 @@ func (p *Path) screen(plain, other []rules.Query, v view) (_, _ []rules.Query) {
 }
 
 // keepPassing looks closely at all the queries, or at those that were caught.
-func (p *Path) keepPassing(queries []rules.Query, v view, all bool) []rules.Query {
-	n, caught := 0, &p.screening.caught
+func (p *Path) keepPassing(queries []rules.Query, v flowPosition, all bool) []rules.Query {
+	n, candidates := 0, &p.policyState.candidates
 	for i := range queries {
-		if !all && !caught[uint8(i)] || p.passes(&queries[i], v) {
+		if !all && !candidates[uint8(i)] || p.passes(&queries[i], v) {
 			if n != i {
 				queries[n] = queries[i]
 			}
 			n++
 		}
 	}
-	clear(caught[:len(queries)])
+	clear(candidates[:len(queries)])
 	return queries[:n]
 }
 
 // keys reads the IPv4 flows of plain queries.
-func (p *Path) keys(queries []rules.Query, v view) []policy.Key {
-	keys, frames, start := p.screening.keys[:len(queries)], p.frames, p.inLen+v.outerLen
+func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
+	keys, frames, start := p.policyState.keys[:len(queries)], p.frames, p.inLen+v.outerLen
 	if v.translated {
-		routes := p.table.Routes
+		routes := p.fib.Adjacencies
 		for i := range queries {
 			q, k := &queries[i], &keys[i]
 			h := (*[header.IPv6Len + 4]byte)(unsafe.Add(frames[uint8(q.Tag)].Data, start))
@@ -92,7 +92,7 @@ func (p *Path) keys(queries []rules.Query, v view) []policy.Key {
 }
 
 // flowOf returns q's packet as the internet sees it, and its length there.
-func (p *Path) flowOf(q *rules.Query, v view) (flow policy.Flow, length int) {
+func (p *Path) flowOf(q *rules.Query, v flowPosition) (flow policy.Flow, length int) {
 	start := v.outerLen
 	if q.Tag&tagLimited != 0 {
 		start += limitLen
@@ -101,7 +101,7 @@ func (p *Path) flowOf(q *rules.Query, v view) (flow policy.Flow, length int) {
 	ports := be.Uint32(h[header.IPv6Len:])
 	switch {
 	case v.translated:
-		flow.Src.Lo, flow.Dst.Lo = uint64(q.IP), uint64(p.table.Routes[q.Path].DMR.Extract(header.ReadAddr6(h[24:])))
+		flow.Src.Lo, flow.Dst.Lo = uint64(q.IP), uint64(p.fib.Adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:])))
 		if flow.Proto, length = xlat.Proto(h[6]), header.IPv4Len+int(be.Uint16(h[4:])); q.Tag&tagFragment != 0 {
 			flow.Proto, length = h[header.IPv6Len], length-header.FragmentLen
 		}
@@ -112,8 +112,8 @@ func (p *Path) flowOf(q *rules.Query, v view) (flow policy.Flow, length int) {
 		flow.Src, flow.Dst, flow.Proto, length, ports = ip.Src(), ip.Dst(), ip.Proto(), ip.TotalLen(), be.Uint32(h[header.IPv4Len:])
 	}
 	flow.SrcPort, flow.DstPort = rules.NoPort, rules.NoPort
-	if c := &p.pieces.all[uint8(q.Tag)]; q.Tag&tagFragment != 0 {
-		if ports = c.ports; c.offset > 0 && !p.table.Rules.Shared(q.IP) {
+	if c := &p.fragments.all[uint8(q.Tag)]; q.Tag&tagFragment != 0 {
+		if ports = c.ports; c.offset > 0 && !p.fib.Rules.Shared(q.IP) {
 			return flow, length // no note is kept of its first
 		}
 	}
@@ -122,15 +122,15 @@ func (p *Path) flowOf(q *rules.Query, v view) (flow policy.Flow, length int) {
 }
 
 // passes reports whether q may go on. If not, it is dropped here or left to the general path.
-func (p *Path) passes(q *rules.Query, v view) bool {
+func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	if q.Path == 0 {
 		return true // to be refused
 	}
-	r, isFragment := &p.table.Routes[q.Path], q.Tag&tagFragment != 0
+	via, isFragment := &p.fib.Adjacencies[q.Path], q.Tag&tagFragment != 0
 	mayDrop := v.side == pktio.Internet && !v.v6 && !isFragment && !p.tracer.On() // a source is not proved yet
 	if p.policy.Blocks.Holds(q.To) {
 		if mayDrop {
-			p.drop(q, verdict.Blocked, count.OfRule(q.Rule, r.Account))
+			p.drop(q, verdict.Blocked, count.OfRule(q.Rule, via.Account))
 		}
 		return false
 	}
@@ -145,24 +145,24 @@ func (p *Path) passes(q *rules.Query, v view) bool {
 	if n.filter != policy.None && p.policy.Filters[n.filter].Action != policy.Accept {
 		if mayDrop && p.policy.Filters[n.filter].Action == policy.Drop {
 			p.policy.Count(n.filter, 1, length, false)
-			p.drop(q, verdict.Filtered, count.OfRule(q.Rule, r.Account))
+			p.drop(q, verdict.Filtered, count.OfRule(q.Rule, via.Account))
 		}
 		return false
 	}
 	if v.side == pktio.Internet {
-		if n.marks = r.Marks; n.marks.Labels {
+		if n.marks = via.Marks; n.marks.Labels {
 			n.label = flow.Label(isFragment)
 		}
 	}
-	if s := &p.screening; n.filter != policy.None || n.marks.Any() {
+	if s := &p.policyState; n.filter != policy.None || n.marks.Any() {
 		s.notes[uint8(q.Tag)], s.noted[uint8(s.n)], s.n = n, uint8(q.Tag), s.n+1
 	}
 	return true
 }
 
-// settle acts on the notes of the frames that are leaving.
-func (p *Path) settle() {
-	s, b := &p.screening, p.burst
+// applyNotes acts on the notes of the frames that are leaving.
+func (p *Path) applyNotes() {
+	s, b := &p.policyState, p.burst
 	if s.n == 0 {
 		return
 	}
@@ -179,7 +179,7 @@ func (p *Path) settle() {
 				p.policy.Count(n.filter, n.frames, n.length, true)
 			}
 		}
-		s.notes[i].marks = route.Marks{}
+		s.notes[i].marks = fib.Marks{}
 	}
 	s.n = 0
 }

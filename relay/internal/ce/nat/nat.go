@@ -16,8 +16,8 @@ import (
 	"softwired/rules"
 )
 
-// MostSessions bounds the state. One host may have half.
-const MostSessions = 1 << 15
+// MaxSessions bounds the state. One host may have half.
+const MaxSessions = 1 << 15
 
 // Options say how a NAT behaves.
 type Options struct {
@@ -75,8 +75,8 @@ type permit struct {
 
 type usage struct{ sessions, mappings, opened int }
 
-// A Table is the state of a NAT. It is not safe for concurrent use.
-type Table struct {
+// A NAT is the state of a NAT. It is not safe for concurrent use.
+type NAT struct {
 	Options
 	public, router uint32
 	whole          bool
@@ -95,8 +95,8 @@ type Table struct {
 }
 
 // New returns the NAT of an address, or of a share of it.
-func New(public netip.Addr, set rules.PortSet, o Options, seed uint64) *Table {
-	t := &Table{
+func New(public netip.Addr, set rules.PortSet, o Options, seed uint64) *NAT {
+	t := &NAT{
 		Options: o, public: uint32(rules.AddrFrom(public).Lo), router: uint32(rules.AddrFrom(o.Router).Lo), whole: set.Length == 0,
 		random:   rand.New(rand.NewPCG(seed, 0)),
 		byInside: map[endpoint]*mapping{}, byOutside: map[endpoint][]*mapping{}, out: map[pair]*session{}, in: map[pair]*session{},
@@ -123,16 +123,16 @@ func New(public netip.Addr, set rules.PortSet, o Options, seed uint64) *Table {
 // Ports below wellKnown have a meaning of their own. Of those, clients use the ones from reservedPorts up.
 const reservedPorts, wellKnown = 600, 1024
 
-func (t *Table) outside(proto, port uint16) endpoint { return endpoint{t.public, port, proto} }
+func (t *NAT) outside(proto, port uint16) endpoint { return endpoint{t.public, port, proto} }
 
-func (t *Table) usageOf(host uint32) *usage {
+func (t *NAT) usageOf(host uint32) *usage {
 	if t.hosts[host] == nil {
 		t.hosts[host] = &usage{}
 	}
 	return t.hosts[host]
 }
 
-func (t *Table) addMapping(inside endpoint, port uint16) *mapping {
+func (t *NAT) addMapping(inside endpoint, port uint16) *mapping {
 	m := &mapping{inside: inside, outside: t.outside(inside.proto, port)}
 	if t.byOutside[m.outside] = append(t.byOutside[m.outside], m); t.byInside[inside] == nil {
 		t.byInside[inside] = m
@@ -142,7 +142,7 @@ func (t *Table) addMapping(inside endpoint, port uint16) *mapping {
 }
 
 // release forgets a mapping, if nothing holds it any more.
-func (t *Table) release(m *mapping) {
+func (t *NAT) release(m *mapping) {
 	if m.sessions > 0 || m.open != 0 {
 		return
 	}
@@ -159,7 +159,7 @@ func (t *Table) release(m *mapping) {
 
 // find returns a port for which usable holds, or 0. It prefers one of like's range, and then one of its parity
 // (RFC 4787, REQ-3a and REQ-4), and starts at random (RFC 6056).
-func (t *Table) find(like uint16, usable func(port uint16) bool) uint16 {
+func (t *NAT) find(like uint16, usable func(port uint16) bool) uint16 {
 	split, _ := slices.BinarySearch(t.ports, wellKnown)
 	ranges := [2][]uint16{t.ports[split:], t.ports[:split]}
 	if like < wellKnown {
@@ -181,12 +181,12 @@ func (t *Table) find(like uint16, usable func(port uint16) bool) uint16 {
 	return 0
 }
 
-func (t *Table) freePort(inside endpoint) uint16 {
+func (t *NAT) freePort(inside endpoint) uint16 {
 	return t.find(inside.port, func(port uint16) bool { return t.byOutside[t.outside(inside.proto, port)] == nil })
 }
 
 // mappingFor returns the one through which a host's port can talk to a far end, or nil.
-func (t *Table) mappingFor(flow pair) *mapping {
+func (t *NAT) mappingFor(flow pair) *mapping {
 	inside, m := flow.near, t.byInside[flow.near]
 	unused := func(port uint16) bool { return t.in[pair{t.outside(inside.proto, port), flow.far}] == nil }
 	switch {
@@ -213,7 +213,7 @@ func (t *Table) mappingFor(flow pair) *mapping {
 }
 
 // takeFromGreedy frees a port for a host that has few, if another host has most of them.
-func (t *Table) takeFromGreedy(inside endpoint) (port uint16) {
+func (t *NAT) takeFromGreedy(inside endpoint) (port uint16) {
 	if own := t.hosts[inside.ip]; own != nil && own.mappings >= len(t.ports)/4 {
 		return 0
 	}
@@ -235,7 +235,7 @@ func (t *Table) takeFromGreedy(inside endpoint) (port uint16) {
 }
 
 // Advance sets the time, and now and then forgets what has ended.
-func (t *Table) Advance(now time.Duration) {
+func (t *NAT) Advance(now time.Duration) {
 	if t.now = now; now-t.swept < time.Second {
 		return
 	}
@@ -253,7 +253,7 @@ func (t *Table) Advance(now time.Duration) {
 }
 
 // Counters returns them.
-func (t *Table) Counters() Counters {
+func (t *NAT) Counters() Counters {
 	used := map[uint16]bool{}
 	for outside, all := range t.byOutside {
 		if (outside.proto == header.ProtoTCP || outside.proto == header.ProtoUDP) && (all[0].open != forever || all[0].sessions > 0) {

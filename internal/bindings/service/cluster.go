@@ -12,22 +12,22 @@ import (
 	"softwired/internal/bindings/store"
 )
 
-// sharePatience is how long a change waits for other relays, and for a bad member of etcd to be passed over.
-const sharePatience = 6 * time.Second
+// clusterTimeout is how long a change waits for other relays, and for a bad member of etcd to be passed over.
+const clusterTimeout = 6 * time.Second
 
-// share is complete for a relay in a cluster. Its changes go to etcd, and are done once they have come back.
-func (s *Service) share(ctx context.Context, batch []*job) error {
-	for deadline := time.Now().Add(sharePatience); ; {
+// writeToCluster is complete for a relay in a cluster. Its changes go to etcd, and are done once they have come back.
+func (s *Service) writeToCluster(ctx context.Context, batch []*request) error {
+	for deadline := time.Now().Add(clusterTimeout); ; {
 		if outage := s.outage.Load(); outage != nil {
 			return bindings.Refuse(bindings.ErrUnavailable, "nothing was changed, and forwarding goes on: %s", *outage)
 		}
 		_, moved := s.mark()
-		retry, err := s.shareOnce(ctx, batch)
+		retry, err := s.tryCluster(ctx, batch)
 		if !retry {
 			return err
 		} else if time.Now().After(deadline) || ctx.Err() != nil {
-			for _, j := range batch {
-				j.err = nil // a refusal may rest on a stale copy
+			for _, req := range batch {
+				req.err = nil // a refusal may rest on a stale copy
 			}
 			return bindings.Refuse(bindings.ErrUnavailable, "nothing was changed: %v", err)
 		}
@@ -38,26 +38,26 @@ func (s *Service) share(ctx context.Context, batch []*job) error {
 	}
 }
 
-// shareOnce reports whether its error left everything as it was, so that it may be tried again.
-func (s *Service) shareOnce(ctx context.Context, batch []*job) (retry bool, err error) {
+// tryCluster reports whether its error left everything as it was, so that it may be tried again.
+func (s *Service) tryCluster(ctx context.Context, batch []*request) (retry bool, err error) {
 	var lock *cluster.Lock
 	mark, _ := s.mark()
-	if batch[0].size > cluster.MostChanges {
+	if batch[0].size > cluster.MaxChanges {
 		if lock, err = s.cluster.Lock(ctx, mark); err != nil {
 			return true, err
 		}
 		defer lock.Release()
-		if err := s.await(ctx, lock.Revision, sharePatience); err != nil {
+		if err := s.await(ctx, lock.Revision, clusterTimeout); err != nil {
 			return true, err
 		}
 	}
-	changes, mark, allChange := s.planShared(batch)
+	changes, mark, allChange := s.planForCluster(batch)
 	if !allChange && lock == nil {
 		// A refusal or a repeat writes nothing that etcd could check, so it needs a copy that is current.
 		now, err := s.cluster.Check(ctx, mark)
 		if err == nil && now.Head > mark.Revision {
-			if err = s.await(ctx, now.Head, sharePatience); err == nil {
-				changes, mark, _ = s.planShared(batch)
+			if err = s.await(ctx, now.Head, clusterTimeout); err == nil {
+				changes, mark, _ = s.planForCluster(batch)
 			}
 		}
 		if err != nil {
@@ -73,20 +73,20 @@ func (s *Service) shareOnce(ctx context.Context, batch []*job) (retry bool, err 
 	} else if err != nil {
 		return false, bindings.Refuse(bindings.ErrUnavailable, "etcd did not confirm the change (%v), and may yet make it; try again, which is harmless", err)
 	}
-	if err := s.await(ctx, revision, sharePatience+time.Duration(changes.Len)*100*time.Microsecond); err != nil {
+	if err := s.await(ctx, revision, clusterTimeout+time.Duration(changes.Len)*100*time.Microsecond); err != nil {
 		return false, bindings.Refuse(bindings.ErrUnavailable, "etcd took the change and the other relays use it, but this one does not yet: %v", err)
 	}
 	return false, nil
 }
 
-// planShared returns the changes of a batch, the mark that they rest on, and whether every job has some.
-func (s *Service) planShared(batch []*job) (changes bindings.Changes, mark store.Mark, allChange bool) {
+// planForCluster returns the changes of a batch, the mark that they rest on, and whether every job has some.
+func (s *Service) planForCluster(batch []*request) (changes bindings.Changes, mark store.Mark, allChange bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer s.editor.Discard()
 	accepted := s.plan(batch)
 	changes, s.following.reasons = bindings.Concat(accepted), map[bindings.Key]string{}
-	for i := range min(changes.Len, cluster.MostChanges) {
+	for i := range min(changes.Len, cluster.MaxChanges) {
 		if c := changes.At(i); c.Removal != "" {
 			s.following.reasons[bindings.KeyOf(&c.Binding)] = c.Removal
 		}
@@ -95,8 +95,8 @@ func (s *Service) planShared(batch []*job) (changes bindings.Changes, mark store
 }
 
 // await waits until the store has a revision.
-func (s *Service) await(ctx context.Context, revision int64, patience time.Duration) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func (s *Service) await(ctx context.Context, revision int64, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	first, _ := s.mark()
 	for check := time.Tick(100 * time.Millisecond); ; {
@@ -123,7 +123,7 @@ func (s *Service) Reseed(ctx context.Context) (n int, err error) {
 	if s.cluster == nil {
 		return 0, bindings.Refuse(bindings.ErrInvalid, "this relay has no [cluster], so its store is the truth already")
 	}
-	err = s.run(ctx, &job{size: alone, instead: func(ctx context.Context) error {
+	err = s.run(ctx, &request{size: runsAlone, instead: func(ctx context.Context) error {
 		n, err = s.reseed(ctx)
 		return err
 	}})
@@ -155,7 +155,7 @@ func (s *Service) reseed(ctx context.Context) (int, error) {
 		return 0, bindings.Refuse(bindings.ErrUnavailable, "the reseed did not finish (%v), and every relay keeps its copy; run it again", err)
 	}
 	s.log.Audit.Info("reseeded the cluster", zap.Int("bindings", len(all)))
-	for deadline := time.Now().Add(10 * sharePatience); s.outage.Load() != nil && time.Now().Before(deadline) && ctx.Err() == nil; {
+	for deadline := time.Now().Add(10 * clusterTimeout); s.outage.Load() != nil && time.Now().Before(deadline) && ctx.Err() == nil; {
 		time.Sleep(20 * time.Millisecond) // so that the next change succeeds
 	}
 	_ = s.log.Audit.Sync()

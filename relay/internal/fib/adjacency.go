@@ -1,6 +1,6 @@
 // Package route works out, once for each table, what the packet path needs to know of each group of
 // subscribers: how their packets are carried, and their domain's policy.
-package route
+package fib
 
 import (
 	"cmp"
@@ -33,8 +33,8 @@ func (c Carrier) Inner6() bool { return c&(SixInFour|SixInSix) != 0 }
 // Outer6 reports whether the access network sees IPv6.
 func (c Carrier) Outer6() bool { return c&(SixInFour|FourInFour) == 0 }
 
-// A Route is a rules.Path and its domain's policy. The burst loops read the fields up to the Path.
-type Route struct {
+// An Adjacency is a rules.Path and its domain's policy. The burst loops read the fields up to the Path.
+type Adjacency struct {
 	Carrier  Carrier
 	Upward   Carrier   // the carrier, or 0 if packets from subscribers need the general path
 	Clamp    uint8     // TCPFlagSYN if the MSS is clamped
@@ -54,8 +54,8 @@ type Route struct {
 	Source             [2]rules.Addr // of the relay's own errors, by family
 }
 
-func newRoute(path rules.Path, d *rules.Domain, links *link.Links) Route {
-	r := Route{
+func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency {
+	r := Adjacency{
 		Path: path, Account: count.OfDomain(path.Domain), MTU: cmp.Or(d.MTU, links.MTU[pktio.Access]), MSS: uint16(d.TCPMSS),
 		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
 		IgnoreDF: d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// MostCells is how many one datagram may keep.
-	MostCells = 256
+	// MaxCells is how many one datagram may keep.
+	MaxCells = 256
 
 	ownerBits = 12
 
@@ -25,10 +25,10 @@ type Class uint8
 
 // The classes. The higher of two serves for both.
 const (
-	None      Class = iota // its fragments need no state
-	waiting                // they are ahead of their first
-	Noted                  // they follow their first as they come
-	Collected              // they are put together
+	None        Class = iota // its fragments need no state
+	waiting                  // they are ahead of their first
+	Noted                    // they follow their first as they come
+	Reassembled              // they are put together
 	classes
 )
 
@@ -77,8 +77,8 @@ type datagram struct {
 	spans
 }
 
-// A table finds datagrams, and bounds how many there are and how much they keep.
-type table struct {
+// An index finds datagrams, and bounds how many there are and how much they keep.
+type index struct {
 	all     []datagram // the first is never used
 	free    stack
 	buckets [1 << 16]uint16 // mostly empty, since each datagram on a chain is a cache miss
@@ -91,7 +91,7 @@ type table struct {
 	owned            [int(classes) << ownerBits]uint16
 	held             int
 	listed           int
-	party            func(rules.Addr) uint64
+	hashOwner        func(rules.Addr) uint64
 
 	// The newest datagram is entered in none of the above until another is looked for. Fragments mostly
 	// come back to back, and so it is mostly finished by then, and its first was never copied.
@@ -111,10 +111,10 @@ type Bounds struct {
 	Timeout time.Duration
 }
 
-func (t *table) init(size int, seed uint64) {
+func (t *index) init(size int, seed uint64) {
 	// Besides those in the classes, there is the newest, and one with its cells that is being released.
 	n := 3*size + 2
-	t.Bounds, t.all, t.free, t.cells = Bounds{size, MostCells, 5 * time.Second}, make([]datagram, n+1), newStack(n), newCells(2*size+MostCells)
+	t.Bounds, t.all, t.free, t.cells = Bounds{size, MaxCells, 5 * time.Second}, make([]datagram, n+1), newStack(n), newCells(2*size+MaxCells)
 	larges := make([]large, len(t.all))
 	for i := range t.all {
 		t.all[i].large = &larges[i]
@@ -136,13 +136,13 @@ type Place struct {
 }
 
 // Find completes a place that has its Key. It is good until the next Find.
-func (t *table) Find(place *Place) {
+func (t *index) Find(place *Place) {
 	if at := t.newest.at; at != 0 {
 		if d := &t.all[at]; d.is(&place.Key) {
 			place.at, place.d = at, d
 			return
 		}
-		t.Settle()
+		t.Flush()
 	}
 	if place.at = 0; t.listed > 0 {
 		t.search(place)
@@ -150,12 +150,12 @@ func (t *table) Find(place *Place) {
 }
 
 // Locate is Find for the fragment p.
-func (t *table) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
+func (t *index) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
 	place.Src, place.Dst, place.Tunnel, place.Rest = p.Src, p.Dst, tunnel, Rest(stage, p.Proto, p.ID)
 	t.Find(place)
 }
 
-func (t *table) search(place *Place) {
+func (t *index) search(place *Place) {
 	for at := t.buckets[t.bucket(&place.Key)]; at != 0; at = t.all[at].chain {
 		if d := &t.all[at]; d.is(&place.Key) {
 			place.at, place.d = at, d
@@ -164,14 +164,14 @@ func (t *table) search(place *Place) {
 	}
 }
 
-func (t *table) bucket(k *Key) uint16 {
+func (t *index) bucket(k *Key) uint16 {
 	a, b := &t.hashers[0], &t.hashers[1]
 	others := limit.Mix(k.Dst.Hi^b[0], k.Dst.Lo^b[1]) ^ limit.Mix(k.Tunnel.Hi^b[2], k.Tunnel.Lo^b[3])
 	return uint16(a.Hash(k.Src, others^k.Rest) % uint64(len(t.buckets)))
 }
 
 // open starts a datagram, as the newest, at a place that has none.
-func (t *table) open(place *Place, class Class, owner rules.Addr, account int, now time.Duration) *datagram {
+func (t *index) open(place *Place, class Class, owner rules.Addr, account int, now time.Duration) *datagram {
 	at := t.free.pop()
 	d := &t.all[at]
 	d.Src, d.Dst, d.Tunnel, d.Rest, d.born = place.Src, place.Dst, place.Tunnel, place.Rest, now
@@ -182,18 +182,18 @@ func (t *table) open(place *Place, class Class, owner rules.Addr, account int, n
 	return d
 }
 
-// Settle enters the newest datagram in the table. Call it before the memory of any packet that was added is reused.
-func (t *table) Settle() {
+// Flush enters the newest datagram in the table. Call it before the memory of any packet that was added is reused.
+func (t *index) Flush() {
 	if t.newest.at != 0 {
-		t.settle()
+		t.insertNewest()
 	}
 }
 
-func (t *table) settle() {
+func (t *index) insertNewest() {
 	at := t.newest.at
 	d := &t.all[at]
 	t.newest.at = 0
-	d.owner = firstHead + uint16(d.class)<<ownerBits + uint16(t.party(t.newest.owner)>>(64-ownerBits))
+	d.owner = firstHead + uint16(d.class)<<ownerBits + uint16(t.hashOwner(t.newest.owner)>>(64-ownerBits))
 	t.makeRoom(d.class, d.owner, 1, 0)
 	d.bucket, d.charge = t.bucket(&d.Key), 1
 	d.chain, t.buckets[d.bucket] = t.buckets[d.bucket], at
@@ -209,7 +209,7 @@ func (t *table) settle() {
 
 // makeRoom gives up the owner's oldest datagrams and then the oldest of all, but never the one at
 // keep, until both have room for more. So a flood mostly pushes out its own.
-func (t *table) makeRoom(class Class, owner uint16, more int, keep uint16) {
+func (t *index) makeRoom(class Class, owner uint16, more int, keep uint16) {
 	evict := func(q *queues, head uint16) {
 		at := q.oldest(head)
 		if at == keep {
@@ -227,10 +227,10 @@ func (t *table) makeRoom(class Class, owner uint16, more int, keep uint16) {
 
 // keep copies b into cells for the datagram at an index, and returns the first, or 0 if the datagram
 // alone would be more than a Share.
-func (t *table) keep(at uint16, b []byte, frames int) uint16 {
+func (t *index) keep(at uint16, b []byte, frames int) uint16 {
 	d := &t.all[at]
 	cells := int(d.cells) + cellsFor(len(b))
-	if cells > min(t.Share, MostCells) {
+	if cells > min(t.Share, MaxCells) {
 		return 0
 	}
 	if more := cells - int(d.charge); more > 0 {
@@ -244,7 +244,7 @@ func (t *table) keep(at uint16, b []byte, frames int) uint16 {
 }
 
 // empty frees what d keeps, and returns how many frames that stood for.
-func (t *table) empty(d *datagram) int {
+func (t *index) empty(d *datagram) int {
 	if d.cells == 0 {
 		return 0
 	}
@@ -257,7 +257,7 @@ func (t *table) empty(d *datagram) int {
 }
 
 // unlist takes a datagram out of the table, and leaves its memory to the caller.
-func (t *table) unlist(at uint16) {
+func (t *index) unlist(at uint16) {
 	d := &t.all[at]
 	link := &t.buckets[d.bucket]
 	for *link != at {
@@ -273,7 +273,7 @@ func (t *table) unlist(at uint16) {
 }
 
 // close forgets a datagram that keeps nothing.
-func (t *table) close(at uint16) {
+func (t *index) close(at uint16) {
 	if at == t.newest.at {
 		t.newest.at = 0
 	} else {
@@ -282,14 +282,14 @@ func (t *table) close(at uint16) {
 	t.free.push(at)
 }
 
-func (t *table) abandon(at uint16, v verdict.Verdict) {
+func (t *index) abandon(at uint16, v verdict.Verdict) {
 	d := &t.all[at]
 	t.lost(v, int(d.account), t.empty(d))
 	t.close(at)
 }
 
 // Expire gives up on the datagrams that have waited too long.
-func (t *table) Expire(now time.Duration) {
+func (t *index) Expire(now time.Duration) {
 	if t.listed == 0 {
 		return
 	}
@@ -301,7 +301,7 @@ func (t *table) Expire(now time.Duration) {
 }
 
 // Renumber follows a change of the accounts' numbers.
-func (t *table) Renumber(to []int) {
+func (t *index) Renumber(to []int) {
 	for head := firstHead + uint16(waiting); head < firstHead+uint16(classes); head++ {
 		for at := t.byClass.oldest(head); at != head; at = t.byClass[at].newer {
 			t.all[at].account = int32(to[t.all[at].account])
@@ -310,6 +310,6 @@ func (t *table) Renumber(to []int) {
 }
 
 // Usage returns how many frames are kept, how many datagrams the fullest class has, and how many it can have.
-func (t *table) Usage() (frames, datagrams, most int) {
-	return t.held, max(t.live[waiting], t.live[Noted], t.live[Collected]), t.Size
+func (t *index) Usage() (frames, datagrams, most int) {
+	return t.held, max(t.live[waiting], t.live[Noted], t.live[Reassembled]), t.Size
 }

@@ -27,16 +27,16 @@ func OfRule(rule uint32, domainAccount int) int {
 	return domainAccount
 }
 
-// A Book says whose the accounts are.
-type Book struct {
+// An AccountNames says whose the accounts are.
+type AccountNames struct {
 	Domains []string
 	Rules   []rules.RuleName
 }
 
-// NewBook returns the book of a table. That is previous, if it would be the same, so that workers see at a
+// NewAccountNames returns the book of a table. That is previous, if it would be the same, so that workers see at a
 // glance that their counters stay put.
-func NewBook(t *rules.Table, previous *Book) *Book {
-	b := &Book{}
+func NewAccountNames(t *rules.Table, previous *AccountNames) *AccountNames {
+	b := &AccountNames{}
 	for i := range t.Domains() {
 		b.Domains = append(b.Domains, t.Domains()[i].Name)
 	}
@@ -52,7 +52,7 @@ func NewBook(t *rules.Table, previous *Book) *Book {
 }
 
 // domainOf returns the index of the domain of an account other than 0.
-func (b *Book) domainOf(account int) int {
+func (b *AccountNames) domainOf(account int) int {
 	if account < firstDomain {
 		return b.Rules[account-1].Domain
 	}
@@ -61,7 +61,7 @@ func (b *Book) domainOf(account int) int {
 
 // moves returns the account in next of each of b's. A rule is known by its domain's name and its prefix. What a
 // rule that is gone has counted stays with its domain.
-func (b *Book) moves(next *Book) []int {
+func (b *AccountNames) moves(next *AccountNames) []int {
 	domains, kept := map[string]int{}, map[rules.RuleName]int{}
 	for i, name := range next.Domains {
 		domains[name] = OfDomain(i)

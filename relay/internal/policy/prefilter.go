@@ -16,15 +16,15 @@ const (
 	KeyProto = 12
 )
 
-// A Sieve passes most packets that match no filter, with no branch and from tables that stay in the first-level
+// A Prefilter passes most packets that match no filter, with no branch and from tables that stay in the first-level
 // cache. For each byte of a key it has a bit for each filter, which is set if that filter could have that byte there.
-type Sieve []mesh
+type Prefilter []prefilterBlock
 
-// A mesh is for 128 filters.
-type mesh [KeyProto + 1][256][2]uint64
+// A prefilterBlock is for 128 filters.
+type prefilterBlock [KeyProto + 1][256][2]uint64
 
-func newSieve(filters []*Filter) Sieve {
-	s := make(Sieve, (len(filters)+127)/128)
+func newPrefilter(filters []*Filter) Prefilter {
+	s := make(Prefilter, (len(filters)+127)/128)
 	for i, f := range filters {
 		allow := func(place int, first, last uint64, size int) {
 			for n := range size {
@@ -68,15 +68,15 @@ func (f *Filter) takes(proto uint8) bool {
 	return (len(f.Protocols) == 0 || slices.Contains(f.Protocols, proto)) && (f.anyPort() || header.HasPorts(proto))
 }
 
-// Sift sets caught[i] for each key that a filter may match, and reports whether there is any.
-func (s Sieve) Sift(keys []Key, caught *[256]bool) (some bool) {
+// MarkCandidates sets caught[i] for each key that a filter may match, and reports whether there is any.
+func (s Prefilter) MarkCandidates(keys []Key, candidates *[256]bool) (some bool) {
 	for n := range s {
-		some = sift(&s[n], keys, caught) || some
+		some = markCandidates(&s[n], keys, candidates) || some
 	}
 	return some
 }
 
-func siftPortably(m *mesh, keys []Key, caught *[256]bool) (some bool) {
+func markCandidatesPortably(m *prefilterBlock, keys []Key, candidates *[256]bool) (some bool) {
 	for i := range keys {
 		a, b := ^uint64(0), ^uint64(0)
 		for place := range m {
@@ -84,7 +84,7 @@ func siftPortably(m *mesh, keys []Key, caught *[256]bool) (some bool) {
 			a, b = a&row[0], b&row[1]
 		}
 		if a|b != 0 {
-			caught[uint8(i)], some = true, true
+			candidates[uint8(i)], some = true, true
 		}
 	}
 	return some

@@ -6,12 +6,12 @@
 	ADDL    AX, AX        \
 	VPAND   (place*4096)(BX)(AX*8), X0, X0
 
-// func siftAVX(m *mesh, keys []Key, caught *[256]bool) bool
-TEXT ·siftAVX(SB), NOSPLIT, $0-41
+// func markCandidatesAVX(m *prefilterBlock, keys []Key, candidates *[256]bool) bool
+TEXT ·markCandidatesAVX(SB), NOSPLIT, $0-41
 	MOVQ m+0(FP), BX
 	MOVQ keys_base+8(FP), SI
 	MOVQ keys_len+16(FP), CX
-	MOVQ caught+32(FP), DI
+	MOVQ candidates+32(FP), DI
 	ADDQ DI, CX
 	MOVB $0, ret+40(FP)
 	JMP  test

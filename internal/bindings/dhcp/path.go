@@ -17,19 +17,19 @@ import (
 
 const ipv6Len, udpLen = 40, 8
 
-// A way is how a request came, and so how its answer goes back.
-type way struct {
+// A returnPath is how a request came, and so how its answer goes back.
+type returnPath struct {
 	relay.Parcel
 	peer, own netip.AddrPort
 	inner     [2]netip.Addr          // the client and the server, if it came through the softwire
 	relayed   []*dhcpv6.RelayMessage // from the outermost
 }
 
-func (w *way) wrapped() bool { return w.own.Port() == dhcpv6.DefaultServerPort }
+func (w *returnPath) wrapped() bool { return w.own.Port() == dhcpv6.DefaultServerPort }
 
 // read notes the way of a packet that the engine handed over, and returns the DHCPv4 message in it. The
 // packet has a bare IPv6 header, and then UDP, or IPv4 with no options and UDP.
-func (w *way) read(packet []byte) (*dhcpv4.DHCPv4, error) {
+func (w *returnPath) read(packet []byte) (*dhcpv4.DHCPv4, error) {
 	const ipv4Len = 20
 	var ip layers.IPv6
 	if len(packet) < ipv6Len+udpLen || ip.DecodeFromBytes(packet, gopacket.NilDecodeFeedback) != nil {
@@ -57,7 +57,7 @@ func (w *way) read(packet []byte) (*dhcpv4.DHCPv4, error) {
 }
 
 // sender returns the client's IPv6 address. Behind a DHCPv6 relay it may be link-local.
-func (w *way) sender() netip.Addr {
+func (w *returnPath) sender() netip.Addr {
 	if len(w.relayed) == 0 {
 		return w.peer.Addr()
 	}
@@ -66,7 +66,7 @@ func (w *way) sender() netip.Addr {
 }
 
 // answer returns the parcel that takes m back.
-func (w *way) answer(m *dhcpv4.DHCPv4) relay.Parcel {
+func (w *returnPath) answer(m *dhcpv4.DHCPv4) relay.Parcel {
 	payload := Wrap(m, w.wrapped(), dhcpv6.MessageTypeDHCPv4Response)
 	for _, hop := range slices.Backward(w.relayed) {
 		reply := dhcpv6.RelayMessage{MessageType: dhcpv6.MessageTypeRelayReply, HopCount: hop.HopCount, LinkAddr: hop.LinkAddr, PeerAddr: hop.PeerAddr}

@@ -48,7 +48,7 @@ func Confine(cores []int) error {
 	return nil
 }
 
-// Hurry calls f with the process at the highest priority, if it may have that. Use it for what
+// Hurry raises the priority for a moment. It calls f with the process at the highest priority, if it may have that. Use it for what
 // stops the workers, so that no other process gets a control core in the meantime.
 func Hurry(f func()) {
 	const highest, kernelBias = -20, 20

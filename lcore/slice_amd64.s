@@ -2,12 +2,14 @@
 
 #include "textflag.h"
 
-// From the runtime's types g, m and p.
+// From the runtime's types g, m and p. A test checks them against the compiler's debug information.
 #define g_m         48
 #define m_p         208
 #define p_schedtick 16
 #define p_m         48
 
+// AX holds the goroutine and then its thread, m. BX holds that thread's processor, p.
+//
 // func renewSlice()
 TEXT ·renewSlice(SB), NOSPLIT, $0
 	MOVQ (TLS), AX

@@ -18,7 +18,8 @@ type Counters struct {
 	Domains                       []DomainCounters
 	Rules                         []RuleCounters // of the first CountedRules
 	Filters                       []FilterCounters
-	Strays                        [pktio.Access + 1]uint64 // frames that came on a side, and were meant for the other
+	// Strays counts, for each side, the frames that came there and were meant for the other, as with swapped cables.
+	Strays [pktio.Access + 1]uint64
 
 	Datagrams, MaxDatagrams int // that wait for fragments, in the fullest part of the store
 }

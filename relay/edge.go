@@ -40,7 +40,7 @@ type (
 	Forward = nat.Forward
 	// NATCounters say how it fares.
 	NATCounters = nat.Counters
-	// A PortRequest is a host's wish for a mapping, as by PCP.
+	// A PortRequest asks for a mapping on a host's behalf, as PCP does.
 	PortRequest = nat.Request
 )
 

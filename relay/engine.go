@@ -88,8 +88,9 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	}
 }
 
-// Tick does what no frame prompts: it expires fragments and, if speak is set, adds to b the
-// questions that keep the gateways resolved. One engine of a relay should speak, every few milliseconds.
+// Tick does what no frame prompts: it expires fragments and, if solicit is set, adds to b the
+// ARP requests and neighbour solicitations that keep the gateways resolved. Set it for one engine of a relay, and
+// call that one every few milliseconds.
 func (e *Engine) Tick(b *pktio.Burst, now time.Duration, solicit bool) {
 	e.general.Tick(b, now, solicit)
 }
@@ -101,10 +102,11 @@ func (e *Engine) Unsent(frames int) {
 }
 
 // Overloaded tells the engine that frames come faster than it takes them. For a while it then
-// drops some of the fragments that are ahead of their first, of the parties that have the most.
+// drops some of the fragments that are ahead of their first, starting with the senders that have the most.
 func (e *Engine) Overloaded(now time.Duration) { e.general.Overloaded(now) }
 
-// A Parcel is a packet that passes between a port and the control plane.
+// A Parcel is a packet that is punted from a port to the control plane, such as BGP or DHCP, or is injected
+// the other way.
 type Parcel struct {
 	Port      pktio.Port
 	Neighbor  [6]byte // the MAC that it came from, or goes to

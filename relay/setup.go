@@ -51,7 +51,7 @@ func (l *Link) config() link.Config {
 // A Setup is a table and links, worked out for engines. Any number of them may share it.
 type Setup struct{ fib *fib.FIB }
 
-// NewSetup is NewLinkedSetup for one link on each side.
+// NewSetup prepares a table for one link on each side. See NewLinkedSetup for previous.
 func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
 	return NewLinkedSetup(t, []Link{{Port: internet, Carries: pktio.Internet}, {Port: access, Carries: pktio.Access}}, previous)
 }
@@ -110,7 +110,7 @@ func (s *Setup) Gateways(port pktio.Port, now time.Duration) (all []Gateway) {
 	return all
 }
 
-// LinkGateways is Gateways for one link.
+// LinkGateways returns the next hops of one link. It is safe to call while engines run.
 func (s *Setup) LinkGateways(link int, now time.Duration) (all []Gateway) {
 	for _, g := range s.link(link).Gateways(now) {
 		all = append(all, Gateway(g))

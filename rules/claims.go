@@ -8,7 +8,7 @@ import (
 	"slices"
 )
 
-// A claim is the wish of a rule, binding or pool for an IPv4 prefix, or for one PSID in it.
+// A claim says that a rule, binding or pool wants an IPv4 prefix, or one PSID in it.
 type claim struct {
 	slot
 	ip      uint32

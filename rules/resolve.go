@@ -10,7 +10,7 @@ type Query struct {
 	Rule uint32 // of the answer, as Match.Rule has it; while the answer is sought, its slot
 }
 
-// Resolve is Find for a burst of IPv4 queries.
+// Resolve finds the holder of each query's IPv4 address and port, as Find does for one.
 func (t *Table) Resolve(queries []Query) { t.resolve(queries) }
 
 // resolvePortably goes over the queries in short loops, so that the processor waits for many cache
@@ -33,7 +33,7 @@ func (t *Table) resolvePortably(queries []Query) {
 	}
 }
 
-// Resolve6 is Find for a burst of IPv6 queries.
+// Resolve6 finds the holder of each query's IPv6 address, as Find does for one.
 func (t *Table) Resolve6(queries []Query) {
 	for len(queries) > 0 {
 		at := t.globals.lookup(queries[0].To)
@@ -62,7 +62,7 @@ func (r *rule) transitRun(c *cover, index uint32, queries []Query) int {
 	return len(queries)
 }
 
-// GuessAll is Guess for a burst: it sets each query's IP from its To.
+// GuessAll sets each query's IP to what Guess returns for its To.
 func (t *Table) GuessAll(queries []Query) {
 	for len(queries) > 0 {
 		at := t.sources.lookup(queries[0].To)

@@ -1,10 +1,11 @@
 #include "go_asm.h"
 #include "textflag.h"
 
-#define QUERY DI
+// Both loops have these registers.
+#define QUERY DI // the one in hand
 #define LAST  R8 // the end of the queries
-#define SLOTS R9
-#define PORT  DX
+#define SLOTS R9 // the table's first
+#define PORT  DX // the query's port, and then the part of it that counts
 
 // START takes the table in SI, the queries in QUERY and their number in LAST.
 #define START \
@@ -20,8 +21,8 @@ test:                        \
 	JCS  loop                \
 	RET
 
-#define NODES R10
-#define RARE  R11
+#define NODES R10 // the trie's first
+#define RARE  R11 // the bits of a leaf that only Go can follow
 
 // STEP follows an octet of the query's address, from the node that starts at AX.
 #define STEP(octet) \
@@ -29,6 +30,9 @@ test:                        \
 	ADDL    CX, AX                        \
 	MOVQ    (NODES)(AX*8), AX
 
+// pickDirect walks the trie, and writes down each query's slot. SI points at the table. AX holds the start of a
+// node, then the leaf, and then the slot's index. BX holds the leaf's mask, and CX its shift.
+//
 // func pickDirect(t *Table, queries []Query) (all bool)
 TEXT ·pickDirect(SB), NOSPLIT, $0-33
 	MOVQ t+0(FP), SI
@@ -73,11 +77,14 @@ search:
 	MOVB $0, all+32(FP)
 	JMP  next
 
-#define SLOT   SI
-#define SHAPE  BX
-#define SHAPES R10
-#define IID    R11
+#define SLOT   SI  // the query's
+#define SHAPE  BX  // that slot's
+#define SHAPES R10 // the table's first
+#define IID    R11 // the IPv4 address, and then the bottom half of the answer
 
+// answerAll works the formula of shape.go for each query. PORT becomes the PSID, AX holds the EA bits and then
+// the top half of the answer, and CX is scratch.
+//
 // func answerAll(t *Table, queries []Query)
 TEXT ·answerAll(SB), NOSPLIT, $0-32
 	MOVQ t+0(FP), SI

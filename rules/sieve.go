@@ -2,8 +2,9 @@ package rules
 
 import "net/netip"
 
-// A Sieve passes most of the internet as remote in one load. An address whose bit is set may be
-// remote too: Remote and Remote6 decide.
+// A Sieve is a prefilter: a bitmap in which an address whose bit is clear is surely no subscriber's. That
+// shows most of the internet to be remote, in one load. An address whose bit is set may be remote too:
+// Remote and Remote6 decide.
 type Sieve struct {
 	IPv4 [1 << 10]uint64 // a bit for each /16
 	IPv6 [1 << 10]uint64 // a bit for each value of (Hi & Mask) * SieveFactor >> 48; martians have none

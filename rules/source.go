@@ -69,7 +69,7 @@ func (t *Table) Sender(a Addr) Match {
 	return Match{To: a, Path: t.rules[i].path, matchDetails: matchDetails{Claimed: true, rule: i}}
 }
 
-// Party returns what all the addresses of the subscriber in m have in common: its delegated prefix,
+// Party identifies a subscriber. It returns what all the addresses of the subscriber in m have in common: its delegated prefix,
 // or a binding's address. For a stranger it is the /56, which is what most subscribers get.
 func (t *Table) Party(m Match) Addr {
 	switch {
@@ -81,7 +81,7 @@ func (t *Table) Party(m Match) Addr {
 	return Addr{Hi: m.To.Hi &^ 0xff}
 }
 
-// PartyPrefix is Party, as a prefix.
+// PartyPrefix returns the prefix that identifies the subscriber in m. See Party.
 func (t *Table) PartyPrefix(m Match) netip.Prefix {
 	length := 56
 	if m.rule != none {
@@ -93,7 +93,8 @@ func (t *Table) PartyPrefix(m Match) netip.Prefix {
 	return prefixTo(m.To, length)
 }
 
-// Stamp reports whether every translating rule writes the whole IPv4 address at one place in the
+// Stamp says where a translated subscriber's IPv6 address has its IPv4 address.
+// It reports whether every translating rule writes the whole IPv4 address at one place in the
 // interface ID. If so, a.Lo>>shift gives what Guess would, without a lookup.
 func (t *Table) Stamp() (shift uint, ok bool) { return uint(t.ipShift), t.ipShift >= 0 }
 

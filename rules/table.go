@@ -24,7 +24,7 @@ type Table struct {
 	sources   prefixTable // translating rules, by outer prefix
 	outers    prefixTable // all rules, by outer prefix
 	endpoints prefixTable // paths, by the relay's own address or prefix
-	ipShift   int         // see Stamp
+	ipShift   int         // where every translating rule puts the IPv4 address in the interface ID, or none
 
 	byIPv6 *bindingIndex
 
@@ -75,9 +75,9 @@ type Path struct {
 	Domain     int  // index into Domains; negative on path 0, which leads nowhere
 	Translates bool // or else it is a tunnel
 	Inner6     bool // subscribers use IPv6 through it, not IPv4
-	Barred     bool // the subscribers are outside allowed_sources
+	Barred     bool // the subscribers are outside allowed_sources, so they may not send
 	Explicit   bool // the domain is siit, which maps remote addresses by its rules too
-	Crowded    bool // the DMR holds addresses that stand for something else
+	Crowded    bool // the DMR also holds a tunnel's end, a link's address or an explicit mapping
 	Relay      Addr // a tunnel's end at the relay
 	DMR        Embedding
 }
@@ -111,7 +111,7 @@ type Match struct {
 	matchDetails
 }
 
-// matchDetails is apart because Go keeps a struct in registers only up to four fields.
+// matchDetails are a struct of their own, because Go keeps a struct in registers only up to four fields.
 type matchDetails struct {
 	Miss    Miss
 	Shared  bool // the port has a say
@@ -168,7 +168,7 @@ func (t *Table) pick(l leaf, port uint16) uint32 {
 	return l.first() + uint32(port)>>l.shift()&uint32(l.mask())
 }
 
-// search is pick for a sparse leaf, whose shift is the PSID offset. Its first slot is vacant, and
+// search returns the slot that holds port in a sparse leaf, whose shift is the PSID offset. Its first slot is vacant, and
 // the others are in the order of their ports.
 func (t *Table) search(l leaf, port uint16) uint32 {
 	slots, key := t.slots[l.first()+1:][:l.mask()], port<<l.shift()

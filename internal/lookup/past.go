@@ -17,7 +17,7 @@ type Past interface {
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 }
 
-// QueryAt is Query for a time. Its error is a bindings.ErrInvalid if the question cannot be read, a
+// QueryAt says who held an address and port at a time. Its error is a bindings.ErrInvalid if the question cannot be read, a
 // bindings.ErrNotFound if nobody held it, and a history.ErrUnknown if the history does not say.
 func QueryAt(past Past, text, when string) ([]Answer, error) {
 	p, port, err := Parse(strings.TrimSpace(text))

@@ -63,7 +63,7 @@ func (c *Client) Open(ctx context.Context, method, path string, query url.Values
 	return nil, refusal
 }
 
-// Call is Open for an answer that is one JSON value.
+// Call sends a request, and decodes its answer into result. A refusal is an *api.Error.
 func (c *Client) Call(ctx context.Context, method, path string, query url.Values, body io.Reader, result any) error {
 	answer, err := c.Open(ctx, method, path, query, body)
 	if err != nil {

@@ -109,7 +109,7 @@ func (c *Cluster) txn(ctx context.Context, conditions []etcd.Cmp, then ...etcd.O
 	})
 }
 
-// commit is txn for which a certain refusal is ErrStale.
+// commit makes a transaction. If etcd surely did not make it, the error is ErrStale.
 func (c *Cluster) commit(ctx context.Context, conditions []etcd.Cmp, ops ...etcd.Op) (revision int64, err error) {
 	answer, err := c.txn(ctx, conditions, ops...)
 	switch {

@@ -65,7 +65,7 @@ func (w *returnPath) sender() netip.Addr {
 	return a
 }
 
-// answer returns the parcel that takes m back.
+// answer returns the packet that takes m back to the client.
 func (w *returnPath) answer(m *dhcpv4.DHCPv4) relay.Parcel {
 	payload := Wrap(m, w.wrapped(), dhcpv6.MessageTypeDHCPv4Response)
 	for _, hop := range slices.Backward(w.relayed) {

@@ -75,7 +75,8 @@ func (x *exchange) requestedLease(m *dhcpv4.DHCPv4, p pool) (b rules.Binding, ok
 
 var seed = maphash.MakeSeed()
 
-// offer leaves b if it is a wish that can be granted, or else makes it something free. It looks from a
+// offer leaves b as it is if the client requested it and it is free, and otherwise sets it to a free lease.
+// It looks from a
 // place that depends on who asks, so that clients and relays seldom meet.
 func (r *Relay) offer(b *rules.Binding, requested bool, x *exchange, m *dhcpv4.DHCPv4, p pool) (found bool) {
 	if own := x.lease(netip.Addr{}); requested && own != nil && own.Binding == *b {
@@ -141,7 +142,7 @@ func (p pool) has(b *rules.Binding) bool {
 		slices.ContainsFunc(p.domain.IPv4Pools, func(prefix netip.Prefix) bool { return prefix.Contains(netip.AddrFrom4(b.IPv4)) })
 }
 
-// isFree reports whether nobody has any of b's ports. One port settles it for most, which are taken.
+// isFree reports whether nobody has any of b's ports. Most leases are taken, and looking up one port shows that.
 func (p pool) isFree(t *rules.Table, b *rules.Binding) bool {
 	ip, offset := netip.AddrFrom4(b.IPv4), p.domain.PSIDOffset
 	m := t.Find(rules.AddrFrom(ip), 0xffff&^(0xffff>>offset)|int(b.PSID)<<(16-offset-p.length))

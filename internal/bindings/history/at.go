@@ -19,7 +19,7 @@ import (
 // near is how close to a change of holder a time must be for an answer to say so. Clocks differ by that much.
 const near = 5 * time.Minute
 
-// ErrUnknown is the kind of error for a time of which the history cannot speak.
+// ErrUnknown is the kind of error for a time that the history does not cover.
 var ErrUnknown = errors.New("unknown")
 
 // A Moment is the past, as far as one address and port goes.

@@ -15,7 +15,7 @@ import (
 // clusterTimeout is how long a change waits for other relays, and for a bad member of etcd to be passed over.
 const clusterTimeout = 6 * time.Second
 
-// writeToCluster is complete for a relay in a cluster. Its changes go to etcd, and are done once they have come back.
+// writeToCluster writes a batch's changes to etcd, and waits until they have come back from there.
 func (s *Service) writeToCluster(ctx context.Context, batch []*request) error {
 	for deadline := time.Now().Add(clusterTimeout); ; {
 		if outage := s.outage.Load(); outage != nil {
@@ -79,7 +79,7 @@ func (s *Service) tryCluster(ctx context.Context, batch []*request) (retry bool,
 	return false, nil
 }
 
-// planForCluster returns the changes of a batch, the mark that they rest on, and whether every job has some.
+// planForCluster returns the changes of a batch, the mark that they rest on, and whether every request made a change.
 func (s *Service) planForCluster(batch []*request) (changes bindings.Changes, mark store.Mark, allChange bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

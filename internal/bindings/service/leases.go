@@ -10,7 +10,7 @@ import (
 	"softwired/rules"
 )
 
-// Lease is Add for DHCP. A subscriber's prefix gets only so many leases, and within it, a client's lease
+// Lease adds or renews a binding that DHCP has made. A subscriber's prefix gets only so many leases, and within it, a client's lease
 // moves to the address that asks.
 func (s *Service) Lease(ctx context.Context, r bindings.Record) error {
 	return s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {

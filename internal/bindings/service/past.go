@@ -50,7 +50,7 @@ func (s *Service) maintainHistory() {
 	}
 }
 
-// At is history.History.At.
+// At returns how things stood at a time for an address, and a port or rules.NoPort.
 func (s *Service) At(ip netip.Addr, port int, at time.Time) (history.Moment, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

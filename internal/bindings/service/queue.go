@@ -21,7 +21,7 @@ type request struct {
 
 const runsAlone = 2
 
-// A pendingStore is the store, with the changes of earlier jobs in the same batch.
+// A pendingStore is the store, with the changes of earlier requests in the same batch.
 type pendingStore struct {
 	*Service
 	pending map[bindings.Key]*bindings.Record
@@ -56,7 +56,7 @@ func (s *Service) run(ctx context.Context, req *request) error {
 	}
 }
 
-// serve takes all the jobs that wait as one batch, so that they share a write to disk.
+// serve takes all the requests that wait as one batch, so that they share a write to disk.
 func (s *Service) serve(ctx context.Context) {
 	defer close(s.stopped)
 	const maxBatch = cluster.MaxChanges / 4
@@ -101,7 +101,7 @@ func (s *Service) runBatch(ctx context.Context, batch []*request) {
 	}
 }
 
-// writeLocally is complete for a relay that is alone.
+// writeLocally stores a batch's changes and puts them to use, on a relay that has no cluster.
 func (s *Service) writeLocally(batch []*request) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -117,7 +117,8 @@ func (s *Service) writeLocally(batch []*request) error {
 	return nil
 }
 
-// plan makes each job's changes to the editor's draft and returns them, or gives the job its error. Hold mu.
+// plan makes each request's changes to the editor's draft and returns them. A request that is refused gets its
+// error instead. Hold mu.
 func (s *Service) plan(batch []*request) (accepted []bindings.Changes) {
 	d := &pendingStore{s, map[bindings.Key]*bindings.Record{}}
 	for _, req := range batch {

@@ -171,7 +171,7 @@ func (s *Store) Began() int64 { return s.began }
 // Written returns when the store last changed.
 func (s *Store) Written() time.Time { return time.Unix(0, s.written) }
 
-// Past is Log.Each on the store's own.
+// Past visits the logged events of an address, from a time on.
 func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {
 	if s.db == nil || s.began == 0 {
 		return nil
@@ -183,7 +183,7 @@ func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {
 	})
 }
 
-// Prune is the function of that name on the store's own Log.
+// Prune removes some of the logged events from before a time. It returns the key to go on from, or nil at the end.
 func (s *Store) Prune(from []byte, before int64) (next []byte, err error) {
 	if s.db == nil || s.began == 0 {
 		return nil, nil

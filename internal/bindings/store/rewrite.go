@@ -13,8 +13,8 @@ import (
 // array, and Go cannot interrupt the copying of that, so with a million a collection would stop the workers for 0.1 s.
 const maxAtOnce = 1 << 14
 
-// rewrite does a large job in several transactions on a copy, which then takes the file's name.
-// A crash thus leaves all of the job or none. If it fails, nothing has changed.
+// rewrite makes a large update in several transactions on a copy, which then takes the file's name.
+// A crash thus leaves all of the update or none. If it fails, nothing has changed.
 func (s *Store) rewrite(u *update) error {
 	path, name, err := s.clearDraft()
 	if err != nil {

@@ -26,7 +26,7 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 	if changes.Len > maxAtOnce && s.rewrite(&u) == nil {
 		return s.syncName()
 	}
-	// A large job gets here if there is no room for a copy, since one transaction may still fit.
+	// A large update gets here if there is no room for a copy, since one transaction may still fit.
 	if err := s.commit(&u, u.order); err != nil {
 		return s.explainWrite(err)
 	}
@@ -61,7 +61,7 @@ func inKeyOrder(changes bindings.Changes) []keyedChange {
 	return order
 }
 
-// commit writes part of a job in one transaction.
+// commit writes part of an update in one transaction.
 func (s *Store) commit(u *update, part []keyedChange) error {
 	count := s.count
 	err := s.guard(func() error {

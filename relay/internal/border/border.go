@@ -135,7 +135,7 @@ func (r *Router) end(v verdict.Verdict) {
 	r.counters.Count(v, r.fib.Account(&state.match), state.port == pktio.Internet, state.frames, state.bytes)
 }
 
-// Tick expires fragments and, if speak is set, adds to b the questions that keep the gateways resolved.
+// Tick expires fragments and, if solicit is set, adds to b the requests that keep the gateways' MACs known.
 func (r *Router) Tick(b *pktio.Burst, now time.Duration, solicit bool) {
 	r.fragments.Expire(now)
 	r.shedding.review(now, r.policy.Limits.OverloadedFragments)
@@ -153,5 +153,5 @@ func (r *Router) senderHash(a rules.Addr) uint64 {
 	return r.subscriberHash(r.fib.Rules.Sender(a))
 }
 
-// subscriberHash returns the party that m leads to.
+// subscriberHash returns a hash of the subscriber that m leads to, which is the same for all its addresses.
 func (r *Router) subscriberHash(m rules.Match) uint64 { return r.hasher.Hash(r.fib.Rules.Party(m), 0) }

@@ -1,193 +1,145 @@
 package border
 
 import (
-	"softwired/pktio"
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
-	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
-	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// fromInternet checks the source of a packet that arrived on the internet port.
+// fromInternet takes a packet that arrived on the internet side.
 func (r *Router) fromInternet(p *header.Packet) verdict.Verdict {
 	if p.Dst.Martian() {
 		return verdict.Martian
 	}
-	if !p.V6 && r.fib.Rules.Remote(uint32(p.Src.Lo)) {
-		return r.toSubscriber(p)
+	if v := r.checkRemoteSource(p); v != verdict.OK {
+		return v
 	}
-	source := r.fib.Rules.Find(p.Src, rules.NoPort)
+	return r.down(p)
+}
+
+// checkRemoteSource checks that a host on the internet may have p's source address.
+func (r *Router) checkRemoteSource(p *header.Packet) verdict.Verdict {
+	table := r.fib.Rules
+	if !p.V6 && table.Remote(uint32(p.Src.Lo)) {
+		return verdict.OK
+	}
+	source := table.Find(p.Src, rules.NoPort)
 	if via := &r.fib.Adjacencies[source.Path]; source.Claimed && via.Hairpin && !via.Explicit {
 		r.state.match = source
 		return verdict.PoolSource
 	}
-	// A translator lets an error from a bad source through, for troubleshooting (RFC 7915, 4.1).
-	if source.Miss == rules.Reserved || p.Src.Martian() {
-		if !p.IsError() || !r.fib.Adjacencies[r.fib.Rules.Find(p.Dst, rules.NoPort).Path].Translates {
-			return verdict.Martian
-		}
+	if source.Miss != rules.Reserved && !p.Src.Martian() {
+		return verdict.OK
 	}
-	return r.toSubscriber(p)
+	// A translator lets an error from a bad source through, for troubleshooting (RFC 7915, 4.1).
+	if p.IsError() && r.fib.Adjacencies[table.Find(p.Dst, rules.NoPort).Path].Translates {
+		return verdict.OK
+	}
+	return verdict.Martian
 }
 
-// toSubscriber sends p to whoever holds its destination. If the job came from the access side,
-// p is turning round at the relay, and its TTL has been lowered already.
-func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
-	arriving := r.state.port == pktio.Internet
-	isFragment := arriving && p.IsFragment()
-	if isFragment {
+// A destination is the subscriber that a packet is for, and how that was found.
+type destination struct {
+	rules.Match
+	via              *fib.Adjacency
+	srcPort, dstPort int
+	quoted           bool // the packet is an ICMP error, and its quote is in Router.quote
+}
+
+// down sends a packet from the internet to whoever holds its destination.
+func (r *Router) down(p *header.Packet) verdict.Verdict {
+	if p.IsFragment() {
 		r.locateFragment(p, fragment.Down, rules.Addr{})
 	}
-	srcPort, port, quoted := r.ports(p)
-	m := r.fib.Rules.Find(p.Dst, port)
-	via, expired := &r.fib.Adjacencies[m.Path], arriving && p.TTL <= 1
-	if arriving {
-		r.state.match, r.state.inner, r.state.remote = m, p.Dst, p.Src
-	}
-	if isFragment && !expired {
-		if v := r.trackFragment(p, r.fragmentClassDown(p, &m), srcPort, port); v != verdict.OK {
+	var to destination
+	r.findDestination(p, &to)
+	r.state.match = to.Match
+	r.state.inner = p.Dst
+	r.state.remote = p.Src
+
+	expired := p.TTL <= 1
+	if p.IsFragment() && !expired {
+		if v := r.trackFragment(p, r.fragmentClassDown(p, &to.Match), to.srcPort, to.dstPort); v != verdict.OK {
 			return v
-		} else if !p.IsFragment() {
-			return r.toSubscriber(p)
+		}
+		if !p.IsFragment() {
+			return r.down(p) // it has just been reassembled, so start again with the whole
 		}
 	}
-
-	switch {
-	case expired && p.Offset > 0 && m.Path != 0:
+	if expired && p.Offset > 0 && to.Path != 0 {
+		return verdict.TTLExpired // a later fragment gets no error, and its ports may not be known
+	}
+	if v := r.checkDestination(p, &to, false); v != verdict.OK {
+		return v
+	}
+	if v := r.applyPolicy(p, to.To); v != verdict.OK {
+		return v
+	}
+	if expired {
+		r.sendError(p, icmp.TimeExceeded(p.V6), to.via, false)
 		return verdict.TTLExpired
-	case p.IsError() && !p.More && (m.Shared || via.Translates) && (!quoted || m.Shared && r.quote.Src != p.Dst):
-		return verdict.BadQuote
-	case m.Miss != rules.Found:
-		if m.Path == 0 {
-			via = r.fib.FirstICMPOnDrop
-		}
-		if via != nil && via.ICMPOnDrop {
-			r.sendError(p, icmp.Unreachable(p.V6), via, !arriving)
-		}
-		return fib.DropFor[m.Miss]
-	case !arriving && r.policy.Blocks.Holds(m.To):
+	}
+	p.TTL--
+	return r.carry(p, &to, false)
+}
+
+// toSubscriber is the way down for a hairpin, and for a packet of the relay's own. Its fragments, its filters
+// and its TTL have been seen to already.
+func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
+	var to destination
+	r.findDestination(p, &to)
+	if v := r.checkDestination(p, &to, true); v != verdict.OK {
+		return v
+	}
+	if r.policy.Blocks.Holds(to.To) {
 		return verdict.Blocked
-	case arriving:
-		if v := r.applyPolicy(p, m.To); v != verdict.OK {
-			return v
-		} else if expired {
-			r.sendError(p, icmp.TimeExceeded(p.V6), via, false)
-			return verdict.TTLExpired
-		}
-		p.TTL--
 	}
-	if r.chooseMarks(p, via); via.Translates {
-		return r.translateDown(p, m.To, via, !arriving)
-	}
-	return r.encapsulate(p, m.To, via, !arriving)
+	return r.carry(p, &to, true)
 }
 
-func (r *Router) translateDown(p *header.Packet, to rules.Addr, via *fib.Adjacency, hairpin bool) verdict.Verdict {
-	if p.HeaderLen() > header.IPv4Len && header.IPv4(p.Bytes()).SourceRouted() {
-		r.sendError(p, icmp.RouteRefused(p), via, hairpin)
-		return verdict.SourceRoute
-	}
-	if v := xlat.Check(p); v != verdict.OK {
-		return v
-	}
-	// A subscriber who turned round here must be answered through the relay (RFC 7757, 4.2.1).
-	var m xlat.Mapping
-	if m.Src, m.Dst = r.remote6(p.Src, via, !hairpin), to; m.Src == (rules.Addr{}) {
-		return verdict.NoRule
-	}
-	growth, payload, size := xlat.Growth, p.PayloadLen, via.MTU
-	if r.state.largestFragment > 0 {
-		payload = r.state.largestFragment
-	}
-	if p.IsFragment() || r.state.largestFragment > 0 {
-		growth += header.FragmentLen
-	}
-	switch length := header.IPv4Len + growth + payload; {
-	case p.IsError():
-		if v := r.mapErrorDown(&m, p, via, hairpin); v != verdict.OK {
-			return v
-		}
-	case !p.DF, via.IgnoreDF && length > via.MTU:
-		size = min(length, via.LowestMTU)
-	case length > via.MTU:
-		r.sendError(p, icmp.TooBig(false, via.MTU-growth), via, hairpin)
-		return verdict.TooBig
-	default:
-		size = length
-	}
-	if v := xlat.Translate(p, &r.quote, &m); v != verdict.OK {
-		return v
-	}
-	clampMSS(via, p)
-	return r.send(pktio.Access, p, size)
+func (r *Router) findDestination(p *header.Packet, to *destination) {
+	to.srcPort, to.dstPort, to.quoted = r.ports(p)
+	to.Match = r.fib.Rules.Find(p.Dst, to.dstPort)
+	to.via = &r.fib.Adjacencies[to.Path]
 }
 
-// mapErrorDown completes the mapping of an ICMP error for a subscriber.
-func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *fib.Adjacency, hairpin bool) verdict.Verdict {
-	q := &r.quote
-	m.Room = r.newBufferFunc
-	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.fib.Links.MTU[pktio.Internet], via.MTU
-	m.QuoteSrc, m.QuoteDst = m.Dst, r.remote6(q.Dst, via, !hairpin)
-	if m.QuoteDst == (rules.Addr{}) {
+// checkDestination checks that somebody holds p's destination. If nobody does, the sender may be told.
+func (r *Router) checkDestination(p *header.Packet, to *destination, hairpin bool) verdict.Verdict {
+	if p.IsError() && !p.More && !r.hasUsableQuote(p, to) {
 		return verdict.BadQuote
 	}
-	if q.Src != p.Dst {
-		port, _ := q.Ports()
-		sender := r.fib.Rules.Find(q.Src, port)
-		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.fib.Adjacencies[sender.Path].Account != via.Account {
-			return verdict.BadQuote
-		}
+	if to.Miss == rules.Found {
+		return verdict.OK
 	}
-	return verdict.OK
+	via := to.via
+	if to.Path == 0 {
+		via = r.fib.FirstICMPOnDrop
+	}
+	if via != nil && via.ICMPOnDrop {
+		r.sendError(p, icmp.Unreachable(p.V6), via, hairpin)
+	}
+	return fib.DropFor[to.Miss]
 }
 
-// remote6 returns the IPv6 address that stands for an IPv4 host that is not the subscriber, or zero if none does.
-func (r *Router) remote6(ip rules.Addr, via *fib.Adjacency, explicit bool) rules.Addr {
-	if explicit && via.Explicit {
-		if m := r.fib.Rules.Find(ip, rules.NoPort); m.Claimed && r.fib.Adjacencies[m.Path].Account == via.Account {
-			return m.To
-		}
+// hasUsableQuote reports whether the ICMP error p quotes enough to be passed on. On a shared address the quote's
+// port picks the subscriber, so the quote must be from that address.
+func (r *Router) hasUsableQuote(p *header.Packet, to *destination) bool {
+	if to.Shared {
+		return to.quoted && r.quote.Src == p.Dst
 	}
-	if !via.DMR.IsValid() {
-		return rules.Addr{}
-	}
-	return via.DMR.Embed(uint32(ip.Lo))
+	return to.quoted || !to.via.Translates
 }
 
-// encapsulate is RFC 2473, section 7, and RFC 4213, 3.2.
-func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *fib.Adjacency, hairpin bool) verdict.Verdict {
-	room := via.MTU - tunnel.Overhead(to)
-	p.DF = p.DF && (!via.IgnoreDF || r.pieceLen(p) <= room)
-	switch {
-	case to == via.Relay || to.Martian() || p.V6 && p != &r.generated && tunnel.Loops(p.Src, via.Relay):
-		return verdict.RoutingLoop
-	case p.V6 && p.Size() > max(room, header.IPv6MinMTU), p.DF && r.pieceLen(p) > room:
-		r.sendError(p, icmp.TooBig(p.V6, room), via, hairpin)
-		return verdict.TooBig
+// carry takes p across the access network, in the way that its subscriber's domain has.
+func (r *Router) carry(p *header.Packet, to *destination, hairpin bool) verdict.Verdict {
+	r.chooseMarks(p, to.via)
+	if to.via.Translates {
+		return r.translateDown(p, to.To, to.via, hairpin)
 	}
-	p.Update()
-	clampMSS(via, p)
-
-	// A datagram that is in pieces anyway is cut further, which spares the CE putting the tunnel's together.
-	tooLongToWrap := p.Size() > header.MaxLen-header.IPv6Len-header.FragmentLen
-	size := min(room, r.pieceLen(p))
-	if p.V6 || p.Size() <= size || !via.InnerFragmentation && !p.IsFragment() && r.state.largestFragment == 0 && !tooLongToWrap {
-		tunnel.Wrap(p, via.Relay, to, via.MTU, r.ids.Next())
-		return r.send(pktio.Access, p, via.MTU)
-	}
-	for piece := range r.cutter.Pieces(p, &r.piece, size, r.newBuffer) {
-		tunnel.Wrap(piece, via.Relay, to, via.MTU, r.ids.Next())
-		exit, ok := r.exit(pktio.Access, piece)
-		if !ok {
-			return verdict.NoGateway
-		}
-		r.emit(pktio.Access, exit, piece)
-	}
-	return verdict.Forwarded
+	return r.encapsulate(p, to.To, to.via, hairpin)
 }
 
 func clampMSS(via *fib.Adjacency, p *header.Packet) {

@@ -26,7 +26,7 @@ func (r *Router) buildError(p *header.Packet, k header.Kind, from rules.Addr) bo
 	return true
 }
 
-// errorBudgetKey returns the party whose allowance an error about the job comes out of: the subscriber, or
+// errorBudgetKey says whose allowance an error about the packet in hand comes out of: the subscriber, or
 // failing that, the sender.
 func (r *Router) errorBudgetKey() uint64 {
 	if m := &r.state.match; m.Miss == rules.Found && m.To != (rules.Addr{}) {
@@ -56,7 +56,7 @@ func (r *Router) sendError6(p *header.Packet, k header.Kind, via *fib.Adjacency)
 	}
 }
 
-// source6 returns the source of the errors that the relay sends to a translating route's subscribers.
+// source6 returns the source of the errors that the relay sends to subscribers whose packets are translated.
 func (r *Router) source6(via *fib.Adjacency) rules.Addr {
 	own := via.Source[header.V4]
 	return cmp.Or(r.remote6(own, via, !via.DMR.IsValid()), r.fib.Links.Address(pktio.Access, header.V6))
@@ -75,7 +75,7 @@ func (r *Router) rejectSource(p *header.Packet, from rules.Addr) {
 }
 
 // sendGenerated sends r.own to a port's gateway, or with Nowhere, to the subscriber who holds its
-// destination. It is a job of its own that stands for no frame.
+// destination. It counts as no received frame, so it gets a state of its own.
 func (r *Router) sendGenerated(port pktio.Port) {
 	saved := r.state
 	r.state = packetState{port: pktio.Access}

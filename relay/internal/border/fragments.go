@@ -24,7 +24,7 @@ func (r *Router) ports(p *header.Packet) (src, dst int, quoted bool) {
 	return p.FlowPorts(&r.quote)
 }
 
-// fragmentClass returns what the fragment p needs, to pass to or from an address on a route.
+// fragmentClass returns what the fragment p needs, to pass to or from a subscriber.
 func fragmentClass(p *header.Packet, shared bool, via *fib.Adjacency) fragment.Class {
 	switch {
 	case via.Translates && p.IsICMP(): // the checksum of ICMPv6 covers the length of the whole
@@ -37,7 +37,7 @@ func fragmentClass(p *header.Packet, shared bool, via *fib.Adjacency) fragment.C
 	return fragment.Noted
 }
 
-// fragmentClassDown is needs for a fragment that goes to m.
+// fragmentClassDown returns what a fragment that goes to the subscriber in m needs.
 func (r *Router) fragmentClassDown(p *header.Packet, m *rules.Match) fragment.Class {
 	switch via := &r.fib.Adjacencies[m.Path]; {
 	case m.Miss != rules.Found && !m.Shared:
@@ -49,7 +49,7 @@ func (r *Router) fragmentClassDown(p *header.Packet, m *rules.Match) fragment.Cl
 	}
 }
 
-// fragmentClassUp is needs for a subscriber's fragment to dst. If it turns round, this decides for both ways,
+// fragmentClassUp returns what a subscriber's fragment to dst needs. For a hairpin, this decides for both legs,
 // since a fragment that waits is kept as it came.
 func (r *Router) fragmentClassUp(p *header.Packet, shared bool, via *fib.Adjacency, dst rules.Addr, hairpin bool) fragment.Class {
 	class := fragmentClass(p, shared, via)
@@ -107,8 +107,8 @@ func (r *Router) reassemble(p *header.Packet, stage fragment.Stage) verdict.Verd
 	return r.trackFragment(p, fragment.Reassembled, rules.NoPort, rules.NoPort)
 }
 
-// reassembleTunnel is collect for a tunnel packet. A full-size packet comes as a full frame and a short one,
-// and without the tunnel's headers it fits in the first. The job then goes on with that frame.
+// reassembleTunnel reassembles a tunnel packet. A full-size packet comes as a full frame and a short one,
+// and without the tunnel's headers it fits in the first. The packet then leaves in that frame.
 func (r *Router) reassembleTunnel(p *header.Packet) verdict.Verdict {
 	if p.Offset == 0 || r.nextFrame == 0 || r.tracer.On() || r.burst.Frames[r.nextFrame-1].Out != pktio.Nowhere {
 		return r.reassemble(p, fragment.Outer)
@@ -123,7 +123,7 @@ func (r *Router) reassembleTunnel(p *header.Packet) verdict.Verdict {
 	return v
 }
 
-// releaseHeld lets the packets that waited for the job's fragment follow it.
+// releaseHeld lets the packets that waited for the fragment in hand follow it.
 func (r *Router) releaseHeld() {
 	for p := &r.received; r.fragments.Releases(); {
 		buf, start, frames := r.fragments.Release()

@@ -6,7 +6,7 @@ import (
 	"softwired/rules"
 )
 
-// PuntedPacket is relay.Parcel.
+// A PuntedPacket is one for the control plane. It has the fields of relay.Parcel, which says what they mean.
 type PuntedPacket struct {
 	Port      pktio.Port
 	Neighbor  [6]byte

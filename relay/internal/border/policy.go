@@ -53,7 +53,7 @@ func (r *Router) countLaterFragment(p *header.Packet) {
 	}
 }
 
-// chooseMarks has what p becomes marked as the route's domain asks.
+// chooseMarks notes the DSCP and the flow label that p is to leave with, if its domain sets any.
 func (r *Router) chooseMarks(p *header.Packet, via *fib.Adjacency) {
 	if r.state.marks = via.Marks; via.Marks.Labels {
 		flow := r.flowOf(p)

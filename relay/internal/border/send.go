@@ -44,14 +44,15 @@ func (r *Router) send(side pktio.Port, p *header.Packet, size int) verdict.Verdi
 	return verdict.Forwarded
 }
 
-// sendCut is send to any station.
+// sendCut sends p through an exit, in fragments no longer than size.
 func (r *Router) sendCut(side pktio.Port, exit link.Exit, p *header.Packet, size int) {
 	for piece := range r.cutter.Pieces(p, &r.piece, size, r.newBuffer) {
 		r.emit(side, exit, piece)
 	}
 }
 
-// emit has p leave from where it lies. The first frame of each job answers for those that went into it.
+// emit has p leave from where it lies. The first frame that leaves stands for all the received ones that
+// the packet was made of, so they count as lost if it is.
 func (r *Router) emit(side pktio.Port, exit link.Exit, p *header.Packet) {
 	if r.state.marks.Any() && side == pktio.Access {
 		r.state.marks.Write(p.Bytes(), r.state.label)

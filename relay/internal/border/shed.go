@@ -21,7 +21,7 @@ type shedding struct {
 }
 
 // Overloaded tells the router that frames come faster than it takes them. For a while it then
-// drops some of the fragments that would have to wait, of the parties that have the most.
+// drops some of the fragments that would have to wait, starting with the senders that have the most.
 func (r *Router) Overloaded(now time.Duration) { r.shedding.until = now + shedFor }
 
 func (s *shedding) review(now time.Duration, perSecond int) {

@@ -120,7 +120,7 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 	return r.forwardFromSubscriber(p, via, hairpin)
 }
 
-// checkTunnel checks that outer runs from the subscriber at from to this route's end of the tunnel.
+// checkTunnel checks that outer runs from the subscriber at from to the relay's end of its tunnel.
 func checkTunnel(via *fib.Adjacency, outer *header.Packet, from rules.Addr) verdict.Verdict {
 	switch {
 	case outer.Src != from:

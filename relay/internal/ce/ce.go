@@ -170,7 +170,7 @@ func (c *CE) newBuffer(n int) []byte {
 	return c.arena[start : start+header.Headroom]
 }
 
-// Counters returns the tally, and the store that counts what is held.
+// Counters returns the counters, and the store that counts what is held.
 func (c *CE) Counters() (*count.Counters, *fragment.Store) { return &c.counters, c.fragments }
 
 // answerRate is the allowance of errors and of answers to pings.
@@ -244,7 +244,7 @@ func (c *CE) deliver(p *header.Packet, h *home) verdict.Verdict {
 	return c.deliverToHosts(p, h)
 }
 
-// deliverToHosts is deliver for a packet that is as the hosts see it.
+// deliverToHosts passes on a packet that is already as the hosts see it.
 func (c *CE) deliverToHosts(p *header.Packet, h *home) verdict.Verdict {
 	h.clampMSS(p)
 	c.Send(p.Bytes(), false)

@@ -27,13 +27,13 @@ func OfRule(rule uint32, domainAccount int) int {
 	return domainAccount
 }
 
-// An AccountNames says whose the accounts are.
+// AccountNames say whose the accounts are.
 type AccountNames struct {
 	Domains []string
 	Rules   []rules.RuleName
 }
 
-// NewAccountNames returns the book of a table. That is previous, if it would be the same, so that workers see at a
+// NewAccountNames returns the names of a table's accounts. That is previous, if it would be the same, so that workers see at a
 // glance that their counters stay put.
 func NewAccountNames(t *rules.Table, previous *AccountNames) *AccountNames {
 	b := &AccountNames{}

@@ -6,7 +6,7 @@ import (
 	"softwired/relay/internal/verdict"
 )
 
-// A Counters is one worker's counters. The fragment store counts the frames that are held.
+// Counters are one worker's. The fragment store counts the frames that are held.
 type Counters struct {
 	Received, Forwarded, Consumed uint64
 	Dropped                       [verdict.Count]uint64
@@ -71,8 +71,8 @@ func (t *Counters) Drop(v verdict.Verdict, account, frames int) {
 	}
 }
 
-// UseNames moves the counters to their accounts in a book. It returns the new account for each old one, or nil
-// if the book is the one before. Only a change makes it allocate.
+// UseNames moves the counters to the accounts that b names. It returns the new account for each old one, or nil
+// if the names are the ones before. Only a change makes it allocate.
 func (t *Counters) UseNames(b *AccountNames) (moved []int) {
 	if b == t.names {
 		return nil

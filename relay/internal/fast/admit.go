@@ -41,7 +41,7 @@ func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
 	return outerLen, 0
 }
 
-// admit4 adds a query for each IPv4 packet that the assembly passed over, and returns how many
+// admit4 adds a query for each IPv4 packet that the assembly skipped, and returns how many
 // there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
 // the destination is the subscriber, or a tunnel header's length on the way up.
 func (p *Path) admit4(outerLen int) (n int, portless bool) {
@@ -95,7 +95,7 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 	return n, tags != 0
 }
 
-// portsOf6 is flow for the IPv6 packet h, with room bytes from its start to the frame's end. The packet must
+// portsOf6 returns the ports of the IPv6 packet h, which has room bytes from its start to the frame's end. The packet must
 // be whole, and have hops left.
 func portsOf6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32, tag uint16, ok bool) {
 	first := be.Uint64(h[:])
@@ -106,7 +106,8 @@ func portsOf6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32,
 	return portsOf((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, uint8(first>>8), true)
 }
 
-// admit6 is admit4 for the modes that carry IPv6.
+// admit6 adds a query for each IPv6 packet of 6rd or SAM that the assembly skipped, and returns how many there are
+// in all. The packet starts outerLen bytes into the IP header.
 func (p *Path) admit6(outerLen int) (n int) {
 	n = p.plain
 	for _, i := range p.skipped[:p.skippedCount] {
@@ -130,7 +131,7 @@ func (p *Path) admit6(outerLen int) (n int) {
 	return n
 }
 
-// admitTranslated is admit4 for IPv6 packets, each with the IPv4 address that its source seems to
+// admitTranslated adds a query for each translated packet that the assembly skipped, with the IPv4 address that its source seems to
 // stand for. That is proved later, when the answer leads back to the same source.
 func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 	tags := uint16(0)

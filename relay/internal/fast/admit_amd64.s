@@ -4,13 +4,14 @@
 
 PLAIN_CONSTANTS
 
-#define TAG        R8
-#define OFFSET     R10 // from a frame's start to the IP header
-#define PREFILTER      R11
-#define REMOTE     R13 // 0 or 1, times the size of an address: which comes first
-#define SUBSCRIBER BX
-#define WANT       Y14
-#define MASK       Y15
+// The loops that admit have these registers, besides those in loops_amd64.h.
+#define TAG        R8  // the index of the frame in hand
+#define OFFSET     R10 // from a frame's start to the IP header that is checked
+#define PREFILTER  R11 // the *rules.Sieve
+#define REMOTE     R13 // the offset of the remote host's address, from the header's first address
+#define SUBSCRIBER BX  // the same for the subscriber's
+#define WANT       Y14 // the first bytes that a frame for this link has
+#define MASK       Y15 // which bits of those count
 
 // START_ADMITTING takes outerLen in OFFSET.
 #define START_ADMITTING \
@@ -37,7 +38,7 @@ PLAIN_CONSTANTS
 	CMOVLNE SUBSCRIBER, REMOTE \
 	XORL    REMOTE, SUBSCRIBER
 
-// ACCEPT is Path.accepts.
+// ACCEPT goes on only with a frame that is undecided and has the link's header. It points AX at the IP header.
 #define ACCEPT \
 	CMPB   frame_Out(FRAME), $0  \
 	JNE    other                 \
@@ -47,7 +48,7 @@ PLAIN_CONSTANTS
 	JNE    other                 \
 	ADDQ   OFFSET, AX
 
-// PORT is flow, for a payload of CX bytes at an offset. The port that it asks about ends at port.
+// PORT puts the subscriber's port in the query, for a payload of CX bytes. It reads the four bytes that end with it.
 #define PORT(proto, port) \
 	MOVBLZX proto(AX), DX                            \
 	CMPL    CX, transport_shortest(TRANSPORTS)(DX*8) \
@@ -100,7 +101,7 @@ test:                           \
 	SHRQ $5, QUERY              \
 	VZEROUPPER
 
-// SKIP lists a frame of this trip that is not plain, for the Go loops.
+// SKIP lists a frame of this pass that is not plain, for the Go loops.
 #define SKIP \
 next:                                 \
 	MOVQ Path_skippedCount(PATH), CX       \
@@ -108,6 +109,9 @@ next:                                 \
 	INCQ Path_skippedCount(PATH)           \
 	JMP  other
 
+// admit4AVX writes a query for each plain IPv4 packet, bare or in a tunnel.
+// R15 holds the offset of the subscriber's port among the two, and CX the length of the payload.
+//
 // func admit4AVX(p *Path, outerLen int) int
 TEXT ·admit4AVX(SB), NOSPLIT, $0-24
 	MOVQ p+0(FP), PATH
@@ -146,6 +150,9 @@ loop:
 	VPTEST       Y0, Y0                 \
 	JNE          next
 
+// admit6AVX writes a query for each plain IPv6 packet of 6rd or SAM, bare or in a tunnel.
+// R15 holds the factor that hashes an address. CX holds the length of the payload, and then an address's top half.
+//
 // func admit6AVX(p *Path, outerLen int) int
 TEXT ·admit6AVX(SB), NOSPLIT, $0-24
 	MOVQ p+0(FP), PATH
@@ -183,6 +190,9 @@ loop:
 	ECHO(58, 40, 129, 1)
 	SKIP
 
+// admitTranslatedAVX writes a query for each plain translated packet from a subscriber.
+// R15 holds the shift that brings the IPv4 address out of the source's interface ID. REMOTE and SUBSCRIBER are unused.
+//
 // func admitTranslatedAVX(p *Path, shift int) int
 TEXT ·admitTranslatedAVX(SB), NOSPLIT, $0-24
 	MOVQ p+0(FP), PATH

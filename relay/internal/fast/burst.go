@@ -150,7 +150,7 @@ func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
 	return p.resolve(p.admit4(outerLen))
 }
 
-// admitSources is admit for translated packets from subscribers.
+// admitSources returns the answered queries for translated packets from subscribers: the plain ones, and the others.
 func (p *Path) admitSources() (plain, other []rules.Query) {
 	shift, fixed := p.fib.Rules.Stamp()
 	if p.startAdmission() {

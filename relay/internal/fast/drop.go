@@ -31,14 +31,17 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 	t := p.fib
 	for i := range queries {
 		q := &queries[i]
-		dst := rules.Addr{Lo: uint64(q.IP)}
 		if q.Path != 0 || q.Tag&tagFragment != 0 {
 			continue
 		}
+		dst := rules.Addr{Lo: uint64(q.IP)}
 		m := t.Rules.Find(dst, queriedPort(q))
-		via := &t.Adjacencies[m.Path]
-		if m.Miss != rules.Found && m.Miss != rules.Reserved && !via.ICMPOnDrop && (m.Path != 0 || t.FirstICMPOnDrop == nil) && !t.Links.Owns(dst) &&
-			(p.inLink.Carries == pktio.Internet || t.SideOf(dst) == pktio.Internet) {
+		if m.Miss == rules.Found || m.Miss == rules.Reserved || t.Links.Owns(dst) {
+			continue
+		}
+		getsError := t.Adjacencies[m.Path].ICMPOnDrop || m.Path == 0 && t.FirstICMPOnDrop != nil
+		isFromInternet := p.inLink.Carries == pktio.Internet || t.SideOf(dst) == pktio.Internet
+		if isFromInternet && !getsError {
 			p.drop(q, fib.DropFor[m.Miss], t.Account(&m))
 		}
 	}
@@ -46,35 +49,53 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 
 // dropSpoofed drops the packets that came over IPv6 from another than the holder of their source.
 func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
-	t := p.fib
-	if _, fixed := t.Rules.Stamp(); c == fib.Translated && !fixed {
+	const needsCare = tagPortless | tagNotRemote | tagFragment | tagPair
+	if _, fixed := p.fib.Rules.Stamp(); c == fib.Translated && !fixed {
 		return // another rule than the first may have proved the source
 	}
 	for i := range queries {
 		q := &queries[i]
 		f := p.frame(q)
+		if f.Out != pktio.Nowhere || q.Tag&needsCare != 0 {
+			continue
+		}
 		outer := at[tunnel6](f, p, 0)
-		src := header.ReadAddr6(outer[8:])
-		if f.Out != pktio.Nowhere || q.Path != 0 && src == q.To || q.Tag&(tagPortless|tagNotRemote|tagFragment|tagPair) != 0 || src.Is4() || src.Martian() {
-			continue
+		src := header.IPv6(outer[:]).Src()
+		isHolder := q.Path != 0 && src == q.To
+		switch {
+		case isHolder || src.Is4() || src.Martian():
+		case c == fib.Translated:
+			p.dropTranslated(q, src, header.IPv6(outer[:]).Dst())
+		default:
+			p.dropTunnelled(q, outer, c)
 		}
-		v, via := verdict.SpoofedSource, &t.Adjacencies[q.Path]
-		if c == fib.Translated {
-			dst, m := header.ReadAddr6(outer[24:]), t.Rules.Sender(src)
-			if m.Path == 0 {
-				v, m.Path = verdict.NoRule, t.Rules.Endpoint(dst)
-			}
-			if via = &t.Adjacencies[m.Path]; via.Upward == c && !via.Explicit && !via.ICMPOnDrop && via.DMR.Contains(dst) {
-				p.drop(q, v, t.Account(&m))
-			}
-			continue
-		}
-		if q.Path == 0 {
-			m := t.Rules.Find(rules.Addr{Lo: uint64(q.IP)}, int(q.Port))
-			v, via = fib.DropFor[m.Miss], &t.Adjacencies[m.Path]
-		}
-		if _, length := outer.open(q, via, false); length > 0 && via.Upward == c && !via.ICMPOnDrop {
-			p.drop(q, v, count.OfRule(q.Rule, via.Account))
-		}
+	}
+}
+
+// dropTranslated drops a packet whose source failed its proof, if it was meant to be translated.
+func (p *Path) dropTranslated(q *rules.Query, src, dst rules.Addr) {
+	v := verdict.SpoofedSource
+	m := p.fib.Rules.Sender(src)
+	if m.Path == 0 {
+		v = verdict.NoRule
+		m.Path = p.fib.Rules.Endpoint(dst)
+	}
+	via := &p.fib.Adjacencies[m.Path]
+	if via.Upward == fib.Translated && !via.Explicit && !via.ICMPOnDrop && via.DMR.Contains(dst) {
+		p.drop(q, v, p.fib.Account(&m))
+	}
+}
+
+// dropTunnelled drops a tunnel packet whose source failed its proof, if nothing else is wrong with it.
+func (p *Path) dropTunnelled(q *rules.Query, outer *tunnel6, c fib.Carrier) {
+	v := verdict.SpoofedSource
+	via := &p.fib.Adjacencies[q.Path]
+	if q.Path == 0 {
+		m := p.fib.Rules.Find(rules.Addr{Lo: uint64(q.IP)}, int(q.Port))
+		v = fib.DropFor[m.Miss]
+		via = &p.fib.Adjacencies[m.Path]
+	}
+	if _, length := outer.open(q, via, false); length > 0 && via.Upward == c && !via.ICMPOnDrop {
+		p.drop(q, v, count.OfRule(q.Rule, via.Account))
 	}
 }

@@ -80,7 +80,7 @@ type Path struct {
 	loops       *loops                 // nil if this machine has none
 	tracer      *trace.Tracer
 
-	// One trip over a burst: the link header that frames must have, and the one that they get.
+	// For one pass over a burst, which takes one family from one link: the link header that frames must have, and the one that they get.
 	frames  []pktio.Frame
 	now     time.Duration
 	inLink  *link.Link
@@ -94,7 +94,7 @@ type Path struct {
 
 	queries      [pktio.MaxBurst]rules.Query
 	plain        int                   // how many of them the assembly made
-	skipped      [pktio.MaxBurst]uint8 // the frames that it passed over
+	skipped      [pktio.MaxBurst]uint8 // the frames that it left to the Go loops
 	skippedCount int
 	hairpins     hairpins
 	fragments    burstFragments
@@ -115,7 +115,7 @@ func New(counters *count.Counters, enforcer *policy.Enforcer, ids *header.IDs, t
 	return p
 }
 
-// Use makes t the table from the next burst on. The tally must have its book already.
+// Use makes t the table from the next burst on. The counters must have its account names already.
 func (p *Path) Use(t *fib.FIB) {
 	p.fib, p.accounts, p.internetMTU = t, p.counters.Accounts, t.Links.MTU[pktio.Internet]
 	for i := range p.own {

@@ -14,7 +14,7 @@ import (
 	"softwired/rules"
 )
 
-// burstFragments are the fragments of TCP and UDP in one trip. They are taken strictly in turn, and once one is
+// burstFragments are the fragments of TCP and UDP in one pass. They are taken strictly in order, and once one is
 // left to the general path, so are all after it. Thus the store sees them in the order that they came.
 type burstFragments struct {
 	store             *fragment.Store
@@ -35,7 +35,7 @@ type fragmentInfo struct {
 // noPorts is the guess for a fragment that has no note.
 const noPorts = 1<<32 - 1
 
-// admit notes a fragment, whose piece has its key, and returns the ports to ask about. It returns
+// admit notes a fragment, whose key is already in c, and returns the ports to ask about. It returns
 // false for one that needs the general path.
 func (s *burstFragments) admit(c *fragmentInfo, proto uint8, offset, length int, more bool, start *[header.ICMPLen]byte) (ports uint32, ok bool) {
 	c.order, c.offset, c.length, c.more = s.admitted, offset, length, more
@@ -57,7 +57,7 @@ func (s *burstFragments) admit(c *fragmentInfo, proto uint8, offset, length int,
 	return c.ports, ok
 }
 
-// admitFragment4 is the end of admit4 for a fragment, which starts this far into the IP header.
+// admitFragment4 returns the ports of the IPv4 fragment that starts this far into frame i's IP header.
 func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
 	f, c, stage := &p.frames[i], &p.fragments.all[i], fragment.Down
 	h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
@@ -77,7 +77,7 @@ func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
 // A fragment6 is an IPv6 header, a Fragment header, and the start of the payload.
 type fragment6 [header.IPv6Len + header.FragmentLen + header.ICMPLen]byte
 
-// admitFragment6 is flow6 for a translated fragment.
+// admitFragment6 returns the ports of the translated fragment in frame i.
 func (p *Path) admitFragment6(i uint8) (ports uint32, ok bool) {
 	f, c := &p.frames[i], &p.fragments.all[i]
 	h := at[fragment6](f, p, 0)
@@ -112,7 +112,7 @@ func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
 	return true
 }
 
-// fragmentTo6 is the end of translateTo6 for a fragment. It returns the length that leaves, or 0.
+// fragmentTo6 translates a fragment for a subscriber. It returns the length that leaves, or 0.
 func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) int {
 	const growth = xlat.Growth + header.FragmentLen
 	w := at[[linkRoom + header.IPv6Len + header.FragmentLen + 1]byte](f, p, -linkRoom-growth)
@@ -136,7 +136,7 @@ func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) i
 	return length + growth
 }
 
-// fragmentTo4 is the same for translateTo4.
+// fragmentTo4 translates a subscriber's fragment. It returns the length that leaves, or 0.
 func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, remote uint32) int {
 	const growth = xlat.Growth + header.FragmentLen
 	h, c := at[fragment6](f, p, 0), &p.fragments.all[uint8(q.Tag)]
@@ -158,7 +158,7 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, r
 	return length
 }
 
-// wrapInTwo is the end of wrapIn6 for an IPv4 packet that is too long. If the tunnel packet may be cut,
+// wrapInTwo tunnels an IPv4 packet that is too long for one frame. If the tunnel packet may be cut,
 // and two fragments hold it, the first leaves in place. It returns the length of both, or 0.
 func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, length int, tos uint8) int {
 	const headers = header.IPv6Len + header.FragmentLen

@@ -9,14 +9,14 @@ import (
 	"softwired/rules"
 )
 
-// hairpins are the packets of one trip that go from one subscriber to another. Their sources are proved.
+// hairpins are the packets of one pass that go from one subscriber to another. Their sources are proved.
 type hairpins struct {
 	n       int
 	queries [pktio.MaxBurst]rules.Query // for their destinations
 	sources [pktio.MaxBurst]struct{ ip, path, rule uint32 }
 }
 
-// add notes the packet that q proved, if it is TCP or UDP and its route lets it turn round.
+// add notes the packet that q proved, if it is TCP or UDP and its domain allows hairpins.
 func (t *hairpins) add(q *rules.Query, via *fib.Adjacency, proto uint8, dst uint32, port uint16) {
 	if via.Hairpin && !via.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
 		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
@@ -25,7 +25,7 @@ func (t *hairpins) add(q *rules.Query, via *fib.Adjacency, proto uint8, dst uint
 	}
 }
 
-// forwardHairpins sends on the turns whose two subscribers both have the carrier c. Such a packet is IPv6
+// forwardHairpins sends on the hairpins whose two subscribers both have the carrier c. Such a packet is IPv6
 // before and after, so one header is written over the other.
 func (p *Path) forwardHairpins(c fib.Carrier) (done int) {
 	queries := p.hairpins.queries[:p.hairpins.n]
@@ -73,7 +73,7 @@ func (p *Path) hairpinTranslated(f *pktio.Frame, q *rules.Query, from, to *fib.A
 	return length + xlat.Growth
 }
 
-// hairpinTunnelled is hairpinTranslated for IPv4 in IPv6.
+// hairpinTunnelled gives a tunnel packet its new header. It returns the length that leaves, or 0 if it left f alone.
 func (p *Path) hairpinTunnelled(f *pktio.Frame, q *rules.Query, from, to *fib.Adjacency) int {
 	shift := 0
 	if q.Tag&tagLimited != 0 {

@@ -23,29 +23,54 @@ const (
 // The Fragment header lies where an encapsulation limit would, so tagLimited finds the packet in a pair too.
 var _ [0]struct{} = [header.FragmentLen - limitLen]struct{}{}
 
+// A pairPart is the IPv6 header and the Fragment header of one frame of a pair.
+type pairPart [pairHeaders]byte
+
+func (h *pairPart) ip() header.IPv6            { return h[:] }
+func (h *pairPart) extension() header.Fragment { return h[header.IPv6Len:] }
+
+// length returns how much of the tunnel packet's payload the frame says that it holds.
+func (h *pairPart) length() int { return h.ip().PayloadLen() - header.FragmentLen }
+
+// sameTunnel reports whether both have the same ends, traffic class and flow label, and the second is a fragment.
+func sameTunnel(head, tail *pairPart) bool {
+	a, b := head.ip(), tail.ip()
+	return be.Uint32(a) == be.Uint32(b) && b.NextHeader() == header.ProtoFragment && a.Src() == b.Src() && a.Dst() == b.Dst()
+}
+
+// precedes reports whether h is the first fragment of an IPv4 packet in a tunnel, and tail is all the rest.
+func (h *pairPart) precedes(tail *pairPart) bool {
+	first, second := h.extension(), tail.extension()
+	isFirst := first[0] == header.ProtoIPv4 && first.Offset() == 0 && first.More()
+	isLast := second[0] == header.ProtoIPv4 && second.Offset() == h.length() && !second.More()
+	return isFirst && isLast && first.ID() == second.ID()
+}
+
+// holds reports whether f has as many bytes as h says, and whether that is within the bounds.
+func (p *Path) holds(f *pktio.Frame, h *pairPart, least, most int) bool {
+	return h.length() >= least && h.length() <= min(most, int(f.Len)-p.inLen-pairHeaders)
+}
+
 // admitPair returns the length of the IPv4 packet that frame i and the next hold between them, or 0 if they are no pair.
 func (p *Path) admitPair(i int) int {
 	if i+1 == len(p.frames) || !p.accepts(&p.frames[i]) || !p.accepts(&p.frames[i+1]) {
 		return 0
 	}
-	f, g := &p.frames[i], &p.frames[i+1]
-	a, b := at[[pairHeaders]byte](f, p, 0), at[[pairHeaders]byte](g, p, 0)
-	head, tail := int(be.Uint16(a[4:]))-header.FragmentLen, int(be.Uint16(b[4:]))-header.FragmentLen
-	first, second := header.Fragment(a[header.IPv6Len:]), header.Fragment(b[header.IPv6Len:])
-	src, dst := header.ReadAddr6(a[8:]), header.ReadAddr6(a[24:])
-	if head < header.IPv4Len+header.ICMPLen || head > int(f.Len)-p.inLen-pairHeaders ||
-		tail <= 0 || tail > min(longestTail, int(g.Len)-p.inLen-pairHeaders) ||
-		be.Uint32(a[:]) != be.Uint32(b[:]) || b[6] != header.ProtoFragment || header.ReadAddr6(b[8:]) != src || header.ReadAddr6(b[24:]) != dst ||
-		first[0] != header.ProtoIPv4 || first.Offset() != 0 || !first.More() ||
-		second[0] != header.ProtoIPv4 || second.Offset() != head || second.More() || second.ID() != first.ID() {
+	first, second := &p.frames[i], &p.frames[i+1]
+	head, tail := at[pairPart](first, p, 0), at[pairPart](second, p, 0)
+	fits := p.holds(first, head, header.IPv4Len+header.ICMPLen, header.MaxLen) && p.holds(second, tail, 1, longestTail)
+	if !fits || !sameTunnel(head, tail) || !head.precedes(tail) {
 		return 0
 	}
-	s := &p.fragments
-	c := &s.all[uint8(i)]
-	c.Src, c.Dst, c.Tunnel, c.Rest = src, dst, rules.Addr{}, fragment.Rest(fragment.Outer, header.ProtoIPv4, first.ID())
-	c.order, c.offset, c.length = s.admitted, head, tail
-	s.admitted++
-	return head + tail
+	c := &p.fragments.all[uint8(i)]
+	c.Src, c.Dst = head.ip().Src(), head.ip().Dst()
+	c.Tunnel = rules.Addr{}
+	c.Rest = fragment.Rest(fragment.Outer, header.ProtoIPv4, head.extension().ID())
+	c.offset = head.length()
+	c.length = tail.length()
+	c.order = p.fragments.admitted
+	p.fragments.admitted++
+	return c.offset + c.length
 }
 
 // join makes one frame of q's pair, and returns where its packet now starts. It returns false if the

@@ -16,7 +16,7 @@ import (
 
 // The loops in *_amd64.s do for plain TCP, UDP and echoes what their Go twins do, check for check, in half the
 // instructions: nothing spills, and an address moves or compares as one register. They know only the
-// table's sieve, and leave what it catches to the twins.
+// table's prefilter, and leave to the twins any address that it cannot show to be remote.
 var assemblyLoops = func() *loops {
 	if !cpu.X86.HasAVX2 || !cpu.X86.HasBMI2 {
 		return nil

@@ -1,10 +1,13 @@
-// What the assembly loops share. AX is always the IP header in hand; CX, DX and R15 are scratch.
+// What the assembly loops share. Each loop takes one frame at a time through a row of checks. A check that
+// fails jumps to the label next, which leaves the frame as it came, for the Go loops.
+//
+// These registers hold the same in every loop. AX points at the IP header in hand, and CX and DX are scratch.
 
-#define PATH       R14
-#define FRAME      SI
-#define QUERY      DI
-#define LAST       R9 // the end of what the loop walks
-#define TRANSPORTS R12
+#define PATH       R14 // the *Path
+#define FRAME      SI  // the pktio.Frame in hand
+#define QUERY      DI  // the rules.Query that is being written, or acted on
+#define LAST       R9  // the end of the frames or queries that the loop walks
+#define TRANSPORTS R12 // the table of that name, by protocol
 #define SWAP       X13 // turns a rules.Addr into its bytes, and back
 
 #define START \
@@ -14,7 +17,7 @@
 	MOVQ    $0x08090a0b0c0d0e0f, AX     \
 	VPINSRQ $1, AX, SWAP, SWAP
 
-// IS_REMOTE passes over the packet if bit CX>>16 of a prefilter's map is set.
+// IS_REMOTE goes on only if bit CX>>16 of a prefilter's map is clear, which shows that an address is remote.
 #define IS_REMOTE(map, prefilter) \
 	MOVL CX, DX               \
 	SHRL $22, DX              \
@@ -45,12 +48,12 @@
 
 // The rest is for the loops that rewrite.
 
-#define VIA   BX
-#define LENGTH R8
-#define ADJACENCIES  R10
-#define FRAMES R11
-#define FINISH R13 // a Frame's Len, Shift, Out and Link, less the packet's length
-#define LINK   Y14 // Path.out
+#define VIA         BX  // the query's fib.Adjacency
+#define LENGTH      R8  // of the packet: first as it came, and then as it leaves
+#define ADJACENCIES R10 // the first of them
+#define FRAMES      R11 // the first of the burst
+#define FINISH      R13 // a Frame's Len, Shift, Out and Link, less the packet's length
+#define LINK        Y14 // the Ethernet header to leave with, from Path.out
 
 // START_REWRITING takes the queries in QUERY and their number in LAST. The IP header will move by shift.
 #define START_REWRITING(shift, port) \
@@ -73,7 +76,7 @@
 	ORQ     Path_outLen(PATH), FINISH \
 	JMP     test
 
-// TAKE finds a query's route, frame and header, if that field of its route holds the carrier in DX.
+// TAKE finds a query's adjacency, frame and header, if that field of its adjacency holds the carrier in DX.
 #define TAKE(field) \
 	MOVL    query_Path(QUERY), VIA \
 	IMULQ   $adjacency__size, VIA      \

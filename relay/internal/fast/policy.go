@@ -15,7 +15,7 @@ import (
 
 // The operator's policy is a step before the loops that rewrite, and one after them, so those know nothing of it.
 
-// A flowPosition says where the packets of a trip have what the internet sees of them.
+// A flowPosition says where the packets of a pass have what the internet sees of them.
 type flowPosition struct {
 	side           pktio.Port
 	outerLen       int
@@ -55,7 +55,7 @@ func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []r
 	return plain, p.keepPassing(other, v, true)
 }
 
-// keepPassing looks closely at all the queries, or at those that were caught.
+// keepPassing looks closely at all the queries, or just at the candidates.
 func (p *Path) keepPassing(queries []rules.Query, v flowPosition, all bool) []rules.Query {
 	n, candidates := 0, &p.policyState.candidates
 	for i := range queries {
@@ -74,11 +74,11 @@ func (p *Path) keepPassing(queries []rules.Query, v flowPosition, all bool) []ru
 func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 	keys, frames, start := p.policyState.keys[:len(queries)], p.frames, p.inLen+v.outerLen
 	if v.translated {
-		routes := p.fib.Adjacencies
+		adjacencies := p.fib.Adjacencies
 		for i := range queries {
 			q, k := &queries[i], &keys[i]
 			h := (*[header.IPv6Len + 4]byte)(unsafe.Add(frames[uint8(q.Tag)].Data, start))
-			be.PutUint64(k[:], uint64(q.IP)<<32|uint64(routes[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))))
+			be.PutUint64(k[:], uint64(q.IP)<<32|uint64(adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))))
 			le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[header.IPv6Len:]))|uint64(xlat.Proto(h[6]))<<32)
 		}
 		return keys

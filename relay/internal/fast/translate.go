@@ -33,14 +33,14 @@ func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first uint64, src, dst r
 	header.PutAddr6(w[linkRoom+24:], dst)
 }
 
-// clamp lowers the MSS in a payload, if it is a SYN and the route asks for that.
+// clamp lowers the MSS in a payload, if it is a SYN and the domain asks for that.
 func clamp(payload []byte, proto uint8, via *fib.Adjacency) {
 	if via.MSS > 0 && proto == header.ProtoTCP {
 		header.TCP(payload).ClampMSS(via.MSS)
 	}
 }
 
-// translateTo6 is RFC 7915, section 4, for the queries whose route translates.
+// translateTo6 is RFC 7915, section 4, for the queries whose domain translates.
 func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 	for i := range queries {
 		q := &queries[i]

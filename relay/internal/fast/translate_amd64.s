@@ -32,6 +32,10 @@ zero:                   \
 	DECL CX             \
 	JMP  summed
 
+// translateTo6AVX writes an IPv6 header over each IPv4 one. AX stays at the IPv4 header, so the new one starts at -20.
+// R15 holds the protocol, and then points at the transport's checksum, whose new sum builds up in CX.
+// DX holds the IPv4 header's first word, and later its two addresses. X0 holds each IPv6 address in turn.
+//
 // func translateTo6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·translateTo6AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
@@ -124,6 +128,10 @@ echo:
 	MOVBEL  (AX), DX
 	JMP     found
 
+// translateTo4AVX writes an IPv4 header over each IPv6 one. AX stays at the IPv6 header, so the new one starts at 20.
+// X1 holds the IPv6 destination, then the IPv4 one, and then both IPv4 addresses. R15 points at the
+// transport's checksum, whose new sum builds up in CX, and in the end holds the TTL and the protocol.
+//
 // func translateTo4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·translateTo4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH

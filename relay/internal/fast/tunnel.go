@@ -21,7 +21,7 @@ func (c *innerPacket) read(v6 bool) (length int, tos uint8) {
 	return int(be.Uint16(c[2:])), c[1]
 }
 
-// clamp lowers the MSS, if the packet is a SYN and the route asks for that.
+// clamp lowers the MSS, if the packet is a SYN and the domain asks for that.
 func (c *innerPacket) clamp(v6 bool, length int, via *fib.Adjacency) {
 	if v6 {
 		clamp(unsafe.Slice(&c[header.IPv6Len], length-header.IPv6Len), c[6], via)
@@ -58,7 +58,7 @@ func outer6(v6 bool, tos uint8, length int) uint64 {
 	return 6<<60 | uint64(tos)<<52 | uint64(length)<<16 | tunnelProto(v6)<<8 | header.DefaultTTL
 }
 
-// wrapIn6 puts an IPv6 header on the packets whose route has the carrier c.
+// wrapIn6 puts an IPv6 header on the packets whose carrier is c.
 func (p *Path) wrapIn6(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
@@ -89,7 +89,7 @@ func (p *Path) wrapIn6(queries []rules.Query, c fib.Carrier) (done int) {
 	return done
 }
 
-// wrapIn4 puts an IPv4 header on the packets whose route has the carrier c.
+// wrapIn4 puts an IPv4 header on the packets whose carrier is c.
 func (p *Path) wrapIn4(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {

@@ -84,6 +84,9 @@ hopped:
 	CMPQ  LENGTH, Path_internetMTU(PATH) \
 	JGT   next
 
+// wrapIn6AVX puts an IPv6 header before each packet. AX stays at that packet, so the new header starts at -40.
+// X0 holds the subscriber's end of the tunnel and X1 the relay's. R15 holds the tunnel's protocol, and DX the TOS.
+//
 // func wrapIn6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·wrapIn6AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
@@ -123,6 +126,9 @@ loop:
 hop6:
 	HOP6(0)
 
+// wrapIn4AVX puts an IPv4 header before each packet. AX stays at that packet, so the new header starts at -20.
+// X0 holds both ends of the tunnel, and X2 the new header's flags. R15 holds the tunnel's protocol, and DX the TOS.
+//
 // func wrapIn4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·wrapIn4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
@@ -165,6 +171,10 @@ hop6:
 	VMOVD adjacency_DF(VIA), X2
 	HOP6(0)
 
+// unwrapFrom6AVX takes the IPv6 header off each packet. AX stays at that header, so the packet starts at 40.
+// X0 holds the source that the tunnel must have, and X1 the destination. R15 holds the protocol that it must have.
+// DX holds the inner TOS, and CX the outer length and then the outer TOS.
+//
 // func unwrapFrom6AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·unwrapFrom6AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH
@@ -201,6 +211,9 @@ loop:
 hop6:
 	HOP6(40)
 
+// unwrapFrom4AVX takes the IPv4 header off each packet. AX stays at that header, so the packet starts at 20.
+// R15 holds the protocol that the tunnel must have. DX holds the inner TOS, and CX the outer TOS and length.
+//
 // func unwrapFrom4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 TEXT ·unwrapFrom4AVX(SB), NOSPLIT, $0-48
 	MOVQ p+0(FP), PATH

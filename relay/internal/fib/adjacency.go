@@ -1,4 +1,4 @@
-// Package route works out, once for each table, what the packet path needs to know of each group of
+// Package fib is the forwarding information base. It works out, once for each table, what the packet path needs to know of each group of
 // subscribers: how their packets are carried, and their domain's policy.
 package fib
 
@@ -33,7 +33,8 @@ func (c Carrier) Inner6() bool { return c&(SixInFour|SixInSix) != 0 }
 // Outer6 reports whether the access network sees IPv6.
 func (c Carrier) Outer6() bool { return c&(SixInFour|FourInFour) == 0 }
 
-// An Adjacency is a rules.Path and its domain's policy. The burst loops read the fields up to the Path.
+// An Adjacency says how packets are rewritten for one group of subscribers: it is a rules.Path and its
+// domain's settings. The burst loops read the fields up to the Path.
 type Adjacency struct {
 	Carrier  Carrier
 	Upward   Carrier   // the carrier, or 0 if packets from subscribers need the general path

@@ -14,7 +14,7 @@ import (
 	"softwired/rules"
 )
 
-// A FIB is the rules, with a Route for each of their paths, and the links. It never changes.
+// A FIB is the rules, with an Adjacency for each of their paths, and the links. It never changes.
 type FIB struct {
 	Rules           *rules.Table
 	Prefilter       *rules.Sieve
@@ -77,7 +77,7 @@ var DropFor = [...]verdict.Verdict{
 	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
 }
 
-// addDHCPServers puts them in a copy of the sieve, so that the assembly leaves what is for them to the Go loops.
+// addDHCPServers adds their addresses to a copy of the prefilter, so that the assembly leaves what is for them to the Go loops.
 func (t *FIB) addDHCPServers(servers []netip.AddrPort) {
 	if t.dhcpServers == nil {
 		t.Prefilter = new(*t.Prefilter)

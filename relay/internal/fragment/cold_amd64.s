@@ -1,5 +1,8 @@
 #include "textflag.h"
 
+// SI and DI point at the two starts. AX counts the bytes copied, up to CX, which is a multiple of 64.
+// Y0 and Y1 hold one cache line on its way.
+//
 // func copyColdAVX(to *[cellSize]byte, from []byte) int
 TEXT ·copyColdAVX(SB), NOSPLIT, $0-40
 	MOVQ to+0(FP), DI

@@ -149,7 +149,7 @@ func (t *index) Find(place *Place) {
 	}
 }
 
-// Locate is Find for the fragment p.
+// Locate sets place to where the datagram of the fragment p is, or would be.
 func (t *index) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
 	place.Src, place.Dst, place.Tunnel, place.Rest = p.Src, p.Dst, tunnel, Rest(stage, p.Proto, p.ID)
 	t.Find(place)

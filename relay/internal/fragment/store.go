@@ -130,14 +130,14 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duratio
 	return verdict.Held
 }
 
-// Begin is Add for a first fragment that leaves a note of its ports, at a place that is not Known.
+// Begin notes the ports of a first fragment, at a place that is not Known. It is a short cut for Add.
 func (s *Store) Begin(place *Place, length int, ports uint32, owner rules.Addr, account int, now time.Duration) {
 	d := s.open(place, Noted, owner, account, now)
 	d.srcPort, d.dstPort = int32(ports>>16), int32(uint16(ports))
 	d.n, d.got, d.few[0] = 1, uint16(length), span{end: uint16(length)}
 }
 
-// Follow is Add for a later fragment, if that is simply the next of a Known datagram that is passing.
+// Follow enters a later fragment, if that is simply the next of a Known datagram that is passing.
 // Otherwise it changes nothing, and returns false.
 func (s *Store) Follow(place *Place, start, end int, last bool) bool {
 	d := place.d

@@ -3,6 +3,8 @@
 // Y0 adds up 64-bit words and loses their carries, and Y1 adds up their high halves. The sum of
 // the low halves follows from the two, which saves masking each word.
 
+// SI points at the next 64 bytes, and CX at the end. Y2 to Y4 are scratch.
+//
 // func sumVectors(b []byte) uint64
 TEXT ·sumVectors(SB), NOSPLIT, $0-32
 	MOVQ  b_base+0(FP), SI

@@ -1,4 +1,4 @@
-// Package limit bounds how often the relay speaks, and how much rare work it takes on.
+// Package limit bounds how often the relay sends packets of its own, and how much rare work it takes on.
 package limit
 
 import (
@@ -33,14 +33,14 @@ func (b *Bucket) Allow(r Rate, now time.Duration) bool {
 	return true
 }
 
-// Shared is a budget that many parties draw on, each through a smaller one of its own, so that no
-// party can use it all.
+// Shared is a budget that many senders draw on, each through a smaller one of its own, so that no
+// sender can use it all.
 type Shared struct {
 	all  Bucket
 	each [1 << 10]Bucket
 }
 
-// Allow is Bucket.Allow for the party with this hash.
+// Allow reports whether the sender with this hash may have one more event now, and if so counts it.
 func (s *Shared) Allow(all, each Rate, owner uint64, now time.Duration) bool {
 	return s.each[owner>>54].Allow(each, now) && s.all.Allow(all, now)
 }

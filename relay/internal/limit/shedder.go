@@ -2,7 +2,7 @@ package limit
 
 const ownerBuckets = 1 << 8
 
-// A Shedder thins out work that comes too fast, from the parties that offer the most. It goes by
+// A Shedder thins out work that comes too fast, from the senders that offer the most. It goes by
 // a hash of each item, so that the parts of one item share its fate. The zero Shedder refuses nothing.
 type Shedder struct {
 	offered [ownerBuckets]uint32 // since the last review
@@ -17,7 +17,7 @@ func (s *Shedder) Refuses(owner, item uint64) bool {
 
 // Review sets the refusals that would have let only this many of the offers since the last review through.
 func (s *Shedder) Review(allowed int) {
-	// What the modest parties leave of their equal shares goes to the greedy ones.
+	// What the light senders leave of their equal shares goes to the heavy ones.
 	share := allowed / ownerBuckets
 	for {
 		spare, greedy := allowed, 0

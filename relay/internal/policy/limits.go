@@ -6,7 +6,7 @@ import (
 	"softwired/relay/internal/limit"
 )
 
-// An Allowance is a number for each worker: in all, and for any one party.
+// An Allowance is a number for each worker: in all, and for any one sender or subscriber.
 type Allowance struct{ All, Each int }
 
 // Limits bound the work and the memory that a flood can take. The first four are so many a second.

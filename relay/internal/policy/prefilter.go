@@ -68,7 +68,7 @@ func (f *Filter) takes(proto uint8) bool {
 	return (len(f.Protocols) == 0 || slices.Contains(f.Protocols, proto)) && (f.anyPort() || header.HasPorts(proto))
 }
 
-// MarkCandidates sets caught[i] for each key that a filter may match, and reports whether there is any.
+// MarkCandidates sets candidates[i] for each key that a filter may match, and reports whether there is any.
 func (s Prefilter) MarkCandidates(keys []Key, candidates *[256]bool) (some bool) {
 	for n := range s {
 		some = markCandidates(&s[n], keys, candidates) || some

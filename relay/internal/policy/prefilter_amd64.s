@@ -6,6 +6,9 @@
 	ADDL    AX, AX        \
 	VPAND   (place*4096)(BX)(AX*8), X0, X0
 
+// BX points at the block, SI at the key in hand, DI at that key's place among the candidates, and CX at the end
+// of those. X0 has a bit for each filter that the key's bytes so far allow. AX is scratch.
+//
 // func markCandidatesAVX(m *prefilterBlock, keys []Key, candidates *[256]bool) bool
 TEXT ·markCandidatesAVX(SB), NOSPLIT, $0-41
 	MOVQ m+0(FP), BX

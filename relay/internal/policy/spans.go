@@ -81,7 +81,7 @@ func (b *Blocks) Holds(a rules.Addr) bool {
 	return b != nil && b.prefilter[b.bit(a)/64]>>(b.bit(a)%64)&1 != 0 && b.search(a)
 }
 
-// MarkCandidates is Sieve.Sift for the answers to queries.
+// MarkCandidates sets candidates[i] for each query whose subscriber may be blocked, and reports whether there is any.
 func (b *Blocks) MarkCandidates(queries []rules.Query, candidates *[256]bool) (some bool) {
 	for i := range queries {
 		if bit := b.bit(queries[i].To); b.prefilter[bit/64]>>(bit%64)&1 != 0 {

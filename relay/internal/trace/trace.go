@@ -14,14 +14,14 @@ import (
 	"softwired/rules"
 )
 
-// Filter is relay.Filter.
+// A Filter picks frames. It has the fields of relay.Filter, which says what they mean.
 type Filter struct {
 	Prefix  netip.Prefix
 	Port    int
 	Verdict string
 }
 
-// Event is relay.Event.
+// An Event is what became of one frame. It has the fields of relay.Event, which says what they mean.
 type Event struct {
 	From    pktio.Port
 	Frame   []byte

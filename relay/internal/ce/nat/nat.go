@@ -252,7 +252,7 @@ func (t *NAT) Advance(now time.Duration) {
 	}
 }
 
-// Counters returns them.
+// Counters returns how many ports and sessions are in use, and how many flows found none free.
 func (t *NAT) Counters() Counters {
 	used := map[uint16]bool{}
 	for outside, all := range t.byOutside {

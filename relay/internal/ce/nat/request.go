@@ -8,7 +8,7 @@ import (
 	"softwired/rules"
 )
 
-// A Request is a host's wish for a mapping that anybody can reach, or with a Peer, for a session.
+// A Request asks for a mapping that anybody can reach, or with a Peer, for a session.
 type Request struct {
 	Protocol uint8
 	Inside   netip.AddrPort // to end mappings, port 0 stands for all of the host's, and Protocol 0 for all protocols

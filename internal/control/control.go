@@ -74,11 +74,12 @@ func Open(c *config.Config, options Options) (*Owner, error) {
 	o := &Owner{options: options, log: options.Log, changing: make(chan struct{}, 1), closed: make(chan struct{})}
 	o.reloads.Store(&api.Reloads{})
 	var err error
-	if o.blocks, err = blocklist.Open(c.StateDir); err != nil {
-		return nil, err
-	}
 	stored := service.Options{StateDir: c.StateDir, History: c.History, Cluster: c.Cluster}
 	if o.bindings, err = service.Open(stored, o.log, o.publishTable); err != nil {
+		return nil, err
+	}
+	if o.blocks, err = blocklist.Open(c.StateDir); err != nil {
+		o.bindings.Close()
 		return nil, err
 	}
 	o.log.SpoolTo(filepath.Join(c.StateDir, "log.spool"))

@@ -20,7 +20,8 @@ func (t *Table) Prefixes() (internet, access []netip.Prefix) {
 	for ref := range t.bindingsFrom(0) {
 		bound = appendMerged(bound, single(ipv4(ref.ip).IP()))
 	}
-	return merge(append(internet, bound...)), merge(slices.DeleteFunc(slices.Clone(t.relayEnds), func(p netip.Prefix) bool { return !p.IsValid() }))
+	return merge(append(internet, bound...)), merge(slices.DeleteFunc(slices.Clone(t.relayEnds),
+		func(p netip.Prefix) bool { return !p.IsValid() }))
 }
 
 func merge(prefixes []netip.Prefix) (merged []netip.Prefix) {

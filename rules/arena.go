@@ -27,7 +27,8 @@ func (a *arena[T]) take(size int) []T {
 	free := &a.free[bits.TrailingZeros(uint(size))]
 	start := len(a.items)
 	if n := len(*free); n > 0 {
-		start, *free = int((*free)[n-1]), (*free)[:n-1]
+		start = int((*free)[n-1])
+		*free = (*free)[:n-1]
 	} else {
 		a.reserve(size)
 		a.items = a.items[:start+size]

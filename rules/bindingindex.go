@@ -23,11 +23,14 @@ func (t *Table) Bindings(from netip.Addr) iter.Seq[Bound] {
 			s := &t.slots[ref.slot]
 			path := &t.paths[s.path]
 			b := Bound{Domain: path.Domain}
-			b.IPv6, b.PSID, b.PSIDLength = s.base.IP().As16(), s.psid, s.psidLength
+			b.IPv6 = s.base.IP().As16()
+			b.PSID = s.psid
+			b.PSIDLength = s.psidLength
 			if br := path.Relay.IP(); br != t.domains[path.Domain].BRAddress {
 				b.BRAddress = br.As16()
 			}
-			if binary.BigEndian.PutUint32(b.IPv4[:], ref.ip); !yield(b) {
+			binary.BigEndian.PutUint32(b.IPv4[:], ref.ip)
+			if !yield(b) {
 				return
 			}
 		}
@@ -124,7 +127,8 @@ func (t *Table) sortedFrom(first Addr) []bindingRef {
 
 // compareIPv6 orders bindings by their IPv6 addresses, and those of one address by their IPv4 addresses and ports.
 func (t *Table) compareIPv6(a, b bindingRef) int {
-	return cmp.Or(t.slots[a.slot].base.compare(t.slots[b.slot].base), cmp.Compare(a.ip, b.ip), cmp.Compare(a.slot, b.slot))
+	return cmp.Or(t.slots[a.slot].base.compare(t.slots[b.slot].base), cmp.Compare(a.ip, b.ip),
+		cmp.Compare(a.slot, b.slot))
 }
 
 // portsOf returns the ports of a binding, or of a rule for one address.
@@ -136,7 +140,9 @@ func (t *Table) portsOf(s *slot) PortSet {
 }
 
 func (t *Table) bindingSubscriber(ip uint32, s *slot) Subscriber {
-	d, inner, outer := &t.domains[t.paths[s.path].Domain], ipv4(ip).IP(), s.base.IP()
+	d := &t.domains[t.paths[s.path].Domain]
+	inner := ipv4(ip).IP()
+	outer := s.base.IP()
 	return Subscriber{
 		Domain: d.Name, Mode: d.Mode, Ports: t.portsOf(s),
 		Inner: single(inner), InnerAddress: inner,

@@ -11,7 +11,8 @@ import (
 // addBindings claims the pools and bindings of a 4over6 or lw4o6 domain. A binding is a slot whose
 // shape adds no bits to its address.
 func (b *builder) addBindings(index int) error {
-	d, at := &b.input[index], origin{domain: index}
+	d := &b.input[index]
+	at := origin{domain: index}
 	err := cmp.Or(checkAddr("br_address", d.BRAddress, 6), checkRange("psid_offset", d.PSIDOffset, 0, 16))
 	for _, p := range d.AllowedSources {
 		if p != netip.PrefixFrom(netip.IPv6Unspecified(), 0) {
@@ -27,7 +28,8 @@ func (b *builder) addBindings(index int) error {
 
 	bound := &b.bound[index]
 	bound.path = b.path(pathKey{domain: index, relay: single(d.BRAddress)})
-	bound.whole, bound.shared = b.shape(shape{}), b.shape(shape{floor: uint32(mapPorts(d.PSIDOffset, 1, 0).Floor)})
+	bound.whole = b.shape(shape{})
+	bound.shared = b.shape(shape{floor: uint32(mapPorts(d.PSIDOffset, 1, 0).Floor)})
 	for _, p := range d.IPv4Pools {
 		pool := slot{path: bound.path, rule: none}
 		b.claims = append(b.claims, claim{slot: pool, ip: uint32(AddrFrom(p.Addr()).Lo), length: uint8(p.Bits())})
@@ -59,7 +61,15 @@ func (b *builder) bindingClaim(domain int, n *Binding, source uint8) (claim, err
 	if err := checkBinding(d, n); err != nil {
 		return claim{}, err
 	}
-	s := slot{base: addrFrom16(n.IPv6), shape: bound.whole, path: bound.path, rule: none, psid: n.PSID, psidLength: n.PSIDLength, sources: source}
+	s := slot{
+		base:       addrFrom16(n.IPv6),
+		shape:      bound.whole,
+		path:       bound.path,
+		rule:       none,
+		psid:       n.PSID,
+		psidLength: n.PSIDLength,
+		sources:    source,
+	}
 	if n.PSIDLength > 0 {
 		s.shape = bound.shared
 	}
@@ -75,7 +85,8 @@ func (b *builder) bindingClaim(domain int, n *Binding, source uint8) (claim, err
 
 // Allows reports whether allowed_sources lets ip send.
 func (d *Domain) Allows(ip netip.Addr) bool {
-	return len(d.AllowedSources) == 0 || slices.ContainsFunc(d.AllowedSources, func(p netip.Prefix) bool { return p.Contains(ip) })
+	return len(d.AllowedSources) == 0 ||
+		slices.ContainsFunc(d.AllowedSources, func(p netip.Prefix) bool { return p.Contains(ip) })
 }
 
 func checkBinding(d *Domain, n *Binding) error {

@@ -24,12 +24,15 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 		shapeAt: map[shape]uint32{vacant: 0},
 	}
 	rules, others := countClaims(domains)
-	b.rules, b.claims, b.outerAt = make([]rule, 0, rules+1), make([]claim, 0, rules+others), make(map[outerKey]int32, rules)
+	b.rules = make([]rule, 0, rules+1)
+	b.claims = make([]claim, 0, rules+others)
+	b.outerAt = make(map[outerKey]int32, rules)
 	named := map[string]int{}
 	for i := range domains {
 		d := &domains[i]
 		if first, taken := named[d.Name]; taken {
-			return nil, b.fault(origin{domain: i}, fmt.Errorf("domain %d has that name too; give each its own", first+1))
+			return nil, b.fault(origin{domain: i},
+				fmt.Errorf("domain %d has that name too; give each its own", first+1))
 		}
 		named[d.Name] = i
 		if err := b.addDomain(i); err != nil {
@@ -77,7 +80,8 @@ func (b *builder) fault(o origin, err error) error {
 }
 
 func (b *builder) addDomain(index int) error {
-	d, at := &b.input[index], origin{domain: index}
+	d := &b.input[index]
+	at := origin{domain: index}
 	switch d.Mode {
 	case FourOverSix, LW4o6:
 		return b.addBindings(index)
@@ -115,13 +119,18 @@ func (b *builder) addRule(at origin, d *Domain, r *Rule) error {
 	}
 	key := outerKey{at.domain, l.outer, l.inner.Addr().Is6()}
 	if other, taken := b.outerAt[key]; taken && !key.inner6 {
-		return fmt.Errorf("rule %d has the prefix %s too, so a subscriber could not tell which rule is its own; change one", other, l.outer)
+		return fmt.Errorf("rule %d has the prefix %s too, so a subscriber could not tell which rule is its own; "+
+			"change one", other, l.outer)
 	}
 	b.outerAt[key] = int32(at.rule)
 
-	if s := b.compile(at, l, relay); l.inner.Addr().Is4() {
+	s := b.compile(at, l, relay)
+	if l.inner.Addr().Is4() {
 		b.claims = append(b.claims, claim{
-			slot: s, ip: uint32(AddrFrom(l.inner.Addr()).Lo), length: uint8(l.inner.Bits()), offset: uint8(l.ports.Offset),
+			slot:   s,
+			ip:     uint32(AddrFrom(l.inner.Addr()).Lo),
+			length: uint8(l.inner.Bits()),
+			offset: uint8(l.ports.Offset),
 		})
 	}
 	return nil
@@ -145,22 +154,28 @@ func relayEnd(d *Domain, r *Rule, l *layout) (netip.Prefix, error) {
 
 // compile enters a layout among the rules, and returns the slot for it.
 func (b *builder) compile(at origin, l layout, relay netip.Prefix) slot {
-	r := rule{origin: at, layout: l, path: b.path(pathKey{domain: at.domain, relay: relay, inner6: l.inner.Addr().Is6()})}
+	r := rule{
+		origin: at, layout: l, path: b.path(pathKey{domain: at.domain, relay: relay, inner6: l.inner.Addr().Is6()}),
+	}
 	if l.inner.Addr().Is4() {
 		var s shape
 		s, r.base = l.shape()
-		r.shape, r.network = b.shape(s), uint32(AddrFrom(l.inner.Addr()).Lo)
+		r.shape = b.shape(s)
+		r.network = uint32(AddrFrom(l.inner.Addr()).Lo)
 	} else {
-		r.base, r.eaMask = AddrFrom(l.outer.Addr()), span(end(l.outer), l.eaEnd())
+		r.base = AddrFrom(l.outer.Addr())
+		r.eaMask = span(end(l.outer), l.eaEnd())
 		r.rotation = uint32(end(l.inner)-end(l.outer)) & 127
 	}
-	if r.subscriberMask = span(0, l.eaEnd()); at.rule == 0 { // the DMR of siit, where each IPv4 address is one
+	r.subscriberMask = span(0, l.eaEnd())
+	if at.rule == 0 { // the DMR of siit, where each IPv4 address is one
 		r.subscriberMask = span(0, 128-l.iid.ipShift)
 	}
 	b.rules = append(b.rules, r)
 	s := slot{base: r.base, shape: r.shape, path: r.path, rule: int32(len(b.rules) - 1)}
 	if l.fixedPSID {
-		s.psid, s.psidLength = uint16(l.ports.PSID), uint8(l.ports.Length)
+		s.psid = uint16(l.ports.PSID)
+		s.psidLength = uint8(l.ports.Length)
 	}
 	return s
 }
@@ -169,7 +184,8 @@ func (b *builder) shape(s shape) uint32 {
 	i, known := b.shapeAt[s]
 	if !known {
 		i = uint32(len(b.shapes))
-		b.shapes, b.shapeAt[s] = append(b.shapes, s), i
+		b.shapes = append(b.shapes, s)
+		b.shapeAt[s] = i
 	}
 	return i
 }
@@ -185,21 +201,30 @@ func (b *builder) path(key pathKey) uint32 {
 		return i
 	}
 	mode := b.input[key.domain].Mode
-	p := Path{Domain: key.domain, Translates: mode.Translates(), Inner6: key.inner6, Barred: key.barred, Explicit: mode == SIIT}
+	p := Path{
+		Domain:     key.domain,
+		Translates: mode.Translates(),
+		Inner6:     key.inner6,
+		Barred:     key.barred,
+		Explicit:   mode == SIIT,
+	}
 	if p.Translates {
 		p.DMR = newEmbedding(key.relay)
 	} else {
 		p.Relay = AddrFrom(key.relay.Addr())
 	}
 	b.pathAt[key] = uint32(len(b.paths))
-	b.paths, b.relayEnds = append(b.paths, p), append(b.relayEnds, key.relay)
+	b.paths = append(b.paths, p)
+	b.relayEnds = append(b.relayEnds, key.relay)
 	return b.pathAt[key]
 }
 
 // index makes the tables that are searched by IPv6 or outer address.
 func (b *builder) index(own []netip.Addr) error {
 	n := len(b.rules)
-	globals, sources, outers := []netip.Prefix(nil), make([]netip.Prefix, n), make([]netip.Prefix, n)
+	globals := []netip.Prefix(nil)
+	sources := make([]netip.Prefix, n)
+	outers := make([]netip.Prefix, n)
 	if slices.ContainsFunc(b.paths, func(p Path) bool { return p.Inner6 }) {
 		globals = make([]netip.Prefix, n)
 	}
@@ -210,9 +235,11 @@ func (b *builder) index(own []netip.Addr) error {
 		switch path := b.paths[r.path]; {
 		case path.Inner6:
 			if other, taken := globalAt[r.inner]; taken {
-				return b.fault(r.origin, fmt.Errorf("%s is also in %s; remove or narrow one", r.inner, other.describe(b.input)))
+				return b.fault(r.origin,
+					fmt.Errorf("%s is also in %s; remove or narrow one", r.inner, other.describe(b.input)))
 			}
-			globals[i], globalAt[r.inner] = r.inner, r.origin
+			globals[i] = r.inner
+			globalAt[r.inner] = r.origin
 		case path.Translates:
 			sources[i] = r.outer
 			shifts = append(shifts, none)
@@ -226,11 +253,13 @@ func (b *builder) index(own []netip.Addr) error {
 		b.ipShift = shifts[0]
 	}
 	b.globals, b.outers = newPrefixTable(globals), newPrefixTable(outers)
-	if b.sources = b.outers; !slices.Equal(sources, outers) {
+	b.sources = b.outers
+	if !slices.Equal(sources, outers) {
 		b.sources = newPrefixTable(sources)
 	}
 	b.sieve.set6(globals)
-	b.endpoints, b.covers = newPrefixTable(b.relayEnds), newPrefixTable(b.coverPrefixes)
+	b.endpoints = newPrefixTable(b.relayEnds)
+	b.covers = newPrefixTable(b.coverPrefixes)
 	b.markCrowded(own)
 	return nil
 }
@@ -259,7 +288,8 @@ func (b *builder) markCrowded(own []netip.Addr) {
 
 func countClaims(domains []Domain) (rules, others int) {
 	for i := range domains {
-		rules, others = rules+len(domains[i].Rules), others+len(domains[i].Bindings)+len(domains[i].IPv4Pools)
+		rules += len(domains[i].Rules)
+		others = others + len(domains[i].Bindings) + len(domains[i].IPv4Pools)
 	}
 	return rules, others
 }

@@ -39,11 +39,13 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 			return order
 		}
 		// Of two that clash, the later one is blamed.
-		return cmp.Or(cmp.Compare(b.paths[x.path].Domain, b.paths[y.path].Domain), cmp.Compare(x.rule, y.rule), cmp.Compare(x.binding, y.binding))
+		return cmp.Or(cmp.Compare(b.paths[x.path].Domain, b.paths[y.path].Domain), cmp.Compare(x.rule, y.rule),
+			cmp.Compare(x.binding, y.binding))
 	})
 
 	groups := make([][]claim, 0, len(b.rules))
-	size, spare := len(b.slots), max(len(b.claims), 1<<20)
+	size := len(b.slots)
+	spare := max(len(b.claims), 1<<20)
 	for rest := b.claims; len(rest) > 0; {
 		n := 1
 		for n < len(rest) && rest[n].ip == rest[0].ip && rest[n].length == rest[0].length {
@@ -53,7 +55,8 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 		if err != nil {
 			return err
 		}
-		groups, rest = append(groups, group), rest[n:]
+		groups = append(groups, group)
+		rest = rest[n:]
 		slots, _ := slotsFor(group, &spare)
 		size += slots
 	}
@@ -62,13 +65,15 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 	if editable {
 		size += headroom(size)
 	}
-	b.slots, spare = slices.Grow(b.slots, size-len(b.slots)), max(len(b.claims), 1<<20)
+	b.slots = slices.Grow(b.slots, size-len(b.slots))
+	spare = max(len(b.claims), 1<<20)
 	for _, group := range groups {
 		slots, direct := slotsFor(group, &spare)
 		first := len(b.slots)
 		b.slots = b.slots[:first+slots]
 		l := fill(b.slots[first:], first, group, direct)
-		if b.insert(group[0].ip, int(group[0].length), l); editable && group[0].length < 32 {
+		b.insert(group[0].ip, int(group[0].length), l)
+		if editable && group[0].length < 32 {
 			b.cover(group[0].prefix(), l)
 		}
 		for _, c := range group {
@@ -84,7 +89,8 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 	for _, a := range own {
 		if a.Is4() {
 			b.insert(uint32(AddrFrom(a).Lo), 32, reservedSlot)
-			b.coverPrefixes, b.coverLeaves = slices.Insert(b.coverPrefixes, 0, single(a)), slices.Insert(b.coverLeaves, 0, reservedSlot)
+			b.coverPrefixes = slices.Insert(b.coverPrefixes, 0, single(a))
+			b.coverLeaves = slices.Insert(b.coverLeaves, 0, reservedSlot)
 		}
 	}
 	return nil
@@ -100,7 +106,8 @@ func (b *builder) insert(ip uint32, length int, l leaf) {
 func (b *builder) resolveClashes(group []claim) ([]claim, error) {
 	kept := group[:1]
 	for i := 1; i < len(group); i++ {
-		c, last := &group[i], &kept[len(kept)-1]
+		c := &group[i]
+		last := &kept[len(kept)-1]
 		sameDomain := b.paths[c.path].Domain == b.paths[last.path].Domain
 		switch {
 		case c.slot == last.slot, sameDomain && c.isPool():
@@ -109,14 +116,18 @@ func (b *builder) resolveClashes(group []claim) ([]claim, error) {
 			*last = *c
 			continue
 		case last.psidLength == 0:
-			return nil, b.fault(b.origin(c), fmt.Errorf("%s is also in %s, so two subscribers would get the same ports; remove or narrow one",
-				c.prefix(), b.origin(last).describe(b.input)))
+			return nil, b.fault(b.origin(c),
+				fmt.Errorf("%s is also in %s, so two subscribers would get the same ports; remove or narrow one",
+					c.prefix(), b.origin(last).describe(b.input)))
 		case c.offset != last.offset:
-			return nil, b.fault(b.origin(c), fmt.Errorf("%s is shared with %s, whose psid_offset is %d, not %d; make them equal",
-				c.prefix(), b.origin(last).describe(b.input), last.offset, c.offset))
+			return nil, b.fault(b.origin(c),
+				fmt.Errorf("%s is shared with %s, whose psid_offset is %d, not %d; make them equal",
+					c.prefix(), b.origin(last).describe(b.input), last.offset, c.offset))
 		case c.psidLength >= last.psidLength && c.psid>>(c.psidLength-last.psidLength) == last.psid:
-			return nil, b.fault(b.origin(c), fmt.Errorf("psid %d/%d of %s overlaps psid %d/%d in %s, so two subscribers would get the same ports; change or remove one",
-				c.psid, c.psidLength, c.prefix(), last.psid, last.psidLength, b.origin(last).describe(b.input)))
+			return nil, b.fault(b.origin(c),
+				fmt.Errorf("psid %d/%d of %s overlaps psid %d/%d in %s, so two subscribers would get the same ports; "+
+					"change or remove one",
+					c.psid, c.psidLength, c.prefix(), last.psid, last.psidLength, b.origin(last).describe(b.input)))
 		}
 		kept = append(kept, *c)
 	}

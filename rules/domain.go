@@ -86,7 +86,9 @@ func (d *DHCP) Servers() []netip.AddrPort {
 	if !d.Server.IsValid() {
 		return []netip.AddrPort{netip.AddrPortFrom(netip.AddrFrom4([4]byte{192, 0, 0, 1}), 67)}
 	}
-	return slices.DeleteFunc(append([]netip.AddrPort{d.Server}, d.MoreServers[:]...), func(a netip.AddrPort) bool { return !a.IsValid() })
+	return slices.DeleteFunc(append([]netip.AddrPort{d.Server}, d.MoreServers[:]...), func(a netip.AddrPort) bool {
+		return !a.IsValid()
+	})
 }
 
 // Subscriber returns the prefix against which the leases of an IPv6 address count.

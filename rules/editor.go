@@ -68,7 +68,8 @@ func (e *Editor) Apply(n int, edit func(i int) Edit, refused func(i int, why err
 	slices.Sort(order)
 
 	// The first pass only finds faults and sizes, so that the second cannot fail halfway.
-	size, spare := 0, 2*max(n+len(e.slots.items), 1<<20)-len(e.slots.items)
+	size := 0
+	spare := 2*max(n+len(e.slots.items), 1<<20) - len(e.slots.items)
 	err := e.revise().each(order, edit, refused, func(_ uint32, group []claim) {
 		slots, _ := slotsFor(group, new(spare))
 		size += slots
@@ -79,8 +80,11 @@ func (e *Editor) Apply(n int, edit func(i int) Edit, refused func(i int, why err
 	if n > 1 {
 		e.slots.reserve(min(size, spare+n))
 	}
-	r, fresh := e.revise(), map[uint32]bool{}
-	_ = r.each(order, edit, func(int, error) error { return nil }, func(ip uint32, group []claim) { e.place(r, ip, group, &spare, fresh) })
+	r := e.revise()
+	fresh := map[uint32]bool{}
+	_ = r.each(order, edit, func(int, error) error { return nil }, func(ip uint32, group []claim) {
+		e.place(r, ip, group, &spare, fresh)
+	})
 	if len(r.paths) > len(e.draft.paths) {
 		r.endpoints = newPrefixTable(r.relayEnds)
 		r.paths = slices.Clone(r.paths)
@@ -107,14 +111,21 @@ func (e *Editor) revise() *revision {
 }
 
 // each calls changed with the new claims to each address that the edits change.
-func (r *revision) each(order []uint64, edit func(int) Edit, refused func(int, error) error, changed func(uint32, []claim)) error {
+func (r *revision) each(
+	order []uint64,
+	edit func(int) Edit,
+	refused func(int, error) error,
+	changed func(uint32, []claim),
+) error {
 	for len(order) > 0 {
-		ip, differs := uint32(order[0]>>32), false
+		ip := uint32(order[0] >> 32)
+		differs := false
 		r.read(ip)
 		for ; len(order) > 0 && uint32(order[0]>>32) == ip; order = order[1:] {
 			i := int(uint32(order[0]))
 			did, why := r.edit(ip, edit(i))
-			if differs = differs || did; why == nil {
+			differs = differs || did
+			if why == nil {
 				continue
 			}
 			if err := refused(i, why); err != nil {
@@ -141,7 +152,8 @@ func (r *revision) read(ip uint32) {
 func (r *revision) edit(ip uint32, e Edit) (changed bool, err error) {
 	d := &r.domains[e.Domain]
 	if !d.Mode.HasBindings() {
-		return false, fmt.Errorf("domain %q is %s, which has rules and no bindings; name a 4over6 or lw4o6 domain", d.Name, d.Mode)
+		return false, fmt.Errorf("domain %q is %s, which has rules and no bindings; name a 4over6 or lw4o6 domain",
+			d.Name, d.Mode)
 	}
 	c := claim{slot: slot{psid: e.PSID, psidLength: e.PSIDLength}, ip: ip, length: 32}
 	if !e.Remove {
@@ -149,12 +161,15 @@ func (r *revision) edit(ip uint32, e Edit) (changed bool, err error) {
 			return false, err
 		}
 	}
-	at, found := slices.BinarySearchFunc(r.group, c.key(), func(c claim, key uint64) int { return cmp.Compare(c.key(), key) })
+	at, found := slices.BinarySearchFunc(r.group, c.key(), func(c claim, key uint64) int {
+		return cmp.Compare(c.key(), key)
+	})
 	switch {
 	case e.Remove && (!found || r.group[at].sources&edited == 0):
 		return false, nil
 	case e.Remove:
-		if r.group[at].sources &^= edited; r.group[at].sources == 0 {
+		r.group[at].sources &^= edited
+		if r.group[at].sources == 0 {
 			r.bound[r.paths[r.group[at].path].Domain].count--
 			r.group = slices.Delete(r.group, at, at+1)
 		}
@@ -180,7 +195,8 @@ func (r *revision) checkFree(c *claim, at int) error {
 	case under == reservedSlot:
 		return fmt.Errorf("%s is the relay's own address; use another", ip)
 	case under != 0 && (s.rule != none || under.mask() != 0 || r.paths[s.path].Domain != r.paths[c.path].Domain):
-		return fmt.Errorf("%s belongs to domain %q; use an address outside its rules and pools", ip, r.domains[r.paths[s.path].Domain].Name)
+		return fmt.Errorf("%s belongs to domain %q; use an address outside its rules and pools",
+			ip, r.domains[r.paths[s.path].Domain].Name)
 	}
 	for _, other := range r.group[max(at-1, 0):min(at+1, len(r.group))] {
 		shorter := min(c.psidLength, other.psidLength)
@@ -217,7 +233,8 @@ func (e *Editor) place(r *revision, ip uint32, group []claim, spare *int, fresh 
 		}
 		node := e.nodes.take(fanout)
 		for i := range node {
-			if node[i] = link; link >= branch {
+			node[i] = link
+			if link >= branch {
 				node[i] = e.nodes.items[link.first()+uint32(i)]
 			}
 		}
@@ -235,7 +252,8 @@ func (e *Editor) place(r *revision, ip uint32, group []claim, spare *int, fresh 
 		e.nodes.items[at] = branch | leaf(node)
 	}
 	e.nodes.items[node+ip&255] = l
-	r.slots, r.trie.nodes = e.slots.items, e.nodes.items
+	r.slots = e.slots.items
+	r.trie.nodes = e.nodes.items
 
 	if !r.sieve.catches(ip) {
 		r.sieve = new(*r.sieve)
@@ -253,5 +271,6 @@ func (t *Table) inherited(ip uint32) leaf {
 
 // cover notes a leaf for inherited. Of two for one prefix, the first counts.
 func (b *builder) cover(p netip.Prefix, l leaf) {
-	b.coverPrefixes, b.coverLeaves = append(b.coverPrefixes, p), append(b.coverLeaves, l)
+	b.coverPrefixes = append(b.coverPrefixes, p)
+	b.coverLeaves = append(b.coverLeaves, l)
 }

@@ -29,7 +29,8 @@ func newEmbedding(p netip.Prefix) Embedding {
 		e.fromLo = uint8(88 - p.Bits())
 	}
 	if p.Bits() < 64 {
-		e.toHi, e.fromHi = 1<<(64-p.Bits()), 1<<(p.Bits()-32)
+		e.toHi = 1 << (64 - p.Bits())
+		e.fromHi = 1 << (p.Bits() - 32)
 	}
 	e.toLo = 1 << e.fromLo
 	return e

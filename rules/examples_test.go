@@ -17,7 +17,9 @@ func build(t *testing.T, mode rules.Mode, all ...rules.Rule) *rules.Table {
 	t.Helper()
 	table, err := rules.Build([]rules.Domain{{
 		Name: "example", Mode: mode, Rules: all,
-		DMR: prefix("2001:db8:ffff::/64"), BRAddress: addr("2001:db8:ffff::1"), AFTRPrefix: prefix("2001:db0:aaaa:aaaa::/64"),
+		DMR:        prefix("2001:db8:ffff::/64"),
+		BRAddress:  addr("2001:db8:ffff::1"),
+		AFTRPrefix: prefix("2001:db0:aaaa:aaaa::/64"),
 	}})
 	if err != nil {
 		t.Fatal(err)
@@ -35,7 +37,9 @@ func TestMAPExamples(t *testing.T) {
 		first, last [2]int
 	}{
 		"examples 1 to 3: a shared address": {
-			rules.Rule{IPv6Prefix: prefix("2001:db8::/40"), IPv4Prefix: prefix("192.0.2.0/24"), EALength: 16, PSIDOffset: 6},
+			rules.Rule{
+				IPv6Prefix: prefix("2001:db8::/40"), IPv4Prefix: prefix("192.0.2.0/24"), EALength: 16, PSIDOffset: 6,
+			},
 			"2001:db8:12:3400:0:c000:212:34", 0x34, 63, [2]int{1232, 1235}, [2]int{64720, 64723},
 		},
 		"example 4: no EA bits, no sharing": {
@@ -43,7 +47,9 @@ func TestMAPExamples(t *testing.T) {
 			"2001:db8:12:3400:0:c000:212:0", 0, 1, [2]int{0, 65535}, [2]int{0, 65535},
 		},
 		"example 5: no EA bits, and a PSID given outright": {
-			rules.Rule{IPv6Prefix: delegated, IPv4Prefix: prefix("192.0.2.18/32"), PSIDOffset: 6, PSID: 0x34, PSIDLength: 8},
+			rules.Rule{
+				IPv6Prefix: delegated, IPv4Prefix: prefix("192.0.2.18/32"), PSIDOffset: 6, PSID: 0x34, PSIDLength: 8,
+			},
 			"2001:db8:12:3400:0:c000:212:34", 0x34, 63, [2]int{1232, 1235}, [2]int{64720, 64723},
 		},
 	} {
@@ -54,7 +60,8 @@ func TestMAPExamples(t *testing.T) {
 				if err != nil {
 					t.Fatal(err)
 				}
-				s, ranges := found[0], found[0].Ports.Ranges()
+				s := found[0]
+				ranges := found[0].Ports.Ranges()
 				if s.InnerAddress != addr("192.0.2.18") || s.OuterAddress != addr(c.ce) || s.Ports.PSID != c.psid ||
 					len(ranges) != c.runs || ranges[0] != c.first || ranges[len(ranges)-1] != c.last {
 					t.Errorf("got %+v with %v", s, ranges)
@@ -71,10 +78,16 @@ func TestMAPExamples(t *testing.T) {
 func Test4rdExamples(t *testing.T) {
 	rule := func(v4, v6 string) rules.Rule { return rules.Rule{IPv4Prefix: prefix(v4), IPv6Prefix: prefix(v6)} }
 	a := []rules.Rule{rule("192.32.0.0/12", "2001:db0::/28")}
-	b := []rules.Rule{rule("192.32.0.0/13", "2001:db0::/29"), rule("192.16.0.0/14", "2001:db8::/30"), rule("192.24.0.0/14", "2001:dbc::/30")}
+	b := []rules.Rule{
+		rule("192.32.0.0/13", "2001:db0::/29"),
+		rule("192.16.0.0/14", "2001:db8::/30"),
+		rule("192.24.0.0/14", "2001:dbc::/30"),
+	}
 	var c []rules.Rule
 	for _, r := range b {
-		r.CEPrefixLength, r.Suffix, r.SuffixLength = 52, 0xf, 4
+		r.CEPrefixLength = 52
+		r.Suffix = 0xf
+		r.SuffixLength = 4
 		c = append(c, r)
 	}
 	for name, e := range map[string]struct {
@@ -104,7 +117,8 @@ func Test4rdExamples(t *testing.T) {
 			}
 			for port := 4096; port < 1<<16; port++ {
 				want := port>>1&(1<<len(e.portTail)-1) == tail
-				if reaches := prefix(e.prefix).Contains(table.Find(rules.AddrFrom(addr(e.ipv4)), port).To.IP()); reaches != want {
+				if reaches := prefix(e.prefix).Contains(table.Find(rules.AddrFrom(addr(e.ipv4)),
+					port).To.IP()); reaches != want {
 					t.Fatalf("port %016b reaches the CE: %v", port, reaches)
 				}
 			}
@@ -123,8 +137,10 @@ func TestEmbeddingExamples(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		ip, e := rules.AddrFrom(addr("192.0.2.33")), &table.Paths()[1].DMR
-		if e.Embed(uint32(ip.Lo)).IP() != addr(want) || table.Find(ip, 0).To.IP() != addr(want) || uint64(e.Extract(rules.AddrFrom(addr(want)))) != ip.Lo {
+		ip := rules.AddrFrom(addr("192.0.2.33"))
+		e := &table.Paths()[1].DMR
+		if e.Embed(uint32(ip.Lo)).IP() != addr(want) || table.Find(ip, 0).To.IP() != addr(want) ||
+			uint64(e.Extract(rules.AddrFrom(addr(want)))) != ip.Lo {
 			t.Errorf("%s: 192.0.2.33 is %s, want %s", dmr, e.Embed(uint32(ip.Lo)).IP(), want)
 		}
 	}
@@ -135,7 +151,12 @@ func TestHolderSaysWhyNobodyHasAPort(t *testing.T) {
 		{Name: "map", Mode: rules.MAPT, DMR: prefix("2001:db8:ffff::/64"), Rules: []rules.Rule{
 			{IPv6Prefix: prefix("2001:db8::/40"), IPv4Prefix: prefix("192.0.2.0/24"), EALength: 16, PSIDOffset: 6},
 		}},
-		{Name: "lw", Mode: rules.LW4o6, BRAddress: addr("2001:db8:fffe::1"), IPv4Pools: []netip.Prefix{prefix("198.18.0.0/24")}},
+		{
+			Name:      "lw",
+			Mode:      rules.LW4o6,
+			BRAddress: addr("2001:db8:fffe::1"),
+			IPv4Pools: []netip.Prefix{prefix("198.18.0.0/24")},
+		},
 	}, addr("192.0.2.1"))
 	if err != nil {
 		t.Fatal(err)

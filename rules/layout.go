@@ -113,7 +113,8 @@ func checkPSID(offset, length, psid int) error {
 		return fmt.Errorf("psid_length %d is out of range; psid_offset %d allows 0 to %d", length, offset, 16-offset)
 	}
 	if psid < 0 || psid >= 1<<length {
-		return fmt.Errorf("psid %d does not fit psid_length %d; use 0 to %d, or a greater psid_length", psid, length, 1<<length-1)
+		return fmt.Errorf("psid %d does not fit psid_length %d; use 0 to %d, or a greater psid_length",
+			psid, length, 1<<length-1)
 	}
 	return nil
 }

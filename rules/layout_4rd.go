@@ -37,8 +37,10 @@ func (l *layout) fill4rd(d *Domain, r *Rule) error {
 		return fmt.Errorf("suffix %d does not fit suffix_length %d; use 0 to %d, or a greater suffix_length",
 			r.Suffix, r.SuffixLength, 1<<r.SuffixLength-1)
 	}
-	l.suffix, l.suffixLength = uint64(r.Suffix), r.SuffixLength
-	l.ports, l.anyLength = fourRDPorts(max(l.eaLength-l.hostBits(), 0)), true
+	l.suffix = uint64(r.Suffix)
+	l.suffixLength = r.SuffixLength
+	l.ports = fourRDPorts(max(l.eaLength-l.hostBits(), 0))
+	l.anyLength = true
 
 	l.iid = noIID
 	if !d.PlainIID {

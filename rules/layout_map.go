@@ -13,7 +13,8 @@ import (
 //
 // A prefix that runs past bit 64 overwrites the top of the interface ID.
 func (l *layout) fillMAP(d *Domain, r *Rule) error {
-	if err := cmp.Or(checkRange("ea_length", r.EALength, 0, 48), checkRange("psid_offset", r.PSIDOffset, 0, 16)); err != nil {
+	if err := cmp.Or(checkRange("ea_length", r.EALength, 0, 48),
+		checkRange("psid_offset", r.PSIDOffset, 0, 16)); err != nil {
 		return err
 	}
 	l.eaLength = r.EALength
@@ -31,9 +32,11 @@ func (l *layout) fillMAP(d *Domain, r *Rule) error {
 		if err := checkPSID(r.PSIDOffset, r.PSIDLength, r.PSID); err != nil {
 			return err
 		}
-		l.ports, l.fixedPSID = mapPorts(r.PSIDOffset, r.PSIDLength, r.PSID), r.PSIDLength > 0
+		l.ports = mapPorts(r.PSIDOffset, r.PSIDLength, r.PSID)
+		l.fixedPSID = r.PSIDLength > 0
 	case r.PSID != 0 || r.PSIDLength != 0 && r.PSIDLength != psidBits:
-		return fmt.Errorf("ea_length %d already gives each subscriber %d PSID bits; remove psid and psid_length, or set ea_length = %d",
+		return fmt.Errorf("ea_length %d already gives each subscriber %d PSID bits; "+
+			"remove psid and psid_length, or set ea_length = %d",
 			r.EALength, max(psidBits, 0), l.hostBits())
 	case psidBits > 0:
 		l.ports = mapPorts(r.PSIDOffset, psidBits, 0)
@@ -47,7 +50,8 @@ func (l *layout) fillMAP(d *Domain, r *Rule) error {
 		l.iid.ipMask <<= -psidBits // one tunnel endpoint serves the subscriber's whole prefix
 	}
 	if room := 112 + psidBits; psidBits < 0 && d.Mode == MAPT && l.eaEnd() > room {
-		return fmt.Errorf("a /%d for each subscriber overwrites the IPv4 address in the interface ID; shorten ipv6_prefix by %d bits",
+		return fmt.Errorf("a /%d for each subscriber overwrites the IPv4 address in the interface ID; "+
+			"shorten ipv6_prefix by %d bits",
 			l.eaEnd(), l.eaEnd()-room)
 	}
 	return nil
@@ -60,17 +64,21 @@ const diviFloor = 1024
 //
 //	| ipv6_prefix | EA bits | 0 | 8: 0 | 32: IPv4 | 16: PSID, then 0 | 8: 32 + PSID length |
 func (l *layout) fillDIVI(r *Rule) error {
-	if err := cmp.Or(checkRange("sharing_ratio", r.SharingRatio, 1, 1<<16), checkRange("contiguous_ports", r.ContiguousPorts, 1, 1<<16)); err != nil {
+	if err := cmp.Or(checkRange("sharing_ratio", r.SharingRatio, 1, 1<<16),
+		checkRange("contiguous_ports", r.ContiguousPorts, 1, 1<<16)); err != nil {
 		return err
 	}
 	if most := 1 << 16 / r.SharingRatio; r.ContiguousPorts > most {
-		return fmt.Errorf("sharing_ratio %d times contiguous_ports %d is more than the 65536 ports there are; set contiguous_ports to %d or less",
+		return fmt.Errorf("sharing_ratio %d times contiguous_ports %d is more than the 65536 ports there are; "+
+			"set contiguous_ports to %d or less",
 			r.SharingRatio, r.ContiguousPorts, most)
 	}
-	psidBits, runBits := bits.Len(uint(r.SharingRatio-1)), bits.Len(uint(r.ContiguousPorts-1))
+	psidBits := bits.Len(uint(r.SharingRatio - 1))
+	runBits := bits.Len(uint(r.ContiguousPorts - 1))
 	l.eaLength = l.hostBits() + psidBits
 	if l.eaEnd() > 64 {
-		return fmt.Errorf("each subscriber would get a /%d, and a /64 is the longest; shorten ipv6_prefix to /%d or lower sharing_ratio",
+		return fmt.Errorf("each subscriber would get a /%d, and a /64 is the longest; "+
+			"shorten ipv6_prefix to /%d or lower sharing_ratio",
 			l.eaEnd(), 64-l.eaLength)
 	}
 	switch {

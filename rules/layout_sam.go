@@ -29,7 +29,8 @@ func samLayout(global, transit netip.Prefix, globalKey, transitKey string) (layo
 //	| ipv6_prefix | the CE's IPv4 address less ipv4_prefix | the subscriber's own bits |
 func sixRDLayout(r *Rule) (layout, error) {
 	if open := 32 - r.IPv4Prefix.Bits(); r.IPv6Prefix.Bits()+open > 128 {
-		return layout{}, fmt.Errorf("ipv6_prefix %s has no room for %d IPv4 bits; use a /%d or shorter", r.IPv6Prefix, open, 64-open)
+		return layout{}, fmt.Errorf("ipv6_prefix %s has no room for %d IPv4 bits; use a /%d or shorter",
+			r.IPv6Prefix, open, 64-open)
 	}
 	return samLayout(r.IPv6Prefix, r.IPv4Prefix, "ipv6_prefix", "ipv4_prefix")
 }

@@ -43,12 +43,14 @@ func fourRDPorts(length int) PortSet {
 func (s PortSet) Ranges() [][2]int { return slices.AppendSeq(make([][2]int, 0, 1<<s.Offset), s.runs) }
 
 func (s PortSet) runs(yield func([2]int) bool) {
-	psid, run := s.PSID, 1<<(16-s.Offset-s.Length)
+	psid := s.PSID
+	run := 1 << (16 - s.Offset - s.Length)
 	cycle := run << s.Length
 	if s.Reversed {
 		psid = int(bits.Reverse16(uint16(psid)) >> (16 - s.Length))
 	} else if s.Ratio > 0 {
-		run, cycle = s.Run, s.Run*s.Ratio
+		run = s.Run
+		cycle = s.Run * s.Ratio
 	}
 	for first := psid * run; first < 1<<16 && psid*run < cycle; first += cycle {
 		if last := min(first+run, 1<<16) - 1; last >= s.Floor && !yield([2]int{max(first, s.Floor), last}) {

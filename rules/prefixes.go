@@ -54,17 +54,22 @@ func newPrefixTable(prefixes []netip.Prefix) prefixTable {
 	size := bits.Len(uint(len(order))) + 2
 	t := prefixTable{buckets: make([]prefixBucket, 1<<size), shift: uint(64 - size)}
 	if len(order) > 0 {
-		t.wider, t.covers = make([]int32, len(prefixes)), make([]cover, len(prefixes))
+		t.wider = make([]int32, len(prefixes))
+		t.covers = make([]cover, len(prefixes))
 	}
 	for _, i := range order {
-		a, mask := AddrFrom(prefixes[i].Addr()), span(0, end(prefixes[i]))
-		if t.wider[i], t.covers[i] = t.lookup(a), (cover{a, mask}); t.wider[i] != none {
+		a := AddrFrom(prefixes[i].Addr())
+		mask := span(0, end(prefixes[i]))
+		t.wider[i] = t.lookup(a)
+		t.covers[i] = (cover{a, mask})
+		if t.wider[i] != none {
 			t.covers[t.wider[i]] = cover{}
 		}
 		if len(t.masks) == 0 || t.masks[0] != mask {
 			t.masks = slices.Insert(t.masks, 0, mask)
 		}
-		at, rank := t.home(a), int32(len(t.masks))
+		at := t.home(a)
+		rank := int32(len(t.masks))
 		for b := t.buckets[at]; b.rank != 0 && (b.prefix != a || b.rank != rank); b = t.buckets[at] {
 			at = (at + 1) & (len(t.buckets) - 1)
 		}

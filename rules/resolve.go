@@ -25,7 +25,8 @@ func (t *Table) resolvePortably(queries []Query) {
 		q := &queries[i]
 		s := &slots[q.Rule]
 		shape := &shapes[s.shape]
-		q.Path, q.Rule = s.path, uint32(s.rule)
+		q.Path = s.path
+		q.Rule = uint32(s.rule)
 		if uint32(q.Port) < shape.floor {
 			q.Path = 0
 		}
@@ -38,11 +39,15 @@ func (t *Table) Resolve6(queries []Query) {
 	for len(queries) > 0 {
 		at := t.globals.lookup(queries[0].To)
 		if at == none {
-			queries[0].Path, queries = 0, queries[1:]
+			queries[0].Path = 0
+			queries = queries[1:]
 			continue
 		}
 		r := &t.rules[at]
-		queries[0].To, queries[0].Path, queries[0].Rule, queries = r.transit(queries[0].To), r.path, uint32(at), queries[1:]
+		queries[0].To = r.transit(queries[0].To)
+		queries[0].Path = r.path
+		queries[0].Rule = uint32(at)
+		queries = queries[1:]
 		// Such domains have few rules, so the next query most likely has the same.
 		if c := t.globals.innermost(at); c != nil {
 			queries = queries[r.transitRun(c, uint32(at), queries):]
@@ -57,7 +62,9 @@ func (r *rule) transitRun(c *cover, index uint32, queries []Query) int {
 		if !c.holds(q.To) {
 			return i
 		}
-		q.To, q.Path, q.Rule = r.transit(q.To), r.path, index
+		q.To = r.transit(q.To)
+		q.Path = r.path
+		q.Rule = index
 	}
 	return len(queries)
 }
@@ -67,11 +74,13 @@ func (t *Table) GuessAll(queries []Query) {
 	for len(queries) > 0 {
 		at := t.sources.lookup(queries[0].To)
 		if at == none {
-			queries[0].IP, queries = 0, queries[1:]
+			queries[0].IP = 0
+			queries = queries[1:]
 			continue
 		}
 		r := &t.rules[at]
-		queries[0].IP, queries = uint32(t.decode(r, queries[0].To).Lo), queries[1:]
+		queries[0].IP = uint32(t.decode(r, queries[0].To).Lo)
+		queries = queries[1:]
 		if c := t.sources.innermost(at); c != nil {
 			queries = queries[t.shapes[r.shape].decodeRun(c, r.network, queries):]
 		}

@@ -34,7 +34,8 @@ func (s *Sieve) set6(prefixes []netip.Prefix) {
 		}
 	}
 	for _, p := range prefixes {
-		if bit := AddrFrom(p.Addr()).Hi & s.Mask * SieveFactor >> 48; p.IsValid() {
+		bit := AddrFrom(p.Addr()).Hi & s.Mask * SieveFactor >> 48
+		if p.IsValid() {
 			s.IPv6[bit>>6] |= 1 << (bit & 63)
 		}
 	}

@@ -13,9 +13,12 @@ import (
 // port is missing, NoRule if no rule holds a, and NoBinding if a is not the holder.
 func (t *Table) Source(a Addr, port int) (Addr, Match) {
 	// Most addresses say outright which IPv4 address they stand for, which saves finding their rule.
-	if ip := ipv4(uint32(a.Lo >> (t.ipShift & 63))); t.ipShift != none {
+	if t.ipShift != none {
+		ip := ipv4(uint32(a.Lo >> (t.ipShift & 63)))
 		m := t.Find(ip, port)
-		if t.paths[m.Path].Translates && (m.Miss == Found && m.To == a || m.Miss == NeedsPort && t.wellFormed(&t.rules[m.rule], a)) {
+		switch {
+		case !t.paths[m.Path].Translates:
+		case m.Miss == Found && m.To == a, m.Miss == NeedsPort && t.wellFormed(&t.rules[m.rule], a):
 			return ip, m
 		}
 	}
@@ -24,12 +27,15 @@ func (t *Table) Source(a Addr, port int) (Addr, Match) {
 		r := &t.rules[i]
 		ip := t.decode(r, a)
 		m := t.Find(ip, port)
-		exact := m.To == a || t.paths[r.path].Explicit && r.rule > 0 && m.To == a.and(r.subscriberMask) // RFC 7757, 3.3.2, ignores trailing bits
+		ignoresTrailingBits := t.paths[r.path].Explicit && r.rule > 0 // RFC 7757, 3.3.2
+		exact := m.To == a || ignoresTrailingBits && m.To == a.and(r.subscriberMask)
 		if m.Miss == Found && exact && t.paths[m.Path].Translates {
 			return ip, m
 		}
 		if port == NoPort && m.Shared && t.wellFormed(r, a) {
-			return ip, Match{Path: r.path, matchDetails: matchDetails{Miss: NeedsPort, Shared: true, Claimed: true, rule: i}}
+			return ip, Match{
+				Path: r.path, matchDetails: matchDetails{Miss: NeedsPort, Shared: true, Claimed: true, rule: i},
+			}
 		}
 		if refusal.Miss == NoRule {
 			refusal = Match{Path: r.path, matchDetails: matchDetails{Miss: NoBinding, Claimed: true, rule: i}}
@@ -69,8 +75,8 @@ func (t *Table) Sender(a Addr) Match {
 	return Match{To: a, Path: t.rules[i].path, matchDetails: matchDetails{Claimed: true, rule: i}}
 }
 
-// Party identifies a subscriber. It returns what all the addresses of the subscriber in m have in common: its delegated prefix,
-// or a binding's address. For a stranger it is the /56, which is what most subscribers get.
+// Party identifies a subscriber. It returns what all the addresses of the subscriber in m have in common: its
+// delegated prefix, or a binding's address. For a stranger it is the /56, which is what most subscribers get.
 func (t *Table) Party(m Match) Addr {
 	switch {
 	case m.rule != none:

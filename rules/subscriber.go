@@ -53,14 +53,15 @@ func (t *Table) Holder(ip netip.Addr, port int) (Subscriber, error) {
 
 	s := &t.slots[t.pick(t.trie.lookup(uint32(a.Lo)), uint16(max(port, 0)))]
 	if m.Miss == ExcludedPort {
-		return Subscriber{}, fmt.Errorf("port %d is excluded: domain %q gives nobody the ports below %d of a shared address",
+		return Subscriber{}, fmt.Errorf("port %d is excluded: domain %q gives nobody the ports below %d of a shared "+
+			"address",
 			port, d.Name, t.shapes[s.shape].floor)
 	}
 	if m.rule == none {
 		return t.bindingSubscriber(uint32(a.Lo), s), nil
 	}
 	r := &t.rules[m.rule]
-	unknownLength := r.anyLength && r.ports.Length > 0 && (d.Mode == SAM && !r.outer.Addr().Is4() || d.Mode != SAM && d.Rules[r.rule-1].CEPrefixLength == 0)
+	unknownLength := r.anyLength && r.ports.Length > 0 && !r.fixesLength(d)
 	length := r.eaLength
 	switch {
 	case r.ports.Reversed && port == NoPort:
@@ -71,6 +72,14 @@ func (t *Table) Holder(ip netip.Addr, port int) (Subscriber, error) {
 	sub := t.ruleSubscriber(r, a, m.To, length)
 	sub.AtLeast = unknownLength
 	return sub, nil
+}
+
+// fixesLength reports whether the relay knows how long a subscriber's prefix is, in a mode that allows any length.
+func (r *rule) fixesLength(d *Domain) bool {
+	if d.Mode == SAM {
+		return r.outer.Addr().Is4()
+	}
+	return d.Rules[r.rule-1].CEPrefixLength != 0
 }
 
 // Delegation returns what an outer prefix or address gets. A prefix may hold several bindings.
@@ -105,11 +114,13 @@ func (t *Table) Delegation(p netip.Prefix) ([]Subscriber, error) {
 func (t *Table) delegate(i int32, a Addr, prefixEnd int) (Subscriber, error) {
 	r := &t.rules[i]
 	place := r.describe(t.domains)
-	if need := prefixTo(a, r.eaEnd()); prefixEnd < r.eaEnd() && !r.anyLength || r.rule == 0 && prefixEnd < 128 {
+	need := prefixTo(a, r.eaEnd())
+	if prefixEnd < r.eaEnd() && !r.anyLength || r.rule == 0 && prefixEnd < 128 {
 		if r.rule == 0 {
 			need = single(a.IP())
 		}
-		return Subscriber{}, fmt.Errorf("%s spans many subscribers of %s; ask for a /%d", prefixTo(a, prefixEnd), place, need.Bits())
+		return Subscriber{}, fmt.Errorf("%s spans many subscribers of %s; ask for a /%d",
+			prefixTo(a, prefixEnd), place, need.Bits())
 	}
 	length := min(prefixEnd-end(r.outer), r.eaLength)
 
@@ -119,7 +130,8 @@ func (t *Table) delegate(i int32, a Addr, prefixEnd int) (Subscriber, error) {
 		inner = a.and(r.eaMask).rotate(uint(-r.rotation & 127)).or(AddrFrom(r.inner.Addr()))
 		outer = r.transit(inner)
 	} else {
-		if inner = t.decode(r, a); r.rule > 0 {
+		inner = t.decode(r, a)
+		if r.rule > 0 {
 			inner = t.decode(r, a.and(span(0, r.eaEnd())))
 		}
 		outer = t.shapes[r.shape].encode(r.base, inner.Lo, r.psidIn(a, r.ports.Length))
@@ -127,15 +139,19 @@ func (t *Table) delegate(i int32, a Addr, prefixEnd int) (Subscriber, error) {
 	sub := t.ruleSubscriber(r, inner, outer, length)
 	ranges := sub.Ports.Ranges()
 	if ratio := sub.Ports.Ratio; ratio > 0 && sub.Ports.PSID >= ratio {
-		return sub, fmt.Errorf("%s would have PSID %d, and %s has only 0 to %d; delegate it to nobody", sub.Outer, sub.Ports.PSID, place, ratio-1)
-	} else if len(ranges) == 0 {
-		return sub, fmt.Errorf("%s gets PSID %d from %s, and all its ports are excluded", sub.Outer, sub.Ports.PSID, place)
+		return sub, fmt.Errorf("%s would have PSID %d, and %s has only 0 to %d; delegate it to nobody",
+			sub.Outer, sub.Ports.PSID, place, ratio-1)
+	}
+	if len(ranges) == 0 {
+		return sub, fmt.Errorf("%s gets PSID %d from %s, and all its ports are excluded",
+			sub.Outer, sub.Ports.PSID, place)
 	}
 	if inner.Is4() {
 		port = ranges[0][0]
 	}
 	if m := t.Find(inner, port); m.rule != i && sub.Inner.IsSingleIP() {
-		return sub, fmt.Errorf("%s would get %s from %s, but a longer prefix takes that address", sub.Outer, inner.IP(), place)
+		return sub, fmt.Errorf("%s would get %s from %s, but a longer prefix takes that address",
+			sub.Outer, inner.IP(), place)
 	}
 	return sub, nil
 }
@@ -152,7 +168,8 @@ func (t *Table) ruleSubscriber(r *rule, inner, outer Addr, length int) Subscribe
 		return sub
 	}
 	sub.RuleInner, sub.RuleOuter = r.inner, r.outer
-	sub.Inner, sub.Outer = prefixTo(inner, min(end(r.inner)+length, 128)), prefixTo(outer, end(r.outer)+length)
+	sub.Inner = prefixTo(inner, min(end(r.inner)+length, 128))
+	sub.Outer = prefixTo(outer, end(r.outer)+length)
 	sub.Ports = r.portsAt(length)
 	sub.Ports.PSID = int(r.psidIn(outer, sub.Ports.Length))
 	return sub
@@ -160,7 +177,8 @@ func (t *Table) ruleSubscriber(r *rule, inner, outer Addr, length int) Subscribe
 
 // portsAt returns the form of port set that goes with the first length EA bits.
 func (l *layout) portsAt(length int) PortSet {
-	switch psidBits := max(length-l.hostBits(), 0); {
+	psidBits := max(length-l.hostBits(), 0)
+	switch {
 	case !l.anyLength:
 		return l.ports
 	case l.ports.Reversed:

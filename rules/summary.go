@@ -18,9 +18,10 @@ type Summary struct {
 // A RuleSummary says what a rule offers if every subscriber has the longest prefix it allows.
 type RuleSummary struct {
 	Inner, Outer netip.Prefix
-	EALength     int // there are 2 to the power of this many prefixes, and unless Ports has a Ratio, as many subscribers
-	Ports        PortSet
-	AnyLength    bool // a shorter prefix gets more
+	// There are 2 to the power of this many prefixes, and unless Ports has a Ratio, as many subscribers.
+	EALength  int
+	Ports     PortSet
+	AnyLength bool // a shorter prefix gets more
 }
 
 // Summaries returns a summary of each domain.
@@ -35,7 +36,9 @@ func (t *Table) Summaries() []Summary {
 			if !r.fixedPSID {
 				ports.PSID = cmp.Or(ports.Ratio, 1<<ports.Length) - 1 // low PSIDs may lose ports to the floor
 			}
-			all[r.domain].Rules = append(all[r.domain].Rules, RuleSummary{r.inner, r.outer, r.eaLength, ports, r.anyLength})
+			all[r.domain].Rules = append(all[r.domain].Rules, RuleSummary{
+				r.inner, r.outer, r.eaLength, ports, r.anyLength,
+			})
 		}
 	}
 	last := make([]uint32, len(all))
@@ -51,7 +54,13 @@ func (t *Table) Summaries() []Summary {
 		if path.Barred {
 			sum.Barred++
 		}
-		for _, word := range [...]uint64{uint64(ref.ip)<<24 | uint64(s.psid)<<8 | uint64(s.psidLength), s.base.Hi, s.base.Lo, path.Relay.Hi, path.Relay.Lo} {
+		for _, word := range [...]uint64{
+			uint64(ref.ip)<<24 | uint64(s.psid)<<8 | uint64(s.psidLength),
+			s.base.Hi,
+			s.base.Lo,
+			path.Relay.Hi,
+			path.Relay.Lo,
+		} {
 			sum.Digest = (sum.Digest ^ sum.Digest>>29 ^ word) * 0x9e3779b97f4a7c15
 		}
 	}

@@ -130,11 +130,15 @@ func (t *Table) Find(a Addr, port int) Match {
 		return Match{To: r.transit(a), Path: r.path, matchDetails: matchDetails{Claimed: true, rule: i}}
 	}
 
-	l, p := t.trie.lookup(uint32(a.Lo)), uint16(max(port, 0))
+	l := t.trie.lookup(uint32(a.Lo))
+	p := uint16(max(port, 0))
 	at := t.pick(l, p)
 	s := &t.slots[at]
 	shape := &t.shapes[s.shape]
-	m := Match{Path: s.path, matchDetails: matchDetails{Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule}}
+	m := Match{
+		Path:         s.path,
+		matchDetails: matchDetails{Shared: l.mask()|shape.psidMask != 0, Claimed: at > reservedSlot, rule: s.rule},
+	}
 	switch {
 	case at == reservedSlot:
 		m.Miss = Reserved
@@ -168,10 +172,11 @@ func (t *Table) pick(l leaf, port uint16) uint32 {
 	return l.first() + uint32(port)>>l.shift()&uint32(l.mask())
 }
 
-// search returns the slot that holds port in a sparse leaf, whose shift is the PSID offset. Its first slot is vacant, and
-// the others are in the order of their ports.
+// search returns the slot that holds port in a sparse leaf, whose shift is the PSID offset.
+// Its first slot is vacant, and the others are in the order of their ports.
 func (t *Table) search(l leaf, port uint16) uint32 {
-	slots, key := t.slots[l.first()+1:][:l.mask()], port<<l.shift()
+	slots := t.slots[l.first()+1:][:l.mask()]
+	key := port << l.shift()
 	n := sort.Search(len(slots), func(i int) bool { return slots[i].psid<<(16-slots[i].psidLength) > key })
 	if n == 0 || key>>(16-slots[n-1].psidLength) != slots[n-1].psid {
 		return l.first()

@@ -26,7 +26,8 @@ func eachTable(t *testing.T, try func(t *testing.T, random *rand.Rand, domains [
 				if err != nil {
 					t.Fatalf("seed %d: %v", seed, err)
 				}
-				if try(t, random, domains, table); t.Failed() {
+				try(t, random, domains, table)
+				if t.Failed() {
 					t.Fatalf("seed %d: %+v", seed, domains)
 				}
 			}
@@ -54,10 +55,13 @@ func TestTableAgreesWithLinearSearch(t *testing.T) {
 			at := anyone(random, domains)
 			want, domain := sample.Find(domains, at)
 			a := rules.AddrFrom(at.Addr())
-			m, burst := table.Find(a, int(at.Port())), []rules.Query{{To: a, IP: uint32(a.Lo), Port: at.Port()}}
-			if twin := slices.Clone(burst); a.Is4() {
+			m := table.Find(a, int(at.Port()))
+			burst := []rules.Query{{To: a, IP: uint32(a.Lo), Port: at.Port()}}
+			twin := slices.Clone(burst)
+			if a.Is4() {
 				table.Resolve(burst)
-				if rules.ResolvePortably(table, twin); twin[0].Path != burst[0].Path || twin[0].Path != 0 && twin[0].To != burst[0].To {
+				rules.ResolvePortably(table, twin)
+				if twin[0].Path != burst[0].Path || twin[0].Path != 0 && twin[0].To != burst[0].To {
 					t.Errorf("%s: Resolve gives %+v, and its twin %+v", at, burst[0], twin[0])
 				}
 			} else {
@@ -86,7 +90,8 @@ func TestTranslatedSourcesMapBack(t *testing.T) {
 				continue
 			}
 			ip, back := table.Source(rules.AddrFrom(to), port)
-			if translates := table.Paths()[m.Path].Translates; translates != (back.Miss == rules.Found) || translates && ip.IP() != at.Addr() {
+			translates := table.Paths()[m.Path].Translates
+			if translates != (back.Miss == rules.Found) || translates && ip.IP() != at.Addr() {
 				t.Errorf("%s goes to %s, which maps back to %s (%+v)", at, to, ip.IP(), back)
 			}
 			forged := to.As16()
@@ -94,7 +99,8 @@ func TestTranslatedSourcesMapBack(t *testing.T) {
 			if ip, m := table.Source(rules.AddrFrom(netip.AddrFrom16(forged)), port); m.Miss == rules.Found {
 				holder, _ := sample.Find(domains, netip.AddrPortFrom(ip.IP(), at.Port()))
 				if !sample.MaySend(domains, netip.AddrFrom16(forged), netip.AddrPortFrom(ip.IP(), at.Port())) {
-					t.Errorf("%s may send as %s port %d, which is held by %s", netip.AddrFrom16(forged), ip.IP(), port, holder)
+					t.Errorf("%s may send as %s port %d, which is held by %s",
+						netip.AddrFrom16(forged), ip.IP(), port, holder)
 				}
 			}
 		}
@@ -117,11 +123,14 @@ func TestHolderAndDelegationAgree(t *testing.T) {
 			if err != nil || s.Ports.Reversed && at.Port() < 4096 { // 4rd sends those to PSID 0, which may not use them
 				continue
 			}
-			if s.OuterAddress != to || !s.Outer.Contains(to) || !s.Inner.Contains(at.Addr()) || !holds(s, int(at.Port())) {
+			if s.OuterAddress != to || !s.Outer.Contains(to) || !s.Inner.Contains(at.Addr()) ||
+				!holds(s, int(at.Port())) {
 				t.Errorf("%s goes to %s, but its holder is %+v", at, to, s)
 			}
 			back, err := table.Delegation(s.Outer)
-			if !slices.ContainsFunc(back, func(b rules.Subscriber) bool { return b.Inner == s.Inner && b.Ports == s.Ports }) {
+			if !slices.ContainsFunc(back, func(b rules.Subscriber) bool {
+				return b.Inner == s.Inner && b.Ports == s.Ports
+			}) {
 				t.Errorf("%s is held by %+v, whose prefix gets %+v, %v", at, s, back, err)
 			}
 		}
@@ -131,7 +140,8 @@ func TestHolderAndDelegationAgree(t *testing.T) {
 func TestPortSetsNeverOverlap(t *testing.T) {
 	eachTable(t, func(t *testing.T, random *rand.Rand, domains []rules.Domain, table *rules.Table) {
 		ip := anyone(random, domains).Addr()
-		owners, seen := map[int]netip.Prefix{}, map[netip.Prefix]bool{}
+		owners := map[int]netip.Prefix{}
+		seen := map[netip.Prefix]bool{}
 		for range 300 {
 			s, err := table.Holder(ip, 4096+random.IntN(1<<16-4096))
 			if err != nil || seen[s.Outer] {
@@ -162,7 +172,8 @@ func TestPrefixesCoverExactlyWhatIsClaimed(t *testing.T) {
 				ip = ip.Next()
 			}
 			covers := slices.DeleteFunc(slices.Clone(internet), func(p netip.Prefix) bool { return !p.Contains(ip) })
-			if claimed := table.Find(rules.AddrFrom(ip), rules.NoPort).Claimed; len(covers) > 1 || claimed != (len(covers) == 1) {
+			claimed := table.Find(rules.AddrFrom(ip), rules.NoPort).Claimed
+			if len(covers) > 1 || claimed != (len(covers) == 1) {
 				t.Errorf("%s: claimed is %v, and it is in %v", ip, claimed, covers)
 			}
 		}

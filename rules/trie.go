@@ -36,7 +36,8 @@ func (l leaf) shift() uint   { return uint(l>>48) & 31 }
 func (t *trie) lookup(ip uint32) leaf {
 	l := t.nodes[t.top[ip>>24]+ip>>16&255]
 	if l >= branch {
-		if l = t.nodes[uint32(l)+ip>>8&255]; l >= branch {
+		l = t.nodes[uint32(l)+ip>>8&255]
+		if l >= branch {
 			l = t.nodes[uint32(l)+ip&255]
 		}
 	}
@@ -61,7 +62,8 @@ func (t *trie) insert(ip uint32, length int, l leaf) {
 	if t.top[ip>>24] == 0 {
 		t.top[ip>>24] = t.newNode(0)
 	}
-	at, open := t.top[ip>>24]+ip>>16&255, 16-length
+	at := t.top[ip>>24] + ip>>16&255
+	open := 16 - length
 	for shift := 8; open < 0; shift, open = shift-8, open+8 {
 		if inherited := t.nodes[at]; inherited < branch {
 			node := t.newNode(inherited)
@@ -81,7 +83,9 @@ func (l leaf) size() int { return 1 << bits.Len16(l.mask()) }
 func (t *trie) addresses(start uint32) iter.Seq2[uint32, leaf] {
 	return func(yield func(uint32, leaf) bool) {
 		for next := uint64(start); next < 1<<32; {
-			ip, l, step := uint32(next), branch|leaf(t.top[next>>24]), 24
+			ip := uint32(next)
+			l := branch | leaf(t.top[next>>24])
+			step := 24
 			for ; l > branch && step > 0; l = t.nodes[l.first()+ip>>step&255] {
 				step -= 8
 			}

@@ -29,16 +29,20 @@ func smallFrames(r *Rig, n int) (frames [Access + 1][][]byte) {
 
 // drive runs about n frames through the rig, and returns the time that the engine took for each.
 func drive(r *Rig, frames [Access + 1][][]byte, n int) float64 {
-	loads := [...]*traffic.Player{Internet: traffic.NewPlayer(frames[Internet]), Access: traffic.NewPlayer(frames[Access])}
+	loads := [...]*traffic.Player{
+		Internet: traffic.NewPlayer(frames[Internet]), Access: traffic.NewPlayer(frames[Access]),
+	}
 	var times []time.Duration
 	for ; n > 0; n -= 2 * pktio.MaxBurst {
 		var spent time.Duration
 		for from := Internet; from <= Access; from++ {
-			burst, start := loads[from].Next(), time.Now()
+			burst := loads[from].Next()
+			start := time.Now()
 			r.Process(burst, from, r.Now)
 			spent += time.Since(start)
 		}
-		times, r.Now = append(times, spent), r.Now+50*time.Microsecond
+		times = append(times, spent)
+		r.Now += 50 * time.Microsecond
 	}
 	slices.Sort(times)
 	return float64(times[len(times)/2]) / (2 * pktio.MaxBurst) // the median, which a busy machine moves least
@@ -51,7 +55,8 @@ func against(b *testing.B, r *Rig, frames [Access + 1][][]byte, yardstick *Rig, 
 	var costs, ratios []float64
 	for b.Loop() {
 		cost := drive(r, frames, turn)
-		costs, ratios = append(costs, cost), append(ratios, cost/drive(yardstick, usual, turn))
+		costs = append(costs, cost)
+		ratios = append(ratios, cost/drive(yardstick, usual, turn))
 	}
 	slices.Sort(costs)
 	slices.Sort(ratios)
@@ -110,7 +115,8 @@ func BenchmarkPolicy(b *testing.B) {
 // BenchmarkTwoEngines runs two engines on one table, at once and then one alone.
 func BenchmarkTwoEngines(b *testing.B) {
 	first := manyRules(b, 1000)
-	second, frames := NewRig(b, first.Table), smallFrames(first, 1<<12)
+	second := NewRig(b, first.Table)
+	frames := smallFrames(first, 1<<12)
 	second.Use(first.Setup)
 	rate := func(rigs ...*Rig) float64 {
 		var running sync.WaitGroup

@@ -43,7 +43,8 @@ type RuleCounters struct {
 	Dropped  uint64
 }
 
-// FilterCounters are the frames that one filter matched, their bytes as the internet sees them, and how many it dropped.
+// FilterCounters are the frames that one filter matched, their bytes as the internet sees them, and how many it
+// dropped.
 type FilterCounters struct {
 	Name string
 	Traffic
@@ -76,17 +77,28 @@ func (c *Counters) Add(o *Counters) {
 		c.Strays[side] += n
 	}
 	for i, from := range o.Domains {
-		d := entry(&c.Domains, i, DomainCounters{Name: from.Name}, func(d DomainCounters) bool { return d.Name == from.Name })
-		d.Down, d.Up, d.Dropped = d.Down.plus(from.Down), d.Up.plus(from.Up), addAll(d.Dropped, from.Dropped)
+		d := entry(&c.Domains, i, DomainCounters{Name: from.Name}, func(d DomainCounters) bool {
+			return d.Name == from.Name
+		})
+		d.Down = d.Down.plus(from.Down)
+		d.Up = d.Up.plus(from.Up)
+		d.Dropped = addAll(d.Dropped, from.Dropped)
 	}
 	for i, from := range o.Rules {
 		blank := RuleCounters{Domain: from.Domain, Number: from.Number, Prefix: from.Prefix}
-		r := entry(&c.Rules, i, blank, func(r RuleCounters) bool { return r.Number == from.Number && r.Domain == from.Domain })
-		r.Down, r.Up, r.Dropped = r.Down.plus(from.Down), r.Up.plus(from.Up), r.Dropped+from.Dropped
+		r := entry(&c.Rules, i, blank, func(r RuleCounters) bool {
+			return r.Number == from.Number && r.Domain == from.Domain
+		})
+		r.Down = r.Down.plus(from.Down)
+		r.Up = r.Up.plus(from.Up)
+		r.Dropped += from.Dropped
 	}
 	for i, from := range o.Filters {
-		f := entry(&c.Filters, i, FilterCounters{Name: from.Name}, func(f FilterCounters) bool { return f.Name == from.Name })
-		f.Traffic, f.Dropped = f.plus(from.Traffic), f.Dropped+from.Dropped
+		f := entry(&c.Filters, i, FilterCounters{Name: from.Name}, func(f FilterCounters) bool {
+			return f.Name == from.Name
+		})
+		f.Traffic = f.plus(from.Traffic)
+		f.Dropped = f.Dropped + from.Dropped
 	}
 }
 
@@ -96,7 +108,8 @@ func (t Traffic) plus(o Traffic) Traffic { return Traffic{t.Packets + o.Packets,
 func entry[T any](list *[]T, i int, blank T, wanted func(T) bool) *T {
 	if i >= len(*list) || !wanted((*list)[i]) {
 		if i = slices.IndexFunc(*list, wanted); i < 0 {
-			i, *list = len(*list), append(*list, blank)
+			i = len(*list)
+			*list = append(*list, blank)
 		}
 	}
 	return &(*list)[i]
@@ -115,16 +128,26 @@ func addAll(sum, more []uint64) []uint64 {
 // Read copies the engine's counters to c. It allocates only if c has not held as many before.
 func (e *Engine) Read(c *Counters) {
 	c.read(&e.counters, e.general.Fragments())
-	t, names := &e.counters, e.setup.fib.AccountNames
-	c.Domains, c.Rules, c.Filters, c.Strays = slices.Grow(c.Domains[:0], len(names.Domains))[:len(names.Domains)], c.Rules[:0], c.Filters[:0], t.WrongSide
+	t := &e.counters
+	names := e.setup.fib.AccountNames
+	c.Domains = slices.Grow(c.Domains[:0], len(names.Domains))[:len(names.Domains)]
+	c.Rules = c.Rules[:0]
+	c.Filters = c.Filters[:0]
+	c.Strays = t.WrongSide
 	for i, name := range names.Domains {
-		from, d := &t.Accounts[count.OfDomain(i)], &c.Domains[i]
-		d.Name, d.Down, d.Up = name, Traffic(from.Down), Traffic(from.Up)
+		from := &t.Accounts[count.OfDomain(i)]
+		d := &c.Domains[i]
+		d.Name = name
+		d.Down = Traffic(from.Down)
+		d.Up = Traffic(from.Up)
 		d.Dropped = append(d.Dropped[:0], t.DomainDrops[i].ByVerdict[firstDrop:]...)
 	}
 	for i, name := range names.Rules {
-		down, up, d := Traffic(t.Accounts[1+i].Down), Traffic(t.Accounts[1+i].Up), &c.Domains[name.Domain]
-		if d.Down, d.Up = d.Down.plus(down), d.Up.plus(up); name.Number > 0 {
+		down := Traffic(t.Accounts[1+i].Down)
+		up := Traffic(t.Accounts[1+i].Up)
+		d := &c.Domains[name.Domain]
+		d.Down, d.Up = d.Down.plus(down), d.Up.plus(up)
+		if name.Number > 0 {
 			c.Rules = append(c.Rules, RuleCounters{d.Name, name.Number, name.Inner, down, up, t.RuleDrops[1+i]})
 		}
 	}
@@ -135,7 +158,10 @@ func (e *Engine) Read(c *Counters) {
 
 func (c *Counters) read(t *count.Counters, fragments *fragment.Store) {
 	held, datagrams, most := fragments.Usage()
-	c.Received, c.Forwarded, c.Consumed, c.Held = t.Received, t.Forwarded, t.Consumed, uint64(held)
+	c.Received = t.Received
+	c.Forwarded = t.Forwarded
+	c.Consumed = t.Consumed
+	c.Held = uint64(held)
 	c.Datagrams, c.MaxDatagrams = datagrams, most
 	c.Dropped = append(c.Dropped[:0], t.Dropped[firstDrop:]...)
 }

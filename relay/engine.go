@@ -78,7 +78,8 @@ func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
 	}
 	if left := e.fast.Forward(b, links, now); len(left) > 0 {
 		fastExtras := len(b.Extras)
-		if e.general.Process(b, left, links, now); fastExtras > 0 && len(b.Extras) > fastExtras {
+		e.general.Process(b, left, links, now)
+		if fastExtras > 0 && len(b.Extras) > fastExtras {
 			slices.SortStableFunc(b.Extras, func(x, y pktio.Extra) int { return int(x.Before) - int(y.Before) })
 		}
 	}
@@ -119,7 +120,8 @@ type Parcel struct {
 // Divert has the engine call take with each packet for the control plane. take must copy what it
 // keeps, must not block, and reports whether it had room.
 func (e *Engine) Divert(take func(Parcel) bool) {
-	if e.general.SetPunt(nil); take != nil {
+	e.general.SetPunt(nil)
+	if take != nil {
 		e.general.SetPunt(func(p border.PuntedPacket) bool { return take(Parcel(p)) })
 	}
 }

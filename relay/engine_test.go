@@ -29,7 +29,8 @@ func TestEveryExampleRelaysInPlace(t *testing.T) {
 			for from, x := range map[pktio.Port]traffic.Exchange{Internet: f.Down(100), Access: f.Up(1300)} {
 				var b pktio.Burst
 				b.Load(nil, r.Link(from).Frame(x.In))
-				if r.Process(&b, from, 0); len(b.Extras) > 0 {
+				r.Process(&b, from, 0)
+				if len(b.Extras) > 0 {
 					t.Errorf("%s: %+v was copied", path, f)
 				}
 				r.Expect(r.Collect(&b), Internet+Access-from, x.Out)
@@ -78,7 +79,8 @@ func TestLookupAgreesWithWherePacketsGo(t *testing.T) {
 			}
 			for i, a := range answers {
 				p, _ := craft.Read(out[i].Packet())
-				if want := []netip.Addr{a.TunnelEndpoint, a.IPv6Address}; p.Dst != want[slices.IndexFunc(want, netip.Addr.IsValid)] {
+				want := []netip.Addr{a.TunnelEndpoint, a.IPv6Address}
+				if p.Dst != want[slices.IndexFunc(want, netip.Addr.IsValid)] {
 					t.Fatalf("seed %d: lookup says %+v, and out came %v", seed, a, out)
 				}
 			}
@@ -97,7 +99,8 @@ func TestCountersFollowTheirDomainAcrossTables(t *testing.T) {
 	r.Send(Internet, pieces[1])
 	r.Unsent(1)
 	c := r.Counters()
-	if d := c.Domains[0]; len(c.Domains) != 1 || d.Name != "residential" || d.Down.Packets != 3 || slices.Max(d.Dropped) != 1 {
+	d := c.Domains[0]
+	if len(c.Domains) != 1 || d.Name != "residential" || d.Down.Packets != 3 || slices.Max(d.Dropped) != 1 {
 		t.Errorf("got %+v", c.Domains)
 	}
 	r.ExpectVerdicts(map[string]uint64{"forwarded": 2, "excluded_port": 1, "tx_full": 1})
@@ -114,7 +117,8 @@ func TestNothingIsAllocatedForAPacket(t *testing.T) {
 				r.Process(l.Next(), from, r.Now)
 			}
 		}
-		if once(); testing.AllocsPerRun(3, once) > 0 {
+		once()
+		if testing.AllocsPerRun(3, once) > 0 {
 			t.Errorf("frames from the %s port allocate", from)
 		}
 	}

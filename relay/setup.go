@@ -42,9 +42,15 @@ func (l *Link) config() link.Config {
 		return more
 	}
 	return link.Config{
-		Carries: l.Carries, MAC: l.MAC, GatewayMAC: l.GatewayMAC, VLAN: l.VLAN, MTU: l.MTU, Hosted: l.Hosted, ProxyARP: l.ProxyARP,
-		Addr:     [2]netip.Addr{l.IPv4, l.IPv6},
-		Gateways: [2][]netip.Addr{gateways(l.IPv4Gateway, l.IPv4Gateways), gateways(l.IPv6Gateway, l.IPv6Gateways)},
+		Carries:    l.Carries,
+		MAC:        l.MAC,
+		GatewayMAC: l.GatewayMAC,
+		VLAN:       l.VLAN,
+		MTU:        l.MTU,
+		Hosted:     l.Hosted,
+		ProxyARP:   l.ProxyARP,
+		Addr:       [2]netip.Addr{l.IPv4, l.IPv6},
+		Gateways:   [2][]netip.Addr{gateways(l.IPv4Gateway, l.IPv4Gateways), gateways(l.IPv6Gateway, l.IPv6Gateways)},
 	}
 }
 
@@ -53,7 +59,8 @@ type Setup struct{ fib *fib.FIB }
 
 // NewSetup prepares a table for one link on each side. See NewLinkedSetup for previous.
 func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
-	return NewLinkedSetup(t, []Link{{Port: internet, Carries: pktio.Internet}, {Port: access, Carries: pktio.Access}}, previous)
+	return NewLinkedSetup(t, []Link{{Port: internet, Carries: pktio.Internet}, {Port: access, Carries: pktio.Access}},
+		previous)
 }
 
 // NewLinkedSetup prepares a table for up to pktio.MaxLinks links, numbered from 1, which between them

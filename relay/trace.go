@@ -36,7 +36,8 @@ type Ends = trace.Ends
 // Watch has the engine call see for each frame that f picks, until it is called with nil.
 // Only those frames leave the fast path for it.
 func (e *Engine) Watch(f Filter, see func(*Event)) {
-	if e.see = see; see == nil {
+	e.see = see
+	if see == nil {
 		e.tracer.Set(trace.Filter{}, nil)
 		return
 	}
@@ -57,7 +58,8 @@ func NewSampler(every int, seed uint64, see func(*Sample)) *Sampler {
 
 // Sample starts a sampler, or stops it. No frame leaves the fast path for it.
 func (e *Engine) Sample(s *Sampler, on bool) {
-	if e.samplers = slices.DeleteFunc(e.samplers, func(other *Sampler) bool { return other == s }); on {
+	e.samplers = slices.DeleteFunc(e.samplers, func(other *Sampler) bool { return other == s })
+	if on {
 		e.samplers = append(e.samplers, s)
 	}
 }

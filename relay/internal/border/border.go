@@ -82,10 +82,26 @@ type budgets struct {
 }
 
 // New returns a router. The seed varies its hashes.
-func New(counters *count.Counters, enforcer *policy.Enforcer, ids *header.IDs, tracer *trace.Tracer, seed uint64) *Router {
-	r := &Router{counters: counters, policy: enforcer, ids: ids, tracer: tracer, neighbors: link.NewNeighbors(), hasher: limit.NewHasher(seed + 1)}
-	r.newBufferFunc, r.exits = r.newBuffer, make([]link.Exit, 0, link.MaxExits)
-	r.fragments = fragment.New(MaxDatagrams, seed, fragment.Callbacks{Lost: counters.Drop, Room: r.newBuffer, HashOwner: r.senderHash})
+func New(
+	counters *count.Counters,
+	enforcer *policy.Enforcer,
+	ids *header.IDs,
+	tracer *trace.Tracer,
+	seed uint64,
+) *Router {
+	r := &Router{
+		counters:  counters,
+		policy:    enforcer,
+		ids:       ids,
+		tracer:    tracer,
+		neighbors: link.NewNeighbors(),
+		hasher:    limit.NewHasher(seed + 1),
+	}
+	r.newBufferFunc = r.newBuffer
+	r.exits = make([]link.Exit, 0, link.MaxExits)
+	r.fragments = fragment.New(MaxDatagrams, seed, fragment.Callbacks{
+		Lost: counters.Drop, Room: r.newBuffer, HashOwner: r.senderHash,
+	})
 	return r
 }
 
@@ -93,7 +109,10 @@ func New(counters *count.Counters, enforcer *policy.Enforcer, ids *header.IDs, t
 func (r *Router) Use(t *fib.FIB) {
 	limits := &t.Policy.Limits
 	size := min(limits.Datagrams.All, MaxDatagrams)
-	r.fib, r.fragments.Bounds = t, fragment.Bounds{Size: size, Share: min(limits.Datagrams.Each, size), Timeout: limits.FragmentTimeout}
+	r.fib = t
+	r.fragments.Bounds = fragment.Bounds{
+		Size: size, Share: min(limits.Datagrams.Each, size), Timeout: limits.FragmentTimeout,
+	}
 }
 
 // Fragments returns the router's store.
@@ -103,7 +122,8 @@ func (r *Router) Fragments() *fragment.Store { return r.fragments }
 func (r *Router) Process(b *pktio.Burst, left []uint8, links pktio.LinkSet, now time.Duration) {
 	r.burst, r.now = b, now
 	for _, i := range left {
-		r.frame, r.nextFrame = &b.Frames[i], int(i)
+		r.frame = &b.Frames[i]
+		r.nextFrame = int(i)
 		if r.tracer.On() {
 			r.tracer.Before(b, r.frame)
 		}
@@ -111,8 +131,11 @@ func (r *Router) Process(b *pktio.Burst, left []uint8, links pktio.LinkSet, now 
 		v := r.receive(links)
 		r.end(v)
 		r.counters.Outcomes[i] = v
-		if state := &r.state; r.tracer.On() {
-			outcome := trace.Outcome{From: state.port, Verdict: v, Match: state.match, Inner: state.inner, Filter: state.filter - 1}
+		state := &r.state
+		if r.tracer.On() {
+			outcome := trace.Outcome{
+				From: state.port, Verdict: v, Match: state.match, Inner: state.inner, Filter: state.filter - 1,
+			}
 			r.releaseHeld()
 			r.tracer.After(r.fib, b, int(i), outcome)
 		} else if r.fragments.Releases() {
@@ -124,7 +147,9 @@ func (r *Router) Process(b *pktio.Burst, left []uint8, links pktio.LinkSet, now 
 func (r *Router) begin(from pktio.Port, frames int) {
 	state := &r.state
 	*state = packetState{}
-	state.port, state.frames, state.unsentFrames = from, frames, frames
+	state.port = from
+	state.frames = frames
+	state.unsentFrames = frames
 }
 
 func (r *Router) end(v verdict.Verdict) {

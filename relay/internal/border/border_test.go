@@ -22,7 +22,8 @@ func check(t *testing.T, config string, cases map[string]behaviour) {
 		t.Run(name, func(t *testing.T) {
 			table := Example(t, config, c.keys)
 			for _, r := range []*Rig{NewRig(t, table), NewRig(t, table).Slow()} {
-				if out := r.Send(c.from, c.in); c.out == nil {
+				out := r.Send(c.from, c.in)
+				if c.out == nil {
 					r.Expect(out, c.to)
 				} else {
 					r.Expect(out, c.to, c.out)

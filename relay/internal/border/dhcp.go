@@ -18,8 +18,9 @@ const (
 
 func (r *Router) isDHCP(p *header.Packet) bool {
 	_, port := p.Ports()
-	return len(r.fib.DHCPDomains) > 0 && r.inLink.Carries&pktio.Access != 0 && p.V6 && p.Proto == header.ProtoUDP &&
-		(port == dhcp4Port || port == dhcp6Port) && !p.IsFragment() && !p.Src.Martian()
+	takesDHCP := len(r.fib.DHCPDomains) > 0 && r.inLink.Carries&pktio.Access != 0
+	isWholeUDP := p.V6 && p.Proto == header.ProtoUDP && !p.IsFragment()
+	return takesDHCP && isWholeUDP && (port == dhcp4Port || port == dhcp6Port) && !p.Src.Martian()
 }
 
 // isDHCPInTunnel reports whether inner, which came in outer, may be a client's renewal. It comes from port 68,
@@ -30,14 +31,18 @@ func (r *Router) isDHCPInTunnel(outer, inner *header.Packet) bool {
 		return false
 	}
 	_, port := inner.Ports()
-	return port == dhcp4Port && !inner.IsFragment() && inner.HeaderLen() == header.IPv4Len && (inner.Dst.Lo == everybody || r.fib.IsDHCPServer(inner.Dst))
+	if port != dhcp4Port || inner.IsFragment() || inner.HeaderLen() != header.IPv4Len {
+		return false
+	}
+	return inner.Dst.Lo == everybody || r.fib.IsDHCPServer(inner.Dst)
 }
 
 // dhcp hands the request in p to the control plane, for the first domain that it can be meant for and that allows
 // its source. udp is p itself, or the packet in its tunnel.
 func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 	const relayForward = 12
-	v, datagram := verdict.NotServed, header.UDP(udp.Payload())
+	v := verdict.NotServed
+	datagram := header.UDP(udp.Payload())
 	_, port := udp.Ports()
 	relayed := port == dhcp6Port && len(datagram) > header.UDPLen && datagram[header.UDPLen] == relayForward
 	for _, d := range r.fib.DHCPDomains {
@@ -55,7 +60,8 @@ func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 		case !r.budgets.dhcp.Allow(r.policy.Rates.DHCP.All, each, r.senderHash(p.Src), r.now):
 			return verdict.RateLimited
 		case len(datagram) < header.UDPLen,
-			(udp.V6 || datagram.Checksum() != 0) && header.Pseudo(udp.Src, udp.Dst, udp.Proto, len(datagram)).Bytes(datagram).Checksum() != 0:
+			(udp.V6 || datagram.Checksum() != 0) &&
+				header.Pseudo(udp.Src, udp.Dst, udp.Proto, len(datagram)).Bytes(datagram).Checksum() != 0:
 			return verdict.BadChecksum
 		}
 		p.HasID = false
@@ -65,7 +71,8 @@ func (r *Router) dhcp(p, udp *header.Packet) verdict.Verdict {
 	return v
 }
 
-// trustsDHCPRelay reports whether a is a DHCPv6 relay, which may speak for any subscriber: a router on the link, or one that the domain names.
+// trustsDHCPRelay reports whether a is a DHCPv6 relay, which may speak for any subscriber: a router on the
+// link, or one that the domain names.
 func (r *Router) trustsDHCPRelay(d *rules.Domain, a rules.Addr) bool {
 	return r.inLink.IsGateway(a) || a.Hi == r.inLink.Addr[header.V6].Hi ||
 		slices.ContainsFunc(d.DHCP.Relays[:], func(p netip.Prefix) bool { return p.Contains(a.IP()) })

@@ -72,15 +72,19 @@ func (r *Router) translatedSize(p *header.Packet, via *fib.Adjacency, hairpin bo
 func (r *Router) mapErrorDown(m *xlat.Mapping, p *header.Packet, via *fib.Adjacency, hairpin bool) verdict.Verdict {
 	q := &r.quote
 	m.Room = r.newBufferFunc
-	m.Src, m.MTU4, m.MTU6 = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst), r.fib.Links.MTU[pktio.Internet], via.MTU
-	m.QuoteSrc, m.QuoteDst = m.Dst, r.remote6(q.Dst, via, !hairpin)
+	m.Src = r.remote6(p.Src, via, !hairpin || p.Src != q.Dst)
+	m.MTU4 = r.fib.Links.MTU[pktio.Internet]
+	m.MTU6 = via.MTU
+	m.QuoteSrc = m.Dst
+	m.QuoteDst = r.remote6(q.Dst, via, !hairpin)
 	if m.QuoteDst == (rules.Addr{}) {
 		return verdict.BadQuote
 	}
 	if q.Src != p.Dst {
 		port, _ := q.Ports()
 		sender := r.fib.Rules.Find(q.Src, port)
-		if m.QuoteSrc = sender.To; sender.Miss != rules.Found || r.fib.Adjacencies[sender.Path].Account != via.Account {
+		m.QuoteSrc = sender.To
+		if sender.Miss != rules.Found || r.fib.Adjacencies[sender.Path].Account != via.Account {
 			return verdict.BadQuote
 		}
 	}

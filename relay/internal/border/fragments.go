@@ -51,7 +51,13 @@ func (r *Router) fragmentClassDown(p *header.Packet, m *rules.Match) fragment.Cl
 
 // fragmentClassUp returns what a subscriber's fragment to dst needs. For a hairpin, this decides for both legs,
 // since a fragment that waits is kept as it came.
-func (r *Router) fragmentClassUp(p *header.Packet, shared bool, via *fib.Adjacency, dst rules.Addr, hairpin bool) fragment.Class {
+func (r *Router) fragmentClassUp(
+	p *header.Packet,
+	shared bool,
+	via *fib.Adjacency,
+	dst rules.Addr,
+	hairpin bool,
+) fragment.Class {
 	class := fragmentClass(p, shared, via)
 	switch {
 	case p.IsICMP() && r.fib.Owns(dst):
@@ -71,15 +77,23 @@ func (r *Router) trackFragment(p *header.Packet, class fragment.Class, srcPort, 
 	if class == fragment.None && !r.place.Known() {
 		return verdict.OK
 	}
-	if c.Owner = r.owner(p); p.Offset > 0 && !r.place.Started() && r.shedding.Refuses(r.senderHash(c.Owner), r.hasher.Hash(p.Src, uint64(p.ID))) {
+	c.Owner = r.owner(p)
+	if p.Offset > 0 && !r.place.Started() &&
+		r.shedding.Refuses(r.senderHash(c.Owner), r.hasher.Hash(p.Src, uint64(p.ID))) {
 		return verdict.FragmentShed
 	}
 	// Field by field: a literal would be built aside and copied, which stalls on its own stores.
-	c.Class, c.Account, c.SrcPort, c.DstPort = max(class, fragment.Noted), r.fib.Account(&state.match), srcPort, dstPort
-	c.Received, c.Frames = &r.received, state.frames
+	c.Class = max(class, fragment.Noted)
+	c.Account = r.fib.Account(&state.match)
+	c.SrcPort = srcPort
+	c.DstPort = dstPort
+	c.Received = &r.received
+	c.Frames = state.frames
 	v := r.fragments.Add(&r.place, p, c, r.now)
-	if state.frames, state.unsentFrames = c.Frames, c.Frames; v == verdict.OK {
-		if state.leftNote = p.More && p.Offset == 0; !p.IsFragment() {
+	state.frames, state.unsentFrames = c.Frames, c.Frames
+	if v == verdict.OK {
+		state.leftNote = p.More && p.Offset == 0
+		if !p.IsFragment() {
 			state.largestFragment = c.Largest
 		}
 		state.followsFirst = p.Offset > 0
@@ -117,19 +131,23 @@ func (r *Router) reassembleTunnel(p *header.Packet) verdict.Verdict {
 	spare := buffer(previous)
 	r.request.Spare = spare
 	v := r.reassemble(p, fragment.Outer)
-	if r.request.Spare = nil; &p.Buf[0] == &spare[0] {
-		r.frame, r.nextFrame = previous, r.nextFrame-1
+	r.request.Spare = nil
+	if &p.Buf[0] == &spare[0] {
+		r.frame = previous
+		r.nextFrame--
 	}
 	return v
 }
 
 // releaseHeld lets the packets that waited for the fragment in hand follow it.
 func (r *Router) releaseHeld() {
-	for p := &r.received; r.fragments.Releases(); {
+	p := &r.received
+	for r.fragments.Releases() {
 		buf, start, frames := r.fragments.Release()
 		r.begin(r.state.port, frames)
 		v := p.Parse(buf, start, header.IsIPv6(buf[start:]))
-		if r.state.peer = p.Src; v == verdict.OK {
+		r.state.peer = p.Src
+		if v == verdict.OK {
 			v = r.dispatch(p)
 		}
 		r.end(v)

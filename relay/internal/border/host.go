@@ -35,7 +35,8 @@ func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdic
 
 // puntPacket addresses p as the frame in hand was, and hands it over. In a replay nobody takes it.
 func (r *Router) puntPacket(p PuntedPacket) verdict.Verdict {
-	p.Port, p.Link = r.state.port, int(r.inLink.Number)
+	p.Port = r.state.port
+	p.Link = int(r.inLink.Number)
 	r.sender.Put(p.Neighbor[:])
 	if r.punt != nil && !r.punt(p) {
 		return verdict.RateLimited

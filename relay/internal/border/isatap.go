@@ -42,7 +42,8 @@ func (r *Router) isatap(outer, p *header.Packet) verdict.Verdict {
 		v = r.buildEchoReply(p)
 	case m == nil || m.Type() != routerSolicitation && m.Type() != header.ICMPv6Solicitation:
 		return verdict.NotServed
-	case !r.budgets.neighbor.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.senderHash(outer.Src), r.now):
+	case !r.budgets.neighbor.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.senderHash(outer.Src),
+		r.now):
 		return verdict.RateLimited
 	case m.Type() == header.ICMPv6Solicitation:
 		v = r.answerSolicitation(outer, p)
@@ -66,11 +67,19 @@ func (r *Router) isatap(outer, p *header.Packet) verdict.Verdict {
 }
 
 // prefixesOf appends those under which the rules lead the sender's interface ID back to it, through this tunnel.
-func (r *Router) prefixesOf(prefixes []uint64, outer *header.Packet, sender rules.Addr) (_ []uint64, via *fib.Adjacency) {
+func (r *Router) prefixesOf(
+	prefixes []uint64,
+	outer *header.Packet,
+	sender rules.Addr,
+) (_ []uint64, via *fib.Adjacency) {
 	for _, prefix := range r.fib.ISATAP {
 		m := r.fib.Rules.Find(rules.Addr{Hi: prefix, Lo: sender.Lo}, rules.NoPort)
-		if by := &r.fib.Adjacencies[m.Path]; m.Miss == rules.Found && m.To == outer.Src && by.Relay == outer.Dst && outer.Src != outer.Dst && len(prefixes) < maxPrefixes {
-			prefixes, via, r.state.match = append(prefixes, prefix), by, m
+		by := &r.fib.Adjacencies[m.Path]
+		leadsBack := m.Miss == rules.Found && m.To == outer.Src && by.Relay == outer.Dst
+		if leadsBack && outer.Src != outer.Dst && len(prefixes) < maxPrefixes {
+			prefixes = append(prefixes, prefix)
+			via = by
+			r.state.match = m
 		}
 	}
 	return prefixes, via
@@ -81,13 +90,16 @@ func (r *Router) advertise(from, to rules.Addr, prefixes []uint64, via *fib.Adja
 	const optionPrefix, optionMTU, onLinkAndAutonomous = 3, 5, 0xc0
 	be := binary.BigEndian
 	var room [16 + 32*maxPrefixes]byte
-	body := be.AppendUint32(append(room[:8], optionMTU, 1, 0, 0), uint32(max(via.MTU-header.IPv4Len, header.IPv6MinMTU)))
+	body := be.AppendUint32(append(room[:8], optionMTU, 1, 0, 0),
+		uint32(max(via.MTU-header.IPv4Len, header.IPv6MinMTU)))
 	for _, prefix := range prefixes {
-		body = be.AppendUint32(be.AppendUint32(append(body, optionPrefix, 4, 64, onLinkAndAutonomous), validSeconds), preferredSeconds)
+		body = be.AppendUint32(be.AppendUint32(append(body, optionPrefix, 4, 64, onLinkAndAutonomous), validSeconds),
+			preferredSeconds)
 		body = header.AppendAddr6(be.AppendUint32(body, 0), rules.Addr{Hi: prefix})
 	}
 	kind := header.Kind{Type: routerAdvertisement, Rest: header.DefaultTTL<<24 | routerSeconds}
-	icmp.Build(&r.generated, r.newBuffer(icmp.MaxLen(true)), &header.IP{Src: from, Dst: to, V6: true, TTL: onLink}, kind, body)
+	icmp.Build(&r.generated, r.newBuffer(icmp.MaxLen(true)), &header.IP{Src: from, Dst: to, V6: true, TTL: onLink},
+		kind, body)
 }
 
 // answerSolicitation builds in r.own the answer to a host that asks whether the relay is still there.
@@ -96,10 +108,12 @@ func (r *Router) answerSolicitation(outer, p *header.Packet) verdict.Verdict {
 	m, v := link.ParseND(p)
 	if v != verdict.OK {
 		return v
-	} else if !tunnel.Embeds(m.Target, outer.Dst) {
+	}
+	if !tunnel.Embeds(m.Target, outer.Dst) {
 		return verdict.NotForRelay
 	}
 	kind := header.Kind{Type: header.ICMPv6Advertisement, Rest: routerAndSolicited}
-	icmp.Build(&r.generated, r.newBuffer(icmp.MaxLen(true)), &header.IP{Src: m.Target, Dst: p.Src, V6: true, TTL: onLink}, kind, p.Message().Body()[:16])
+	icmp.Build(&r.generated, r.newBuffer(icmp.MaxLen(true)),
+		&header.IP{Src: m.Target, Dst: p.Src, V6: true, TTL: onLink}, kind, p.Message().Body()[:16])
 	return verdict.OK
 }

@@ -23,7 +23,7 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 		return verdict.Martian
 	case r.isDHCP(p):
 		return r.dhcp(p, p)
-	case inLink.Hosted && inLink.Owns(p.Dst) && !icmp.IsPing(p) && (!p.IsICMP() || !p.IsFragment()):
+	case inLink.Hosted && inLink.Owns(p.Dst) && !mayBePing(p):
 		return r.toHost(p.Src, p.EtherType(), p.Bytes())
 	}
 	if p.IsFragment() && p.IsICMP() {
@@ -37,6 +37,9 @@ func (r *Router) local(p *header.Packet) verdict.Verdict {
 	r.sendCut(r.state.port, link.Exit{Link: inLink, To: r.sender}, &r.generated, inLink.MTU)
 	return verdict.Consumed
 }
+
+// mayBePing reports whether p is a ping, or a fragment of what could be one. The relay answers those itself.
+func mayBePing(p *header.Packet) bool { return icmp.IsPing(p) || p.IsICMP() && p.IsFragment() }
 
 // answerSubscriber takes a packet that came through a softwire to an address of the relay.
 func (r *Router) answerSubscriber(p *header.Packet) verdict.Verdict {
@@ -52,7 +55,8 @@ func (r *Router) buildEchoReply(p *header.Packet) verdict.Verdict {
 	switch {
 	case !icmp.IsPing(p):
 		return verdict.NotServed
-	case !r.budgets.pings.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.senderHash(r.state.peer), r.now):
+	case !r.budgets.pings.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.senderHash(r.state.peer),
+		r.now):
 		return verdict.RateLimited
 	case p.MessageSum().Checksum() != 0:
 		return verdict.BadChecksum
@@ -74,8 +78,18 @@ func (r *Router) answersFor(a rules.Addr) bool {
 // proxies reports whether m asks for a subscriber's address in a subnet where the relay answers for those.
 // A station that announces such an address as its own gets no answer.
 func (r *Router) proxies(m link.Message) bool {
-	return r.inLink.ProxyARP.IsValid() && r.inLink.ProxyARP.Contains(m.Target.IP()) && m.Target != m.Sender && !r.inLink.IsGateway(m.Target) &&
+	inSubnet := r.inLink.ProxyARP.IsValid() && r.inLink.ProxyARP.Contains(m.Target.IP())
+	return inSubnet && m.Target != m.Sender && !r.inLink.IsGateway(m.Target) &&
 		r.fib.Rules.Find(m.Target, rules.NoPort).Claimed
+}
+
+// mayAnswerNeighbor draws on the allowance. Gateways have a reserve, so that a flood cannot hide the relay from them.
+func (r *Router) mayAnswerNeighbor(sender rules.Addr, isGateway bool) bool {
+	rate := &r.policy.Rates.Answers
+	if r.budgets.neighbor.Allow(rate.All, rate.Each, r.hasher.Hash(sender, 0), r.now) {
+		return true
+	}
+	return isGateway && r.budgets.gateway.Allow(rate.Each, r.now)
 }
 
 // neighbor takes an ARP or neighbour discovery message, as it was parsed.
@@ -84,17 +98,19 @@ func (r *Router) neighbor(m link.Message, v verdict.Verdict, etherType uint16, p
 		return v
 	}
 	inLink := r.inLink
-	switch fromGateway, asked := inLink.LearnFrom(m, r.now), m.Asks && (r.answersFor(m.Target) || r.proxies(m)); {
+	fromGateway := inLink.LearnFrom(m, r.now)
+	asked := m.Asks && (r.answersFor(m.Target) || r.proxies(m))
+	switch {
 	case !m.Asks && inLink.Hosted: // the host has neighbours of its own to resolve
-		if v := r.toHost(m.Sender, etherType, packet); !fromGateway {
+		v := r.toHost(m.Sender, etherType, packet)
+		if !fromGateway {
 			return v
 		}
 	case !asked && !fromGateway:
 		r.countWrongSide(func(l *link.Link) bool { return m.Asks && l.Owns(m.Target) })
 		return verdict.NotForRelay
 	case !asked:
-	case !r.budgets.neighbor.Allow(r.policy.Rates.Answers.All, r.policy.Rates.Answers.Each, r.hasher.Hash(m.Sender, 0), r.now) &&
-		(!fromGateway || !r.budgets.gateway.Allow(r.policy.Rates.Answers.Each, r.now)): // a flood must not hide the relay from its gateway
+	case !r.mayAnswerNeighbor(m.Sender, fromGateway):
 		return verdict.RateLimited
 	default:
 		r.neighbors.Answer(r.burst, r.nextFrame, inLink, m, r.sender)

@@ -21,21 +21,25 @@ const (
 )
 
 func resolving(ports *[Access + 1]relay.Port) {
-	ports[Internet].GatewayMAC, ports[Internet].IPv4Gateway = [6]byte{}, Addr(gateway4)
-	ports[Access].GatewayMAC, ports[Access].IPv6Gateway = [6]byte{}, Addr(gateway6)
+	ports[Internet].GatewayMAC = [6]byte{}
+	ports[Internet].IPv4Gateway = Addr(gateway4)
+	ports[Access].GatewayMAC = [6]byte{}
+	ports[Access].IPv6Gateway = Addr(gateway6)
 }
 
 func TestFramesThatAreNotForIt(t *testing.T) {
 	r := NewRig(t, Example(t, "map-t"))
 	packet := Down4.UDP(80, 1232, nil)
-	r.Expect(r.Frames(Internet, craft.Link{Dst: MAC(Internet, 7)}.Frame(packet), craft.Link{Dst: [6]byte{1, 0, 0x5e}}.Frame(packet),
+	r.Expect(r.Frames(Internet, craft.Link{Dst: MAC(Internet, 7)}.Frame(packet),
+		craft.Link{Dst: [6]byte{1, 0, 0x5e}}.Frame(packet),
 		r.Link(Internet).Carry(layers.EthernetTypeLinkLayerDiscovery, Data(50)), Data(13), nil), 0)
 	r.ExpectVerdicts(map[string]uint64{"wrong_mac": 1, "not_for_relay": 1, "not_ip": 1, "truncated": 2})
 }
 
 func TestOneSubscriberCannotUseUpTheErrors(t *testing.T) {
 	r := NewRig(t, Example(t, "map-t"))
-	flood, errors := slices.Repeat([][]byte{IP(Neighbor6, Host6).WithTTL(1).UDP(1236, 80, nil)}, 100), 0
+	flood := slices.Repeat([][]byte{IP(Neighbor6, Host6).WithTTL(1).UDP(1236, 80, nil)}, 100)
+	errors := 0
 	for range 100 {
 		r.Now += 10 * time.Millisecond
 		errors += len(r.Send(Access, flood...))
@@ -52,7 +56,8 @@ func TestASpooferPaysForItsWholePrefix(t *testing.T) {
 	r := NewRig(t, Example(t, "map-e", "icmp_on_drop = true"))
 	errors := 0
 	for subnet := range 256 {
-		errors += len(r.Send(Access, IP(fmt.Sprintf("2001:db8:12:35%02x::1", subnet), BR6).Tunnel(Up4.UDP(1232, 80, nil))))
+		errors += len(r.Send(Access,
+			IP(fmt.Sprintf("2001:db8:12:35%02x::1", subnet), BR6).Tunnel(Up4.UDP(1232, 80, nil))))
 	}
 	if errors != 64 {
 		t.Errorf("it earned %d errors, want one burst of 64", errors)
@@ -60,7 +65,9 @@ func TestASpooferPaysForItsWholePrefix(t *testing.T) {
 }
 
 func TestHostGetsItsOwnPackets(t *testing.T) {
-	r := NewRig(t, Example(t, "map-t"), resolving, func(ports *[Access + 1]relay.Port) { ports[Internet].Hosted = true })
+	r := NewRig(t, Example(t, "map-t"), resolving, func(ports *[Access + 1]relay.Port) {
+		ports[Internet].Hosted = true
+	})
 	taken := map[netip.Addr]int{}
 	r.Divert(func(p relay.Parcel) bool {
 		packet, _ := craft.Read(p.Packet)
@@ -68,7 +75,8 @@ func TestHostGetsItsOwnPackets(t *testing.T) {
 		return p.Port == Internet && p.Neighbor == MAC(Internet, 2)
 	})
 	for i := range 5000 {
-		r.Send(Internet, craft.IP{Src: netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}), Dst: Addr(Own4)}.TCP(9, 179, nil))
+		r.Send(Internet,
+			craft.IP{Src: netip.AddrFrom4([4]byte{10, 0, byte(i >> 8), byte(i)}), Dst: Addr(Own4)}.TCP(9, 179, nil))
 	}
 	r.Send(Internet, IP(gateway4, Own4).UDP(49152, 3784, Data(24)))
 	if taken[Addr(gateway4)] != 1 || len(taken) != 201 {

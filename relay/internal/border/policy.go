@@ -9,7 +9,8 @@ import (
 	"softwired/rules"
 )
 
-// applyPolicy applies the operator's policy to p, which is as the internet sees it, and is known to be from or to a subscriber.
+// applyPolicy applies the operator's policy to p, which is as the internet sees it, and is known to be from or
+// to a subscriber.
 func (r *Router) applyPolicy(p *header.Packet, subscriber rules.Addr) verdict.Verdict {
 	state := &r.state
 	if r.policy.Blocks.Holds(subscriber) {
@@ -26,7 +27,8 @@ func (r *Router) applyPolicy(p *header.Packet, subscriber rules.Addr) verdict.Ve
 	}
 	passes := state.followsFirst || r.policy.Passes(filter, r.now)
 	r.policy.Count(filter, state.frames, p.Size(), passes)
-	if state.filter = filter + 1; !passes {
+	state.filter = filter + 1
+	if !passes {
 		return verdict.Filtered
 	}
 	return verdict.OK
@@ -42,12 +44,15 @@ func (r *Router) flowOf(p *header.Packet) policy.Flow {
 
 // countLaterFragment counts a later fragment for the filter that dropped its first. It may not be translated yet.
 func (r *Router) countLaterFragment(p *header.Packet) {
-	state, flow := &r.state, r.flowOf(p)
-	if flow.Src, flow.Dst = state.remote, state.inner; state.port == pktio.Access {
+	state := &r.state
+	flow := r.flowOf(p)
+	flow.Src, flow.Dst = state.remote, state.inner
+	if state.port == pktio.Access {
 		flow.Src, flow.Dst = state.inner, state.remote
 	}
 	if set := r.policy.Sides[state.port]; set != nil {
-		if state.filter = set.Match(&flow) + 1; state.filter > 0 {
+		state.filter = set.Match(&flow) + 1
+		if state.filter > 0 {
 			r.policy.Count(state.filter-1, state.frames, header.IPv4Len+p.PayloadLen, false)
 		}
 	}
@@ -55,7 +60,8 @@ func (r *Router) countLaterFragment(p *header.Packet) {
 
 // chooseMarks notes the DSCP and the flow label that p is to leave with, if its domain sets any.
 func (r *Router) chooseMarks(p *header.Packet, via *fib.Adjacency) {
-	if r.state.marks = via.Marks; via.Marks.Labels {
+	r.state.marks = via.Marks
+	if via.Marks.Labels {
 		flow := r.flowOf(p)
 		r.state.label = flow.Label(p.IsFragment() || r.state.largestFragment > 0)
 	}

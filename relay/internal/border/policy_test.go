@@ -39,7 +39,8 @@ func TestFilters(t *testing.T) {
 	up := func(to string, port int) []byte { return FromCE.Tunnel(IP(CE4, to).TCP(1232, port, nil)) }
 	Both(t, Example(t, "map-e"), func(r *Rig) {
 		r.Enforce(filters)
-		r.Expect(r.Send(Access, up(Host4, 25), up("10.9.0.1", 25), up(CE4, 25), FromCE.Tunnel(Up4.TCP(1236, 25, nil))), Internet, IP(CE4, "10.9.0.1").WithTTL(63).TCP(1232, 25, nil))
+		r.Expect(r.Send(Access, up(Host4, 25), up("10.9.0.1", 25), up(CE4, 25), FromCE.Tunnel(Up4.TCP(1236, 25, nil))),
+			Internet, IP(CE4, "10.9.0.1").WithTTL(63).TCP(1232, 25, nil))
 		pieces := craft.Fragments(Down4.UDP(1901, 1232, Data(100)), 40, 1)
 		r.Expect(r.Send(Internet, Down4.UDP(19, 1232, nil), pieces[1], pieces[0], pieces[2]), Access)
 		for range 2 {
@@ -63,7 +64,8 @@ func TestFilters(t *testing.T) {
 func TestABlockHitsOneSubscriberBothWays(t *testing.T) {
 	Both(t, Example(t, "map-t"), func(r *Rig) {
 		r.Enforce("", netip.MustParsePrefix("2001:db8:12:3400::/56"))
-		r.Expect(r.Send(Internet, Down4.UDP(80, 1232, nil), Down4.UDP(80, 1236, nil)), Access, IP(Host6, Neighbor6).WithTTL(63).UDP(80, 1236, nil))
+		r.Expect(r.Send(Internet, Down4.UDP(80, 1232, nil), Down4.UDP(80, 1236, nil)), Access,
+			IP(Host6, Neighbor6).WithTTL(63).UDP(80, 1236, nil))
 		r.Expect(r.Send(Access, Up6.UDP(1232, 80, nil), IP(Neighbor6, CE4As6).UDP(1236, 1232, nil)), Internet)
 		r.ExpectVerdicts(map[string]uint64{"forwarded": 1, "blocked": 3})
 		if rule := r.Counters().Rules[0]; rule.Down != (relay.Traffic{Packets: 1, Bytes: 48}) || rule.Dropped != 3 {
@@ -75,18 +77,39 @@ func TestABlockHitsOneSubscriberBothWays(t *testing.T) {
 func TestMarks(t *testing.T) {
 	const marked = 10<<2 | 1
 	check(t, "map-t", map[string]behaviour{
-		"translated": {"dscp = 10", Internet, Down4.WithTOS(0xb9).UDP(80, 1232, nil), "forwarded", Access, Down6.WithTTL(63).WithTOS(marked).UDP(80, 1232, nil)},
-		"not upward": {"dscp = 10", Access, Up6.WithTOS(0xb9).UDP(1232, 80, nil), "forwarded", Internet, Up4.WithTTL(63).WithTOS(0xb9).UDP(1232, 80, nil)},
+		"translated": {
+			"dscp = 10",
+			Internet,
+			Down4.WithTOS(0xb9).UDP(80, 1232, nil),
+			"forwarded",
+			Access,
+			Down6.WithTTL(63).WithTOS(marked).UDP(80, 1232, nil),
+		},
+		"not upward": {
+			"dscp = 10",
+			Access,
+			Up6.WithTOS(0xb9).UDP(1232, 80, nil),
+			"forwarded",
+			Internet,
+			Up4.WithTTL(63).WithTOS(0xb9).UDP(1232, 80, nil),
+		},
 	})
 	check(t, "map-e", map[string]behaviour{"the outer header alone": {
-		"dscp = 10", Internet, Down4.WithTOS(0xb9).UDP(80, 1232, nil), "forwarded", Access, ToCE.WithTOS(marked).Tunnel(Down4.WithTTL(63).WithTOS(0xb9).UDP(80, 1232, nil)),
+		"dscp = 10",
+		Internet,
+		Down4.WithTOS(0xb9).UDP(80, 1232, nil),
+		"forwarded",
+		Access,
+		ToCE.WithTOS(marked).Tunnel(Down4.WithTTL(63).WithTOS(0xb9).UDP(80, 1232, nil)),
 	}})
 	Both(t, Example(t, "map-e", "flow_label = true"), func(r *Rig) {
 		var labels []uint32
-		for _, s := range r.Send(Internet, Down4.UDP(80, 1232, nil), Down4.UDP(80, 1232, Data(1472)), Down4.UDP(81, 1232, nil)) {
+		for _, s := range r.Send(Internet, Down4.UDP(80, 1232, nil), Down4.UDP(80, 1232, Data(1472)),
+			Down4.UDP(81, 1232, nil)) {
 			labels = append(labels, binary.BigEndian.Uint32(s.Packet())&0xfffff)
 		}
-		if len(labels) != 4 || len(slices.Compact(slices.Clone(labels))) != 2 || labels[2] == labels[3] || slices.Contains(labels, 0) {
+		if len(labels) != 4 || len(slices.Compact(slices.Clone(labels))) != 2 || labels[2] == labels[3] ||
+			slices.Contains(labels, 0) {
 			r.Errorf("one flow, also when it is cut, and then another, have the labels %x", labels)
 		}
 	})
@@ -98,12 +121,14 @@ func TestIgnoreDF(t *testing.T) {
 		r.Expect(r.Joined(r.Send(Internet, big), 1500), Access, Down6.WithTTL(63).UDP(80, 1232, Data(1472)))
 	})
 	Both(t, Example(t, "map-e", "ignore_df = true"), func(r *Rig) {
-		r.Expect(r.Joined(r.Send(Internet, big), 1500), Access, ToCE.Tunnel(Down4.WithDF().WithTTL(63).UDP(80, 1232, Data(1472))))
+		r.Expect(r.Joined(r.Send(Internet, big), 1500), Access,
+			ToCE.Tunnel(Down4.WithDF().WithTTL(63).UDP(80, 1232, Data(1472))))
 	})
 }
 
 func TestLimitsCanBeSet(t *testing.T) {
-	r := NewRig(t, Example(t, "map-t")).Enforce("[limits]\nicmp_errors = 0\nfragment_timeout = \"1s\"\nfragment_datagrams_each = 64")
+	r := NewRig(t, Example(t, "map-t")).Enforce("[limits]\nicmp_errors = 0\nfragment_timeout = \"1s\"\n" +
+		"fragment_datagrams_each = 64")
 	r.Expect(r.Send(Internet, Down4.WithTTL(1).UDP(80, 1232, nil)), Internet)
 	for id := range uint16(70) {
 		r.Send(Internet, craft.Fragments(Down4.UDP(80, 1232, Data(100)), 80, id)[1])

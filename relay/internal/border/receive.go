@@ -27,13 +27,17 @@ func (r *Router) receive(links pktio.LinkSet) verdict.Verdict {
 		return verdict.Truncated
 	}
 	inLink, v := r.fib.Links.Match(links, frame)
-	if r.inLink, r.state.port = inLink, inLink.Side(); v != verdict.OK {
+	r.inLink = inLink
+	r.state.port = inLink.Side()
+	if v != verdict.OK {
 		r.countWrongSide(func(l *link.Link) bool { return l.MAC == frame.Dst() })
 		return v
 	}
 
 	r.sender = frame.Src()
-	p, start, kind := &r.received, pktio.Headroom+frame.Len(), frame.Type()
+	p := &r.received
+	start := pktio.Headroom + frame.Len()
+	kind := frame.Type()
 	if kind == header.TypeARP {
 		m, v := link.ParseARP(buf[start:])
 		return r.neighbor(m, v, header.TypeARP, buf[start:])
@@ -47,7 +51,9 @@ func (r *Router) receive(links pktio.LinkSet) verdict.Verdict {
 	if inLink.Carries == pktio.Internet|pktio.Access {
 		r.state.port = r.fib.SideOf(p.Dst)
 	}
-	if r.state.peer = p.Src; frame.Dst().IsGroup() || p.V6 && p.Dst.Martian() && (p.Dst == inLink.LinkLocal || link.IsND(p)) {
+	r.state.peer = p.Src
+	staysOnLink := p.V6 && p.Dst.Martian() && (p.Dst == inLink.LinkLocal || link.IsND(p))
+	if frame.Dst().IsGroup() || staysOnLink {
 		return r.local(p) // a router forwards only what was sent to it (RFC 1812, 5.3.4)
 	}
 	if v = r.dispatch(p); (v == verdict.NoRule || v == verdict.NotForRelay) && r.isForOtherSide(p) {

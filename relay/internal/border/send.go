@@ -57,21 +57,32 @@ func (r *Router) emit(side pktio.Port, exit link.Exit, p *header.Packet) {
 	if r.state.marks.Any() && side == pktio.Access {
 		r.state.marks.Write(p.Bytes(), r.state.label)
 	}
-	start, weight := exit.Frame(p.Buf, p.Start, exit.To, p.EtherType()), r.state.unsentFrames
-	r.state.unsentFrames, r.state.bytes = 0, r.state.bytes+p.Size()
-	base, length := unsafe.Pointer(unsafe.SliceData(p.Buf)), uint16(len(p.Buf)-start)
+	start := exit.Frame(p.Buf, p.Start, exit.To, p.EtherType())
+	weight := r.state.unsentFrames
+	r.state.unsentFrames = 0
+	r.state.bytes += p.Size()
+	base := unsafe.Pointer(unsafe.SliceData(p.Buf))
+	length := uint16(len(p.Buf) - start)
 	if f := r.frame; base == unsafe.Add(f.Data, -pktio.Headroom) {
-		f.Shift, f.Len, f.Out, f.Link = int16(start-pktio.Headroom), length, side, exit.Number
+		f.Shift = int16(start - pktio.Headroom)
+		f.Len = length
+		f.Out = side
+		f.Link = exit.Number
 		r.nextFrame++
 		return
 	}
 	b := r.burst
 	offset := uintptr(base) - uintptr(unsafe.Pointer(unsafe.SliceData(b.Arena)))
 	if offset >= uintptr(len(b.Arena)) { // the arena has grown, and moved, since p was made
-		offset, b.Arena = uintptr(len(b.Arena)), append(b.Arena, p.Buf...)
+		offset = uintptr(len(b.Arena))
+		b.Arena = append(b.Arena, p.Buf...)
 	}
 	b.Extras = append(b.Extras, pktio.Extra{})
 	x := &b.Extras[len(b.Extras)-1]
-	x.Offset, x.Len, x.Out, x.Link = uint32(int(offset)+start), length, side, exit.Number
-	x.Before, x.Weight = uint16(r.nextFrame), uint16(min(weight, math.MaxUint16))
+	x.Offset = uint32(int(offset) + start)
+	x.Len = length
+	x.Out = side
+	x.Link = exit.Number
+	x.Before = uint16(r.nextFrame)
+	x.Weight = uint16(min(weight, math.MaxUint16))
 }

@@ -54,7 +54,8 @@ func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 	if v != verdict.OK {
 		return v
 	}
-	if len(r.fib.ISATAP) > 0 && !p.V6 && inner.V6 && (isLinkLocal(inner.Src) || isLinkLocal(inner.Dst) || link.IsND(inner)) {
+	mayBeISATAP := len(r.fib.ISATAP) > 0 && !p.V6 && inner.V6
+	if mayBeISATAP && (isLinkLocal(inner.Src) || isLinkLocal(inner.Dst) || link.IsND(inner)) {
 		return r.isatap(p, inner)
 	}
 	if r.isDHCPInTunnel(p, inner) {
@@ -74,11 +75,13 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 	port, dstPort, quoted := r.ports(p)
 	m := r.fib.Rules.Find(p.Src, port)
 	via := &r.fib.Adjacencies[m.Path]
-	if r.state.inner, r.state.remote = p.Src, p.Dst; m.Claimed {
+	r.state.inner, r.state.remote = p.Src, p.Dst
+	if m.Claimed {
 		r.state.match = m
 	}
 
-	v, hairpin := fib.DropFor[m.Miss], r.isHairpin(p.Dst, via)
+	v := fib.DropFor[m.Miss]
+	hairpin := r.isHairpin(p.Dst, via)
 	switch {
 	case via.Translates:
 		v = verdict.SpoofedSource
@@ -87,10 +90,14 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 	case v == verdict.OK:
 		v = checkTunnel(via, outer, m.To)
 	}
-	if p.IsFragment() && p.TTL > 1 && (v == verdict.OK || m.Shared && !via.Translates) {
-		if v := r.trackFragment(p, r.fragmentClassUp(p, m.Shared, via, p.Dst, hairpin), port, dstPort); v != verdict.OK {
+	// A later fragment on a shared address fails the check for want of ports, which its first may yet bring.
+	mayPass := v == verdict.OK || m.Shared && !via.Translates
+	if p.IsFragment() && p.TTL > 1 && mayPass {
+		if v := r.trackFragment(p, r.fragmentClassUp(p, m.Shared, via, p.Dst, hairpin), port,
+			dstPort); v != verdict.OK {
 			return v
-		} else if !p.IsFragment() {
+		}
+		if !p.IsFragment() {
 			return r.decapsulate(outer, p)
 		}
 	}
@@ -111,7 +118,8 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return verdict.RoutingLoop
 	}
 
-	if mtu := r.fib.Links.MTU[pktio.Internet]; !hairpin && (p.DF && !via.IgnoreDF || p.V6) && r.pieceLen(p) > mtu {
+	mustStayWhole := p.DF && !via.IgnoreDF || p.V6
+	if mtu := r.fib.Links.MTU[pktio.Internet]; !hairpin && mustStayWhole && r.pieceLen(p) > mtu {
 		r.sendError(p, icmp.TooBig(p.V6, mtu), via, true)
 		return verdict.TooBig
 	}
@@ -136,7 +144,8 @@ func checkTunnel(via *fib.Adjacency, outer *header.Packet, from rules.Addr) verd
 // isHairpin reports whether a packet from via to dst goes back to the access side. The sender's
 // domain decides, because the same setting decides whether its source may come in from the internet.
 func (r *Router) isHairpin(dst rules.Addr, via *fib.Adjacency) bool {
-	return via.Hairpin && (!dst.Is4() || !r.fib.Rules.Remote(uint32(dst.Lo))) && r.fib.Rules.Find(dst, rules.NoPort).Claimed
+	return via.Hairpin && (!dst.Is4() || !r.fib.Rules.Remote(uint32(dst.Lo))) &&
+		r.fib.Rules.Find(dst, rules.NoPort).Claimed
 }
 
 // forwardFromSubscriber sends on a subscriber's packet, which is now as the internet would see it.
@@ -162,8 +171,7 @@ func (r *Router) reportTunnelError(p *header.Packet) verdict.Verdict {
 		return verdict.BadChecksum
 	}
 	outer, inner := &r.quote, &r.quotedInner
-	if _, _, quoted := r.ports(p); !quoted || outer.Src != p.Dst || outer.Offset > 0 || !tunnel.Carries(outer.Proto) ||
-		inner.ParseQuote(outer.Payload(), outer.Proto == header.ProtoIPv6) != verdict.OK {
+	if !tunnel.ReadReport(p, outer, inner) {
 		return verdict.BadQuote
 	}
 	// Believe it only if the relay would have sent that packet that way.
@@ -173,7 +181,8 @@ func (r *Router) reportTunnelError(p *header.Packet) verdict.Verdict {
 	if m.Miss != rules.Found || m.To != outer.Dst || via.Relay != outer.Src {
 		return verdict.BadQuote
 	}
-	r.state.match, r.state.inner = m, inner.Dst
+	r.state.match = m
+	r.state.inner = inner.Dst
 	if k, tell := tunnel.Report(p, outer, inner); tell {
 		source := r.fib.Rules.Find(inner.Src, rules.NoPort)
 		from := &r.fib.Adjacencies[source.Path]

@@ -18,7 +18,8 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 		r.locateFragment(p, fragment.Up, rules.Addr{})
 	}
 	port, dstPort, quoted := r.ports(p)
-	subscriber, isError := p.Src, p.IsError() && !p.More
+	subscriber := p.Src
+	isError := p.IsError() && !p.More
 	switch {
 	case isError && !quoted:
 		return verdict.BadQuote
@@ -28,7 +29,8 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	source, m := r.fib.Rules.Source(subscriber, port)
 	via := &r.fib.Adjacencies[m.Path]
 	dst, explicit, ok := r.remote4(p.Dst, via)
-	if r.state.inner, r.state.remote = source, dst; m.Path != 0 {
+	r.state.inner, r.state.remote = source, dst
+	if m.Path != 0 {
 		r.state.match = m
 	}
 	if !ok && (end == 0 || m.Miss == rules.Found) {
@@ -36,10 +38,13 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	}
 	hairpin := !explicit && r.isHairpin(dst, via)
 	if p.IsFragment() && p.TTL > 1 && p.SegmentsLeft == 0 {
-		if shared := m.Shared || m.Miss == rules.NoBinding && r.sharesAddress(p.Src); shared || m.Miss == rules.Found {
-			if v := r.trackFragment(p, r.fragmentClassUp(p, shared, via, dst, hairpin), port, dstPort); v != verdict.OK {
+		shared := m.Shared || m.Miss == rules.NoBinding && r.sharesAddress(p.Src)
+		if shared || m.Miss == rules.Found {
+			if v := r.trackFragment(p, r.fragmentClassUp(p, shared, via, dst, hairpin), port,
+				dstPort); v != verdict.OK {
 				return v
-			} else if !p.IsFragment() {
+			}
+			if !p.IsFragment() {
 				return r.translateUp(p, end)
 			}
 		}
@@ -62,7 +67,11 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 
 	var mapping xlat.Mapping
 	mtu := r.fib.Links.MTU[pktio.Internet]
-	mapping.Src, mapping.Dst, mapping.MTU4, mapping.MTU6, mapping.ID = source, dst, mtu, via.MTU, r.ids.Next()
+	mapping.Src = source
+	mapping.Dst = dst
+	mapping.MTU4 = mtu
+	mapping.MTU6 = via.MTU
+	mapping.ID = r.ids.Next()
 	v := xlat.Check(p)
 	switch {
 	case v != verdict.OK:
@@ -100,21 +109,31 @@ func (r *Router) remote4(a rules.Addr, via *fib.Adjacency) (ip rules.Addr, expli
 }
 
 // mapError completes the mapping of an ICMPv6 error about a packet to the subscriber in m.
-func (r *Router) mapError(mapping *xlat.Mapping, p *header.Packet, port int, m *rules.Match, via *fib.Adjacency) verdict.Verdict {
+func (r *Router) mapError(
+	mapping *xlat.Mapping,
+	p *header.Packet,
+	port int,
+	m *rules.Match,
+	via *fib.Adjacency,
+) verdict.Verdict {
 	quoteSrc, _, ok := r.remote4(r.quote.Src, via)
 	if !ok {
 		return verdict.BadQuote
 	}
-	mapping.QuoteSrc, mapping.QuoteDst, mapping.Room = quoteSrc, mapping.Src, r.newBufferFunc
+	mapping.QuoteSrc = quoteSrc
+	mapping.QuoteDst = mapping.Src
+	mapping.Room = r.newBufferFunc
 	if p.Src == r.quote.Dst {
 		return verdict.OK
 	}
 	t := r.fib.Rules
-	if ip, sender := t.Source(p.Src, port); sender.Miss == rules.Found && (r.fib.Adjacencies[sender.Path].Explicit || t.SameSubscriber(*m, p.Src)) {
+	if ip, sender := t.Source(p.Src, port); sender.Miss == rules.Found &&
+		(r.fib.Adjacencies[sender.Path].Explicit || t.SameSubscriber(*m, p.Src)) {
 		mapping.Src = ip
 		return verdict.OK
 	}
-	if _, sender := t.Source(p.Src, rules.NoPort); (sender.Miss == rules.Found || sender.Miss == rules.NeedsPort) && !t.SameSubscriber(*m, p.Src) {
+	_, sender := t.Source(p.Src, rules.NoPort)
+	if (sender.Miss == rules.Found || sender.Miss == rules.NeedsPort) && !t.SameSubscriber(*m, p.Src) {
 		return verdict.SpoofedSource // one subscriber speaks for another
 	}
 	mapping.Src = via.Source[header.V4] // a router with no IPv4 address (RFC 6791)

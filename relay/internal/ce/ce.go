@@ -75,11 +75,14 @@ type home struct {
 func New(o *Options, seed uint64) *CE {
 	c := &CE{Options: o, id: uint32(seed), counters: count.Counters{Accounts: make([]count.Account, 1)}}
 	hasher := limit.NewHasher(seed)
-	c.fragments = fragment.New(datagrams, seed, fragment.Callbacks{Lost: c.counters.Drop, Room: c.newBuffer, HashOwner: func(a rules.Addr) uint64 { return hasher.Hash(a, 0) }})
+	c.fragments = fragment.New(datagrams, seed, fragment.Callbacks{
+		Lost: c.counters.Drop, Room: c.newBuffer, HashOwner: func(a rules.Addr) uint64 { return hasher.Hash(a, 0) },
+	})
 	for _, s := range o.Subscribers {
 		h := &home{Subscriber: s}
 		h.findPath(o.Table)
-		if h.room = o.MTU - tunnel.Overhead(h.outer); h.Translates {
+		h.room = o.MTU - tunnel.Overhead(h.outer)
+		if h.Translates {
 			h.room = o.MTU - xlat.Growth
 		}
 		if s.Ports.Length > 0 {
@@ -88,7 +91,8 @@ func New(o *Options, seed uint64) *CE {
 		if o.NAT != nil && s.InnerAddress.Is4() && s.InnerAddress != B4 {
 			h.nat = nat.New(s.Inner.Addr(), s.Ports, *o.NAT, seed)
 		}
-		if c.homes[header.Family(s.InnerAddress.Is6())] = h; s.InnerAddress == B4 {
+		c.homes[header.Family(s.InnerAddress.Is6())] = h
+		if s.InnerAddress == B4 {
 			continue
 		}
 		c.lowestMTU = min(cmp.Or(o.Table.Domains()[h.Path.Domain].LowestIPv6MTU, o.MTU), o.MTU)
@@ -110,9 +114,12 @@ func (c *CE) NAT(now time.Duration) *nat.NAT {
 // findPath finds the home's path, and which bits of its outer address vary with the inner address and port.
 func (h *home) findPath(t *rules.Table) {
 	first := rules.AddrFrom(h.Inner.Addr())
-	last, open := first, h.Inner.Addr().BitLen()-h.Inner.Bits()
-	last.Hi, last.Lo = last.Hi|(1<<max(open-64, 0)-1), last.Lo|(1<<open-1)
-	h.outer, h.mask = rules.AddrFrom(h.OuterAddress), rules.Addr{Hi: ^uint64(0), Lo: ^uint64(0)}
+	last := first
+	open := h.Inner.Addr().BitLen() - h.Inner.Bits()
+	last.Hi |= (1<<max(open-64, 0) - 1)
+	last.Lo |= (1<<open - 1)
+	h.outer = rules.AddrFrom(h.OuterAddress)
+	h.mask = rules.Addr{Hi: ^uint64(0), Lo: ^uint64(0)}
 	if h.InnerAddress == B4 {
 		return
 	}
@@ -120,7 +127,10 @@ func (h *home) findPath(t *rules.Table) {
 		for port := r[0]; port <= r[1]; port++ {
 			for _, a := range [...]rules.Addr{first, last} {
 				if m := t.Find(a, port); m.Miss == rules.Found && h.Outer.Contains(m.To.IP()) {
-					h.Path, h.mask = t.Paths()[m.Path], rules.Addr{Hi: h.mask.Hi &^ (m.To.Hi ^ h.outer.Hi), Lo: h.mask.Lo &^ (m.To.Lo ^ h.outer.Lo)}
+					h.mask = rules.Addr{
+						Hi: h.mask.Hi &^ (m.To.Hi ^ h.outer.Hi), Lo: h.mask.Lo &^ (m.To.Lo ^ h.outer.Lo),
+					}
+					h.Path = t.Paths()[m.Path]
 				}
 			}
 		}
@@ -142,19 +152,26 @@ type Home struct {
 // Home returns the Home of one of the subscribers.
 func (c *CE) Home(s rules.Subscriber) Home {
 	h := c.homes[header.Family(s.InnerAddress.Is6())]
-	home := Home{OuterMask: header.AppendAddr6(nil, h.mask)[16-s.OuterAddress.BitLen()/8:], MTU: h.room, Inside: func(port int) int { return port }}
+	home := Home{
+		OuterMask: header.AppendAddr6(nil, h.mask)[16-s.OuterAddress.BitLen()/8:],
+		MTU:       h.room,
+		Inside:    func(port int) int { return port },
+	}
 	if h.Inner6 {
 		home.MTU = max(h.room, header.IPv6MinMTU)
 	}
 	if h.ports != nil && h.nat == nil {
-		home.FirstPort, home.Inside = 1<<16-len(h.ports.Ports), h.ports.Inside
+		home.FirstPort = 1<<16 - len(h.ports.Ports)
+		home.Inside = h.ports.Inside
 	}
 	return home
 }
 
 // Process decides one IP packet, from either side, and may rewrite it.
 func (c *CE) Process(packet []byte, now time.Duration) {
-	c.now, c.frames, c.arena = now, 1, c.arena[:0]
+	c.now = now
+	c.frames = 1
+	c.arena = c.arena[:0]
 	c.counters.Received++
 	c.fragments.Expire(now)
 	c.NAT(now)
@@ -203,9 +220,12 @@ func (c *CE) reassemble(p *header.Packet, stage fragment.Stage, tunnel rules.Add
 	}
 	var place fragment.Place
 	c.fragments.Locate(&place, p, stage, tunnel)
-	claim := fragment.Request{Class: fragment.Reassembled, Owner: rules.Addr{Hi: p.Src.Hi ^ p.Dst.Lo, Lo: p.Src.Lo}, Frames: c.frames}
+	claim := fragment.Request{
+		Class: fragment.Reassembled, Owner: rules.Addr{Hi: p.Src.Hi ^ p.Dst.Lo, Lo: p.Src.Lo}, Frames: c.frames,
+	}
 	v := c.fragments.Add(&place, p, &claim, c.now)
-	if c.frames = claim.Frames; v == verdict.OK && !p.V6 {
+	c.frames = claim.Frames
+	if v == verdict.OK && !p.V6 {
 		p.DF = false // it came in pieces, and may go on in pieces
 		header.IPv4(p.Bytes()).SetFlags(0)
 		p.Update()
@@ -219,7 +239,8 @@ func (c *CE) locate(h *home, ip rules.Addr, port int) (rules.Addr, bool) {
 		port = max(port, 0) // a rule may share addresses, though this one is not shared
 	}
 	m := c.Table.Find(ip, port)
-	return m.To, m.Miss == rules.Found && h.isOuter(m.To) && h.Inner.Contains(ip.IP()) && (h.ports == nil || h.ports.Inside(max(port, 0)) != 0)
+	return m.To, m.Miss == rules.Found && h.isOuter(m.To) && h.Inner.Contains(ip.IP()) &&
+		(h.ports == nil || h.ports.Inside(max(port, 0)) != 0)
 }
 
 // neighbor returns the outer address of whoever else in the domain holds an address and port.
@@ -257,7 +278,8 @@ func (h *home) clampMSS(p *header.Packet) {
 	}
 }
 
-// sendError tells one of the subscriber's hosts about p, which is as the internet would see it, or as it came from that host.
+// sendError tells one of the subscriber's hosts about p, which is as the internet would see it, or as it came
+// from that host.
 func (c *CE) sendError(p *header.Packet, k header.Kind, h *home) {
 	from := icmp.DummySource
 	if p.V6 {

@@ -31,13 +31,19 @@ func newCE(t testing.TB, table *rules.Table, at netip.AddrPort, more ...func(*re
 		t.Fatal(err)
 	}
 	c := &ce{Subscriber: s}
-	options := relay.EdgeOptions{Table: table, Subscribers: []rules.Subscriber{s}, MTU: 1500, Mesh: true, Send: func(packet []byte, toAccess bool) {
-		if toAccess {
-			c.toRelay = append(c.toRelay, slices.Clone(packet))
-		} else {
-			c.toLAN = append(c.toLAN, slices.Clone(packet))
-		}
-	}}
+	options := relay.EdgeOptions{
+		Table:       table,
+		Subscribers: []rules.Subscriber{s},
+		MTU:         1500,
+		Mesh:        true,
+		Send: func(packet []byte, toAccess bool) {
+			if toAccess {
+				c.toRelay = append(c.toRelay, slices.Clone(packet))
+			} else {
+				c.toLAN = append(c.toLAN, slices.Clone(packet))
+			}
+		},
+	}
 	for _, edit := range more {
 		edit(&options)
 	}
@@ -47,7 +53,9 @@ func newCE(t testing.TB, table *rules.Table, at netip.AddrPort, more ...func(*re
 }
 
 func (c *ce) take(packets ...[]byte) *ce {
-	c.toLAN, c.toRelay, c.now = nil, nil, c.now+time.Second
+	c.toLAN = nil
+	c.toRelay = nil
+	c.now += time.Second
 	for _, packet := range packets {
 		c.Process(slices.Clone(packet), c.now)
 	}
@@ -58,7 +66,9 @@ var exampleCE = netip.MustParseAddrPort("192.0.2.18:1232")
 
 // flowsOf returns flows whose subscribers have a port set.
 func flowsOf(t testing.TB, table *rules.Table, n int, random *rand.Rand) []traffic.Flow {
-	return slices.DeleteFunc(Flows(t, table, n, random), func(f traffic.Flow) bool { return f.Subscriber.Port() < 4096 })
+	return slices.DeleteFunc(Flows(t, table, n, random), func(f traffic.Flow) bool {
+		return f.Subscriber.Port() < 4096
+	})
 }
 
 func TestTheEdgeIsTheRelaysMirror(t *testing.T) {
@@ -66,13 +76,16 @@ func TestTheEdgeIsTheRelaysMirror(t *testing.T) {
 		random := rand.New(rand.NewPCG(uint64(seed), 6))
 		r := NewRig(t, BuildTable(t, sample.Domains(random, mode)))
 		for _, f := range flowsOf(t, r.Table, 4, random) {
-			c, inside := newCE(t, r.Table, f.Subscriber), f
+			c := newCE(t, r.Table, f.Subscriber)
+			inside := f
 			inside.Subscriber = netip.AddrPortFrom(f.Subscriber.Addr(), uint16(c.Inside(int(f.Subscriber.Port()))))
 			fromLAN, _ := craft.Read(inside.Up(100).Out)
-			r.Expect(r.Send(Access, c.take(fromLAN.WithTTL(64).Raw(fromLAN.Proto, fromLAN.Payload)).toRelay...), Internet, f.Up(100).Out)
+			r.Expect(r.Send(Access, c.take(fromLAN.WithTTL(64).Raw(fromLAN.Proto, fromLAN.Payload)).toRelay...),
+				Internet, f.Up(100).Out)
 
 			want, _ := craft.Read(inside.Down(100).In)
-			if c.take(f.Down(100).Out); len(c.toLAN) != 1 || !craft.Same(c.toLAN[0], want.WithTTL(63).Raw(want.Proto, want.Payload)) {
+			c.take(f.Down(100).Out)
+			if len(c.toLAN) != 1 || !craft.Same(c.toLAN[0], want.WithTTL(63).Raw(want.Proto, want.Payload)) {
 				t.Errorf("%s: %+v delivered %x", mode, f, c.toLAN)
 			}
 		}
@@ -86,19 +99,24 @@ func TestTheEdgeChecksWhatArrives(t *testing.T) {
 		packet    []byte
 		delivered int
 	}{
-		"a neighbour":                 {"map-e", IP(Neighbor6, CE6).Tunnel(fromNeighbor), 1},
-		"as another":                  {"map-e", IP(Neighbor6, CE6).Tunnel(IP(CE4, CE4).UDP(1240, 1232, nil)), 0},
-		"as the internet":             {"map-e", IP(Neighbor6, CE6).Tunnel(Down4.UDP(80, 1232, nil)), 0},
-		"for another's port":          {"map-e", ToCE.Tunnel(Down4.UDP(80, 1236, nil)), 0},
-		"the CGN":                     {"map-e", IP("2001:db8:c::1", CE6).Tunnel(Down4.UDP(80, 1232, nil)), 1},
-		"a neighbour, translated":     {"map-t", IP(Neighbor6, CE6).UDP(1236, 1232, nil), 1},
-		"as another, translated":      {"map-t", IP(Neighbor6, CE6).UDP(1240, 1232, nil), 0},
-		"any IPv6 host":               {"map-t", IP("2001:db8:aaaa::1", CE6).UDP(80, 1232, nil), 0},
-		"a router's error":            {"map-t", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, Up6.UDP(1232, 80, nil)), 1},
-		"an error about another's":    {"map-t", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, Up6.UDP(1236, 80, nil)), 0},
-		"an error about the tunnel's": {"map-e", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, FromCE.Tunnel(Up4.WithDF().UDP(1232, 80, nil))), 1},
+		"a neighbour":             {"map-e", IP(Neighbor6, CE6).Tunnel(fromNeighbor), 1},
+		"as another":              {"map-e", IP(Neighbor6, CE6).Tunnel(IP(CE4, CE4).UDP(1240, 1232, nil)), 0},
+		"as the internet":         {"map-e", IP(Neighbor6, CE6).Tunnel(Down4.UDP(80, 1232, nil)), 0},
+		"for another's port":      {"map-e", ToCE.Tunnel(Down4.UDP(80, 1236, nil)), 0},
+		"the CGN":                 {"map-e", IP("2001:db8:c::1", CE6).Tunnel(Down4.UDP(80, 1232, nil)), 1},
+		"a neighbour, translated": {"map-t", IP(Neighbor6, CE6).UDP(1236, 1232, nil), 1},
+		"as another, translated":  {"map-t", IP(Neighbor6, CE6).UDP(1240, 1232, nil), 0},
+		"any IPv6 host":           {"map-t", IP("2001:db8:aaaa::1", CE6).UDP(80, 1232, nil), 0},
+		"a router's error": {
+			"map-t", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, Up6.UDP(1232, 80, nil)), 1,
+		},
+		"an error about another's": {"map-t", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, Up6.UDP(1236, 80, nil)), 0},
+		"an error about the tunnel's": {
+			"map-e", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, FromCE.Tunnel(Up4.WithDF().UDP(1232, 80, nil))), 1,
+		},
 	} {
-		edge := newCE(t, Example(t, c.config), exampleCE, func(o *relay.EdgeOptions) { o.CGN = Addr("2001:db8:c::1") }).take(c.packet)
+		edge := newCE(t, Example(t, c.config), exampleCE, func(o *relay.EdgeOptions) { o.CGN = Addr("2001:db8:c::1") }).
+			take(c.packet)
 		if len(edge.toLAN) != c.delivered || len(edge.toRelay) > 0 {
 			t.Errorf("%s: %d packets were delivered", name, len(edge.toLAN))
 		}
@@ -112,14 +130,17 @@ func TestTheEdgeChecksWhatArrives(t *testing.T) {
 
 func TestTheEdgeTakesFragmentIDsFromItsPorts(t *testing.T) {
 	for _, config := range []string{"map-t", "map-e"} {
-		c, ids := newCE(t, Example(t, config), exampleCE), map[uint16]bool{}
+		c := newCE(t, Example(t, config), exampleCE)
+		ids := map[uint16]bool{}
 		for range 252 {
-			for _, packet := range c.take(craft.Fragments(Up4.UDP(c.Inside(1232), 80, Data(3000)), 1000, 7)...).toRelay {
+			for _, packet := range c.take(craft.Fragments(Up4.UDP(c.Inside(1232), 80, Data(3000)), 1000,
+				7)...).toRelay {
 				p, _ := craft.Read(packet)
 				if p.IsTunnel() {
 					p, _ = craft.Read(p.Payload)
 				}
-				if ids[p.ID] = true; p.ID>>2&0xff != 0x34 || len(packet) > 1500 {
+				ids[p.ID] = true
+				if p.ID>>2&0xff != 0x34 || len(packet) > 1500 {
 					t.Fatalf("%s: %d bytes with the ID %d", config, len(packet), p.ID)
 				}
 			}
@@ -139,14 +160,20 @@ func FuzzEdge(f *testing.F) {
 		table := BuildTable(f, domains[seed])
 		flow := flowsOf(f, table, 20, random)[0]
 		edges = append(edges, newCE(f, table, flow.Subscriber, func(o *relay.EdgeOptions) {
-			if to := netip.MustParseAddrPort("192.168.1.2:5000"); seed >= len(sample.Modes) {
-				o.NAT = &relay.NATOptions{Router: relay.B4(), Forwards: []relay.Forward{{Protocol: 17, Port: flow.Subscriber.Port(), To: to}}}
+			to := netip.MustParseAddrPort("192.168.1.2:5000")
+			if seed >= len(sample.Modes) {
+				o.NAT = &relay.NATOptions{
+					Router: relay.B4(), Forwards: []relay.Forward{{Protocol: 17, Port: flow.Subscriber.Port(), To: to}},
+				}
 			}
 		}))
 		inside := flow
-		inside.Subscriber = netip.AddrPortFrom(flow.Subscriber.Addr(), uint16(edges[seed].Inside(int(flow.Subscriber.Port()))))
+		inside.Subscriber = netip.AddrPortFrom(flow.Subscriber.Addr(),
+			uint16(edges[seed].Inside(int(flow.Subscriber.Port()))))
 		for range 10 {
-			for _, run := range [][][]byte{Vary(flow.Down(100).Out, flow.Up(60).In, random), Vary(inside.Up(100).Out, inside.Down(60).In, random)} {
+			for _, run := range [][][]byte{
+				Vary(flow.Down(100).Out, flow.Up(60).In, random), Vary(inside.Up(100).Out, inside.Down(60).In, random),
+			} {
 				f.Add(uint8(seed), run[0], run[len(run)-1])
 			}
 		}
@@ -161,8 +188,11 @@ func FuzzEdge(f *testing.F) {
 			if err != nil || i < len(c.toRelay) && (len(packet) > 1500 || !c.Outer.Contains(p.Src)) {
 				t.Fatalf("%v: %x", err, packet)
 			}
-			if inner, _ := craft.Read(p.Payload); i < len(c.toRelay) && !c.Mode.Translates() && p.IsTunnel() && IsPlain(inner) && !inner.IsTunnel() && len(inner.Payload) >= 4 {
-				if holder, _ := sample.Find(domains[which], netip.AddrPortFrom(inner.Src, binary.BigEndian.Uint16(inner.Payload))); holder != p.Src {
+			inner, _ := craft.Read(p.Payload)
+			if i < len(c.toRelay) && !c.Mode.Translates() && p.IsTunnel() && IsPlain(inner) && !inner.IsTunnel() &&
+				len(inner.Payload) >= 4 {
+				if holder, _ := sample.Find(domains[which],
+					netip.AddrPortFrom(inner.Src, binary.BigEndian.Uint16(inner.Payload))); holder != p.Src {
 					t.Fatalf("it sent as %s: %x", holder, packet)
 				}
 			}

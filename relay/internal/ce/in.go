@@ -37,7 +37,8 @@ func (c *CE) fromAccess(p *header.Packet, h *home) verdict.Verdict {
 
 // unwrap wants a packet for this subscriber, from the relay or from the holder of its source (RFC 7597, 8.1).
 func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
-	p, h := &c.inner, c.homes[header.Family(outer.Proto == header.ProtoIPv6)]
+	p := &c.inner
+	h := c.homes[header.Family(outer.Proto == header.ProtoIPv6)]
 	if h == nil {
 		return verdict.NoRule
 	}
@@ -61,7 +62,8 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 		return c.deliverToHosts(p, h)
 	case !own:
 		return verdict.NotForRelay
-	case outer.Src != h.Relay && outer.Src != rules.AddrFrom(c.CGN) && (!isNeighbor || outer.Src != holder), h.isOuter(holder) && isNeighbor:
+	case outer.Src != h.Relay && outer.Src != rules.AddrFrom(c.CGN) && (!isNeighbor || outer.Src != holder),
+		h.isOuter(holder) && isNeighbor:
 		return verdict.SpoofedSource
 	}
 	return c.deliver(p, h)
@@ -69,8 +71,7 @@ func (c *CE) unwrap(outer *header.Packet) verdict.Verdict {
 
 func (c *CE) reportTunnelError(p *header.Packet) verdict.Verdict {
 	outer, inner := &c.quote, &c.quotedInner
-	if _, _, quoted := p.FlowPorts(outer); !quoted || outer.Src != p.Dst || outer.Offset > 0 || !tunnel.Carries(outer.Proto) ||
-		inner.ParseQuote(outer.Payload(), outer.Proto == header.ProtoIPv6) != verdict.OK || c.homes[header.Family(inner.V6)] == nil {
+	if !tunnel.ReadReport(p, outer, inner) || c.homes[header.Family(inner.V6)] == nil {
 		return verdict.BadQuote
 	}
 	h := c.homes[header.Family(inner.V6)]
@@ -89,7 +90,8 @@ func (c *CE) remote4(h *home, a rules.Addr, port int) (rules.Addr, bool) {
 	ip := rules.Addr{Lo: uint64(h.DMR.Extract(a))}
 	if !h.DMR.Contains(a) {
 		var m rules.Match
-		if ip, m = c.Table.Source(a, port); m.Miss != rules.Found || c.Table.Paths()[m.Path].Domain != h.Path.Domain {
+		ip, m = c.Table.Source(a, port)
+		if m.Miss != rules.Found || c.Table.Paths()[m.Path].Domain != h.Path.Domain {
 			return ip, false
 		}
 	}
@@ -101,7 +103,8 @@ func (c *CE) translateIn(p *header.Packet, h *home) verdict.Verdict {
 	srcPort, dstPort, quoted := p.FlowPorts(&c.quote)
 	m := xlat.Mapping{MTU4: h.room, MTU6: c.MTU, ID: c.id}
 	c.id++
-	if m.Dst = rules.AddrFrom(h.InnerAddress); !h.Inner.IsSingleIP() {
+	m.Dst = rules.AddrFrom(h.InnerAddress)
+	if !h.Inner.IsSingleIP() {
 		m.Dst = rules.Addr{Lo: uint64(c.Table.Guess(p.Dst))}
 	}
 	if to, own := c.locate(h, m.Dst, dstPort); !own || to != p.Dst {

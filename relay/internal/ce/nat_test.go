@@ -37,7 +37,8 @@ func (h home) send(packets ...[]byte) {
 
 // out returns what leaves for a host's packet, without its tunnel, or nil.
 func (h home) out(packet []byte) []byte {
-	if h.send(packet); len(h.toRelay) == 0 {
+	h.send(packet)
+	if len(h.toRelay) == 0 {
 		return nil
 	}
 	return h.toRelay[0][40:]
@@ -45,7 +46,8 @@ func (h home) out(packet []byte) []byte {
 
 // in returns what reaches the LAN for a packet from the internet, or nil.
 func (h home) in(packet []byte) []byte {
-	if h.send(IP(BR6, h.OuterAddress.String()).Tunnel(packet)); len(h.toLAN) == 0 {
+	h.send(IP(BR6, h.OuterAddress.String()).Tunnel(packet))
+	if len(h.toLAN) == 0 {
 		return nil
 	}
 	return h.toLAN[0]
@@ -89,12 +91,14 @@ var protocols = map[string]func(h craft.IP, src, dst int) []byte{
 // RFC 4787, REQ-1 to 4 and 11; RFC 5382, REQ-1 and 7.
 func TestEachHostPortHasOnePortToItself(t *testing.T) {
 	for name, build := range protocols {
-		h, given := newHome(t, relay.NATOptions{}), map[int]bool{}
+		h := newHome(t, relay.NATOptions{})
+		given := map[int]bool{}
 		for inside := 5000; inside < 5252; inside++ {
 			to := []string{Host4, elsewhere}
 			port := h.portOf(build(IP(lan, to[inside%2]), inside, 80))
 			h.same(h.out(build(IP(lan, to[1-inside%2]), inside, 81)), build(IP(CE4, to[1-inside%2]), port, 81))
-			if holder, _ := h.Table.Holder(Addr(CE4), port); given[port] || holder.Ports.PSID != 52 || port%2 != inside%2 {
+			holder, _ := h.Table.Holder(Addr(CE4), port)
+			if given[port] || holder.Ports.PSID != 52 || port%2 != inside%2 {
 				t.Fatalf("%s: port %d got %d", name, inside, port)
 			}
 			given[port] = true
@@ -115,7 +119,8 @@ func TestWhenEveryPortIsTaken(t *testing.T) {
 		h.same(h.toLAN[0], IP("192.0.0.8", lan).ICMP(3, 13, 0, refused)) // RFC 5508, REQ-8
 
 		want := relay.NATCounters{Ports: 252, Sessions: 252, Refused: 2}
-		if port := h.portOf(IP(lan, elsewhere).UDP(6000, 80, nil)); !apart {
+		port := h.portOf(IP(lan, elsewhere).UDP(6000, 80, nil))
+		if !apart {
 			h.same(h.in(IP(elsewhere, CE4).UDP(80, port, nil)), IP(elsewhere, lan).UDP(80, 6000, nil))
 			want = relay.NATCounters{Ports: 252, Sessions: 253, Shared: 1, Refused: 1}
 		}
@@ -158,7 +163,8 @@ func TestTimers(t *testing.T) {
 			return port
 		}
 	}
-	udp, data := func(port int) []byte { return Down4.UDP(80, port, nil) }, func(port int) []byte { return segment(Down4, 80, port, ack) }
+	udp := func(port int) []byte { return Down4.UDP(80, port, nil) }
+	data := func(port int) []byte { return segment(Down4, 80, port, ack) }
 	for name, c := range map[string]struct {
 		start  func(home) int
 		answer func(port int) []byte
@@ -171,7 +177,11 @@ func TestTimers(t *testing.T) {
 			h.out(up.UDP(5000, 80, nil))
 			return port
 		}, udp, 5 * time.Minute},
-		"a ping":            {func(h home) int { return h.portOf(up.Ping(7, nil)) }, func(id int) []byte { return Down4.Pong(id, nil) }, time.Minute},
+		"a ping": {
+			func(h home) int { return h.portOf(up.Ping(7, nil)) },
+			func(id int) []byte { return Down4.Pong(id, nil) },
+			time.Minute,
+		},
 		"a SYN":             {tcp(syn), data, 4 * time.Minute},
 		"a connection":      {tcp(syn, syn|ack, ack), data, 124 * time.Minute},
 		"simultaneous open": {tcp(syn, syn, syn|ack, syn|ack), data, 124 * time.Minute},
@@ -182,7 +192,8 @@ func TestTimers(t *testing.T) {
 		for _, late := range []bool{false, true} {
 			h := newHome(t, relay.NATOptions{})
 			port := c.start(h)
-			if h.now += c.life - time.Millisecond; late {
+			h.now += c.life - time.Millisecond
+			if late {
 				h.now += 2 * time.Second
 			}
 			if passed := h.in(c.answer(port)) != nil; passed == late {
@@ -199,7 +210,8 @@ func TestFiltering(t *testing.T) {
 			h := newHome(t, relay.NATOptions{EndpointIndependent: open})
 			port := h.portOf(build(IP(lan, Host4), 5000, 80))
 			h.same(h.in(build(Down4, 81, port)), build(IP(Host4, lan), 81, 5000))
-			h.same(h.in(build(IP(elsewhere, CE4), 80, port)), map[bool][]byte{true: build(IP(elsewhere, lan), 80, 5000)}[open])
+			h.same(h.in(build(IP(elsewhere, CE4), 80, port)),
+				map[bool][]byte{true: build(IP(elsewhere, lan), 80, 5000)}[open])
 			if h.in(build(Down4, 80, port^1)) != nil || len(h.toRelay) > 0 {
 				t.Error("an unmapped port was reached, or answered")
 			}
@@ -212,8 +224,10 @@ func TestHairpinning(t *testing.T) {
 	for _, second := range []string{otherLAN, CE4} {
 		for _, build := range protocols {
 			h := newHome(t, relay.NATOptions{})
-			first, other := h.portOf(build(IP(lan, Host4), 5000, 80)), h.portOf(build(IP(second, Host4), 6000, 80))
-			sent, arrived := build(IP(second, CE4), 6000, first), build(IP(CE4, lan), other, 5000)
+			first := h.portOf(build(IP(lan, Host4), 5000, 80))
+			other := h.portOf(build(IP(second, Host4), 6000, 80))
+			sent := build(IP(second, CE4), 6000, first)
+			arrived := build(IP(CE4, lan), other, 5000)
 			h.send(sent)
 			h.same(slices.Concat(h.toLAN...), arrived)
 			h.send(IP(lan, CE4).ICMP(3, 3, 0, arrived))
@@ -229,16 +243,24 @@ func TestErrors(t *testing.T) {
 		packet = slices.Insert(slices.Clone(packet), 20, 1, 1, 1, 0)
 		return Edited(packet, 0, 0x46, 0, 0, byte(len(packet)))
 	}
-	for _, sent := range [][]byte{IP(lan, Host4).UDP(5000, 80, nil), IP(lan, Host4).TCP(5000, 80, nil), IP(lan, Host4).Ping(7, nil), withOptions(IP(lan, Host4).UDP(5000, 80, nil))} {
+	for _, sent := range [][]byte{
+		IP(lan, Host4).UDP(5000, 80, nil),
+		IP(lan, Host4).TCP(5000, 80, nil),
+		IP(lan, Host4).Ping(7, nil),
+		withOptions(IP(lan, Host4).UDP(5000, 80, nil)),
+	} {
 		h := newHome(t, relay.NATOptions{})
 		left := h.out(sent)
 		for _, kind := range [][2]uint8{{3, 4}, {3, 3}, {11, 0}} {
-			h.same(h.in(IP(router, CE4).ICMP(kind[0], kind[1], 0, left)), IP(router, lan).ICMP(kind[0], kind[1], 0, Edited(sent, 4, left[4:6]...)))
+			h.same(h.in(IP(router, CE4).ICMP(kind[0], kind[1], 0, left)),
+				IP(router, lan).ICMP(kind[0], kind[1], 0, Edited(sent, 4, left[4:6]...)))
 		}
-		damaged, badQuote := IP(router, CE4).ICMP(11, 0, 0, left), slices.Clone(left)
+		damaged := IP(router, CE4).ICMP(11, 0, 0, left)
+		badQuote := slices.Clone(left)
 		damaged[22]++
 		badQuote[10]++
-		h.same(slices.Concat(h.in(damaged), h.in(IP(router, CE4).ICMP(11, 0, 0, badQuote)), h.in(IP(router, CE4).ICMP(11, 0, 0, Edited(left, 16, 11)))), nil)
+		h.same(slices.Concat(h.in(damaged), h.in(IP(router, CE4).ICMP(11, 0, 0, badQuote)),
+			h.in(IP(router, CE4).ICMP(11, 0, 0, Edited(left, 16, 11)))), nil)
 		for range 6 {
 			h.now += 55 * time.Second
 			h.in(IP(router, CE4).ICMP(11, 0, 0, left))
@@ -255,11 +277,14 @@ func TestErrors(t *testing.T) {
 
 // RFC 4787, REQ-13 and 14.
 func TestFragmentsThroughTheNAT(t *testing.T) {
-	h, big := newHome(t, relay.NATOptions{}), IP(lan, Host4).WithDF().UDP(5000, 80, Data(1472))
-	if h.send(big); len(h.toLAN) != 1 || h.toLAN[0][20] != 3 || h.toLAN[0][21] != 4 || !slices.Equal(h.toLAN[0][40:56], big[12:28]) {
+	h := newHome(t, relay.NATOptions{})
+	big := IP(lan, Host4).WithDF().UDP(5000, 80, Data(1472))
+	h.send(big)
+	if len(h.toLAN) != 1 || h.toLAN[0][20] != 3 || h.toLAN[0][21] != 4 || !slices.Equal(h.toLAN[0][40:56], big[12:28]) {
 		t.Errorf("with DF: %x", h.toLAN)
 	}
-	if h.send(IP(lan, Host4).UDP(5000, 80, Data(1472))); len(h.toRelay) != 2 || h.toRelay[0][47] != 0 {
+	h.send(IP(lan, Host4).UDP(5000, 80, Data(1472)))
+	if len(h.toRelay) != 2 || h.toRelay[0][47] != 0 {
 		t.Errorf("without DF, %d fragments left", len(h.toRelay))
 	}
 	port := h.portOf(IP(lan, Host4).UDP(5000, 80, nil))
@@ -274,7 +299,9 @@ func TestFragmentsThroughTheNAT(t *testing.T) {
 
 func TestTwoForwardsToOnePort(t *testing.T) {
 	to := netip.MustParseAddrPort(lan + ":80")
-	h := newHome(t, relay.NATOptions{Forwards: []relay.Forward{{Protocol: 6, Port: 1232, To: to}, {Protocol: 6, Port: 1233, To: to}}})
+	h := newHome(t, relay.NATOptions{
+		Forwards: []relay.Forward{{Protocol: 6, Port: 1232, To: to}, {Protocol: 6, Port: 1233, To: to}},
+	})
 	for _, port := range []int{1232, 1233} {
 		h.same(h.in(Down4.SYN(port+9, port, 1400)), IP(Host4, lan).SYN(port+9, 80, 1400))
 		h.same(h.out(IP(lan, Host4).TCP(80, port+9, nil)), Up4.TCP(port, port+9, nil))
@@ -283,7 +310,12 @@ func TestTwoForwardsToOnePort(t *testing.T) {
 
 func TestAWholeAddressIsTheRoutersToo(t *testing.T) {
 	const public, router = "192.0.2.19", "192.0.0.2"
-	h := home{newCE(t, Example(t, "lw4o6"), netip.MustParseAddrPort(public+":80"), func(e *relay.EdgeOptions) { e.NAT = &relay.NATOptions{Router: relay.B4()} }), t}
+	h := home{
+		newCE(t, Example(t, "lw4o6"), netip.MustParseAddrPort(public+":80"), func(e *relay.EdgeOptions) {
+			e.NAT = &relay.NATOptions{Router: relay.B4()}
+		}),
+		t,
+	}
 	h.same(h.in(IP(Host4, public).SYN(5000, 22, 1400)), IP(Host4, router).SYN(5000, 22, 1400))
 	h.same(h.out(IP(router, Host4).TCP(22, 5000, nil)), IP(public, Host4).TCP(22, 5000, nil))
 	refusal := segment(IP(router, Host4), 23, 5000, rst|ack)
@@ -292,14 +324,18 @@ func TestAWholeAddressIsTheRoutersToo(t *testing.T) {
 	if low := h.portOf(IP(lan, Host4).UDP(123, 123, nil)); low == 0 || low >= 1024 {
 		t.Errorf("a well-known port got %d", low) // RFC 4787, REQ-3a
 	}
-	h.same(h.out(IP(lan, Host4).Raw(layers.IPProtocolGRE, Data(8))), IP(public, Host4).Raw(layers.IPProtocolGRE, Data(8)))
-	h.same(h.in(IP(Host4, public).Raw(layers.IPProtocolGRE, Data(8))), IP(Host4, lan).Raw(layers.IPProtocolGRE, Data(8)))
+	h.same(h.out(IP(lan, Host4).Raw(layers.IPProtocolGRE, Data(8))),
+		IP(public, Host4).Raw(layers.IPProtocolGRE, Data(8)))
+	h.same(h.in(IP(Host4, public).Raw(layers.IPProtocolGRE, Data(8))),
+		IP(Host4, lan).Raw(layers.IPProtocolGRE, Data(8)))
 }
 
 func TestAskingForPorts(t *testing.T) {
 	h := newHome(t, relay.NATOptions{})
 	wish := func(host string, inside int, port uint16, life time.Duration) relay.PortRequest {
-		return relay.PortRequest{Protocol: 17, Inside: netip.MustParseAddrPort(fmt.Sprint(host, ":", inside)), Port: port, Lifetime: life}
+		return relay.PortRequest{
+			Protocol: 17, Inside: netip.MustParseAddrPort(fmt.Sprint(host, ":", inside)), Port: port, Lifetime: life,
+		}
 	}
 	grant := func(r relay.PortRequest, want error) int {
 		t.Helper()
@@ -310,12 +346,15 @@ func TestAskingForPorts(t *testing.T) {
 		return int(got.Port())
 	}
 	used := h.portOf(IP(lan, Host4).UDP(5001, 80, nil))
-	if grant(wish(lan, 5001, 1232, time.Hour), nil) != used || grant(wish(lan, 5000, 1232, time.Minute), nil) != 1232 || grant(wish(otherLAN, 5000, 1232, time.Hour), nil) == 1232 {
+	if grant(wish(lan, 5001, 1232, time.Hour), nil) != used || grant(wish(lan, 5000, 1232, time.Minute), nil) != 1232 ||
+		grant(wish(otherLAN, 5000, 1232, time.Hour), nil) == 1232 {
 		t.Error("a port in use is kept, a free one is given, and a taken one is not")
 	}
 	h.same(h.in(IP(elsewhere, CE4).UDP(1, 1232, nil)), IP(elsewhere, lan).UDP(1, 5000, nil))
-	insists, thief := wish(lan, 5002, 80, time.Hour), wish(lan, 5000, 0, 0)
-	insists.Insists, thief.Owner[0] = true, 1
+	insists := wish(lan, 5002, 80, time.Hour)
+	thief := wish(lan, 5000, 0, 0)
+	insists.Insists = true
+	thief.Owner[0] = 1
 	grant(insists, relay.ErrNotThat)
 	grant(thief, relay.ErrNotOwner)
 	grant(wish(lan, 5001, 0, 0), nil)
@@ -329,7 +368,10 @@ func TestAskingForPorts(t *testing.T) {
 
 func TestARuleWithoutTheForwardingFlagGoesThroughTheRelay(t *testing.T) {
 	for to, unmeshed := range map[string][]int{Neighbor6: nil, BR6: {1}} {
-		c := newCE(t, Example(t, "map-e"), exampleCE, func(e *relay.EdgeOptions) { e.NAT, e.Unmeshed = &relay.NATOptions{}, unmeshed })
+		c := newCE(t, Example(t, "map-e"), exampleCE, func(e *relay.EdgeOptions) {
+			e.NAT = &relay.NATOptions{}
+			e.Unmeshed = unmeshed
+		})
 		if p, _ := craft.Read(c.take(IP(lan, CE4).UDP(5000, 1236, nil)).toRelay[0]); p.Dst != Addr(to) {
 			t.Errorf("it went to %s, want %s", p.Dst, to)
 		}

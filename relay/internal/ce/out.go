@@ -55,7 +55,8 @@ func (c *CE) sendUp(p *header.Packet, h *home) verdict.Verdict {
 		c.sendError(p, icmp.TooBig(p.V6, h.room), h)
 		return verdict.TooBig
 	}
-	if h.clampMSS(p); h.Translates {
+	h.clampMSS(p)
+	if h.Translates {
 		return c.translateOut(p, h, from, to)
 	}
 	return c.wrap(p, h, from, to)
@@ -87,7 +88,14 @@ func (c *CE) makePublic(p *header.Packet, h *home) verdict.Verdict {
 
 // isForCGN reports whether p is from a host that has only a private address, in a domain that has a NAT for those.
 func (c *CE) isForCGN(p *header.Packet, h *home) bool {
-	return c.UsesCGN && !p.V6 && (h.InnerAddress == B4 || !h.Inner.Contains(p.Src.IP()) && (h.nat == nil || !h.nat.Owns(p, &c.quote)))
+	switch {
+	case !c.UsesCGN || p.V6:
+		return false
+	case h.InnerAddress == B4:
+		return true
+	}
+	isPublic := h.Inner.Contains(p.Src.IP()) || h.nat != nil && h.nat.Owns(p, &c.quote)
+	return !isPublic
 }
 
 // toCGN sends p as it is. A packet that is too long is cut after it is wrapped (RFC 6333, 5.3).

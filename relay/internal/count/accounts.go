@@ -33,15 +33,16 @@ type AccountNames struct {
 	Rules   []rules.RuleName
 }
 
-// NewAccountNames returns the names of a table's accounts. That is previous, if it would be the same, so that workers see at a
-// glance that their counters stay put.
+// NewAccountNames returns the names of a table's accounts. That is previous, if it would be the same, so that
+// workers see at a glance that their counters stay put.
 func NewAccountNames(t *rules.Table, previous *AccountNames) *AccountNames {
 	b := &AccountNames{}
 	for i := range t.Domains() {
 		b.Domains = append(b.Domains, t.Domains()[i].Name)
 	}
 	for name := range t.Rules {
-		if b.Rules = append(b.Rules, name); len(b.Rules) == Rules {
+		b.Rules = append(b.Rules, name)
+		if len(b.Rules) == Rules {
 			break
 		}
 	}
@@ -62,12 +63,14 @@ func (b *AccountNames) domainOf(account int) int {
 // moves returns the account in next of each of b's. A rule is known by its domain's name and its prefix. What a
 // rule that is gone has counted stays with its domain.
 func (b *AccountNames) moves(next *AccountNames) []int {
-	domains, kept := map[string]int{}, map[rules.RuleName]int{}
+	domains := map[string]int{}
+	kept := map[rules.RuleName]int{}
 	for i, name := range next.Domains {
 		domains[name] = OfDomain(i)
 	}
 	for i, r := range next.Rules {
-		r.Domain, r.Number = OfDomain(r.Domain), 0
+		r.Domain = OfDomain(r.Domain)
+		r.Number = 0
 		kept[r] = 1 + i
 	}
 	moved := make([]int, OfDomain(len(b.Domains)))
@@ -75,7 +78,8 @@ func (b *AccountNames) moves(next *AccountNames) []int {
 		moved[OfDomain(i)] = domains[name]
 	}
 	for i, r := range b.Rules {
-		r.Domain, r.Number = moved[OfDomain(r.Domain)], 0
+		r.Domain = moved[OfDomain(r.Domain)]
+		r.Number = 0
 		moved[1+i] = cmp.Or(kept[r], r.Domain)
 	}
 	return moved

@@ -63,10 +63,12 @@ func (t *Counters) Count(v verdict.Verdict, account int, down bool, frames, byte
 
 // Drop counts frames that were dropped.
 func (t *Counters) Drop(v verdict.Verdict, account, frames int) {
-	if t.Dropped[v] += uint64(frames); account == 0 {
+	t.Dropped[v] += uint64(frames)
+	if account == 0 {
 		return
 	}
-	if t.DomainDrops[t.names.domainOf(account)].ByVerdict[v] += uint64(frames); account < firstDomain {
+	t.DomainDrops[t.names.domainOf(account)].ByVerdict[v] += uint64(frames)
+	if account < firstDomain {
 		t.RuleDrops[account] += uint64(frames)
 	}
 }
@@ -78,13 +80,17 @@ func (t *Counters) UseNames(b *AccountNames) (moved []int) {
 		return nil
 	}
 	old := *t
-	t.names, t.Accounts, t.DomainDrops = b, make([]Account, OfDomain(len(b.Domains))), make([]Drops, len(b.Domains))
-	if clear(t.RuleDrops[:]); old.names == nil {
+	t.names = b
+	t.Accounts = make([]Account, OfDomain(len(b.Domains)))
+	t.DomainDrops = make([]Drops, len(b.Domains))
+	clear(t.RuleDrops[:])
+	if old.names == nil {
 		return nil
 	}
 	moved = old.names.moves(b)
 	for from, to := range moved {
-		switch t.Accounts[to].Add(&old.Accounts[from]); {
+		t.Accounts[to].Add(&old.Accounts[from])
+		switch {
 		case to == 0:
 		case from >= firstDomain:
 			t.DomainDrops[to-firstDomain] = old.DomainDrops[from-firstDomain]

@@ -13,7 +13,9 @@ func TestCountersFollowTheirNames(t *testing.T) {
 		return rules.RuleName{Domain: domain, Number: number, Inner: netip.MustParsePrefix(prefix)}
 	}
 	var c Counters
-	first := &AccountNames{[]string{"a", "b"}, []rules.RuleName{rule(1, 1, "192.0.2.0/24"), rule(1, 2, "198.18.0.0/24")}}
+	first := &AccountNames{
+		[]string{"a", "b"}, []rules.RuleName{rule(1, 1, "192.0.2.0/24"), rule(1, 2, "198.18.0.0/24")},
+	}
 	c.UseNames(first)
 	c.Count(verdict.Forwarded, 1, true, 2, 100)
 	c.Count(verdict.Forwarded, 2, false, 3, 200)
@@ -23,10 +25,12 @@ func TestCountersFollowTheirNames(t *testing.T) {
 		t.Errorf("the same book moved them: %v", moved)
 	}
 	c.UseNames(&AccountNames{[]string{"b", "c"}, []rules.RuleName{rule(0, 1, "198.18.0.0/24")}})
-	if c.Accounts[1] != (Account{Up: Traffic{3, 200}}) || c.RuleDrops[1] != 1 || c.Accounts[OfDomain(0)] != (Account{Down: Traffic{2, 100}}) {
+	if c.Accounts[1] != (Account{Up: Traffic{3, 200}}) || c.RuleDrops[1] != 1 ||
+		c.Accounts[OfDomain(0)] != (Account{Down: Traffic{2, 100}}) {
 		t.Errorf("the kept rule has %+v, and the rest of its domain %+v", c.Accounts[1], c.Accounts[OfDomain(0)])
 	}
-	if c.DomainDrops[0].ByVerdict[verdict.NoPort] != 1 || c.DomainDrops[1] != (Drops{}) || c.Dropped[verdict.NoRule] != 1 {
+	if c.DomainDrops[0].ByVerdict[verdict.NoPort] != 1 || c.DomainDrops[1] != (Drops{}) ||
+		c.Dropped[verdict.NoRule] != 1 {
 		t.Errorf("drops: %+v", c.DomainDrops)
 	}
 }

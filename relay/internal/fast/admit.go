@@ -8,25 +8,19 @@ import (
 	"softwired/rules"
 )
 
-// isPlainHeader4 reports whether these 8, 4 and 8 bytes are an IPv4 header with no options and a good checksum.
-// Such a header sums to a multiple of 0xffff, which one multiplication can test.
-func isPlainHeader4(first uint64, second uint32, addresses uint64) bool {
-	return first>>56 == 0x45 && (first+uint64(second)+addresses>>32+uint64(uint32(addresses)))%0xffff == 0
-}
-
-// fragmentBits are those of an IPv4 header's first 8 bytes that only a fragment has.
-const fragmentBits = header.FlagMF | header.OffsetMask
-
 // portsOf returns the two ports of a payload of this length, and tagPortless if it has none. It
 // returns false for one that needs the general path.
 func portsOf(start *[header.ICMPLen]byte, length int, proto uint8, v6 bool) (ports uint32, tag uint16, ok bool) {
-	switch t, m := &transports[proto], header.ICMP(start[:]); {
+	t := &transports[proto]
+	m := header.ICMP(start[:])
+	switch {
 	case length >= int(t.shortest):
 		return be.Uint32(start[:]), 0, true
 	case t.portless:
 		return 0, tagPortless, true
 	default:
-		return uint32(m.EchoID()) * 0x10001, 0, length >= header.ICMPLen && proto == header.ICMPProto(v6) && m.IsEcho(v6)
+		isEcho := length >= header.ICMPLen && proto == header.ICMPProto(v6) && m.IsEcho(v6)
+		return uint32(m.EchoID()) * 0x10001, 0, isEcho // its identifier stands for both ports
 	}
 }
 
@@ -35,7 +29,8 @@ const limitLen = 8
 
 // skipOuter returns where the packet in f starts, which is outerLen unless the tunnel has that header.
 func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
-	if h := at[[header.IPv6Len + 2]byte](f, p, 0); outerLen == header.IPv6Len && h[6] == header.ProtoDestOptions && h[41] == 0 {
+	h := at[[header.IPv6Len + 2]byte](f, p, 0)
+	if outerLen == header.IPv6Len && h[6] == header.ProtoDestOptions && h[41] == 0 {
 		return header.IPv6Len + limitLen, tagLimited
 	}
 	return outerLen, 0
@@ -45,8 +40,13 @@ func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
 // there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
 // the destination is the subscriber, or a tunnel header's length on the way up.
 func (p *Path) admit4(outerLen int) (n int, portless bool) {
-	addressRotation, portRotation, tags := 0, 0, uint16(0)
-	if n = p.plain; outerLen > 0 {
+	// The subscriber is the destination on the way down, and the source on the way up. A rotation puts its
+	// address and its port in the low half of their words either way.
+	addressRotation := 0
+	portRotation := 0
+	tags := uint16(0)
+	n = p.plain
+	if outerLen > 0 {
 		addressRotation, portRotation = 32, 16
 	}
 	tail := -1 // the frame that is the second of a pair
@@ -59,51 +59,66 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		room := int(f.Len) - p.inLen - start
 		if outerLen == header.IPv6Len && at[tunnel6](f, p, 0)[6] == header.ProtoFragment && !p.fragments.stopped {
 			if n := p.admitPair(int(i)); n > 0 {
-				start, tag, room, tail = pairHeaders, tagLimited|tagPair, n, int(i)+1
+				start = pairHeaders
+				tag = tagLimited | tagPair
+				room = n
+				tail = int(i) + 1
 			}
 		}
 		h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
-		first, second, addresses := be.Uint64(h[0:]), be.Uint32(h[8:]), be.Uint64(h[12:])
-		length := int(uint16(first >> 32))
-		if first&fragmentBits != 0 && p.fragments.stopped || p.loops == nil && !p.accepts(f) {
+		first := word4(be.Uint64(h[0:]))
+		second := be.Uint32(h[8:])
+		addresses := be.Uint64(h[12:])
+		length := first.length()
+		if first.isFragment() && p.fragments.stopped || p.loops == nil && !p.accepts(f) {
 			continue
 		}
-		ok := isPlainHeader4(first, second, addresses) && second>>24 > 1 && length <= room && length >= header.IPv4Len
-		if addresses = bits.RotateLeft64(addresses, addressRotation); ok && !p.fib.Rules.Remote(uint32(addresses>>32)) {
-			tag, ok = tag|tagNotRemote, outerLen == header.IPv6Len && first&fragmentBits == 0
+		ttl, proto := uint8(second>>24), uint8(second>>16)
+		ok := isPlainHeader4(first, second, addresses) && ttl > 1 && length <= room && length >= header.IPv4Len
+		addresses = bits.RotateLeft64(addresses, addressRotation)
+		if ok && !p.fib.Rules.Remote(uint32(addresses>>32)) {
+			tag |= tagNotRemote
+			ok = outerLen == header.IPv6Len && !first.isFragment()
 		}
-		if outerLen > 0 && p.fib.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) || tag&tagPair != 0 && (length != room || first&fragmentBits != 0) {
+		if outerLen > 0 && p.fib.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) {
 			ok = false
+		}
+		if tag&tagPair != 0 && (length != room || first.isFragment()) {
+			ok = false // a pair is joined only if it holds one whole packet
 		}
 		var ports uint32
 		var kind uint16
 		switch {
 		case !ok:
-			p.fragments.stopped = p.fragments.stopped || first&fragmentBits != 0 || outerLen > 0 // the tunnel packet may be a fragment
-		case first&fragmentBits != 0:
+			// Later fragments must not overtake this frame, and a tunnel packet may itself be a fragment.
+			p.fragments.stopped = p.fragments.stopped || first.isFragment() || outerLen > 0
+		case first.isFragment():
 			ports, ok = p.admitFragment4(i, start)
-			tag, p.fragments.stopped = tag|tagFragment, !ok
+			tag |= tagFragment
+			p.fragments.stopped = !ok
 		default:
-			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, uint8(second>>16), false)
+			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, proto, false)
 		}
 		if ok {
 			q := &p.queries[uint(n)%pktio.MaxBurst]
-			q.IP, q.Port, q.Tag = uint32(addresses), uint16(bits.RotateLeft32(ports, portRotation)), uint16(i)|tag|kind
+			q.IP = uint32(addresses)
+			q.Port = uint16(bits.RotateLeft32(ports, portRotation))
+			q.Tag = uint16(i) | tag | kind
 			n, tags = n+1, tags|kind
 		}
 	}
 	return n, tags != 0
 }
 
-// portsOf6 returns the ports of the IPv6 packet h, which has room bytes from its start to the frame's end. The packet must
-// be whole, and have hops left.
+// portsOf6 returns the ports of the IPv6 packet h, which has room bytes from its start to the frame's end.
+// The packet must be whole, and have hops left.
 func portsOf6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32, tag uint16, ok bool) {
-	first := be.Uint64(h[:])
-	length := int(uint16(first >> 16))
-	if first>>60 != 6 || uint8(first) <= 1 || length > room-header.IPv6Len {
+	first := word6(be.Uint64(h[:]))
+	length := first.payloadLen()
+	if first.version() != 6 || first.hopLimit() <= 1 || length > room-header.IPv6Len {
 		return 0, 0, false
 	}
-	return portsOf((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, uint8(first>>8), true)
+	return portsOf((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, first.next(), true)
 }
 
 // admit6 adds a query for each IPv6 packet of 6rd or SAM that the assembly skipped, and returns how many there are
@@ -117,7 +132,8 @@ func (p *Path) admit6(outerLen int) (n int) {
 		if _, _, ok := portsOf6(h, int(f.Len)-p.inLen-start); !ok || !p.accepts(f) {
 			continue
 		}
-		remote, subscriber := header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:])
+		remote := header.ReadAddr6(h[8:])
+		subscriber := header.ReadAddr6(h[24:])
 		if outerLen > 0 {
 			remote, subscriber = subscriber, remote
 		}
@@ -125,14 +141,16 @@ func (p *Path) admit6(outerLen int) (n int) {
 			continue
 		}
 		q := &p.queries[uint(n)%pktio.MaxBurst]
-		q.To, q.IP, q.Tag = subscriber, 0, uint16(i)|tag
+		q.To = subscriber
+		q.IP = 0
+		q.Tag = uint16(i) | tag
 		n++
 	}
 	return n
 }
 
-// admitTranslated adds a query for each translated packet that the assembly skipped, with the IPv4 address that its source seems to
-// stand for. That is proved later, when the answer leads back to the same source.
+// admitTranslated adds a query for each translated packet that the assembly skipped, with the IPv4 address that
+// its source seems to stand for. That is proved later, when the answer leads back to the same source.
 func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 	tags := uint16(0)
 	n = p.plain
@@ -140,14 +158,16 @@ func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 		f := &p.frames[i]
 		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, 0)
 		var ports uint32
-		tag, ok := uint16(tagFragment), p.loops != nil || p.accepts(f)
+		tag := uint16(tagFragment)
+		ok := p.loops != nil || p.accepts(f)
 		switch {
 		case !ok:
 		case h[6] == header.ProtoFragment && !p.fragments.stopped:
 			ports, ok = p.admitFragment6(i)
 			p.fragments.stopped = !ok
 		case header.IsExtension(h[6]): // a Fragment header may follow
-			ok, p.fragments.stopped = false, true
+			ok = false
+			p.fragments.stopped = true
 		default:
 			ports, tag, ok = portsOf6(h, int(f.Len)-p.inLen)
 		}
@@ -156,8 +176,11 @@ func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 		}
 		q := &p.queries[uint(n)%pktio.MaxBurst]
 		q.To = header.ReadAddr6(h[8:])
-		q.IP, q.Port, q.Tag = uint32(q.To.Lo>>(shift&63)), uint16(ports>>16), uint16(i)|tag
-		n, tags = n+1, tags|tag&tagPortless
+		q.IP = uint32(q.To.Lo >> (shift & 63))
+		q.Port = uint16(ports >> 16)
+		q.Tag = uint16(i) | tag
+		n++
+		tags |= tag & tagPortless
 	}
 	return n, tags != 0
 }

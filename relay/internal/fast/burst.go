@@ -13,9 +13,13 @@ import (
 func (p *Path) Forward(b *pktio.Burst, links pktio.LinkSet, now time.Duration) (left []uint8) {
 	frames := b.Frames
 	p.burst, p.now = b, now
-	p.frames, p.ids, p.forwarded, p.dropped = frames, *p.sharedIDs, 0, 0
+	p.ids = *p.sharedIDs
+	p.frames = frames
+	p.forwarded = 0
+	p.dropped = 0
 	for ; links != 0 && p.hasUndecided(); links &= links - 1 {
-		p.inLink, p.spreads = p.fib.Links.First(links), false
+		p.inLink = p.fib.Links.First(links)
+		p.spreads = false
 		if p.inLink.Carries&pktio.Internet != 0 {
 			p.down()
 		}
@@ -35,7 +39,8 @@ func (p *Path) Forward(b *pktio.Burst, links pktio.LinkSet, now time.Duration) (
 	n := uint(0)
 	for i := range frames {
 		out := frames[i].Out
-		p.skipped[n%pktio.MaxBurst], frames[i].Out = uint8(i), out&^dropped
+		p.skipped[n%pktio.MaxBurst] = uint8(i)
+		frames[i].Out = out &^ dropped
 		if out == pktio.Nowhere {
 			n++
 		}
@@ -74,7 +79,8 @@ func (p *Path) down() {
 				done += loopFor(c, (*Path).translateTo6, (*Path).wrapIn6, (*Path).wrapIn4)(p, rest, c)
 			}
 		}
-		if p.forwarded += done; done < len(rest) && !v6 && !p.tracer.On() {
+		p.forwarded += done
+		if done < len(rest) && !v6 && !p.tracer.On() {
 			p.dropUnheld(rest)
 		}
 		p.applyNotes()
@@ -93,10 +99,12 @@ func (p *Path) up() {
 func (p *Path) upBy(c fib.Carrier) {
 	var plain, other []rules.Query
 	v := flowPosition{side: pktio.Access, v6: c.Inner6(), translated: c == fib.Translated}
-	if p.setIngress(c.Outer6()); v.translated {
+	p.setIngress(c.Outer6())
+	if v.translated {
 		plain, other = p.admitSources()
 	} else {
-		if v.outerLen = header.IPv4Len; c.Outer6() {
+		v.outerLen = header.IPv4Len
+		if c.Outer6() {
 			v.outerLen = header.IPv6Len
 		}
 		plain, other = p.admit(v.v6, v.outerLen)
@@ -111,7 +119,8 @@ func (p *Path) upBy(c fib.Carrier) {
 	rest := p.unfinished(plain, other, done)
 	p.hairpins.n = 0
 	done = loopFor(c, (*Path).translateTo4, (*Path).unwrapFrom6, (*Path).unwrapFrom4)(p, rest, c)
-	if p.forwarded += done; done == len(rest) || p.tracer.On() {
+	p.forwarded += done
+	if done == len(rest) || p.tracer.On() {
 		return
 	}
 	if p.hairpins.n > 0 && p.setEgress(pktio.Access, true) {
@@ -165,8 +174,12 @@ func (p *Path) admitSources() (plain, other []rules.Query) {
 
 // startAdmission readies an admission. It reports whether there is assembly; if not, the Go loops get every frame.
 func (p *Path) startAdmission() bool {
-	p.fragments.admitted, p.fragments.tracked, p.fragments.last, p.fragments.stopped = 0, 0, nil, false
-	if p.plain, p.skippedCount = 0, 0; p.loops != nil {
+	p.fragments.admitted = 0
+	p.fragments.tracked = 0
+	p.fragments.last = nil
+	p.fragments.stopped = false
+	p.plain, p.skippedCount = 0, 0
+	if p.loops != nil {
 		return true
 	}
 	for i := range p.frames {
@@ -179,7 +192,8 @@ func (p *Path) startAdmission() bool {
 // resolve answers the first n queries, of which some may be portless.
 func (p *Path) resolve(n int, portless bool) (plain, other []rules.Query) {
 	queries := p.queries[:n]
-	if p.fib.Rules.Resolve(queries); portless {
+	p.fib.Rules.Resolve(queries)
+	if portless {
 		for i := range queries[p.plain:] {
 			if q := &queries[p.plain+i]; q.Tag&tagPortless != 0 && p.fib.Rules.Shared(q.IP) {
 				q.Path = 0
@@ -191,7 +205,8 @@ func (p *Path) resolve(n int, portless bool) (plain, other []rules.Query) {
 
 // split parts the assembly's queries from the others, without those that a trace wants.
 func (p *Path) split(queries []rules.Query) (plain, other []rules.Query) {
-	if plain, other = queries[:p.plain], queries[p.plain:]; p.tracer.On() {
+	plain, other = queries[:p.plain], queries[p.plain:]
+	if p.tracer.On() {
 		return p.tracer.Withhold(p.fib, p.frames, plain), p.tracer.Withhold(p.fib, p.frames, other)
 	}
 	return plain, other
@@ -199,14 +214,16 @@ func (p *Path) split(queries []rules.Query) (plain, other []rules.Query) {
 
 // unfinished counts the plain frames that are done, and returns the queries for all that are not.
 func (p *Path) unfinished(plain, other []rules.Query, done int) []rules.Query {
-	if p.forwarded += done; done == len(plain) {
+	p.forwarded += done
+	if done == len(plain) {
 		return other
 	}
 	n := len(plain)
 	if done > 0 {
 		n = 0
 		for i := range plain {
-			if plain[n] = plain[i]; p.frame(&plain[i]).Out == pktio.Nowhere {
+			plain[n] = plain[i]
+			if p.frame(&plain[i]).Out == pktio.Nowhere {
 				n++
 			}
 		}

@@ -50,9 +50,14 @@ type transport struct {
 var transports = func() (all [256]transport) {
 	for i := range all {
 		proto := uint8(i)
-		all[i] = transport{shortest: header.MaxLen, portless: !header.HasPorts(proto) && !xlat.Reserved(proto) && !tunnel.Carries(proto)}
+		all[i] = transport{
+			shortest: header.MaxLen,
+			portless: !header.HasPorts(proto) && !xlat.Reserved(proto) && !tunnel.Carries(proto),
+		}
 	}
-	all[header.ProtoTCP] = transport{shortest: header.TCPLen, checksum: header.TCPChecksumOffset, syn: header.TCPFlagSYN}
+	all[header.ProtoTCP] = transport{
+		shortest: header.TCPLen, checksum: header.TCPChecksumOffset, syn: header.TCPFlagSYN,
+	}
 	all[header.ProtoUDP] = transport{shortest: header.UDPLen, checksum: header.UDPChecksumOffset}
 	return all
 }()
@@ -80,7 +85,8 @@ type Path struct {
 	loops       *loops                 // nil if this machine has none
 	tracer      *trace.Tracer
 
-	// For one pass over a burst, which takes one family from one link: the link header that frames must have, and the one that they get.
+	// For one pass over a burst, which takes one family from one link: the link header that frames must have,
+	// and the one that they get.
 	frames  []pktio.Frame
 	now     time.Duration
 	inLink  *link.Link
@@ -107,8 +113,21 @@ type Path struct {
 }
 
 // New returns a path that shares a worker's counters, identifications, tracer and fragments with its general path.
-func New(counters *count.Counters, enforcer *policy.Enforcer, ids *header.IDs, tracer *trace.Tracer, fragments *fragment.Store) *Path {
-	p := &Path{loops: assemblyLoops, counters: counters, policy: enforcer, sharedIDs: ids, tracer: tracer, fragments: burstFragments{store: fragments}}
+func New(
+	counters *count.Counters,
+	enforcer *policy.Enforcer,
+	ids *header.IDs,
+	tracer *trace.Tracer,
+	fragments *fragment.Store,
+) *Path {
+	p := &Path{
+		loops:     assemblyLoops,
+		counters:  counters,
+		policy:    enforcer,
+		sharedIDs: ids,
+		tracer:    tracer,
+		fragments: burstFragments{store: fragments},
+	}
 	for side := range p.exits {
 		p.exits[side] = [2][]link.Exit{make([]link.Exit, 0, link.MaxExits), make([]link.Exit, 0, link.MaxExits)}
 	}
@@ -117,7 +136,9 @@ func New(counters *count.Counters, enforcer *policy.Enforcer, ids *header.IDs, t
 
 // Use makes t the table from the next burst on. The counters must have its account names already.
 func (p *Path) Use(t *fib.FIB) {
-	p.fib, p.accounts, p.internetMTU = t, p.counters.Accounts, t.Links.MTU[pktio.Internet]
+	p.fib = t
+	p.accounts = p.counters.Accounts
+	p.internetMTU = t.Links.MTU[pktio.Internet]
 	for i := range p.own {
 		p.own[i] = uint16(t.Links.All[i%len(t.Links.All)].Addr[header.V6].Hi * rules.SieveFactor >> 48)
 	}
@@ -141,7 +162,9 @@ func (p *Path) account(q *rules.Query, via *fib.Adjacency) *count.Account {
 
 // accepts reports whether f is still undecided, and has the link header and IP version of the pass.
 func (p *Path) accepts(f *pktio.Frame) bool {
-	b, want, mask := (*[24]byte)(f.Data), &p.in.Want, &p.in.Mask
+	b := (*[24]byte)(f.Data)
+	want := &p.in.Want
+	mask := &p.in.Mask
 	return f.Out == pktio.Nowhere && (le.Uint64(b[:])^le.Uint64(want[:]))&le.Uint64(mask[:])|
 		(le.Uint64(b[12:])^le.Uint64(want[12:]))&le.Uint64(mask[12:]) == 0
 }
@@ -151,5 +174,8 @@ func (p *Path) linkHeader() [linkRoom]byte { return [linkRoom]byte(p.out[len(p.o
 
 // finish marks f to be sent. Its IP header has moved by shift, and its packet is length bytes long.
 func (p *Path) finish(f *pktio.Frame, out pktio.Port, shift, length int) {
-	f.Shift, f.Len, f.Out, f.Link = int16(p.inLen+shift-p.outLen), uint16(p.outLen+length), out, uint8(p.outLink)
+	f.Shift = int16(p.inLen + shift - p.outLen)
+	f.Len = uint16(p.outLen + length)
+	f.Out = out
+	f.Link = uint8(p.outLink)
 }

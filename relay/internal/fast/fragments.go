@@ -37,21 +37,34 @@ const noPorts = 1<<32 - 1
 
 // admit notes a fragment, whose key is already in c, and returns the ports to ask about. It returns
 // false for one that needs the general path.
-func (s *burstFragments) admit(c *fragmentInfo, proto uint8, offset, length int, more bool, start *[header.ICMPLen]byte) (ports uint32, ok bool) {
-	c.order, c.offset, c.length, c.more = s.admitted, offset, length, more
+func (s *burstFragments) admit(
+	c *fragmentInfo,
+	proto uint8,
+	offset, length int,
+	more bool,
+	start *[header.ICMPLen]byte,
+) (ports uint32, ok bool) {
+	c.order = s.admitted
+	c.offset = offset
+	c.length = length
+	c.more = more
 	s.admitted++
 	switch shortest := int(transports[proto].shortest); {
-	case shortest == header.MaxLen || length <= 0 || more && length%8 != 0 || offset+length > header.MaxLen-header.IPv4Len:
+	case shortest == header.MaxLen: // it is neither TCP nor UDP
+		return 0, false
+	case length <= 0, more && length%8 != 0, offset+length > header.MaxLen-header.IPv4Len:
 		return 0, false
 	case offset == 0:
 		c.ports = be.Uint32(start[:])
 		ok = length >= shortest && (proto != header.ProtoUDP || header.UDP(start[:]).Checksum() != 0)
 	case s.last != nil && s.last.Rest == c.Rest:
-		c.ports, ok = s.last.ports, true
+		c.ports = s.last.ports
+		ok = true
 	default:
 		s.store.Find(&c.Place)
 		src, dst := c.Ports()
-		c.ports, ok = uint32(src)<<16|uint32(uint16(dst)), true
+		c.ports = uint32(src)<<16 | uint32(uint16(dst))
+		ok = true
 	}
 	s.last = c
 	return c.ports, ok
@@ -59,17 +72,26 @@ func (s *burstFragments) admit(c *fragmentInfo, proto uint8, offset, length int,
 
 // admitFragment4 returns the ports of the IPv4 fragment that starts this far into frame i's IP header.
 func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
-	f, c, stage := &p.frames[i], &p.fragments.all[i], fragment.Down
+	f := &p.frames[i]
+	c := &p.fragments.all[i]
+	stage := fragment.Down
 	h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
-	first := be.Uint64(h[:])
-	if c.Tunnel = (rules.Addr{}); start == header.IPv4Len {
-		c.Tunnel, stage = header.IPv4(at[[header.IPv4Len]byte](f, p, 0)[:]).Src(), fragment.Up
+	first := word4(be.Uint64(h[:]))
+	c.Tunnel = (rules.Addr{})
+	if start == header.IPv4Len {
+		c.Tunnel = header.IPv4(at[[header.IPv4Len]byte](f, p, 0)[:]).Src()
+		stage = fragment.Up
 	} else if start > 0 {
-		c.Tunnel, stage = header.IPv6(at[[header.IPv6Len]byte](f, p, 0)[:]).Src(), fragment.Up
+		c.Tunnel = header.IPv6(at[[header.IPv6Len]byte](f, p, 0)[:]).Src()
+		stage = fragment.Up
 	}
-	c.Src, c.Dst, c.Rest = header.IPv4(h[:]).Src(), header.IPv4(h[:]).Dst(), fragment.Rest(stage, h[9], uint32(uint16(first>>16)))
-	offset, length := int(first&header.OffsetMask)*8, int(uint16(first>>32))-header.IPv4Len
-	ports, ok = p.fragments.admit(c, h[9], offset, length, first&header.FlagMF != 0, (*[header.ICMPLen]byte)(h[header.IPv4Len:]))
+	c.Src = header.IPv4(h[:]).Src()
+	c.Dst = header.IPv4(h[:]).Dst()
+	c.Rest = fragment.Rest(stage, h[9], uint32(first.id()))
+	offset := first.offset()
+	length := first.length() - header.IPv4Len
+	ports, ok = p.fragments.admit(c, h[9], offset, length, first.more(),
+		(*[header.ICMPLen]byte)(h[header.IPv4Len:]))
 	// A flood is of fragments that must wait. Seeing that here spares the rest of the burst this path.
 	return ports, ok && (ports != noPorts || start > 0 || !p.fib.Rules.Shared(uint32(c.Dst.Lo)))
 }
@@ -79,27 +101,38 @@ type fragment6 [header.IPv6Len + header.FragmentLen + header.ICMPLen]byte
 
 // admitFragment6 returns the ports of the translated fragment in frame i.
 func (p *Path) admitFragment6(i uint8) (ports uint32, ok bool) {
-	f, c := &p.frames[i], &p.fragments.all[i]
+	f := &p.frames[i]
+	c := &p.fragments.all[i]
 	h := at[fragment6](f, p, 0)
-	length, extension := int(be.Uint16(h[4:])), header.Fragment(h[header.IPv6Len:])
-	offset, more, proto := extension.Offset(), extension.More(), extension[0]
+	length := int(be.Uint16(h[4:]))
+	extension := header.Fragment(h[header.IPv6Len:])
+	offset := extension.Offset()
+	more := extension.More()
+	proto := extension[0]
 	if h[7] <= 1 || length > int(f.Len)-p.inLen-header.IPv6Len || offset == 0 && !more {
 		return 0, false
 	}
-	c.Src, c.Dst, c.Tunnel, c.Rest = header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:]), rules.Addr{}, fragment.Rest(fragment.Up, proto, extension.ID())
-	return p.fragments.admit(c, proto, offset, length-header.FragmentLen, more, (*[header.ICMPLen]byte)(h[header.IPv6Len+header.FragmentLen:]))
+	c.Src = header.ReadAddr6(h[8:])
+	c.Dst = header.ReadAddr6(h[24:])
+	c.Tunnel = rules.Addr{}
+	c.Rest = fragment.Rest(fragment.Up, proto, extension.ID())
+	return p.fragments.admit(c, proto, offset, length-header.FragmentLen, more,
+		(*[header.ICMPLen]byte)(h[header.IPv6Len+header.FragmentLen:]))
 }
 
 // trackFragment enters q's fragment in its datagram's state. If it returns true, the fragment must leave.
 func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
-	s, c := &p.fragments, &p.fragments.all[uint8(q.Tag)]
+	s := &p.fragments
+	c := &p.fragments.all[uint8(q.Tag)]
 	if c.order != s.tracked {
 		return false
 	}
-	switch s.store.Find(&c.Place); {
+	s.store.Find(&c.Place)
+	switch {
 	case c.Known():
 		src, dst := c.Ports()
-		if c.offset == 0 || src != int(c.ports>>16) || dst != int(uint16(c.ports)) || !s.store.Follow(&c.Place, c.offset, c.offset+c.length, !c.more) {
+		if c.offset == 0 || src != int(c.ports>>16) || dst != int(uint16(c.ports)) ||
+			!s.store.Follow(&c.Place, c.offset, c.offset+c.length, !c.more) {
 			return false
 		}
 	case !p.fib.Rules.Shared(q.IP):
@@ -117,21 +150,25 @@ func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) i
 	const growth = xlat.Growth + header.FragmentLen
 	w := at[[linkRoom + header.IPv6Len + header.FragmentLen + 1]byte](f, p, -linkRoom-growth)
 	h := (*[header.IPv4Len]byte)(w[linkRoom+growth:])
-	first, addresses, ttl, proto := be.Uint64(h[:]), be.Uint64(h[12:]), h[8], h[9]
-	length := int(uint16(first >> 32))
-	if length+header.FragmentLen > int(via.Longest[first>>14&1]) || !p.trackFragment(q, via) {
+	first := word4(be.Uint64(h[:]))
+	addresses := be.Uint64(h[12:])
+	ttl := h[8]
+	proto := h[9]
+	length := first.length()
+	if length+header.FragmentLen > int(via.Longest[first.df()]) || !p.trackFragment(q, via) {
 		return 0
 	}
 	src := via.DMR.Embed(uint32(addresses >> 32))
-	if first&header.OffsetMask == 0 {
+	if first.offset() == 0 {
 		payload := unsafe.Slice(&w[len(w)-1], length-header.IPv4Len)
 		xlat.Transport(payload, proto, len(payload), header.Sum(addresses), header.Addresses(src, q.To))
 		clamp(payload, proto, via)
 	}
-	place := bits.RotateLeft16(uint16(first)&(header.OffsetMask|header.FlagMF), 3)
-	be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|first>>16&0xffff)
-	first = 6<<60 | first>>48&0xff<<52 | uint64(length+growth-header.IPv6Len)<<16 | header.ProtoFragment<<8 | uint64(ttl-1)
-	p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, src, q.To)
+	// IPv4 has the flags above the offset, and IPv6 has them below it.
+	place := bits.RotateLeft16(first.flagsAndOffset()&(header.OffsetMask|header.FlagMF), 3)
+	be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|uint64(first.id()))
+	start := newWord6(first.tos(), length+growth-header.IPv6Len, header.ProtoFragment, ttl-1)
+	p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), start, src, q.To)
 	p.finish(f, pktio.Access, -growth, length+growth)
 	return length + growth
 }
@@ -139,9 +176,12 @@ func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) i
 // fragmentTo4 translates a subscriber's fragment. It returns the length that leaves, or 0.
 func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, remote uint32) int {
 	const growth = xlat.Growth + header.FragmentLen
-	h, c := at[fragment6](f, p, 0), &p.fragments.all[uint8(q.Tag)]
-	first, extension := be.Uint64(h[:]), be.Uint64(h[header.IPv6Len:])
-	length, proto := header.IPv4Len+c.length, uint8(extension>>56)
+	h := at[fragment6](f, p, 0)
+	c := &p.fragments.all[uint8(q.Tag)]
+	first := word6(be.Uint64(h[:]))
+	extension := be.Uint64(h[header.IPv6Len:])
+	length := header.IPv4Len + c.length
+	proto := uint8(extension >> 56)
 	if length > p.internetMTU || !p.trackFragment(q, via) {
 		return 0
 	}
@@ -151,9 +191,11 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, r
 		xlat.Transport(payload, proto, len(payload), header.Addresses(c.Src, c.Dst), header.Sum(addresses))
 		clamp(payload, proto, via)
 	}
-	flags := bits.RotateLeft16(uint16(extension>>32)&^6, -3)
-	start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | extension&0xffff<<16 | uint64(flags)
-	p.put4((*[linkRoom + header.IPv4Len]byte)(h[growth-linkRoom:]), start, uint32(uint8(first)-1)<<24|uint32(proto)<<16, addresses)
+	const reservedBits = 6
+	flags := bits.RotateLeft16(uint16(extension>>32)&^reservedBits, -3)
+	start := newWord4(first.class(), length, uint16(extension), flags)
+	p.put4((*[linkRoom + header.IPv4Len]byte)(h[growth-linkRoom:]), start, first.hopLimit()-1, proto,
+		addresses)
 	p.finish(f, pktio.Internet, growth, length)
 	return length
 }
@@ -162,26 +204,35 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, r
 // and two fragments hold it, the first leaves in place. It returns the length of both, or 0.
 func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, length int, tos uint8) int {
 	const headers = header.IPv6Len + header.FragmentLen
-	inner, head := at[innerPacket](f, p, 0), (via.MTU-headers)&^7
-	if flags := be.Uint16(inner[6:]); length > 2*head || via.InnerFragmentation || flags&^header.FlagDF != 0 || flags != 0 && !via.IgnoreDF {
+	inner := at[innerPacket](f, p, 0)
+	head := (via.MTU - headers) &^ 7
+	flags := be.Uint16(inner[6:])
+	mayBeCut := flags == 0 || flags == header.FlagDF && via.IgnoreDF
+	if !mayBeCut || length > 2*head || via.InnerFragmentation {
 		return 0
 	}
-	if inner.decrementTTL(false); via.MSS > 0 {
+	inner.decrementTTL(false)
+	if via.MSS > 0 {
 		inner.clamp(false, length, via)
 	}
-	b, extension := p.burst, header.ProtoIPv4<<56|uint64(p.ids.Next())
+	b := p.burst
+	extension := header.ProtoIPv4<<56 | uint64(p.ids.Next())
 	put := func(w *[linkRoom + headers]byte, length int, place uint64) {
-		first := 6<<60 | uint64(tos)<<52 | uint64(header.FragmentLen+length)<<16 | header.ProtoFragment<<8 | header.DefaultTTL
+		first := newWord6(tos, header.FragmentLen+length, header.ProtoFragment, header.DefaultTTL)
 		p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, via.Relay, q.To)
 		be.PutUint64(w[linkRoom+header.IPv6Len:], extension|place<<32)
 	}
-	start, tail := len(b.Arena)+header.VLANTagLen, unsafe.Slice(&inner[0], length)[head:]
+	start := len(b.Arena) + header.VLANTagLen
+	tail := unsafe.Slice(&inner[0], length)[head:]
 	b.Arena = append(slices.Grow(b.Arena, 2*linkRoom+headers)[:start+linkRoom+headers], tail...)
 	put((*[linkRoom + headers]byte)(b.Arena[start:]), len(tail), uint64(head))
 	b.Extras = append(b.Extras, pktio.Extra{})
 	x := &b.Extras[len(b.Extras)-1]
-	x.Offset, x.Len = uint32(start+linkRoom-p.outLen), uint16(p.outLen+headers+len(tail))
-	x.Before, x.Out, x.Link = uint16(uint8(q.Tag))+1, pktio.Access, uint8(p.outLink)
+	x.Offset = uint32(start + linkRoom - p.outLen)
+	x.Len = uint16(p.outLen + headers + len(tail))
+	x.Before = uint16(uint8(q.Tag)) + 1
+	x.Out = pktio.Access
+	x.Link = uint8(p.outLink)
 
 	const more = 1
 	put(at[[linkRoom + headers]byte](f, p, -linkRoom-headers), head, more)

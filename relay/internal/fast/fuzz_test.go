@@ -45,12 +45,16 @@ func newWorld(t testing.TB, seed uint64) *world {
 			SetsDSCP: random.IntN(4) == 0, DSCP: 10, FlowLabel: random.IntN(4) == 0, IgnoreDF: random.IntN(4) == 0,
 		}
 	}
-	vlans, mtu := random.IntN(8), []int{1300, 1500}[random.IntN(2)]
+	vlans := random.IntN(8)
+	mtu := []int{1300, 1500}[random.IntN(2)]
 	wire := func(ports *[Access + 1]relay.Port) {
-		ports[Internet].VLAN, ports[Access].VLAN, ports[Internet].MTU = 10*(vlans&1), 10*(vlans&2), mtu
+		ports[Internet].VLAN = 10 * (vlans & 1)
+		ports[Access].VLAN = 10 * (vlans & 2)
+		ports[Internet].MTU = mtu
 	}
 	table := BuildTable(t, w.domains)
-	w.fast, w.twins = NewRig(t, table, wire), []*Rig{nil, NewRig(t, table, wire).Slow()}
+	w.fast = NewRig(t, table, wire)
+	w.twins = []*Rig{nil, NewRig(t, table, wire).Slow()}
 	fast.WithoutAssembly(func() { w.twins[0] = NewRig(t, table, wire) })
 	if seed%3 > 0 {
 		for _, r := range append(w.twins, w.fast) {
@@ -71,9 +75,15 @@ func (w *world) policy(random *rand.Rand) relay.Policy {
 	var filters []relay.PacketFilter
 	for i := range 6 {
 		low := uint16(random.IntN(60000))
-		f := relay.PacketFilter{Name: fmt.Sprint(i), Side: pktio.Port(i % 3), Action: relay.Action(i % 2), DestinationPorts: [][2]uint16{{low, low + 5000}}}
+		f := relay.PacketFilter{
+			Name:             fmt.Sprint(i),
+			Side:             pktio.Port(i % 3),
+			Action:           relay.Action(i % 2),
+			DestinationPorts: [][2]uint16{{low, low + 5000}},
+		}
 		if i >= 4 {
-			f.DestinationPorts, f.Protocols = nil, []uint8{[]uint8{1, 17}[i%2]}
+			f.DestinationPorts = nil
+			f.Protocols = []uint8{[]uint8{1, 17}[i%2]}
 			f.Source = []netip.Prefix{netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(random.IntN(224))}), 3).Masked()}
 		}
 		filters = append(filters, f)
@@ -81,20 +91,24 @@ func (w *world) policy(random *rand.Rand) relay.Policy {
 	var blocked []netip.Prefix
 	for _, s := range w.fast.Table.Summaries() {
 		if len(s.Rules) > 0 {
-			blocked = append(blocked, netip.PrefixFrom(s.Rules[0].Outer.Addr(), s.Rules[0].Outer.Bits()+min(s.Rules[0].EALength, 3)))
+			blocked = append(blocked,
+				netip.PrefixFrom(s.Rules[0].Outer.Addr(), s.Rules[0].Outer.Bits()+min(s.Rules[0].EALength, 3)))
 		}
 	}
 	return relay.NewPolicy(filters, relay.DefaultLimits()).Blocking(blocked)
 }
 
-// rewire returns the rig's ports as links, and for each side one more, on another VLAN. On a stick, the first two carry both sides.
+// rewire returns the rig's ports as links, and for each side one more, on another VLAN.
+// On a stick, the first two carry both sides.
 func rewire(r *Rig, stick bool) (links []relay.Link) {
 	for i, side := range []pktio.Port{Internet, Access, Internet, Access} {
 		l := relay.Link{Port: r.Ports[side], Carries: side}
 		if i >= 2 {
-			l.MAC[4], l.VLAN = 9, 30-min(l.VLAN, 1)*30
+			l.VLAN = 30 - min(l.VLAN, 1)*30
+			l.MAC[4] = 9
 		} else if stick {
-			l.Carries, l.MTU = Internet|Access, 1500
+			l.Carries = Internet | Access
+			l.MTU = 1500
 		}
 		links = append(links, l)
 	}
@@ -111,11 +125,13 @@ func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
 		again := twin.Frames(from, frames...)
 		for j := range min(len(out), len(again)) {
 			if !alike(out[j], again[j]) {
-				t.Fatalf("the fast path gave %v\n%.80x\nand twin %d gave %v\n%.80x\nfor %x", out[j], out[j].Frame, i, again[j], again[j].Frame, frames)
+				t.Fatalf("the fast path gave %v\n%.80x\nand twin %d gave %v\n%.80x\nfor %x",
+					out[j], out[j].Frame, i, again[j], again[j].Frame, frames)
 			}
 		}
 		if len(out) != len(again) || !sameCounters(w.fast.Counted(), twin.Counted()) {
-			t.Fatalf("the fast path counted %v\nand twin %d counted %v\nfor %x", w.fast.Counted(), i, twin.Counted(), frames)
+			t.Fatalf("the fast path counted %v\nand twin %d counted %v\nfor %x",
+				w.fast.Counted(), i, twin.Counted(), frames)
 		}
 	}
 	for _, s := range out {
@@ -132,9 +148,10 @@ func (w *world) try(from pktio.Port, frames ...[]byte) []Sent {
 
 func sameCounters(a, b *relay.Counters) bool {
 	return a.Forwarded == b.Forwarded && a.Consumed == b.Consumed && a.Held == b.Held && a.Datagrams == b.Datagrams &&
-		slices.Equal(a.Rules, b.Rules) && slices.Equal(a.Filters, b.Filters) && slices.Equal(a.Dropped, b.Dropped) && slices.EqualFunc(a.Domains, b.Domains, func(x, y relay.DomainCounters) bool {
-		return x.Down == y.Down && x.Up == y.Up && slices.Equal(x.Dropped, y.Dropped)
-	})
+		slices.Equal(a.Rules, b.Rules) && slices.Equal(a.Filters, b.Filters) && slices.Equal(a.Dropped, b.Dropped) &&
+		slices.EqualFunc(a.Domains, b.Domains, func(x, y relay.DomainCounters) bool {
+			return x.Down == y.Down && x.Up == y.Up && slices.Equal(x.Dropped, y.Dropped)
+		})
 }
 
 // alike reports whether two frames are equal, but for identifications, which the relay may choose.
@@ -176,7 +193,8 @@ func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
 	_, _, packet := craft.Unframe(frame)
 	in, err := craft.Read(packet)
 	left, _ := craft.Read(out[0].Packet())
-	if err == nil && IsPlain(in) && !in.IsTunnel() && in.Residue() == 0 && len(in.Payload) >= 8 && int(binary.BigEndian.Uint16(in.Payload[4:])) >= len(in.Payload) && left.Residue() != 0 {
+	if err == nil && IsPlain(in) && !in.IsTunnel() && in.Residue() == 0 && len(in.Payload) >= 8 &&
+		int(binary.BigEndian.Uint16(in.Payload[4:])) >= len(in.Payload) && left.Residue() != 0 {
 		w.fast.Fatalf("%v has a bad checksum; from %x", out, frame)
 	}
 	if from == Access && out[0].Port == Internet && IsPlain(left) && !left.IsTunnel() && len(left.Payload) >= 4 {
@@ -187,12 +205,14 @@ func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
 }
 
 func TestFastPathEqualsGeneralPath(t *testing.T) {
-	seeds, seen := uint64(64), map[string]uint64{}
+	seeds := uint64(64)
+	seen := map[string]uint64{}
 	if testing.Short() {
 		seeds = 16
 	}
 	for seed := range seeds {
-		w, random := newWorld(t, seed), rand.New(rand.NewPCG(seed, 4))
+		w := newWorld(t, seed)
+		random := rand.New(rand.NewPCG(seed, 4))
 		frames := OddFrames(w.fast, random, 500)
 		for _, from := range []pktio.Port{Internet, Access} {
 			half := len(frames[from]) / 2
@@ -220,7 +240,8 @@ func FuzzFrames(f *testing.F) {
 			for run := range slices.Chunk(frames, 3) {
 				var records []byte
 				for _, frame := range run {
-					records = append(binary.BigEndian.AppendUint16(append(records, byte(from)|sameBurst*byte(seed&1)), uint16(len(frame))), frame...)
+					records = append(binary.BigEndian.AppendUint16(append(records, byte(from)|sameBurst*byte(seed&1)),
+						uint16(len(frame))), frame...)
 				}
 				f.Add(uint8(seed), records)
 			}
@@ -234,17 +255,21 @@ func FuzzFrames(f *testing.F) {
 		}
 		var burst [][]byte
 		for len(records) >= 3 {
-			from, size := Access-pktio.Port(records[0]&1), min(int(binary.BigEndian.Uint16(records[1:])), len(records)-3, 9018)
+			from := Access - pktio.Port(records[0]&1)
+			size := min(int(binary.BigEndian.Uint16(records[1:])), len(records)-3, 9018)
 			frame := slices.Clone(records[3:][:size])
 			if len(frame) >= 18 && records[0]&asItIs == 0 {
 				_, _, packet := craft.Unframe(frame)
 				copy(packet, MendAll(packet))
 			}
 			more := records[0]&sameBurst != 0
-			if burst, records = append(burst, frame), records[3+size:]; more && len(records) >= 3 && len(burst) < pktio.MaxBurst {
+			burst = append(burst, frame)
+			records = records[3+size:]
+			if more && len(records) >= 3 && len(burst) < pktio.MaxBurst {
 				continue
 			}
-			if out := w.try(from, burst...); len(burst) == 1 {
+			out := w.try(from, burst...)
+			if len(burst) == 1 {
 				w.audit(from, frame, out)
 			}
 			burst = burst[:0]

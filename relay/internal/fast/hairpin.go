@@ -20,7 +20,12 @@ type hairpins struct {
 func (t *hairpins) add(q *rules.Query, via *fib.Adjacency, proto uint8, dst uint32, port uint16) {
 	if via.Hairpin && !via.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
 		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
-		to.IP, to.Port, to.Tag, from.ip, from.path, from.rule = dst, port, q.Tag, q.IP, q.Path, q.Rule
+		to.Port = port
+		to.Tag = q.Tag
+		from.ip = q.IP
+		to.IP = dst
+		from.path = q.Path
+		from.rule = q.Rule
 		t.n++
 	}
 }
@@ -31,8 +36,11 @@ func (p *Path) forwardHairpins(c fib.Carrier) (done int) {
 	queries := p.hairpins.queries[:p.hairpins.n]
 	p.fib.Rules.Resolve(queries)
 	for i := range queries {
-		q, source := &queries[i], p.hairpins.sources[uint8(i)]
-		from, to, f := &p.fib.Adjacencies[source.path], &p.fib.Adjacencies[q.Path], p.frame(q)
+		q := &queries[i]
+		source := p.hairpins.sources[uint8(i)]
+		from := &p.fib.Adjacencies[source.path]
+		to := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
 		if to.Carrier != c || to.Explicit || to.Marks.Any() || p.policy.Blocks.Holds(q.To) {
 			continue
 		}
@@ -53,9 +61,11 @@ func (p *Path) forwardHairpins(c fib.Carrier) (done int) {
 // hairpinTranslated returns the length of the packet that leaves, or 0 if it left f alone.
 func (p *Path) hairpinTranslated(f *pktio.Frame, q *rules.Query, from, to *fib.Adjacency, source uint32) int {
 	w := at[translationWindow](f, p, -at6)
-	first := be.Uint64(w[at6:])
-	payload, proto := w.payload(int(uint16(first>>16))), uint8(first>>8)
-	length, df := header.IPv4Len+len(payload), 0
+	first := word6(be.Uint64(w[at6:]))
+	payload := w.payload(first.payloadLen())
+	proto := first.next()
+	length := header.IPv4Len + len(payload)
+	df := 0
 	if length > xlat.LargestWithoutDF {
 		df = 1
 	}
@@ -67,8 +77,8 @@ func (p *Path) hairpinTranslated(f *pktio.Frame, q *rules.Query, from, to *fib.A
 	xlat.Transport(payload, proto, len(payload), before, header.Addresses(src, q.To))
 	clamp(payload, proto, from)
 	clamp(payload, proto, to)
-	const flowLabel = 0xfffff << 32
-	p.put6((*[atTransport]byte)(w[:]), first&^flowLabel-1, src, q.To)
+	start := newWord6(first.class(), len(payload), proto, first.hopLimit()-1)
+	p.put6((*[atTransport]byte)(w[:]), start, src, q.To)
 	p.finish(f, pktio.Access, 0, length+xlat.Growth)
 	return length + xlat.Growth
 }
@@ -84,7 +94,8 @@ func (p *Path) hairpinTunnelled(f *pktio.Frame, q *rules.Query, from, to *fib.Ad
 	if length > int(to.Longest[0]) || q.To == to.Relay {
 		return 0
 	}
-	if inner.decrementTTL(false); from.MSS|to.MSS > 0 {
+	inner.decrementTTL(false)
+	if from.MSS|to.MSS > 0 {
 		inner.clamp(false, length, from)
 		inner.clamp(false, length, to)
 	}

@@ -35,7 +35,8 @@ func (h *pairPart) length() int { return h.ip().PayloadLen() - header.FragmentLe
 // sameTunnel reports whether both have the same ends, traffic class and flow label, and the second is a fragment.
 func sameTunnel(head, tail *pairPart) bool {
 	a, b := head.ip(), tail.ip()
-	return be.Uint32(a) == be.Uint32(b) && b.NextHeader() == header.ProtoFragment && a.Src() == b.Src() && a.Dst() == b.Dst()
+	return be.Uint32(a) == be.Uint32(b) && b.NextHeader() == header.ProtoFragment && a.Src() == b.Src() &&
+		a.Dst() == b.Dst()
 }
 
 // precedes reports whether h is the first fragment of an IPv4 packet in a tunnel, and tail is all the rest.
@@ -51,19 +52,22 @@ func (p *Path) holds(f *pktio.Frame, h *pairPart, least, most int) bool {
 	return h.length() >= least && h.length() <= min(most, int(f.Len)-p.inLen-pairHeaders)
 }
 
-// admitPair returns the length of the IPv4 packet that frame i and the next hold between them, or 0 if they are no pair.
+// admitPair returns the length of the IPv4 packet that frame i and the next hold between them, or 0 if they are
+// no pair.
 func (p *Path) admitPair(i int) int {
 	if i+1 == len(p.frames) || !p.accepts(&p.frames[i]) || !p.accepts(&p.frames[i+1]) {
 		return 0
 	}
-	first, second := &p.frames[i], &p.frames[i+1]
+	first := &p.frames[i]
+	second := &p.frames[i+1]
 	head, tail := at[pairPart](first, p, 0), at[pairPart](second, p, 0)
 	fits := p.holds(first, head, header.IPv4Len+header.ICMPLen, header.MaxLen) && p.holds(second, tail, 1, longestTail)
 	if !fits || !sameTunnel(head, tail) || !head.precedes(tail) {
 		return 0
 	}
 	c := &p.fragments.all[uint8(i)]
-	c.Src, c.Dst = head.ip().Src(), head.ip().Dst()
+	c.Src = head.ip().Src()
+	c.Dst = head.ip().Dst()
 	c.Tunnel = rules.Addr{}
 	c.Rest = fragment.Rest(fragment.Outer, header.ProtoIPv4, head.extension().ID())
 	c.offset = head.length()
@@ -77,11 +81,13 @@ func (p *Path) admitPair(i int) int {
 // store has a say: an earlier fragment is still to be decided, or has the same identification.
 func (p *Path) join(q *rules.Query, via *fib.Adjacency) (start int, ok bool) {
 	i := int(uint8(q.Tag))
-	s, c := &p.fragments, &p.fragments.all[i]
+	s := &p.fragments
+	c := &p.fragments.all[i]
 	if c.order != s.tracked {
 		return 0, false
 	}
-	if s.store.Find(&c.Place); c.Known() {
+	s.store.Find(&c.Place)
+	if c.Known() {
 		return 0, false
 	}
 	s.tracked++

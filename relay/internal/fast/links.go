@@ -10,17 +10,20 @@ import (
 
 // setIngress readies p for frames of a family.
 func (p *Path) setIngress(v6 bool) {
-	p.in, p.inLen = &p.inLink.Patterns[header.Family(v6)], p.inLink.HeaderLen()
+	p.in = &p.inLink.Patterns[header.Family(v6)]
+	p.inLen = p.inLink.HeaderLen()
 }
 
 // setEgress readies p to send packets of a family to a side, and reports whether there is a way.
 func (p *Path) setEgress(side pktio.Port, v6 bool) bool {
 	list := &p.exits[side][header.Family(v6)]
 	exits := p.fib.Links.Exits((*list)[:0], side, v6, p.inLink, p.now)
-	if *list = exits; len(exits) == 0 {
+	*list = exits
+	if len(exits) == 0 {
 		return false
 	}
-	p.outLen, p.outLink = exits[0].HeaderLen(), int(exits[0].Number)
+	p.outLen = exits[0].HeaderLen()
+	p.outLink = int(exits[0].Number)
 	exits[0].Frame(p.out[:], len(p.out), exits[0].To, header.EtherType(v6))
 	if len(exits) > 1 {
 		p.outLink, p.spreads = 0, true
@@ -42,13 +45,17 @@ func (p *Path) spreadOverExits() {
 		if f := &p.frames[i]; f.Out&^dropped != pktio.Nowhere && f.Link == 0 {
 			buf := unsafe.Slice((*byte)(unsafe.Add(f.Data, int(f.Shift)-tagRoom)), tagRoom+int(f.Len))
 			start, number := readdress(buf, f.Out)
-			f.Shift, f.Len, f.Link = f.Shift+int16(start), f.Len-uint16(start), number
+			f.Shift += int16(start)
+			f.Len -= uint16(start)
+			f.Link = number
 		}
 	}
 	for i := range p.burst.Extras {
 		if x := &p.burst.Extras[i]; x.Link == 0 {
 			start, number := readdress(p.burst.Arena[x.Offset-tagRoom:], x.Out)
-			x.Offset, x.Len, x.Link = x.Offset+uint32(start), x.Len-uint16(start), number
+			x.Offset += uint32(start)
+			x.Len -= uint16(start)
+			x.Link = number
 		}
 	}
 }

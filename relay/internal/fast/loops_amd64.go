@@ -21,7 +21,10 @@ var assemblyLoops = func() *loops {
 	if !cpu.X86.HasAVX2 || !cpu.X86.HasBMI2 {
 		return nil
 	}
-	return &loops{admit4AVX, admit6AVX, admitTranslatedAVX, translateTo6AVX, translateTo4AVX, wrapIn6AVX, wrapIn4AVX, unwrapFrom6AVX, unwrapFrom4AVX}
+	return &loops{
+		admit4AVX, admit6AVX, admitTranslatedAVX, translateTo6AVX, translateTo4AVX, wrapIn6AVX, wrapIn4AVX,
+		unwrapFrom6AVX, unwrapFrom4AVX,
+	}
 }()
 
 func admit4AVX(p *Path, outerLen int) int

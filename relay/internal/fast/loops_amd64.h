@@ -26,7 +26,8 @@
 	BTQ  CX, DX               \
 	JCS  next
 
-// PLAIN4 is isPlainHeader4, for a whole datagram. The header sums to a multiple of 0xffff if its product with the inverse is small.
+// PLAIN4 goes on only with a whole datagram whose header has no options and a good checksum.
+// The header sums to a multiple of 0xffff if its product with the inverse is small.
 #define PLAIN4 \
 	MOVQ  (AX), CX                    \
 	MOVL  16(AX), DX                  \

@@ -42,7 +42,8 @@ type note struct {
 
 // applyPolicy returns the queries less those of blocked subscribers and those that a filter does not simply accept.
 func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []rules.Query) {
-	s, set := &p.policyState, p.policy.Sides[v.side]
+	s := &p.policyState
+	set := p.policy.Sides[v.side]
 	s.firstExtra = len(p.burst.Extras)
 	all := v.v6 && set != nil || v.side == pktio.Internet && p.fib.Marks
 	some := !all && set != nil && set.MarkCandidates(p.keys(plain, v), &s.candidates)
@@ -57,7 +58,8 @@ func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []r
 
 // keepPassing looks closely at all the queries, or just at the candidates.
 func (p *Path) keepPassing(queries []rules.Query, v flowPosition, all bool) []rules.Query {
-	n, candidates := 0, &p.policyState.candidates
+	n := 0
+	candidates := &p.policyState.candidates
 	for i := range queries {
 		if !all && !candidates[uint8(i)] || p.passes(&queries[i], v) {
 			if n != i {
@@ -72,7 +74,9 @@ func (p *Path) keepPassing(queries []rules.Query, v flowPosition, all bool) []ru
 
 // keys reads the IPv4 flows of plain queries.
 func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
-	keys, frames, start := p.policyState.keys[:len(queries)], p.frames, p.inLen+v.outerLen
+	keys := p.policyState.keys[:len(queries)]
+	frames := p.frames
+	start := p.inLen + v.outerLen
 	if v.translated {
 		adjacencies := p.fib.Adjacencies
 		for i := range queries {
@@ -84,7 +88,8 @@ func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 		return keys
 	}
 	for i := range queries {
-		h, k := (*[header.IPv4Len + 4]byte)(unsafe.Add(frames[uint8(queries[i].Tag)].Data, start)), &keys[i]
+		h := (*[header.IPv4Len + 4]byte)(unsafe.Add(frames[uint8(queries[i].Tag)].Data, start))
+		k := &keys[i]
 		le.PutUint64(k[:], le.Uint64(h[12:]))
 		le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[20:]))|uint64(h[9])<<32)
 	}
@@ -101,23 +106,37 @@ func (p *Path) flowOf(q *rules.Query, v flowPosition) (flow policy.Flow, length 
 	ports := be.Uint32(h[header.IPv6Len:])
 	switch {
 	case v.translated:
-		flow.Src.Lo, flow.Dst.Lo = uint64(q.IP), uint64(p.fib.Adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:])))
-		if flow.Proto, length = xlat.Proto(h[6]), header.IPv4Len+int(be.Uint16(h[4:])); q.Tag&tagFragment != 0 {
-			flow.Proto, length = h[header.IPv6Len], length-header.FragmentLen
+		flow.Src.Lo = uint64(q.IP)
+		flow.Dst.Lo = uint64(p.fib.Adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:])))
+		flow.Proto = xlat.Proto(h[6])
+		length = header.IPv4Len + int(be.Uint16(h[4:]))
+		if q.Tag&tagFragment != 0 {
+			flow.Proto = h[header.IPv6Len]
+			length -= header.FragmentLen
 		}
 	case v.v6:
-		flow.Src, flow.Dst, flow.Proto, length = header.ReadAddr6(h[8:]), header.ReadAddr6(h[24:]), h[6], header.IPv6Len+int(be.Uint16(h[4:]))
+		flow.Src = header.ReadAddr6(h[8:])
+		flow.Dst = header.ReadAddr6(h[24:])
+		flow.Proto = h[6]
+		length = header.IPv6Len + int(be.Uint16(h[4:]))
 	default:
 		ip := header.IPv4(h[:])
-		flow.Src, flow.Dst, flow.Proto, length, ports = ip.Src(), ip.Dst(), ip.Proto(), ip.TotalLen(), be.Uint32(h[header.IPv4Len:])
+		flow.Src = ip.Src()
+		flow.Dst = ip.Dst()
+		flow.Proto = ip.Proto()
+		length = ip.TotalLen()
+		ports = be.Uint32(h[header.IPv4Len:])
 	}
 	flow.SrcPort, flow.DstPort = rules.NoPort, rules.NoPort
-	if c := &p.fragments.all[uint8(q.Tag)]; q.Tag&tagFragment != 0 {
-		if ports = c.ports; c.offset > 0 && !p.fib.Rules.Shared(q.IP) {
+	c := &p.fragments.all[uint8(q.Tag)]
+	if q.Tag&tagFragment != 0 {
+		ports = c.ports
+		if c.offset > 0 && !p.fib.Rules.Shared(q.IP) {
 			return flow, length // no note is kept of its first
 		}
 	}
-	flow.SrcPort, flow.DstPort = int(ports>>16), int(uint16(ports))
+	flow.SrcPort = int(ports >> 16)
+	flow.DstPort = int(uint16(ports))
 	return flow, length
 }
 
@@ -126,7 +145,8 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	if q.Path == 0 {
 		return true // to be refused
 	}
-	via, isFragment := &p.fib.Adjacencies[q.Path], q.Tag&tagFragment != 0
+	via := &p.fib.Adjacencies[q.Path]
+	isFragment := q.Tag&tagFragment != 0
 	mayDrop := v.side == pktio.Internet && !v.v6 && !isFragment && !p.tracer.On() // a source is not proved yet
 	if p.policy.Blocks.Holds(q.To) {
 		if mayDrop {
@@ -150,29 +170,37 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 		return false
 	}
 	if v.side == pktio.Internet {
-		if n.marks = via.Marks; n.marks.Labels {
+		n.marks = via.Marks
+		if n.marks.Labels {
 			n.label = flow.Label(isFragment)
 		}
 	}
-	if s := &p.policyState; n.filter != policy.None || n.marks.Any() {
-		s.notes[uint8(q.Tag)], s.noted[uint8(s.n)], s.n = n, uint8(q.Tag), s.n+1
+	s := &p.policyState
+	if n.filter != policy.None || n.marks.Any() {
+		s.notes[uint8(q.Tag)] = n
+		s.noted[uint8(s.n)] = uint8(q.Tag)
+		s.n++
 	}
 	return true
 }
 
 // applyNotes acts on the notes of the frames that are leaving.
 func (p *Path) applyNotes() {
-	s, b := &p.policyState, p.burst
+	s := &p.policyState
+	b := p.burst
 	if s.n == 0 {
 		return
 	}
 	for _, x := range b.Extras[s.firstExtra:] { // each is the second half of the frame before it
-		n, frame := &s.notes[uint8(x.Before-1)], header.Ethernet(b.Arena[x.Offset:][:x.Len])
+		n := &s.notes[uint8(x.Before-1)]
+		frame := header.Ethernet(b.Arena[x.Offset:][:x.Len])
 		n.marks.Write(frame[frame.Len():], n.label)
 	}
 	for _, i := range s.noted[:s.n] {
-		if f, n := &p.frames[i], &s.notes[i]; f.Out&^dropped != pktio.Nowhere {
-			if frame := header.Ethernet(f.Bytes()); n.marks.Any() {
+		f, n := &p.frames[i], &s.notes[i]
+		if f.Out&^dropped != pktio.Nowhere {
+			frame := header.Ethernet(f.Bytes())
+			if n.marks.Any() {
 				n.marks.Write(frame[frame.Len():], n.label)
 			}
 			if n.filter != policy.None {

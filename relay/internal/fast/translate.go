@@ -26,9 +26,9 @@ const (
 func (w *translationWindow) payload(length int) []byte { return unsafe.Slice(&w[atTransport], length) }
 
 // put6 writes a link header and an IPv6 header, whose first word is given.
-func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first uint64, src, dst rules.Addr) {
+func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first word6, src, dst rules.Addr) {
 	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
-	be.PutUint64(w[linkRoom:], first)
+	be.PutUint64(w[linkRoom:], uint64(first))
 	header.PutAddr6(w[linkRoom+8:], src)
 	header.PutAddr6(w[linkRoom+24:], dst)
 }
@@ -54,14 +54,17 @@ func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 			continue
 		}
 		w := at[translationWindow](f, p, -at4)
-		first, addresses, proto := be.Uint64(w[at4:]), be.Uint64(w[at4+12:]), w[at4+9]
-		length := int(uint16(first >> 32))
-		if length > int(via.Longest[first>>14&1]) {
+		first := word4(be.Uint64(w[at4:]))
+		addresses := be.Uint64(w[at4+12:])
+		proto := w[at4+9]
+		length := first.length()
+		if length > int(via.Longest[first.df()]) {
 			continue
 		}
 		src := via.DMR.Embed(uint32(addresses >> 32))
 		if q.Tag&tagPortless == 0 {
-			payload, after := w.payload(length-header.IPv4Len), header.Addresses(src, q.To)
+			payload := w.payload(length - header.IPv4Len)
+			after := header.Addresses(src, q.To)
 			if proto != header.ProtoUDP || header.UDP(w[atTransport:]).Checksum() != 0 {
 				xlat.Transport(payload, proto, len(payload), header.Sum(addresses), after)
 				clamp(payload, proto, via)
@@ -69,8 +72,9 @@ func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 				continue
 			}
 		}
-		first = 6<<60 | first>>48&0xff<<52 | uint64(length-header.IPv4Len)<<16 | uint64(xlat.Proto(proto))<<8 | uint64(w[at4+8]-1)
-		p.put6((*[atTransport]byte)(w[:]), first, src, q.To)
+		ttl := w[at4+8]
+		start := newWord6(first.tos(), length-header.IPv4Len, xlat.Proto(proto), ttl-1)
+		p.put6((*[atTransport]byte)(w[:]), start, src, q.To)
 		p.finish(f, pktio.Access, -xlat.Growth, length+xlat.Growth)
 		p.account(q, via).Down.Add(1, length+xlat.Growth)
 		done++
@@ -82,14 +86,17 @@ func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 	for i := range queries {
 		q := &queries[i]
-		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
 		w := at[translationWindow](f, p, -at6)
 		dst := header.ReadAddr6(w[at6+24:])
 		if via.Upward != fib.Translated || header.ReadAddr6(w[at6+8:]) != q.To || !via.DMR.Contains(dst) {
 			continue
 		}
-		remote, first := via.DMR.Extract(dst), be.Uint64(w[at6:])
-		length, proto := int(uint16(first>>16))+header.IPv4Len, uint8(first>>8)
+		remote := via.DMR.Extract(dst)
+		first := word6(be.Uint64(w[at6:]))
+		length := first.payloadLen() + header.IPv4Len
+		proto := first.next()
 		if !p.fib.Rules.Remote(remote) {
 			p.hairpins.add(q, via, proto, remote, be.Uint16(w[atTransport+2:]))
 			continue
@@ -101,13 +108,16 @@ func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 		if length > p.internetMTU {
 			continue
 		}
-		addresses, payload := uint64(q.IP)<<32|uint64(remote), w.payload(length-header.IPv4Len)
+		addresses := uint64(q.IP)<<32 | uint64(remote)
+		payload := w.payload(length - header.IPv4Len)
 		xlat.Transport(payload, proto, len(payload), header.Addresses(q.To, dst), header.Sum(addresses))
 		clamp(payload, proto, via)
 
-		df := uint64(xlat.LargestWithoutDF-length) >> 63 * header.FlagDF
-		start := (0x4500|first>>52&0xff)<<48 | uint64(length)<<32 | p.nextID() | df
-		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start, uint32(uint8(first)-1)<<24|uint32(xlat.Proto(proto))<<16, addresses)
+		// The difference has its top bit set just if the packet is to have DF, which saves a branch.
+		df := uint16(uint64(xlat.LargestWithoutDF-length)>>63) * header.FlagDF
+		start := newWord4(first.class(), length, uint16(p.ids.Next()), df)
+		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start,
+			first.hopLimit()-1, xlat.Proto(proto), addresses)
 		p.finish(f, pktio.Internet, xlat.Growth, length)
 		p.account(q, via).Up.Add(1, length)
 		done++
@@ -115,13 +125,11 @@ func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 	return done
 }
 
-// nextID returns an identification, at its place in the first 8 bytes of an IPv4 header.
-func (p *Path) nextID() uint64 { return uint64(uint16(p.ids.Next())) << 16 }
-
 // put4 writes a link header and an IPv4 header. It adds the checksum.
-func (p *Path) put4(w *[linkRoom + header.IPv4Len]byte, first uint64, second uint32, addresses uint64) {
+func (p *Path) put4(w *[linkRoom + header.IPv4Len]byte, first word4, ttl, proto uint8, addresses uint64) {
+	second := uint32(ttl)<<24 | uint32(proto)<<16
 	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
-	be.PutUint64(w[linkRoom:], first)
-	be.PutUint32(w[linkRoom+8:], second|uint32(header.Sum(first+uint64(second)).Add(addresses).Checksum()))
+	be.PutUint64(w[linkRoom:], uint64(first))
+	be.PutUint32(w[linkRoom+8:], second|uint32(header.Sum(uint64(first)+uint64(second)).Add(addresses).Checksum()))
 	be.PutUint64(w[linkRoom+12:], addresses)
 }

@@ -37,7 +37,7 @@ func (c *innerPacket) decrementTTL(v6 bool) {
 		return
 	}
 	c[8]--
-	sum := uint32(be.Uint16(c[10:])) + 0x100
+	sum := uint32(be.Uint16(c[10:])) + 0x100 // what the TTL's word lost, the checksum gains (RFC 1624)
 	be.PutUint16(c[10:], uint16(sum+(sum+1)>>16))
 }
 
@@ -46,7 +46,7 @@ func mayLoop(address *[16]byte, relay rules.Addr) bool {
 	return be.Uint32(address[12:]) == uint32(relay.Lo) || be.Uint32(address[2:]) == uint32(relay.Lo)
 }
 
-func tunnelProto(v6 bool) uint64 {
+func tunnelProto(v6 bool) uint8 {
 	if v6 {
 		return header.ProtoIPv6
 	}
@@ -54,8 +54,8 @@ func tunnelProto(v6 bool) uint64 {
 }
 
 // outer6 returns the first word of an IPv6 tunnel header.
-func outer6(v6 bool, tos uint8, length int) uint64 {
-	return 6<<60 | uint64(tos)<<52 | uint64(length)<<16 | tunnelProto(v6)<<8 | header.DefaultTTL
+func outer6(v6 bool, tos uint8, length int) word6 {
+	return newWord6(tos, length, tunnelProto(v6), header.DefaultTTL)
 }
 
 // wrapIn6 puts an IPv6 header on the packets whose carrier is c.
@@ -63,7 +63,8 @@ func (p *Path) wrapIn6(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
 		inner := at[innerPacket](f, p, 0)
 		length, tos := inner.read(v6)
 		if via.Carrier != c || q.To == via.Relay {
@@ -78,10 +79,12 @@ func (p *Path) wrapIn6(queries []rules.Query, c fib.Carrier) (done int) {
 		if q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
 			continue
 		}
-		if inner.decrementTTL(v6); via.MSS > 0 {
+		inner.decrementTTL(v6)
+		if via.MSS > 0 {
 			inner.clamp(v6, length, via)
 		}
-		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), via.Relay, q.To)
+		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), via.Relay,
+			q.To)
 		p.finish(f, pktio.Access, -header.IPv6Len, length+header.IPv6Len)
 		p.account(q, via).Down.Add(1, length+header.IPv6Len)
 		done++
@@ -94,23 +97,31 @@ func (p *Path) wrapIn4(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
 		inner := at[innerPacket](f, p, 0)
 		length, tos := inner.read(v6)
-		if via.Carrier != c || length > int(via.Longest[0]) || !isFarEnd4(q.To, via) || v6 && mayLoop((*[16]byte)(inner[8:]), via.Relay) ||
-			q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
+		if via.Carrier != c || length > int(via.Longest[0]) || !isFarEnd4(q.To, via) {
+			continue
+		}
+		if v6 && mayLoop((*[16]byte)(inner[8:]), via.Relay) {
+			continue
+		}
+		if q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
 			continue
 		}
 		df := via.DF
 		if !v6 {
 			df = be.Uint16(inner[6:]) & header.FlagDF
 		}
-		if inner.decrementTTL(v6); via.MSS > 0 {
+		inner.decrementTTL(v6)
+		if via.MSS > 0 {
 			inner.clamp(v6, length, via)
 		}
 		length += header.IPv4Len
-		p.put4(at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len), (0x4500|uint64(tos))<<48|uint64(length)<<32|p.nextID()|uint64(df),
-			uint32(header.DefaultTTL<<24|tunnelProto(v6)<<16), via.Relay.Lo<<32|q.To.Lo)
+		w := at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len)
+		start := newWord4(tos, length, uint16(p.ids.Next()), df)
+		p.put4(w, start, header.DefaultTTL, tunnelProto(v6), via.Relay.Lo<<32|q.To.Lo)
 		p.finish(f, pktio.Access, -header.IPv4Len, length)
 		p.account(q, via).Down.Add(1, length)
 		done++
@@ -129,13 +140,16 @@ type tunnel6 [header.IPv6Len + limitLen]byte
 // open returns where the packet in the tunnel starts, and its length. That is 0 unless the tunnel
 // packet goes to via's end, holds just that packet, and leaves its ECN field as it is.
 func (h *tunnel6) open(q *rules.Query, via *fib.Adjacency, v6 bool) (start, length int) {
-	start, proto := header.IPv6Len, h[6]
+	start = header.IPv6Len
+	proto := h[6]
 	if q.Tag&tagLimited != 0 {
-		start, proto = start+limitLen, h[header.IPv6Len]
+		start += limitLen
+		proto = h[header.IPv6Len]
 	}
 	length, tos := (*innerPacket)(unsafe.Add(unsafe.Pointer(h), start)).read(v6)
-	if proto != uint8(tunnelProto(v6)) || header.ReadAddr6(h[24:]) != via.Relay ||
-		start+length != header.IPv6Len+int(be.Uint16(h[4:])) && q.Tag&tagPair == 0 || !tunnel.KeepsECN(h[1]>>4, tos) {
+	isForRelay := proto == tunnelProto(v6) && header.ReadAddr6(h[24:]) == via.Relay
+	fillsTunnel := start+length == header.IPv6Len+int(be.Uint16(h[4:])) || q.Tag&tagPair != 0
+	if !isForRelay || !fillsTunnel || !tunnel.KeepsECN(h[1]>>4, tos) {
 		return start, 0
 	}
 	return start, length
@@ -146,7 +160,8 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
 		outer := at[tunnel6](f, p, 0)
 		if via.Upward != c || header.ReadAddr6(outer[8:]) != q.To || q.To == via.Relay {
 			continue
@@ -177,16 +192,27 @@ func (p *Path) unwrapFrom4(queries []rules.Query, c fib.Carrier) (done int) {
 	v6 := c.Inner6()
 	for i := range queries {
 		q := &queries[i]
-		via, f := &p.fib.Adjacencies[q.Path], p.frame(q)
-		w, inner := at[[header.IPv4Len]byte](f, p, 0), at[innerPacket](f, p, header.IPv4Len)
-		first, second, addresses := be.Uint64(w[0:]), be.Uint32(w[8:]), be.Uint64(w[12:])
-		if via.Upward != c || w[9] != uint8(tunnelProto(v6)) || addresses != q.To.Lo<<32|via.Relay.Lo || !isFarEnd4(q.To, via) ||
-			!isPlainHeader4(first, second, addresses) || first&fragmentBits != 0 {
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
+		w := at[[header.IPv4Len]byte](f, p, 0)
+		inner := at[innerPacket](f, p, header.IPv4Len)
+		first := word4(be.Uint64(w[0:]))
+		second := be.Uint32(w[8:])
+		addresses := be.Uint64(w[12:])
+		isHoldersTunnel := via.Upward == c && addresses == q.To.Lo<<32|via.Relay.Lo && isFarEnd4(q.To, via)
+		isWhole := isPlainHeader4(first, second, addresses) && !first.isFragment()
+		if !isHoldersTunnel || !isWhole || w[9] != tunnelProto(v6) {
 			continue
 		}
 		length, tos := inner.read(v6)
-		if length+header.IPv4Len != int(uint16(first>>32)) || length > p.internetMTU ||
-			!tunnel.KeepsECN(w[1], tos) || v6 && mayLoop((*[16]byte)(inner[24:]), via.Relay) || q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
+		fillsTunnel := length+header.IPv4Len == first.length()
+		if !fillsTunnel || length > p.internetMTU || !tunnel.KeepsECN(w[1], tos) {
+			continue
+		}
+		if v6 && mayLoop((*[16]byte)(inner[24:]), via.Relay) {
+			continue
+		}
+		if q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
 			continue
 		}
 		p.leaveTunnel(q, via, header.IPv4Len, length, v6)
@@ -199,7 +225,8 @@ func (p *Path) unwrapFrom4(queries []rules.Query, c fib.Carrier) (done int) {
 func (p *Path) leaveTunnel(q *rules.Query, via *fib.Adjacency, start, length int, v6 bool) {
 	f := p.frame(q)
 	inner := at[innerPacket](f, p, start)
-	if inner.decrementTTL(v6); via.MSS > 0 {
+	inner.decrementTTL(v6)
+	if via.MSS > 0 {
 		inner.clamp(v6, length, via)
 	}
 	*at[[linkRoom]byte](f, p, start-linkRoom) = p.linkHeader()

@@ -1,5 +1,5 @@
-// Package fib is the forwarding information base. It works out, once for each table, what the packet path needs to know of each group of
-// subscribers: how their packets are carried, and their domain's policy.
+// Package fib is the forwarding information base. It works out, once for each table, what the packet path needs
+// to know of each group of subscribers: how their packets are carried, and their domain's policy.
 package fib
 
 import (
@@ -57,7 +57,10 @@ type Adjacency struct {
 
 func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency {
 	r := Adjacency{
-		Path: path, Account: count.OfDomain(path.Domain), MTU: cmp.Or(d.MTU, links.MTU[pktio.Access]), MSS: uint16(d.TCPMSS),
+		Path:    path,
+		Account: count.OfDomain(path.Domain),
+		MTU:     cmp.Or(d.MTU, links.MTU[pktio.Access]),
+		MSS:     uint16(d.TCPMSS),
 		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
 		IgnoreDF: d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
 		Source: [2]rules.Addr{
@@ -68,7 +71,8 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 	if d.ICMPSource.IsValid() {
 		r.Source[header.Family(d.ICMPSource.Is6())] = rules.AddrFrom(d.ICMPSource)
 	}
-	if r.LowestMTU = cmp.Or(d.LowestIPv6MTU, r.MTU); d.LowestIPv6MTU == 0 && d.Mode == rules.SIIT {
+	r.LowestMTU = cmp.Or(d.LowestIPv6MTU, r.MTU)
+	if d.LowestIPv6MTU == 0 && d.Mode == rules.SIIT {
 		r.LowestMTU = header.IPv6MinMTU
 	}
 	r.LowestMTU = min(r.LowestMTU, r.MTU)
@@ -80,8 +84,10 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 	r.Longest = [2]uint16{room, room}
 	switch {
 	case path.Translates:
-		r.Carrier, r.Longest = Translated, [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
-		if r.Shuffles = newShuffles(&path.DMR); !path.DMR.IsValid() {
+		r.Carrier = Translated
+		r.Longest = [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
+		r.Shuffles = newShuffles(&path.DMR)
+		if !path.DMR.IsValid() {
 			r.Longest = [2]uint16{} // only the general path maps both addresses by rules
 		}
 	case path.Inner6 && path.Relay.Is4():
@@ -114,8 +120,9 @@ func (m Marks) Any() bool { return m.SetsDSCP || m.Labels }
 // Write marks a packet, and leaves its ECN field.
 func (m Marks) Write(packet []byte, label uint32) {
 	const ecn = 3
-	if h := header.IPv4(packet); !header.IsIPv6(packet) {
+	if !header.IsIPv6(packet) {
 		if m.SetsDSCP {
+			h := header.IPv4(packet)
 			h.SetTOS(m.DSCP<<2 | h.TOS()&ecn)
 			h.Seal()
 		}
@@ -139,11 +146,14 @@ func newShuffles(e *rules.Embedding) (d Shuffles) {
 	base := e.Embed(0)
 	d.Prefix = [16]byte(header.AppendAddr6(nil, base))
 	for i, b := range header.AppendAddr6(nil, e.Embed(0x01020304)) {
-		if d.Embed[i] = zero; b != d.Prefix[i] {
-			d.Embed[i], d.Extract[4-b] = b-1, byte(i)
+		d.Embed[i] = zero
+		if b != d.Prefix[i] {
+			d.Embed[i] = b - 1
+			d.Extract[4-b] = byte(i)
 		}
 		other := d.Prefix
-		if other[i]++; !e.Contains(header.ReadAddr6(other[:])) {
+		other[i]++
+		if !e.Contains(header.ReadAddr6(other[:])) {
 			d.Mask[i] = 0xff
 		}
 	}

@@ -20,7 +20,8 @@ func TestEachModeGetsItsCarrierAndRoom(t *testing.T) {
 		{"6rd", "", fib.SixInFour, [2]uint16{1480, 1480}},
 	} {
 		links := []link.Config{{Carries: rig.Internet | rig.Access, MTU: 1500}}
-		if r := fib.New(rig.Example(t, c.example, c.keys), links, nil).Adjacencies[1]; r.Carrier != c.carrier || r.Longest != c.longest {
+		r := fib.New(rig.Example(t, c.example, c.keys), links, nil).Adjacencies[1]
+		if r.Carrier != c.carrier || r.Longest != c.longest {
 			t.Errorf("%s: carrier %d, with room for %v", c.example, r.Carrier, r.Longest)
 		}
 	}

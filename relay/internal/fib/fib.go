@@ -36,7 +36,13 @@ var unset = policy.New(nil, policy.DefaultLimits)
 
 // New returns the table that follows previous, which may be nil.
 func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
-	t := &FIB{Rules: r, Prefilter: r.Sieve(), Adjacencies: make([]Adjacency, len(r.Paths())), anycasts: r.Anycasts(), Policy: unset}
+	t := &FIB{
+		Rules:       r,
+		Prefilter:   r.Sieve(),
+		Adjacencies: make([]Adjacency, len(r.Paths())),
+		anycasts:    r.Anycasts(),
+		Policy:      unset,
+	}
 	for i, d := range r.Domains() {
 		if d.DHCP.On() {
 			t.addDHCPServers(d.DHCP.Servers())
@@ -45,17 +51,22 @@ func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 	}
 	var earlier *link.Links
 	if previous != nil {
-		earlier, t.AccountNames, t.ISATAP = &previous.Links, previous.AccountNames, previous.ISATAP
+		earlier = &previous.Links
+		t.AccountNames = previous.AccountNames
+		t.ISATAP = previous.ISATAP
 	}
-	if previous == nil || unsafe.SliceData(r.Domains()) != unsafe.SliceData(previous.Rules.Domains()) { // as it is after an edit
-		t.AccountNames, t.ISATAP = count.NewAccountNames(r, t.AccountNames), isatapPrefixes(r)
+	// An edit of the bindings keeps the same domains, and so the same accounts.
+	if previous == nil || unsafe.SliceData(r.Domains()) != unsafe.SliceData(previous.Rules.Domains()) {
+		t.AccountNames = count.NewAccountNames(r, t.AccountNames)
+		t.ISATAP = isatapPrefixes(r)
 	}
 	t.Links = link.New(links, earlier)
 	for i, path := range r.Paths()[1:] {
 		via := &t.Adjacencies[i+1]
 		*via = newAdjacency(path, &r.Domains()[path.Domain], &t.Links)
 		t.Carriers, t.SIIT = t.Carriers|via.Carrier, t.SIIT || via.Explicit
-		if t.Marks = t.Marks || via.Marks.Any(); via.ICMPOnDrop && t.FirstICMPOnDrop == nil {
+		t.Marks = t.Marks || via.Marks.Any()
+		if via.ICMPOnDrop && t.FirstICMPOnDrop == nil {
 			t.FirstICMPOnDrop = via
 		}
 	}
@@ -64,7 +75,8 @@ func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 
 func isatapPrefixes(t *rules.Table) (all []uint64) {
 	for r := range t.Rules {
-		if a := rules.AddrFrom(r.Inner.Addr()); r.Inner.Bits() >= 96 && tunnel.IsISATAP(a) && !slices.Contains(all, a.Hi) {
+		a := rules.AddrFrom(r.Inner.Addr())
+		if r.Inner.Bits() >= 96 && tunnel.IsISATAP(a) && !slices.Contains(all, a.Hi) {
 			all = append(all, a.Hi)
 		}
 	}
@@ -77,7 +89,8 @@ var DropFor = [...]verdict.Verdict{
 	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
 }
 
-// addDHCPServers adds their addresses to a copy of the prefilter, so that the assembly leaves what is for them to the Go loops.
+// addDHCPServers adds their addresses to a copy of the prefilter, so that the assembly leaves what is for them
+// to the Go loops.
 func (t *FIB) addDHCPServers(servers []netip.AddrPort) {
 	if t.dhcpServers == nil {
 		t.Prefilter = new(*t.Prefilter)

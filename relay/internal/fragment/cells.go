@@ -28,12 +28,14 @@ func cellsFor(n int) int { return (n + cellSize - 1) / cellSize }
 func (c *cells) store(b []byte, frames int, cold bool) (first uint16) {
 	for link := &first; len(b) > 0; link = &c.info[*link].next {
 		*link = c.free.pop()
-		n, done := min(len(b), cellSize), 0
+		n := min(len(b), cellSize)
+		done := 0
 		if cold {
 			done = copyCold(&c.data[*link], b[:n])
 		}
 		copy(c.data[*link][done:], b[done:n])
-		c.info[*link], b = cell{used: uint16(n), frames: uint16(frames)}, b[n:]
+		c.info[*link] = cell{used: uint16(n), frames: uint16(frames)}
+		b = b[n:]
 	}
 	return first
 }

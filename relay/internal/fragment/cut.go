@@ -28,21 +28,26 @@ func (c *Cutter) Pieces(p, next *header.Packet, size int, room func(n int) []byt
 }
 
 func (c *Cutter) first(p *header.Packet, size int) {
-	if c.rest = nil; p.Size() <= size {
+	c.rest = nil
+	if p.Size() <= size {
 		return
 	}
 	options := p.Options()
-	if c.options = c.room[:0]; len(options) > 0 {
+	c.options = c.room[:0]
+	if len(options) > 0 {
 		c.options = header.IPv4(p.Bytes()).AppendCopiedOptions(c.options)
 	}
 	p.HasID = p.V6
-	c.whole, c.rest, c.size = p.IP, p.Payload(), size
+	c.whole = p.IP
+	c.rest = p.Payload()
+	c.size = size
 	p.Buf = p.Buf[:p.Body+len(c.take(&p.IP, len(options)))]
 	p.WriteHeaderWith(options)
 }
 
 func (c *Cutter) next(out *header.Packet, buf []byte) {
-	out.IP, out.Body = c.whole, len(buf)+c.whole.Len()+len(c.options)
+	out.Body = len(buf) + c.whole.Len() + len(c.options)
+	out.IP = c.whole
 	out.Buf = append(buf[:out.Body], c.take(&out.IP, len(c.options))...)
 	out.WriteHeaderWith(c.options)
 }
@@ -51,10 +56,12 @@ func (c *Cutter) next(out *header.Packet, buf []byte) {
 func (c *Cutter) take(h *header.IP, options int) []byte {
 	n := len(c.rest)
 	if fits := c.size - h.Len() - options; n > max(fits, unit) {
-		n, h.More = max(fits&^(unit-1), unit), true
+		n = max(fits&^(unit-1), unit)
+		h.More = true
 	}
 	piece := c.rest[:n]
-	h.PayloadLen, c.rest = n, c.rest[n:]
+	h.PayloadLen = n
+	c.rest = c.rest[n:]
 	c.whole.Offset += n
 	return piece
 }

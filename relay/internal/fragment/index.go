@@ -114,7 +114,10 @@ type Bounds struct {
 func (t *index) init(size int, seed uint64) {
 	// Besides those in the classes, there is the newest, and one with its cells that is being released.
 	n := 3*size + 2
-	t.Bounds, t.all, t.free, t.cells = Bounds{size, MaxCells, 5 * time.Second}, make([]datagram, n+1), newStack(n), newCells(2*size+MaxCells)
+	t.Bounds = Bounds{size, MaxCells, 5 * time.Second}
+	t.all = make([]datagram, n+1)
+	t.free = newStack(n)
+	t.cells = newCells(2*size + MaxCells)
 	larges := make([]large, len(t.all))
 	for i := range t.all {
 		t.all[i].large = &larges[i]
@@ -144,14 +147,18 @@ func (t *index) Find(place *Place) {
 		}
 		t.Flush()
 	}
-	if place.at = 0; t.listed > 0 {
+	place.at = 0
+	if t.listed > 0 {
 		t.search(place)
 	}
 }
 
 // Locate sets place to where the datagram of the fragment p is, or would be.
 func (t *index) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
-	place.Src, place.Dst, place.Tunnel, place.Rest = p.Src, p.Dst, tunnel, Rest(stage, p.Proto, p.ID)
+	place.Src = p.Src
+	place.Dst = p.Dst
+	place.Tunnel = tunnel
+	place.Rest = Rest(stage, p.Proto, p.ID)
 	t.Find(place)
 }
 
@@ -174,10 +181,24 @@ func (t *index) bucket(k *Key) uint16 {
 func (t *index) open(place *Place, class Class, owner rules.Addr, account int, now time.Duration) *datagram {
 	at := t.free.pop()
 	d := &t.all[at]
-	d.Src, d.Dst, d.Tunnel, d.Rest, d.born = place.Src, place.Dst, place.Tunnel, place.Rest, now
-	d.class, d.ended, d.refused, d.congested = class, verdict.OK, verdict.OK, false
-	d.cells, d.account, d.frames, d.n, d.got, d.total = 0, int32(account), 0, 0, 0, 0
-	t.newest.at, t.newest.owner, t.newest.frames = at, owner, 0
+	d.Src = place.Src
+	d.Dst = place.Dst
+	d.Tunnel = place.Tunnel
+	d.Rest = place.Rest
+	d.born = now
+	d.class = class
+	d.ended = verdict.OK
+	d.refused = verdict.OK
+	d.congested = false
+	d.cells = 0
+	d.account = int32(account)
+	d.frames = 0
+	d.n = 0
+	d.got = 0
+	d.total = 0
+	t.newest.at = at
+	t.newest.owner = owner
+	t.newest.frames = 0
 	place.at, place.d = at, d
 	return d
 }
@@ -195,14 +216,17 @@ func (t *index) insertNewest() {
 	t.newest.at = 0
 	d.owner = firstHead + uint16(d.class)<<ownerBits + uint16(t.hashOwner(t.newest.owner)>>(64-ownerBits))
 	t.makeRoom(d.class, d.owner, 1, 0)
-	d.bucket, d.charge = t.bucket(&d.Key), 1
-	d.chain, t.buckets[d.bucket] = t.buckets[d.bucket], at
+	d.bucket = t.bucket(&d.Key)
+	d.charge = 1
+	d.chain = t.buckets[d.bucket]
+	t.buckets[d.bucket] = at
 	t.byClass.add(firstHead+uint16(d.class), at)
 	t.byOwner.add(d.owner, at)
 	t.owned[d.owner-firstHead]++
 	t.used[d.class]++
 	t.live[d.class]++
-	if t.listed++; t.newest.frames > 0 {
+	t.listed++
+	if t.newest.frames > 0 {
 		d.few[0].cells = t.keep(at, t.newest.payload, t.newest.frames)
 	}
 }
@@ -239,7 +263,9 @@ func (t *index) keep(at uint16, b []byte, frames int) uint16 {
 		t.owned[d.owner-firstHead] += uint16(more)
 		t.used[d.class] += more
 	}
-	d.cells, d.frames, t.held = uint16(cells), d.frames+int32(frames), t.held+frames
+	d.cells = uint16(cells)
+	d.frames += int32(frames)
+	t.held += frames
 	return t.cells.store(b, frames, t.used[d.class] == t.Size)
 }
 
@@ -252,7 +278,10 @@ func (t *index) empty(d *datagram) int {
 		t.cells.release(s.cells)
 	}
 	frames := int(d.frames)
-	d.n, d.cells, d.frames, t.held = 0, 0, 0, t.held-frames
+	d.n = 0
+	d.cells = 0
+	d.frames = 0
+	t.held -= frames
 	return frames
 }
 

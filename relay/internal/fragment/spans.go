@@ -60,9 +60,11 @@ func (s *spans) fit(start, end int, last bool) (int, verdict.Verdict) {
 				low = middle + 1
 			}
 		}
-		if next := list[at]; int(next.start) == start && int(next.end) == end && last == (end == int(s.total)) {
+		next := list[at]
+		if int(next.start) == start && int(next.end) == end && last == (end == int(s.total)) {
 			return at, verdict.FragmentDuplicate
-		} else if int(next.start) < end || last {
+		}
+		if int(next.start) < end || last {
 			return at, verdict.FragmentOverlap
 		}
 	}
@@ -80,7 +82,9 @@ func (s *spans) insert(at, start, end int, last bool) *span {
 	if int(s.n) == len(s.few) {
 		copy(s.large.many[:], s.few[:])
 	}
-	if s.n, s.got = s.n+1, s.got+uint16(end-start); last {
+	s.n++
+	s.got += uint16(end - start)
+	if last {
 		s.total = uint16(end)
 	}
 	list := s.list()
@@ -88,6 +92,8 @@ func (s *spans) insert(at, start, end int, last bool) *span {
 		copy(list[at+1:], list[at:])
 	}
 	added := &list[at]
-	added.start, added.end, added.cells = uint16(start), uint16(end), 0
+	added.start = uint16(start)
+	added.end = uint16(end)
+	added.cells = 0
 	return added
 }

@@ -23,9 +23,10 @@ type Store struct {
 
 // Callbacks are what a Store calls.
 type Callbacks struct {
-	Lost      func(v verdict.Verdict, account, frames int) // takes the kept frames that are given up
-	Room      func(n int) []byte                           // returns a buffer to which a packet of n bytes can be appended
-	HashOwner func(owner rules.Addr) uint64                // returns a hash of whose Share an owner draws on
+	Lost func(v verdict.Verdict, account, frames int) // takes the kept frames that are given up
+	// Room returns a buffer to which a packet of n bytes can be appended.
+	Room      func(n int) []byte
+	HashOwner func(owner rules.Addr) uint64 // returns a hash of whose Share an owner draws on
 }
 
 // New returns an empty store for this many datagrams of each class, from MostCells to 8,192.
@@ -79,7 +80,8 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duratio
 		return verdict.Malformed
 	}
 	var d *datagram
-	at, first := 0, p.Offset == 0
+	at := 0
+	first := p.Offset == 0
 	switch {
 	case place.at == 0:
 	case first && place.d.refused != verdict.OK:
@@ -88,11 +90,14 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duratio
 		d = place.d
 		var v verdict.Verdict
 		if at, v = d.fit(p.Offset, p.Offset+p.PayloadLen, !p.More); v != verdict.OK || d.ended != verdict.OK {
-			return s.reject(d, v, first && d.class == Noted && (int(d.srcPort) != c.SrcPort || int(d.dstPort) != c.DstPort))
+			return s.reject(d, v,
+				first && d.class == Noted && (int(d.srcPort) != c.SrcPort || int(d.dstPort) != c.DstPort))
 		}
 		if first && d.class == waiting {
 			s.unlist(place.at)
-			d, s.released, s.next = nil, place.at, 0
+			d = nil
+			s.released = place.at
+			s.next = 0
 		}
 	}
 	if d == nil {
@@ -100,7 +105,8 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duratio
 		if class == Noted && !first {
 			class = waiting
 		}
-		d, at = s.open(place, class, c.Owner, c.Account, now), 0
+		d = s.open(place, class, c.Owner, c.Account, now)
+		at = 0
 		d.srcPort, d.dstPort = int32(c.SrcPort), int32(c.DstPort)
 	}
 
@@ -112,19 +118,22 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duratio
 	case waiting:
 		kept = c.Received.Bytes()
 	default:
-		if d.remember(p); d.completedBy(p.Offset, p.Offset+p.PayloadLen, !p.More) {
+		d.remember(p)
+		if d.completedBy(p.Offset, p.Offset+p.PayloadLen, !p.More) {
 			d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
 			return s.assemble(place, p, c)
 		}
 		if d.n == 0 && place.at == s.newest.at {
 			d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
-			s.newest.payload, s.newest.frames = kept, c.Frames
+			s.newest.payload = kept
+			s.newest.frames = c.Frames
 			return verdict.Held
 		}
 	}
 	s.Flush() // before the spans move
 	added := d.insert(at, p.Offset, p.Offset+p.PayloadLen, !p.More)
-	if added.cells = s.keep(place.at, kept, c.Frames); added.cells == 0 {
+	added.cells = s.keep(place.at, kept, c.Frames)
+	if added.cells == 0 {
 		return s.end(d, verdict.FragmentLimit)
 	}
 	return verdict.Held
@@ -133,15 +142,19 @@ func (s *Store) Add(place *Place, p *header.Packet, c *Request, now time.Duratio
 // Begin notes the ports of a first fragment, at a place that is not Known. It is a short cut for Add.
 func (s *Store) Begin(place *Place, length int, ports uint32, owner rules.Addr, account int, now time.Duration) {
 	d := s.open(place, Noted, owner, account, now)
-	d.srcPort, d.dstPort = int32(ports>>16), int32(uint16(ports))
-	d.n, d.got, d.few[0] = 1, uint16(length), span{end: uint16(length)}
+	d.srcPort = int32(ports >> 16)
+	d.dstPort = int32(uint16(ports))
+	d.n = 1
+	d.got = uint16(length)
+	d.few[0] = span{end: uint16(length)}
 }
 
 // Follow enters a later fragment, if that is simply the next of a Known datagram that is passing.
 // Otherwise it changes nothing, and returns false.
 func (s *Store) Follow(place *Place, start, end int, last bool) bool {
 	d := place.d
-	if d.class != Noted || d.ended|d.refused != verdict.OK || d.total != 0 || d.n == MaxFragments || int(d.list()[d.n-1].end) != start {
+	isPassing := d.class == Noted && d.ended|d.refused == verdict.OK
+	if !isPassing || d.total != 0 || d.n == MaxFragments || int(d.list()[d.n-1].end) != start {
 		return false
 	}
 	s.pass(place, int(d.n), start, end, last)
@@ -186,10 +199,13 @@ func (s *Store) Releases() bool { return s.released != 0 }
 func (s *Store) Release() (buf []byte, start, frames int) {
 	d := &s.all[s.released]
 	first := d.list()[s.next].cells
-	buf, frames = s.room(s.cells.size(first)), int(s.cells.info[first].frames)
-	start, buf = len(buf), s.cells.appendTo(buf, first)
+	buf = s.room(s.cells.size(first))
+	frames = int(s.cells.info[first].frames)
+	start = len(buf)
+	buf = s.cells.appendTo(buf, first)
 	s.cells.release(first)
-	if s.held, s.next = s.held-frames, s.next+1; s.next == int(d.n) {
+	s.held, s.next = s.held-frames, s.next+1
+	if s.next == int(d.n) {
 		s.free.push(s.released)
 		s.released = 0
 	}
@@ -201,7 +217,8 @@ const ecnBits = 3
 func (d *datagram) remember(p *header.Packet) {
 	d.congested = d.congested || p.TOS&ecnBits == ecnBits
 	if p.Offset == 0 {
-		d.large.first, d.large.optionsLen = p.IP, uint8(copy(d.large.options[:], p.Options()))
+		d.large.first = p.IP
+		d.large.optionsLen = uint8(copy(d.large.options[:], p.Options()))
 	}
 }
 
@@ -214,7 +231,8 @@ func (s *Store) assemble(place *Place, p *header.Packet, c *Request) verdict.Ver
 		return s.end(d, verdict.TooBig)
 	}
 	var buf []byte
-	if body := len(c.Spare) - int(d.total); body >= header.Headroom+len(options) && place.at == s.newest.at && p.Offset > 0 &&
+	if body := len(c.Spare) - int(d.total); body >= header.Headroom+len(options) && place.at == s.newest.at &&
+		p.Offset > 0 &&
 		&c.Spare[len(c.Spare)-1] == &s.newest.payload[len(s.newest.payload)-1] {
 		buf = c.Spare[:body]
 	} else {
@@ -224,17 +242,22 @@ func (s *Store) assemble(place *Place, p *header.Packet, c *Request) verdict.Ver
 	body := len(buf)
 	c.Largest = 0
 	for _, span := range d.list() {
-		switch c.Largest = max(c.Largest, int(span.end-span.start)); {
+		c.Largest = max(c.Largest, int(span.end-span.start))
+		switch {
 		case span.cells != 0:
 			buf = s.cells.appendTo(buf, span.cells)
 		case int(span.start) == p.Offset:
 			buf = append(buf, p.Payload()...)
 		default:
-			buf, c.Frames = append(buf, s.newest.payload...), c.Frames+s.newest.frames
+			buf = append(buf, s.newest.payload...)
+			c.Frames += s.newest.frames
 		}
 	}
-	p.IP, p.Buf, p.Body = d.large.first, buf, body
-	p.More, p.PayloadLen = false, int(d.total)
+	p.IP = d.large.first
+	p.Buf = buf
+	p.Body = body
+	p.More = false
+	p.PayloadLen = int(d.total)
 	if d.congested && p.TOS&ecnBits != 0 {
 		p.TOS |= ecnBits // a mark on any fragment is a mark on all (RFC 3168, 5.3)
 	}

@@ -19,7 +19,15 @@ func piece(id, start, end int, last bool) *header.Packet {
 	for i := start; i < end; i++ {
 		p.Buf = append(p.Buf, byte(i+id))
 	}
-	p.IP = header.IP{Src: rules.Addr{Lo: 1}, Dst: rules.Addr{Lo: 2}, Proto: header.ProtoUDP, ID: uint32(id), Offset: start, PayloadLen: end - start, More: !last}
+	p.IP = header.IP{
+		Src:        rules.Addr{Lo: 1},
+		Dst:        rules.Addr{Lo: 2},
+		Proto:      header.ProtoUDP,
+		ID:         uint32(id),
+		Offset:     start,
+		PayloadLen: end - start,
+		More:       !last,
+	}
 	p.WriteHeader()
 	return p
 }
@@ -27,10 +35,13 @@ func piece(id, start, end int, last bool) *header.Packet {
 func TestSpansAgreeWithAMapOfBytes(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	for range 5000 {
-		s, owner, total := spans{large: &large{}}, map[int][2]int{}, 0
+		s := spans{large: &large{}}
+		owner := map[int][2]int{}
+		total := 0
 		for range 12 {
 			start := 8 * random.IntN(12)
-			end, last := start+8+8*random.IntN(2), random.IntN(8) == 0
+			end := start + 8 + 8*random.IntN(2)
+			last := random.IntN(8) == 0
 			want := verdict.OK
 			for at := range owner {
 				if at >= start && (at < end || last) {
@@ -64,7 +75,10 @@ func TestSpansAgreeWithAMapOfBytes(t *testing.T) {
 }
 
 func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
-	random, added, gone, wholes := rand.New(rand.NewPCG(1, 1)), 0, 0, 0
+	random := rand.New(rand.NewPCG(1, 1))
+	added := 0
+	gone := 0
+	wholes := 0
 	s := New(MaxCells+40, 1, Callbacks{
 		Lost: func(_ verdict.Verdict, _, frames int) { gone += frames }, Room: room,
 		HashOwner: func(a rules.Addr) uint64 { return a.Lo << 60 },
@@ -80,7 +94,8 @@ func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 		s.Locate(&place, p, Down, rules.Addr{})
 		if v := s.Add(&place, p, &c, now); v != verdict.Held {
 			gone += c.Frames
-			if v == verdict.OK && !p.IsFragment() && bytes.Equal(p.Payload(), piece(id, 0, p.PayloadLen, true).Payload()) {
+			if v == verdict.OK && !p.IsFragment() &&
+				bytes.Equal(p.Payload(), piece(id, 0, p.PayloadLen, true).Payload()) {
 				wholes++
 			} else if v == verdict.OK && c.Class == Reassembled {
 				t.Fatalf("datagram %d was put together wrongly", id)
@@ -88,10 +103,13 @@ func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 		}
 	}
 	for step := range 40000 {
-		id, part := step/20+random.IntN(1+step%1500), random.IntN(3)
+		id := step/20 + random.IntN(1+step%1500)
+		part := random.IntN(3)
 		size := 8 + 1000*(id%4) + 8*(random.IntN(50)/49)
-		added, now = added+1, now+time.Millisecond
-		for add(piece(id, part*size, (part+1)*size, part == 2)); s.Releases(); {
+		added++
+		now += time.Millisecond
+		add(piece(id, part*size, (part+1)*size, part == 2))
+		for s.Releases() {
 			var p header.Packet
 			buf, start, _ := s.Release()
 			p.Parse(buf, start, false)
@@ -107,24 +125,33 @@ func TestAStoreUnderPressureLosesTrackOfNothing(t *testing.T) {
 	}
 	s.Flush()
 	s.Expire(now + s.Timeout)
-	if added != gone || wholes < 100 || s.free.n != len(s.free.items) || s.cells.free.n != len(s.cells.free.items) || s.used != [classes]int{} {
-		t.Errorf("%d added, %d gone and %d whole; %d datagrams and %d cells are free", added, gone, wholes, s.free.n, s.cells.free.n)
+	if added != gone || wholes < 100 || s.free.n != len(s.free.items) || s.cells.free.n != len(s.cells.free.items) ||
+		s.used != [classes]int{} {
+		t.Errorf("%d added, %d gone and %d whole; %d datagrams and %d cells are free",
+			added, gone, wholes, s.free.n, s.cells.free.n)
 	}
 }
 
 func TestACutCopiesOnlyWhatDoesNotFit(t *testing.T) {
 	const routerAlert, recordRoute = "\x94\x04\x00\x00", "\x07\x03\x04\x00" // only the first is for every fragment
-	p, c, next := piece(1, 80, 1080, false), Cutter{}, header.Packet{}
+	p := piece(1, 80, 1080, false)
+	c := Cutter{}
+	next := header.Packet{}
 	p.WriteHeaderWith([]byte(routerAlert + recordRoute))
-	first, offset, options := &p.Payload()[0], 80, routerAlert+recordRoute
+	first := &p.Payload()[0]
+	offset := 80
+	options := routerAlert + recordRoute
 	for cut := range c.Pieces(p, &next, 500, room) {
 		var read header.Packet
 		v := read.Parse(cut.Bytes(), 0, false)
-		if v != verdict.OK || cut.Size() > 500 || read.Offset != offset || !read.More || string(read.Options()) != options ||
-			(&cut.Payload()[0] == first) != (offset == 80) || !bytes.Equal(read.Payload(), piece(1, offset, offset+read.PayloadLen, false).Payload()) {
+		if v != verdict.OK || cut.Size() > 500 || read.Offset != offset || !read.More ||
+			string(read.Options()) != options ||
+			(&cut.Payload()[0] == first) != (offset == 80) ||
+			!bytes.Equal(read.Payload(), piece(1, offset, offset+read.PayloadLen, false).Payload()) {
 			t.Fatalf("at %d: %v, %+v", offset, v, read.IP)
 		}
-		offset, options = offset+read.PayloadLen, routerAlert
+		offset += read.PayloadLen
+		options = routerAlert
 	}
 	if offset != 1080 {
 		t.Errorf("it ended at %d", offset)

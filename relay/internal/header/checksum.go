@@ -21,7 +21,8 @@ const vectorStep = 64
 func (s Sum) Bytes(b []byte) Sum {
 	if n := len(b) &^ (vectorStep - 1); n > 0 && hasVectors {
 		// The sum in the other byte order is the same sum, with its bytes swapped (RFC 1071, 2B).
-		s, b = s.Add(bits.ReverseBytes64(sumVectors(b[:n]))), b[n:]
+		s = s.Add(bits.ReverseBytes64(sumVectors(b[:n])))
+		b = b[n:]
 	}
 	for ; len(b) >= 16; b = b[16:] {
 		s = s.Add(be.Uint64(b)).Add(be.Uint64(b[8:]))

@@ -64,7 +64,8 @@ func PutEthernet(b []byte, dst, src MAC, vlan, etherType uint16) {
 	h := (*[EthernetLen]byte)(b)
 	be.PutUint64(h[:], uint64(dst<<16|src>>32))
 	be.PutUint32(h[8:], uint32(src))
-	if be.PutUint16(h[12:], etherType); vlan != 0 {
+	be.PutUint16(h[12:], etherType)
+	if vlan != 0 {
 		be.PutUint16(h[12:], TypeVLAN)
 		be.PutUint32(b[14:], uint32(vlan)<<16|uint32(etherType))
 	}

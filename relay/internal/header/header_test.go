@@ -45,7 +45,8 @@ func TestParse(t *testing.T) {
 		"hop-by-hop options not first":  {Edited(chained(2), 40, 0), verdict.Malformed},
 		"an IPv6 address in ::/64":      {IP("::1:2", Host6).UDP(1, 2, nil), verdict.Martian},
 	} {
-		if p, v := parse(c.packet); v != c.want || v == verdict.OK && (p.Proto != header.ProtoUDP || len(p.Payload()) != p.PayloadLen) {
+		p, v := parse(c.packet)
+		if v != c.want || v == verdict.OK && (p.Proto != header.ProtoUDP || len(p.Payload()) != p.PayloadLen) {
 			t.Errorf("%s: %v, %+v", name, v, p.IP)
 		}
 	}
@@ -78,7 +79,8 @@ func TestAHeaderIsWrittenAsItWasRead(t *testing.T) {
 		for _, packet := range append(craft.Fragments(whole, 24, 0x1234), whole) {
 			p, _ := parse(packet)
 			clear(p.Buf[:p.Body])
-			if p.WriteHeader(); !bytes.Equal(p.Bytes(), packet) {
+			p.WriteHeader()
+			if !bytes.Equal(p.Bytes(), packet) {
 				t.Errorf("got %x, want %x", p.Bytes(), packet)
 			}
 		}
@@ -106,7 +108,8 @@ func TestSumsEqualThoseOfRFC1071(t *testing.T) {
 func TestClampMSS(t *testing.T) {
 	for offered, want := range map[int]int{1460: 1400, 1400: 1400, 536: 536} {
 		p, _ := parse(Down4.SYN(80, 1232, offered))
-		if header.TCP(p.Payload()).ClampMSS(1400); !bytes.Equal(p.Bytes(), Down4.SYN(80, 1232, want)) {
+		header.TCP(p.Payload()).ClampMSS(1400)
+		if !bytes.Equal(p.Bytes(), Down4.SYN(80, 1232, want)) {
 			t.Errorf("%d became %x", offered, p.Bytes())
 		}
 	}

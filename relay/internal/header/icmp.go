@@ -107,7 +107,8 @@ func lengthField(t uint8, v6 bool) (shift, unit int) {
 // the end, ok is false and all is quote.
 func (m ICMP) Split(v6 bool) (quote, extensions []byte, ok bool) {
 	shift, unit := lengthField(m.Type(), v6)
-	body, n := m.Body(), int(uint8(m.Rest()>>shift))*unit
+	body := m.Body()
+	n := int(uint8(m.Rest()>>shift)) * unit
 	if n == 0 || n > len(body) {
 		return body, nil, n == 0
 	}

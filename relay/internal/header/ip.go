@@ -119,8 +119,10 @@ func (h *IP) Append(b []byte) []byte {
 
 func (h *IP) put(b []byte) {
 	if !h.V6 {
-		first := (0x4500|uint64(h.TOS))<<48 | uint64(uint16(IPv4Len+h.PayloadLen))<<32 | uint64(uint16(h.ID))<<16 | uint64(h.Flags())
-		second, addresses := uint32(h.TTL)<<24|uint32(h.Proto)<<16, h.Src.Lo<<32|h.Dst.Lo
+		first := (0x4500|uint64(h.TOS))<<48 | uint64(uint16(IPv4Len+h.PayloadLen))<<32 | uint64(uint16(h.ID))<<16 |
+			uint64(h.Flags())
+		second := uint32(h.TTL)<<24 | uint32(h.Proto)<<16
+		addresses := h.Src.Lo<<32 | h.Dst.Lo
 		be.PutUint64(b[12:20], addresses)
 		be.PutUint64(b, first)
 		be.PutUint32(b[8:], second|uint32(Sum(first).Add(uint64(second)).Add(addresses).Checksum()))
@@ -133,7 +135,8 @@ func (h *IP) put(b []byte) {
 			place |= 1
 		}
 		be.PutUint64(b[IPv6Len:IPv6Len+FragmentLen], uint64(next)<<56|place<<32|uint64(h.ID))
-		next, length = ProtoFragment, length+FragmentLen
+		next = ProtoFragment
+		length += FragmentLen
 	}
 	fixed := (*[IPv6Len]byte)(b)
 	be.PutUint64(fixed[:], 6<<60|uint64(h.TOS)<<52|uint64(uint16(length))<<16|uint64(next)<<8|uint64(h.TTL))

@@ -41,7 +41,8 @@ func (p *Packet) HeaderLen() int { return p.Body - p.Start }
 // Parse reads and checks the packet at start in buf.
 func (p *Packet) Parse(buf []byte, start int, v6 bool) verdict.Verdict {
 	var v verdict.Verdict
-	if p.Buf, p.Start = buf, start; v6 {
+	p.Buf, p.Start = buf, start
+	if v6 {
 		v = p.parse6(buf[start:])
 	} else if v = p.parse4(buf[start:]); v == verdict.OK && IPv4(buf[start:]).sum().Checksum() != 0 {
 		v = verdict.BadChecksum
@@ -61,7 +62,8 @@ func (p *Packet) Parse(buf []byte, start int, v6 bool) verdict.Verdict {
 
 // ParseQuote reads the packet that an ICMP error quotes, which may end at any point after its headers.
 func (p *Packet) ParseQuote(b []byte, v6 bool) verdict.Verdict {
-	if p.Buf, p.Start = b, 0; v6 {
+	p.Buf, p.Start = b, 0
+	if v6 {
 		return p.parse6(b)
 	}
 	return p.parse4(b)
@@ -74,11 +76,23 @@ func (p *Packet) parse4(h IPv4) verdict.Verdict {
 	case h[0]>>4 != 4 || h.Len() < IPv4Len || h.TotalLen() < h.Len():
 		return verdict.Malformed
 	}
-	flags, size := h.Flags(), h.Len()
-	p.V6, p.HasID, p.SegmentsLeft, p.Nested = false, false, 0, false
-	p.Src, p.Dst, p.TOS, p.TTL, p.Proto = h.Src(), h.Dst(), h.TOS(), h.TTL(), h.Proto()
-	p.ID, p.DF, p.More, p.Offset = uint32(h.ID()), flags&FlagDF != 0, flags&FlagMF != 0, int(flags&OffsetMask)*8
-	p.Body, p.PayloadLen = p.Start+size, h.TotalLen()-size
+	flags := h.Flags()
+	size := h.Len()
+	p.V6 = false
+	p.HasID = false
+	p.SegmentsLeft = 0
+	p.Nested = false
+	p.Src = h.Src()
+	p.Dst = h.Dst()
+	p.TOS = h.TOS()
+	p.TTL = h.TTL()
+	p.Proto = h.Proto()
+	p.ID = uint32(h.ID())
+	p.DF = flags&FlagDF != 0
+	p.More = flags&FlagMF != 0
+	p.Offset = int(flags&OffsetMask) * 8
+	p.Body = p.Start + size
+	p.PayloadLen = h.TotalLen() - size
 	return verdict.OK
 }
 
@@ -89,14 +103,26 @@ func (p *Packet) parse6(h IPv6) verdict.Verdict {
 	if h[0]>>4 != 6 {
 		return verdict.Malformed
 	}
-	p.V6, p.Src, p.Dst, p.TOS, p.TTL, p.Proto = true, h.Src(), h.Dst(), h.TrafficClass(), h.HopLimit(), h.NextHeader()
-	p.ID, p.Offset, p.DF, p.More, p.HasID, p.SegmentsLeft, p.Nested = 0, 0, false, false, false, 0, false
+	p.V6 = true
+	p.Src = h.Src()
+	p.Dst = h.Dst()
+	p.TOS = h.TrafficClass()
+	p.TTL = h.HopLimit()
+	p.Proto = h.NextHeader()
+	p.ID = 0
+	p.Offset = 0
+	p.DF = false
+	p.More = false
+	p.HasID = false
+	p.SegmentsLeft = 0
+	p.Nested = false
 	// These would pass for IPv4 addresses. The unspecified source is left for neighbour discovery.
 	if p.Dst.Is4() || p.Src.Is4() && p.Src != (rules.Addr{}) {
 		return verdict.Martian
 	}
 
-	at, end := IPv6Len, IPv6Len+h.PayloadLen()
+	at := IPv6Len
+	end := IPv6Len + h.PayloadLen()
 	for n := 0; IsExtension(p.Proto) && !p.IsFragment(); n++ {
 		if at+8 > min(end, len(h)) {
 			return verdict.Truncated
@@ -107,23 +133,31 @@ func (p *Packet) parse6(h IPv6) verdict.Verdict {
 			return verdict.Malformed
 		case p.Proto == ProtoFragment:
 			f := Fragment(h[at:])
-			size, p.HasID, p.ID, p.Offset, p.More = FragmentLen, true, f.ID(), f.Offset(), f.More()
+			size = FragmentLen
+			p.HasID = true
+			p.ID = f.ID()
+			p.Offset = f.Offset()
+			p.More = f.More()
 			p.Nested = IsExtension(h[at]) || h[at] == ProtoAH
 		case p.Proto == ProtoRouting && h[at+segmentsLeftOffset] != 0 && p.SegmentsLeft == 0:
 			p.SegmentsLeft = at + segmentsLeftOffset
 		}
-		p.Proto, at = h[at], at+size
+		p.Proto = h[at]
+		at += size
 	}
 	if at > min(end, len(h)) {
 		return verdict.Truncated
 	}
-	p.Body, p.PayloadLen = p.Start+at, end-at
+	p.Body = p.Start + at
+	p.PayloadLen = end - at
 	return verdict.OK
 }
 
 // WriteHeader puts the header that p's fields describe before the payload, in place of those it had.
 func (p *Packet) WriteHeader() {
-	p.Start, p.SegmentsLeft, p.Nested = p.Body-p.Len(), 0, false
+	p.Start = p.Body - p.Len()
+	p.SegmentsLeft = 0
+	p.Nested = false
 	p.put(p.Buf[p.Start:p.Body])
 }
 

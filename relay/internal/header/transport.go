@@ -47,7 +47,8 @@ func (t TCP) ClampMSS(limit uint16) {
 			return
 		case t[at] == tcpOptionMSS && t[at+1] == 4 && be.Uint16(t[at+2:]) > limit:
 			swap := 8 * (at & 1) // at an odd offset, the bytes fall in the other halves of their words
-			Adjust(t[TCPChecksumOffset:], Sum(bits.RotateLeft16(be.Uint16(t[at+2:]), swap)), Sum(bits.RotateLeft16(limit, swap)))
+			Adjust(t[TCPChecksumOffset:], Sum(bits.RotateLeft16(be.Uint16(t[at+2:]), swap)),
+				Sum(bits.RotateLeft16(limit, swap)))
 			be.PutUint16(t[at+2:], limit)
 		}
 		at += int(t[at+1])

@@ -30,7 +30,9 @@ func TooBig(v6 bool, mtu int) header.Kind {
 	if v6 {
 		return header.Kind{Type: header.ICMPv6TooBig, Rest: uint32(max(mtu, header.IPv6MinMTU))}
 	}
-	return header.Kind{Type: header.ICMPUnreachable, Code: header.CodeFragmentationNeeded, Rest: uint32(max(mtu, header.IPv4MinMTU))}
+	return header.Kind{
+		Type: header.ICMPUnreachable, Code: header.CodeFragmentationNeeded, Rest: uint32(max(mtu, header.IPv4MinMTU)),
+	}
 }
 
 // IsTooBig reports whether k is what TooBig makes.
@@ -79,7 +81,10 @@ func Error(out *header.Packet, buf []byte, k header.Kind, from rules.Addr, about
 // IsPing reports whether p is a whole echo request.
 func IsPing(p *header.Packet) bool {
 	m := p.Message()
-	return m != nil && !p.More && (!p.V6 && m.Type() == header.ICMPEcho || p.V6 && m.Type() == header.ICMPv6Echo)
+	if m == nil || p.More {
+		return false
+	}
+	return !p.V6 && m.Type() == header.ICMPEcho || p.V6 && m.Type() == header.ICMPv6Echo
 }
 
 // Pong appends to buf the reply to a ping, as out.
@@ -94,14 +99,16 @@ func Pong(out *header.Packet, buf []byte, ping *header.Packet, id uint32) {
 
 // Build appends to buf a message with header h, as out. buf must have the capacity for the headers.
 func Build(out *header.Packet, buf []byte, h *header.IP, k header.Kind, body []byte) {
-	out.IP, out.Body = *h, len(buf)+h.Len()
+	out.IP = *h
+	out.Body = len(buf) + h.Len()
 	out.Buf = append(buf[:out.Body+header.ICMPLen], body...)
 	Finish(out, k)
 }
 
 // Finish writes the IP and ICMP headers of p, whose payload has room for k and then a message's body.
 func Finish(p *header.Packet, k header.Kind) {
-	p.Proto, p.PayloadLen = header.ICMPProto(p.V6), len(p.Payload())
+	p.Proto = header.ICMPProto(p.V6)
+	p.PayloadLen = len(p.Payload())
 	p.WriteHeader()
 	k.Append(p.Payload()[:0])
 	p.Message().SetChecksum(p.MessageSum().Checksum())

@@ -34,7 +34,8 @@ func TestAllowed(t *testing.T) {
 }
 
 func TestMessages(t *testing.T) {
-	long4, long6 := Down4.UDP(80, 1232, Data(1400)), Down6.UDP(80, 1232, Data(1400))
+	long4 := Down4.UDP(80, 1232, Data(1400))
+	long6 := Down6.UDP(80, 1232, Data(1400))
 	for name, c := range map[string]struct {
 		about []byte
 		kind  header.Kind
@@ -47,7 +48,9 @@ func TestMessages(t *testing.T) {
 		"a reply has the same body": {Down6.Ping(7, Data(9)), header.Kind{}, Up6.Pong(7, Data(9))},
 	} {
 		var out header.Packet
-		if p, buf := parse(c.about), make([]byte, 0, 1500); icmp.IsPing(p) {
+		p := parse(c.about)
+		buf := make([]byte, 0, 1500)
+		if icmp.IsPing(p) {
 			icmp.Pong(&out, buf, p, 0)
 		} else {
 			icmp.Error(&out, buf, c.kind, p.Dst, p, 0)

@@ -18,7 +18,8 @@ type Common struct {
 func (c *Common) Set(perSecond int) {
 	c.batch = max(perSecond/1000, 1)
 	timeFor := func(n int) time.Duration { return time.Duration(n) * time.Second / time.Duration(max(perSecond, 1)) }
-	c.cost, c.depth = timeFor(c.batch), timeFor(min(perSecond, max(perSecond/10, 100)))
+	c.cost = timeFor(c.batch)
+	c.depth = timeFor(min(perSecond, max(perSecond/10, 100)))
 }
 
 // A Share is what one worker has taken of a Common budget.

@@ -39,10 +39,13 @@ func TestOnePartyCannotUseAllOfASharedBudget(t *testing.T) {
 }
 
 func TestAddressesThatCollideUnderOneKeyPartUnderAnother(t *testing.T) {
-	known, secret, places := NewHasher(1), NewHasher(2), map[uint64]bool{}
+	known := NewHasher(1)
+	secret := NewHasher(2)
+	places := map[uint64]bool{}
 	for i, found := uint64(0), 0; found < 100; i++ {
 		if a := (rules.Addr{Hi: 0x20010db8<<32 | i}); known.Hash(a, 0)>>54 == 0 {
-			found, places[secret.Hash(a, 0)>>54] = found+1, true
+			found++
+			places[secret.Hash(a, 0)>>54] = true
 		}
 	}
 	if len(places) < 85 {
@@ -63,7 +66,8 @@ func TestAShedderThinsOnlyTheGreedy(t *testing.T) {
 	offer(1, 10000)
 	offer(2, 100)
 	s.Review(1100)
-	if greedy, modest := offer(1, 10000), offer(2, 100); greedy < 950 || greedy > 1050 || modest != 100 {
+	greedy, modest := offer(1, 10000), offer(2, 100)
+	if greedy < 950 || greedy > 1050 || modest != 100 {
 		t.Errorf("it took %d and %d, want about 1000 and all", greedy, modest)
 	}
 }

@@ -22,7 +22,8 @@ func (s *Shedder) Review(allowed int) {
 	for {
 		spare, greedy := allowed, 0
 		for _, n := range &s.offered {
-			if spare -= min(int(n), share); int(n) > share {
+			spare -= min(int(n), share)
+			if int(n) > share {
 				greedy++
 			}
 		}
@@ -32,7 +33,8 @@ func (s *Shedder) Review(allowed int) {
 		share += spare / greedy
 	}
 	for i, n := range &s.offered {
-		if s.offered[i], s.refused[i] = 0, 0; int(n) > share {
+		s.offered[i], s.refused[i] = 0, 0
+		if int(n) > share {
 			s.refused[i] = uint16(0xffff * uint64(int(n)-share) / uint64(n))
 		}
 	}

@@ -42,15 +42,25 @@ type Link struct {
 
 // newLink keeps what previous, if not nil, knew of its device and of the same gateways.
 func newLink(number int, c *Config, previous *Link) Link {
-	mac, fixed := header.ReadMAC(c.MAC[:]), header.ReadMAC(c.GatewayMAC[:])
+	mac := header.ReadMAC(c.MAC[:])
+	fixed := header.ReadMAC(c.GatewayMAC[:])
 	l := Link{
-		Number: uint8(number), Carries: c.Carries, MAC: mac, VLAN: uint16(c.VLAN), MTU: c.MTU, Hosted: c.Hosted, ProxyARP: c.ProxyARP,
-		Addr: [2]rules.Addr{rules.AddrFrom(c.Addr[header.V4]), rules.AddrFrom(c.Addr[header.V6])}, LinkLocal: linkLocalOf(mac), down: &atomic.Bool{},
+		Number:    uint8(number),
+		Carries:   c.Carries,
+		MAC:       mac,
+		VLAN:      uint16(c.VLAN),
+		MTU:       c.MTU,
+		Hosted:    c.Hosted,
+		ProxyARP:  c.ProxyARP,
+		Addr:      [2]rules.Addr{rules.AddrFrom(c.Addr[header.V4]), rules.AddrFrom(c.Addr[header.V6])},
+		LinkLocal: linkLocalOf(mac),
+		down:      &atomic.Bool{},
 	}
 	if previous == nil {
 		previous = &Link{down: l.down}
 	}
-	l.Patterns, l.down = [2]Pattern{newPattern(&l, false), newPattern(&l, true)}, previous.down
+	l.Patterns = [2]Pattern{newPattern(&l, false), newPattern(&l, true)}
+	l.down = previous.down
 	for f, gateways := range c.Gateways {
 		if len(gateways) == 0 {
 			gateways = []netip.Addr{{}} // its MAC may still be fixed, or assumed

@@ -91,14 +91,18 @@ func (all *Links) Owns(a rules.Addr) bool {
 
 // Match returns the link of a set that a frame is for. If there is none, it says why, and returns the nearest.
 func (all *Links) Match(set pktio.LinkSet, frame header.Ethernet) (*Link, verdict.Verdict) {
-	nearest, v, vlan, dst := all.First(set), verdict.WrongVLAN, frame.VLAN(), frame.Dst()
+	nearest := all.First(set)
+	v := verdict.WrongVLAN
+	vlan := frame.VLAN()
+	dst := frame.Dst()
 	for ; set != 0; set &= set - 1 {
 		switch l := all.First(set); {
 		case l.VLAN != vlan:
 		case l.MAC == dst || dst.IsGroup():
 			return l, verdict.OK
 		default:
-			nearest, v = l, verdict.WrongMAC
+			nearest = l
+			v = verdict.WrongMAC
 		}
 	}
 	return nearest, v
@@ -120,7 +124,8 @@ func (all *Links) Exits(list []Exit, side pktio.Port, v6 bool, came *Link, now t
 	const unknown, down, silent, alive, near = 0, 1, 2, 3, 4
 	best := down
 	for _, w := range all.uplinks[side][header.Family(v6)] {
-		rank, mac := alive, w.hop.MAC()
+		rank := alive
+		mac := w.hop.MAC()
 		switch {
 		case mac == 0:
 			rank = unknown
@@ -132,7 +137,8 @@ func (all *Links) Exits(list []Exit, side pktio.Port, v6 bool, came *Link, now t
 			rank = near
 		}
 		if rank > best {
-			best, list = rank, list[:0]
+			best = rank
+			list = list[:0]
 		}
 		if rank == best {
 			list = append(list, Exit{w.link, mac})
@@ -146,9 +152,11 @@ func Pick(exits []Exit, packet []byte) Exit {
 	if len(exits) == 1 {
 		return exits[0]
 	}
-	src, dst := header.IPv4(packet).Src(), header.IPv4(packet).Dst()
+	src := header.IPv4(packet).Src()
+	dst := header.IPv4(packet).Dst()
 	if header.IsIPv6(packet) {
-		src, dst = header.IPv6(packet).Src(), header.IPv6(packet).Dst()
+		src = header.IPv6(packet).Src()
+		dst = header.IPv6(packet).Dst()
 	}
 	const golden = 0x9e3779b97f4a7c15
 	h := (src.Hi ^ bits.RotateLeft64(src.Lo*golden, 32) ^ dst.Lo) * golden

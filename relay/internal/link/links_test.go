@@ -22,7 +22,12 @@ const both = Internet | Access
 
 // Link n is 198.51.100.n0/31, or so, and the relay has station 1 on it.
 func newLink(n int, carries pktio.Port, gateways ...string) relay.Link {
-	l := relay.Link{Carries: carries, Port: relay.Port{MAC: MAC(pktio.Port(n), 1), MTU: 1500, VLAN: 10 * (n - 1), IPv4: Addr(fmt.Sprintf("198.51.100.%d1", n))}}
+	l := relay.Link{
+		Carries: carries,
+		Port: relay.Port{
+			MAC: MAC(pktio.Port(n), 1), MTU: 1500, VLAN: 10 * (n - 1), IPv4: Addr(fmt.Sprintf("198.51.100.%d1", n)),
+		},
+	}
 	for _, gateway := range gateways {
 		l.IPv4Gateways = append(l.IPv4Gateways, Addr(gateway))
 	}
@@ -41,12 +46,14 @@ func from(n int, station byte) craft.Link {
 func spread(r *Rig, n int) map[string]int {
 	var frames [][]byte
 	for host := range 200 {
-		frames = append(frames, from(n, 2).Frame(IP(CE6, fmt.Sprintf("2001:db8:ffff:0:a:203:%x00:0", host)).UDP(1232, 80, nil)))
+		frames = append(frames,
+			from(n, 2).Frame(IP(CE6, fmt.Sprintf("2001:db8:ffff:0:a:203:%x00:0", host)).UDP(1232, 80, nil)))
 	}
 	got := map[string]int{}
 	for _, s := range r.Frames(both, frames...) {
 		header, _, _ := craft.Unframe(s.Frame)
-		if want := from(s.Link, header.Dst[5]); header != (craft.Link{Dst: want.Src, Src: want.Dst, VLAN: want.VLAN}) {
+		want := from(s.Link, header.Dst[5])
+		if header != (craft.Link{Dst: want.Src, Src: want.Dst, VLAN: want.VLAN}) {
 			r.Fatalf("link %d got %v", s.Link, s)
 		}
 		got[fmt.Sprint(s.Link, "/", header.Dst[5])]++
@@ -57,17 +64,20 @@ func spread(r *Rig, n int) map[string]int {
 func expectSpread(r *Rig, n int, want ...string) {
 	r.Helper()
 	got := spread(r, n)
-	if !slices.Equal(slices.Sorted(maps.Keys(got)), want) || slices.Min(slices.Collect(maps.Values(got))) < 130/len(want) {
+	if !slices.Equal(slices.Sorted(maps.Keys(got)), want) ||
+		slices.Min(slices.Collect(maps.Values(got))) < 130/len(want) {
 		r.Errorf("the flows went %v, want them even over %v", got, want)
 	}
 }
 
 func TestTrafficMovesOffWhatIsDead(t *testing.T) {
 	Both(t, Example(t, "map-t"), func(r *Rig) {
-		r.Relink(newLink(1, Internet, "198.51.100.12", "198.51.100.13"), newLink(2, both, "198.51.100.22"), newLink(3, Access))
+		r.Relink(newLink(1, Internet, "198.51.100.12", "198.51.100.13"), newLink(2, both, "198.51.100.22"),
+			newLink(3, Access))
 		answer := func(stations ...int) {
 			for _, s := range stations {
-				r.Frames(both, from(s/10, byte(s%10)).ARP(layers.ARPReply, Addr(fmt.Sprint("198.51.100.", s)), Addr(Own4)))
+				r.Frames(both,
+					from(s/10, byte(s%10)).ARP(layers.ARPReply, Addr(fmt.Sprint("198.51.100.", s)), Addr(Own4)))
 			}
 		}
 		answer(12, 13, 22)
@@ -90,12 +100,20 @@ func TestTrafficMovesOffWhatIsDead(t *testing.T) {
 
 func TestBothSidesOnAStick(t *testing.T) {
 	for config, exchanges := range map[string][2][2][]byte{
-		"map-t": {{Down4.UDP(80, 1232, nil), Down6.WithTTL(63).UDP(80, 1232, nil)}, {Up6.UDP(1232, 80, nil), Up4.WithTTL(63).UDP(1232, 80, nil)}},
-		"map-e": {{Down4.UDP(80, 1232, nil), ToCE.Tunnel(Down4.WithTTL(63).UDP(80, 1232, nil))}, {FromCE.Tunnel(Up4.UDP(1232, 80, nil)), Up4.WithTTL(63).UDP(1232, 80, nil)}},
+		"map-t": {
+			{Down4.UDP(80, 1232, nil), Down6.WithTTL(63).UDP(80, 1232, nil)},
+			{Up6.UDP(1232, 80, nil), Up4.WithTTL(63).UDP(1232, 80, nil)},
+		},
+		"map-e": {
+			{Down4.UDP(80, 1232, nil), ToCE.Tunnel(Down4.WithTTL(63).UDP(80, 1232, nil))},
+			{FromCE.Tunnel(Up4.UDP(1232, 80, nil)), Up4.WithTTL(63).UDP(1232, 80, nil)},
+		},
 	} {
 		Both(t, Example(t, config), func(r *Rig) {
-			out := r.Relink(newLink(1, both)).Frames(both, from(1, 2).Frame(exchanges[0][0]), from(1, 2).Frame(exchanges[1][0]))
-			if len(out) != 2 || out[0].Port != Access || out[1].Port != Internet || !craft.Same(out[0].Packet(), exchanges[0][1]) || !craft.Same(out[1].Packet(), exchanges[1][1]) {
+			out := r.Relink(newLink(1, both)).Frames(both, from(1, 2).Frame(exchanges[0][0]),
+				from(1, 2).Frame(exchanges[1][0]))
+			if len(out) != 2 || out[0].Port != Access || out[1].Port != Internet ||
+				!craft.Same(out[0].Packet(), exchanges[0][1]) || !craft.Same(out[1].Packet(), exchanges[1][1]) {
 				r.Errorf("%s: %v, %v", config, out, r.Verdicts())
 			}
 		})
@@ -104,11 +122,14 @@ func TestBothSidesOnAStick(t *testing.T) {
 
 func TestIPv4ByAnIPv6NextHop(t *testing.T) {
 	r := NewRig(t, Example(t, "map-t")).Relink(newLink(1, Internet, "fe80::2"), newLink(2, Access))
-	if asked := r.Wait(time.Second); !slices.ContainsFunc(asked, func(s Sent) bool { return s.Link == 1 && strings.Contains(s.String(), "NeighborSolicitation") }) {
+	if asked := r.Wait(time.Second); !slices.ContainsFunc(asked, func(s Sent) bool {
+		return s.Link == 1 && strings.Contains(s.String(), "NeighborSolicitation")
+	}) {
 		t.Errorf("it asked %v", asked)
 	}
 	station := MAC(1, 2)
-	advertisement := IP("fe80::2", "fe80::ff:fe00:101").WithTTL(255).ICMP(136, 0, 7<<29, slices.Concat(Addr("fe80::2").AsSlice(), []byte{2, 1}, station[:]))
+	advertisement := IP("fe80::2", "fe80::ff:fe00:101").WithTTL(255).ICMP(136, 0, 7<<29,
+		slices.Concat(Addr("fe80::2").AsSlice(), []byte{2, 1}, station[:]))
 	r.Frames(Internet, from(1, 2).Frame(advertisement))
 	expectSpread(r, 2, "1/2")
 }

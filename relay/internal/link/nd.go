@@ -52,9 +52,11 @@ func ParseND(p *header.Packet) (Message, verdict.Verdict) {
 	if p.MessageSum().Checksum() != 0 {
 		return Message{}, verdict.BadChecksum
 	}
-	m, wanted := Message{Asks: true, Target: header.ReadAddr6(msg.Body()), Sender: p.Src}, uint8(optionSourceMAC)
+	m := Message{Asks: true, Target: header.ReadAddr6(msg.Body()), Sender: p.Src}
+	wanted := uint8(optionSourceMAC)
 	if msg.Type() == header.ICMPv6Advertisement {
-		m, wanted = Message{Target: m.Target, Sender: m.Target, Tentative: msg.Rest()&flagOverride == 0}, optionTargetMAC
+		m = Message{Target: m.Target, Sender: m.Target, Tentative: msg.Rest()&flagOverride == 0}
+		wanted = optionTargetMAC
 	}
 	for options := msg.Body()[16:]; len(options) > 0; options = options[8*int(options[1]):] {
 		if len(options) < 8 || options[1] == 0 || len(options) < 8*int(options[1]) {
@@ -72,14 +74,16 @@ func ParseND(p *header.Packet) (Message, verdict.Verdict) {
 
 // solicit builds in buf the question for target's MAC, as out.
 func solicit(out *header.Packet, buf []byte, target, from rules.Addr, mac header.MAC) {
-	buildND(out, buf, header.Kind{Type: header.ICMPv6Solicitation}, from, solicitedGroup(target), target, optionSourceMAC, mac)
+	buildND(out, buf, header.Kind{Type: header.ICMPv6Solicitation}, from, solicitedGroup(target), target,
+		optionSourceMAC, mac)
 }
 
 // advertise builds in buf the news that target is at mac, as out. It goes to allNodes if to is zero.
 func advertise(out *header.Packet, buf []byte, target, to rules.Addr, mac header.MAC) {
 	k := header.Kind{Type: header.ICMPv6Advertisement, Rest: flagRouter | flagOverride | flagSolicited}
 	if to == (rules.Addr{}) {
-		to, k.Rest = allNodes, k.Rest&^flagSolicited
+		to = allNodes
+		k.Rest = k.Rest &^ flagSolicited
 	}
 	buildND(out, buf, k, target, to, target, optionTargetMAC, mac)
 }
@@ -104,7 +108,8 @@ func join(out *header.Packet, buf []byte, linkLocal, global rules.Addr) {
 		Src: linkLocal, Dst: rules.Addr{Hi: linkScope, Lo: allListeningRouters}, V6: true, TTL: 1,
 		Proto: header.ProtoHopByHop, PayloadLen: routerAlertLen + header.ICMPLen + records*recordLen,
 	}
-	b := header.Kind{Type: header.ICMPv6ListenerReport, Rest: records}.Append(be.AppendUint64(h.Append(buf[:0]), routerAlert))
+	b := header.Kind{Type: header.ICMPv6ListenerReport, Rest: records}.Append(be.AppendUint64(h.Append(buf[:0]),
+		routerAlert))
 	b = header.AppendAddr6(be.AppendUint32(b, listenToAllSources), solicitedGroup(linkLocal))
 	b = header.AppendAddr6(be.AppendUint32(b, listenToAllSources), solicitedGroup(global))
 	out.Parse(b, 0, true)

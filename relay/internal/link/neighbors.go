@@ -60,7 +60,8 @@ func (n *Neighbors) Solicit(b *pktio.Burst, links *Links, now time.Duration) {
 		return
 	}
 	n.asked = now
-	routine, rejoin := now-n.refreshed >= askEvery, now-n.joined >= joinEvery
+	routine := now-n.refreshed >= askEvery
+	rejoin := now-n.joined >= joinEvery
 	if routine {
 		n.refreshed = now
 	}
@@ -68,7 +69,8 @@ func (n *Neighbors) Solicit(b *pktio.Burst, links *Links, now time.Duration) {
 		n.joined = now
 	}
 	for i := range links.All {
-		l, joined := &links.All[i], false
+		l := &links.All[i]
+		joined := false
 		for _, hop := range l.hops {
 			switch {
 			case hop.addr == (rules.Addr{}) || hop.fixed != 0 || !routine && hop.MAC() != 0:
@@ -98,7 +100,8 @@ func (l *Link) Groups(others ...rules.Addr) [][6]byte {
 	groupMAC(allNodes).Put(macs[0][:])
 	for _, a := range append(others, l.LinkLocal, l.Addr[header.V6]) {
 		var mac [6]byte
-		if groupMAC(solicitedGroup(a)).Put(mac[:]); !a.Is4() && !slices.Contains(macs, mac) {
+		groupMAC(solicitedGroup(a)).Put(mac[:])
+		if !a.Is4() && !slices.Contains(macs, mac) {
 			macs = append(macs, mac)
 		}
 	}

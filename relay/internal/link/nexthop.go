@@ -70,7 +70,8 @@ type Gateway struct {
 func (l *Link) Gateways(now time.Duration) (all []Gateway) {
 	for _, hop := range l.hops {
 		g := Gateway{Alive: hop.Alive(now)}
-		if hop.MAC().Put(g.MAC[:]); hop.addr != (rules.Addr{}) {
+		hop.MAC().Put(g.MAC[:])
+		if hop.addr != (rules.Addr{}) {
 			g.Address = hop.addr.IP()
 		} else if hop.fixed == 0 || len(l.hops) > 1 {
 			continue

@@ -20,8 +20,11 @@ type Limits struct {
 
 // DefaultLimits are those of a config that sets none.
 var DefaultLimits = Limits{
-	Errors: Allowance{1000, 100}, Answers: Allowance{5000, 1000}, HostPackets: Allowance{2000, 1000}, DHCPRequests: Allowance{4000, 50},
-	Datagrams: Allowance{4096, 256}, FragmentTimeout: 5 * time.Second, OverloadedFragments: 200_000,
+	Errors:       Allowance{1000, 100},
+	Answers:      Allowance{5000, 1000},
+	HostPackets:  Allowance{2000, 1000},
+	DHCPRequests: Allowance{4000, 50},
+	Datagrams:    Allowance{4096, 256}, FragmentTimeout: 5 * time.Second, OverloadedFragments: 200_000,
 }
 
 // A Pair is an Allowance for token buckets.
@@ -35,5 +38,10 @@ func (l *Limits) rates() Rates {
 	pair := func(a Allowance, all, each int) Pair {
 		return Pair{limit.PerSecond(a.All, a.All*all/1000), limit.PerSecond(a.Each, a.Each*each/1000)}
 	}
-	return Rates{pair(l.Errors, 200, 640), pair(l.Answers, 100, 100), pair(l.HostPackets, 100, 200), pair(l.DHCPRequests, 50, 1000)}
+	return Rates{
+		pair(l.Errors, 200, 640),
+		pair(l.Answers, 100, 100),
+		pair(l.HostPackets, 100, 200),
+		pair(l.DHCPRequests, 50, 1000),
+	}
 }

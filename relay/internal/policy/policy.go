@@ -65,7 +65,12 @@ type Compiled struct {
 
 // New returns a policy that blocks nobody.
 func New(filters []Filter, limits Limits) *Compiled {
-	p := &Compiled{Filters: slices.Clone(filters), Limits: limits, Rates: limits.rates(), budgets: make([]limit.Common, len(filters))}
+	p := &Compiled{
+		Filters: slices.Clone(filters),
+		Limits:  limits,
+		Rates:   limits.rates(),
+		budgets: make([]limit.Common, len(filters)),
+	}
 	for side := pktio.Internet; side <= pktio.Access; side++ {
 		p.Sides[side] = newSet(filters, side)
 	}
@@ -91,11 +96,13 @@ type Enforcer struct {
 // Use changes the policy. Each filter's counters follow its name. Only new filters make it allocate.
 func (e *Enforcer) Use(p *Compiled) {
 	old := *e
-	if e.Compiled = p; old.Compiled != nil && unsafe.SliceData(old.Filters) == unsafe.SliceData(p.Filters) {
+	e.Compiled = p
+	if old.Compiled != nil && unsafe.SliceData(old.Filters) == unsafe.SliceData(p.Filters) {
 		return
 	}
 	const spare = 4 // so that the counters of two workers share no cache line
-	e.Counters, e.shares = make([]Counters, len(p.Filters), len(p.Filters)+spare), make([]limit.Share, len(p.Filters), len(p.Filters)+spare)
+	e.Counters = make([]Counters, len(p.Filters), len(p.Filters)+spare)
+	e.shares = make([]limit.Share, len(p.Filters), len(p.Filters)+spare)
 	named := make(map[string]Counters, len(old.Counters))
 	for i, c := range old.Counters {
 		named[old.Filters[i].Name] = c
@@ -114,7 +121,8 @@ func (e *Enforcer) Passes(filter int, now time.Duration) bool {
 // Count counts frames that a filter matched, and that had this many bytes.
 func (e *Enforcer) Count(filter, frames, bytes int, passed bool) {
 	c := &e.Counters[filter]
-	if c.Packets, c.Bytes = c.Packets+uint64(frames), c.Bytes+uint64(bytes); !passed {
+	c.Packets, c.Bytes = c.Packets+uint64(frames), c.Bytes+uint64(bytes)
+	if !passed {
 		c.Dropped += uint64(frames)
 	}
 }

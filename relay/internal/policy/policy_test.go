@@ -41,14 +41,17 @@ func matches(f *Filter, flow *Flow) bool {
 		return list == nil || slices.ContainsFunc(list, func(p netip.Prefix) bool { return p.Contains(a.IP()) })
 	}
 	has := func(list [][2]uint16, port int) bool {
-		return list == nil || flow.Proto != 1 && slices.ContainsFunc(list, func(r [2]uint16) bool { return int(r[0]) <= port && port <= int(r[1]) })
+		return list == nil || flow.Proto != 1 &&
+			slices.ContainsFunc(list, func(r [2]uint16) bool { return int(r[0]) <= port && port <= int(r[1]) })
 	}
 	return f.Side != pktio.Access && holds(f.Source, flow.Src) && holds(f.Destination, flow.Dst) &&
-		(f.Protocols == nil || slices.Contains(f.Protocols, flow.Proto)) && has(f.SourcePorts, flow.SrcPort) && has(f.DestinationPorts, flow.DstPort)
+		(f.Protocols == nil || slices.Contains(f.Protocols, flow.Proto)) && has(f.SourcePorts, flow.SrcPort) &&
+		has(f.DestinationPorts, flow.DstPort)
 }
 
 func TestASetEqualsTryingEachInTurn(t *testing.T) {
-	random, answers := rand.New(rand.NewPCG(1, 1)), map[int]bool{}
+	random := rand.New(rand.NewPCG(1, 1))
+	answers := map[int]bool{}
 	proto := func() uint8 { return []uint8{1, 6, 17}[random.IntN(3)] }
 	ports := func() [2]uint16 {
 		first := uint16(65535 - random.IntN(400))
@@ -58,7 +61,10 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 		var filters []Filter
 		for range 3 + random.IntN(200) {
 			filters = append(filters, Filter{
-				Side: pktio.Port(len(filters) % 3), Source: somePrefixes(random), Destination: somePrefixes(random), Protocols: some(random, proto),
+				Side:        pktio.Port(len(filters) % 3),
+				Source:      somePrefixes(random),
+				Destination: somePrefixes(random),
+				Protocols:   some(random, proto),
 				SourcePorts: some(random, ports), DestinationPorts: append(some(random, ports), ports()),
 			})
 		}
@@ -66,15 +72,23 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 		set := newSet(filters, pktio.Internet)
 		for range 5000 {
 			v6 := random.IntN(3) == 0
-			flow := Flow{rules.AddrFrom(near(random, v6)), rules.AddrFrom(near(random, v6)), proto(), int(ports()[0]), int(ports()[0])}
+			flow := Flow{
+				rules.AddrFrom(near(random, v6)),
+				rules.AddrFrom(near(random, v6)),
+				proto(),
+				int(ports()[0]),
+				int(ports()[0]),
+			}
 			want := slices.IndexFunc(filters, func(f Filter) bool { return matches(&f, &flow) })
 			key := Key{KeyProto: flow.Proto}
 			binary.BigEndian.PutUint64(key[:], flow.Src.Lo<<32|flow.Dst.Lo)
 			binary.BigEndian.PutUint32(key[KeyPorts:], uint32(flow.SrcPort<<16|flow.DstPort))
-			if got := set.Match(&flow); got != want || !v6 && want != None && !set.MarkCandidates([]Key{key}, new([256]bool)) {
+			got := set.Match(&flow)
+			if got != want || !v6 && want != None && !set.MarkCandidates([]Key{key}, new([256]bool)) {
 				t.Fatalf("%+v: got %d, want %d", flow, got, want)
 			}
-			if markCandidates(&set.Prefilter[0], []Key{key}, new([256]bool)) != markCandidatesPortably(&set.Prefilter[0], []Key{key}, new([256]bool)) {
+			if markCandidates(&set.Prefilter[0], []Key{key}, new([256]bool)) != markCandidatesPortably(
+				&set.Prefilter[0], []Key{key}, new([256]bool)) {
 				t.Fatalf("%+v: the twins differ", flow)
 			}
 			answers[want] = true
@@ -88,11 +102,14 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 func TestBlocksEqualTryingEach(t *testing.T) {
 	random := rand.New(rand.NewPCG(2, 2))
 	for range 200 {
-		prefixes := slices.DeleteFunc(slices.Concat(somePrefixes(random), somePrefixes(random)), func(p netip.Prefix) bool { return p.Bits() == 0 })
+		prefixes := slices.DeleteFunc(slices.Concat(somePrefixes(random), somePrefixes(random)),
+			func(p netip.Prefix) bool { return p.Bits() == 0 })
 		blocks := NewBlocks(prefixes)
 		for range 200 {
 			a := near(random, random.IntN(2) == 0)
-			if want := slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(a) }); blocks.Holds(rules.AddrFrom(a)) != want {
+			if want := slices.ContainsFunc(prefixes, func(p netip.Prefix) bool {
+				return p.Contains(a)
+			}); blocks.Holds(rules.AddrFrom(a)) != want {
 				t.Fatalf("%s in %v: want %v", a, prefixes, want)
 			}
 		}
@@ -101,7 +118,8 @@ func TestBlocksEqualTryingEach(t *testing.T) {
 
 func TestALimitIsForAllWorkersTogether(t *testing.T) {
 	for _, workers := range []int{1, 4} {
-		p, passed := New([]Filter{{Action: Limit, PacketsPerSecond: 50_000}}, DefaultLimits), 0
+		p := New([]Filter{{Action: Limit, PacketsPerSecond: 50_000}}, DefaultLimits)
+		passed := 0
 		enforcers := make([]Enforcer, 4)
 		for i := range enforcers {
 			enforcers[i].Use(p)

@@ -84,7 +84,8 @@ func markCandidatesPortably(m *prefilterBlock, keys []Key, candidates *[256]bool
 			a, b = a&row[0], b&row[1]
 		}
 		if a|b != 0 {
-			candidates[uint8(i)], some = true, true
+			candidates[uint8(i)] = true
+			some = true
 		}
 	}
 	return some

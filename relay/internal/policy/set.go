@@ -75,13 +75,15 @@ func newSet(all []Filter, side pktio.Port) *Set {
 	var own []*Filter
 	for i := range all {
 		if all[i].Side&^side == 0 {
-			s.filters, own = append(s.filters, i), append(own, &all[i])
+			s.filters = append(s.filters, i)
+			own = append(own, &all[i])
 		}
 	}
 	if len(own) == 0 {
 		return nil
 	}
-	s.words, s.Prefilter = (len(own)+63)/64, newPrefilter(own)
+	s.words = (len(own) + 63) / 64
+	s.Prefilter = newPrefilter(own)
 	for end := range 2 {
 		var addresses, ports [][]span
 		for _, f := range own {
@@ -105,7 +107,8 @@ func newSet(all []Filter, side pktio.Port) *Set {
 		s.protocols[proto] = s.row(func(i int) bool { return own[i].takes(uint8(proto)) })
 	}
 	// As routers do, give such a fragment the benefit of the doubt. It is of no use without its first.
-	s.noPorts, s.rowAt = s.row(func(i int) bool { return own[i].anyPort() || own[i].Action == Accept }), nil
+	s.noPorts = s.row(func(i int) bool { return own[i].anyPort() || own[i].Action == Accept })
+	s.rowAt = nil
 	return s
 }
 
@@ -119,7 +122,8 @@ func (s *Set) row(has func(bit int) bool) uint16 {
 	}
 	key, _ := binary.Append(nil, binary.LittleEndian, row)
 	if _, known := s.rowAt[string(key)]; !known {
-		s.rowAt[string(key)], s.rows = uint16(len(s.rowAt)), append(s.rows, row...)
+		s.rowAt[string(key)] = uint16(len(s.rowAt))
+		s.rows = append(s.rows, row...)
 	}
 	return s.rowAt[string(key)]
 }
@@ -143,7 +147,8 @@ func (s *Set) runs(spans [][]span) (starts []rules.Addr, rows []uint16) {
 func (s *Set) first(a, b, c, d, e uint16) int {
 	rows, n := s.rows, s.words
 	for w := range n {
-		if all := rows[int(a)*n+w] & rows[int(b)*n+w] & rows[int(c)*n+w] & rows[int(d)*n+w] & rows[int(e)*n+w]; all != 0 {
+		if all := rows[int(a)*n+w] & rows[int(b)*n+w] & rows[int(c)*n+w] & rows[int(d)*n+w] &
+			rows[int(e)*n+w]; all != 0 {
 			return s.filters[64*w+bits.TrailingZeros64(all)]
 		}
 	}
@@ -153,7 +158,8 @@ func (s *Set) first(a, b, c, d, e uint16) int {
 // Match returns the index of the first filter that matches, or None.
 func (s *Set) Match(f *Flow) int {
 	src, dst := &s.addresses[0], &s.addresses[1]
-	from, to := s.ports[0][uint16(f.SrcPort)], s.ports[1][uint16(f.DstPort)]
+	from := s.ports[0][uint16(f.SrcPort)]
+	to := s.ports[1][uint16(f.DstPort)]
 	if f.SrcPort == rules.NoPort {
 		from, to = s.noPorts, s.noPorts
 	}

@@ -30,7 +30,8 @@ func hostMask(p netip.Prefix) rules.Addr {
 
 func prefixSpans(prefixes []netip.Prefix) (spans []span) {
 	for _, p := range prefixes {
-		first, open := rules.AddrFrom(p.Masked().Addr()), hostMask(p)
+		first := rules.AddrFrom(p.Masked().Addr())
+		open := hostMask(p)
 		s := span{first, rules.Addr{Hi: first.Hi | open.Hi, Lo: first.Lo | open.Lo}}
 		if p.Addr().Is6() && first.Is4() {
 			s.first = rules.Addr{Hi: 1} // below that, an Addr is IPv4
@@ -85,7 +86,8 @@ func (b *Blocks) Holds(a rules.Addr) bool {
 func (b *Blocks) MarkCandidates(queries []rules.Query, candidates *[256]bool) (some bool) {
 	for i := range queries {
 		if bit := b.bit(queries[i].To); b.prefilter[bit/64]>>(bit%64)&1 != 0 {
-			candidates[uint8(i)], some = true, true
+			candidates[uint8(i)] = true
+			some = true
 		}
 	}
 	return some

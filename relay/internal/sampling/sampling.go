@@ -56,7 +56,8 @@ func (s *Sampler) SetRate(every int) { s.every.Store(int64(every)) }
 
 // Pick comes before a burst is processed.
 func Pick(s *Sampler, b *pktio.Burst, counters *count.Counters) {
-	for s.picked = s.picked[:0]; s.skip < len(b.Frames); {
+	s.picked = s.picked[:0]
+	for s.skip < len(b.Frames) {
 		every := int(s.every.Load())
 		s.picked = append(s.picked, Sample{Every: every, index: s.skip})
 		s.picked[len(s.picked)-1].keep(b.Frames[s.skip].Bytes())
@@ -75,15 +76,18 @@ func (s *Sample) keep(frame []byte) {
 func Report(s *Sampler, b *pktio.Burst, links pktio.LinkSet, t *fib.FIB, counters *count.Counters) {
 	for i := range s.picked {
 		sample := &s.picked[i]
-		f, v := &b.Frames[sample.index], counters.Outcomes[sample.index]
-		sample.InLink, sample.Dropped = int(t.Links.First(links).Number), v.IsDrop()
+		f := &b.Frames[sample.index]
+		v := counters.Outcomes[sample.index]
+		sample.InLink = int(t.Links.First(links).Number)
+		sample.Dropped = v.IsDrop()
 		if frame := header.Ethernet(sample.Header[:min(sample.Length, HeaderLen)]); s.parse(frame) {
 			on, _ := t.Links.Match(links, frame)
 			s.identify(sample, t, on.Carries)
 			sample.InLink = int(on.Number)
 		}
 		if v == verdict.Forwarded && f.Out != pktio.Nowhere {
-			if sample.OutLink = int(f.Link); f.Out == pktio.Internet {
+			sample.OutLink = int(f.Link)
+			if f.Out == pktio.Internet {
 				sample.keep(f.Bytes())
 			} else if s.parse(f.Bytes()) {
 				sample.Receiver = subscriberAt(t, s.packet.Dst)
@@ -94,7 +98,8 @@ func Report(s *Sampler, b *pktio.Burst, links pktio.LinkSet, t *fib.FIB, counter
 }
 
 func (s *Sampler) parse(frame header.Ethernet) bool {
-	return len(frame) >= header.EthernetLen+header.VLANTagLen && (frame.Type() == header.TypeIPv4 || frame.Type() == header.TypeIPv6) &&
+	return len(frame) >= header.EthernetLen+header.VLANTagLen &&
+		(frame.Type() == header.TypeIPv4 || frame.Type() == header.TypeIPv6) &&
 		s.packet.ParseQuote(frame[frame.Len():], frame.Type() == header.TypeIPv6) == verdict.OK
 }
 

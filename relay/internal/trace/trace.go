@@ -81,11 +81,16 @@ func (tr *Tracer) holds(a rules.Addr) bool { return !tr.Prefix.IsValid() || tr.P
 
 // test reports whether a frame, or the packet in its tunnel, has the address and the port.
 func (tr *Tracer) test(t *fib.FIB, frame header.Ethernet, r *fib.Adjacency) (address, port bool) {
-	address, port, tr.ends = !tr.Prefix.IsValid(), tr.Port == 0, [2]Ends{}
-	if len(frame) < header.EthernetLen || len(frame) < frame.Len() || frame.Type() != header.TypeIPv4 && frame.Type() != header.TypeIPv6 {
+	address = !tr.Prefix.IsValid()
+	port = tr.Port == 0
+	tr.ends = [2]Ends{}
+	if len(frame) < header.EthernetLen || len(frame) < frame.Len() ||
+		frame.Type() != header.TypeIPv4 && frame.Type() != header.TypeIPv6 {
 		return address, port
 	}
-	p, rest, v6 := &tr.packet, []byte(frame[frame.Len():]), frame.Type() == header.TypeIPv6
+	p := &tr.packet
+	rest := []byte(frame[frame.Len():])
+	v6 := frame.Type() == header.TypeIPv6
 	for depth := 0; depth < 2 && p.ParseQuote(rest, v6) == verdict.OK; depth++ {
 		src, dst, _ := p.FlowPorts(&tr.quote)
 		tr.ends[depth] = Ends{p.Src.IP(), p.Dst.IP(), src, dst}
@@ -98,14 +103,16 @@ func (tr *Tracer) test(t *fib.FIB, frame header.Ethernet, r *fib.Adjacency) (add
 		if !tunnel.Carries(p.Proto) || p.Offset > 0 {
 			break
 		}
-		rest, v6 = p.Payload(), p.Proto == header.ProtoIPv6
+		rest = p.Payload()
+		v6 = p.Proto == header.ProtoIPv6
 	}
 	return address, port
 }
 
 // Before keeps the frame as it came, since the general path may rewrite it.
 func (tr *Tracer) Before(b *pktio.Burst, frame *pktio.Frame) {
-	tr.event.Frame, tr.firstExtra = append(tr.event.Frame[:0], frame.Bytes()...), len(b.Extras)
+	tr.event.Frame = append(tr.event.Frame[:0], frame.Bytes()...)
+	tr.firstExtra = len(b.Extras)
 }
 
 // After reports the frame that Before kept, which has this index, if the filter picks it.
@@ -116,23 +123,34 @@ func (tr *Tracer) After(t *fib.FIB, b *pktio.Burst, index int, o Outcome) {
 	}
 	ev := &tr.event
 	r := &t.Adjacencies[o.Match.Path]
-	if address, port := tr.test(t, ev.Frame, r); !port || !address && !tr.holds(o.Match.To) && !tr.holds(o.Inner) {
+	address, port := tr.test(t, ev.Frame, r)
+	if !port || !address && !tr.holds(o.Match.To) && !tr.holds(o.Inner) {
 		return
 	}
-	ev.From, ev.Verdict, ev.Dropped, ev.Packet, ev.Carried = o.From, v.String(), v.IsDrop(), tr.ends[0], tr.ends[1]
-	if ev.Domain, ev.Rule, ev.Filter = "", t.Rules.RuleNumber(o.Match), ""; o.Match.Path != 0 {
+	ev.From = o.From
+	ev.Verdict = v.String()
+	ev.Dropped = v.IsDrop()
+	ev.Packet = tr.ends[0]
+	ev.Carried = tr.ends[1]
+	ev.Domain = ""
+	ev.Rule = t.Rules.RuleNumber(o.Match)
+	ev.Filter = ""
+	if o.Match.Path != 0 {
 		ev.Domain = t.AccountNames.Domains[r.Domain]
 	}
 	if o.Filter != policy.None {
 		ev.Filter = t.Policy.Filters[o.Filter].Name
 	}
 	// Watchers get every frame as an Extra, wherever it was made.
-	sent, f := &ev.Sent, &b.Frames[index]
+	sent := &ev.Sent
+	f := &b.Frames[index]
 	add := func(x pktio.Extra, frame []byte) {
 		x.Offset = uint32(len(sent.Arena))
-		sent.Extras, sent.Arena = append(sent.Extras, x), append(sent.Arena, frame...)
+		sent.Extras = append(sent.Extras, x)
+		sent.Arena = append(sent.Arena, frame...)
 	}
-	if sent.Reset(); f.Out != pktio.Nowhere {
+	sent.Reset()
+	if f.Out != pktio.Nowhere {
 		add(pktio.Extra{Len: f.Len, Out: f.Out, Link: f.Link, Before: uint16(index), Weight: 1}, f.Bytes())
 	}
 	for _, x := range b.Extras[tr.firstExtra:] {

@@ -24,7 +24,8 @@ func TestWatchPicksFrames(t *testing.T) {
 		var name string
 		var seen []string
 		r.Watch(filter, func(e *relay.Event) {
-			if seen = append(seen, name); e.Domain != "residential" || e.Rule != 1 || e.Dropped == (len(e.Sent.Extras) == 1) {
+			seen = append(seen, name)
+			if e.Domain != "residential" || e.Rule != 1 || e.Dropped == (len(e.Sent.Extras) == 1) {
 				t.Errorf("%s: %+v", name, e)
 			}
 		})

@@ -27,11 +27,21 @@ func SetsDF(mtu int) bool { return mtu >= header.IPv6MinMTU+header.IPv4Len }
 // Wrap makes p the tunnel packet that holds it. The whole TOS is kept, and with it the ECN field
 // (RFC 6040, 4.1).
 func Wrap(p *header.Packet, from, to rules.Addr, mtu int, id uint32) {
-	if p.Proto = header.ProtoIPv4; p.V6 {
-		p.Proto, p.DF = header.ProtoIPv6, SetsDF(mtu)
+	p.Proto = header.ProtoIPv4
+	if p.V6 {
+		p.Proto = header.ProtoIPv6
+		p.DF = SetsDF(mtu)
 	}
-	p.Src, p.Dst, p.V6, p.TTL, p.ID = from, to, !to.Is4(), header.DefaultTTL, id
-	p.Body, p.PayloadLen, p.Offset, p.More, p.HasID = p.Start, p.Size(), 0, false, false
+	p.Src = from
+	p.Dst = to
+	p.V6 = !to.Is4()
+	p.TTL = header.DefaultTTL
+	p.ID = id
+	p.PayloadLen = p.Size()
+	p.Body = p.Start
+	p.Offset = 0
+	p.More = false
+	p.HasID = false
 	p.WriteHeader()
 }
 
@@ -49,7 +59,8 @@ func KeepsECN(outer, inner uint8) bool { return outer&1 == 0 || (outer^inner)&ec
 
 // MergeECN returns the TOS of a packet that leaves a tunnel (RFC 6040, 4.2).
 func MergeECN(outer, inner uint8) (uint8, verdict.Verdict) {
-	switch o, i := outer&ecnMask, inner&ecnMask; {
+	o, i := outer&ecnMask, inner&ecnMask
+	switch {
 	case o == congested && i == notECT:
 		return inner, verdict.Congestion
 	case o == congested, o == ect1 && i == ect0:
@@ -77,6 +88,16 @@ func IsISATAP(a rules.Addr) bool {
 
 // Embeds reports whether a is an ISATAP address of the host at an IPv4 address.
 func Embeds(a, host rules.Addr) bool { return IsISATAP(a) && uint64(uint32(a.Lo)) == host.Lo }
+
+// ReadReport reads the quote of the ICMP error p into outer, and the packet in that into inner. It reports
+// whether the error is about a tunnel packet that p's destination sent.
+func ReadReport(p, outer, inner *header.Packet) bool {
+	_, _, quoted := p.FlowPorts(outer)
+	if !quoted || outer.Src != p.Dst || outer.Offset > 0 || !Carries(outer.Proto) {
+		return false
+	}
+	return inner.ParseQuote(outer.Payload(), outer.Proto == header.ProtoIPv6) == verdict.OK
+}
 
 // Report returns what to tell the source of inner about an error that its tunnel packet met
 // (RFC 2473, section 8; RFC 4213, 3.4). It returns false if there is nothing to tell.

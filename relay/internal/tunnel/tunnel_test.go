@@ -25,7 +25,8 @@ func TestWrap(t *testing.T) {
 	} {
 		var p header.Packet
 		p.Parse(append(make([]byte, header.Headroom), c.inner...), header.Headroom, header.IsIPv6(c.inner))
-		if tunnel.Wrap(&p, rules.AddrFrom(c.outer.Src), rules.AddrFrom(c.outer.Dst), c.mtu, 0); !craft.Same(p.Bytes(), c.outer.Tunnel(c.inner)) {
+		tunnel.Wrap(&p, rules.AddrFrom(c.outer.Src), rules.AddrFrom(c.outer.Dst), c.mtu, 0)
+		if !craft.Same(p.Bytes(), c.outer.Tunnel(c.inner)) {
 			t.Errorf("%s: %x", name, p.Bytes())
 		}
 	}

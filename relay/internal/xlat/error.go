@@ -32,11 +32,14 @@ func translateError(p, quote *header.Packet, m *Mapping) verdict.Verdict {
 
 	translateFields(&p.IP, m.Src, m.Dst, m.ID)
 	p.HasID, p.DF = false, false
-	proto, before := quote.Proto, header.Addresses(quote.Src, quote.Dst)
+	proto := quote.Proto
+	before := header.Addresses(quote.Src, quote.Dst)
 	translateFields(&quote.IP, m.QuoteSrc, m.QuoteDst, m.ID)
 	room := icmp.MaxLen(p.V6) - p.Len() - header.ICMPLen
-	at, n := p.Body+header.ICMPLen+quote.Body, min(len(quote.Payload()), room-quote.Len())
-	quote.Buf, quote.Body = p.Buf[:at+n], at
+	at := p.Body + header.ICMPLen + quote.Body
+	n := min(len(quote.Payload()), room-quote.Len())
+	quote.Buf = p.Buf[:at+n]
+	quote.Body = at
 	if quote.Offset == 0 {
 		Transport(quote.Payload(), proto, quote.PayloadLen, before, header.Addresses(quote.Src, quote.Dst))
 	}
@@ -55,8 +58,9 @@ func translateError(p, quote *header.Packet, m *Mapping) verdict.Verdict {
 // quotable is Check for a quote, which may be cut short anywhere but in an echo's header.
 func quotable(q *header.Packet) bool {
 	m := q.Message()
-	return translatable(q) && (!q.V6 || q.Offset+q.PayloadLen <= header.MaxLen-header.IPv4Len) &&
-		(!q.IsICMP() || q.Offset > 0 || m != nil && m.IsEcho(q.V6))
+	fitsIPv4 := !q.V6 || q.Offset+q.PayloadLen <= header.MaxLen-header.IPv4Len
+	startsICMP := q.IsICMP() && q.Offset == 0
+	return translatable(q) && fitsIPv4 && (!startsICMP || m != nil && m.IsEcho(q.V6))
 }
 
 // keepExtensions moves the quote's payload up against the extensions at the end of p, cut or padded
@@ -79,6 +83,7 @@ func keepExtensions(p, quote *header.Packet, unit, room int, extensions []byte, 
 	at := end - padded + quote.Len()
 	moved := copy(p.Buf[at:], quote.Payload()[:n-quote.Len()])
 	clear(p.Buf[at+moved : end])
-	quote.Buf, quote.Body = p.Buf[:end], at
+	quote.Buf = p.Buf[:end]
+	quote.Body = at
 	return padded
 }

@@ -6,11 +6,15 @@ import (
 )
 
 // unreachableTo4 is the ICMP code for each ICMPv6 one that has a translation.
-var unreachableTo4 = [...]uint8{header.CodeHost, header.CodeHostProhibited, header.CodeHost, header.CodeHost, header.CodePort}
+var unreachableTo4 = [...]uint8{
+	header.CodeHost, header.CodeHostProhibited, header.CodeHost, header.CodeHost, header.CodePort,
+}
 
 // kindTo4 is the errors of section 5.2. It returns false for those to drop.
 func kindTo4(msg header.ICMP, quote *header.Packet, m *Mapping) (header.Kind, bool) {
-	switch t, code := msg.Type(), msg.Code(); {
+	t := msg.Type()
+	code := msg.Code()
+	switch {
 	case t == header.ICMPv6Unreachable && int(code) < len(unreachableTo4):
 		return header.Kind{Type: header.ICMPUnreachable, Code: unreachableTo4[code]}, true
 	case t == header.ICMPv6TooBig:

@@ -16,21 +16,26 @@ func Transport(payload []byte, proto uint8, length int, before, after header.Sum
 			u.SetChecksum(header.Adjusted(u.Checksum(), before, after))
 		}
 	case header.ProtoICMP:
-		m, kind := header.ICMP(payload[:header.ICMPLen]), uint8(header.ICMPv6Echo)
+		m := header.ICMP(payload[:header.ICMPLen])
+		kind := uint8(header.ICMPv6Echo)
 		if m.Type() == header.ICMPEchoReply {
 			kind = header.ICMPv6EchoReply
 		}
-		header.Adjust(m.Checksum(), header.Sum(m.Type())<<8, after.Add(uint64(length)+header.ProtoICMPv6+uint64(kind)<<8))
+		header.Adjust(m.Checksum(), header.Sum(m.Type())<<8,
+			after.Add(uint64(length)+header.ProtoICMPv6+uint64(kind)<<8))
 		m.SetType(kind)
 	case header.ProtoICMPv6:
-		m, kind := header.ICMP(payload[:header.ICMPLen]), uint8(header.ICMPEcho)
+		m := header.ICMP(payload[:header.ICMPLen])
+		kind := uint8(header.ICMPEcho)
 		if m.Type() == header.ICMPv6EchoReply {
 			kind = header.ICMPEchoReply
 		}
-		header.Adjust(m.Checksum(), before.Add(uint64(length)+header.ProtoICMPv6+uint64(m.Type())<<8), header.Sum(kind)<<8)
+		header.Adjust(m.Checksum(), before.Add(uint64(length)+header.ProtoICMPv6+uint64(m.Type())<<8),
+			header.Sum(kind)<<8)
 		m.SetType(kind)
 		// An IPv4 reply of nothing but zeros sums to the other zero, which no adjustment can reach.
-		if [header.ICMPLen]byte(m) == [header.ICMPLen]byte{} && len(payload) == length && header.Sum(0).Bytes(payload) == 0 {
+		if [header.ICMPLen]byte(m) == [header.ICMPLen]byte{} && len(payload) == length &&
+			header.Sum(0).Bytes(payload) == 0 {
 			m.SetChecksum(0xffff)
 		}
 	}
@@ -38,7 +43,8 @@ func Transport(payload []byte, proto uint8, length int, before, after header.Sum
 
 // LacksChecksum reports whether p starts a UDP datagram that has no checksum.
 func LacksChecksum(p *header.Packet) bool {
-	return p.Proto == header.ProtoUDP && p.Offset == 0 && p.PayloadLen >= header.UDPLen && header.UDP(p.Payload()).Checksum() == 0
+	return p.Proto == header.ProtoUDP && p.Offset == 0 && p.PayloadLen >= header.UDPLen &&
+		header.UDP(p.Payload()).Checksum() == 0
 }
 
 // SupplyChecksum gives u the checksum that IPv6 demands (section 4.5), for addresses with this sum.

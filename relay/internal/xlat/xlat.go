@@ -88,9 +88,13 @@ func Translate(p, quote *header.Packet, m *Mapping) verdict.Verdict {
 
 // translateFields is sections 4.1 and 5.1.
 func translateFields(h *header.IP, src, dst rules.Addr, id uint32) {
-	h.V6, h.Src, h.Dst, h.Proto = !h.V6, src, dst, Proto(h.Proto)
+	h.V6 = !h.V6
+	h.Src = src
+	h.Dst = dst
+	h.Proto = Proto(h.Proto)
 	if !h.V6 && !h.HasID {
-		h.ID, h.DF = id, header.IPv4Len+h.PayloadLen > LargestWithoutDF
+		h.ID = id
+		h.DF = header.IPv4Len+h.PayloadLen > LargestWithoutDF
 	}
 	h.HasID = h.V6 && h.IsFragment()
 }

@@ -23,7 +23,9 @@ func translate(packet []byte, to craft.IP) ([]byte, verdict.Verdict) {
 	src, dst := rules.AddrFrom(to.Src), rules.AddrFrom(to.Dst)
 	v := xlat.Check(&p)
 	if v == verdict.OK {
-		v = xlat.Translate(&p, &quote, &xlat.Mapping{Src: src, Dst: dst, QuoteSrc: dst, QuoteDst: src, MTU4: 1500, MTU6: 1500, Room: room})
+		v = xlat.Translate(&p, &quote, &xlat.Mapping{
+			Src: src, Dst: dst, QuoteSrc: dst, QuoteDst: src, MTU4: 1500, MTU6: 1500, Room: room,
+		})
 	}
 	return p.Bytes(), v
 }
@@ -54,12 +56,16 @@ func TestBothWays(t *testing.T) {
 }
 
 func TestToIPv6(t *testing.T) {
-	quote4, quote6, extension := Up4.UDP(1232, 80, nil), Up6.UDP(1232, 80, nil), Data(12)
+	quote4 := Up4.UDP(1232, 80, nil)
+	quote6 := Up6.UDP(1232, 80, nil)
+	extension := Data(12)
 	for name, c := range map[string]struct {
 		in, out []byte
 		v       verdict.Verdict
 	}{
-		"UDP gets a checksum":       {in: craft.WithoutChecksum(Down4.UDP(80, 1232, Data(99))), out: Down6.UDP(80, 1232, Data(99))},
+		"UDP gets a checksum": {
+			in: craft.WithoutChecksum(Down4.UDP(80, 1232, Data(99))), out: Down6.UDP(80, 1232, Data(99)),
+		},
 		"an MTU grows by 20":        {in: Down4.ICMP(3, 4, 1400, quote4), out: Down6.ICMP(2, 0, 1420, quote6)},
 		"but is at least 1280":      {in: Down4.ICMP(3, 4, 600, quote4), out: Down6.ICMP(2, 0, 1280, quote6)},
 		"a pointer finds its field": {in: Down4.ICMP(12, 0, 8<<24, quote4), out: Down6.ICMP(4, 0, 7, quote6)},

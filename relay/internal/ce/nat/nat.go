@@ -97,15 +97,22 @@ type NAT struct {
 // New returns the NAT of an address, or of a share of it.
 func New(public netip.Addr, set rules.PortSet, o Options, seed uint64) *NAT {
 	t := &NAT{
-		Options: o, public: uint32(rules.AddrFrom(public).Lo), router: uint32(rules.AddrFrom(o.Router).Lo), whole: set.Length == 0,
-		random:   rand.New(rand.NewPCG(seed, 0)),
-		byInside: map[endpoint]*mapping{}, byOutside: map[endpoint][]*mapping{}, out: map[pair]*session{}, in: map[pair]*session{},
-		permits: map[permit]int32{}, hosts: map[uint32]*usage{},
+		Options:   o,
+		public:    uint32(rules.AddrFrom(public).Lo),
+		router:    uint32(rules.AddrFrom(o.Router).Lo),
+		whole:     set.Length == 0,
+		random:    rand.New(rand.NewPCG(seed, 0)),
+		byInside:  map[endpoint]*mapping{},
+		byOutside: map[endpoint][]*mapping{},
+		out:       map[pair]*session{},
+		in:        map[pair]*session{},
+		permits:   map[permit]int32{}, hosts: map[uint32]*usage{},
 	}
 	const firstEphemeral, lastEphemeral = 32768, 60999 // Linux's, which the router of a whole address uses as they are
 	for _, r := range set.Ranges() {
 		for port := max(r[0], 1); port <= r[1]; port++ {
-			if t.inSet[port/64] |= 1 << (port % 64); !t.whole || port >= reservedPorts && (port < firstEphemeral || port > lastEphemeral) {
+			t.inSet[port/64] |= 1 << (port % 64)
+			if !t.whole || port >= reservedPorts && (port < firstEphemeral || port > lastEphemeral) {
 				t.ports = append(t.ports, uint16(port))
 			}
 		}
@@ -134,7 +141,8 @@ func (t *NAT) usageOf(host uint32) *usage {
 
 func (t *NAT) addMapping(inside endpoint, port uint16) *mapping {
 	m := &mapping{inside: inside, outside: t.outside(inside.proto, port)}
-	if t.byOutside[m.outside] = append(t.byOutside[m.outside], m); t.byInside[inside] == nil {
+	t.byOutside[m.outside] = append(t.byOutside[m.outside], m)
+	if t.byInside[inside] == nil {
 		t.byInside[inside] = m
 	}
 	t.usageOf(inside.ip).mappings++
@@ -149,10 +157,12 @@ func (t *NAT) release(m *mapping) {
 	if t.byInside[m.inside] == m {
 		delete(t.byInside, m.inside)
 	}
-	if t.byOutside[m.outside] = slices.DeleteFunc(t.byOutside[m.outside], func(o *mapping) bool { return o == m }); len(t.byOutside[m.outside]) == 0 {
+	t.byOutside[m.outside] = slices.DeleteFunc(t.byOutside[m.outside], func(o *mapping) bool { return o == m })
+	if len(t.byOutside[m.outside]) == 0 {
 		delete(t.byOutside, m.outside)
 	}
-	if t.hosts[m.inside.ip].mappings--; t.hosts[m.inside.ip].mappings == 0 {
+	t.hosts[m.inside.ip].mappings--
+	if t.hosts[m.inside.ip].mappings == 0 {
 		delete(t.hosts, m.inside.ip)
 	}
 }
@@ -166,11 +176,14 @@ func (t *NAT) find(like uint16, usable func(port uint16) bool) uint16 {
 		ranges[0], ranges[1] = ranges[1], ranges[0]
 	}
 	for _, ports := range ranges {
-		other, start := uint16(0), t.random.IntN(len(ports)+1)
+		other := uint16(0)
+		start := t.random.IntN(len(ports) + 1)
 		for i := range ports {
-			if port := ports[(start+i)%len(ports)]; (port^like)&1 == 0 && usable(port) {
+			port := ports[(start+i)%len(ports)]
+			if (port^like)&1 == 0 && usable(port) {
 				return port
-			} else if other == 0 && usable(port) {
+			}
+			if other == 0 && usable(port) {
 				other = port
 			}
 		}
@@ -187,7 +200,8 @@ func (t *NAT) freePort(inside endpoint) uint16 {
 
 // mappingFor returns the one through which a host's port can talk to a far end, or nil.
 func (t *NAT) mappingFor(flow pair) *mapping {
-	inside, m := flow.near, t.byInside[flow.near]
+	inside := flow.near
+	m := t.byInside[flow.near]
 	unused := func(port uint16) bool { return t.in[pair{t.outside(inside.proto, port), flow.far}] == nil }
 	switch {
 	case m != nil && unused(m.outside.port):
@@ -200,7 +214,9 @@ func (t *NAT) mappingFor(flow pair) *mapping {
 	}
 	port := t.freePort(inside)
 	if port == 0 && !t.KeepsPortsApart {
-		port = t.find(inside.port, func(port uint16) bool { return unused(port) && t.byOutside[t.outside(inside.proto, port)][0].open == 0 })
+		port = t.find(inside.port, func(port uint16) bool {
+			return unused(port) && t.byOutside[t.outside(inside.proto, port)][0].open == 0
+		})
 		t.shared += uint64(min(port, 1))
 	}
 	if port == 0 {
@@ -219,7 +235,9 @@ func (t *NAT) takeFromGreedy(inside endpoint) (port uint16) {
 	}
 	var oldest *session
 	for _, s := range t.out {
-		if m := s.mapping; m.inside.proto == inside.proto && m.open == 0 && t.hosts[m.inside.ip].mappings > len(t.ports)/2 && (oldest == nil || s.ends < oldest.ends) {
+		m := s.mapping
+		mayTake := m.inside.proto == inside.proto && m.open == 0 && t.hosts[m.inside.ip].mappings > len(t.ports)/2
+		if mayTake && (oldest == nil || s.ends < oldest.ends) {
 			oldest = s
 		}
 	}
@@ -236,7 +254,8 @@ func (t *NAT) takeFromGreedy(inside endpoint) (port uint16) {
 
 // Advance sets the time, and now and then forgets what has ended.
 func (t *NAT) Advance(now time.Duration) {
-	if t.now = now; now-t.swept < time.Second {
+	t.now = now
+	if now-t.swept < time.Second {
 		return
 	}
 	t.swept = now
@@ -256,7 +275,8 @@ func (t *NAT) Advance(now time.Duration) {
 func (t *NAT) Counters() Counters {
 	used := map[uint16]bool{}
 	for outside, all := range t.byOutside {
-		if (outside.proto == header.ProtoTCP || outside.proto == header.ProtoUDP) && (all[0].open != forever || all[0].sessions > 0) {
+		if (outside.proto == header.ProtoTCP || outside.proto == header.ProtoUDP) &&
+			(all[0].open != forever || all[0].sessions > 0) {
 			used[outside.port] = true
 		}
 	}

@@ -23,7 +23,9 @@ func flowOf(p *header.Packet, near int) (flow pair, ok bool) {
 	if hasPorts(p.Proto) {
 		src, dst = p.Ports()
 	}
-	ends := [2]endpoint{{uint32(p.Src.Lo), uint16(src), uint16(p.Proto)}, {uint32(p.Dst.Lo), uint16(dst), uint16(p.Proto)}}
+	ends := [2]endpoint{
+		{uint32(p.Src.Lo), uint16(src), uint16(p.Proto)}, {uint32(p.Dst.Lo), uint16(dst), uint16(p.Proto)},
+	}
 	if p.Proto == header.ProtoICMP {
 		ends[1-near].port = 0 // the identifier is the asker's
 	}
@@ -32,30 +34,39 @@ func flowOf(p *header.Packet, near int) (flow pair, ok bool) {
 
 // rewrite changes one end of a packet, which may be a quote that is cut short.
 func rewrite(p *header.Packet, end int, to endpoint) {
-	h, payload, address := header.IPv4(p.Bytes()), p.Payload(), [...]*rules.Addr{&p.Src, &p.Dst}[end]
+	h := header.IPv4(p.Bytes())
+	payload := p.Payload()
+	address := [...]*rules.Addr{&p.Src, &p.Dst}[end]
 	before, after := header.Sum(address.Lo), header.Sum(to.ip)
 	address.Lo = uint64(to.ip)
 	be.PutUint32(h[12+4*end:], to.ip)
 	h.Seal()
 
-	portAt, checksumAt := 2*end, header.UDPChecksumOffset
+	portAt := 2 * end
+	checksumAt := header.UDPChecksumOffset
 	switch p.Proto {
 	case header.ProtoTCP:
 		checksumAt = header.TCPChecksumOffset
 	case header.ProtoUDP, header.ProtoUDPLite, header.ProtoDCCP:
 	case header.ProtoICMP:
-		if portAt, checksumAt, before, after = 4, 2, 0, 0; p.Message() == nil || !p.Message().IsEcho(false) {
+		portAt = 4
+		checksumAt = 2
+		before = 0
+		after = 0
+		if p.Message() == nil || !p.Message().IsEcho(false) {
 			return
 		}
 	default:
 		return
 	}
 	if hasPorts(p.Proto) && len(payload) >= portAt+2 {
-		before, after = before.Add(uint64(be.Uint16(payload[portAt:]))), after.Add(uint64(to.port))
+		before = before.Add(uint64(be.Uint16(payload[portAt:])))
+		after = after.Add(uint64(to.port))
 		be.PutUint16(payload[portAt:], to.port)
 	}
 	if u := header.UDP(payload); len(u) >= checksumAt+2 && (p.Proto != header.ProtoUDP || u.Checksum() != 0) {
-		if header.Adjust(u[checksumAt:], before, after); p.Proto == header.ProtoUDP {
+		header.Adjust(u[checksumAt:], before, after)
+		if p.Proto == header.ProtoUDP {
 			u.SetChecksum(u.Checksum())
 		}
 	}
@@ -92,7 +103,8 @@ func (t *NAT) Out(p, quote *header.Packet) verdict.Verdict {
 		return verdict.Untranslatable // only the router is pinged
 	}
 	s := t.out[flow]
-	if m := t.byInside[flow.near]; s == nil && m != nil && m.open == forever && t.in[pair{m.outside, flow.far}] == nil {
+	m := t.byInside[flow.near]
+	if s == nil && m != nil && m.open == forever && t.in[pair{m.outside, flow.far}] == nil {
 		rewrite(p, source, m.outside) // with no session, so that a flood at a forward takes no room
 		return verdict.OK
 	}
@@ -106,7 +118,8 @@ func (t *NAT) Out(p, quote *header.Packet) verdict.Verdict {
 
 // isRefusal reports whether p is the reset with which a host answers a SYN to a closed port.
 func isRefusal(p *header.Packet) bool {
-	return p.Proto == header.ProtoTCP && p.Payload()[header.TCPFlagsOffset] == tcpRST|tcpACK && be.Uint32(p.Payload()[4:]) == 0
+	return p.Proto == header.ProtoTCP && p.Payload()[header.TCPFlagsOffset] == tcpRST|tcpACK &&
+		be.Uint32(p.Payload()[4:]) == 0
 }
 
 // In is Out for a packet that comes for the public address. The verdict is Filtered if it is for nobody.
@@ -125,7 +138,8 @@ func (t *NAT) In(p, quote *header.Packet) verdict.Verdict {
 		return verdict.OK
 	case m == nil:
 		return verdict.Filtered
-	case s == nil && t.byInside[m.inside] != m: // the host's port has another mapping too, which its answer must not take
+		// The host's port has another mapping too, which its answer must not take.
+	case s == nil && t.byInside[m.inside] != m:
 		if old := t.out[pair{m.inside, flow.far}]; old != nil {
 			t.end(old)
 		}
@@ -171,7 +185,8 @@ func (t *NAT) outsideOf(flow pair, isPing bool) (endpoint, bool) {
 	same := t.outside(flow.near.proto, flow.near.port)
 	if s := t.out[flow]; s != nil {
 		return s.mapping.outside, true
-	} else if m := t.byInside[flow.near]; m != nil {
+	}
+	if m := t.byInside[flow.near]; m != nil {
 		return m.outside, true
 	}
 	// What a mapping's filter turned away went to the router, which must not refuse it in that mapping's name.
@@ -186,13 +201,15 @@ func (t *NAT) insideOf(flow pair, isPong bool) (endpoint, bool) {
 	return endpoint{t.router, flow.near.port, flow.near.proto}, flow.near.ip == t.public && (t.whole || isPong)
 }
 
-// Owns reports whether a host's packet, or the one that it quotes, is one that only the NAT can send: the router's, or one from a port that has a mapping.
+// Owns reports whether a host's packet, or the one that it quotes, is one that only the NAT can send: the
+// router's, or one from a port that has a mapping.
 func (t *NAT) Owns(p, quote *header.Packet) bool {
 	flow, _ := flowOf(p, source)
 	if p.IsError() {
 		flow, _ = flowOf(quote, destination)
 	}
-	return flow.near.ip == t.router || flow.far.ip == t.public || t.out[flow] != nil || t.byInside[flow.near] != nil && t.byInside[flow.near].open != 0
+	return flow.near.ip == t.router || flow.far.ip == t.public || t.out[flow] != nil ||
+		t.byInside[flow.near] != nil && t.byInside[flow.near].open != 0
 }
 
 // IsInside reports whether the host at an address has any mapping.

@@ -47,7 +47,8 @@ func (t *NAT) grant(r Request, inside endpoint) (uint16, error) {
 	switch {
 	case r.Peer.IsValid():
 		return t.grantSession(r, pair{inside, endpointOf(r.Protocol, r.Peer)})
-	case m != nil && m.open != 0 && m.open != forever && m.owner != r.Owner, m != nil && m.open == forever && r.Lifetime == 0:
+	case m != nil && m.open != 0 && m.open != forever && m.owner != r.Owner,
+		m != nil && m.open == forever && r.Lifetime == 0:
 		return 0, ErrNotOwner
 	case r.Lifetime == 0:
 		t.closeAll(r, inside)
@@ -63,7 +64,8 @@ func (t *NAT) grant(r Request, inside endpoint) (uint16, error) {
 			return 0, err
 		}
 	}
-	m.open, m.owner = t.now+r.Lifetime, r.Owner
+	m.open = t.now + r.Lifetime
+	m.owner = r.Owner
 	return m.outside.port, nil
 }
 
@@ -82,9 +84,11 @@ func (t *NAT) open(r Request, inside endpoint) (*mapping, error) {
 	case m == nil || len(t.byOutside[m.outside]) > 1:
 		port := r.Port
 		if !t.mayHave(inside.proto, port) {
-			if port = t.freePort(inside); r.Insists {
+			port = t.freePort(inside)
+			if r.Insists {
 				return nil, ErrNotThat
-			} else if port == 0 {
+			}
+			if port == 0 {
 				return nil, ErrNoPort
 			}
 		}
@@ -97,13 +101,17 @@ func (t *NAT) open(r Request, inside endpoint) (*mapping, error) {
 
 // mayHave reports whether a port is in the set and free. With a whole address, the well-known ones are the router's.
 func (t *NAT) mayHave(proto, port uint16) bool {
-	return t.inSet[port/64]>>(port%64)&1 != 0 && t.byOutside[t.outside(proto, port)] == nil && (!t.whole || port >= wellKnown)
+	return t.inSet[port/64]>>(port%64)&1 != 0 && t.byOutside[t.outside(proto, port)] == nil &&
+		(!t.whole || port >= wellKnown)
 }
 
 func (t *NAT) closeAll(r Request, inside endpoint) {
 	for _, all := range t.byOutside {
-		if m := all[0]; m.open != 0 && m.open != forever && m.owner == r.Owner && m.inside.ip == inside.ip &&
-			(inside.proto == 0 || m.inside.proto == inside.proto) && (inside.port == 0 || m.inside.port == inside.port) {
+		m := all[0]
+		isOwn := m.open != 0 && m.open != forever && m.owner == r.Owner && m.inside.ip == inside.ip
+		hasProto := inside.proto == 0 || m.inside.proto == inside.proto
+		hasPort := inside.port == 0 || m.inside.port == inside.port
+		if isOwn && hasProto && hasPort {
 			t.close(m)
 		}
 	}

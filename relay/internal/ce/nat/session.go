@@ -34,7 +34,8 @@ func (s *session) permit() permit { return permit{s.mapping.outside, s.mapping.i
 
 // begin returns nil if there is no room.
 func (t *NAT) begin(m *mapping, far endpoint) *session {
-	s, own := &session{mapping: m, far: far}, t.usageOf(m.inside.ip)
+	s := &session{mapping: m, far: far}
+	own := t.usageOf(m.inside.ip)
 	if len(t.out) >= MaxSessions || own.sessions >= MaxSessions/2 {
 		t.release(m)
 		return nil
@@ -50,7 +51,8 @@ func (t *NAT) end(s *session) {
 	m := s.mapping
 	delete(t.out, pair{m.inside, s.far})
 	delete(t.in, pair{m.outside, s.far})
-	if t.permits[s.permit()]--; t.permits[s.permit()] == 0 {
+	t.permits[s.permit()]--
+	if t.permits[s.permit()] == 0 {
 		delete(t.permits, s.permit())
 	}
 	t.hosts[m.inside.ip].sessions--
@@ -60,7 +62,8 @@ func (t *NAT) end(s *session) {
 
 // leaving returns the session of a flow from the inside, or starts one. It returns nil if it cannot.
 func (t *NAT) leaving(flow pair) (s *session) {
-	if s = t.out[flow]; s != nil {
+	s = t.out[flow]
+	if s != nil {
 		return s
 	}
 	if m := t.mappingFor(flow); m != nil {
@@ -83,7 +86,8 @@ func (t *NAT) arriving(flow pair) (*mapping, *session) {
 			return m, nil
 		}
 	}
-	if len(all) > 0 && hasPorts(uint8(flow.near.proto)) && (all[0].open != 0 || t.EndpointIndependent || flow.far.ip == t.public) {
+	if len(all) > 0 && hasPorts(uint8(flow.near.proto)) &&
+		(all[0].open != 0 || t.EndpointIndependent || flow.far.ip == t.public) {
 		return all[0], nil
 	}
 	return nil, nil

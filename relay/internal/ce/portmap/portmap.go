@@ -70,7 +70,8 @@ func rewrite(p, quote *header.Packet, table *[1 << 16]uint16, at int) bool {
 	}
 	be.PutUint16(p.Payload()[at:], table[old])
 	if u := header.UDP(p.Payload()); len(u) >= checksum+2 && (p.Proto != header.ProtoUDP || u.Checksum() != 0) {
-		if header.Adjust(u[checksum:], header.Sum(old), header.Sum(table[old])); p.Proto == header.ProtoUDP {
+		header.Adjust(u[checksum:], header.Sum(old), header.Sum(table[old]))
+		if p.Proto == header.ProtoUDP {
 			u.SetChecksum(u.Checksum())
 		}
 	}

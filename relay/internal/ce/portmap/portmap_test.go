@@ -17,9 +17,11 @@ func TestTheRunStandsForTheSet(t *testing.T) {
 		rewrite func(p, quote *header.Packet) bool
 		in, out []byte
 	}{
-		"TCP out":              {m.Out, Up4.TCP(inside, 80, nil), Up4.TCP(1232, 80, nil)},
-		"a reply back":         {m.Back, Down4.Pong(1233, nil), Down4.Pong(inside+1, nil)},
-		"an error back":        {m.Back, Down4.ICMP(3, 3, 0, Up4.UDP(1232, 80, nil)), Down4.ICMP(3, 3, 0, Up4.UDP(inside, 80, nil))},
+		"TCP out":      {m.Out, Up4.TCP(inside, 80, nil), Up4.TCP(1232, 80, nil)},
+		"a reply back": {m.Back, Down4.Pong(1233, nil), Down4.Pong(inside+1, nil)},
+		"an error back": {
+			m.Back, Down4.ICMP(3, 3, 0, Up4.UDP(1232, 80, nil)), Down4.ICMP(3, 3, 0, Up4.UDP(inside, 80, nil)),
+		},
 		"a port below the run": {m.Out, Up4.UDP(inside-1, 80, nil), nil},
 		"a neighbour's port":   {m.Back, Down4.UDP(80, 1236, nil), nil},
 	} {

@@ -67,7 +67,10 @@ type Burst struct {
 
 // Reset empties b and keeps its memory.
 func (b *Burst) Reset() {
-	b.Frames, b.Extras, b.Arena, b.Links = b.Frames[:0], b.Extras[:0], b.Arena[:0], 0
+	b.Frames = b.Frames[:0]
+	b.Extras = b.Extras[:0]
+	b.Arena = b.Arena[:0]
+	b.Links = 0
 }
 
 // Outgoing visits the frames to send, in order.

@@ -31,7 +31,8 @@ struct sw_queues {
 };
 
 unsigned sw_receive(struct sw_queues *q, uint16_t device);
-unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras, const uint8_t *arena);
+unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras,
+		 const uint8_t *arena);
 
 // What the workers and the control plane know of each device.
 struct sw_device {

@@ -28,5 +28,6 @@ bool sw_member_active(uint16_t bond, uint16_t member)
 	struct rte_eth_bond_8023ad_member_info info;
 	if (at >= 0 && sw_is_lacp(bond))
 		return rte_eth_bond_8023ad_member_info(bond, member, &info) == 0 && info.actor_state & STATE_DISTRIBUTING;
-	return at >= 0 && (rte_eth_bond_mode_get(bond) != BONDING_MODE_ACTIVE_BACKUP || rte_eth_bond_primary_get(bond) == member);
+	bool all_carry = rte_eth_bond_mode_get(bond) != BONDING_MODE_ACTIVE_BACKUP;
+	return at >= 0 && (all_carry || rte_eth_bond_primary_get(bond) == member);
 }

@@ -71,7 +71,8 @@ static void post_extra(struct sw_queues *q, const struct sw_extra *x, const uint
 	post(q, box, m, x->weight);
 }
 
-unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras, const uint8_t *arena)
+unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras,
+		 const uint8_t *arena)
 {
 	uint8_t any = 0, all = 0xff;
 	for (unsigned i = 0; i < frames; i++) {

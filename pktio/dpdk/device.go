@@ -49,12 +49,15 @@ func (d *device) understatesMTU() bool {
 
 func (d *device) configure() error {
 	// The port's mtu bounds what the relay sends. It takes standard frames in any case.
-	queues, mtu, hashes := len(d.pools), max(d.MTU, standardMTU), ^C.uint64_t(0)
+	queues := len(d.pools)
+	mtu := max(d.MTU, standardMTU)
+	hashes := ^C.uint64_t(0)
 	if d.understatesMTU() {
 		mtu = standardMTU
 	}
 	for _, part := range d.parts {
-		if hashes &= part.info.flow_type_rss_offloads; queues > 1 && part.spread != "" {
+		hashes &= part.info.flow_type_rss_offloads
+		if queues > 1 && part.spread != "" {
 			d.notice("%s", part.spread)
 		}
 	}
@@ -70,12 +73,15 @@ func (d *device) configure() error {
 		}
 	}
 	if code != 0 {
-		if code = try(0); queues > 1 {
-			d.notice("has no RSS that can be used, so its peer picks the queue; fragments that land on different queues are lost")
+		code = try(0)
+		if queues > 1 {
+			d.notice("has no RSS that can be used, so its peer picks the queue; " +
+				"fragments that land on different queues are lost")
 		}
 	}
 	if code != 0 {
-		return d.fail(fmt.Sprintf("configure %d queues with mtu %d", queues, mtu), code, "name fewer lcores, or lower the mtu")
+		return d.fail(fmt.Sprintf("configure %d queues with mtu %d", queues, mtu), code,
+			"name fewer lcores, or lower the mtu")
 	}
 	if d.driver == "net_af_packet" {
 		return nil // it would lower the MTU of the kernel's interface
@@ -94,7 +100,8 @@ func etherAddr(mac *[6]byte) *C.struct_rte_ether_addr {
 func (d *device) takeOwnMACs() {
 	var own [6]byte
 	C.rte_eth_macaddr_get(d.id, etherAddr(&own))
-	if d.mac = own; d.isTAP() {
+	d.mac = own
+	if d.isTAP() {
 		d.mac[5]++ // the kernel's end has the device's MAC, and the relay is the station opposite
 	}
 	if d.unfiltered {
@@ -127,11 +134,13 @@ func (d *device) removeVLANs(vlans []int) {
 func (d *device) filter() error {
 	for _, part := range d.parts {
 		if len(d.groups) > 0 && !part.unfiltered {
-			C.rte_eth_dev_set_mc_addr_list(part.id, etherAddr(&d.groups[0]), C.uint32_t(len(d.groups))) // most have no list
+			// Most devices have no such list, so a failure is no error.
+			C.rte_eth_dev_set_mc_addr_list(part.id, etherAddr(&d.groups[0]), C.uint32_t(len(d.groups)))
 		}
 		for _, vlan := range d.VLANs {
 			if code := C.sw_filter_vlan(part.id, C.uint16_t(vlan)); code != 0 && code != -C.ENOTSUP {
-				return d.fail(fmt.Sprintf("take vlan %d", vlan), code, "if it is a virtual function, allow that VLAN on its physical one")
+				return d.fail(fmt.Sprintf("take vlan %d", vlan), code,
+					"if it is a virtual function, allow that VLAN on its physical one")
 			}
 		}
 	}

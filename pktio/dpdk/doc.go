@@ -17,7 +17,8 @@ type Options struct {
 
 // A Device is an Ethernet device to open.
 type Device struct {
-	Spec  string     // a PCI address or a virtual device, with any driver arguments after commas; or a kernel's interface
+	// A PCI address or a virtual device, with any driver arguments after commas; or a kernel's interface.
+	Spec  string
 	Ports pktio.Port // that it serves
 	MTU   int
 	MACs  [][6]byte // to receive for, if not just its own

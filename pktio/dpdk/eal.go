@@ -50,7 +50,8 @@ func (r *Runtime) ealArgs() ([]string, error) {
 				if d.isBond() && needsMSI("/sys", name) && !slices.Contains(args, "--vfio-intr=msi") {
 					args = append(args, "--vfio-intr=msi")
 				}
-				physical, args = true, append(args, "-a", name+strings.TrimPrefix(spec, strings.Split(spec, ",")[0]))
+				physical = true
+				args = append(args, "-a", name+strings.TrimPrefix(spec, strings.Split(spec, ",")[0]))
 			}
 		}
 	}
@@ -58,13 +59,15 @@ func (r *Runtime) ealArgs() ([]string, error) {
 		args = append(args, "--no-pci")
 	}
 
-	need, free := r.MemoryMB(), FreeHugeMB("/sys")
+	need := r.MemoryMB()
+	free := FreeHugeMB("/sys")
 	switch {
 	case slices.Contains(r.EALArgs, "--no-huge"):
 	case free >= need && (physical || os.Geteuid() == 0):
 		return slices.Concat(args, []string{"--in-memory"}, r.EALArgs), nil
 	case physical:
-		return nil, fmt.Errorf("a PCI device needs %d MB of hugepages, and %d MB are free; reserve them with: sysctl vm.nr_hugepages=%d", need, free, need)
+		return nil, fmt.Errorf("a PCI device needs %d MB of hugepages, and %d MB are free; "+
+			"reserve them with: sysctl vm.nr_hugepages=%d", need, free, need)
 	default:
 		r.Notice(fmt.Sprintf("using ordinary memory, since %d MB of hugepages are not to be had; that is slower", need))
 		args = append(args, "--no-huge")
@@ -152,7 +155,9 @@ func (r *Runtime) firstFailure() string {
 	for _, line := range r.takeLog() {
 		lower := strings.ToLower(line)
 		said := func(word string) bool { return strings.Contains(lower, word) }
-		if slices.ContainsFunc([]string{"cannot", "can't", "could", "error", "fail", "invalid", "unable", "not ", "must"}, said) && !said("multiq") {
+		if slices.ContainsFunc([]string{
+			"cannot", "can't", "could", "error", "fail", "invalid", "unable", "not ", "must",
+		}, said) && !said("multiq") {
 			return strings.TrimRight(strings.TrimPrefix(line, "EAL: "), ".!")
 		}
 	}

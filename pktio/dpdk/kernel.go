@@ -33,7 +33,8 @@ func (d *device) raiseTAPMTU() error {
 	if !C.sw_raise_tap_mtu(d.id, C.uint16_t(d.MTU)) {
 		return fmt.Errorf("the TAP driver of %s takes no mtu above %d; lower it", Version(), standardMTU)
 	}
-	d.notice("has mtu %d only through a change to its driver's private memory, which %s leaves no way round", d.MTU, Version())
+	d.notice("has mtu %d only through a change to its driver's private memory, which %s leaves no way round",
+		d.MTU, Version())
 	iface, err := d.kernelSide()
 	if err == nil {
 		err = netlink.LinkSetMTU(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: iface.Index}}, d.MTU)

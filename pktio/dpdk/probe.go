@@ -61,13 +61,16 @@ func (d *device) probe(index int) (err error) {
 		if err != nil {
 			return err
 		}
-		d.parts, names = append(d.parts, part), append(names, part.name)
+		d.parts = append(d.parts, part)
+		names = append(names, part.name)
 		C.sw_listen(part.id)
 	}
 	if len(d.parts) == 0 {
 		return fmt.Errorf(`the bond has no members; write devices = ["0000:3b:00.0", "0000:3b:00.1"] and bond = "lacp"`)
 	}
-	if d.nic, d.node = d.parts[0], C.rte_eth_dev_socket_id(d.parts[0].id); d.isBond() {
+	d.node = C.rte_eth_dev_socket_id(d.parts[0].id)
+	d.nic = d.parts[0]
+	if d.isBond() {
 		d.nic, err = d.probeOne(d.bondSpec(index, names))
 	}
 	return err
@@ -80,22 +83,26 @@ func (d *device) bondSpec(index int, members []string) string {
 		return strings.NewReplacer(",slave=", key, ",member=", key).Replace(d.Spec)
 	}
 	mode := map[Bond]int{ActiveBackup: 1, LACP: 4}[d.Bond]
-	return fmt.Sprintf("net_bonding_%d,mode=%d,socket_id=%d,xmit_policy=l23%s%s", index, mode, max(d.node, 0), key, strings.Join(members, key))
+	return fmt.Sprintf("net_bonding_%d,mode=%d,socket_id=%d,xmit_policy=l23%s%s",
+		index, mode, max(d.node, 0), key, strings.Join(members, key))
 }
 
 func (d *device) probeOne(given string) (n nic, err error) {
 	if iface, isSocket := Interface(given); isSocket {
 		if _, err := net.InterfaceByName(iface); err != nil {
-			return n, fmt.Errorf(`this machine has no interface %q; write one that ip link lists, a PCI address such as "0000:3b:00.0", `+
+			return n, fmt.Errorf(`this machine has no interface %q; write one that ip link lists, `+
+				`a PCI address such as "0000:3b:00.0", `+
 				`or a virtual device such as "net_tap0,iface=inet"`, iface)
 		}
 		if err := d.prepareKernelInterface(iface); err != nil {
-			return n, fmt.Errorf("cannot ready the interface: %w; run as root, and check that it takes mtu %d", err, d.MTU)
+			return n, fmt.Errorf("cannot ready the interface: %w; run as root, and check that it takes mtu %d",
+				err, d.MTU)
 		}
 	}
 	var pci bool
 	n.name, pci = Name(expand(given, d.runtime.Workers))
-	name, spec := C.CString(n.name), C.CString(expand(given, d.runtime.Workers))
+	name := C.CString(n.name)
+	spec := C.CString(expand(given, d.runtime.Workers))
 	defer C.free(unsafe.Pointer(name))
 	defer C.free(unsafe.Pointer(spec))
 	if strings.HasPrefix(n.name, "net_tap") && !hasNetAdmin() {
@@ -104,11 +111,13 @@ func (d *device) probeOne(given string) (n nic, err error) {
 	if !pci && C.rte_eth_dev_get_port_by_name(name, &n.id) != 0 {
 		d.runtime.FlushLog()
 		if code := C.rte_dev_probe(spec); code != 0 {
-			return n, d.fail("create it", code, `write a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=inet"`)
+			return n, d.fail("create it", code,
+				`write a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=inet"`)
 		}
 	}
 	if code := C.rte_eth_dev_get_port_by_name(name, &n.id); code != 0 {
-		return n, d.fail("open it", code, "run as root, and check that it is a NIC whose DPDK driver (librte-net-*) is installed")
+		return n, d.fail("open it", code,
+			"run as root, and check that it is a NIC whose DPDK driver (librte-net-*) is installed")
 	}
 	if code := C.rte_eth_dev_info_get(n.id, &n.info); code != 0 {
 		return n, d.fail("query it", code, "check the device")

@@ -57,6 +57,7 @@ func (q *queues) Receive(device int, b *pktio.Burst) {
 }
 
 func (q *queues) Send(b *pktio.Burst) (lost int) {
-	extras, arena := (*C.struct_sw_extra)(unsafe.Pointer(unsafe.SliceData(b.Extras))), (*C.uint8_t)(unsafe.SliceData(b.Arena))
+	extras := (*C.struct_sw_extra)(unsafe.Pointer(unsafe.SliceData(b.Extras)))
+	arena := (*C.uint8_t)(unsafe.SliceData(b.Arena))
 	return int(C.sw_send(q.c, C.uint(len(b.Frames)), extras, C.uint(len(b.Extras)), arena))
 }

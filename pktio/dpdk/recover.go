@@ -32,7 +32,8 @@ func (r *Runtime) Recover(wait func() error) {
 		if d.problem == "" {
 			continue
 		}
-		if C.sw_pause(d.id, true); d.problem == wasRemoved || wait() != nil {
+		C.sw_pause(d.id, true)
+		if d.problem == wasRemoved || wait() != nil {
 			continue
 		}
 		if err := d.restart(); err != nil {

@@ -15,8 +15,12 @@ import (
 func TestADeviceComesBackFromAResetButNotFromRemoval(t *testing.T) {
 	runtime.LockOSThread()
 	r, err := Open(Options{
-		Devices: []Device{{Spec: "net_null0", Ports: pktio.Internet}, {Spec: "net_null1", Ports: pktio.Access}},
-		Workers: 1, ControlCores: lcore.Cores(), EALArgs: []string{"--no-huge"}, Notice: func(string) {}, Debug: func(string) {},
+		Devices:      []Device{{Spec: "net_null0", Ports: pktio.Internet}, {Spec: "net_null1", Ports: pktio.Access}},
+		Workers:      1,
+		ControlCores: lcore.Cores(),
+		EALArgs:      []string{"--no-huge"},
+		Notice:       func(string) {},
+		Debug:        func(string) {},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -30,7 +34,9 @@ func TestADeviceComesBackFromAResetButNotFromRemoval(t *testing.T) {
 		q.Send(&b)
 		q.Receive(1, &b)
 		b.Frames[0].Out = pktio.Internet
-		if sends, up := q.Send(&b) == 0, r.States()[0].Up; receives != working || sends != working || up != working || (r.Details()[0].Problem == "") != working {
+		sends := q.Send(&b) == 0
+		up := r.States()[0].Up
+		if receives != working || sends != working || up != working || (r.Details()[0].Problem == "") != working {
 			t.Errorf("%s: receives %t, sends %t, up %t, %+v", when, receives, sends, up, r.Details()[0])
 		}
 	}

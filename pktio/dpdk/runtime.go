@@ -57,11 +57,13 @@ func (r *Runtime) openDevices() error {
 			return &DeviceError{i, err.Error()}
 		}
 		n, err := d.sizeRings()
-		if mbufs[d.node] += n + poolSlack; err != nil {
+		mbufs[d.node] += n + poolSlack
+		if err != nil {
 			return &DeviceError{i, err.Error()}
 		}
 		if most := d.maxQueues(); most < r.Workers {
-			r.Notice(fmt.Sprintf("%s has only %d queue pairs, so only that many of the %d lcores get a worker", d.name, most, r.Workers))
+			r.Notice(fmt.Sprintf("%s has only %d queue pairs, so only that many of the %d lcores get a worker",
+				d.name, most, r.Workers))
 			r.Workers = most
 		}
 	}
@@ -93,14 +95,18 @@ func (r *Runtime) addQueues(worker int, mbufs map[C.int]int) error {
 	pools := map[C.int]*C.struct_rte_mempool{}
 	for _, d := range r.devices {
 		if pools[d.node] == nil {
-			if pools[d.node] = r.newPool(d, mbufs[d.node]); pools[d.node] == nil {
+			pools[d.node] = r.newPool(d, mbufs[d.node])
+			if pools[d.node] == nil {
 				return r.outOfMemory()
 			}
 		}
 		d.pools = append(d.pools, pools[d.node])
-		q.devices, q.ports, q.links = append(q.devices, d.id), append(q.ports, d.Ports), append(q.links, d.Links)
+		q.devices = append(q.devices, d.id)
+		q.ports = append(q.ports, d.Ports)
+		q.links = append(q.links, d.Links)
 		q.c.devices++
-		q.c.out[q.c.devices].device, q.c.out[q.c.devices].pool = d.id, pools[d.node]
+		q.c.out[q.c.devices].device = d.id
+		q.c.out[q.c.devices].pool = pools[d.node]
 		for link := range q.c.box {
 			if cmp.Or(d.Links, pktio.LinkSet(d.Ports)<<1).Has(link) {
 				q.c.box[link] = q.c.devices
@@ -119,7 +125,8 @@ func (r *Runtime) newPool(first *device, size int) *C.struct_rte_mempool {
 	}
 	pool := create(first.node)
 	if pool == nil && first.node != C.SOCKET_ID_ANY {
-		r.Notice(fmt.Sprintf("NUMA node %d, where %s is, has too few hugepages; using another node's, which is slower", first.node, first.name))
+		r.Notice(fmt.Sprintf("NUMA node %d, where %s is, has too few hugepages; using another node's, which is slower",
+			first.node, first.name))
 		pool = create(C.SOCKET_ID_ANY)
 	}
 	if pool != nil {
@@ -132,14 +139,16 @@ func (r *Runtime) newPool(first *device, size int) *C.struct_rte_mempool {
 func (d *device) checkPool() error {
 	for _, pool := range d.pools {
 		if C.rte_mempool_avail_count(pool) < poolSlack/2 {
-			return fmt.Errorf("its driver, %s, took nearly all of %d packet buffers; please report this, and use the kernel's interface meanwhile", d.driver, pool.size)
+			return fmt.Errorf("its driver, %s, took nearly all of %d packet buffers; "+
+				"please report this, and use the kernel's interface meanwhile", d.driver, pool.size)
 		}
 	}
 	return nil
 }
 
 func (r *Runtime) outOfMemory() error {
-	return fmt.Errorf("[dpdk]: no memory for packet buffers (%w); free %d MB of hugepages, or raise any -m in eal_args to that", lastError(), r.MemoryMB())
+	return fmt.Errorf("[dpdk]: no memory for packet buffers (%w); "+
+		"free %d MB of hugepages, or raise any -m in eal_args to that", lastError(), r.MemoryMB())
 }
 
 // Queues returns the queues of each worker.
@@ -170,7 +179,8 @@ func (r *Runtime) Filter(device int, vlans []int, groups [][6]byte) error {
 // Buffers returns how many mbufs are out of their pools, which includes those that wait in rings.
 func (r *Runtime) Buffers() (inUse, total int) {
 	for _, pool := range r.pools {
-		inUse, total = inUse+int(C.rte_mempool_in_use_count(pool)), total+int(pool.size)
+		inUse += int(C.rte_mempool_in_use_count(pool))
+		total += int(pool.size)
 	}
 	return inUse, total
 }

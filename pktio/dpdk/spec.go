@@ -36,7 +36,8 @@ func CheckPCI(root, address string) error {
 	}
 	// The Mellanox drivers share the device with the kernel's own.
 	if !slices.Contains([]string{"vfio-pci", "uio_pci_generic", "igb_uio", "mlx4_core", "mlx5_core"}, driver) {
-		return fmt.Errorf("PCI device %s is bound to %s; hand it to DPDK with: modprobe vfio-pci && dpdk-devbind.py --bind vfio-pci %[1]s", address, driver)
+		return fmt.Errorf("PCI device %s is bound to %s; hand it to DPDK with: modprobe vfio-pci && dpdk-devbind.py "+
+			"--bind vfio-pci %[1]s", address, driver)
 	}
 	return nil
 }
@@ -63,7 +64,8 @@ func Interface(spec string) (name string, ok bool) {
 		return strings.Join(arguments(spec, "iface"), ""), true
 	}
 	isDriver := func(prefix string) bool { return strings.HasPrefix(name, prefix) }
-	return name, !pci && interfaceName.MatchString(spec) && !slices.ContainsFunc([]string{"net_", "eth_", "virtio_user"}, isDriver)
+	return name, !pci && interfaceName.MatchString(spec) &&
+		!slices.ContainsFunc([]string{"net_", "eth_", "virtio_user"}, isDriver)
 }
 
 // arguments returns the values that a spec has for some keys.

@@ -24,7 +24,11 @@ func TestWhatASpecMeans(t *testing.T) {
 }
 
 func TestABondsMembersAreFoundInEitherSpelling(t *testing.T) {
-	for _, d := range []Device{{Members: []string{"a", "b"}}, {Spec: "net_bonding0,mode=4,slave=a,slave=b"}, {Spec: "net_bonding0,member=a,member=b,mode=1"}} {
+	for _, d := range []Device{
+		{Members: []string{"a", "b"}},
+		{Spec: "net_bonding0,mode=4,slave=a,slave=b"},
+		{Spec: "net_bonding0,member=a,member=b,mode=1"},
+	} {
 		if !slices.Equal(d.Parts(), []string{"a", "b"}) {
 			t.Errorf("%+v has %v", d, d.Parts())
 		}

@@ -68,12 +68,16 @@ func (d *device) state() DeviceState {
 	}
 	for _, m := range d.members() { // the driver calls a bond up that has agreed on nothing with its switch
 		if m.Active {
-			s.Up, s.Mbps = true, s.Mbps+m.Mbps
+			s.Up = true
+			s.Mbps += m.Mbps
 		}
 	}
 	var stats C.struct_rte_eth_stats
 	if C.rte_eth_stats_get(d.id, &stats) == 0 {
-		s.Missed, s.NoBuffer, s.RxErrors, s.TxErrors = uint64(stats.imissed), uint64(stats.rx_nombuf), uint64(stats.ierrors), uint64(stats.oerrors)
+		s.Missed = uint64(stats.imissed)
+		s.NoBuffer = uint64(stats.rx_nombuf)
+		s.RxErrors = uint64(stats.ierrors)
+		s.TxErrors = uint64(stats.oerrors)
 	}
 	for name, n := range d.stats() {
 		if slices.Contains(missedStats, name) {
@@ -91,8 +95,10 @@ func (d *device) stats() map[string]uint64 {
 			break
 		}
 		n := max(C.rte_eth_xstats_get_names(part.id, nil, 0), 1)
-		names, values := make([]C.struct_rte_eth_xstat_name, n), make([]C.struct_rte_eth_xstat, n)
-		if C.rte_eth_xstats_get_names(part.id, &names[0], C.uint(n)) != n || C.rte_eth_xstats_get(part.id, &values[0], C.uint(n)) != n {
+		names := make([]C.struct_rte_eth_xstat_name, n)
+		values := make([]C.struct_rte_eth_xstat, n)
+		if C.rte_eth_xstats_get_names(part.id, &names[0], C.uint(n)) != n ||
+			C.rte_eth_xstats_get(part.id, &values[0], C.uint(n)) != n {
 			continue
 		}
 		for _, v := range values {

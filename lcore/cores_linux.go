@@ -34,7 +34,8 @@ func setAffinity(thread int, cores ...int) error {
 
 func pin(core int) error {
 	if err := setAffinity(0, core); err != nil {
-		return fmt.Errorf("lcores has %d, a core that this machine lacks or keeps from this process; lscpu lists its cores", core)
+		return fmt.Errorf("lcores has %d, a core that this machine lacks or keeps from this process; "+
+			"lscpu lists its cores", core)
 	}
 	return nil
 }
@@ -48,8 +49,8 @@ func Confine(cores []int) error {
 	return nil
 }
 
-// Hurry raises the priority for a moment. It calls f with the process at the highest priority, if it may have that. Use it for what
-// stops the workers, so that no other process gets a control core in the meantime.
+// Hurry raises the priority for a moment. It calls f with the process at the highest priority, if it may have
+// that. Use it for what stops the workers, so that no other process gets a control core in the meantime.
 func Hurry(f func()) {
 	const highest, kernelBias = -20, 20
 	set := func(nice int) {
@@ -64,7 +65,9 @@ func Hurry(f func()) {
 
 // eachThread goes round until no thread is new, since one that it has not reached may start another.
 func eachThread(change func(thread int) error) error {
-	for done, again := map[int]bool{}, true; again; {
+	done := map[int]bool{}
+	again := true
+	for again {
 		threads, err := os.ReadDir("/proc/self/task")
 		if err != nil {
 			return err
@@ -72,7 +75,8 @@ func eachThread(change func(thread int) error) error {
 		again = false
 		for _, entry := range threads {
 			if thread, _ := strconv.Atoi(entry.Name()); !done[thread] {
-				done[thread], again = true, true
+				done[thread] = true
+				again = true
 				if err := change(thread); err != nil && !errors.Is(err, unix.ESRCH) {
 					return err
 				}

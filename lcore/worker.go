@@ -71,7 +71,8 @@ type Worker struct {
 
 // Start starts a worker on its core.
 func Start(o Options) (*Worker, error) {
-	w, started := &Worker{options: o}, make(chan error)
+	w := &Worker{options: o}
+	started := make(chan error)
 	go func() {
 		runtime.LockOSThread() // for good: the pinned thread must end with the loop
 		err := pin(o.Core)
@@ -95,14 +96,19 @@ func Start(o Options) (*Worker, error) {
 }
 
 func (w *Worker) loop() {
-	queues, devices, b := w.options.Queues, w.options.Queues.Devices(), &w.burst
+	queues := w.options.Queues
+	devices := w.options.Queues.Devices()
+	b := &w.burst
 	now := Now()
-	ticked, active, caughtUp := now, now, now
+	ticked := now
+	active := now
+	caughtUp := now
 	for !w.stopped {
 		w.engine.Use(w.options.Setup.Load())
 		longest := 0
 		for device, ports := range devices {
-			if queues.Receive(device, b); len(b.Frames) > 0 {
+			queues.Receive(device, b)
+			if len(b.Frames) > 0 {
 				longest = max(longest, len(b.Frames))
 				w.engine.Process(b, ports, now)
 				w.send()
@@ -125,14 +131,16 @@ func (w *Worker) loop() {
 
 		before := now
 		now = Now()
-		if w.longestGap = max(w.longestGap, now-before); now-before > longPause {
+		w.longestGap = max(w.longestGap, now-before)
+		if now-before > longPause {
 			w.pauses++
 		}
 		if overloaded {
 			w.overloaded += now - before
 		}
 		if longest > 0 {
-			w.busy, active = w.busy+now-before, now
+			w.busy = w.busy + now - before
+			active = now
 		} else if w.options.IdleSleep > 0 && now-active > sleepAfter {
 			sleep(w.options.IdleSleep)
 			now = Now()
@@ -150,7 +158,8 @@ func (w *Worker) tick(now time.Duration) {
 	renewSlice()
 	inject := w.options.Speak
 	w.burst.Reset()
-	if w.engine.Tick(&w.burst, now, inject != nil); inject != nil {
+	w.engine.Tick(&w.burst, now, inject != nil)
+	if inject != nil {
 		inject(w.engine, &w.burst)
 	}
 	if len(w.burst.Extras) > 0 {
@@ -170,7 +179,8 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 		done.Store(true)
 	}
 	w.request.Store(&request)
-	for start := Now(); !done.Load(); {
+	start := Now()
+	for !done.Load() {
 		switch waited := Now() - start; {
 		case waited > stuckAfter && w.request.CompareAndSwap(&request, nil):
 			return fmt.Errorf("the worker on lcore %d has not polled for %v", w.options.Core, stuckAfter)
@@ -187,7 +197,10 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 func (w *Worker) Read(s *Stats) error {
 	return w.Do(func(e *relay.Engine) {
 		e.Read(&s.Counters)
-		s.Busy, s.LongestGap, s.Pauses, s.Overloaded = w.busy, w.longestGap, w.pauses, w.overloaded
+		s.Busy = w.busy
+		s.LongestGap = w.longestGap
+		s.Pauses = w.pauses
+		s.Overloaded = w.overloaded
 	})
 }
 

@@ -29,7 +29,8 @@ func (*endless) Detach()               {}
 func (*endless) Devices() []pktio.Port { return []pktio.Port{pktio.Internet} }
 
 func (q *endless) Receive(_ int, b *pktio.Burst) {
-	if q.polls++; q.blocking.Load() {
+	q.polls++
+	if q.blocking.Load() {
 		<-q.block
 	}
 	b.Reset()
@@ -51,7 +52,10 @@ func start(t *testing.T) (*Worker, *endless) {
 	port := relay.Port{MAC: [6]byte{2}, GatewayMAC: [6]byte{4}, MTU: 1500}
 	var setup atomic.Pointer[relay.Setup]
 	setup.Store(relay.NewSetup(c.Table, port, port, nil))
-	q := &endless{frame: craft.Link{Dst: port.MAC}.Frame(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil)), block: make(chan struct{})}
+	q := &endless{
+		frame: craft.Link{Dst: port.MAC}.Frame(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil)),
+		block: make(chan struct{}),
+	}
 	w, err := Start(Options{Core: slices.Max(Cores()), Queues: q, Setup: &setup})
 	if err != nil {
 		t.Fatal(err)
@@ -74,7 +78,8 @@ func TestAWorkerIsPinnedAndCountsWhatItCannotSend(t *testing.T) {
 		}
 	}
 	_ = w.Do(func(*relay.Engine) { cores = Cores() })
-	if full := s.Dropped[slices.Index(relay.DropReasons(), "tx_full")]; s.Forwarded != s.Received/2 || full != s.Received-s.Forwarded || len(cores) != 1 {
+	full := s.Dropped[slices.Index(relay.DropReasons(), "tx_full")]
+	if s.Forwarded != s.Received/2 || full != s.Received-s.Forwarded || len(cores) != 1 {
 		t.Errorf("%+v on cores %v", s, cores)
 	}
 }
@@ -102,7 +107,8 @@ func TestAStuckWorkerIsNoticed(t *testing.T) {
 	w, q := start(t)
 	_ = w.Do(func(*relay.Engine) { q.blocking.Store(true) })
 	err := w.Do(func(*relay.Engine) { t.Error("a request that was given up on ran") })
-	if close(q.block); err == nil {
+	close(q.block)
+	if err == nil {
 		t.Error("it seemed to answer")
 	}
 }
@@ -122,6 +128,7 @@ func TestAWorkerIsPreemptedOnlyIfTheBuildSaysSo(t *testing.T) {
 		fewest = min(fewest, waits()-before)
 	}
 	if (fewest > 0) != Preempted {
-		t.Errorf("it waited %d times, and Preempted is %v; check the offsets of renewSlice for %s", fewest, Preempted, runtime.Version())
+		t.Errorf("it waited %d times, and Preempted is %v; check the offsets of renewSlice for %s",
+			fewest, Preempted, runtime.Version())
 	}
 }

@@ -186,7 +186,9 @@ func cutLine(text string) (line, rest string) {
 
 // cutWord cuts off small letters, digits and underscores.
 func cutWord(text string) (word, rest string) {
-	end := strings.IndexFunc(text, func(r rune) bool { return (r < 'a' || r > 'z') && (r < '0' || r > '9') && r != '_' })
+	end := strings.IndexFunc(text, func(r rune) bool {
+		return (r < 'a' || r > 'z') && (r < '0' || r > '9') && r != '_'
+	})
 	if end < 0 {
 		return text, ""
 	}

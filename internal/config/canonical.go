@@ -55,9 +55,12 @@ func (c *Config) canonicalLimits(l *model.Limits) {
 	used := &c.Limits
 	l.ICMPErrors, l.ICMPErrorsEach = &used.Errors.All, &used.Errors.Each
 	l.Answers, l.AnswersEach = &used.Answers.All, &used.Answers.Each
-	l.HostPackets, l.HostPacketsEach = &used.HostPackets.All, &used.HostPackets.Each
-	l.DHCPRequests, l.DHCPRequestsEach = &used.DHCPRequests.All, &used.DHCPRequests.Each
-	l.FragmentDatagrams, l.FragmentDatagramsEach = &used.Datagrams.All, &used.Datagrams.Each
+	l.HostPackets = &used.HostPackets.All
+	l.HostPacketsEach = &used.HostPackets.Each
+	l.DHCPRequests = &used.DHCPRequests.All
+	l.DHCPRequestsEach = &used.DHCPRequests.Each
+	l.FragmentDatagrams = &used.Datagrams.All
+	l.FragmentDatagramsEach = &used.Datagrams.Each
 	l.FragmentTimeout = new(model.Duration(used.FragmentTimeout))
 	l.FragmentsWhenOverloaded = &used.OverloadedFragments
 }

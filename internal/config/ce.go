@@ -77,7 +77,8 @@ func checkCE(p place, m *model.CE) {
 		}
 	}
 	if sources != 1 {
-		p.fail("", `give either the delegated prefix, as in prefix = "2001:db8:12:3400::/56", or the interface to ask on, as in dhcpv6 = "eth0", or for 6rd, dhcpv4 = "eth0"`)
+		p.fail("", `give either the delegated prefix, as in prefix = "2001:db8:12:3400::/56", `+
+			`or the interface to ask on, as in dhcpv6 = "eth0", or for 6rd, dhcpv4 = "eth0"`)
 	}
 	list := p.inList("forward")
 	for i := range m.Forwards {
@@ -109,7 +110,9 @@ func checkSource(p place, ce *model.CE, d *model.Domain) {
 	case ce.DHCPv6 != "" && d.Mode == rules.SixRD:
 		p.fail("dhcpv6", "DHCPv6 has no option for 6rd; write dhcpv4 = %q", ce.DHCPv6)
 	case ce.DHCPv6 != "" && len(d.Rules) == 0 && (isSAM || d.Mode == rules.SIIT):
-		p.fail("dhcpv6", "DHCPv6 has no option for the rules of mode %s; write them in the domain, and DHCPv6 brings the prefix", d.Mode)
+		p.fail("dhcpv6",
+			"DHCPv6 has no option for the rules of mode %s; write them in the domain, and DHCPv6 brings the prefix",
+			d.Mode)
 	}
 }
 

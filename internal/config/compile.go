@@ -32,7 +32,8 @@ func Compile(path string, m *model.Config) (*Config, error) {
 	const longestSocket = 107
 	if len(c.Socket) > longestSocket {
 		p := topPlace().inTable("management")
-		p.fail("socket", "socket has %d bytes, and the kernel takes %d; use a shorter path", len(c.Socket), longestSocket)
+		p.fail("socket", "socket has %d bytes, and the kernel takes %d; use a shorter path",
+			len(c.Socket), longestSocket)
 		return nil, p.err()
 	}
 	domains, err := c.compileDomains()

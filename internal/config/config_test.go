@@ -68,31 +68,57 @@ func parse(t *testing.T, text string) *Config {
 
 func TestErrorsNameThePlaceAndTheFix(t *testing.T) {
 	for name, c := range map[string]struct{ old, replacement, want string }{
-		"too many PSID bits":   {"ea_length = 12", "ea_length = 24", `domain "home", rule 2 (line 24): ea_length 24 leaves 16 PSID bits, but psid_offset 6 allows at most 10`},
-		"a misspelt key":       {"ea_length = 12", "ea_lenght = 12", `rule 2 (line 24): unknown key "ea_lenght"; did you mean "ea_length"?`},
-		"another mode's key":   {"dmr =", "br_address =", "(line 14): br_address is not a key of mode map-t, but of map-e"},
-		"host bits":            {"192.0.2.0/24", "192.0.2.1/24", "(line 17): ipv4_prefix 192.0.2.1/24 has host bits set; write 192.0.2.0/24"},
-		"leading zeros":        {"192.0.2.0/24", "192.000.002.000/24", "no leading zeros"},
-		"one prefix twice":     {"198.18.0.0/24", "192.0.2.0/24", `is also in domain "home", rule 1`},
-		"a missing key":        {"ea_length = 16", "", "rule 1 (line 16): ea_length is missing"},
-		"a number in quotes":   {"ea_length = 16", `ea_length = "16"`, "write a whole number, without quotes"},
-		"no such mode":         {"map-t", "mapt", `there is no mode "mapt"; use one of map-t,`},
-		"a DMR of odd length":  {"ffff::/64", "ffff::/60", "use /32, /40, /48, /56, /64 or /96"},
-		"bad syntax":           {`"home"`, "home", "line 12"},
-		"single brackets":      {"[[domain]]\nname = \"lw\"", "[domain]\nname = \"lw\"", "line 26"},
-		"a gateway off link":   {"198.51.100.2", "198.51.101.2", "[port.internet] (line 4): ipv4_gateway 198.51.101.2 is not on the link"},
+		"too many PSID bits": {
+			"ea_length = 12",
+			"ea_length = 24",
+			`domain "home", rule 2 (line 24): ea_length 24 leaves 16 PSID bits, but psid_offset 6 allows at most 10`,
+		},
+		"a misspelt key": {
+			"ea_length = 12", "ea_lenght = 12", `rule 2 (line 24): unknown key "ea_lenght"; did you mean "ea_length"?`,
+		},
+		"another mode's key": {
+			"dmr =", "br_address =", "(line 14): br_address is not a key of mode map-t, but of map-e",
+		},
+		"host bits": {
+			"192.0.2.0/24", "192.0.2.1/24", "(line 17): ipv4_prefix 192.0.2.1/24 has host bits set; write 192.0.2.0/24",
+		},
+		"leading zeros":       {"192.0.2.0/24", "192.000.002.000/24", "no leading zeros"},
+		"one prefix twice":    {"198.18.0.0/24", "192.0.2.0/24", `is also in domain "home", rule 1`},
+		"a missing key":       {"ea_length = 16", "", "rule 1 (line 16): ea_length is missing"},
+		"a number in quotes":  {"ea_length = 16", `ea_length = "16"`, "write a whole number, without quotes"},
+		"no such mode":        {"map-t", "mapt", `there is no mode "mapt"; use one of map-t,`},
+		"a DMR of odd length": {"ffff::/64", "ffff::/60", "use /32, /40, /48, /56, /64 or /96"},
+		"bad syntax":          {`"home"`, "home", "line 12"},
+		"single brackets":     {"[[domain]]\nname = \"lw\"", "[domain]\nname = \"lw\"", "line 26"},
+		"a gateway off link": {
+			"198.51.100.2", "198.51.101.2", "[port.internet] (line 4): ipv4_gateway 198.51.101.2 is not on the link",
+		},
 		"one device, no VLANs": {"net_tap1", "net_tap0", "give them different vlan values"},
 		"a domain's MTU":       {`mode = "map-t"`, "mode = \"map-t\"\nmtu = 9000", "more than the access port's 1500"},
 		"one name twice":       {`"lw"`, `"home"`, "domain 1 has that name too"},
-		"a PSID out of range":  {"psid = 1", "psid = 2", `domain "lw", binding 1 (line 34): psid 2 does not fit psid_length 1`},
-		"overlapping bindings": {"psid_length = 1\n", "psid_length = 1\n[[domain.binding]]\nipv4 = \"203.0.113.7\"\nipv6 = \"2001:db8:aaaa::2\"\npsid = 3\npsid_length = 2", `overlaps psid 1/1 in domain "lw", binding 1`},
-		"no bindings file":     {`mode = "lw4o6"`, "mode = \"lw4o6\"\nbindings_file = \"none.csv\"", "none.csv: no such file"},
-		"a core twice":         {"[port.internet]", "[dpdk]\nlcores = [1, 1]\n[port.internet]", "[dpdk] (line 2): lcores has 1 twice"},
-		"the main route table": {"[port.internet]", "[management]\nroute_table = 254\n[port.internet]", "use a spare one"},
+		"a PSID out of range": {
+			"psid = 1", "psid = 2", `domain "lw", binding 1 (line 34): psid 2 does not fit psid_length 1`,
+		},
+		"overlapping bindings": {
+			"psid_length = 1\n",
+			"psid_length = 1\n[[domain.binding]]\nipv4 = \"203.0.113.7\"\nipv6 = \"2001:db8:aaaa::2\"\npsid = 3\n" +
+				"psid_length = 2",
+			`overlaps psid 1/1 in domain "lw", binding 1`,
+		},
+		"no bindings file": {
+			`mode = "lw4o6"`, "mode = \"lw4o6\"\nbindings_file = \"none.csv\"", "none.csv: no such file",
+		},
+		"a core twice": {
+			"[port.internet]", "[dpdk]\nlcores = [1, 1]\n[port.internet]", "[dpdk] (line 2): lcores has 1 twice",
+		},
+		"the main route table": {
+			"[port.internet]", "[management]\nroute_table = 254\n[port.internet]", "use a spare one",
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			_, err := Parse("relay.toml", edit(t, good+bound, c.old, c.replacement))
-			if err == nil || !strings.HasPrefix(err.Error(), "relay.toml: ") || !strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "\n") {
+			if err == nil || !strings.HasPrefix(err.Error(), "relay.toml: ") ||
+				!strings.Contains(err.Error(), c.want) || strings.Contains(err.Error(), "\n") {
 				t.Errorf("got  %v\nwant %s", err, c.want)
 			}
 		})
@@ -136,8 +162,10 @@ func TestNestedRulesAreLegal(t *testing.T) {
 }
 
 func TestMissingIsWhatRunNeeds(t *testing.T) {
-	faults := parse(t, edit(t, edit(t, good, `device = "net_tap0"`, ""), `gateway_mac = "02:00:00:00:06:02"`, "")).Missing()
-	if len(faults) != 2 || !strings.Contains(faults[0].Error(), "[port.internet]: device") || !strings.Contains(faults[1].Error(), "[port.access]: ipv6_gateway") {
+	faults := parse(t, edit(t, edit(t, good, `device = "net_tap0"`, ""), `gateway_mac = "02:00:00:00:06:02"`, "")).
+		Missing()
+	if len(faults) != 2 || !strings.Contains(faults[0].Error(), "[port.internet]: device") ||
+		!strings.Contains(faults[1].Error(), "[port.access]: ipv6_gateway") {
 		t.Errorf("got %v", faults)
 	}
 }
@@ -156,7 +184,9 @@ func TestChanges(t *testing.T) {
 	} {
 		after := parse(t, edit(t, good+bound, c.old, c.replacement))
 		err := before.NeedsRestart(after)
-		if got := strings.Join(before.Changes(after), "|"); got != c.changes || (err == nil) != (c.restart == "") || err != nil && !strings.Contains(err.Error(), c.restart) {
+		got := strings.Join(before.Changes(after), "|")
+		if got != c.changes || (err == nil) != (c.restart == "") ||
+			err != nil && !strings.Contains(err.Error(), c.restart) {
 			t.Errorf("%s: %q, %v", name, got, err)
 		}
 	}

@@ -31,7 +31,8 @@ func (c *Config) NeedsRestart(next *Config) error {
 		return nil
 	}
 	slices.Sort(keys)
-	return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay", next.Path, strings.Join(keys, ", "))
+	return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay",
+		next.Path, strings.Join(keys, ", "))
 }
 
 // CheckFiles returns an error if a bindings file of next has lost all its text, as one does while it is being written.

@@ -37,7 +37,8 @@ func checkLimits(text string) error {
 			return err
 		}
 		if last := strings.LastIndexByte(text[at:next], '\n'); last >= 0 {
-			s.line, s.lineStart = s.line+strings.Count(text[at:next], "\n"), at+last+1
+			s.line += strings.Count(text[at:next], "\n")
+			s.lineStart = at + last + 1
 		}
 		at = next
 	}
@@ -46,7 +47,8 @@ func checkLimits(text string) error {
 
 // step takes in the token at an offset, and returns the offset after it.
 func (s *scanner) step(text string, at int) (next int) {
-	switch next = at + 1; text[at] {
+	next = at + 1
+	switch text[at] {
 	case '#':
 		if n := strings.IndexByte(text[at:], '\n'); n >= 0 {
 			return at + n
@@ -55,10 +57,15 @@ func (s *scanner) step(text string, at int) (next int) {
 	case '"', '\'':
 		next = endOfString(text, at)
 	case '[', '{':
-		if s.header = s.depth == 0 && !s.valued || s.depth == 1 && s.header; s.header {
+		s.header = s.depth == 0 && !s.valued || s.depth == 1 && s.header
+		if s.header {
 			s.tableDots = 0
 		}
-		s.depth, s.items, s.dots, s.wordLen, s.nameStart = s.depth+1, s.items+1+s.deep(), 0, 0, next
+		s.items = s.items + 1 + s.deep()
+		s.depth++
+		s.dots = 0
+		s.wordLen = 0
+		s.nameStart = next
 		return next
 	case ']', '}':
 		s.depth = max(s.depth-1, 0)
@@ -66,7 +73,8 @@ func (s *scanner) step(text string, at int) (next int) {
 		s.nameStart = next
 		return next
 	case '.':
-		s.dots, s.items = s.dots+1, s.items+1+s.deep()
+		s.items = s.items + 1 + s.deep()
+		s.dots++
 	case '=':
 		s.count(text, at)
 		s.items += s.deep()
@@ -75,7 +83,11 @@ func (s *scanner) step(text string, at int) (next int) {
 		s.items++
 		fallthrough
 	case '\n':
-		s.dots, s.wordLen, s.nameStart, s.header, s.valued = 0, 0, next, false, text[at] != '\n'
+		s.dots = 0
+		s.wordLen = 0
+		s.nameStart = next
+		s.header = false
+		s.valued = text[at] != '\n'
 		return next
 	case ' ', '\t':
 		return next
@@ -93,7 +105,8 @@ func (s *scanner) count(text string, at int) {
 		return
 	}
 	name := strings.Trim(text[s.nameStart:at], " \t\"'")
-	if s.names[name] = true; s.header {
+	s.names[name] = true
+	if s.header {
 		s.tableDots = s.dots
 	}
 	switch {
@@ -132,17 +145,21 @@ func (s *scanner) check(at int) error {
 	case s.depth > maxDepth:
 		return fmt.Errorf("line %d: brackets are nested more than %d deep; close them", s.line, maxDepth)
 	case s.dots >= maxDepth:
-		return fmt.Errorf(`line %d: a key has more than %d parts or %d bytes; put text and addresses in "quotes"`, s.line, maxDepth, maxKey)
+		return fmt.Errorf(`line %d: a key has more than %d parts or %d bytes; put text and addresses in "quotes"`,
+			s.line, maxDepth, maxKey)
 	case at-s.lineStart > maxLine:
 		return fmt.Errorf("line %d: it is longer than %d MiB; break it up", s.line, maxLine>>20)
 	case len(s.names) > maxNames:
-		return fmt.Errorf("line %d: there are more than %d different keys; check that this is the right file", s.line, maxNames)
+		return fmt.Errorf("line %d: there are more than %d different keys; check that this is the right file",
+			s.line, maxNames)
 	case s.rules > maxRules:
 		return fmt.Errorf("line %d: there are more than %d rules; use shorter prefixes, or bindings", s.line, maxRules)
 	case s.domains > maxDomains:
-		return fmt.Errorf("line %d: there are more than %d domains; put rules with the same settings in one", s.line, maxDomains)
+		return fmt.Errorf("line %d: there are more than %d domains; put rules with the same settings in one",
+			s.line, maxDomains)
 	case s.items > maxItems:
-		return fmt.Errorf("line %d: there are more than %d keys, tables and values; move bindings to a bindings_file", s.line, maxItems)
+		return fmt.Errorf("line %d: there are more than %d keys, tables and values; move bindings to a bindings_file",
+			s.line, maxItems)
 	}
 	return nil
 }

@@ -43,7 +43,8 @@ func TestConfigsAsPeopleSaveThem(t *testing.T) {
 		"stray spaces":          strings.NewReplacer(`= "`, "\u00a0=\t\" ", "\"\n", " \" \n").Replace(clean),
 		"brackets in a comment": clean + "# " + strings.Repeat("[.", 100),
 	} {
-		if got, err := load(t, text); err != nil || !reflect.DeepEqual(got.Domains, want.Domains) || !reflect.DeepEqual(got.Links, want.Links) {
+		got, err := load(t, text)
+		if err != nil || !reflect.DeepEqual(got.Domains, want.Domains) || !reflect.DeepEqual(got.Links, want.Links) {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
@@ -60,7 +61,9 @@ func manyRules(n int) string {
 	var text strings.Builder
 	text.WriteString("[[domain]]\nname = \"many\"\nmode = \"map-t\"\ndmr = \"2001:db8:ffff::/64\"\n")
 	for i := range n {
-		fmt.Fprintf(&text, "[[domain.rule]]\nipv4_prefix = \"%d.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x:%x00::/40\"\nea_length = 16\n", 10+i>>16, i>>8&255, i&255, i>>8, i&255)
+		fmt.Fprintf(&text,
+			"[[domain.rule]]\nipv4_prefix = \"%d.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x:%x00::/40\"\nea_length = 16\n",
+			10+i>>16, i>>8&255, i&255, i>>8, i&255)
 	}
 	return text.String()
 }
@@ -97,7 +100,9 @@ func TestLimitsAreRefusedBeforeTheyCost(t *testing.T) {
 		"keys, tables and values":     "a = [" + strings.Repeat("1,\n", 5e6) + "]",
 	} {
 		var err error
-		if used := allocated(func() { _, err = load(t, text) }); err == nil || !strings.Contains(err.Error(), "relay.toml: ") || !strings.Contains(err.Error(), want) || used > 300 {
+		used := allocated(func() { _, err = load(t, text) })
+		if err == nil || !strings.Contains(err.Error(), "relay.toml: ") || !strings.Contains(err.Error(), want) ||
+			used > 300 {
 			t.Errorf("%.0f MB, %.200v; want %s", used, err, want)
 		}
 	}
@@ -109,12 +114,14 @@ func FuzzConfig(f *testing.F) {
 		text, _ := os.ReadFile(path)
 		f.Add(string(text))
 	}
-	f.Add(good + bound + "[domain.dhcp]\nserver = \"10.0.0.1\"\nrelay_address = \"10.0.0.2\"\n[cluster]\netcd = [\"a:1\"]")
+	f.Add(good + bound +
+		"[domain.dhcp]\nserver = \"10.0.0.1\"\nrelay_address = \"10.0.0.2\"\n[cluster]\netcd = [\"a:1\"]")
 	f.Add("[ce]\ndhcpv6 = \"eth0\"\n[[ce.forward]]\nport = 1\nto = \"10.0.0.1:1\"\n[[domain]]\nmode = \"map-t\"")
 	f.Fuzz(func(t *testing.T, text string) {
 		c, err := Parse("/none/relay.toml", strings.ReplaceAll(text, "bindings_file", "#"))
 		switch {
-		case err != nil && (!strings.HasPrefix(err.Error(), "/none/relay.toml: ") || strings.ContainsAny(err.Error(), "\n\x1b")):
+		case err != nil &&
+			(!strings.HasPrefix(err.Error(), "/none/relay.toml: ") || strings.ContainsAny(err.Error(), "\n\x1b")):
 			t.Fatalf("%q", err)
 		case err == nil && len(c.Table.Domains()) > 0 && (len(c.Changes(c)) > 0 || c.NeedsRestart(c) != nil):
 			t.Fatalf("it differs from itself: %v", c.Changes(c))
@@ -132,11 +139,15 @@ func BenchmarkTenfold(b *testing.B) {
 		}
 		path := filepath.Join(b.TempDir(), "bindings.csv")
 		_ = os.WriteFile(path, []byte(csv.String()), 0o644)
-		return fmt.Sprintf("[[domain]]\nname = \"lw\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8::1\"\nbindings_file = %q", path)
+		return fmt.Sprintf("[[domain]]\nname = \"lw\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8::1\"\n"+
+			"bindings_file = %q", path)
 	}
-	for name, texts := range map[string][2]string{"100k-rules": {manyRules(1e4), manyRules(1e5)}, "1m-bindings": {bindings(1e5), bindings(1e6)}} {
+	for name, texts := range map[string][2]string{
+		"100k-rules": {manyRules(1e4), manyRules(1e5)}, "1m-bindings": {bindings(1e5), bindings(1e6)},
+	} {
 		b.Run(name, func(b *testing.B) {
-			seconds, megabytes := [2]float64{math.MaxFloat64, math.MaxFloat64}, [2]float64{}
+			seconds := [2]float64{math.MaxFloat64, math.MaxFloat64}
+			megabytes := [2]float64{}
 			for b.Loop() {
 				for i, text := range texts {
 					start := time.Now()
@@ -145,7 +156,8 @@ func BenchmarkTenfold(b *testing.B) {
 							b.Fatal(err)
 						}
 					})
-					seconds[i] = min(seconds[i], time.Since(start).Seconds()) // the best, which a busy machine moves least
+					// The best, which a busy machine moves least.
+					seconds[i] = min(seconds[i], time.Since(start).Seconds())
 				}
 			}
 			b.ReportMetric(seconds[1], "s")

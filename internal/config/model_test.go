@@ -131,14 +131,17 @@ func TestSpellingIsNoChange(t *testing.T) {
 		`"tcp"`:               "6\nside = \"both\"",
 		`"10.0.0.1"`:          `["10.0.0.1/32"]`,
 		`device = "net_tap0"`: "devices = [\"net_tap0\"]\nmtu = 1500\nproxy_arp = false",
-		"[port.internet]":     "[management]\nhistory = \"180d\"\nroute_table = 464\n[limits]\nanswers = 5000\n[port.internet]",
-		"[port.access]":       "[[link]]\nname = \"access\"\ncarries = \"access\"",
-		`mode = "map-t"`:      "mode = \"MAP-T\"\nhairpin = true\nignore_df = false",
-		"ea_length = 12":      "ea_length = 12\npsid_offset = 6",
-		"[domain.dhcp]":       "psid_offset = 0\n[domain.dhcp]\nlease_time = 3600\nleases_per_subscriber = 4",
+		"[port.internet]": "[management]\nhistory = \"180d\"\nroute_table = 464\n[limits]\nanswers = 5000\n" +
+			"[port.internet]",
+		"[port.access]":  "[[link]]\nname = \"access\"\ncarries = \"access\"",
+		`mode = "map-t"`: "mode = \"MAP-T\"\nhairpin = true\nignore_df = false",
+		"ea_length = 12": "ea_length = 12\npsid_offset = 6",
+		"[domain.dhcp]":  "psid_offset = 0\n[domain.dhcp]\nlease_time = 3600\nleases_per_subscriber = 4",
 	} {
 		after := parse(t, edit(t, text, old, replacement))
-		if changes, err := before.Changes(after), before.NeedsRestart(after); len(changes) > 0 || err != nil {
+		changes := before.Changes(after)
+		err := before.NeedsRestart(after)
+		if len(changes) > 0 || err != nil {
 			t.Errorf("%q: %v, %v", replacement, changes, err)
 		}
 	}

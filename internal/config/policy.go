@@ -38,7 +38,8 @@ func checkFilters(list place, filters []model.Filter) {
 		p := list.item(i)
 		entries += len(f.Source) + len(f.Destination) + len(f.SourcePorts) + len(f.DestinationPorts)
 		if i == maxFilters || entries > relay.MostFilterEntries {
-			p.fail("", "there are more than %d filters, or %d prefixes and ports in them; merge some, or filter on the router",
+			p.fail("", "there are more than %d filters, or %d prefixes and ports in them; "+
+				"merge some, or filter on the router",
 				maxFilters, relay.MostFilterEntries)
 			return
 		}
@@ -71,7 +72,8 @@ func checkFilter(p place, f *model.Filter) {
 	case namesPorts && len(numbers) > 0 && !slices.ContainsFunc(numbers, hasPorts):
 		p.fail("protocol", "that protocol has no ports, so nothing would match; remove the ports, or use tcp or udp")
 	case len(f.Source) > 0 && len(f.Destination) > 0 && !shareAFamily(f.Source, f.Destination):
-		p.fail("destination", "source and destination are of different families, so nothing would match; write both as the internet sees them")
+		p.fail("destination", "source and destination are of different families, so nothing would match; "+
+			"write both as the internet sees them")
 	case f.Action == actions[relay.Limit]:
 		p.require(f.PacketsPerSecond != nil, "packets_per_second", "1000")
 	case f.PacketsPerSecond != nil:

@@ -23,7 +23,8 @@ func TestBadPolicy(t *testing.T) {
 		"[limits]\nfragment_timeout = '2m'":                  "use 100ms to 1m0s",
 		"[sflow]\ncollector = 'flows.example'":               "write an address",
 	} {
-		if _, err := Parse("relay.toml", good+tables); err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), "line") {
+		_, err := Parse("relay.toml", good+tables)
+		if err == nil || !strings.Contains(err.Error(), want) || !strings.Contains(err.Error(), "line") {
 			t.Errorf("%s: %v", tables, err)
 		}
 	}

@@ -121,16 +121,19 @@ func checkDHCP(p place, d *model.Domain) {
 	p.durationIn("lease_time", dhcp.LeaseTime, time.Second, 365*model.Day)
 	switch {
 	case dhcp.RelayAddress.IsValid():
-		p.fail("relay_address", `relay_address is for talking to a server; add server = "192.0.2.10", or remove it for the relay to lease addresses itself`)
+		p.fail("relay_address", `relay_address is for talking to a server; `+
+			`add server = "192.0.2.10", or remove it for the relay to lease addresses itself`)
 	case len(d.IPv4Pools) == 0:
-		p.fail("", `with no server, the relay leases from the domain's ipv4_pools, and it has none; add them, or server = "192.0.2.10"`)
+		p.fail("", `with no server, the relay leases from the domain's ipv4_pools, and it has none; `+
+			`add them, or server = "192.0.2.10"`)
 	case model.Or(dhcp.PSIDLength, 0) > 0 && d.Mode == rules.FourOverSix:
 		p.fail("psid_length", "4over6 gives whole addresses; remove psid_length, or use mode lw4o6")
 	}
 }
 
 func checkDHCPServers(p place, dhcp *model.DHCP) {
-	const serverSays = "%s is for the server to say; remove it, or remove server for the relay to lease addresses itself"
+	const serverSays = "%s is for the server to say; remove it, " +
+		"or remove server for the relay to lease addresses itself"
 	p.require(dhcp.RelayAddress.IsValid(), "relay_address", `"192.0.2.11"`)
 	if dhcp.PSIDLength != nil {
 		p.fail("psid_length", serverSays, "psid_length")

@@ -80,7 +80,8 @@ func checkDevices(p place, l *model.Link) {
 	case bond != "" && bond != dpdk.LACP && bond != dpdk.ActiveBackup:
 		p.fail("bond", `there is no bond %.40q; use "lacp" or "active-backup"`, l.Bond)
 	case len(l.Devices) > 1 && bond == "":
-		p.fail("devices", `several devices need a bond; add bond = "lacp", or "active-backup" if the switch has no LACP`)
+		p.fail("devices",
+			`several devices need a bond; add bond = "lacp", or "active-backup" if the switch has no LACP`)
 	case len(l.Devices) > maxMembers || len(slices.Compact(namesOf(l.Devices))) < len(l.Devices):
 		p.fail("devices", "devices must be at most %d, and all different; correct the list", maxMembers)
 	}
@@ -95,9 +96,13 @@ func checkOwnAddress(p place, key string, own netip.Prefix, v version) {
 func checkGateways(p place, key string, gateways []netip.Addr, v version, l *model.Link) {
 	for i, gateway := range gateways {
 		p.unicast(key, gateway, v)
-		ownKey, subnet, example := "ipv4", l.IPv4, exampleAddress[4]
+		ownKey := "ipv4"
+		subnet := l.IPv4
+		example := exampleAddress[4]
 		if gateway.Is6() {
-			ownKey, subnet, example = "ipv6", l.IPv6, exampleAddress[6]
+			ownKey = "ipv6"
+			subnet = l.IPv6
+			example = exampleAddress[6]
 		}
 		switch {
 		case i == maxGateways || slices.Contains(gateways[:i], gateway):
@@ -109,7 +114,8 @@ func checkGateways(p place, key string, gateways []netip.Addr, v version, l *mod
 		case gateway == subnet.Addr():
 			p.fail(key, "%s %s is the port's own address; give the router's", key, gateway)
 		case !subnet.Contains(gateway) && !gateway.IsLinkLocalUnicast() && !subnet.IsSingleIP():
-			p.fail(key, "%s %s is not on the link %s; correct it or the port's %s", key, gateway, subnet.Masked(), ownKey)
+			p.fail(key, "%s %s is not on the link %s; correct it or the port's %s",
+				key, gateway, subnet.Masked(), ownKey)
 		}
 	}
 }
@@ -121,10 +127,12 @@ func checkDistinct(p place, l *Link, others []Link) {
 		case other.Name == l.Name:
 			p.fail("name", "%s has that name too; give each its own", other.Title())
 		case len(l.Devices) > 0 && slices.Equal(l.Devices, other.Devices) && l.VLAN == other.VLAN:
-			p.fail("device", `device %q is %s's too; give them different vlan values or a device each, or make them one link that carries both sides`,
+			p.fail("device", `device %q is %s's too; give them different vlan values or a device each, `+
+				`or make them one link that carries both sides`,
 				l.Device(), other.Title())
 		case l.Hosted && l.HostInterface == other.HostInterface:
-			p.fail("host_interface", "host_interface %q is %s's too; give each its own name", l.HostInterface, other.Title())
+			p.fail("host_interface", "host_interface %q is %s's too; give each its own name",
+				l.HostInterface, other.Title())
 		}
 	}
 }

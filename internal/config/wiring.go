@@ -22,12 +22,17 @@ func namesOf(specs []string) (names []string) {
 // Devices returns what DPDK must open for the config. Links on different VLANs may share one.
 func (c *Config) Devices() (devices []dpdk.Device) {
 	for _, l := range c.Links {
-		at := slices.IndexFunc(devices, func(d dpdk.Device) bool { return slices.Equal(d.Members, l.Devices) && d.Bond == l.Bond })
+		at := slices.IndexFunc(devices, func(d dpdk.Device) bool {
+			return slices.Equal(d.Members, l.Devices) && d.Bond == l.Bond
+		})
 		if at < 0 {
-			at, devices = len(devices), append(devices, dpdk.Device{Members: l.Devices, Bond: l.Bond})
+			at = len(devices)
+			devices = append(devices, dpdk.Device{Members: l.Devices, Bond: l.Bond})
 		}
 		d := &devices[at]
-		d.Ports, d.Links, d.MTU = d.Ports|l.Carries, d.Links|1<<l.Number, max(d.MTU, l.MTU)
+		d.Ports |= l.Carries
+		d.Links |= 1 << l.Number
+		d.MTU = max(d.MTU, l.MTU)
 		if l.MAC != [6]byte{} {
 			d.MACs = append(d.MACs, l.MAC)
 		}
@@ -37,7 +42,8 @@ func (c *Config) Devices() (devices []dpdk.Device) {
 	}
 	for i, d := range devices {
 		if d.Bond == "" && len(d.Members) == 1 {
-			devices[i].Spec, devices[i].Members = d.Members[0], nil
+			devices[i].Spec = d.Members[0]
+			devices[i].Members = nil
 		}
 	}
 	return devices
@@ -68,12 +74,18 @@ func familyOf(v6 bool) int {
 func (c *Config) deviceFaults(i int) (faults []string) {
 	l := &c.Links[i]
 	if len(l.Devices) == 0 {
-		return []string{fmt.Sprintf(`device is missing; add a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=%.15s"`, l.Name)}
+		return []string{
+			fmt.Sprintf(`device is missing; add a PCI address such as "0000:3b:00.0", `+
+				`or a virtual device such as "net_tap0,iface=%.15s"`, l.Name),
+		}
 	}
 	for _, other := range c.Links[:i] {
-		shared := slices.ContainsFunc(namesOf(l.Devices), func(name string) bool { return slices.Contains(namesOf(other.Devices), name) })
+		shared := slices.ContainsFunc(namesOf(l.Devices), func(name string) bool {
+			return slices.Contains(namesOf(other.Devices), name)
+		})
 		if shared && (!slices.Equal(l.Devices, other.Devices) || l.Bond != other.Bond) {
-			faults = append(faults, fmt.Sprintf("it shares a device with %s; write their devices and bond alike, or give each its own", other.Title()))
+			faults = append(faults, fmt.Sprintf("it shares a device with %s; write their devices and bond alike, "+
+				"or give each its own", other.Title()))
 		}
 	}
 	return faults
@@ -94,9 +106,13 @@ func (c *Config) familyFaults(l *Link, needs [pktio.Access + 1][2]bool) (faults 
 }
 
 func (l *Link) lack(family int) string {
-	key, own, gateways := "ipv4", l.IPv4, l.IPv4Gateways
+	key := "ipv4"
+	own := l.IPv4
+	gateways := l.IPv4Gateways
 	if family == familyOf(true) {
-		key, own, gateways = "ipv6", l.IPv6, l.IPv6Gateways
+		key = "ipv6"
+		own = l.IPv6
+		gateways = l.IPv6Gateways
 	}
 	switch {
 	case !own.IsValid() && !slices.ContainsFunc(gateways, netip.Addr.Is6):

@@ -48,10 +48,12 @@ func (m *Import) readRest(cols *columns, row []string, line int) error {
 		return ""
 	}
 	source := slices.Index(Sources, strings.ToLower(cmp.Or(field(colSource), "import")))
-	if isBackup := min(cols[colDomain], cols[colSource], cols[colExpires]) >= 0 && source >= 0; m.domain != "" && !isBackup {
+	isBackup := min(cols[colDomain], cols[colSource], cols[colExpires]) >= 0 && source >= 0
+	if m.domain != "" && !isBackup {
 		return nil // any such columns are the user's own
 	}
-	s, name := saved{line: int32(line), source: Source(source)}, field(colDomain)
+	s := saved{line: int32(line), source: Source(source)}
+	name := field(colDomain)
 	if rest, quoted := strings.CutPrefix(name, "'"); quoted && textfile.AsText(rest) == name {
 		name = rest
 	}
@@ -63,16 +65,19 @@ func (m *Import) readRest(cols *columns, row []string, line int) error {
 		return fmt.Errorf("there is no source %.40q; use one of %s", field(colSource), strings.Join(Sources, ", "))
 	case at >= 0:
 	case m.domain != "" && len(m.domains) > 0:
-		return fmt.Errorf("this is a backup of several domains, %.80q among them; leave out --domain to restore each to its own", name)
+		return fmt.Errorf("this is a backup of several domains, %.80q among them; "+
+			"leave out --domain to restore each to its own", name)
 	case len(m.domains) == 1<<16:
 		return errors.New("there are too many domains; check the domain column")
 	default:
-		at, m.domains = len(m.domains), append(m.domains, strings.Clone(name))
+		at = len(m.domains)
+		m.domains = append(m.domains, strings.Clone(name))
 	}
 	s.domain = uint16(at)
 	if text := field(colExpires); text != "" {
 		expires, err := time.Parse(time.RFC3339, text)
-		if s.expires = expires.Unix(); err != nil || s.expires <= 0 {
+		s.expires = expires.Unix()
+		if err != nil || s.expires <= 0 {
 			return fmt.Errorf("expires %.40q cannot be read; write a time such as 2026-12-22T21:03:00Z", text)
 		}
 	}
@@ -93,9 +98,13 @@ func (m *Import) readRest(cols *columns, row []string, line int) error {
 func (m *Import) Record(i int) Record {
 	r := Record{Binding: m.List[i], Domain: m.domain, Source: FromImport}
 	var s saved
-	if at, found := slices.BinarySearchFunc(m.saved, r.Line, func(s saved, line int32) int { return cmp.Compare(s.line, line) }); found {
+	if at, found := slices.BinarySearchFunc(m.saved, r.Line, func(s saved, line int32) int {
+		return cmp.Compare(s.line, line)
+	}); found {
 		s = m.saved[at]
-		r.Source, r.Expires, r.Client = s.source, s.expires, s.client
+		r.Source = s.source
+		r.Expires = s.expires
+		r.Client = s.client
 	}
 	if m.domain == "" {
 		r.Domain = m.domains[s.domain]

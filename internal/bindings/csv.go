@@ -34,7 +34,9 @@ const (
 	colClient
 )
 
-var columnNames = [...]string{"ipv4", "ipv6", "psid", "psid_length", "br_address", "domain", "source", "expires", "client"}
+var columnNames = [...]string{
+	"ipv4", "ipv6", "psid", "psid_length", "br_address", "domain", "source", "expires", "client",
+}
 
 // columns is where each of those is in a row, or -1.
 type columns [len(columnNames)]int
@@ -65,15 +67,21 @@ func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, err
 }
 
 // readRows appends the bindings in CSV to list. It calls more, if that is set, with the row of each.
-func readRows(list []rules.Binding, in io.Reader, more func(cols *columns, row []string, line int) error) ([]rules.Binding, error) {
+func readRows(
+	list []rules.Binding,
+	in io.Reader,
+	more func(cols *columns, row []string, line int) error,
+) ([]rules.Binding, error) {
 	text := bufio.NewReaderSize(textfile.Decode(in), textfile.LongestLine)
 	cols, separator, headerLine, err := findHeader(text)
 	if errors.Is(err, io.EOF) {
 		return list, ErrEmpty
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
-	for rows := (textfile.Rows{Text: text, Separator: string(separator), Line: headerLine}); ; {
+	rows := (textfile.Rows{Text: text, Separator: string(separator), Line: headerLine})
+	for {
 		line := rows.Line + 1
 		row, err := rows.Next()
 		var b rules.Binding
@@ -86,7 +94,8 @@ func readRows(list []rules.Binding, in io.Reader, more func(cols *columns, row [
 		case !slices.ContainsFunc(row, func(field string) bool { return field != "" }):
 			continue
 		default:
-			// A row that starts with # is a comment, unless that is in a column of the user's own, and the rest is a binding.
+			// A row that starts with # is a comment, unless that is in a column of the user's own, and the rest
+			// is a binding.
 			if b, err = cols.binding(row); err != nil && strings.HasPrefix(row[0], "#") {
 				continue
 			}
@@ -114,18 +123,22 @@ func findHeader(text *bufio.Reader) (cols columns, separator rune, line int, err
 			for i, field := range strings.Split(string(raw), string(separator)) {
 				name := strings.ToLower(strings.Trim(field, "\"\r\n\t \u00a0"))
 				if _, notAddress := netip.ParseAddr(name); notAddress == nil {
-					return cols, 0, line, fmt.Errorf("line %d: a binding comes before the header; start the file with %s", line, usualHeader)
+					return cols, 0, line, fmt.Errorf("line %d: a binding comes before the header; "+
+						"start the file with %s", line, usualHeader)
 				}
-				if col := slices.Index(columnNames[:], strings.ReplaceAll(name, " ", "_")); col >= 0 && col < colDomain && cols[col] >= 0 {
+				col := slices.Index(columnNames[:], strings.ReplaceAll(name, " ", "_"))
+				if col >= 0 && col < colDomain && cols[col] >= 0 {
 					return cols, 0, line, fmt.Errorf("line %d: two columns are named %s; remove one", line, name)
-				} else if col >= 0 {
+				}
+				if col >= 0 {
 					cols[col] = i
 				}
 			}
 			switch {
 			case cols[colIPv4] < 0 || cols[colIPv6] < 0:
 			case (cols[colPSID] < 0) != (cols[colPSIDLength] < 0):
-				return cols, 0, line, fmt.Errorf("line %d: the columns psid and psid_length go together; write %s", line, usualHeader)
+				return cols, 0, line, fmt.Errorf("line %d: the columns psid and psid_length go together; write %s",
+					line, usualHeader)
 			default:
 				return cols, separator, line, nil
 			}
@@ -144,8 +157,10 @@ func (c *columns) binding(row []string) (b rules.Binding, err error) {
 	var fields [colDomain]string
 	for col, at := range c[:colDomain] {
 		if at >= len(row) && col != colBRAddress {
-			return b, fmt.Errorf("it has %d fields, and %s should be field %d; fill in the row", len(row), columnNames[col], at+1)
-		} else if at >= 0 && at < len(row) {
+			return b, fmt.Errorf("it has %d fields, and %s should be field %d; fill in the row",
+				len(row), columnNames[col], at+1)
+		}
+		if at >= 0 && at < len(row) {
 			fields[col] = strings.TrimSpace(row[at])
 		}
 	}
@@ -165,7 +180,9 @@ func (c *columns) binding(row []string) (b rules.Binding, err error) {
 			return b, err
 		}
 	}
-	return rules.Binding{IPv4: ipv4.As4(), IPv6: ipv6.As16(), BRAddress: br.As16(), PSID: uint16(psid), PSIDLength: uint8(length)}, nil
+	return rules.Binding{
+		IPv4: ipv4.As4(), IPv6: ipv6.As16(), BRAddress: br.As16(), PSID: uint16(psid), PSIDLength: uint8(length),
+	}, nil
 }
 
 func address(col int, field string) (netip.Addr, error) {
@@ -174,9 +191,11 @@ func address(col int, field string) (netip.Addr, error) {
 	case col == colIPv4 && a.Is4(), col != colIPv4 && err == nil && a.Is6() && a.Zone() == "" && !a.IsUnspecified():
 		return a, nil
 	case spreadsheetNumber.MatchString(field):
-		return a, fmt.Errorf("%s %.60q looks like an address that a spreadsheet turned into a number; format that column as text, and enter it again", columnNames[col], field)
+		return a, fmt.Errorf("%s %.60q looks like an address that a spreadsheet turned into a number; "+
+			"format that column as text, and enter it again", columnNames[col], field)
 	case col == colIPv4 && leadingZeros.MatchString(field):
-		return a, fmt.Errorf("ipv4 %.60q has leading zeros, which some programs read as octal; leave them out, as in 192.0.2.7", field)
+		return a, fmt.Errorf("ipv4 %.60q has leading zeros, which some programs read as octal; "+
+			"leave them out, as in 192.0.2.7", field)
 	case col == colIPv4:
 		return a, fmt.Errorf("ipv4 %.60q is not an IPv4 address; write one like 192.0.2.7", field)
 	}
@@ -195,7 +214,8 @@ func number(col int, field string, most uint64) (uint64, error) {
 	// A column with gaps is often saved as 1.0. More zeros could be a thousand.
 	n, err := strconv.ParseUint(strings.TrimSuffix(field, ".0"), 10, 64)
 	if err != nil || n > most {
-		return 0, fmt.Errorf("%s %.60q is not a whole number from 0 to %d; write one in plain digits", columnNames[col], field, most)
+		return 0, fmt.Errorf("%s %.60q is not a whole number from 0 to %d; write one in plain digits",
+			columnNames[col], field, most)
 	}
 	return n, nil
 }

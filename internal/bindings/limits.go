@@ -23,7 +23,8 @@ func reserve(list []rules.Binding, file *os.File, most int) ([]rules.Binding, er
 	// A row has an IPv4 address, and so a dot before its end. That holds in every encoding.
 	const marks, titles = ".\n", 100
 	seen := 0
-	for block := make([]byte, 1<<16); ; {
+	block := make([]byte, 1<<16)
+	for {
 		n, err := file.Read(block)
 		for rest := block[:n]; ; seen++ {
 			at := bytes.IndexByte(rest, marks[seen%2])
@@ -34,7 +35,8 @@ func reserve(list []rules.Binding, file *os.File, most int) ([]rules.Binding, er
 		}
 		if len(list)+seen/2 > most+titles {
 			return nil, errTooMany
-		} else if err != nil {
+		}
+		if err != nil {
 			_, err = file.Seek(0, io.SeekStart)
 			return slices.Grow(list, seen/2+1), err
 		}

@@ -61,7 +61,9 @@ func KeyOf(b *rules.Binding) Key {
 
 // Binding returns a binding with just the address and ports.
 func (k Key) Binding() rules.Binding {
-	return rules.Binding{IPv4: [4]byte(k[:]), PSID: (uint16(k[4])<<8 | uint16(k[5])) >> (16 - min(k[6], 16)), PSIDLength: k[6]}
+	return rules.Binding{
+		IPv4: [4]byte(k[:]), PSID: (uint16(k[4])<<8 | uint16(k[5])) >> (16 - min(k[6], 16)), PSIDLength: k[6],
+	}
 }
 
 func (k Key) String() string {
@@ -113,11 +115,15 @@ var CSVHeader = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address", "d
 
 // CSV returns the row's fields.
 func (r *Row) CSV() []string {
-	domain, expires := textfile.AsText(r.Domain), ""
+	domain := textfile.AsText(r.Domain)
+	expires := ""
 	if r.Expires != nil {
 		expires = r.Expires.Format(time.RFC3339)
 	}
-	return []string{r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires, r.Client}
+	return []string{
+		r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires,
+		r.Client,
+	}
 }
 
 // When says when a change was made, in Unix nanoseconds. The zero When is now.

@@ -42,7 +42,8 @@ func lineage(name string) (family string, reseeded int64) {
 }
 
 func diverged(how string) error {
-	return bindings.Refuse(ErrDiverged, "etcd %s, and following it would lose bindings; run softwired binding reseed on the relay whose status shows the highest revision", how)
+	return bindings.Refuse(ErrDiverged, "etcd %s, and following it would lose bindings; "+
+		"run softwired binding reseed on the relay whose status shows the highest revision", how)
 }
 
 // Check says whether a copy with this mark is an earlier state of the cluster. If etcd has gone back,
@@ -59,7 +60,9 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	read := func(i int) *mvccpb.KeyValue {
 		return append(answer.Responses[i].GetResponseRange().Kvs, &mvccpb.KeyValue{})[0]
 	}
-	id, halted, lastWriter := read(0), read(1), read(3)
+	id := read(0)
+	halted := read(1)
+	lastWriter := read(3)
 	now := State{Name: string(id.Value), Revision: answer.Header.Revision, Head: read(2).ModRevision}
 	family, reseeded := lineage(now.Name)
 	ownFamily, ownReseeded := lineage(mark.Cluster)
@@ -67,11 +70,13 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	how := "has gone back to an earlier state, as after a restore"
 	switch {
 	case now.Name != "" && !strings.HasSuffix(now.Name, versionSuffix):
-		return now, fmt.Errorf("%sid is %.60q, and this release reads only%s; upgrade this relay", c.prefix, now.Name, versionSuffix)
+		return now, fmt.Errorf("%sid is %.60q, and this release reads only%s; upgrade this relay",
+			c.prefix, now.Name, versionSuffix)
 	case halted.ModRevision != 0:
 		return now, diverged(fmt.Sprintf("%.100s", halted.Value))
 	case mark.Cluster == "" && now.Name == "":
-		_, err := c.txn(ctx, []etcd.Cmp{c.absent("id"), c.absent("halted")}, etcd.OpPut(c.prefix+"id", rand.Text()+versionSuffix))
+		_, err := c.txn(ctx, []etcd.Cmp{c.absent("id"), c.absent("halted")},
+			etcd.OpPut(c.prefix+"id", rand.Text()+versionSuffix))
 		if err != nil {
 			return now, err
 		}
@@ -86,6 +91,7 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 		return now, nil
 	}
 	unchanged := etcd.Compare(etcd.ModRevision(c.prefix+"id"), "=", id.ModRevision)
-	_, _ = c.txn(ctx, []etcd.Cmp{unchanged, c.absent("halted")}, etcd.OpPut(c.prefix+"halted", how)) // or else at the next check
+	// If this fails, the next check halts the cluster.
+	_, _ = c.txn(ctx, []etcd.Cmp{unchanged, c.absent("halted")}, etcd.OpPut(c.prefix+"halted", how))
 	return now, diverged(how)
 }

@@ -50,13 +50,16 @@ type Cluster struct {
 // Open prepares the connection, and does not wait for it.
 func Open(o Options) (c *Cluster, err error) {
 	retry := grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: memberTimeout}
-	retry.Backoff.BaseDelay, retry.Backoff.MaxDelay = 100*time.Millisecond, 2*time.Second
+	retry.Backoff.BaseDelay = 100 * time.Millisecond
+	retry.Backoff.MaxDelay = 2 * time.Second
 	config := etcd.Config{
 		Logger: zap.NewNop(), DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: memberTimeout,
 		DialOptions: []grpc.DialOption{grpc.WithConnectParams(retry), grpc.WithNoProxy()},
 	}
 	if o.CAFile != "" || o.CertFile != "" {
-		if config.TLS, err = (transport.TLSInfo{TrustedCAFile: o.CAFile, CertFile: o.CertFile, KeyFile: o.KeyFile}).ClientConfig(); err != nil {
+		if config.TLS, err = (transport.TLSInfo{
+			TrustedCAFile: o.CAFile, CertFile: o.CertFile, KeyFile: o.KeyFile,
+		}).ClientConfig(); err != nil {
 			return nil, fmt.Errorf("[cluster]: %w; check ca_file, cert_file and key_file", err)
 		}
 	}
@@ -92,7 +95,12 @@ func (c *Cluster) Failover() time.Duration {
 func (c *Cluster) member(current uint32) *etcd.Client { return c.members[int(current)%len(c.members)] }
 
 // ask calls f with the member in use, and moves on to the next if that fails.
-func ask[T any](ctx context.Context, c *Cluster, within time.Duration, f func(context.Context, *etcd.Client) (T, error)) (T, error) {
+func ask[T any](
+	ctx context.Context,
+	c *Cluster,
+	within time.Duration,
+	f func(context.Context, *etcd.Client) (T, error),
+) (T, error) {
 	asking, cancel := context.WithTimeout(etcd.WithRequireLeader(ctx), within)
 	defer cancel()
 	current := c.current.Load()

@@ -44,12 +44,15 @@ func join(t *testing.T, endpoints ...string) *relay {
 func (r *relay) reread() *relay {
 	var err error
 	for end := time.Now().Add(time.Minute); !errors.Is(err, ErrReread); time.Sleep(20 * time.Millisecond) {
-		if r.state, err = r.Check(r.t.Context(), store.Mark{}); time.Now().After(end) {
+		r.state, err = r.Check(r.t.Context(), store.Mark{})
+		if time.Now().After(end) {
 			r.t.Fatal(err)
 		}
 	}
 	r.has = nil
-	r.mark, err = r.ReadAll(r.t.Context(), r.state, func(b *bindings.Record) { r.has = append(r.has, bindings.Change{Record: *b}) })
+	r.mark, err = r.ReadAll(r.t.Context(), r.state, func(b *bindings.Record) {
+		r.has = append(r.has, bindings.Change{Record: *b})
+	})
 	must(r.t, err)
 	return r
 }
@@ -60,7 +63,12 @@ func (r *relay) write(changes ...bindings.Change) error {
 }
 
 func holder(host, psid int) bindings.Change {
-	b := rules.Binding{IPv4: [4]byte{192, 0, 2, byte(host)}, IPv6: netip.MustParseAddr("2001:db8::1").As16(), PSID: uint16(psid), PSIDLength: 6}
+	b := rules.Binding{
+		IPv4:       [4]byte{192, 0, 2, byte(host)},
+		IPv6:       netip.MustParseAddr("2001:db8::1").As16(),
+		PSID:       uint16(psid),
+		PSIDLength: 6,
+	}
 	return bindings.Change{Record: bindings.Record{Binding: b, Domain: "home"}}
 }
 
@@ -92,11 +100,14 @@ func TestCluster(t *testing.T) {
 			t.Errorf("under the lock: got %v, want ErrStale", err)
 		}
 		const n = 2*MaxChanges + 1
-		_, err = a.Write(t.Context(), a.mark, lock, bindings.Changes{Len: n, At: func(i int) bindings.Change { return holder(i, 1) }})
+		_, err = a.Write(t.Context(), a.mark, lock, bindings.Changes{
+			Len: n, At: func(i int) bindings.Change { return holder(i, 1) },
+		})
 		must(t, err)
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
-		got, enough := 0, errors.New("enough")
+		got := 0
+		enough := errors.New("enough")
 		err = b.Follow(ctx, b.mark, func(changes []bindings.Change, _ store.Mark) error {
 			if got = len(changes); got > 0 {
 				return enough

@@ -18,18 +18,21 @@ import (
 var ErrMoved = errors.New("the member failed to answer")
 
 // Follow passes on the changes after a mark, with the mark that they lead to, until something goes wrong.
-// A change has its time, if its writer gave one. apply is also called with none each time the cluster is found in order.
+// A change has its time, if its writer gave one. apply is also called with none each time the cluster is found
+// in order.
 func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bindings.Change, store.Mark) error) error {
 	watching, cancel := context.WithCancel(etcd.WithRequireLeader(ctx))
 	defer cancel()
-	current, f := c.current.Load(), follower{Cluster: c, mark: mark}
+	current := c.current.Load()
+	f := follower{Cluster: c, mark: mark}
 	// The library waits in silence for a member that is away, even to start a watch.
 	started := make(chan etcd.WatchChan, 1)
 	go func() {
 		started <- c.member(current).Watch(watching, c.prefix, etcd.WithPrefix(), etcd.WithRev(mark.Revision+1))
 	}()
 	var answers etcd.WatchChan
-	for check := time.Tick(time.Second); ; {
+	check := time.Tick(time.Second)
+	for {
 		var events []*etcd.Event
 		var failed error
 		select {
@@ -67,7 +70,8 @@ func gather(answer etcd.WatchResponse, open bool, more etcd.WatchChan) (events [
 		case !open || answer.Err() != nil:
 			return nil, cmp.Or(answer.Err(), ErrMoved)
 		}
-		if events = append(events, answer.Events...); len(events) > 1<<14 {
+		events = append(events, answer.Events...)
+		if len(events) > 1<<14 {
 			return events, nil
 		}
 		select {
@@ -89,16 +93,19 @@ type follower struct {
 func (f *follower) read(ctx context.Context, events []*etcd.Event) (changes []bindings.Change, err error) {
 	first := 0 // of the changes of the revision in hand
 	for i, e := range events {
-		revision, removed := e.Kv.ModRevision, e.Type == etcd.EventTypeDelete
+		revision := e.Kv.ModRevision
+		removed := e.Type == etcd.EventTypeDelete
 		if i > 0 && revision != events[i-1].Kv.ModRevision {
 			first = len(changes)
 		}
 		switch name := strings.TrimPrefix(string(e.Kv.Key), f.prefix); {
 		case strings.HasPrefix(name, "b/"):
 			var change bindings.Change
-			if id, err := f.decode(&change, e.Kv.Key, e.Kv.Value); err != nil {
+			id, err := f.decode(&change, e.Kv.Key, e.Kv.Value)
+			if err != nil {
 				return nil, err
-			} else if id != etcd.NoLease {
+			}
+			if id != etcd.NoLease {
 				f.staged = append(f.staged, staged{change.Record, revision})
 				continue // the mark stays before an import until it is whole
 			}
@@ -107,7 +114,8 @@ func (f *follower) read(ctx context.Context, events []*etcd.Event) (changes []bi
 			return nil, ErrReread
 		case name == "lock":
 			go f.sweep(ctx, f.staged)
-			f.importing, f.staged = etcd.LeaseID(e.Kv.Lease), nil
+			f.importing = etcd.LeaseID(e.Kv.Lease)
+			f.staged = nil
 		case removed:
 		case strings.HasPrefix(name, "imports/") && string(e.Kv.Key) != f.importKey(f.importing):
 			return nil, ErrReread

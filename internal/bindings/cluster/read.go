@@ -21,7 +21,9 @@ func (c *Cluster) decode(change *bindings.Change, name, value []byte) (importID 
 	switch {
 	case err != nil || len(key) != len(bindings.Key{}):
 	case len(value) == 0:
-		*change = bindings.Change{Record: bindings.Record{Binding: bindings.Key(key).Binding()}, Removal: "removed by another relay"}
+		*change = bindings.Change{
+			Record: bindings.Record{Binding: bindings.Key(key).Binding()}, Removal: "removed by another relay",
+		}
 		return 0, nil
 	case len(value) > 8 && store.Decode(&change.Record, key, value[8:]) == nil:
 		return etcd.LeaseID(binary.BigEndian.Uint64(value)), nil
@@ -32,7 +34,8 @@ func (c *Cluster) decode(change *bindings.Change, name, value []byte) (importID 
 // ReadAll visits every binding of a state, in the order of their keys, and returns the mark of such a copy.
 func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.Record)) (store.Mark, error) {
 	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, LastWriter: "head", LastWrite: now.Head}
-	imported, importing := map[string]bool{c.importKey(etcd.NoLease): true}, etcd.NoLease
+	imported := map[string]bool{c.importKey(etcd.NoLease): true}
+	importing := etcd.NoLease
 	// Everything that sorts after the bindings.
 	err := c.scan(ctx, etcd.GetPrefixRangeEnd(c.prefix+"b/"), c.prefix, now.Revision, func(kv *mvccpb.KeyValue) error {
 		switch name := strings.TrimPrefix(string(kv.Key), c.prefix); {
@@ -66,11 +69,18 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 }
 
 // scan visits the keys with a prefix, from one on.
-func (c *Cluster) scan(ctx context.Context, from, prefix string, revision int64, visit func(*mvccpb.KeyValue) error) error {
+func (c *Cluster) scan(
+	ctx context.Context,
+	from, prefix string,
+	revision int64,
+	visit func(*mvccpb.KeyValue) error,
+) error {
 	for {
-		page, err := ask(ctx, c, 15*memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.GetResponse, error) {
-			return member.Get(ctx, from, etcd.WithRange(etcd.GetPrefixRangeEnd(prefix)), etcd.WithRev(revision), etcd.WithLimit(50000))
-		})
+		page, err := ask(ctx, c, 15*memberTimeout,
+			func(ctx context.Context, member *etcd.Client) (*etcd.GetResponse, error) {
+				return member.Get(ctx, from, etcd.WithRange(etcd.GetPrefixRangeEnd(prefix)), etcd.WithRev(revision),
+					etcd.WithLimit(50000))
+			})
 		if err != nil {
 			return err
 		}
@@ -99,7 +109,9 @@ func (c *Cluster) sweep(ctx context.Context, abandoned []staged) {
 		var ops []etcd.Op
 		for _, s := range part {
 			remove := c.op(bindings.Change{Record: s.Record, Removal: "abandoned"}, etcd.NoLease)
-			ops = append(ops, etcd.OpTxn([]etcd.Cmp{etcd.Compare(etcd.ModRevision(string(remove.KeyBytes())), "=", s.revision)}, []etcd.Op{remove}, nil))
+			ops = append(ops, etcd.OpTxn([]etcd.Cmp{
+				etcd.Compare(etcd.ModRevision(string(remove.KeyBytes())), "=", s.revision),
+			}, []etcd.Op{remove}, nil))
 		}
 		for range c.members {
 			if _, err := c.txn(ctx, []etcd.Cmp{c.absent("halted")}, ops...); err == nil {

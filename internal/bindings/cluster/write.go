@@ -39,10 +39,18 @@ func (c *Cluster) sign(mark store.Mark) []etcd.Op {
 	if w := &c.writer; w.key == "" || mark.Revision < w.last {
 		*w = writer{key: "w/" + rand.Text()}
 	}
-	return []etcd.Op{etcd.OpPut(c.prefix+"head", ""), etcd.OpPut(c.prefix+c.writer.key, strconv.FormatInt(time.Now().UnixNano(), 10))}
+	return []etcd.Op{
+		etcd.OpPut(c.prefix+"head", ""),
+		etcd.OpPut(c.prefix+c.writer.key, strconv.FormatInt(time.Now().UnixNano(), 10)),
+	}
 }
 
-func (c *Cluster) commitSigned(ctx context.Context, mark store.Mark, conditions []etcd.Cmp, ops ...etcd.Op) (int64, error) {
+func (c *Cluster) commitSigned(
+	ctx context.Context,
+	mark store.Mark,
+	conditions []etcd.Cmp,
+	ops ...etcd.Op,
+) (int64, error) {
 	revision, err := c.commit(ctx, conditions, append(ops, c.sign(mark)...)...)
 	if err == nil {
 		c.writer.last = revision
@@ -58,7 +66,8 @@ func (c *Cluster) op(change bindings.Change, importID etcd.LeaseID) etcd.Op {
 	if change.Removal != "" {
 		return etcd.OpDelete(name)
 	}
-	return etcd.OpPut(name, string(store.Append(binary.BigEndian.AppendUint64(nil, uint64(importID)), key[:], &change.Record)))
+	return etcd.OpPut(name,
+		string(store.Append(binary.BigEndian.AppendUint64(nil, uint64(importID)), key[:], &change.Record)))
 }
 
 // writeConditions is the conditions under which a relay whose copy is at mark may write at all.
@@ -73,7 +82,12 @@ func (c *Cluster) writeConditions(mark store.Mark, lock etcd.LeaseID) []etcd.Cmp
 // Write makes the changes, wholly or not at all, and returns their revision. It needs the copy to be
 // current only for the addresses that they touch. More than MaxChanges need a lock, taken before the
 // mark, and must all add bindings that are new. One goroutine at a time may write.
-func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, changes bindings.Changes) (revision int64, err error) {
+func (c *Cluster) Write(
+	ctx context.Context,
+	mark store.Mark,
+	lock *Lock,
+	changes bindings.Changes,
+) (revision int64, err error) {
 	conditions := c.writeConditions(mark, lock.id())
 	if changes.Len > MaxChanges {
 		if err := c.stage(ctx, conditions, changes, lock.id()); err != nil {
@@ -82,15 +96,18 @@ func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, change
 		return c.commitSigned(ctx, mark, conditions, etcd.OpPut(c.importKey(lock.id()), ""))
 	}
 	var ops []etcd.Op
-	keys, addresses := map[bindings.Key]bool{}, map[[4]byte]bool{}
+	keys := map[bindings.Key]bool{}
+	addresses := map[[4]byte]bool{}
 	for i := changes.Len - 1; i >= 0; i-- { // a transaction may touch a key once, and the last change counts
 		change := changes.At(i)
 		if key := bindings.KeyOf(&change.Binding); !keys[key] {
-			ops, keys[key] = append(ops, c.op(change, etcd.NoLease)), true
+			ops = append(ops, c.op(change, etcd.NoLease))
+			keys[key] = true
 		}
 		if !addresses[change.IPv4] {
 			all := c.prefix + "b/" + hex.EncodeToString(change.IPv4[:])
-			conditions, addresses[change.IPv4] = append(conditions, etcd.Compare(etcd.ModRevision(all), "<", mark.Revision+1).WithPrefix()), true
+			conditions = append(conditions, etcd.Compare(etcd.ModRevision(all), "<", mark.Revision+1).WithPrefix())
+			addresses[change.IPv4] = true
 		}
 	}
 	slices.Reverse(ops) // the first release makes them in the order that it hears them
@@ -98,7 +115,12 @@ func (c *Cluster) Write(ctx context.Context, mark store.Mark, lock *Lock, change
 }
 
 // stage writes many bindings, in transactions side by side.
-func (c *Cluster) stage(ctx context.Context, conditions []etcd.Cmp, changes bindings.Changes, importID etcd.LeaseID) error {
+func (c *Cluster) stage(
+	ctx context.Context,
+	conditions []etcd.Cmp,
+	changes bindings.Changes,
+	importID etcd.LeaseID,
+) error {
 	group, staging := errgroup.WithContext(ctx)
 	group.SetLimit(8)
 	for from := 0; from < changes.Len && staging.Err() == nil; from += MaxChanges {
@@ -135,20 +157,23 @@ func (l *Lock) id() etcd.LeaseID {
 // Lock takes the lock. If this process dies, it ends by itself.
 func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
 	const seconds = 15
-	lease, err := ask(ctx, c, memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseGrantResponse, error) {
-		return member.Grant(ctx, seconds)
-	})
+	lease, err := ask(ctx, c, memberTimeout,
+		func(ctx context.Context, member *etcd.Client) (*etcd.LeaseGrantResponse, error) {
+			return member.Grant(ctx, seconds)
+		})
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	l := &Lock{lease: lease.ID, Release: func() {
 		cancel()
-		_, _ = ask(context.WithoutCancel(ctx), c, memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.LeaseRevokeResponse, error) {
-			return member.Revoke(ctx, lease.ID) // or else it runs out
-		})
+		_, _ = ask(context.WithoutCancel(ctx), c, memberTimeout,
+			func(ctx context.Context, member *etcd.Client) (*etcd.LeaseRevokeResponse, error) {
+				return member.Revoke(ctx, lease.ID) // or else it runs out
+			})
 	}}
-	if l.Revision, err = c.commit(ctx, c.writeConditions(mark, etcd.NoLease), etcd.OpPut(c.prefix+"lock", "", etcd.WithLease(lease.ID))); err == nil {
+	if l.Revision, err = c.commit(ctx, c.writeConditions(mark, etcd.NoLease),
+		etcd.OpPut(c.prefix+"lock", "", etcd.WithLease(lease.ID))); err == nil {
 		_, err = c.member(c.current.Load()).KeepAlive(ctx, lease.ID)
 	}
 	if err != nil {

@@ -1,4 +1,5 @@
-// Package dhcp takes DHCPv4 that arrives over IPv6, answers it or relays it to servers, and turns the leases into bindings.
+// Package dhcp takes DHCPv4 that arrives over IPv6, answers it or relays it to servers, and turns the leases
+// into bindings.
 package dhcp
 
 import (
@@ -72,7 +73,8 @@ var softwireSource = dhcpv4.GenericOptionCode(109)
 
 // Ports returns option 159 for a binding.
 func Ports(offset int, b *rules.Binding) dhcpv4.Option {
-	return dhcpv4.OptGeneric(PortParameters, binary.BigEndian.AppendUint16([]byte{byte(offset), b.PSIDLength}, b.PSID<<(16-b.PSIDLength)))
+	return dhcpv4.OptGeneric(PortParameters,
+		binary.BigEndian.AppendUint16([]byte{byte(offset), b.PSIDLength}, b.PSID<<(16-b.PSIDLength)))
 }
 
 // ReadPorts reads the value of option 159, which is also that of DHCPv6's option 93.
@@ -85,15 +87,20 @@ func ReadPorts(value []byte) (offset, length, psid int, err error) {
 
 // lease returns the binding that an ACK makes.
 func lease(ack *dhcpv4.DHCPv4, domain *rules.Domain, now time.Time) (r bindings.Record, err error) {
-	r = bindings.Record{Domain: domain.Name, Source: bindings.FromDHCP, Binding: rules.Binding{IPv4: Address(ack.YourIPAddr).As4()}}
+	r = bindings.Record{
+		Domain: domain.Name, Source: bindings.FromDHCP, Binding: rules.Binding{IPv4: Address(ack.YourIPAddr).As4()},
+	}
 	if value := ack.Options.Get(PortParameters); value != nil {
 		offset, length, psid, err := ReadPorts(value)
 		if err != nil {
 			return r, err
-		} else if length > 0 && offset != domain.PSIDOffset {
-			return r, fmt.Errorf("the server gives the PSID offset %d, and the domain's psid_offset is %d; make them equal", offset, domain.PSIDOffset)
 		}
-		r.PSID, r.PSIDLength = uint16(psid), uint8(length)
+		if length > 0 && offset != domain.PSIDOffset {
+			return r, fmt.Errorf("the server gives the PSID offset %d, and the domain's psid_offset is %d; "+
+				"make them equal", offset, domain.PSIDOffset)
+		}
+		r.PSID = uint16(psid)
+		r.PSIDLength = uint8(length)
 	}
 	seconds := ack.Options.Get(dhcpv4.OptionIPAddressLeaseTime)
 	if len(seconds) != 4 {

@@ -37,7 +37,8 @@ func (w *returnPath) read(packet []byte) (*dhcpv4.DHCPv4, error) {
 	}
 	udp := packet[ipv6Len:]
 	if ip.NextHeader == layers.IPProtocolIPv4 && len(udp) >= ipv4Len+udpLen {
-		w.inner, udp = [2]netip.Addr{netip.AddrFrom4([4]byte(udp[12:])), netip.AddrFrom4([4]byte(udp[16:]))}, udp[ipv4Len:]
+		w.inner = [2]netip.Addr{netip.AddrFrom4([4]byte(udp[12:])), netip.AddrFrom4([4]byte(udp[16:]))}
+		udp = udp[ipv4Len:]
 	}
 	w.peer = netip.AddrPortFrom(netip.AddrFrom16([16]byte(ip.SrcIP)), binary.BigEndian.Uint16(udp))
 	w.own = netip.AddrPortFrom(netip.AddrFrom16([16]byte(ip.DstIP)), binary.BigEndian.Uint16(udp[2:]))
@@ -69,26 +70,46 @@ func (w *returnPath) sender() netip.Addr {
 func (w *returnPath) answer(m *dhcpv4.DHCPv4) relay.Parcel {
 	payload := Wrap(m, w.wrapped(), dhcpv6.MessageTypeDHCPv4Response)
 	for _, hop := range slices.Backward(w.relayed) {
-		reply := dhcpv6.RelayMessage{MessageType: dhcpv6.MessageTypeRelayReply, HopCount: hop.HopCount, LinkAddr: hop.LinkAddr, PeerAddr: hop.PeerAddr}
+		reply := dhcpv6.RelayMessage{
+			MessageType: dhcpv6.MessageTypeRelayReply,
+			HopCount:    hop.HopCount,
+			LinkAddr:    hop.LinkAddr,
+			PeerAddr:    hop.PeerAddr,
+		}
 		if id := hop.GetOneOption(dhcpv6.OptionInterfaceID); id != nil {
 			reply.AddOption(id)
 		}
 		reply.AddOption(&dhcpv6.OptionGeneric{OptionCode: dhcpv6.OptionRelayMsg, OptionData: payload})
 		payload = reply.ToBytes()
 	}
-	ip := &layers.IPv6{Version: 6, HopLimit: 64, NextHeader: layers.IPProtocolUDP, SrcIP: w.own.Addr().AsSlice(), DstIP: w.peer.Addr().AsSlice()}
+	ip := &layers.IPv6{
+		Version:    6,
+		HopLimit:   64,
+		NextHeader: layers.IPProtocolUDP,
+		SrcIP:      w.own.Addr().AsSlice(),
+		DstIP:      w.peer.Addr().AsSlice(),
+	}
 	udp := &layers.UDP{SrcPort: layers.UDPPort(w.own.Port()), DstPort: layers.UDPPort(w.peer.Port())}
 	all := []gopacket.SerializableLayer{ip, udp, gopacket.Payload(payload)}
 	// None of these calls can fail with addresses of the right families.
-	if _ = udp.SetNetworkLayerForChecksum(ip); w.inner[0].IsValid() {
-		inner := &layers.IPv4{Version: 4, TTL: 64, Protocol: layers.IPProtocolUDP, SrcIP: Address(m.ServerIdentifier()).AsSlice(), DstIP: w.inner[0].AsSlice()}
+	_ = udp.SetNetworkLayerForChecksum(ip)
+	if w.inner[0].IsValid() {
+		inner := &layers.IPv4{
+			Version:  4,
+			TTL:      64,
+			Protocol: layers.IPProtocolUDP,
+			SrcIP:    Address(m.ServerIdentifier()).AsSlice(),
+			DstIP:    w.inner[0].AsSlice(),
+		}
 		if w.inner[0].IsUnspecified() || m.MessageType() == dhcpv4.MessageTypeNak {
 			inner.DstIP = net.IPv4bcast
 		}
 		_ = udp.SetNetworkLayerForChecksum(inner)
-		ip.NextHeader, all = layers.IPProtocolIPv4, slices.Insert(all, 1, gopacket.SerializableLayer(inner))
+		ip.NextHeader = layers.IPProtocolIPv4
+		all = slices.Insert(all, 1, gopacket.SerializableLayer(inner))
 	}
-	buffer, p := gopacket.NewSerializeBuffer(), w.Parcel
+	buffer := gopacket.NewSerializeBuffer()
+	p := w.Parcel
 	_ = gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, all...)
 	p.Packet = buffer.Bytes()
 	if sum := p.Packet[len(p.Packet)-len(payload)-2:]; binary.BigEndian.Uint16(sum) == 0 {

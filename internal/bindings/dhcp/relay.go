@@ -29,8 +29,18 @@ const (
 // Leases is where leases become bindings.
 type Leases interface {
 	Lease(ctx context.Context, r bindings.Record) error
-	Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, c bindings.Client, why string) (holds bool, err error)
-	Leases(domain *rules.Domain, subscriber netip.Prefix, c bindings.Client) (held, elsewhere []bindings.Record, err error)
+	Release(
+		ctx context.Context,
+		domain string,
+		ipv4, ipv6 netip.Addr,
+		c bindings.Client,
+		why string,
+	) (holds bool, err error)
+	Leases(
+		domain *rules.Domain,
+		subscriber netip.Prefix,
+		c bindings.Client,
+	) (held, elsewhere []bindings.Record, err error)
 }
 
 // A Relay passes requests from subscribers to servers, and the replies back; or answers them itself.
@@ -78,11 +88,13 @@ func (r *Relay) forward(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain, soc
 	if x.alias != nil {
 		x.alias.swap(m)
 	}
-	if kind := m.MessageType(); kind != dhcpv4.MessageTypeRelease && kind != dhcpv4.MessageTypeDecline &&
+	kind := m.MessageType()
+	if kind != dhcpv4.MessageTypeRelease && kind != dhcpv4.MessageTypeDecline &&
 		!r.remember(exchangeKey{m.TransactionID, string(m.ClientHWAddr)}, x) {
 		return errors.New("another IPv6 address has the same one open")
 	}
-	m.GatewayIPAddr, m.HopCount = domain.DHCP.RelayAddress.AsSlice(), m.HopCount+1
+	m.HopCount++
+	m.GatewayIPAddr = domain.DHCP.RelayAddress.AsSlice()
 	for _, server := range domain.DHCP.Servers() {
 		_, failed := socket.WriteToUDPAddrPort(m.ToBytes(), server)
 		err = cmp.Or(err, failed)
@@ -93,7 +105,10 @@ func (r *Relay) forward(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain, soc
 // recall returns an open exchange, or nil. Hold mu.
 func (r *Relay) recall(key exchangeKey) *exchange {
 	if age := time.Since(r.aged); age > exchangeLife || len(r.young) >= maxExchanges {
-		if r.old, r.young, r.aged = r.young, map[exchangeKey]*exchange{}, time.Now(); age > 2*exchangeLife {
+		r.old = r.young
+		r.young = map[exchangeKey]*exchange{}
+		r.aged = time.Now()
+		if age > 2*exchangeLife {
 			r.old = nil
 		}
 	}
@@ -111,11 +126,13 @@ func (r *Relay) remember(key exchangeKey, x *exchange) bool {
 }
 
 func (r *Relay) listen(socket *net.UDPConn) {
-	for buffer := make([]byte, 1<<16); ; {
+	buffer := make([]byte, 1<<16)
+	for {
 		n, from, err := socket.ReadFromUDPAddrPort(buffer)
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if err == nil {
+		}
+		if err == nil {
 			payload := slices.Clone(buffer[:n])
 			r.inBackground("dropped a DHCP reply", func() error { return r.reply(payload, from) })
 		}
@@ -139,14 +156,17 @@ func (r *Relay) reply(payload []byte, from netip.AddrPort) error {
 	}
 	if m.MessageType() == dhcpv4.MessageTypeAck && !Address(m.YourIPAddr).IsUnspecified() {
 		record, err := lease(m, domain, time.Now())
-		if record.IPv6, record.Client = x.source.As16(), x.identity; err == nil {
+		record.IPv6 = x.source.As16()
+		record.Client = x.identity
+		if err == nil {
 			err = r.leases.Lease(context.Background(), record)
 		}
 		if err != nil {
 			return fmt.Errorf("for %s: %w", x.source, err)
 		}
 	}
-	if m.GatewayIPAddr = net.IPv4zero; x.alias != nil {
+	m.GatewayIPAddr = net.IPv4zero
+	if x.alias != nil {
 		x.alias.restore(m)
 	}
 	r.answer(x, m)

@@ -70,9 +70,11 @@ func readRequest(p relay.Parcel) (*exchange, *dhcpv4.DHCPv4, error) {
 	case m.Options.Has(dhcpv4.OptionRelayAgentInformation) || m.Options.Has(dhcpv4.OptionOptionOverload):
 		return x, nil, errors.New("it has a relay's option, or options that the relay would not see") // RFC 3046, 2.1
 	}
-	x.identity, x.source = clientOf(m), x.sender()
+	x.identity = clientOf(m)
+	x.source = x.sender()
 	if named := m.Options.Get(softwireSource); len(named) == net.IPv6len {
-		x.source, x.namesSource = netip.AddrFrom16([16]byte(named)), true
+		x.source = netip.AddrFrom16([16]byte(named))
+		x.namesSource = true
 	}
 	return x, m, nil
 }
@@ -105,25 +107,30 @@ func (r *Relay) handleRequest(x *exchange, m *dhcpv4.DHCPv4) error {
 	}
 	subscriber := domain.DHCP.Subscriber(x.source)
 	held, elsewhere, err := r.leases.Leases(domain, subscriber, x.identity)
-	if x.held = held; err != nil {
+	x.held = held
+	if err != nil {
 		return err
 	}
 	if socket != nil && x.source.IsGlobalUnicast() {
 		x.chooseAlias(m, subscriber, len(elsewhere) > 0)
 	}
-	kind, wanted := m.MessageType(), wantedAddress(m)
+	kind := m.MessageType()
+	wanted := wantedAddress(m)
 	switch {
 	case kind == dhcpv4.MessageTypeRelease || kind == dhcpv4.MessageTypeDecline:
-		why, holder := "released", x.source
+		why := "released"
+		holder := x.source
 		if kind == dhcpv4.MessageTypeDecline {
 			why = "declined"
 		}
 		if own := x.lease(wanted); own != nil {
 			holder = netip.AddrFrom16(own.IPv6)
 		}
-		if holds, err := r.leases.Release(context.Background(), domain.Name, wanted, holder, x.identity, why); err != nil || !holds {
+		if holds, err := r.leases.Release(context.Background(), domain.Name, wanted, holder, x.identity,
+			why); err != nil || !holds {
 			return cmp.Or(err, fmt.Errorf("it does not hold %s", wanted))
-		} else if socket == nil {
+		}
+		if socket == nil {
 			return nil
 		}
 	case len(held) >= domain.DHCP.Leases && x.lease(netip.Addr{}) == nil:
@@ -148,7 +155,8 @@ func wantedAddress(m *dhcpv4.DHCPv4) netip.Addr {
 // lease returns the client's own lease, of an address if that is set, or nil.
 func (x *exchange) lease(ip netip.Addr) *bindings.Record {
 	at := slices.IndexFunc(x.held, func(r bindings.Record) bool {
-		unnamed := r.Client == bindings.Client{} && r.IPv6 == x.source.As16() // restored from a backup of the first release
+		// A lease from a backup of the first release names no client.
+		unnamed := r.Client == bindings.Client{} && r.IPv6 == x.source.As16()
 		return (unnamed || r.Client.Is(x.identity)) && (!ip.IsValid() || r.IPv4 == ip.As4())
 	})
 	if at < 0 {
@@ -176,11 +184,17 @@ type alias struct {
 func (x *exchange) chooseAlias(m *dhcpv4.DHCPv4, subscriber netip.Prefix, needed bool) {
 	sum := sha256.Sum256(fmt.Append(nil, subscriber, x.identity))
 	sum[0] = 2
-	a := &alias{hardware: sum[:6], id: append([]byte{0}, sum[6:22]...), ownHardware: m.ClientHWAddr, ownID: m.Options.Get(dhcpv4.OptionClientIdentifier)}
+	a := &alias{
+		hardware:    sum[:6],
+		id:          append([]byte{0}, sum[6:22]...),
+		ownHardware: m.ClientHWAddr,
+		ownID:       m.Options.Get(dhcpv4.OptionClientIdentifier),
+	}
 	named := dhcpv4.DHCPv4{}
 	a.swap(&named)
 	identity := clientOf(&named)
-	if x.lease(netip.Addr{}) == nil && (needed || slices.ContainsFunc(x.held, func(r bindings.Record) bool { return r.Client == identity })) {
+	if x.lease(netip.Addr{}) == nil &&
+		(needed || slices.ContainsFunc(x.held, func(r bindings.Record) bool { return r.Client == identity })) {
 		x.alias, x.identity = a, identity
 	}
 }
@@ -191,7 +205,8 @@ func (a *alias) swap(m *dhcpv4.DHCPv4) {
 }
 
 func (a *alias) restore(m *dhcpv4.DHCPv4) {
-	if m.ClientHWAddr = a.ownHardware; a.ownID == nil {
+	m.ClientHWAddr = a.ownHardware
+	if a.ownID == nil {
 		m.DeleteOption(dhcpv4.OptionClientIdentifier)
 	} else {
 		m.UpdateOption(dhcpv4.OptClientIdentifier(a.ownID))

@@ -20,33 +20,46 @@ import (
 // nothing aside, so any relay of a cluster can take the request that follows it. The binding is the lease:
 // if somebody else got there first, it is refused, and the client starts again.
 func (r *Relay) serve(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error {
-	p, self, kind := newPool(domain), domain.DHCP.Servers()[0].Addr(), m.MessageType()
+	p := newPool(domain)
+	self := domain.DHCP.Servers()[0].Addr()
+	kind := m.MessageType()
 	switch {
 	case kind != dhcpv4.MessageTypeDiscover && kind != dhcpv4.MessageTypeRequest:
 		return nil
 	case m.ServerIdentifier() != nil && Address(m.ServerIdentifier()) != self:
 		return nil // it chose another server
-	case p.length > 0 && !slices.Contains(m.Options.Get(dhcpv4.OptionParameterRequestList), PortParameters.Code()) && !m.Options.Has(PortParameters):
+	case p.length > 0 && !slices.Contains(m.Options.Get(dhcpv4.OptionParameterRequestList), PortParameters.Code()) &&
+		!m.Options.Has(PortParameters):
 		return errors.New("the addresses are shared, and it does not ask for port parameters (option 159)")
 	}
 	b, ok := x.requestedLease(m, p)
 	answer := dhcpv4.MessageTypeAck
 	if kind == dhcpv4.MessageTypeDiscover {
-		if answer, ok = dhcpv4.MessageTypeOffer, r.offer(&b, ok, x, m, p); !ok {
+		answer = dhcpv4.MessageTypeOffer
+		ok = r.offer(&b, ok, x, m, p)
+		if !ok {
 			return fmt.Errorf("the ipv4_pools of domain %q have nothing free", domain.Name)
 		}
 	} else if ok {
 		b.IPv6 = x.source.As16()
-		expires := time.Now().Add(domain.DHCP.LeaseTime).Unix() + 1 // rounded up: it must not end before the client thinks so
-		err := r.leases.Lease(context.Background(), bindings.Record{Binding: b, Domain: domain.Name, Source: bindings.FromDHCP, Expires: expires, Client: x.identity})
-		if ok = err == nil; !ok && !errors.Is(err, bindings.ErrConflict) {
+		// The time is rounded up, since the lease must not end before the client thinks so.
+		expires := time.Now().Add(domain.DHCP.LeaseTime).Unix() + 1
+		err := r.leases.Lease(context.Background(), bindings.Record{
+			Binding: b, Domain: domain.Name, Source: bindings.FromDHCP, Expires: expires, Client: x.identity,
+		})
+		ok = err == nil
+		if !ok && !errors.Is(err, bindings.ErrConflict) {
 			return err // the client keeps what it has, and asks again
 		}
 	}
-	options := []dhcpv4.Modifier{dhcpv4.WithMessageType(dhcpv4.MessageTypeNak), dhcpv4.WithOption(dhcpv4.OptServerIdentifier(self.AsSlice()))}
+	options := []dhcpv4.Modifier{
+		dhcpv4.WithMessageType(dhcpv4.MessageTypeNak), dhcpv4.WithOption(dhcpv4.OptServerIdentifier(self.AsSlice())),
+	}
 	if ok {
-		options = append(options, dhcpv4.WithMessageType(answer), dhcpv4.WithYourIP(b.IPv4[:]), dhcpv4.WithClientIP(m.ClientIPAddr),
-			dhcpv4.WithLeaseTime(uint32(domain.DHCP.LeaseTime.Seconds())), dhcpv4.WithNetmask([]byte{255, 255, 255, 255}))
+		options = append(options, dhcpv4.WithMessageType(answer), dhcpv4.WithYourIP(b.IPv4[:]),
+			dhcpv4.WithClientIP(m.ClientIPAddr),
+			dhcpv4.WithLeaseTime(uint32(domain.DHCP.LeaseTime.Seconds())),
+			dhcpv4.WithNetmask([]byte{255, 255, 255, 255}))
 	}
 	if ok && b.PSIDLength > 0 {
 		options = append(options, dhcpv4.WithOption(Ports(domain.PSIDOffset, &b)))
@@ -66,10 +79,13 @@ func (x *exchange) requestedLease(m *dhcpv4.DHCPv4, p pool) (b rules.Binding, ok
 	}
 	b.IPv4 = wanted.As4()
 	if _, length, psid, err := ReadPorts(m.Options.Get(PortParameters)); err == nil && p.length > 0 {
-		b.PSID, b.PSIDLength = uint16(psid), uint8(length)
+		b.PSID = uint16(psid)
+		b.PSIDLength = uint8(length)
 	}
 	// Another client at the same address must not be told that it has this one's lease.
-	taken := slices.ContainsFunc(x.held, func(r bindings.Record) bool { return bindings.KeyOf(&r.Binding) == bindings.KeyOf(&b) })
+	taken := slices.ContainsFunc(x.held, func(r bindings.Record) bool {
+		return bindings.KeyOf(&r.Binding) == bindings.KeyOf(&b)
+	})
 	return b, p.has(&b) && !taken
 }
 
@@ -125,7 +141,8 @@ func newPool(d *rules.Domain) pool {
 func (p pool) each() uint64 { return 1<<p.length - p.first }
 
 func (p pool) at(i uint64) rules.Binding {
-	b, address := rules.Binding{PSID: uint16(p.first + i%p.each()), PSIDLength: uint8(p.length)}, i/p.each()
+	b := rules.Binding{PSID: uint16(p.first + i%p.each()), PSIDLength: uint8(p.length)}
+	address := i / p.each()
 	for _, prefix := range p.domain.IPv4Pools {
 		size := uint64(1) << (32 - prefix.Bits())
 		if address < size {
@@ -139,12 +156,15 @@ func (p pool) at(i uint64) rules.Binding {
 
 func (p pool) has(b *rules.Binding) bool {
 	return int(b.PSIDLength) == p.length && uint64(b.PSID) >= p.first &&
-		slices.ContainsFunc(p.domain.IPv4Pools, func(prefix netip.Prefix) bool { return prefix.Contains(netip.AddrFrom4(b.IPv4)) })
+		slices.ContainsFunc(p.domain.IPv4Pools, func(prefix netip.Prefix) bool {
+			return prefix.Contains(netip.AddrFrom4(b.IPv4))
+		})
 }
 
 // isFree reports whether nobody has any of b's ports. Most leases are taken, and looking up one port shows that.
 func (p pool) isFree(t *rules.Table, b *rules.Binding) bool {
-	ip, offset := netip.AddrFrom4(b.IPv4), p.domain.PSIDOffset
+	ip := netip.AddrFrom4(b.IPv4)
+	offset := p.domain.PSIDOffset
 	m := t.Find(rules.AddrFrom(ip), 0xffff&^(0xffff>>offset)|int(b.PSID)<<(16-offset-p.length))
 	if m.Miss != rules.NoBinding || t.Domains()[t.Paths()[m.Path].Domain].Name != p.domain.Name {
 		return false

@@ -34,7 +34,8 @@ func (r *Relay) Prepare(domains []rules.Domain) (*Settings, error) {
 		}
 		if err := s.open(d.DHCP.RelayAddress); err != nil {
 			s.Abort()
-			return nil, fmt.Errorf("domain %q: relay_address: %w; use an address of this host on which no DHCP server listens, and run as root", d.Name, err)
+			return nil, fmt.Errorf("domain %q: relay_address: %w; use an address of this host on which no DHCP "+
+				"server listens, and run as root", d.Name, err)
 		}
 	}
 	return s, nil

@@ -43,25 +43,30 @@ func formatTime(nanoseconds int64) string {
 func (h *History) At(ip netip.Addr, port int, at, now time.Time) (m Moment, err error) {
 	switch began := max(h.beginning(now), now.Add(-h.keep).UnixNano()); {
 	case at.After(now.Add(time.Minute)):
-		return m, bindings.Refuse(ErrUnknown, "unknown: %s is in the future; check its time zone", at.UTC().Format(time.RFC3339))
+		return m, bindings.Refuse(ErrUnknown, "unknown: %s is in the future; check its time zone",
+			at.UTC().Format(time.RFC3339))
 	case at.Before(time.Unix(0, began)):
 		return m, bindings.Refuse(ErrUnknown, "unknown: the history begins at %s", formatTime(began))
 	case len(h.unwritten) > 0 && at.UnixNano() >= h.unwritten[0].at:
-		return m, bindings.Refuse(ErrUnknown, "unknown: the history ends at %s, since it cannot be written; check the disk", formatTime(h.unwritten[0].at))
+		return m, bindings.Refuse(ErrUnknown,
+			"unknown: the history ends at %s, since it cannot be written; check the disk",
+			formatTime(h.unwritten[0].at))
 	}
 	q := &query{ip: ip, port: port, at: at.UnixNano()}
 	err = guard(func() error { return h.db.View(func(tx *bbolt.Tx) error { return h.answer(tx, q) }) })
 	if q.changed != 0 {
 		m.Changed = time.Unix(0, q.changed)
 	}
-	if m.Table = q.table; err != nil || q.holder == nil {
+	m.Table = q.table
+	if err != nil || q.holder == nil {
 		return m, err
 	}
 	if q.holder.Expires != 0 && q.holder.Expires < at.Unix() {
 		m.Expired = time.Unix(q.holder.Expires, 0)
 	}
 	d := *q.domain(q.holder.Domain)
-	d.Bindings, d.IPv4Pools = []rules.Binding{q.holder.Binding}, nil
+	d.Bindings = []rules.Binding{q.holder.Binding}
+	d.IPv4Pools = nil
 	m.Table, err = rules.Build([]rules.Domain{d})
 	return m, err
 }
@@ -88,17 +93,20 @@ func (h *History) answer(tx *bbolt.Tx, q *query) error {
 		return err
 	}
 	ip := q.ip.As4()
-	errConfig := q.findHolder(store.Log{Bucket: tx.Bucket(pastBucket)}.Each, func(visit func(*bindings.Record) bool) error {
-		for key, value := range (address{ip, tx.Bucket(boundBucket).Get(ip[:])}).all {
-			var r bindings.Record
-			if err := store.Decode(&r, key[:], value); err != nil || !visit(&r) {
-				return err
+	errConfig := q.findHolder(store.Log{Bucket: tx.Bucket(pastBucket)}.Each,
+		func(visit func(*bindings.Record) bool) error {
+			for key, value := range (address{ip, tx.Bucket(boundBucket).Get(ip[:])}).all {
+				var r bindings.Record
+				if err := store.Decode(&r, key[:], value); err != nil || !visit(&r) {
+					return err
+				}
 			}
-		}
-		return nil
-	})
+			return nil
+		})
 	return cmp.Or(errConfig, q.findHolder(h.store.Past, func(visit func(*bindings.Record) bool) error {
-		return h.store.Each(bindings.Key{ip[0], ip[1], ip[2], ip[3]}, func(r *bindings.Record) bool { return r.IPv4 == ip && visit(r) })
+		return h.store.Each(bindings.Key{ip[0], ip[1], ip[2], ip[3]}, func(r *bindings.Record) bool {
+			return r.IPv4 == ip && visit(r)
+		})
 	}))
 }
 
@@ -136,7 +144,8 @@ func (h *History) findRules(versions *bbolt.Bucket, q *query) (err error) {
 		t, err := h.build(versions.Get(other[0]))
 		if err != nil {
 			return err
-		} else if holder(t) != holder(q.table) {
+		}
+		if holder(t) != holder(q.table) {
 			q.noteChange(int64(be.Uint64(other[1])))
 		}
 	}
@@ -153,7 +162,9 @@ func (h *History) build(value []byte) (*rules.Table, error) {
 
 func (q *query) domain(name string) *rules.Domain {
 	domains := q.table.Domains()
-	if at := slices.IndexFunc(domains, func(d rules.Domain) bool { return d.Name == name && d.Mode.HasBindings() }); at >= 0 {
+	if at := slices.IndexFunc(domains, func(d rules.Domain) bool {
+		return d.Name == name && d.Mode.HasBindings()
+	}); at >= 0 {
 		return &domains[at]
 	}
 	return nil
@@ -161,18 +172,27 @@ func (q *query) domain(name string) *rules.Domain {
 
 // covers reports whether a binding has the port, in a domain.
 func (q *query) covers(key bindings.Key, d *rules.Domain) bool {
-	b, offset := key.Binding(), d.PSIDOffset
-	return b.PSIDLength == 0 || q.port == rules.NoPort ||
-		uint16(q.port<<offset)>>(16-b.PSIDLength) == b.PSID && (offset == 0 || q.port>>(16-offset) != 0)
+	b := key.Binding()
+	offset := d.PSIDOffset
+	if b.PSIDLength == 0 || q.port == rules.NoPort {
+		return true
+	}
+	isExcluded := offset > 0 && q.port>>(16-offset) == 0
+	return !isExcluded && uint16(q.port<<offset)>>(16-b.PSIDLength) == b.PSID
 }
 
 func (q *query) mayCover(key bindings.Key) bool {
-	return slices.ContainsFunc(q.table.Domains(), func(d rules.Domain) bool { return d.Mode.HasBindings() && q.covers(key, &d) })
+	return slices.ContainsFunc(q.table.Domains(), func(d rules.Domain) bool {
+		return d.Mode.HasBindings() && q.covers(key, &d)
+	})
 }
 
 // findHolder finds the holder among some bindings. It is the first that was removed after the time and not added
 // after it, or failing that, one that is still there and was not added after it.
-func (q *query) findHolder(past func([4]byte, int64, func(*store.Event) bool) error, present func(func(*bindings.Record) bool) error) error {
+func (q *query) findHolder(
+	past func([4]byte, int64, func(*store.Event) bool) error,
+	present func(func(*bindings.Record) bool) error,
+) error {
 	var failed error
 	var holder *bindings.Record
 	younger := map[bindings.Key]bool{}
@@ -188,10 +208,13 @@ func (q *query) findHolder(past func([4]byte, int64, func(*store.Event) bool) er
 			return true
 		}
 		var r bindings.Record
-		switch q.noteChange(e.At); {
+		q.noteChange(e.At)
+		switch {
 		case e.At <= q.at || holder != nil:
 		case e.Earliest != 0 && e.Earliest < q.at:
-			failed = bindings.Refuse(ErrUnknown, "unknown: the holder changed between %s and %s, while this relay was out of touch; ask another", formatTime(e.Earliest), formatTime(e.At))
+			failed = bindings.Refuse(ErrUnknown,
+				"unknown: the holder changed between %s and %s, while this relay was out of touch; ask another",
+				formatTime(e.Earliest), formatTime(e.At))
 		case len(e.Removed) == 0:
 			younger[e.Key] = true
 		default:

@@ -22,7 +22,8 @@ var (
 	// config's own keys, as far as they say who holds what:
 	//
 	//	[{"name": "home", "mode": "map-t", "dmr": "2001:db8:ffff::/64",
-	//	  "rule": [{"ipv4_prefix": "192.0.2.0/24", "ipv6_prefix": "2001:db8::/40", "ea_length": 16, "psid_offset": 6}]}]
+	//	  "rule": [{"ipv4_prefix": "192.0.2.0/24", "ipv6_prefix": "2001:db8::/40",
+	//	            "ea_length": 16, "psid_offset": 6}]}]
 	domainsBucket = []byte("domains")
 
 	// boundBucket has the config's bindings as they are now, under the 4 bytes of their IPv4 address. See address.

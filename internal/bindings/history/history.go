@@ -40,7 +40,8 @@ type stored struct {
 
 // Open opens the history in a folder. To write, it starts one if there is none.
 func Open(dir string, s *store.Store, keep time.Duration, write bool) (*History, error) {
-	h, path := &History{store: s, keep: keep}, filepath.Join(dir, "history.db")
+	h := &History{store: s, keep: keep}
+	path := filepath.Join(dir, "history.db")
 	err := guard(func() (err error) {
 		if write {
 			err = os.MkdirAll(dir, 0o700)
@@ -58,7 +59,8 @@ func Open(dir string, s *store.Store, keep time.Duration, write bool) (*History,
 	})
 	if err != nil {
 		h.Close()
-		return nil, fmt.Errorf("%s: %w; check that state_dir is this relay's own and has room, and move the file away if it is damaged", path, err)
+		return nil, fmt.Errorf("%s: %w; check that state_dir is this relay's own and has room, "+
+			"and move the file away if it is damaged", path, err)
 	}
 	if write && h.version < version {
 		_ = h.update(func(*bbolt.Tx) error { return nil }) // on a full disk, the next write migrates it
@@ -188,14 +190,17 @@ func (h *History) Maintain(now time.Time) error {
 		if err := h.update(func(tx *bbolt.Tx) error { return h.write(tx, h.unwritten[0]) }); err != nil {
 			return err
 		}
-		h.unwritten[0], h.unwritten = nil, h.unwritten[1:]
+		h.unwritten[0] = nil
+		h.unwritten = h.unwritten[1:]
 	}
-	p, horizon := &h.pruning, now.Add(-h.keep).UnixNano()
+	p := &h.pruning
+	horizon := now.Add(-h.keep).UnixNano()
 	isIdle := !p.storeBusy && !p.configBusy
 	due := isIdle && now.Sub(p.started) > min(time.Hour, h.keep/4) && h.began < horizon
 	if due || h.storeBegan != h.store.Began() {
 		err := h.update(func(tx *bbolt.Tx) error {
-			h.began, h.storeBegan = max(h.beginning(now), horizon), h.store.Began()
+			h.began = max(h.beginning(now), horizon)
+			h.storeBegan = h.store.Began()
 			return pruneDomains(tx.Bucket(domainsBucket), h.began)
 		})
 		if err != nil {
@@ -220,7 +225,8 @@ func (h *History) Maintain(now time.Time) error {
 
 // pruneDomains removes the versions that had been replaced by a time.
 func pruneDomains(versions *bbolt.Bucket, before int64) error {
-	for cursor := versions.Cursor(); ; {
+	cursor := versions.Cursor()
+	for {
 		first, _ := cursor.First()
 		if second, _ := cursor.Next(); second == nil || int64(be.Uint64(second)) > before {
 			return nil

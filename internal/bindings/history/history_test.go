@@ -39,11 +39,20 @@ func open(t testing.TB, keep time.Duration) *History {
 }
 
 func binding(psid, length int, holder byte) rules.Binding {
-	return rules.Binding{IPv4: [4]byte{192, 0, 2, 1}, IPv6: [16]byte{0x3f, 0xff, 15: holder}, PSID: uint16(psid), PSIDLength: uint8(length)}
+	return rules.Binding{
+		IPv4:       [4]byte{192, 0, 2, 1},
+		IPv6:       [16]byte{0x3f, 0xff, 15: holder},
+		PSID:       uint16(psid),
+		PSIDLength: uint8(length),
+	}
 }
 
 func change(b rules.Binding, removal string, at time.Time) bindings.Change {
-	return bindings.Change{Record: bindings.Record{Binding: b, Domain: "lw", Source: bindings.FromAPI}, Removal: removal, When: bindings.When{At: at.UnixNano()}}
+	return bindings.Change{
+		Record:  bindings.Record{Binding: b, Domain: "lw", Source: bindings.FromAPI},
+		Removal: removal,
+		When:    bindings.When{At: at.UnixNano()},
+	}
 }
 
 var shared = netip.MustParseAddr("192.0.2.1")
@@ -59,12 +68,14 @@ func holderAt(h *History, port int, at, now time.Time) (byte, Moment, error) {
 }
 
 func TestThePastIsWhatHappened(t *testing.T) {
-	h, random := open(t, 2000*time.Hour), rand.New(rand.NewPCG(1, 2))
+	h := open(t, 2000*time.Hour)
+	random := rand.New(rand.NewPCG(1, 2))
 	var quarters [4]rules.Binding // who has each quarter of the ports
 	var past [][4]rules.Binding
 	for step := range 200 {
 		length := random.IntN(3)
-		b, removal := binding(random.IntN(1<<length), length, byte(1+step)), ""
+		b := binding(random.IntN(1<<length), length, byte(1+step))
+		removal := ""
 		for _, held := range quarters[int(b.PSID)<<(2-length):][:4>>length] {
 			if held != (rules.Binding{}) {
 				b, removal = held, "gone"
@@ -78,8 +89,10 @@ func TestThePastIsWhatHappened(t *testing.T) {
 	}
 	for step, then := range past {
 		for quarter, want := range then {
-			if got, m, err := holderAt(h, quarter<<14+5, hour(float64(step)+0.5), time.Now()); err != nil || got != want.IPv6[15] || !m.Changed.IsZero() {
-				t.Fatalf("step %d, quarter %d: got %d, want %d; %v, %v", step, quarter, got, want.IPv6[15], err, m.Changed)
+			got, m, err := holderAt(h, quarter<<14+5, hour(float64(step)+0.5), time.Now())
+			if err != nil || got != want.IPv6[15] || !m.Changed.IsZero() {
+				t.Fatalf("step %d, quarter %d: got %d, want %d; %v, %v",
+					step, quarter, got, want.IPv6[15], err, m.Changed)
 			}
 		}
 	}
@@ -96,7 +109,9 @@ func TestWhatIsNotKnownIsSaidSo(t *testing.T) {
 	if got, m, _ := holderAt(h, 40000, hour(1.99), hour(50)); got != 1 || !m.Changed.Equal(hour(2)) {
 		t.Errorf("just before a change: %d, %v", got, m.Changed)
 	}
-	for name, at := range map[string]time.Time{"before it began": hour(-1), "while out of touch": hour(15), "in the future": hour(51)} {
+	for name, at := range map[string]time.Time{
+		"before it began": hour(-1), "while out of touch": hour(15), "in the future": hour(51),
+	} {
 		if got, _, err := holderAt(h, 2000, at, hour(50)); !errors.Is(err, ErrUnknown) {
 			t.Errorf("%s: %d, %v", name, got, err)
 		}
@@ -125,7 +140,8 @@ func BenchmarkTenMillion(b *testing.B) {
 	}
 	for i := 0; b.Loop(); i++ {
 		ip := netip.AddrFrom4([4]byte{100, 64, byte(i >> 8 & 15), byte(i)})
-		if s, err := must(h.At(ip, 5000, hour(1.5), time.Now())).Table.Holder(ip, 5000); err != nil || s.OuterAddress.As16()[15] != 1 {
+		s, err := must(h.At(ip, 5000, hour(1.5), time.Now())).Table.Holder(ip, 5000)
+		if err != nil || s.OuterAddress.As16()[15] != 1 {
 			b.Fatal(s, err)
 		}
 	}

@@ -43,7 +43,8 @@ func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
 	if len(h.unwritten) > 0 {
 		before = h.unwritten[len(h.unwritten)-1].digest
 	}
-	if s.digest = int64(sum.Sum64()); s.digest != before {
+	s.digest = int64(sum.Sum64())
+	if s.digest != before {
 		for a := range addressesOf(t) {
 			s.addresses = append(s.addresses, address{a.ip, bytes.Clone(a.packed)})
 		}
@@ -51,7 +52,8 @@ func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
 	return func(now time.Time) error {
 		differs := s.digest != h.digest || sha256.Sum256(s.domains) != h.latest
 		if differs || h.began == 0 || len(h.unwritten) > 0 {
-			s.at, h.unwritten = now.UnixNano(), append(h.unwritten, s)
+			h.unwritten = append(h.unwritten, s)
+			s.at = now.UnixNano()
 		}
 		return h.Maintain(now)
 	}
@@ -69,8 +71,11 @@ func addressesOf(t *rules.Table) iter.Seq[address] {
 				a.packed = a.packed[:0]
 			}
 			key := bindings.KeyOf(&b.Binding)
-			value = store.Append(value[:0], key[:], &bindings.Record{Binding: b.Binding, Domain: t.Domains()[b.Domain].Name})
-			a.ip, a.packed = b.IPv4, append(binary.AppendUvarint(append(a.packed, key[len(a.ip):]...), uint64(len(value))), value...)
+			value = store.Append(value[:0], key[:], &bindings.Record{
+				Binding: b.Binding, Domain: t.Domains()[b.Domain].Name,
+			})
+			a.packed = append(binary.AppendUvarint(append(a.packed, key[len(a.ip):]...), uint64(len(value))), value...)
+			a.ip = b.IPv4
 		}
 		if len(a.packed) > 0 {
 			yield(a)
@@ -95,7 +100,8 @@ func (a address) all(yield func(bindings.Key, []byte) bool) {
 func (h *History) write(tx *bbolt.Tx, s *snapshot) error {
 	first := h.began == 0
 	if first {
-		h.began, h.storeBegan = s.at, h.store.Began()
+		h.began = s.at
+		h.storeBegan = h.store.Began()
 	}
 	if sum := sha256.Sum256(s.domains); first || sum != h.latest {
 		versions := tx.Bucket(domainsBucket)
@@ -111,7 +117,8 @@ func (h *History) write(tx *bbolt.Tx, s *snapshot) error {
 		return nil
 	}
 	h.digest = s.digest
-	bound, log := tx.Bucket(boundBucket), store.Log{Bucket: tx.Bucket(pastBucket)}
+	bound := tx.Bucket(boundBucket)
+	log := store.Log{Bucket: tx.Bucket(pastBucket)}
 	bound.FillPercent = 0.9
 	for _, change := range differences(bound, s.addresses) {
 		old, next := change[0], change[1]
@@ -137,11 +144,14 @@ func differences(bound *bbolt.Bucket, wanted []address) (changes [][2]address) {
 	for key, value := cursor.First(); key != nil || len(wanted) > 0; {
 		var old, next address
 		if key != nil && (len(wanted) == 0 || bytes.Compare(key, wanted[0].ip[:]) <= 0) {
-			old, next = address{[4]byte(key), value}, address{ip: [4]byte(key)}
+			old = address{[4]byte(key), value}
+			next = address{ip: [4]byte(key)}
 			key, value = cursor.Next()
 		}
 		if len(wanted) > 0 && (old.packed == nil || old.ip == wanted[0].ip) {
-			old.ip, next, wanted = wanted[0].ip, wanted[0], wanted[1:]
+			old.ip = wanted[0].ip
+			next = wanted[0]
+			wanted = wanted[1:]
 		}
 		if !bytes.Equal(old.packed, next.packed) {
 			changes = append(changes, [2]address{old, next})

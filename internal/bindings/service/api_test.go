@@ -44,10 +44,11 @@ func startIn(t testing.TB, in cluster.Options) (*service.Service, *atomic.Pointe
 	}
 	var live atomic.Pointer[rules.Table]
 	log, _ := logging.New(io.Discard, "json", "info")
-	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History, Cluster: in}, log, func(table *rules.Table) *rules.Table {
-		live.Store(table)
-		return table
-	})
+	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History, Cluster: in}, log,
+		func(table *rules.Table) *rules.Table {
+			live.Store(table)
+			return table
+		})
 	var adoption *service.Adoption
 	if err == nil {
 		adoption, err = s.Prepare(c.Table)
@@ -79,15 +80,20 @@ func TestOfManyWhoWantOnePortOneGetsIt(t *testing.T) {
 	for client := range byte(16) {
 		clients.Go(func() {
 			for ip := range byte(40) {
-				b := rules.Binding{IPv4: [4]byte{100, 64, 0, ip}, IPv6: [16]byte{0x3f, 0xff, 15: client}, PSIDLength: client % 4}
-				if _, err := s.Add(t.Context(), bindings.Record{Binding: b, Domain: "residential", Source: bindings.FromAPI}); err == nil {
+				b := rules.Binding{
+					IPv4: [4]byte{100, 64, 0, ip}, IPv6: [16]byte{0x3f, 0xff, 15: client}, PSIDLength: client % 4,
+				}
+				if _, err := s.Add(t.Context(), bindings.Record{
+					Binding: b, Domain: "residential", Source: bindings.FromAPI,
+				}); err == nil {
 					won.Add(1)
 				}
 				_ = s.List(netip.MustParsePrefix("100.64.0.0/24"), func(*bindings.Record) error { return nil })
 			}
 		})
 	}
-	if clients.Wait(); won.Load() != 40 || live.Load().BindingCount(0) != 43 {
+	clients.Wait()
+	if won.Load() != 40 || live.Load().BindingCount(0) != 43 {
 		t.Errorf("%d won, and there are %d bindings", won.Load(), live.Load().BindingCount(0))
 	}
 }
@@ -96,7 +102,12 @@ func TestListGoesThroughPages(t *testing.T) {
 	s, _ := start(t)
 	list := make([]rules.Binding, 5000)
 	for i := range list {
-		list[i] = rules.Binding{IPv4: [4]byte{100, 64, byte(i / 3 >> 8), byte(i / 3)}, IPv6: [16]byte{0x3f, 0xff, 15: 1}, PSID: uint16(i % 3), PSIDLength: 2}
+		list[i] = rules.Binding{
+			IPv4:       [4]byte{100, 64, byte(i / 3 >> 8), byte(i / 3)},
+			IPv6:       [16]byte{0x3f, 0xff, 15: 1},
+			PSID:       uint16(i % 3),
+			PSIDLength: 2,
+		}
 	}
 	m, _ := bindings.ReadImport(append(list, list[7]), strings.NewReader(""), "residential")
 	outcome, err := s.Import(t.Context(), m)
@@ -113,8 +124,15 @@ func TestListGoesThroughPages(t *testing.T) {
 
 // FuzzRequests wants JSON for every answer, no change from a refusal, and the store in step with the table.
 func FuzzRequests(f *testing.F) {
-	operations := [][2]string{{"POST", "/v1/bindings"}, {"DELETE", "/v1/bindings"}, {"POST", "/v1/bindings/import"}, {"GET", "/v1/bindings"}, {"GET", "/v1/lookup"}}
-	f.Add(uint8(0), "", `{"domain": "residential", "ipv4": "192.0.2.18", "psid": 3, "psid_length": 6, "ipv6": "2001:db8::1", "br_address": "2001:db8::2"}`)
+	operations := [][2]string{
+		{"POST", "/v1/bindings"},
+		{"DELETE", "/v1/bindings"},
+		{"POST", "/v1/bindings/import"},
+		{"GET", "/v1/bindings"},
+		{"GET", "/v1/lookup"},
+	}
+	f.Add(uint8(0), "", `{"domain": "residential", "ipv4": "192.0.2.18", "psid": 3, "psid_length": 6, `+
+		`"ipv6": "2001:db8::1", "br_address": "2001:db8::2"}`)
 	f.Add(uint8(1), "domain=residential&ipv4=192.0.2.18&psid=3&psid_length=6", "")
 	f.Add(uint8(2), "domain=residential", "ipv4,ipv6\n192.0.2.1,2001:db8::1\n192.0.2.2,2001:db8::2\n")
 	f.Add(uint8(3), "ipv4=192.0.2.0/24&ipv6=2001:db8::/32&source=api", "")
@@ -122,8 +140,14 @@ func FuzzRequests(f *testing.F) {
 	s, live := start(f)
 	server := mgmt.NewServer(requests{live: live}, s)
 	f.Fuzz(func(t *testing.T, which uint8, query, body string) {
-		operation, before, answer := operations[int(which)%len(operations)], live.Load(), httptest.NewRecorder()
-		request := &http.Request{Method: operation[0], URL: &url.URL{Path: operation[1], RawQuery: query}, Body: io.NopCloser(strings.NewReader(body))}
+		operation := operations[int(which)%len(operations)]
+		before := live.Load()
+		answer := httptest.NewRecorder()
+		request := &http.Request{
+			Method: operation[0],
+			URL:    &url.URL{Path: operation[1], RawQuery: query},
+			Body:   io.NopCloser(strings.NewReader(body)),
+		}
 		server.Handler.ServeHTTP(answer, request)
 		if !json.Valid(answer.Body.Bytes()) || answer.Code >= 500 || answer.Code != 200 && live.Load() != before {
 			t.Fatalf("%d %s", answer.Code, answer.Body)

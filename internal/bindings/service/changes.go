@@ -16,15 +16,18 @@ func (d *pendingStore) domain(name string) (*rules.Domain, error) {
 	for i, domain := range d.editor.Draft().Domains() {
 		if !domain.Mode.HasBindings() {
 			continue
-		} else if domain.Name == name {
+		}
+		if domain.Name == name {
 			return &d.editor.Draft().Domains()[i], nil
 		}
 		names = append(names, domain.Name)
 	}
 	if len(names) == 0 {
-		return nil, bindings.Refuse(bindings.ErrInvalid, "no domain takes bindings; add one of mode 4over6 or lw4o6 to the config")
+		return nil, bindings.Refuse(bindings.ErrInvalid,
+			"no domain takes bindings; add one of mode 4over6 or lw4o6 to the config")
 	}
-	return nil, bindings.Refuse(bindings.ErrInvalid, "there is no 4over6 or lw4o6 domain %.80q; use one of %s", name, strings.Trim(fmt.Sprintf("%q", names), "[]"))
+	return nil, bindings.Refuse(bindings.ErrInvalid, "there is no 4over6 or lw4o6 domain %.80q; use one of %s",
+		name, strings.Trim(fmt.Sprintf("%q", names), "[]"))
 }
 
 // normalize forgets a br_address that is the domain's own, so that one binding has one form.
@@ -60,7 +63,8 @@ func (d *pendingStore) add(r *bindings.Record) (bindings.Changes, error) {
 	switch {
 	case old == nil:
 	case !same(old, r) && old.PSID == r.PSID: // the table would say so too, unless it has left that one out
-		err = bindings.Refuse(bindings.ErrConflict, "%s is held by %s in domain %q; remove that first, or choose other ports",
+		err = bindings.Refuse(bindings.ErrConflict,
+			"%s is held by %s in domain %q; remove that first, or choose other ports",
 			bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain)
 	case same(old, r) && old.Source != bindings.FromDHCP:
 		*r = *old
@@ -90,17 +94,22 @@ func (d *pendingStore) explainAbsence(domain string, b rules.Binding) error {
 	if _, err := d.domain(domain); err != nil {
 		return err
 	}
-	ip, others := netip.AddrFrom4(b.IPv4), 0
+	ip := netip.AddrFrom4(b.IPv4)
+	others := 0
 	for _, bound := range d.editor.Draft().BindingsOf(ip) {
 		if bound.Domain != d.domains[domain] {
 			continue
 		}
-		if others++; bound.PSID == b.PSID && bound.PSIDLength == b.PSIDLength {
-			return bindings.Refuse(bindings.ErrConflict, "%s is bound in the config; remove it there, and reload", bindings.KeyOf(&b))
+		others++
+		if bound.PSID == b.PSID && bound.PSIDLength == b.PSIDLength {
+			return bindings.Refuse(bindings.ErrConflict, "%s is bound in the config; remove it there, and reload",
+				bindings.KeyOf(&b))
 		}
 	}
 	if others > 0 {
-		return bindings.Refuse(bindings.ErrNotFound, "%s has %d bindings in domain %q, but none with psid %d/%d; see binding list --ipv4 %[1]s, and give --psid and --psid-length", ip, others, domain, b.PSID, b.PSIDLength)
+		return bindings.Refuse(bindings.ErrNotFound, "%s has %d bindings in domain %q, but none with psid %d/%d; "+
+			"see binding list --ipv4 %[1]s, and give --psid and --psid-length",
+			ip, others, domain, b.PSID, b.PSIDLength)
 	}
 	return bindings.Refuse(bindings.ErrNotFound, "%s has no binding in domain %q; see binding list", ip, domain)
 }

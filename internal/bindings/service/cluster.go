@@ -17,7 +17,8 @@ const clusterTimeout = 6 * time.Second
 
 // writeToCluster writes a batch's changes to etcd, and waits until they have come back from there.
 func (s *Service) writeToCluster(ctx context.Context, batch []*request) error {
-	for deadline := time.Now().Add(clusterTimeout); ; {
+	deadline := time.Now().Add(clusterTimeout)
+	for {
 		if outage := s.outage.Load(); outage != nil {
 			return bindings.Refuse(bindings.ErrUnavailable, "nothing was changed, and forwarding goes on: %s", *outage)
 		}
@@ -25,7 +26,8 @@ func (s *Service) writeToCluster(ctx context.Context, batch []*request) error {
 		retry, err := s.tryCluster(ctx, batch)
 		if !retry {
 			return err
-		} else if time.Now().After(deadline) || ctx.Err() != nil {
+		}
+		if time.Now().After(deadline) || ctx.Err() != nil {
 			for _, req := range batch {
 				req.err = nil // a refusal may rest on a stale copy
 			}
@@ -70,11 +72,14 @@ func (s *Service) tryCluster(ctx context.Context, batch []*request) (retry bool,
 	revision, err := s.cluster.Write(ctx, mark, lock, changes)
 	if errors.Is(err, cluster.ErrStale) {
 		return true, err
-	} else if err != nil {
-		return false, bindings.Refuse(bindings.ErrUnavailable, "etcd did not confirm the change (%v), and may yet make it; try again, which is harmless", err)
+	}
+	if err != nil {
+		return false, bindings.Refuse(bindings.ErrUnavailable,
+			"etcd did not confirm the change (%v), and may yet make it; try again, which is harmless", err)
 	}
 	if err := s.await(ctx, revision, clusterTimeout+time.Duration(changes.Len)*100*time.Microsecond); err != nil {
-		return false, bindings.Refuse(bindings.ErrUnavailable, "etcd took the change and the other relays use it, but this one does not yet: %v", err)
+		return false, bindings.Refuse(bindings.ErrUnavailable,
+			"etcd took the change and the other relays use it, but this one does not yet: %v", err)
 	}
 	return false, nil
 }
@@ -85,7 +90,8 @@ func (s *Service) planForCluster(batch []*request) (changes bindings.Changes, ma
 	defer s.mu.Unlock()
 	defer s.editor.Discard()
 	accepted := s.plan(batch)
-	changes, s.following.reasons = bindings.Concat(accepted), map[bindings.Key]string{}
+	changes = bindings.Concat(accepted)
+	s.following.reasons = map[bindings.Key]string{}
 	for i := range min(changes.Len, cluster.MaxChanges) {
 		if c := changes.At(i); c.Removal != "" {
 			s.following.reasons[bindings.KeyOf(&c.Binding)] = c.Removal
@@ -99,7 +105,8 @@ func (s *Service) await(ctx context.Context, revision int64, timeout time.Durati
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	first, _ := s.mark()
-	for check := time.Tick(100 * time.Millisecond); ; {
+	check := time.Tick(100 * time.Millisecond)
+	for {
 		mark, moved := s.mark()
 		switch outage := s.outage.Load(); {
 		case mark.Cluster != first.Cluster:
@@ -118,7 +125,8 @@ func (s *Service) await(ctx context.Context, revision int64, timeout time.Durati
 	}
 }
 
-// Reseed makes this relay's copy the truth for a cluster whose etcd has lost changes, and returns how many bindings that is.
+// Reseed makes this relay's copy the truth for a cluster whose etcd has lost changes, and returns how many
+// bindings that is.
 func (s *Service) Reseed(ctx context.Context) (n int, err error) {
 	if s.cluster == nil {
 		return 0, bindings.Refuse(bindings.ErrInvalid, "this relay has no [cluster], so its store is the truth already")
@@ -135,9 +143,11 @@ func (s *Service) reseed(ctx context.Context) (int, error) {
 	now, err := s.cluster.Check(ctx, mark)
 	switch {
 	case mark.Cluster == "":
-		return 0, bindings.Refuse(bindings.ErrConflict, "this relay has never had a copy, and would empty the cluster; run this on one that has")
+		return 0, bindings.Refuse(bindings.ErrConflict,
+			"this relay has never had a copy, and would empty the cluster; run this on one that has")
 	case err == nil || errors.Is(err, cluster.ErrReread):
-		return 0, bindings.Refuse(bindings.ErrConflict, "etcd has lost nothing that this relay has, so there is nothing to mend; see softwired status on the others")
+		return 0, bindings.Refuse(bindings.ErrConflict, "etcd has lost nothing that this relay has, "+
+			"so there is nothing to mend; see softwired status on the others")
 	case !errors.Is(err, cluster.ErrDiverged):
 		return 0, bindings.Refuse(bindings.ErrUnavailable, "etcd is away (%v), so nothing was changed; try again", err)
 	}
@@ -147,15 +157,20 @@ func (s *Service) reseed(ctx context.Context) (int, error) {
 		all = append(all, *r)
 		return true
 	})
-	if s.mu.Unlock(); err != nil {
+	s.mu.Unlock()
+	if err != nil {
 		return 0, err
 	}
-	changes := bindings.Changes{Len: len(all), At: func(i int) bindings.Change { return bindings.Change{Record: all[i]} }}
+	changes := bindings.Changes{
+		Len: len(all), At: func(i int) bindings.Change { return bindings.Change{Record: all[i]} },
+	}
 	if err := s.cluster.Reseed(ctx, mark, now, changes); err != nil {
-		return 0, bindings.Refuse(bindings.ErrUnavailable, "the reseed did not finish (%v), and every relay keeps its copy; run it again", err)
+		return 0, bindings.Refuse(bindings.ErrUnavailable,
+			"the reseed did not finish (%v), and every relay keeps its copy; run it again", err)
 	}
 	s.log.Audit.Info("reseeded the cluster", zap.Int("bindings", len(all)))
-	for deadline := time.Now().Add(10 * clusterTimeout); s.outage.Load() != nil && time.Now().Before(deadline) && ctx.Err() == nil; {
+	for deadline := time.Now().Add(10 * clusterTimeout); s.outage.Load() != nil && time.Now().Before(deadline) &&
+		ctx.Err() == nil; {
 		time.Sleep(20 * time.Millisecond) // so that the next change succeeds
 	}
 	_ = s.log.Audit.Sync()

@@ -31,7 +31,8 @@ func (s *Service) mark() (store.Mark, <-chan struct{}) {
 
 // follow keeps the store a copy of the cluster.
 func (s *Service) follow(ctx context.Context) {
-	for failures, reread := 0, false; ctx.Err() == nil; {
+	failures, reread := 0, false
+	for ctx.Err() == nil {
 		started := time.Now()
 		err := s.followOnce(ctx, reread)
 		if reread = errors.Is(err, cluster.ErrReread); reread || ctx.Err() != nil {
@@ -40,8 +41,10 @@ func (s *Service) follow(ctx context.Context) {
 		var local localError
 		if errors.As(err, &local) || errors.Is(err, cluster.ErrDiverged) {
 			s.setOutage(err.Error())
-		} else if failures++; s.heardSince(started) {
+		} else if s.heardSince(started) {
 			failures = 1
+		} else {
+			failures++
 		}
 		// One member that fails is no outage, and nor is an election.
 		if failures > s.cluster.Members() && !s.heardSince(time.Now().Add(-s.cluster.Failover())) {
@@ -115,7 +118,8 @@ func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) err
 	changes := make([]bindings.Change, 0, len(followed))
 	for i := range followed {
 		c := &followed[i]
-		key, wanted := bindings.KeyOf(&c.Binding), &c.Record
+		key := bindings.KeyOf(&c.Binding)
+		wanted := &c.Record
 		if c.Removal != "" {
 			wanted = nil
 		}
@@ -123,16 +127,23 @@ func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) err
 		if err != nil {
 			return localError{err}
 		}
-		changes, d.pending[key] = s.appendDifference(changes, old, wanted, c.When), wanted
+		changes = s.appendDifference(changes, old, wanted, c.When)
+		d.pending[key] = wanted
 	}
 	return s.applyFromCluster(changes, mark)
 }
 
 // appendDifference appends what turns one record into another. Either may be nil. A change with no time
 // was made at some point since the cluster was last heard.
-func (s *Service) appendDifference(changes []bindings.Change, old, wanted *bindings.Record, when bindings.When) []bindings.Change {
-	if now := time.Now(); when.At == 0 {
-		if when.At = now.UnixNano(); now.Sub(s.following.heard) > 3*time.Second {
+func (s *Service) appendDifference(
+	changes []bindings.Change,
+	old, wanted *bindings.Record,
+	when bindings.When,
+) []bindings.Change {
+	now := time.Now()
+	if when.At == 0 {
+		when.At = now.UnixNano()
+		if now.Sub(s.following.heard) > 3*time.Second {
 			when.Earliest = max(s.following.heard.UnixNano(), 1)
 		}
 	}
@@ -158,9 +169,11 @@ func (s *Service) applyFromCluster(changes []bindings.Change, mark store.Mark) e
 		s.adoption.follow(ordered)
 	}
 	f := &s.following
-	if f.heard = time.Now(); mark != f.mark {
+	f.heard = time.Now()
+	if mark != f.mark {
 		close(f.moved)
-		f.mark, f.moved = mark, make(chan struct{})
+		f.mark = mark
+		f.moved = make(chan struct{})
 	}
 	s.hasCopy.Store(true)
 	s.revision.Store(mark.LastWrite)
@@ -173,7 +186,8 @@ func removalsFirst(changes []bindings.Change) (ordered []bindings.Change) {
 	removedAt := map[bindings.Key]int{}
 	for i := range changes {
 		if c := &changes[i]; c.Removal != "" {
-			ordered, removedAt[bindings.KeyOf(&c.Binding)] = append(ordered, *c), i
+			ordered = append(ordered, *c)
+			removedAt[bindings.KeyOf(&c.Binding)] = i
 		}
 	}
 	if len(ordered) == 0 {
@@ -202,9 +216,11 @@ func (s *Service) reread(ctx context.Context, now cluster.State) error {
 	err = s.store.Each(bindings.Key{}, func(old *bindings.Record) bool {
 		var match *bindings.Record
 		for stored := bindings.KeyOf(&old.Binding); len(wanted) > 0; wanted = wanted[1:] {
-			if key := bindings.KeyOf(&wanted[0].Binding); string(key[:]) > string(stored[:]) {
+			key := bindings.KeyOf(&wanted[0].Binding)
+			if string(key[:]) > string(stored[:]) {
 				break
-			} else if key == stored {
+			}
+			if key == stored {
 				match = &wanted[0]
 			} else {
 				changes = s.appendDifference(changes, nil, &wanted[0], when)

@@ -34,8 +34,13 @@ func TestPortsChangeHandsInOneTransactionOfAnyOrder(t *testing.T) {
 
 	for host, reversed := range []bool{false, true} {
 		ip := [4]byte{100, 64, 0, byte(host)}
-		old := bindings.Record{Binding: rules.Binding{IPv4: ip, IPv6: [16]byte{0x3f, 0xff, 15: 1}}, Domain: "residential"}
-		next := bindings.Record{Binding: rules.Binding{IPv4: ip, IPv6: [16]byte{0x3f, 0xff, 15: 2}, PSID: 1, PSIDLength: 2}, Domain: "residential"}
+		old := bindings.Record{
+			Binding: rules.Binding{IPv4: ip, IPv6: [16]byte{0x3f, 0xff, 15: 1}}, Domain: "residential",
+		}
+		next := bindings.Record{
+			Binding: rules.Binding{IPv4: ip, IPv6: [16]byte{0x3f, 0xff, 15: 2}, PSID: 1, PSIDLength: 2},
+			Domain:  "residential",
+		}
 		if _, err := s.Add(t.Context(), old); err != nil {
 			t.Fatal(err)
 		}
@@ -44,7 +49,8 @@ func TestPortsChangeHandsInOneTransactionOfAnyOrder(t *testing.T) {
 			slices.Reverse(changes)
 		}
 		now, _ := other.Check(t.Context(), store.Mark{})
-		revision, err := other.Write(t.Context(), store.Mark{Cluster: now.Name, Revision: now.Revision}, nil, bindings.These(changes...))
+		revision, err := other.Write(t.Context(), store.Mark{Cluster: now.Name, Revision: now.Revision}, nil,
+			bindings.These(changes...))
 		if err != nil {
 			t.Fatal(err)
 		}

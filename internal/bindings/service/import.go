@@ -38,16 +38,21 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 	}
 	record := func(i int) bindings.Record {
 		r := m.Record(i)
-		if r.Binding = normalize(domains[r.Domain], r.Binding); r.Source == bindings.FromConfig {
+		r.Binding = normalize(domains[r.Domain], r.Binding)
+		if r.Source == bindings.FromConfig {
 			r.Source = bindings.FromImport
 		}
 		return r
 	}
 	// The list and the store are in the same order, so one pass over both finds what is new.
-	fresh, next, now := make([]int32, 0, len(m.List)), 0, time.Now().Unix()
+	fresh := make([]int32, 0, len(m.List))
+	next := 0
+	now := time.Now().Unix()
 	takeUpTo := func(old *bindings.Record) bool {
 		for ; next < len(m.List); next++ {
-			r, key, order := record(next), bindings.KeyOf(&m.List[next]), -1
+			r := record(next)
+			key := bindings.KeyOf(&m.List[next])
+			order := -1
 			if old != nil {
 				oldKey := bindings.KeyOf(&old.Binding)
 				order = bytes.Compare(key[:], oldKey[:])
@@ -57,10 +62,12 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 				return true
 			case r.Expires != 0 && r.Expires <= now:
 				outcome.Expired++
-			case order == 0 && same(old, &r), next > 0 && key == bindings.KeyOf(&m.List[next-1]) && same(new(record(next-1)), &r):
+			case order == 0 && same(old, &r),
+				next > 0 && key == bindings.KeyOf(&m.List[next-1]) && same(new(record(next-1)), &r):
 			case m.Record(next).Source == bindings.FromConfig && d.has(&r):
 			case order == 0 && err == nil: // the table would say so too, unless it has left that one out
-				err = conflict(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))
+				err = conflict(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; "+
+					"remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))
 			default:
 				fresh = append(fresh, int32(next))
 			}
@@ -73,20 +80,26 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 		ended := true
 		errRead := d.store.Each(bindings.KeyOf(&m.List[next]), func(old *bindings.Record) bool {
 			more := takeUpTo(old)
-			if steps++; next != from {
+			steps++
+			if next != from {
 				from, steps = next, 0
 			}
 			ended = !more || steps < 64
 			return more && ended
 		})
-		if err = cmp.Or(errRead, err); ended {
+		err = cmp.Or(errRead, err)
+		if ended {
 			takeUpTo(nil)
 		}
 	}
-	if outcome.Added = len(fresh); err == nil && d.store.Len()+len(fresh) > bindings.MaxCount {
-		err = bindings.Refuse(bindings.ErrInvalid, "that would make more than %d run-time bindings; spread them over more relays", bindings.MaxCount)
+	outcome.Added = len(fresh)
+	if err == nil && d.store.Len()+len(fresh) > bindings.MaxCount {
+		err = bindings.Refuse(bindings.ErrInvalid,
+			"that would make more than %d run-time bindings; spread them over more relays", bindings.MaxCount)
 	}
-	return bindings.Changes{Len: len(fresh), At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} }}, outcome, err
+	return bindings.Changes{
+		Len: len(fresh), At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} },
+	}, outcome, err
 }
 
 // has reports whether the table has just this binding.

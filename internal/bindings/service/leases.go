@@ -10,28 +10,40 @@ import (
 	"softwired/rules"
 )
 
-// Lease adds or renews a binding that DHCP has made. A subscriber's prefix gets only so many leases, and within it, a client's lease
-// moves to the address that asks.
+// Lease adds or renews a binding that DHCP has made. A subscriber's prefix gets only so many leases, and within
+// it, a client's lease moves to the address that asks.
 func (s *Service) Lease(ctx context.Context, r bindings.Record) error {
 	return s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		domain, err := d.domain(r.Domain)
 		if err != nil {
 			return bindings.Changes{}, err
 		}
-		subscriber, key := domain.DHCP.Subscriber(netip.AddrFrom16(r.IPv6)), bindings.KeyOf(&r.Binding)
+		subscriber := domain.DHCP.Subscriber(netip.AddrFrom16(r.IPv6))
+		key := bindings.KeyOf(&r.Binding)
 		old, errOld := d.get(key)
 		held, errHeld := d.leasesIn(subscriber, domain)
 		switch {
 		case errOld != nil || errHeld != nil:
 			return bindings.Changes{}, cmp.Or(errOld, errHeld)
 		case old == nil && len(held) >= domain.DHCP.Leases:
-			return bindings.Changes{}, bindings.Refuse(bindings.ErrConflict, "%s has %d leases, which is all that leases_per_subscriber allows", subscriber, len(held))
-		case old != nil && old.IPv6 != r.IPv6 && old.Source == bindings.FromDHCP && old.Domain == r.Domain &&
-			old.Client.Is(r.Client) && subscriber.Contains(netip.AddrFrom16(old.IPv6)):
+			return bindings.Changes{}, bindings.Refuse(bindings.ErrConflict,
+				"%s has %d leases, which is all that leases_per_subscriber allows", subscriber, len(held))
+		case old != nil && movesWithin(subscriber, old, &r):
 			return bindings.These(bindings.Change{Record: *old, Removal: "moved"}, bindings.Change{Record: r}), nil
 		}
 		return d.add(new(r))
 	})
+}
+
+// movesWithin reports whether next is the same client's lease as old, at another address in the subscriber's prefix.
+func movesWithin(subscriber netip.Prefix, old, next *bindings.Record) bool {
+	sameLease := old.Source == bindings.FromDHCP && old.Domain == next.Domain && old.Client.Is(next.Client)
+	return sameLease && old.IPv6 != next.IPv6 && subscriber.Contains(netip.AddrFrom16(old.IPv6))
+}
+
+// mayRelease reports whether r is a client's lease. One from a backup of the first release names no client.
+func mayRelease(c bindings.Client, r *bindings.Record) bool {
+	return r != nil && r.Source == bindings.FromDHCP && (r.Client.Is(c) || r.Client == bindings.Client{})
 }
 
 func (d *pendingStore) leasesIn(p netip.Prefix, domain *rules.Domain) ([]bindings.Record, error) {
@@ -45,26 +57,44 @@ func (d *pendingStore) leasesIn(p netip.Prefix, domain *rules.Domain) ([]binding
 	return slices.DeleteFunc(all, func(r bindings.Record) bool { return r.Domain != domain.Name }), err
 }
 
-// Leases returns those of a subscriber's prefix in a domain, and any others that a DHCP server would take for a client's.
-func (s *Service) Leases(domain *rules.Domain, subscriber netip.Prefix, c bindings.Client) (held, elsewhere []bindings.Record, err error) {
+// Leases returns those of a subscriber's prefix in a domain, and any others that a DHCP server would take for a
+// client's.
+func (s *Service) Leases(
+	domain *rules.Domain,
+	subscriber netip.Prefix,
+	c bindings.Client,
+) (held, elsewhere []bindings.Record, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	held, errHeld := (&pendingStore{Service: s}).leasesIn(subscriber, domain)
 	elsewhere, err = s.store.LeasesOf(c)
-	elsewhere = slices.DeleteFunc(elsewhere, func(r bindings.Record) bool { return subscriber.Contains(netip.AddrFrom16(r.IPv6)) })
+	elsewhere = slices.DeleteFunc(elsewhere, func(r bindings.Record) bool {
+		return subscriber.Contains(netip.AddrFrom16(r.IPv6))
+	})
 	return held, elsewhere, cmp.Or(errHeld, err)
 }
 
-// Release ends the lease that a client at an IPv6 address has of an IPv4 address, and reports whether that address holds it.
-func (s *Service) Release(ctx context.Context, domain string, ipv4, ipv6 netip.Addr, c bindings.Client, why string) (holds bool, err error) {
+// Release ends the lease that a client at an IPv6 address has of an IPv4 address, and reports whether that
+// address holds it.
+func (s *Service) Release(
+	ctx context.Context,
+	domain string,
+	ipv4, ipv6 netip.Addr,
+	c bindings.Client,
+	why string,
+) (holds bool, err error) {
 	err = s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		for _, bound := range d.editor.Draft().BindingsOf(ipv4) {
 			if bound.IPv6 != ipv6.As16() || bound.Domain != d.domains[domain] {
 				continue
 			}
 			holds = true
-			if r, err := d.get(bindings.KeyOf(&bound.Binding)); err != nil || r != nil && r.Source == bindings.FromDHCP && (r.Client.Is(c) || r.Client == bindings.Client{}) {
-				return bindings.These(bindings.Change{Record: *cmp.Or(r, &bindings.Record{}), Removal: why}), err
+			r, err := d.get(bindings.KeyOf(&bound.Binding))
+			if err != nil {
+				return bindings.Changes{}, err
+			}
+			if mayRelease(c, r) {
+				return bindings.These(bindings.Change{Record: *r, Removal: why}), nil
 			}
 		}
 		return bindings.Changes{}, nil

@@ -55,10 +55,12 @@ func (s *Service) At(ip netip.Addr, port int, at time.Time) (history.Moment, err
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.history == nil {
-		return history.Moment{}, bindings.Refuse(history.ErrUnknown, "unknown: %s", cmp.Or(s.HistoryFault(), "this relay keeps no history; set history under [management]"))
+		return history.Moment{}, bindings.Refuse(history.ErrUnknown, "unknown: %s",
+			cmp.Or(s.HistoryFault(), "this relay keeps no history; set history under [management]"))
 	}
 	if heard := s.following.heard; s.cluster != nil && s.outage.Load() != nil && at.After(heard) {
-		return history.Moment{}, bindings.Refuse(history.ErrUnknown, "unknown: this relay has not followed etcd since %s; ask another", heard.UTC().Format(time.RFC3339))
+		return history.Moment{}, bindings.Refuse(history.ErrUnknown,
+			"unknown: this relay has not followed etcd since %s; ask another", heard.UTC().Format(time.RFC3339))
 	}
 	return s.history.At(ip, port, at, time.Now())
 }

@@ -123,7 +123,8 @@ func (s *Service) plan(batch []*request) (accepted []bindings.Changes) {
 	d := &pendingStore{s, map[bindings.Key]*bindings.Record{}}
 	for _, req := range batch {
 		var changes bindings.Changes
-		if changes, req.err = req.plan(d); req.err == nil {
+		changes, req.err = req.plan(d)
+		if req.err == nil {
 			req.err = s.apply(changes, conflict)
 		}
 		if req.err != nil || changes.Len == 0 {
@@ -132,7 +133,8 @@ func (s *Service) plan(batch []*request) (accepted []bindings.Changes) {
 		accepted = append(accepted, changes)
 		for i := 0; i < changes.Len && len(batch) > 1; i++ {
 			c := changes.At(i)
-			if d.pending[bindings.KeyOf(&c.Binding)] = nil; c.Removal == "" {
+			d.pending[bindings.KeyOf(&c.Binding)] = nil
+			if c.Removal == "" {
 				d.pending[bindings.KeyOf(&c.Binding)] = &c.Record
 			}
 		}

@@ -25,13 +25,18 @@ func (s *Service) List(within netip.Prefix, visit func(*bindings.Record) error) 
 }
 
 // page returns whole addresses' bindings, and the address to go on from.
-func (s *Service) page(page []bindings.Record, from netip.Addr, within netip.Prefix) (_ []bindings.Record, next netip.Addr, err error) {
+func (s *Service) page(
+	page []bindings.Record,
+	from netip.Addr,
+	within netip.Prefix,
+) (_ []bindings.Record, next netip.Addr, err error) {
 	const size = 1024
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	table := s.editor.Draft()
 	for b := range table.Bindings(from) {
-		if ip := netip.AddrFrom4(b.IPv4); !within.Contains(ip) || len(page) >= size && b.IPv4 != page[len(page)-1].IPv4 {
+		ip := netip.AddrFrom4(b.IPv4)
+		if !within.Contains(ip) || len(page) >= size && b.IPv4 != page[len(page)-1].IPv4 {
 			next = ip
 			break
 		}
@@ -46,7 +51,8 @@ func (s *Service) page(page []bindings.Record, from netip.Addr, within netip.Pre
 			key := bindings.KeyOf(&page[at].Binding)
 			if string(key[:]) > string(stored[:]) {
 				return true
-			} else if key == stored && r.IPv6 == page[at].IPv6 {
+			}
+			if key == stored && r.IPv6 == page[at].IPv6 {
 				page[at] = *r
 			}
 		}

@@ -67,7 +67,8 @@ func Open(o Options, log *logging.Log, publish Publish) (s *Service, err error) 
 	case len(o.Cluster.Etcd) == 0:
 		err = s.expireOffline()
 	case s.store.Len() > 0 && s.store.Mark().Cluster == "":
-		err = fmt.Errorf("[cluster]: %s has %d bindings that etcd's would replace; without [cluster], save them with binding list --csv, move that file away, and import them once this relay has joined",
+		err = fmt.Errorf("[cluster]: %s has %d bindings that etcd's would replace; without [cluster], save them with "+
+			"binding list --csv, move that file away, and import them once this relay has joined",
 			s.store.Path(), s.store.Len())
 	default:
 		s.following = followState{mark: s.store.Mark(), moved: make(chan struct{}), heard: s.store.Written()}
@@ -90,7 +91,8 @@ func (s *Service) Close() {
 	if s.history != nil {
 		s.history.Close()
 	}
-	if s.store.Close(); s.cluster != nil {
+	s.store.Close()
+	if s.cluster != nil {
 		s.cluster.Close()
 	}
 }
@@ -116,11 +118,14 @@ func (s *Service) audit(changes bindings.Changes) {
 	fields := make([]zap.Field, 0, 10)
 	for i := range changes.Len {
 		c := changes.At(i)
-		row, action := c.Row(), "bound"
-		fields = append(fields[:0], zap.String("domain", row.Domain), zap.String("ipv4", row.IPv4), zap.Int("psid", row.PSID),
+		row := c.Row()
+		action := "bound"
+		fields = append(fields[:0], zap.String("domain", row.Domain), zap.String("ipv4", row.IPv4),
+			zap.Int("psid", row.PSID),
 			zap.Int("psid_length", row.PSIDLength), zap.String("ipv6", row.IPv6), zap.String("source", row.Source))
 		if c.Removal != "" {
-			action, fields = "unbound", append(fields, zap.String("reason", c.Removal))
+			action = "unbound"
+			fields = append(fields, zap.String("reason", c.Removal))
 		} else if row.Expires != nil {
 			fields = append(fields, zap.Time("expires", *row.Expires))
 		}
@@ -136,7 +141,8 @@ func (s *Service) Run(ctx context.Context) {
 	if s.cluster != nil {
 		running.Go(func() { s.follow(ctx) })
 	}
-	for tick := time.Tick(time.Second); ctx.Err() == nil; {
+	tick := time.Tick(time.Second)
+	for ctx.Err() == nil {
 		select {
 		case <-ctx.Done():
 		case <-tick:
@@ -150,7 +156,9 @@ func (s *Service) Run(ctx context.Context) {
 func expiries(s *store.Store, most int) (changes []bindings.Change, err error) {
 	leases, err := s.Expired(time.Now().Unix(), most)
 	for _, r := range leases {
-		changes = append(changes, bindings.Change{Record: r, Removal: "expired at " + time.Unix(r.Expires, 0).UTC().Format(time.RFC3339)})
+		changes = append(changes, bindings.Change{
+			Record: r, Removal: "expired at " + time.Unix(r.Expires, 0).UTC().Format(time.RFC3339),
+		})
 	}
 	return changes, err
 }
@@ -176,7 +184,9 @@ func (s *Service) expire(ctx context.Context) {
 	for more := len(due) > 0; more && s.outage.Load() == nil; {
 		err := s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 			changes, err := expiries(s.store, cluster.MaxChanges/2)
-			changes = slices.DeleteFunc(changes, func(c bindings.Change) bool { return d.touched(bindings.KeyOf(&c.Binding)) })
+			changes = slices.DeleteFunc(changes, func(c bindings.Change) bool {
+				return d.touched(bindings.KeyOf(&c.Binding))
+			})
 			more = len(changes) > 0
 			return bindings.These(changes...), err
 		})

@@ -51,16 +51,23 @@ func Decode(r *bindings.Record, key, value []byte) error {
 	if len(key) != len(bindings.Key{}) || end < 17 || be.Uint32(value[end:]) != checksum(key, value[:end]) {
 		return errRecord
 	}
-	flags, rest := value[0], value[17:end]
-	*r = bindings.Record{Binding: bindings.Key(key).Binding(), Source: bindings.Source(flags &^ (hasBR | hasLease)), Domain: r.Domain}
-	if r.IPv6 = [16]byte(value[1:]); int(r.Source) >= len(bindings.Sources) || len(rest) < 16*int(flags>>6&1)+24*int(flags>>7) {
+	flags := value[0]
+	rest := value[17:end]
+	*r = bindings.Record{
+		Binding: bindings.Key(key).Binding(), Source: bindings.Source(flags &^ (hasBR | hasLease)), Domain: r.Domain,
+	}
+	r.IPv6 = [16]byte(value[1:])
+	if int(r.Source) >= len(bindings.Sources) || len(rest) < 16*int(flags>>6&1)+24*int(flags>>7) {
 		return errRecord
 	}
 	if flags&hasBR != 0 {
-		r.BRAddress, rest = [16]byte(rest), rest[16:]
+		r.BRAddress = [16]byte(rest)
+		rest = rest[16:]
 	}
 	if flags&hasLease != 0 {
-		r.Expires, r.Client, rest = int64(be.Uint64(rest)), bindings.Client{Hardware: be.Uint64(rest[8:]), ID: be.Uint64(rest[16:])}, rest[24:]
+		r.Expires = int64(be.Uint64(rest))
+		r.Client = bindings.Client{Hardware: be.Uint64(rest[8:]), ID: be.Uint64(rest[16:])}
+		rest = rest[24:]
 	}
 	if r.Domain != string(rest) {
 		r.Domain = string(rest)

@@ -30,7 +30,8 @@ func Open(dir string) (*Store, error) {
 		return s, nil
 	}
 	err := s.guard(s.check)
-	if s.Close(); err == nil {
+	s.Close()
+	if err == nil {
 		err = s.guard(func() error { return s.open(s.path, false) })
 	}
 	if err == nil {
@@ -42,15 +43,18 @@ func Open(dir string) (*Store, error) {
 		_, _, _ = s.clearDraft() // it only takes room
 		return s, nil
 	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("%s: another process has it open; stop that, or give this relay its own state_dir", s.path)
+		return nil, fmt.Errorf("%s: another process has it open; stop that, or give this relay its own state_dir",
+			s.path)
 	case errors.Is(err, fs.ErrPermission): // it names subscribers, so wider permissions are no fix
 		return nil, fmt.Errorf("%s: permission denied; run as root, or as the user who owns state_dir", s.path)
 	case errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR):
 		return nil, textfile.Explain(s.path, err)
 	case errors.As(err, &version):
-		return nil, fmt.Errorf("%s: it has format version %d, and this release reads up to %d; run the newer release again", s.path, uint64(version), Version)
+		return nil, fmt.Errorf("%s: it has format version %d, and this release reads up to %d; "+
+			"run the newer release again", s.path, uint64(version), Version)
 	}
-	return nil, fmt.Errorf("%s: the store is damaged (%w) and was left untouched; restore a backup, or move it away to start with no run-time bindings", s.path, err)
+	return nil, fmt.Errorf("%s: the store is damaged (%w) and was left untouched; "+
+		"restore a backup, or move it away to start with no run-time bindings", s.path, err)
 }
 
 type versionError uint64
@@ -60,7 +64,9 @@ func (versionError) Error() string { return "unknown format version" }
 func (s *Store) open(path string, readOnly bool) (err error) {
 	// Address space is free, and growing the map in the middle of an import would copy all of the import.
 	const mapSize = 1 << 30
-	s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, ReadOnly: readOnly, PreLoadFreelist: true, InitialMmapSize: mapSize})
+	s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{
+		Timeout: time.Second, ReadOnly: readOnly, PreLoadFreelist: true, InitialMmapSize: mapSize,
+	})
 	return err
 }
 
@@ -90,8 +96,10 @@ func (s *Store) check() error {
 	ordered := true
 	err := s.Each(last, func(r *bindings.Record) bool {
 		key := bindings.KeyOf(&r.Binding)
-		ordered, last = string(key[:]) > string(last[:]), key
-		records, entries = records+1, entries+uint64(len(indexKeys(nil, r)))
+		ordered = string(key[:]) > string(last[:])
+		last = key
+		records++
+		entries += uint64(len(indexKeys(nil, r)))
 		return ordered
 	})
 	if err == nil {
@@ -115,13 +123,16 @@ func (s *Store) checkHeaders() error {
 		return err
 	}
 	defer file.Close()
-	header, native := make([]byte, sumAt+8), binary.NativeEndian
+	header := make([]byte, sumAt+8)
+	native := binary.NativeEndian
 	for page, at := 0, int64(start); page < 2; page++ {
 		if _, err := file.ReadAt(header, at); err != nil {
 			return errors.New("it is cut short")
 		}
-		sum, pageSize := fnv.New64a(), int64(native.Uint32(header[pageSizeAt:]))
-		if sum.Write(header[:sumAt]); sum.Sum64() != native.Uint64(header[sumAt:]) {
+		sum := fnv.New64a()
+		pageSize := int64(native.Uint32(header[pageSizeAt:]))
+		sum.Write(header[:sumAt])
+		if sum.Sum64() != native.Uint64(header[sumAt:]) {
 			return errors.New("a header fails its checksum")
 		}
 		if info, err := file.Stat(); err == nil && info.Size() < pageSize*int64(native.Uint64(header[pagesAt:])) {
@@ -141,9 +152,11 @@ func (s *Store) readMeta(tx *bbolt.Tx) error {
 	if version := number("version"); version != Version {
 		return versionError(version)
 	}
-	s.count, s.mark = number("count"), Mark{Cluster: string(meta.Get([]byte("cluster"))), Revision: int64(number("revision"))}
+	s.count = number("count")
+	s.mark = Mark{Cluster: string(meta.Get([]byte("cluster"))), Revision: int64(number("revision"))}
 	if len(meta.Get([]byte("transaction"))) == 8 && number("transaction") == uint64(tx.ID()) {
-		s.mark.LastWriter, s.mark.LastWrite = string(meta.Get([]byte("witness"))), int64(number("witnessed"))
+		s.mark.LastWriter = string(meta.Get([]byte("witness")))
+		s.mark.LastWrite = int64(number("witnessed"))
 		s.began, s.written = int64(number("began")), int64(number("written"))
 	}
 	return nil
@@ -160,7 +173,8 @@ func (s *Store) putMeta(tx *bbolt.Tx, count uint64, mark Mark, now int64) (err e
 	} {
 		err = cmp.Or(err, meta.Put([]byte(name), be.AppendUint64(nil, uint64(n))))
 	}
-	return cmp.Or(err, meta.Put([]byte("cluster"), []byte(mark.Cluster)), meta.Put([]byte("witness"), []byte(mark.LastWriter)))
+	return cmp.Or(err, meta.Put([]byte("cluster"), []byte(mark.Cluster)),
+		meta.Put([]byte("witness"), []byte(mark.LastWriter)))
 }
 
 // catchUp makes anew what the first release does not keep up, if that wrote to the store last. It adds
@@ -172,7 +186,8 @@ func (s *Store) catchUp() error {
 	}
 	var held []entry
 	err := s.Each(bindings.Key{}, func(r *bindings.Record) bool {
-		if key := bindings.KeyOf(&r.Binding); r.Source == bindings.FromDHCP {
+		key := bindings.KeyOf(&r.Binding)
+		if r.Source == bindings.FromDHCP {
 			held = append(held, entry{slices.Concat(r.IPv6[:], key[:]), true})
 		}
 		return true
@@ -197,7 +212,8 @@ func (s *Store) catchUp() error {
 
 // create builds the file under another name, so that a crash cannot leave half of one.
 func (s *Store) create() error {
-	dir, draft := filepath.Dir(s.path), s.path+".new"
+	dir := filepath.Dir(s.path)
+	draft := s.path + ".new"
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
@@ -238,7 +254,8 @@ func syncFolder(path string) error {
 }
 
 func (s *Store) explainWrite(err error) error {
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || strings.Contains(err.Error(), syscall.ENOSPC.Error()) {
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) ||
+		strings.Contains(err.Error(), syscall.ENOSPC.Error()) {
 		return fmt.Errorf("%s: %w, so nothing was changed; free some space and try again", s.path, bindings.ErrFull)
 	}
 	return fmt.Errorf("%s: cannot write, so nothing was changed: %w; check the disk and state_dir", s.path, err)

@@ -31,7 +31,8 @@ func logFor(tx *bbolt.Tx, changes int) (l Log, err error) {
 	l = Log{Bucket: tx.Bucket(pastBucket), recent: tx.Bucket(recentBucket)}
 	if l.recent != nil && l.recent.Sequence()+uint64(changes) > maxRecent {
 		err = l.recent.ForEach(func(key, value []byte) error { return l.Bucket.Put(key, bytes.Clone(value)) })
-		l.recent, err = nil, cmp.Or(err, tx.DeleteBucket(recentBucket))
+		l.recent = nil
+		err = cmp.Or(err, tx.DeleteBucket(recentBucket))
 	}
 	if err != nil || changes > maxRecent {
 		return l, err
@@ -105,18 +106,22 @@ func (l Log) Each(ip [4]byte, from int64, visit func(*Event) bool) error {
 }
 
 func eachIn(bucket *bbolt.Bucket, ip [4]byte, from int64, visit func(*Event) bool) (more bool, err error) {
-	cursor, e := bucket.Cursor(), Event{}
+	cursor := bucket.Cursor()
+	e := Event{}
 	copy(e.Key[:], ip[:])
 	for key, value := cursor.Seek(logKey(ip[:], from)); bytes.HasPrefix(key, ip[:]); key, value = cursor.Next() {
 		earliest, n := binary.Varint(value)
-		e.When, value = bindings.When{At: int64(be.Uint64(key[ipLen:])), Earliest: earliest}, value[max(n, 0):]
+		e.When = bindings.When{At: int64(be.Uint64(key[ipLen:])), Earliest: earliest}
+		value = value[max(n, 0):]
 		for len(value) > 0 {
 			value = value[copy(e.Key[ipLen:], value):]
 			size, n := binary.Uvarint(value)
 			if n <= 0 || size > uint64(len(value)-n) {
 				return false, errLog
 			}
-			if e.Removed, value = value[n:][:size], value[n+int(size):]; !visit(&e) {
+			e.Removed = value[n:][:size]
+			value = value[n+int(size):]
+			if !visit(&e) {
 				return false, nil
 			}
 		}

@@ -15,9 +15,12 @@ func TestTheLogKeepsTheOrderOfWritesOfAnySize(t *testing.T) {
 	for _, size := range []int{1, maxRecent - 1, 1, maxRecent + 1, 2, maxRecent, 3} {
 		var changes []bindings.Change
 		for range size {
-			c := bindings.Change{Record: three[1], When: bindings.When{At: int64(1e6 - len(want))}} // the clock goes back
-			c.PSID, c.PSIDLength = uint16(1000-len(want)), 10
-			changes, want = append(changes, c), append(want, bindings.KeyOf(&c.Binding))
+			// The clock goes back.
+			c := bindings.Change{Record: three[1], When: bindings.When{At: int64(1e6 - len(want))}}
+			c.PSID = uint16(1000 - len(want))
+			c.PSIDLength = 10
+			changes = append(changes, c)
+			want = append(want, bindings.KeyOf(&c.Binding))
 		}
 		must(0, s.Write(bindings.These(changes...), Mark{}))
 		if got := logged(s, len(want)+1); !slices.Equal(got, want) {

@@ -79,7 +79,8 @@ func copyFile(from, to string) error {
 	return cmp.Or(err, file.Chmod(info.Mode()), file.Sync(), file.Close())
 }
 
-// syncName makes a rewrite last. If that fails, nobody knows which file a restart will find, so neither may take more writes.
+// syncName makes a rewrite last. If that fails, nobody knows which file a restart will find, so neither may
+// take more writes.
 func (s *Store) syncName() error {
 	path, err := filepath.EvalSymlinks(s.path)
 	if err == nil {
@@ -87,7 +88,8 @@ func (s *Store) syncName() error {
 	}
 	if err != nil {
 		s.Close()
-		return fmt.Errorf("%s: the change may or may not be stored: %w; check the disk, and restart the relay", s.path, err)
+		return fmt.Errorf("%s: the change may or may not be stored: %w; check the disk, and restart the relay",
+			s.path, err)
 	}
 	return nil
 }

@@ -17,7 +17,9 @@ func manyLeases() []bindings.Record {
 	for i := range many {
 		r := &many[i]
 		*r = three[2]
-		r.IPv4, r.PSID, r.PSIDLength = [4]byte{198, 18, byte(i / 7 >> 8), byte(i / 7)}, uint16(i%7), 3
+		r.IPv4 = [4]byte{198, 18, byte(i / 7 >> 8), byte(i / 7)}
+		r.PSID = uint16(i % 7)
+		r.PSIDLength = 3
 		r.Client = bindings.Client{ID: uint64(100 + i)}
 	}
 	return many
@@ -32,14 +34,17 @@ func withThree(t *testing.T) (*Store, string) {
 }
 
 func TestALargeWriteIsStoredWhole(t *testing.T) {
-	many, mark := manyLeases(), Mark{Cluster: "c", Revision: 7}
+	many := manyLeases()
+	mark := Mark{Cluster: "c", Revision: 7}
 	for name, c := range map[string]struct {
 		prepare func(path string) error
 		copied  bool
 	}{
-		"on a copy":                 {func(string) error { return nil }, true},
-		"past a crash's leavings":   {func(path string) error { return os.Link(path, path+".new") }, true},
-		"where no copy can be made": {func(path string) error { return os.MkdirAll(path+".new/in the way", 0o700) }, false},
+		"on a copy":               {func(string) error { return nil }, true},
+		"past a crash's leavings": {func(path string) error { return os.Link(path, path+".new") }, true},
+		"where no copy can be made": {
+			func(path string) error { return os.MkdirAll(path+".new/in the way", 0o700) }, false,
+		},
 		"through a symbolic link": {func(path string) error {
 			must(0, os.Rename(path, path+".real"))
 			return os.Symlink(path+".real", path)
@@ -49,9 +54,13 @@ func TestALargeWriteIsStoredWhole(t *testing.T) {
 			s, dir := withThree(t)
 			must(0, os.Chmod(s.path, 0o640))
 			must(0, c.prepare(s.path))
-			before, mode, began := must(os.Stat(s.path)), must(os.Lstat(s.path)).Mode(), s.Began()
+			before := must(os.Stat(s.path))
+			mode := must(os.Lstat(s.path)).Mode()
+			began := s.Began()
 			must(0, s.Write(adding(many), mark))
-			if after := must(os.Stat(s.path)); os.SameFile(before, after) == c.copied || after.Mode() != 0o640 || must(os.Lstat(s.path)).Mode() != mode {
+			after := must(os.Stat(s.path))
+			if os.SameFile(before, after) == c.copied || after.Mode() != 0o640 ||
+				must(os.Lstat(s.path)).Mode() != mode {
 				t.Errorf("it is the same file: %v, with mode %v", os.SameFile(before, after), after.Mode())
 			}
 			if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), "another process has it open") {
@@ -80,10 +89,13 @@ func TestALargeWriteIsStoredWhole(t *testing.T) {
 
 func TestALargeWriteThatIsCutShortLeavesNothing(t *testing.T) {
 	s, dir := withThree(t)
-	many, crashed, asked := manyLeases(), t.TempDir(), 0
+	many := manyLeases()
+	crashed := t.TempDir()
+	asked := 0
 	err := s.Write(bindings.Changes{Len: len(many), At: func(i int) bindings.Change {
 		if i == len(many)-1 {
-			if asked++; asked == 2 { // the first was to sort them
+			asked++
+			if asked == 2 { // the first was to sort them
 				must(0, os.CopyFS(crashed, os.DirFS(dir)))
 			}
 			if asked >= 2 {

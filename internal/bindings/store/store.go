@@ -78,9 +78,11 @@ func (s *Store) scan(bucket, from []byte, visit func(key []byte, r *bindings.Rec
 		return s.db.View(func(tx *bbolt.Tx) error {
 			var r bindings.Record
 			visited := 0
-			cursor, indexed := tx.Bucket(bucket).Cursor(), !bytes.Equal(bucket, recordBucket)
+			cursor := tx.Bucket(bucket).Cursor()
+			indexed := !bytes.Equal(bucket, recordBucket)
 			for key, value := cursor.Seek(from); key != nil; key, value = cursor.Next() {
-				if visited++; visited%(1<<16) == 0 {
+				visited++
+				if visited%(1<<16) == 0 {
 					releasePages(tx)
 				}
 				own := key
@@ -135,7 +137,9 @@ func (s *Store) LeasesOf(c bindings.Client) ([]bindings.Record, error) {
 	const most = 64
 	named, errNamed := s.indexed(byClientID, c.ID, c.ID, most)
 	wired, errWired := s.indexed(byHardware, c.Hardware, c.Hardware, most)
-	return append(named, slices.DeleteFunc(wired, func(r bindings.Record) bool { return c.ID != 0 && r.Client.ID != 0 })...), cmp.Or(errNamed, errWired)
+	return append(named,
+			slices.DeleteFunc(wired, func(r bindings.Record) bool { return c.ID != 0 && r.Client.ID != 0 })...),
+		cmp.Or(errNamed, errWired)
 }
 
 // LeasesIn returns some of the leases whose IPv6 addresses are in a prefix.
@@ -153,7 +157,8 @@ func (s *Store) LeasesIn(p netip.Prefix, most int) (found []bindings.Record, err
 func indexKeys(key []byte, r *bindings.Record) (keys [][]byte) {
 	for i, n := range [...]uint64{uint64(r.Expires), r.Client.Hardware, r.Client.ID} {
 		if n != 0 {
-			keys = append(keys, append(be.AppendUint64([]byte{[...]byte{byExpiry, byHardware, byClientID}[i]}, n), key...))
+			keys = append(keys,
+				append(be.AppendUint64([]byte{[...]byte{byExpiry, byHardware, byClientID}[i]}, n), key...))
 		}
 	}
 	return keys

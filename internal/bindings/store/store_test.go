@@ -27,13 +27,35 @@ func must[T any](value T, err error) T {
 
 // three has a record of each shape, in the order of their keys.
 var three = []bindings.Record{
-	{Domain: "lw", Source: bindings.FromAPI, Binding: rules.Binding{IPv4: [4]byte{192, 0, 2, 1}, IPv6: [16]byte{0x3f, 0xff, 15: 1}}},
-	{Domain: "lw", Source: bindings.FromImport, Binding: rules.Binding{IPv4: [4]byte{192, 0, 2, 2}, IPv6: [16]byte{0x3f, 0xff, 15: 2}, PSID: 5, PSIDLength: 6, BRAddress: [16]byte{0x3f, 0xfe, 15: 9}}},
-	{Domain: "other", Source: bindings.FromDHCP, Binding: rules.Binding{IPv4: [4]byte{192, 0, 2, 3}, IPv6: [16]byte{0x3f, 0xff, 15: 3}}, Expires: 1e9, Client: bindings.Client{Hardware: 7, ID: 8}},
+	{
+		Domain:  "lw",
+		Source:  bindings.FromAPI,
+		Binding: rules.Binding{IPv4: [4]byte{192, 0, 2, 1}, IPv6: [16]byte{0x3f, 0xff, 15: 1}},
+	},
+	{
+		Domain: "lw",
+		Source: bindings.FromImport,
+		Binding: rules.Binding{
+			IPv4:       [4]byte{192, 0, 2, 2},
+			IPv6:       [16]byte{0x3f, 0xff, 15: 2},
+			PSID:       5,
+			PSIDLength: 6,
+			BRAddress:  [16]byte{0x3f, 0xfe, 15: 9},
+		},
+	},
+	{
+		Domain:  "other",
+		Source:  bindings.FromDHCP,
+		Binding: rules.Binding{IPv4: [4]byte{192, 0, 2, 3}, IPv6: [16]byte{0x3f, 0xff, 15: 3}},
+		Expires: 1e9,
+		Client:  bindings.Client{Hardware: 7, ID: 8},
+	},
 }
 
 func adding(records []bindings.Record) bindings.Changes {
-	return bindings.Changes{Len: len(records), At: func(i int) bindings.Change { return bindings.Change{Record: records[i]} }}
+	return bindings.Changes{
+		Len: len(records), At: func(i int) bindings.Change { return bindings.Change{Record: records[i]} },
+	}
 }
 
 func all(s *Store) (records []bindings.Record) {
@@ -51,7 +73,8 @@ func TestVersion1Opens(t *testing.T) {
 	_ = os.WriteFile(filepath.Join(dir, "bindings.db"), unpacked, 0o600)
 	s := must(Open(dir))
 	defer s.Close()
-	if !reflect.DeepEqual(all(s), three) || s.Mark() != (Mark{Cluster: "name v1", Revision: 42}) || len(must(s.Expired(1e9, 9))) != 1 {
+	if !reflect.DeepEqual(all(s), three) || s.Mark() != (Mark{Cluster: "name v1", Revision: 42}) ||
+		len(must(s.Expired(1e9, 9))) != 1 {
 		t.Errorf("got %+v, %+v", all(s), s.Mark())
 	}
 }
@@ -74,7 +97,9 @@ func TestIndexesFollowTheRecords(t *testing.T) {
 			t.Errorf("%+v has %v", client, got)
 		}
 	}
-	if early, late := must(s.Expired(2e9-1, 9)), must(s.Expired(2e9, 9)); len(early) != 0 || len(late) != 1 {
+	early := must(s.Expired(2e9-1, 9))
+	late := must(s.Expired(2e9, 9))
+	if len(early) != 0 || len(late) != 1 {
 		t.Errorf("expired: %v, then %v", early, late)
 	}
 	must(0, s.Write(bindings.These(bindings.Change{Record: three[2], Removal: "gone"}), Mark{}))
@@ -87,7 +112,8 @@ func TestIndexesFollowTheRecords(t *testing.T) {
 }
 
 func TestDamageIsNeverMisreadOrTouched(t *testing.T) {
-	dir, many := t.TempDir(), make([]bindings.Record, 2000)
+	dir := t.TempDir()
+	many := make([]bindings.Record, 2000)
 	for i := range many {
 		many[i] = three[i%3]
 		many[i].IPv4 = [4]byte{100, 64, byte(i >> 8), byte(i)}
@@ -95,12 +121,16 @@ func TestDamageIsNeverMisreadOrTouched(t *testing.T) {
 	s := must(Open(dir))
 	must(0, s.Write(adding(many), Mark{}))
 	s.Close()
-	good, random, refused := must(os.ReadFile(s.path)), rand.New(rand.NewPCG(1, 1)), 0
+	good := must(os.ReadFile(s.path))
+	random := rand.New(rand.NewPCG(1, 1))
+	refused := 0
 	good = good[:len(bytes.TrimRight(good, "\x00"))|4095+1]
 
 	for round := range 200 {
-		dir, bad := t.TempDir(), slices.Clone(good)
-		switch at := random.IntN(len(bad)); round % 4 {
+		dir := t.TempDir()
+		bad := slices.Clone(good)
+		at := random.IntN(len(bad))
+		switch round % 4 {
 		case 0:
 			bad = bad[:at*min(round, 1)]
 		case 1:
@@ -118,7 +148,10 @@ func TestDamageIsNeverMisreadOrTouched(t *testing.T) {
 				t.Fatalf("round %d: it opened with %d bindings", round, len(all(s)))
 			}
 			s.Close()
-		} else if refused++; !strings.HasPrefix(err.Error(), path) || !bytes.Equal(must(os.ReadFile(path)), bad) {
+			continue
+		}
+		refused++
+		if !strings.HasPrefix(err.Error(), path) || !bytes.Equal(must(os.ReadFile(path)), bad) {
 			t.Fatalf("round %d: %v, or the file was changed", round, err)
 		}
 	}

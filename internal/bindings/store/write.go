@@ -57,7 +57,9 @@ func inKeyOrder(changes bindings.Changes) []keyedChange {
 		c := changes.At(i)
 		order[i] = keyedChange{bindings.KeyOf(&c.Binding), int32(i)}
 	}
-	slices.SortFunc(order, func(a, b keyedChange) int { return cmp.Or(bytes.Compare(a.key[:], b.key[:]), cmp.Compare(a.at, b.at)) })
+	slices.SortFunc(order, func(a, b keyedChange) int {
+		return cmp.Or(bytes.Compare(a.key[:], b.key[:]), cmp.Compare(a.at, b.at))
+	})
 	return order
 }
 
@@ -66,7 +68,13 @@ func (s *Store) commit(u *update, part []keyedChange) error {
 	count := s.count
 	err := s.guard(func() error {
 		return s.db.Update(func(tx *bbolt.Tx) (err error) {
-			w := writer{records: tx.Bucket(recordBucket), index: tx.Bucket(indexBucket), holders: tx.Bucket(holderBucket), count: &count, now: u.now}
+			w := writer{
+				records: tx.Bucket(recordBucket),
+				index:   tx.Bucket(indexBucket),
+				holders: tx.Bucket(holderBucket),
+				count:   &count,
+				now:     u.now,
+			}
 			if s.logs {
 				w.log, err = logFor(tx, u.changes.Len)
 			}
@@ -77,7 +85,9 @@ func (s *Store) commit(u *update, part []keyedChange) error {
 		})
 	})
 	if err == nil {
-		s.count, s.mark, s.written = count, u.mark, u.now
+		s.count = count
+		s.mark = u.mark
+		s.written = u.now
 	}
 	return err
 }
@@ -108,7 +118,8 @@ func (w *writer) writeAll(changes bindings.Changes, order []keyedChange) error {
 		err := w.write(order[i].key[:], &c, int(order[i].at))
 		if err == nil && (i+1 == len(order) || order[i+1].ip() != c.IPv4) && len(w.events) > 0 {
 			slices.SortStableFunc(w.events, func(a, b Event) int { return a.order - b.order })
-			err, w.events = w.log.Append(w.events), w.events[:0]
+			err = w.log.Append(w.events)
+			w.events = w.events[:0]
 		}
 		if err != nil {
 			return err
@@ -138,7 +149,8 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 			return err
 		}
 		*w.count--
-		if renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain; !renews {
+		renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain
+		if !renews {
 			w.logChange(c, order, value)
 		}
 		if w.old.Source == bindings.FromDHCP {
@@ -151,7 +163,8 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 	if c.Removal != "" {
 		return w.records.Delete(key)
 	}
-	if *w.count++; !renews {
+	*w.count++
+	if !renews {
 		w.logChange(c, order, nil)
 	}
 	if c.Source == bindings.FromDHCP {
@@ -160,7 +173,8 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 	for _, key := range indexKeys(key, &c.Record) {
 		w.entries = append(w.entries, entry{key, true})
 	}
-	if w.slab = w.slab[len(w.slab):]; cap(w.slab) < 128 {
+	w.slab = w.slab[len(w.slab):]
+	if cap(w.slab) < 128 {
 		w.slab = make([]byte, 0, 4096)
 	}
 	w.slab = Append(w.slab, key, &c.Record)

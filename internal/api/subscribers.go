@@ -44,7 +44,9 @@ func (top *Top) Name(t *rules.Table) {
 	for _, list := range [][]Talker{top.Senders, top.Receivers, top.Dropped} {
 		for i := range list {
 			if found, _ := t.Delegation(list[i].Subscriber); len(found) > 0 {
-				list[i].Domain, list[i].Address, list[i].PSID = found[0].Domain, found[0].InnerAddress.String(), found[0].Ports.PSID
+				list[i].Domain = found[0].Domain
+				list[i].Address = found[0].InnerAddress.String()
+				list[i].PSID = found[0].Ports.PSID
 			}
 		}
 	}

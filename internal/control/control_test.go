@@ -78,7 +78,8 @@ func TestADryRunFailsWhereAReloadDoesAndNeitherChangesAnything(t *testing.T) {
 		"a reload cannot change":    "[dpdk]\nlcores = [7]\n" + running.Config,
 		"ipv6_gateway is missing":   strings.Replace(running.Config, `gateway_mac = "02:00:00:00:06:02"`, "", 1),
 		"clashes with the run-time": strings.Replace(running.Config, `"lw"`, `"renamed"`, 1),
-		"relay_address: listen":     running.Config + "[domain.dhcp]\nserver = \"127.0.0.1\"\nrelay_address = \"192.0.2.11\"",
+		"relay_address: listen": running.Config +
+			"[domain.dhcp]\nserver = \"127.0.0.1\"\nrelay_address = \"192.0.2.11\"",
 	} {
 		t.Run(want, func(t *testing.T) {
 			r := running.Start(t)
@@ -87,7 +88,8 @@ func TestADryRunFailsWhereAReloadDoesAndNeitherChangesAnything(t *testing.T) {
 			r.Write(t, withVLAN(text, 20))
 			_, errTry := r.TryReload()
 			_, err := r.Reload()
-			if api.KindOf(err) != api.ConfigRefused || !strings.Contains(err.Error(), want) || fmt.Sprint(errTry) != err.Error() {
+			if api.KindOf(err) != api.ConfigRefused || !strings.Contains(err.Error(), want) ||
+				fmt.Sprint(errTry) != err.Error() {
 				t.Fatalf("the dry run gave %v\nand the reload %v", errTry, err)
 			}
 			if r.State() != before || len(r.Devices.Filters()) != 1 || r.Reloads().Failed != 1 {
@@ -104,7 +106,8 @@ func TestADryRunFailsWhereAReloadDoesAndNeitherChangesAnything(t *testing.T) {
 func TestAVLANThatADeviceRefusesIsTakenBack(t *testing.T) {
 	r := running.Start(t)
 	r.Write(t, withVLAN(running.Config, running.BadVLAN))
-	if tried, err := r.TryReload(); err != nil || len(tried.Untried) != 1 || !strings.Contains(tried.Untried[0], "vlan 666") {
+	if tried, err := r.TryReload(); err != nil || len(tried.Untried) != 1 ||
+		!strings.Contains(tried.Untried[0], "vlan 666") {
 		t.Errorf("the dry run gave %+v, %v", tried, err)
 	}
 	_, err := r.Reload()
@@ -130,7 +133,8 @@ func TestAPreparedChangeKeepsWhatHappensMeanwhile(t *testing.T) {
 	if _, err := change.Commit(); err != nil {
 		t.Fatal(err)
 	}
-	if got := current(r); !slices.Equal(got, want) || len(r.Blocks()) != 1 || r.State().Config.Domains[1].TCPMSS != 1200 {
+	got := current(r)
+	if !slices.Equal(got, want) || len(r.Blocks()) != 1 || r.State().Config.Domains[1].TCPMSS != 1200 {
 		t.Errorf("got %v and %v, want %v", got, r.Blocks(), want)
 	}
 }
@@ -186,7 +190,8 @@ func TestEverythingAtOnce(t *testing.T) {
 				}
 			}
 		})
-		q.Offer(down.UDP(80, 2000, nil), down.UDP(80, 20000, nil), craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil))
+		q.Offer(down.UDP(80, 2000, nil), down.UDP(80, 20000, nil),
+			craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil))
 	}
 	check := func(_ any, err error) {
 		if err != nil {
@@ -216,7 +221,8 @@ func TestEverythingAtOnce(t *testing.T) {
 		},
 		func(int) {
 			trace := api.Trace{Filter: relay.Filter{Port: 20000}, Count: 5}
-			check(nil, r.Workers.Trace(t.Context(), trace, r.ReadTable, func() {}, func(describe.Event) error { return nil }))
+			check(nil,
+				r.Workers.Trace(t.Context(), trace, r.ReadTable, func() {}, func(describe.Event) error { return nil }))
 		},
 		func(int) {
 			check(r.Workers.Top(t.Context(), time.Millisecond, 3, 0))
@@ -247,10 +253,12 @@ func TestEverythingAtOnce(t *testing.T) {
 	check(nil, r.Workers.Ping())
 	s := r.Monitor.Status()
 	if wrong.Load() > 0 || right.Load() == 0 || right.Load() != s.Received/3 {
-		t.Errorf("of %d packets for the steady binding, %d left, %d of them wrongly", s.Received/3, right.Load(), wrong.Load())
+		t.Errorf("of %d packets for the steady binding, %d left, %d of them wrongly",
+			s.Received/3, right.Load(), wrong.Load())
 	}
 	got := current(r)
-	if len(got) != 2 || got[1].IPv6 != binding(2, rounds-1).IPv6 || s.Reloads.Succeeded != rounds || len(s.Blocks) != 0 {
+	if len(got) != 2 || got[1].IPv6 != binding(2, rounds-1).IPv6 || s.Reloads.Succeeded != rounds ||
+		len(s.Blocks) != 0 {
 		t.Errorf("it ended with %v, %+v and %v", got, s.Reloads, s.Blocks)
 	}
 }

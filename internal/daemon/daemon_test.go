@@ -82,7 +82,9 @@ func start(t *testing.T, dir string) *process {
 		_ = p.cmd.Process.Kill()
 		_ = p.cmd.Wait()
 	})
-	running.Await(t, "the relay", func() bool { return p.client.Call(t.Context(), "GET", "/healthz", nil, nil, new(any)) == nil })
+	running.Await(t, "the relay", func() bool {
+		return p.client.Call(t.Context(), "GET", "/healthz", nil, nil, new(any)) == nil
+	})
 	return p
 }
 
@@ -202,7 +204,8 @@ func TestALogThatNobodyReadsHoldsUpNothingAndLosesNoAuditLine(t *testing.T) {
 		return err != nil
 	})
 	p.stop()
-	if bound += bytes.Count(<-text, []byte(`"bound"`)); bound != rows {
+	bound += bytes.Count(<-text, []byte(`"bound"`))
+	if bound != rows {
 		t.Errorf("%d bindings have %d audit lines", rows, bound)
 	}
 }

@@ -52,12 +52,14 @@ func splitCores(lcores []int) (workers, control []int, notices []string) {
 	control = slices.DeleteFunc(slices.Clone(all), func(core int) bool { return slices.Contains(workers, core) })
 	if len(control) == 0 {
 		control = all
-		notices = append(notices, "lcores leaves no core for the control plane, so it shares the workers'; expect pauses")
+		notices = append(notices,
+			"lcores leaves no core for the control plane, so it shares the workers'; expect pauses")
 	}
 	if lcore.Preempted {
 		notices = append(notices, fmt.Sprintf(
 			"a build with %s for %s cannot keep Go from interrupting the workers, so they may lose frames while the "+
-				"control cores are busy; leave two or more cores for the control plane, or build with Go 1.26 for amd64",
+				"control cores are busy; leave two or more cores for the control plane, "+
+				"or build with Go 1.26 for amd64",
 			runtime.Version(), runtime.GOARCH))
 	}
 	return workers, control, notices

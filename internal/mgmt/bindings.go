@@ -52,7 +52,9 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 	if err := body.Decode(&row); errors.As(err, new(*http.MaxBytesError)) {
 		return nil, errTooLarge
 	} else if err != nil || body.More() {
-		return nil, api.Errorf(api.Invalid, `the body cannot be read (%.200v); send one object like {"domain": "lw", "ipv4": "192.0.2.7", "ipv6": "2001:db8::7"}`, cmp.Or(err, errors.New("more follows")))
+		return nil, api.Errorf(api.Invalid, `the body cannot be read (%.200v); `+
+			`send one object like {"domain": "lw", "ipv4": "192.0.2.7", "ipv6": "2001:db8::7"}`,
+			cmp.Or(err, errors.New("more follows")))
 	}
 	b, err := row.Binding()
 	if err == nil && row.Expires != nil {
@@ -65,8 +67,11 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 	added := api.Added{Row: stored.Row()}
 	h.relay.ReadTable(func(t *rules.Table) {
 		holds := func(p netip.Prefix) bool { return p.Contains(netip.AddrFrom4(b.IPv4)) }
-		if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool { return slices.ContainsFunc(d.IPv4Pools, holds) }) {
-			added.Warning = fmt.Sprintf("%s is outside ipv4_pools, so the relay will not announce it; add it there, or route it here yourself", added.IPv4)
+		if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool {
+			return slices.ContainsFunc(d.IPv4Pools, holds)
+		}) {
+			added.Warning = fmt.Sprintf("%s is outside ipv4_pools, so the relay will not announce it; "+
+				"add it there, or route it here yourself", added.IPv4)
 		}
 	})
 	return added, err
@@ -74,7 +79,12 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 
 func (h bindingHandlers) remove(_ *response, r *http.Request) (any, error) {
 	q := newQuery(r, "domain", "ipv4", "psid", "psid_length")
-	row := bindings.Row{IPv4: q.Get("ipv4"), IPv6: "::1", PSID: q.number("psid", 0, 0, 0xffff), PSIDLength: q.number("psid_length", 0, 0, 16)}
+	row := bindings.Row{
+		IPv4:       q.Get("ipv4"),
+		IPv6:       "::1",
+		PSID:       q.number("psid", 0, 0, 0xffff),
+		PSIDLength: q.number("psid_length", 0, 0, 16),
+	}
 	b, err := row.Binding()
 	if err != nil {
 		q.fail("%v", err)
@@ -88,7 +98,10 @@ func (h bindingHandlers) remove(_ *response, r *http.Request) (any, error) {
 
 func (h bindingHandlers) list(w *response, r *http.Request) (any, error) {
 	q := newQuery(r, "domain", "ipv4", "ipv6", "source")
-	domain, ipv4, ipv6, source := q.Get("domain"), cmp.Or(q.prefix("ipv4"), netip.PrefixFrom(netip.IPv4Unspecified(), 0)), q.prefix("ipv6"), q.Get("source")
+	domain := q.Get("domain")
+	ipv4 := cmp.Or(q.prefix("ipv4"), netip.PrefixFrom(netip.IPv4Unspecified(), 0))
+	ipv6 := q.prefix("ipv6")
+	source := q.Get("source")
 	switch {
 	case source != "" && !slices.Contains(bindings.Sources, source):
 		q.fail("there is no source %.60q; use one of %s", source, strings.Join(bindings.Sources, ", "))
@@ -104,11 +117,15 @@ func (h bindingHandlers) list(w *response, r *http.Request) (any, error) {
 	if q.err != nil {
 		return nil, q.err
 	}
-	out, before := bufio.NewWriterSize(w, 1<<15), ""
+	out := bufio.NewWriterSize(w, 1<<15)
+	before := ""
 	rows := json.NewEncoder(out)
 	_, _ = out.WriteString("[")
 	err := h.List(ipv4, func(b *bindings.Record) error {
-		if domain != "" && b.Domain != domain || source != "" && b.Source.String() != source || ipv6.IsValid() && !ipv6.Contains(netip.AddrFrom16(b.IPv6)) {
+		inDomain := domain == "" || b.Domain == domain
+		fromSource := source == "" || b.Source.String() == source
+		inPrefix := !ipv6.IsValid() || ipv6.Contains(netip.AddrFrom16(b.IPv6))
+		if !inDomain || !fromSource || !inPrefix {
 			return nil
 		}
 		_, _ = out.WriteString(before) // an error stays, and comes back from Encode
@@ -151,13 +168,16 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	}
 	const usualLine = 32 // a short one, so that the list need not grow
 	list := make([]rules.Binding, 0, min(max(r.ContentLength, 0)/usualLine, 1<<21))
-	m, err := bindings.ReadImport(list, deadlineReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control}, q.Get("domain"))
+	m, err := bindings.ReadImport(list,
+		deadlineReader{http.MaxBytesReader(w.ResponseWriter, r.Body, maxImport), w.control}, q.Get("domain"))
 	if err != nil {
 		return nil, api.Errorf(api.Invalid, "%v", err)
 	}
 	_ = w.control.SetReadDeadline(time.Time{})
 	outcome, err := h.Import(r.Context(), m)
-	return api.Imported{Added: outcome.Added, Already: len(m.List) - outcome.Added - outcome.Expired, Expired: outcome.Expired}, err
+	return api.Imported{
+		Added: outcome.Added, Already: len(m.List) - outcome.Added - outcome.Expired, Expired: outcome.Expired,
+	}, err
 }
 
 func (h bindingHandlers) reseed(_ *response, r *http.Request) (any, error) {
@@ -178,7 +198,8 @@ func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {
 	}
 	var answers []lookup.Answer
 	var err error
-	if h.relay.ReadTable(func(t *rules.Table) { answers, err = lookup.Query(t, q.Get("query")) }); err != nil {
+	h.relay.ReadTable(func(t *rules.Table) { answers, err = lookup.Query(t, q.Get("query")) })
+	if err != nil {
 		return nil, api.Errorf(api.NotFound, "%v", err)
 	}
 	return answers, nil

@@ -27,7 +27,14 @@ func NewClient(socket string) *Client {
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return (&net.Dialer{}).DialContext(ctx, "unix", socket)
 	}
-	return &Client{socket, http.Client{Transport: &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: 30 * time.Minute}}}
+	return &Client{
+		socket,
+		http.Client{
+			Transport: &http.Transport{
+				DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: 30 * time.Minute,
+			},
+		},
+	}
 }
 
 type sized struct {
@@ -39,7 +46,12 @@ type sized struct {
 func Sized(body io.Reader, size int64) io.Reader { return sized{body, size} }
 
 // Open sends a request, and returns the body of the answer. A refusal is an *Error.
-func (c *Client) Open(ctx context.Context, method, path string, query url.Values, body io.Reader) (io.ReadCloser, error) {
+func (c *Client) Open(
+	ctx context.Context,
+	method, path string,
+	query url.Values,
+	body io.Reader,
+) (io.ReadCloser, error) {
 	target := url.URL{Scheme: "http", Host: "softwired", Path: path, RawQuery: query.Encode()}
 	request, err := http.NewRequestWithContext(ctx, method, target.String(), body)
 	if err != nil {
@@ -58,7 +70,8 @@ func (c *Client) Open(ctx context.Context, method, path string, query url.Values
 	defer answer.Body.Close()
 	refusal := &api.Error{Kind: kindOf(answer.StatusCode)}
 	if json.NewDecoder(answer.Body).Decode(refusal) != nil || refusal.Message == "" {
-		refusal.Message = fmt.Sprintf("%s: the answer was %s; check that --socket names softwired's socket", c.socket, answer.Status)
+		refusal.Message = fmt.Sprintf("%s: the answer was %s; check that --socket names softwired's socket",
+			c.socket, answer.Status)
 	}
 	return nil, refusal
 }

@@ -12,7 +12,8 @@ func controlRoutes(relay Relay) routes {
 			"GET": func(*response, *http.Request) (any, error) { return relay.Blocks(), nil },
 			"POST": func(_ *response, r *http.Request) (any, error) {
 				q := newQuery(r, "subscriber", "seconds")
-				if seconds := q.number("seconds", 0, 1, 10*year); q.err == nil {
+				seconds := q.number("seconds", 0, 1, 10*year)
+				if q.err == nil {
 					return relay.Block(q.Get("subscriber"), time.Duration(seconds)*time.Second)
 				}
 				return nil, q.err
@@ -27,7 +28,9 @@ func controlRoutes(relay Relay) routes {
 		},
 		"/v1/top": {"GET": func(_ *response, r *http.Request) (any, error) {
 			q := newQuery(r, "seconds", "count")
-			if seconds, count := q.number("seconds", 2, 1, 600), q.number("count", 10, 1, 1000); q.err == nil {
+			seconds := q.number("seconds", 2, 1, 600)
+			count := q.number("count", 10, 1, 1000)
+			if q.err == nil {
 				return relay.Top(r.Context(), time.Duration(seconds)*time.Second, count)
 			}
 			return nil, q.err

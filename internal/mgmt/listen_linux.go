@@ -19,7 +19,8 @@ func Listen(path string) (net.Listener, error) {
 	listener, err := listen(path)
 	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
 		return nil, fmt.Errorf("socket %s: permission denied; run as root, or name a path that you may write", path)
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, fmt.Errorf("socket %s: %w, or name another path", path, err)
 	}
 	return listener, nil
@@ -32,7 +33,8 @@ func listen(path string) (net.Listener, error) {
 	// Of two that start at once, the second must not take the first's new socket for a stale one.
 	if folder, err := os.Open(filepath.Dir(path)); err == nil {
 		defer folder.Close()
-		for tries := 0; tries < 100 && syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil; tries++ {
+		for tries := 0; tries < 100 &&
+			syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil; tries++ {
 			time.Sleep(10 * time.Millisecond)
 		}
 	}

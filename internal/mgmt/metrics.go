@@ -15,7 +15,8 @@ import (
 // metricsHandler leaves out the Go collector, which stops the world, and so the workers, for each scrape.
 func metricsHandler(relay Relay) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{relay}, collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: "softwired"}))
+	registry.MustRegister(collector{relay},
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: "softwired"}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 }
 
@@ -25,14 +26,17 @@ type collector struct{ relay Relay }
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	s, m := c.relay.Status(), metrics(out)
+	s := c.relay.Status()
+	m := metrics(out)
 	m.gauge("build_info", "Always 1; the label has the version.", 1, "version", s.Version)
 	m.gauge("healthy", "Whether each side has a way out, and every worker polls.", oneIf(s.Healthy))
-	m.gauge("warnings", "Faults that the relay forwards in spite of; softwired status lists them.", float64(len(s.Warnings)))
+	m.gauge("warnings", "Faults that the relay forwards in spite of; softwired status lists them.",
+		float64(len(s.Warnings)))
 	m.gauge("draining", "Whether routes are withdrawn for maintenance.", oneIf(s.Draining))
 	m.gauge("table_generation", "The number of the table of rules and bindings that is in use.", float64(s.Generation))
 	m.gauge("last_reload_failed", "Whether the latest reload was refused.", oneIf(s.Reloads.LastError != ""))
-	m.gauge("cluster_away", "Whether the relay has a [cluster] and cannot follow it.", oneIf(s.Cluster != nil && !s.Cluster.Connected))
+	m.gauge("cluster_away", "Whether the relay has a [cluster] and cannot follow it.",
+		oneIf(s.Cluster != nil && !s.Cluster.Connected))
 	m.counter("reloads", "Attempts to reload.", s.Reloads.Succeeded, "result", "succeeded")
 	m.counter("reloads", "Attempts to reload.", s.Reloads.Failed, "result", "failed")
 
@@ -43,7 +47,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for reason, n := range s.Dropped {
 		m.counter("dropped_frames", "Frames dropped, by reason.", n, "reason", reason)
 	}
-	m.gauge("mbufs_in_use", "Packet buffers out of their pools, those in receive rings included.", float64(s.Buffers.InUse))
+	m.gauge("mbufs_in_use", "Packet buffers out of their pools, those in receive rings included.",
+		float64(s.Buffers.InUse))
 	m.gauge("mbufs_capacity", "Packet buffers in all.", float64(s.Buffers.Total))
 	m.gauge("fragment_datagrams_in_use", "Fragmented datagrams that are remembered.", float64(s.Fragments.InUse))
 	m.gauge("fragment_datagrams_capacity", "Fragmented datagrams that can be remembered.", float64(s.Fragments.Total))
@@ -54,10 +59,14 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, w := range s.Workers {
 		lcore := strconv.Itoa(w.Lcore)
 		m.counter("worker_received_frames", "Frames that one worker received.", w.Received, "lcore", lcore)
-		m.add("worker_busy_seconds_total", "Time that the worker spent on frames.", prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
-		m.gauge("worker_longest_gap_seconds", "The longest time between two polls since the start.", w.LongestGapSeconds, "lcore", lcore)
-		m.counter("worker_pauses", "Gaps between two polls that were longer than 300 microseconds.", w.Pauses, "lcore", lcore)
-		m.add("worker_overloaded_seconds_total", "Time for which frames came faster than the worker took them.", prometheus.CounterValue, w.OverloadedSeconds, "lcore", lcore)
+		m.add("worker_busy_seconds_total", "Time that the worker spent on frames.",
+			prometheus.CounterValue, w.BusySeconds, "lcore", lcore)
+		m.gauge("worker_longest_gap_seconds", "The longest time between two polls since the start.",
+			w.LongestGapSeconds, "lcore", lcore)
+		m.counter("worker_pauses", "Gaps between two polls that were longer than 300 microseconds.",
+			w.Pauses, "lcore", lcore)
+		m.add("worker_overloaded_seconds_total", "Time for which frames came faster than the worker took them.",
+			prometheus.CounterValue, w.OverloadedSeconds, "lcore", lcore)
 		m.gauge("worker_stuck", "Whether the worker has stopped polling.", oneIf(w.Stuck), "lcore", lcore)
 	}
 	for _, d := range s.Domains {
@@ -67,8 +76,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.rule(&r)
 	}
 	for _, f := range s.Filters {
-		m.counter("filter_matched_frames", "Frames that the filter was the first to match.", f.Packets, "filter", f.Name)
-		m.counter("filter_matched_bytes", "Bytes of the packets that the filter matched, as the internet sees them.", f.Bytes, "filter", f.Name)
+		m.counter("filter_matched_frames", "Frames that the filter was the first to match.",
+			f.Packets, "filter", f.Name)
+		m.counter("filter_matched_bytes", "Bytes of the packets that the filter matched, as the internet sees them.",
+			f.Bytes, "filter", f.Name)
 		m.counter("filter_dropped_frames", "Frames that the filter dropped.", f.Dropped, "filter", f.Name)
 	}
 	m.gauge("blocked_subscribers", "Subscribers who are blocked.", float64(len(s.Blocks)))
@@ -78,19 +89,24 @@ type metrics chan<- prometheus.Metric
 
 func (m metrics) port(p *api.Port) {
 	m.gauge("port_up", "Whether the link is up.", oneIf(p.Up), "port", p.Name)
-	m.counter("port_missed_frames", "Frames that the device lost because a receive ring was full.", p.Missed, "port", p.Name)
+	m.counter("port_missed_frames", "Frames that the device lost because a receive ring was full.",
+		p.Missed, "port", p.Name)
 	m.counter("port_no_buffer", "Times that the driver found no packet buffer.", p.NoBuffer, "port", p.Name)
 	m.counter("port_errors", "Bad frames that the device saw.", p.RxErrors, "port", p.Name, "direction", "rx")
 	m.counter("port_errors", "Bad frames that the device saw.", p.TxErrors, "port", p.Name, "direction", "tx")
 	for _, member := range p.Members {
-		m.gauge("bond_member_up", "Whether the link of this member of a bond is up.", oneIf(member.Up), "port", p.Name, "member", member.Name)
-		m.gauge("bond_member_active", "Whether this member of a bond carries traffic.", oneIf(member.Active), "port", p.Name, "member", member.Name)
+		m.gauge("bond_member_up", "Whether the link of this member of a bond is up.",
+			oneIf(member.Up), "port", p.Name, "member", member.Name)
+		m.gauge("bond_member_active", "Whether this member of a bond carries traffic.",
+			oneIf(member.Active), "port", p.Name, "member", member.Name)
 	}
 	for name, n := range p.DriverStats {
-		m.add("port_driver_stat", "One of the driver's own statistics, once it is not zero.", prometheus.UntypedValue, float64(n), "port", p.Name, "name", name)
+		m.add("port_driver_stat", "One of the driver's own statistics, once it is not zero.",
+			prometheus.UntypedValue, float64(n), "port", p.Name, "name", name)
 	}
 	for _, g := range p.Gateways {
-		m.gauge("gateway_up", "Whether the gateway answers.", oneIf(g.Alive), "port", p.Name, "gateway", cmp.Or(g.Address, g.MAC))
+		m.gauge("gateway_up", "Whether the gateway answers.",
+			oneIf(g.Alive), "port", p.Name, "gateway", cmp.Or(g.Address, g.MAC))
 	}
 }
 
@@ -98,19 +114,24 @@ func (m metrics) domain(d *api.Domain) {
 	m.gauge("domain_rules", "Rules in the domain.", float64(d.Rules), "domain", d.Name, "mode", d.Mode)
 	m.gauge("domain_bindings", "Bindings in the domain.", float64(d.Bindings), "domain", d.Name, "mode", d.Mode)
 	for direction, t := range map[string]api.Traffic{"down": d.Down, "up": d.Up} {
-		m.counter("domain_forwarded_frames", "Frames forwarded down to subscribers, or up from them.", t.Packets, "domain", d.Name, "direction", direction)
-		m.counter("domain_forwarded_bytes", "Bytes of the IP packets that the domain forwarded.", t.Bytes, "domain", d.Name, "direction", direction)
+		m.counter("domain_forwarded_frames", "Frames forwarded down to subscribers, or up from them.",
+			t.Packets, "domain", d.Name, "direction", direction)
+		m.counter("domain_forwarded_bytes", "Bytes of the IP packets that the domain forwarded.",
+			t.Bytes, "domain", d.Name, "direction", direction)
 	}
 	for reason, n := range d.Dropped {
-		m.counter("domain_dropped_frames", "Frames of the domain that were dropped.", n, "domain", d.Name, "reason", reason)
+		m.counter("domain_dropped_frames", "Frames of the domain that were dropped.",
+			n, "domain", d.Name, "reason", reason)
 	}
 }
 
 func (m metrics) rule(r *api.Rule) {
 	labels := []string{"domain", r.Domain, "rule", strconv.Itoa(r.Rule), "prefix", r.Prefix.String()}
 	for direction, t := range map[string]api.Traffic{"down": r.Down, "up": r.Up} {
-		m.counter("rule_forwarded_frames", "Frames forwarded under the rule.", t.Packets, append(labels, "direction", direction)...)
-		m.counter("rule_forwarded_bytes", "Bytes of the IP packets that left under the rule.", t.Bytes, append(labels, "direction", direction)...)
+		m.counter("rule_forwarded_frames", "Frames forwarded under the rule.",
+			t.Packets, append(labels, "direction", direction)...)
+		m.counter("rule_forwarded_bytes", "Bytes of the IP packets that left under the rule.",
+			t.Bytes, append(labels, "direction", direction)...)
 	}
 	m.counter("rule_dropped_frames", "Frames of the rule that were dropped.", r.Dropped, labels...)
 }
@@ -127,7 +148,8 @@ func (m metrics) gauge(name, help string, value float64, labels ...string) {
 func (m metrics) add(name, help string, kind prometheus.ValueType, value float64, labels ...string) {
 	var keys, values []string
 	for i := 0; i < len(labels); i += 2 {
-		keys, values = append(keys, labels[i]), append(values, labels[i+1])
+		keys = append(keys, labels[i])
+		values = append(values, labels[i+1])
 	}
 	desc := prometheus.NewDesc("softwired_"+name, help, keys, nil)
 	metric, err := prometheus.NewConstMetric(desc, kind, value, values...)

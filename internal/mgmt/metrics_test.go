@@ -15,8 +15,12 @@ func TestTheManualListsTheMetrics(t *testing.T) {
 	one := map[string]uint64{"one": 1}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{&fake{status: api.Status{
-		Dropped: one, Workers: []api.Worker{{}}, Domains: []api.Domain{{Dropped: one}}, Rules: []api.Rule{{}}, Filters: []api.Filter{{}},
-		Ports: []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
+		Dropped: one,
+		Workers: []api.Worker{{}},
+		Domains: []api.Domain{{Dropped: one}},
+		Rules:   []api.Rule{{}},
+		Filters: []api.Filter{{}},
+		Ports:   []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
 	}}})
 	families, err := registry.Gather()
 	if err != nil {
@@ -28,7 +32,8 @@ func TestTheManualListsTheMetrics(t *testing.T) {
 		for _, label := range family.GetMetric()[0].GetLabel() {
 			labels = append(labels, label.GetName())
 		}
-		table += fmt.Sprintf("| `%s` | %s | %s |\n", strings.TrimPrefix(family.GetName(), "softwired_"), strings.Join(labels, ", "), family.GetHelp())
+		table += fmt.Sprintf("| `%s` | %s | %s |\n",
+			strings.TrimPrefix(family.GetName(), "softwired_"), strings.Join(labels, ", "), family.GetHelp())
 	}
 	manual.Check(t, "../../docs/metrics.md", table)
 }

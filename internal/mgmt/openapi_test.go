@@ -21,11 +21,20 @@ type node = map[string]any
 
 // answers is the Go type behind each operation's answer.
 var answers = map[string]any{
-	"GET /v1/status": api.Status{}, "POST /v1/reload": api.Reloaded{}, "POST /v1/drain": api.Health{}, "DELETE /v1/drain": api.Health{},
-	"GET /v1/reload": api.Reloaded{}, "GET /v1/top": api.Top{}, "GET /v1/blocks": []api.Block{}, "POST /v1/blocks": api.Block{}, "DELETE /v1/blocks": api.Block{},
-	"GET /v1/trace": describe.Event{}, "GET /healthz": api.Health{}, "GET /metrics": "",
+	"GET /v1/status":    api.Status{},
+	"POST /v1/reload":   api.Reloaded{},
+	"POST /v1/drain":    api.Health{},
+	"DELETE /v1/drain":  api.Health{},
+	"GET /v1/reload":    api.Reloaded{},
+	"GET /v1/top":       api.Top{},
+	"GET /v1/blocks":    []api.Block{},
+	"POST /v1/blocks":   api.Block{},
+	"DELETE /v1/blocks": api.Block{},
+	"GET /v1/trace":     describe.Event{}, "GET /healthz": api.Health{}, "GET /metrics": "",
 	"GET /v1/bindings": []api.Added{}, "POST /v1/bindings": api.Added{}, "DELETE /v1/bindings": api.Added{},
-	"POST /v1/bindings/import": api.Imported{}, "POST /v1/bindings/reseed": api.Reseeded{}, "GET /v1/lookup": []lookup.Answer{},
+	"POST /v1/bindings/import": api.Imported{},
+	"POST /v1/bindings/reseed": api.Reseeded{},
+	"GET /v1/lookup":           []lookup.Answer{},
 }
 
 type spec struct {
@@ -46,8 +55,16 @@ func (s spec) at(from any, path ...string) node {
 
 func (s spec) matches(where string, schema node, goType reflect.Type) {
 	kind := map[reflect.Kind]string{
-		reflect.Struct: "object", reflect.Map: "object", reflect.Slice: "array", reflect.Array: "array", reflect.String: "string",
-		reflect.Bool: "boolean", reflect.Float64: "number", reflect.Int: "integer", reflect.Int64: "integer", reflect.Uint64: "integer",
+		reflect.Struct:  "object",
+		reflect.Map:     "object",
+		reflect.Slice:   "array",
+		reflect.Array:   "array",
+		reflect.String:  "string",
+		reflect.Bool:    "boolean",
+		reflect.Float64: "number",
+		reflect.Int:     "integer",
+		reflect.Int64:   "integer",
+		reflect.Uint64:  "integer",
 	}[goType.Kind()]
 	switch {
 	case goType.Kind() == reflect.Pointer:
@@ -82,19 +99,22 @@ func TestOpenAPIIsTrue(t *testing.T) {
 	if err := yaml.Unmarshal(text, &s.root); err != nil {
 		t.Fatal(err)
 	}
-	served, described := allRoutes(&fake{}, nil), 0
+	served := allRoutes(&fake{}, nil)
+	described := 0
 	for path := range s.at(s.root, "paths") {
 		described += len(s.at(s.root, "paths", path))
 	}
 	for path, methods := range served {
 		for method := range methods {
 			described--
-			name, operation := method+" "+path, s.at(s.root, "paths", path, strings.ToLower(method))
+			name := method + " " + path
+			operation := s.at(s.root, "paths", path, strings.ToLower(method))
 			content := s.at(operation, "responses", "200", "content")
 			if len(content) == 0 || answers[name] == nil {
 				t.Fatalf("%s is not described", name)
 			}
-			s.matches(name, s.at(content, slices.Min(slices.Collect(maps.Keys(content))), "schema"), reflect.TypeOf(answers[name]))
+			s.matches(name, s.at(content, slices.Min(slices.Collect(maps.Keys(content))), "schema"),
+				reflect.TypeOf(answers[name]))
 			s.takesParameters(served, method, path, operation)
 		}
 	}
@@ -113,7 +133,8 @@ func (s spec) takesParameters(served routes, method, path string, operation node
 	}
 	answer := httptest.NewRecorder()
 	served.ServeHTTP(answer, httptest.NewRequest(method, path+"?nonsense=1", nil))
-	if _, listed, _ := strings.Cut(answer.Body.String(), `nonsense\"; use `); strings.TrimSuffix(listed, "\"}\n") != strings.Join(names, ", ") {
+	_, listed, _ := strings.Cut(answer.Body.String(), `nonsense\"; use `)
+	if strings.TrimSuffix(listed, "\"}\n") != strings.Join(names, ", ") {
 		s.Errorf("%s %s is described with %v, and says %s", method, path, names, answer.Body)
 	}
 }

@@ -57,7 +57,8 @@ func (q *query) prefix(key string) netip.Prefix {
 	}
 	p, err := netip.ParsePrefix(text)
 	if err != nil && text != "" {
-		q.fail("%s %.60q cannot be read; write an address or a prefix, such as 192.0.2.18 or 2001:db8:12:3400::/56", key, text)
+		q.fail("%s %.60q cannot be read; write an address or a prefix, such as 192.0.2.18 or 2001:db8:12:3400::/56",
+			key, text)
 	}
 	return p.Masked()
 }

@@ -108,7 +108,8 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "application/json")
 	value, err := all.dispatch(w, r)
 	if err != nil {
-		if value = (api.Error{Message: err.Error()}); !w.begun {
+		value = (api.Error{Message: err.Error()})
+		if !w.begun {
 			w.WriteHeader(statusOf[api.KindOf(err)])
 		}
 	}

@@ -63,7 +63,8 @@ func TestRefusalsAreJSON(t *testing.T) {
 	} {
 		var refusal api.Error
 		answer := request(NewServer(&fake{}, nil), c.line, c.body)
-		if err := json.Unmarshal(answer.Body.Bytes(), &refusal); err != nil || answer.Code != c.code || !strings.Contains(refusal.Message, c.want) {
+		err := json.Unmarshal(answer.Body.Bytes(), &refusal)
+		if err != nil || answer.Code != c.code || !strings.Contains(refusal.Message, c.want) {
 			t.Errorf("%s: %d %s, want %d %s", c.line, answer.Code, answer.Body, c.code, c.want)
 		}
 	}
@@ -73,7 +74,8 @@ func TestAStreamEndsWithItsError(t *testing.T) {
 	relay := &fake{}
 	answer := request(NewServer(relay, nil), "GET /v1/trace?address=192.0.2.7&port=80&count=3", "")
 	lines := strings.Split(answer.Body.String(), "\n")
-	if got := relay.traced; answer.Code != 200 || lines[1] != `{"error":"cut short"}` || got.Prefix.String() != "192.0.2.7/32" || got.Port != 80 || got.Count != 3 {
+	if got := relay.traced; answer.Code != 200 || lines[1] != `{"error":"cut short"}` ||
+		got.Prefix.String() != "192.0.2.7/32" || got.Port != 80 || got.Count != 3 {
 		t.Errorf("%+v gave %d %q", got, answer.Code, lines)
 	}
 }
@@ -82,7 +84,8 @@ func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
 	relay := &fake{health: api.Health{Healthy: true}}
 	for path, methods := range allRoutes(relay, nil) {
 		for method := range methods {
-			if code := request(NewReadOnlyServer(relay), method+" "+path, "").Code; (code == 200) != (path == "/metrics" || path == "/healthz") {
+			code := request(NewReadOnlyServer(relay), method+" "+path, "").Code
+			if (code == 200) != (path == "/metrics" || path == "/healthz") {
 				t.Errorf("%s %s: %d", method, path, code)
 			}
 		}
@@ -96,7 +99,8 @@ func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
 func TestANameCannotBreakOutOfALabel(t *testing.T) {
 	relay := &fake{status: api.Status{Domains: []api.Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}}
 	text := request(NewServer(relay, nil), "GET /metrics", "").Body.String()
-	if strings.Contains(text, "\nevil") || !strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
+	if strings.Contains(text, "\nevil") ||
+		!strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
 		t.Error(text)
 	}
 }

@@ -23,7 +23,8 @@ func traceHandler(r Relay) handler {
 		t := api.Trace{Count: q.number("count", 10, 1, maxTraced), Filter: relay.Filter{
 			Prefix: q.prefix("address"), Port: q.number("port", 0, 1, 0xffff), Verdict: q.verdict(),
 		}}
-		ctx, cancel := context.WithTimeout(request.Context(), time.Duration(q.number("seconds", 60, 1, longestTrace))*time.Second)
+		ctx, cancel := context.WithTimeout(request.Context(),
+			time.Duration(q.number("seconds", 60, 1, longestTrace))*time.Second)
 		defer cancel()
 		if q.err != nil {
 			return nil, q.err

@@ -36,7 +36,8 @@ func TestTheStatusAddsUpTheWorkers(t *testing.T) {
 		t.Errorf("%+v from %+v", home, s.Workers)
 	}
 	const packetSize = 40 + 8
-	if bits := home.Down.BitsPerSecond / home.Down.PacketsPerSecond; bits < 8*packetSize-0.01 || bits > 8*packetSize+0.01 {
+	bits := home.Down.BitsPerSecond / home.Down.PacketsPerSecond
+	if bits < 8*packetSize-0.01 || bits > 8*packetSize+0.01 {
 		t.Errorf("by the rates, a packet has %v bits", bits)
 	}
 }

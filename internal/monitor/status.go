@@ -157,7 +157,9 @@ func (m *Monitor) ports() (all []api.Port) {
 		}
 		for _, g := range running.Setup.LinkGateways(l.Number, lcore.Now()) {
 			address, _ := g.Address.MarshalText() // empty if it is unset
-			port.Gateways = append(port.Gateways, api.Gateway{Address: string(address), MAC: macText(g.MAC), Alive: g.Alive})
+			port.Gateways = append(port.Gateways, api.Gateway{
+				Address: string(address), MAC: macText(g.MAC), Alive: g.Alive,
+			})
 		}
 		all = append(all, port)
 	}

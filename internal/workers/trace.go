@@ -26,15 +26,19 @@ type tracedFrame struct {
 }
 
 func (s *tracedFrame) copy(e *relay.Event) {
-	frame, sent := s.Frame[:0], s.Sent
+	frame := s.Frame[:0]
+	sent := s.Sent
 	sent.Reset()
 	for _, x := range e.Sent.Extras {
 		bytes := e.Sent.Arena[x.Offset:][:x.Len]
 		x.Offset = uint32(len(sent.Arena))
-		sent.Extras, sent.Arena = append(sent.Extras, x), append(sent.Arena, bytes...)
+		sent.Extras = append(sent.Extras, x)
+		sent.Arena = append(sent.Arena, bytes...)
 	}
-	s.Event, s.at = *e, time.Now()
-	s.Frame, s.Sent = append(frame, e.Frame...), sent
+	s.Event = *e
+	s.at = time.Now()
+	s.Frame = append(frame, e.Frame...)
+	s.Sent = sent
 }
 
 // A tracer is one worker's part in a trace.
@@ -45,7 +49,9 @@ type tracer struct {
 
 func newTracer(slots int) *tracer {
 	return &tracer{ring: ring.New(slots, func(s *tracedFrame) {
-		s.Frame, s.Sent.Arena, s.Sent.Extras = make([]byte, 0, 2048), make([]byte, 0, 2048), make([]pktio.Extra, 0, 2)
+		s.Frame = make([]byte, 0, 2048)
+		s.Sent.Arena = make([]byte, 0, 2048)
+		s.Sent.Extras = make([]pktio.Extra, 0, 2)
 	})}
 }
 
@@ -61,7 +67,13 @@ func (t *tracer) start(e *relay.Engine, filter relay.Filter) {
 }
 
 // Trace calls started once frames are being watched, and then see for each that the filter picks.
-func (p *Pool) Trace(ctx context.Context, t api.Trace, read TableReader, started func(), see func(describe.Event) error) error {
+func (p *Pool) Trace(
+	ctx context.Context,
+	t api.Trace,
+	read TableReader,
+	started func(),
+	see func(describe.Event) error,
+) error {
 	if !p.tracing.TryLock() {
 		return api.Errorf(api.Conflict, "another trace is running; wait for it, or stop it")
 	}
@@ -85,12 +97,14 @@ func (p *Pool) Trace(ctx context.Context, t api.Trace, read TableReader, started
 					read(func(t *rules.Table) { event.Why = explainer.Why(t, &s.Event) })
 				}
 				err := see(event)
-				if left--; err != nil || left == 0 {
+				left--
+				if err != nil || left == 0 {
 					return err
 				}
 			}
 			if tracer.paused.Swap(false) {
-				_ = p.workers[i].Do(func(e *relay.Engine) { tracer.start(e, t.Filter) }) // a stuck worker has nothing to show
+				// A stuck worker has nothing to show.
+				_ = p.workers[i].Do(func(e *relay.Engine) { tracer.start(e, t.Filter) })
 			}
 		}
 	}

@@ -29,7 +29,8 @@ func TestATraceExplainsDropsAndRunsAlone(t *testing.T) {
 		seen = append(seen, e)
 		return nil
 	})
-	if err != nil || len(seen) != 3 || seen[2].Verdict != "excluded_port" || !strings.Contains(strings.Join(seen[2].Why, " "), "80") {
+	if err != nil || len(seen) != 3 || seen[2].Verdict != "excluded_port" ||
+		!strings.Contains(strings.Join(seen[2].Why, " "), "80") {
 		t.Errorf("%v, %+v", err, seen)
 	}
 }

@@ -32,7 +32,8 @@ func Open(dir string) (List, error) {
 	text, err := os.ReadFile(l.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return l, nil
-	} else if err == nil {
+	}
+	if err == nil {
 		err = json.Unmarshal(text, &l.all)
 	}
 	if err == nil && slices.ContainsFunc(l.all, func(b api.Block) bool { return !b.Subscriber.IsValid() }) {
@@ -46,7 +47,9 @@ func Open(dir string) (List, error) {
 
 // Active returns the blocks that have not ended.
 func (l List) Active(now time.Time) []api.Block {
-	return slices.DeleteFunc(append([]api.Block{}, l.all...), func(b api.Block) bool { return !b.Until.IsZero() && !b.Until.After(now) })
+	return slices.DeleteFunc(append([]api.Block{}, l.all...), func(b api.Block) bool {
+		return !b.Until.IsZero() && !b.Until.After(now)
+	})
 }
 
 // Prefixes returns their subscribers.
@@ -60,10 +63,13 @@ func (l List) Prefixes(now time.Time) (all []netip.Prefix) {
 // Change removes the blocks of some subscribers and adds others. The result is on disk.
 func (l List) Change(remove, add []api.Block, now time.Time) (List, error) {
 	next := List{l.path, append(slices.DeleteFunc(l.Active(now), func(old api.Block) bool {
-		return slices.ContainsFunc(slices.Concat(remove, add), func(b api.Block) bool { return b.Subscriber == old.Subscriber })
+		return slices.ContainsFunc(slices.Concat(remove, add), func(b api.Block) bool {
+			return b.Subscriber == old.Subscriber
+		})
 	}), add...)}
 	if len(next.all) > MaxBlocks {
-		return l, api.Errorf(api.Conflict, "%d subscribers are blocked, which is the most; undo some, or use a [[filter]]", MaxBlocks)
+		return l, api.Errorf(api.Conflict,
+			"%d subscribers are blocked, which is the most; undo some, or use a [[filter]]", MaxBlocks)
 	}
 	text, _ := json.MarshalIndent(next.all, "", "\t")
 	err := os.MkdirAll(filepath.Dir(l.path), 0o700)

@@ -13,7 +13,8 @@ import (
 )
 
 func TestBlocksOutlastARestartUntilTheyEnd(t *testing.T) {
-	dir, now := t.TempDir(), time.Now()
+	dir := t.TempDir()
+	now := time.Now()
 	lasting := api.Block{Subscriber: netip.MustParsePrefix("2001:db8:1::/56")}
 	brief := api.Block{Subscriber: netip.MustParsePrefix("2001:db8:2::/56"), Until: now.Add(time.Hour)}
 	change := func(remove, add []api.Block) List {
@@ -30,7 +31,8 @@ func TestBlocksOutlastARestartUntilTheyEnd(t *testing.T) {
 		return l
 	}
 	expect := func(got []netip.Prefix, want ...netip.Prefix) {
-		if t.Helper(); !slices.Equal(got, want) {
+		t.Helper()
+		if !slices.Equal(got, want) {
 			t.Errorf("got %v, want %v", got, want)
 		}
 	}

@@ -69,7 +69,8 @@ func (i *Interface) create(p *config.Link) error {
 	}
 	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_TUN_EXCL)
 	err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
-	if i.file = os.NewFile(uintptr(fd), p.HostInterface); err != nil {
+	i.file = os.NewFile(uintptr(fd), p.HostInterface)
+	if err != nil {
 		return err
 	}
 	if i.link, err = netlink.LinkByName(p.HostInterface); err != nil {
@@ -132,11 +133,16 @@ func address(p netip.Prefix) *netlink.Addr {
 
 // SetAddresses gives the device the port's addresses, and no others of ours.
 func (i *Interface) SetAddresses(p *config.Link) error {
-	wanted := slices.DeleteFunc([]netip.Prefix{netip.PrefixFrom(p.IPv4, p.IPv4Length), netip.PrefixFrom(p.IPv6, p.IPv6Length)},
+	wanted := slices.DeleteFunc([]netip.Prefix{
+		netip.PrefixFrom(p.IPv4, p.IPv4Length), netip.PrefixFrom(p.IPv6, p.IPv6Length),
+	},
 		func(p netip.Prefix) bool { return !p.IsValid() })
-	if m := p.MAC; p.IPv6.IsValid() || slices.ContainsFunc(p.IPv4Gateways, netip.Addr.Is6) {
+	m := p.MAC
+	if p.IPv6.IsValid() || slices.ContainsFunc(p.IPv4Gateways, netip.Addr.Is6) {
 		// The relay answers for the link-local address of this MAC, so the host must use that one.
-		wanted = append(wanted, netip.PrefixFrom(netip.AddrFrom16([16]byte{0xfe, 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5]}), 64))
+		wanted = append(wanted, netip.PrefixFrom(netip.AddrFrom16([16]byte{
+			0xfe, 0x80, 8: m[0] ^ 2, m[1], m[2], 0xff, 0xfe, m[3], m[4], m[5],
+		}), 64))
 	}
 	return converge(i.addresses, wanted,
 		func(p netip.Prefix) error { return netlink.AddrReplace(i.link, address(p)) },
@@ -151,8 +157,12 @@ func (i *Interface) SetAddresses(p *config.Link) error {
 func (i *Interface) SetRoutes(table int, side pktio.Port, prefixes []netip.Prefix) error {
 	route := func(p netip.Prefix) *netlink.Route {
 		return &netlink.Route{
-			LinkIndex: i.link.Attrs().Index, Dst: network(p), Table: table, Protocol: unix.RTPROT_STATIC, Scope: netlink.SCOPE_LINK,
-			Priority: 1000*int(side) + i.number,
+			LinkIndex: i.link.Attrs().Index,
+			Dst:       network(p),
+			Table:     table,
+			Protocol:  unix.RTPROT_STATIC,
+			Scope:     netlink.SCOPE_LINK,
+			Priority:  1000*int(side) + i.number,
 		}
 	}
 	return converge(i.routes[side], prefixes,
@@ -203,7 +213,11 @@ func (i *Interface) Collect(send func(relay.Parcel)) {
 			return
 		}
 		if n > ethernetLen {
-			send(relay.Parcel{Neighbor: [6]byte(frame), EtherType: binary.BigEndian.Uint16(frame[ethernetLen-2:]), Packet: frame[ethernetLen:n]})
+			send(relay.Parcel{
+				Neighbor:  [6]byte(frame),
+				EtherType: binary.BigEndian.Uint16(frame[ethernetLen-2:]),
+				Packet:    frame[ethernetLen:n],
+			})
 		}
 	}
 }

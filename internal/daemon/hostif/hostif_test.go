@@ -66,7 +66,8 @@ func expectRoutes(t *testing.T, i *Interface, prefixes ...string) {
 		want = append(want, text+" metric 1002")
 	}
 	errSet := i.SetRoutes(table, pktio.Internet, wanted)
-	routes, errList := netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{Table: table}, netlink.RT_FILTER_TABLE)
+	routes, errList := netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{Table: table},
+		netlink.RT_FILTER_TABLE)
 	for _, r := range routes {
 		got = append(got, fmt.Sprint(r.Dst, " metric ", r.Priority))
 	}

@@ -33,7 +33,8 @@ func Links(links []config.Link, ports []api.Port) (problems, warnings []string) 
 			if !m.Up {
 				warnings = append(warnings, fmt.Sprintf("%s's member %s is down", l.Title(), m.Name))
 			} else if !m.Active && l.Bond == dpdk.LACP {
-				warnings = append(warnings, fmt.Sprintf("%s's member %s has not agreed on LACP with the switch", l.Title(), m.Name))
+				warnings = append(warnings,
+					fmt.Sprintf("%s's member %s has not agreed on LACP with the switch", l.Title(), m.Name))
 			}
 		}
 	}
@@ -66,7 +67,9 @@ func hasWayOut(links []config.Link, ports []api.Port, side pktio.Port) bool {
 			continue
 		}
 		answers := func(a netip.Addr) bool {
-			return slices.ContainsFunc(ports[i].Gateways, func(g api.Gateway) bool { return g.Alive && g.Address == a.String() })
+			return slices.ContainsFunc(ports[i].Gateways, func(g api.Gateway) bool {
+				return g.Alive && g.Address == a.String()
+			})
 		}
 		up = up || ports[i].Up
 		for f, gateways := range [2][]netip.Addr{l.IPv4Gateways, l.IPv6Gateways} {
@@ -86,8 +89,9 @@ func Traffic(before, after *api.Status) (warnings []string) {
 	}
 	for i, w := range after.Workers {
 		if float64(w.Received-before.Workers[i].Received) > nearlyAll*frames {
-			warnings = append(warnings, fmt.Sprintf("the worker on lcore %d takes nearly all frames, so the others add nothing; "+
-				"the NIC may not spread this kind of traffic, or it is one flow", w.Lcore))
+			warnings = append(warnings,
+				fmt.Sprintf("the worker on lcore %d takes nearly all frames, so the others add nothing; "+
+					"the NIC may not spread this kind of traffic, or it is one flow", w.Lcore))
 		}
 	}
 	return warnings

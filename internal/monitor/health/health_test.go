@@ -13,12 +13,17 @@ import (
 
 func TestAFaultIsAProblemOnlyIfASideIsCutOff(t *testing.T) {
 	link := func(name string, carries pktio.Port) config.Link {
-		return config.Link{Name: name, Bond: "lacp", Link: relay.Link{Carries: carries, IPv4Gateways: []netip.Addr{netip.MustParseAddr("fe80::1")}}}
+		return config.Link{
+			Name: name,
+			Bond: "lacp",
+			Link: relay.Link{Carries: carries, IPv4Gateways: []netip.Addr{netip.MustParseAddr("fe80::1")}},
+		}
 	}
 	port := func(up, alive bool, members ...api.Member) api.Port {
 		return api.Port{Up: up, Gateways: []api.Gateway{{Address: "fe80::1", Alive: alive}}, Members: members}
 	}
-	links, good := []config.Link{link("a", pktio.Internet), link("b", pktio.Internet|pktio.Access)}, port(true, true)
+	links := []config.Link{link("a", pktio.Internet), link("b", pktio.Internet|pktio.Access)}
+	good := port(true, true)
 	for name, c := range map[string]struct {
 		a, b               api.Port
 		problems, warnings string
@@ -27,9 +32,15 @@ func TestAFaultIsAProblemOnlyIfASideIsCutOff(t *testing.T) {
 		"a spare link is down":   {port(false, true), good, "", `link "a" is down`},
 		"the only one is silent": {good, port(true, false), `link "b"'s gateway fe80::1 does not answer`, ""},
 		"a member is down":       {good, port(true, true, api.Member{Name: "x"}), "", `link "b"'s member x is down`},
-		"a member has no LACP":   {port(true, true, api.Member{Name: "x", Up: true}), good, "", `link "a"'s member x has not agreed on LACP with the switch`},
+		"a member has no LACP": {
+			port(true, true, api.Member{Name: "x", Up: true}),
+			good,
+			"",
+			`link "a"'s member x has not agreed on LACP with the switch`,
+		},
 	} {
-		if problems, warnings := Links(links, []api.Port{c.a, c.b}); strings.Join(problems, ";") != c.problems || strings.Join(warnings, ";") != c.warnings {
+		problems, warnings := Links(links, []api.Port{c.a, c.b})
+		if strings.Join(problems, ";") != c.problems || strings.Join(warnings, ";") != c.warnings {
 			t.Errorf("%s: %q and %q", name, problems, warnings)
 		}
 	}
@@ -38,7 +49,11 @@ func TestAFaultIsAProblemOnlyIfASideIsCutOff(t *testing.T) {
 func TestOneWorkerThatTakesNearlyAll(t *testing.T) {
 	before := api.Status{Workers: make([]api.Worker, 2)}
 	for shares, want := range map[[2]uint64]int{{50000, 50000}: 0, {1000, 99000}: 1, {0, 900}: 0} {
-		after := api.Status{UptimeSeconds: 1, Received: shares[0] + shares[1], Workers: []api.Worker{{Received: shares[0]}, {Received: shares[1]}}}
+		after := api.Status{
+			UptimeSeconds: 1,
+			Received:      shares[0] + shares[1],
+			Workers:       []api.Worker{{Received: shares[0]}, {Received: shares[1]}},
+		}
 		if got := Traffic(&before, &after); len(got) != want {
 			t.Errorf("%v: %q", shares, got)
 		}

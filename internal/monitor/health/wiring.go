@@ -30,11 +30,14 @@ func (w *Wiring) Look(s *api.Status) (warnings []string) {
 	}
 	for side := pktio.Internet; side <= pktio.Access; side++ {
 		if s.WrongSide[side] != w.wrongSide[side] {
-			w.wrongSide[side], w.wrongSideAt[side] = s.WrongSide[side], s.UptimeSeconds
+			w.wrongSide[side] = s.WrongSide[side]
+			w.wrongSideAt[side] = s.UptimeSeconds
 		}
 		// Two links on one switch hear each other's routers, and work.
-		if at := w.wrongSideAt[side]; at > 0 && s.UptimeSeconds-at < lately && (s.Forwarded == 0 || at-w.worked > 3) {
-			warnings = append(warnings, fmt.Sprintf("the %s side gets frames that are meant for the other, and nothing is forwarded: the cables or VLANs look swapped", side))
+		at := w.wrongSideAt[side]
+		if at > 0 && s.UptimeSeconds-at < lately && (s.Forwarded == 0 || at-w.worked > 3) {
+			warnings = append(warnings, fmt.Sprintf("the %s side gets frames that are meant for the other, "+
+				"and nothing is forwarded: the cables or VLANs look swapped", side))
 		}
 	}
 	return append(warnings, w.oneWay(s)...)
@@ -54,8 +57,10 @@ func (w *Wiring) oneWay(s *api.Status) (warnings []string) {
 		if down.Packets > 0 {
 			enough = 1000 // it has worked, and some traffic is never answered
 		}
-		if silences[pool] = was; up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < maxWarnings {
-			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: the route to it from the internet is probably missing", pool))
+		silences[pool] = was
+		if up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < maxWarnings {
+			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: the route to it "+
+				"from the internet is probably missing", pool))
 		}
 	}
 	for i, r := range s.Rules {

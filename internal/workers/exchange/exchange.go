@@ -40,7 +40,9 @@ func New(workers, mtu int) *Queues {
 func put(queue *ring.Ring[relay.Parcel], p relay.Parcel) (fits bool) {
 	queue.Put(func(slot *relay.Parcel) {
 		room := slot.Packet[:0]
-		if *slot, fits = p, len(p.Packet) <= cap(room); fits {
+		*slot = p
+		fits = len(p.Packet) <= cap(room)
+		if fits {
 			room = append(room, p.Packet...)
 		}
 		slot.Packet = room
@@ -58,7 +60,8 @@ func (q *Queues) Receive(ctx context.Context, handle func(*relay.Parcel)) {
 	for quiet := 0; ctx.Err() == nil; quiet++ {
 		for _, queue := range q.up {
 			for p := range queue.Drain {
-				if quiet = 0; len(p.Packet) > 0 {
+				quiet = 0
+				if len(p.Packet) > 0 {
 					handle(p)
 				}
 			}

@@ -8,8 +8,10 @@ import (
 )
 
 func TestAWorkerNeverWaits(t *testing.T) {
-	q, packet := New(2, 4), []byte{0}
-	take, taken := q.Punter(1), 0
+	q := New(2, 4)
+	packet := []byte{0}
+	take := q.Punter(1)
+	taken := 0
 	if take(relay.Parcel{Packet: make([]byte, 5)}) {
 		t.Error("it took a packet over the MTU")
 	}
@@ -19,7 +21,8 @@ func TestAWorkerNeverWaits(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	got := 0
 	q.Receive(ctx, func(p *relay.Parcel) {
-		if got++; int(p.Packet[0]) != got-1 {
+		got++
+		if int(p.Packet[0]) != got-1 {
 			t.Errorf("packet %d is %v", got, p.Packet)
 		}
 		stop()

@@ -22,7 +22,8 @@ func New[T any](size int, prepare func(*T)) *Ring[T] {
 
 // Put has fill write the next slot, and reports whether there was room.
 func (r *Ring[T]) Put(fill func(*T)) bool {
-	at, size := r.written.Load(), uint64(len(r.slots))
+	at := r.written.Load()
+	size := uint64(len(r.slots))
 	if at-r.read.Load() == size {
 		return false
 	}

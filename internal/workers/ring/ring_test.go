@@ -17,7 +17,8 @@ func TestValuesCrossInOrder(t *testing.T) {
 	}()
 	for want := 0; want < n; runtime.Gosched() {
 		for got := range r.Drain {
-			if want++; *got != want-1 {
+			want++
+			if *got != want-1 {
 				t.Fatalf("got %d, want %d", *got, want-1)
 			}
 		}

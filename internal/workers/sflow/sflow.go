@@ -41,8 +41,10 @@ func words(b []byte, all ...uint32) []byte {
 
 // Add adds a sample. A link's number stands for its interface index.
 func (a *Agent) Add(s *relay.Sample) {
-	header, source := s.Header[:min(s.Length, len(s.Header))], &a.sources[s.InLink]
-	source.sequence, source.pool = source.sequence+1, source.pool+uint32(s.Every)
+	header := s.Header[:min(s.Length, len(s.Header))]
+	source := &a.sources[s.InLink]
+	source.sequence++
+	source.pool += uint32(s.Every)
 	out := uint32(s.OutLink) // 0 means that it is not known
 	if s.Dropped {
 		out = discarded
@@ -52,9 +54,12 @@ func (a *Agent) Add(s *relay.Sample) {
 	if len(a.samples)+int(record) > longest-100 {
 		a.Flush()
 	}
-	a.samples = words(a.samples, flowSample, 10*4+record, source.sequence, uint32(s.InLink), uint32(s.Every), source.pool, a.Lost, uint32(s.InLink), out, 1)
-	a.samples = words(a.samples, rawHeader, record, ethernet, uint32(s.Length+checkSequence), checkSequence, uint32(len(header)))
-	a.samples, a.count = append(append(a.samples, header...), make([]byte, padding)...), a.count+1
+	a.samples = words(a.samples, flowSample, 10*4+record, source.sequence, uint32(s.InLink), uint32(s.Every),
+		source.pool, a.Lost, uint32(s.InLink), out, 1)
+	a.samples = words(a.samples, rawHeader, record, ethernet, uint32(s.Length+checkSequence), checkSequence,
+		uint32(len(header)))
+	a.samples = append(append(a.samples, header...), make([]byte, padding)...)
+	a.count++
 }
 
 // Flush sends what has been added.
@@ -64,10 +69,12 @@ func (a *Agent) Flush() {
 	}
 	const version = 5
 	kind := uint32(1)
-	if a.sequence++; a.Address.Is6() {
+	a.sequence++
+	if a.Address.Is6() {
 		kind = 2
 	}
 	datagram := append(words(nil, version, kind), a.Address.AsSlice()...)
 	a.Send(append(words(datagram, 0, a.sequence, uint32(time.Since(a.Started).Milliseconds()), a.count), a.samples...))
-	a.samples, a.count = a.samples[:0], 0
+	a.samples = a.samples[:0]
+	a.count = 0
 }

@@ -16,7 +16,8 @@ func TestAnotherDecoderReadsEverySample(t *testing.T) {
 		var got []layers.SFlowFlowSample
 		a := Agent{Address: netip.MustParseAddr(address), Send: func(b []byte) {
 			var d layers.SFlowDatagram
-			if err := d.DecodeFromBytes(b, gopacket.NilDecodeFeedback); err != nil || len(b) > longest || d.AgentAddress.String() != address {
+			err := d.DecodeFromBytes(b, gopacket.NilDecodeFeedback)
+			if err != nil || len(b) > longest || d.AgentAddress.String() != address {
 				t.Fatalf("%v: %x", err, b)
 			}
 			got = append(got, d.FlowSamples...)
@@ -29,13 +30,17 @@ func TestAnotherDecoderReadsEverySample(t *testing.T) {
 		for s.Length = shortest; s.Length < shortest+samples; s.Length++ {
 			a.Add(&s)
 		}
-		if a.Flush(); len(got) != samples {
+		a.Flush()
+		if len(got) != samples {
 			t.Fatalf("%d samples came, want %d", len(got), samples)
 		}
 		for i, g := range got {
-			raw, length := g.Records[0].(layers.SFlowRawPacketFlowRecord), shortest+i
-			if g.SequenceNumber != uint32(i+1) || g.SamplingRate != 4096 || g.InputInterface != 1 || g.OutputInterface != 2 ||
-				int(raw.FrameLength) != length+4 || !bytes.Equal(raw.Header.Data()[:raw.HeaderLength], s.Header[:min(length, len(s.Header))]) {
+			raw := g.Records[0].(layers.SFlowRawPacketFlowRecord)
+			length := shortest + i
+			if g.SequenceNumber != uint32(i+1) || g.SamplingRate != 4096 || g.InputInterface != 1 ||
+				g.OutputInterface != 2 ||
+				int(raw.FrameLength) != length+4 ||
+				!bytes.Equal(raw.Header.Data()[:raw.HeaderLength], s.Header[:min(length, len(s.Header))]) {
 				t.Errorf("sample %d is %+v", i, g)
 			}
 		}

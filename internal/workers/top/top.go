@@ -29,10 +29,12 @@ func (t Totals) Add(s *relay.Sample) {
 			t[subscriber] = &api.Talker{Subscriber: subscriber}
 		}
 		talker := t[subscriber]
-		if direction := [...]*api.Speed{&talker.Up, &talker.Down}[i]; s.Dropped {
+		direction := [...]*api.Speed{&talker.Up, &talker.Down}[i]
+		if s.Dropped {
 			talker.DropsPerSecond += frames
 		} else {
-			direction.PacketsPerSecond, direction.BitsPerSecond = direction.PacketsPerSecond+frames, direction.BitsPerSecond+8*frames*float64(s.Length)
+			direction.PacketsPerSecond += frames
+			direction.BitsPerSecond += 8 * frames * float64(s.Length)
 		}
 	}
 }
@@ -63,7 +65,13 @@ func (t Totals) ranked(n int, by func(*api.Talker) float64) []api.Talker {
 // Result returns the first n of each list, for samples that took this long. It spends the totals.
 func (t Totals) Result(seconds float64, n int) api.Top {
 	for _, talker := range t {
-		for _, total := range []*float64{&talker.Up.PacketsPerSecond, &talker.Up.BitsPerSecond, &talker.Down.PacketsPerSecond, &talker.Down.BitsPerSecond, &talker.DropsPerSecond} {
+		for _, total := range []*float64{
+			&talker.Up.PacketsPerSecond,
+			&talker.Up.BitsPerSecond,
+			&talker.Down.PacketsPerSecond,
+			&talker.Down.BitsPerSecond,
+			&talker.DropsPerSecond,
+		} {
 			*total /= seconds
 		}
 	}

@@ -12,7 +12,9 @@ func subscriber(n int) netip.Prefix {
 }
 
 func TestSamplesBecomeRates(t *testing.T) {
-	a, b, totals := subscriber(1), subscriber(2), Totals{}
+	a := subscriber(1)
+	b := subscriber(2)
+	totals := Totals{}
 	totals.Add(&relay.Sample{Every: 100, Length: 100, Sender: a})
 	totals.Add(&relay.Sample{Every: 100, Length: 1000, Sender: b, Receiver: a})
 	totals.Add(&relay.Sample{Every: 10, Length: 1500, Receiver: b, Dropped: true})
@@ -25,7 +27,8 @@ func TestSamplesBecomeRates(t *testing.T) {
 }
 
 func TestAHeavySenderOutlastsACrowd(t *testing.T) {
-	heavy, totals := subscriber(1<<20), Totals{}
+	heavy := subscriber(1 << 20)
+	totals := Totals{}
 	totals.Add(&relay.Sample{Every: 2, Length: 100, Sender: heavy})
 	for n := range 2 * most {
 		totals.Add(&relay.Sample{Every: 1, Length: 100, Sender: subscriber(n)})

@@ -31,7 +31,8 @@ type grant struct {
 func (i *initiator) message(kind dhcpv4.MessageType, more ...dhcpv4.Modifier) *dhcpv4.DHCPv4 {
 	sum := sha256.Sum256(i.own.AsSlice())
 	sum[0] = 2
-	m, _ := dhcpv4.New(append(more, dhcpv4.WithHwAddr(sum[:6]), dhcpv4.WithMessageType(kind))...) // it fails only without randomness
+	// It fails only without randomness.
+	m, _ := dhcpv4.New(append(more, dhcpv4.WithHwAddr(sum[:6]), dhcpv4.WithMessageType(kind))...)
 	// A client identifier as in RFC 4361: an IAID, and a DUID of that hardware address.
 	m.UpdateOption(dhcpv4.OptClientIdentifier(append([]byte{255, 0, 0, 0, 1, 0, 3, 0, 1}, sum[:6]...)))
 	if i.domain.Mode == rules.LW4o6 {
@@ -69,9 +70,11 @@ func (i *initiator) ask(ctx context.Context, old *lease[grant], _ bool) (*lease[
 		})
 	}
 	if old != nil {
-		err = call(i.message(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(old.value.ack.YourIPAddr), samePorts(old.value.ack)))
+		err = call(i.message(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(old.value.ack.YourIPAddr),
+			samePorts(old.value.ack)))
 	} else if err = call(i.message(dhcpv4.MessageTypeDiscover)); err == nil {
-		err = call(i.message(dhcpv4.MessageTypeRequest, granter(reply), samePorts(reply), dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(reply.YourIPAddr))))
+		err = call(i.message(dhcpv4.MessageTypeRequest, granter(reply), samePorts(reply),
+			dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(reply.YourIPAddr))))
 	}
 	switch {
 	case err != nil:
@@ -82,19 +85,24 @@ func (i *initiator) ask(ctx context.Context, old *lease[grant], _ bool) (*lease[
 		return nil, errors.New("the ACK has no lease time")
 	}
 	softwire, err := i.derive(reply)
-	return timed(grant{reply, softwire}, reply.IPAddressRenewalTime(0), reply.IPAddressRebindingTime(0), reply.IPAddressLeaseTime(0)), err
+	return timed(grant{reply, softwire}, reply.IPAddressRenewalTime(0), reply.IPAddressRebindingTime(0),
+		reply.IPAddressLeaseTime(0)), err
 }
 
 func (i *initiator) derive(ack *dhcpv4.DHCPv4) (*Softwire, error) {
-	d, b := i.domain, rules.Binding{IPv4: dhcp.Address(ack.YourIPAddr).As4(), IPv6: i.own.As16()}
+	d := i.domain
+	b := rules.Binding{IPv4: dhcp.Address(ack.YourIPAddr).As4(), IPv6: i.own.As16()}
 	if value := ack.Options.Get(dhcp.PortParameters); value != nil {
 		offset, length, psid, err := dhcp.ReadPorts(value)
 		if err != nil {
 			return nil, err
 		}
-		d.PSIDOffset, b.PSID, b.PSIDLength = offset, uint16(psid), uint8(length)
+		d.PSIDOffset = offset
+		b.PSID = uint16(psid)
+		b.PSIDLength = uint8(length)
 	}
-	d.Bindings, d.BindingsFile = []rules.Binding{b}, ""
+	d.Bindings = []rules.Binding{b}
+	d.BindingsFile = ""
 	table, err := rules.Build([]rules.Domain{d})
 	if err != nil {
 		return nil, err
@@ -106,6 +114,7 @@ func (i *initiator) derive(ack *dhcpv4.DHCPv4) (*Softwire, error) {
 func (i *initiator) release(ack *dhcpv4.DHCPv4) {
 	if conn, relay, err := i.dial(); err == nil {
 		defer conn.Close()
-		_, _ = conn.WriteToUDPAddrPort(i.message(dhcpv4.MessageTypeRelease, granter(ack), samePorts(ack), dhcpv4.WithClientIP(ack.YourIPAddr)).ToBytes(), relay)
+		_, _ = conn.WriteToUDPAddrPort(i.message(dhcpv4.MessageTypeRelease, granter(ack), samePorts(ack),
+			dhcpv4.WithClientIP(ack.YourIPAddr)).ToBytes(), relay)
 	}
 }

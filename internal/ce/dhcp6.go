@@ -28,7 +28,12 @@ type delegation struct {
 }
 
 // askDHCPv6 is a lessor (RFC 8415, 18.2).
-func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], rebinding bool) (*lease[delegation], error) {
+func askDHCPv6(
+	ctx context.Context,
+	c *config.Config,
+	old *lease[delegation],
+	rebinding bool,
+) (*lease[delegation], error) {
 	if old != nil && old.value.unresolved != nil && time.Now().Before(old.value.unresolved.renew) {
 		again := *old
 		again.renew = old.value.unresolved.renew
@@ -38,7 +43,8 @@ func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], re
 	if err != nil {
 		return nil, err
 	}
-	own := addressOf(iface, func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() }).WithZone(fmt.Sprint(iface.Index))
+	own := addressOf(iface, func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() }).WithZone(
+		fmt.Sprint(iface.Index))
 	if !own.IsValid() {
 		return nil, fmt.Errorf("%s has no link-local address yet; bring it up", iface.Name)
 	}
@@ -69,7 +75,8 @@ func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], re
 	}
 	if old == nil {
 		offer, err := call(dhcpv6.MessageTypeSolicit, dhcpv6.MessageTypeAdvertise, nil)
-		if kind = dhcpv6.MessageTypeRequest; err == nil {
+		kind = dhcpv6.MessageTypeRequest
+		if err == nil {
 			old, err = readDelegation(offer)
 		}
 		if err != nil {
@@ -90,8 +97,10 @@ func askDHCPv6(ctx context.Context, c *config.Config, old *lease[delegation], re
 // provided gives a lease its softwire. If a name does not resolve, the lease is due again soon, to try that alone.
 func provided(ctx context.Context, c *config.Config, l *lease[delegation], reply *dhcpv6.Message) *lease[delegation] {
 	l.value.softwire, l.value.err = provision(ctx, c, l.value.prefix, reply)
-	if l.value.unresolved = nil; errors.As(l.value.err, new(*net.DNSError)) {
-		l.value.unresolved, l.renew = &lease[*dhcpv6.Message]{value: reply, renew: l.renew}, time.Now().Add(3*time.Second)
+	l.value.unresolved = nil
+	if errors.As(l.value.err, new(*net.DNSError)) {
+		l.value.unresolved = &lease[*dhcpv6.Message]{value: reply, renew: l.renew}
+		l.renew = time.Now().Add(3 * time.Second)
 	}
 	return l
 }
@@ -113,9 +122,12 @@ func request6(kind dhcpv6.MessageType, name dhcpv6.DUID, mode rules.Mode, about 
 	m.AddOption(dhcpv6.OptClientID(name))
 	m.AddOption(dhcpv6.OptElapsedTime(0))
 	m.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionCode(containerOf(mode)), dhcpv6.OptionAFTRName))
-	prefixes, addresses := &dhcpv6.OptIAPD{IaId: [4]byte{3: 1}}, &dhcpv6.OptIANA{IaId: [4]byte{3: 1}}
+	prefixes := &dhcpv6.OptIAPD{IaId: [4]byte{3: 1}}
+	addresses := &dhcpv6.OptIANA{IaId: [4]byte{3: 1}}
 	if about != nil {
-		prefixes.Options.Add(&dhcpv6.OptIAPrefix{Prefix: &net.IPNet{IP: about.prefix.Addr().AsSlice(), Mask: net.CIDRMask(about.prefix.Bits(), 128)}})
+		prefixes.Options.Add(&dhcpv6.OptIAPrefix{
+			Prefix: &net.IPNet{IP: about.prefix.Addr().AsSlice(), Mask: net.CIDRMask(about.prefix.Bits(), 128)},
+		})
 		addresses.Options.Add(&dhcpv6.OptIAAddress{IPv6Addr: about.prefix.Addr().AsSlice()})
 		if kind != dhcpv6.MessageTypeRebind {
 			m.AddOption(dhcpv6.OptServerID(about.server))
@@ -133,7 +145,8 @@ func request6(kind dhcpv6.MessageType, name dhcpv6.DUID, mode rules.Mode, about 
 // readDelegation takes the prefix that is preferred longest: on a change, a server lists the old one too.
 // With no prefix, it takes an address.
 func readDelegation(reply *dhcpv6.Message) (*lease[delegation], error) {
-	association, addresses := cmp.Or(reply.Options.OneIAPD(), &dhcpv6.OptIAPD{}), reply.Options.OneIANA()
+	association := cmp.Or(reply.Options.OneIAPD(), &dhcpv6.OptIAPD{})
+	addresses := reply.Options.OneIANA()
 	if reply.Options.OneIAPD() == nil && addresses == nil {
 		return nil, errors.New("the server delegates no prefix")
 	}
@@ -145,7 +158,8 @@ func readDelegation(reply *dhcpv6.Message) (*lease[delegation], error) {
 	}
 	if best == nil && addresses != nil {
 		for _, a := range addresses.Options.Addresses() {
-			if own, _ := netip.AddrFromSlice(a.IPv6Addr); a.ValidLifetime > 0 {
+			own, _ := netip.AddrFromSlice(a.IPv6Addr)
+			if a.ValidLifetime > 0 {
 				got := delegation{prefix: netip.PrefixFrom(own, 128), server: reply.Options.ServerID(), isAddress: true}
 				return timed(got, addresses.T1, addresses.T2, a.ValidLifetime), nil
 			}
@@ -155,13 +169,16 @@ func readDelegation(reply *dhcpv6.Message) (*lease[delegation], error) {
 		return nil, errRefused
 	}
 	prefix, err := netip.ParsePrefix(best.Prefix.String())
-	return timed(delegation{prefix: prefix.Masked(), server: reply.Options.ServerID()}, association.T1, association.T2, best.ValidLifetime), err
+	return timed(delegation{prefix: prefix.Masked(), server: reply.Options.ServerID()}, association.T1, association.T2,
+		best.ValidLifetime), err
 }
 
 // provision makes the softwire from a reply's options, or if it has none, from the config's rules.
 func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply *dhcpv6.Message) (*Softwire, error) {
-	d, table := c.Domains[0], c.Table
-	container, name := reply.GetOneOption(dhcpv6.OptionCode(containerOf(d.Mode))), reply.GetOneOption(dhcpv6.OptionAFTRName)
+	d := c.Domains[0]
+	table := c.Table
+	container := reply.GetOneOption(dhcpv6.OptionCode(containerOf(d.Mode)))
+	name := reply.GetOneOption(dhcpv6.OptionAFTRName)
 	var err error
 	var aftr netip.Addr
 	var unmeshed []int
@@ -174,7 +191,8 @@ func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply
 	case len(table.Domains()) > 0:
 		return Derive(c.CE, table, prefix)
 	default:
-		return nil, fmt.Errorf("the server sends no option %d, which mode %s needs; plan --format kea writes one", containerOf(d.Mode), d.Mode)
+		return nil, fmt.Errorf("the server sends no option %d, which mode %s needs; plan --format kea writes one",
+			containerOf(d.Mode), d.Mode)
 	}
 	if err == nil {
 		table, err = rules.Build([]rules.Domain{d})
@@ -215,5 +233,6 @@ func resolveAFTR(ctx context.Context, option []byte) (netip.Addr, error) {
 	if err != nil {
 		return netip.Addr{}, err
 	}
-	return slices.MinFunc(addresses, netip.Addr.Compare), nil // the same one each time, or each renewal would be a change
+	// The same one each time, or each renewal would be a change.
+	return slices.MinFunc(addresses, netip.Addr.Compare), nil
 }

@@ -29,7 +29,8 @@ func identify(wan *net.Interface, all []net.Interface, dir string) (dhcpv6.DUID,
 	if hasMAC(*wan) {
 		return &dhcpv6.DUIDLL{HWType: iana.HWTypeEthernet, LinkLayerAddr: wan.HardwareAddr}, nil
 	}
-	path, id := filepath.Join(dir, "duid"), &dhcpv6.DUIDUUID{}
+	path := filepath.Join(dir, "duid")
+	id := &dhcpv6.DUIDUUID{}
 	if kept, _ := os.ReadFile(path); len(kept) == len(id.UUID) {
 		copy(id.UUID[:], kept)
 		return id, nil
@@ -41,7 +42,8 @@ func identify(wan *net.Interface, all []net.Interface, dir string) (dhcpv6.DUID,
 		err = os.WriteFile(path, id.UUID[:], 0o600)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s has no MAC, so the CE needs a name of its own: %w; set state_dir to a folder that it can write", wan.Name, err)
+		return nil, fmt.Errorf("%s has no MAC, so the CE needs a name of its own: %w; "+
+			"set state_dir to a folder that it can write", wan.Name, err)
 	}
 	return id, nil
 }

@@ -6,7 +6,8 @@ import (
 )
 
 func TestALinkWithNoMACStillHasItsOwnName(t *testing.T) {
-	ppp, home := net.Interface{Name: "ppp0"}, t.TempDir()
+	ppp := net.Interface{Name: "ppp0"}
+	home := t.TempDir()
 	name := func(dir string, others ...net.Interface) string {
 		id, err := identify(&ppp, append(others, ppp), dir)
 		if err != nil {
@@ -14,10 +15,12 @@ func TestALinkWithNoMACStillHasItsOwnName(t *testing.T) {
 		}
 		return string(id.ToBytes())
 	}
-	if got := name(home, net.Interface{HardwareAddr: []byte{0, 0, 0x5e, 0, 0x53, 1}}); got != "\x00\x03\x00\x01\x00\x00\x5e\x00\x53\x01" {
+	got := name(home, net.Interface{HardwareAddr: []byte{0, 0, 0x5e, 0, 0x53, 1}})
+	if got != "\x00\x03\x00\x01\x00\x00\x5e\x00\x53\x01" {
 		t.Errorf("beside an Ethernet it is %x", got)
 	}
-	if first := name(home); first != name(home, net.Interface{HardwareAddr: []byte{2, 0, 0, 0, 0, 1}}) || first == name(t.TempDir()) {
+	first := name(home)
+	if first != name(home, net.Interface{HardwareAddr: []byte{2, 0, 0, 0, 0, 1}}) || first == name(t.TempDir()) {
 		t.Error("the name does not last, or another CE has it too")
 	}
 }

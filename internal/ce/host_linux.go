@@ -56,7 +56,8 @@ func openHost(c *config.Config, log *zap.Logger) (h *host, err error) {
 	if h.device, err = tun.CreateTUN(h.Interface, h.mtu); err != nil {
 		fix := "check that /dev/net/tun exists"
 		if errors.Is(err, fs.ErrPermission) {
-			err, fix = errors.New("permission denied"), "run as root"
+			err = errors.New("permission denied")
+			fix = "run as root"
 		} else if errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EINVAL) {
 			fix = "stop the CE that has it, or give interface another name"
 		}
@@ -93,7 +94,9 @@ func owner(a netip.Addr) *net.Interface {
 	interfaces, _ := net.Interfaces()
 	for _, iface := range interfaces {
 		addresses, _ := iface.Addrs()
-		if slices.ContainsFunc(addresses, func(have net.Addr) bool { return strings.HasPrefix(have.String(), a.String()+"/") }) {
+		if slices.ContainsFunc(addresses, func(have net.Addr) bool {
+			return strings.HasPrefix(have.String(), a.String()+"/")
+		}) {
 			return &iface
 		}
 	}
@@ -107,7 +110,8 @@ func network(p netip.Prefix) *net.IPNet {
 func addAddress(link netlink.Link, a netip.Addr) (undo func(), err error) {
 	address := &netlink.Addr{IPNet: network(netip.PrefixFrom(a, a.BitLen())), Flags: unix.IFA_F_NODAD}
 	if err := netlink.AddrReplace(link, address); err != nil {
-		return func() {}, fmt.Errorf("cannot give %s the address %s: %w; check that its family is not turned off", link.Attrs().Name, a, err)
+		return func() {}, fmt.Errorf("cannot give %s the address %s: %w; check that its family is not turned off",
+			link.Attrs().Name, a, err)
 	}
 	return func() { _ = netlink.AddrDel(link, address) }, nil
 }
@@ -121,8 +125,12 @@ type softwireSetup struct {
 
 // setUp has the host send a softwire's packets to the pump.
 func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
-	first, subscribers, nat := s.Subscribers[0], s.Subscribers, h.natOptions(s.ipv4())
-	domain := s.Table.Domains()[slices.IndexFunc(s.Table.Domains(), func(d rules.Domain) bool { return d.Name == first.Domain })]
+	first := s.Subscribers[0]
+	subscribers := s.Subscribers
+	nat := h.natOptions(s.ipv4())
+	domain := s.Table.Domains()[slices.IndexFunc(s.Table.Domains(), func(d rules.Domain) bool {
+		return d.Name == first.Domain
+	})]
 	cgn := cmp.Or(s.CGN, h.CGN)
 	usesCGN := s.CGN.IsValid() || domain.Mode == rules.SAM && cgn.BitLen() == first.OuterAddress.BitLen()
 	if usesCGN && s.ipv4() == nil {
@@ -150,12 +158,18 @@ func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
 // natOptions keeps the public address off the host, unless that is a host with a whole address, or has it already.
 // The LAN's packets to it then reach the NAT, and it cannot clash with the LAN's own addresses.
 func (h *host) natOptions(sub *rules.Subscriber) *relay.NATOptions {
-	o := &relay.NATOptions{Router: relay.B4(), EndpointIndependent: h.EndpointIndependent, KeepsPortsApart: !h.SharePorts}
+	o := &relay.NATOptions{
+		Router: relay.B4(), EndpointIndependent: h.EndpointIndependent, KeepsPortsApart: !h.SharePorts,
+	}
 	if sub != nil && sub.Ports.Length == 0 && (h.Host || owner(sub.Inner.Addr()) != nil) {
 		o.Router = sub.Inner.Addr()
 	}
 	for _, f := range h.Forwards {
-		o.Forwards = append(o.Forwards, relay.Forward{Protocol: map[string]uint8{"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP}[f.Protocol], Port: uint16(f.Port), To: f.To})
+		o.Forwards = append(o.Forwards, relay.Forward{
+			Protocol: map[string]uint8{"tcp": unix.IPPROTO_TCP, "udp": unix.IPPROTO_UDP}[f.Protocol],
+			Port:     uint16(f.Port),
+			To:       f.To,
+		})
 	}
 	return o
 }
@@ -163,22 +177,28 @@ func (h *host) natOptions(sub *rules.Subscriber) *relay.NATOptions {
 // wireOuter brings the packets that come for the subscriber's outer addresses to the pump.
 func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSocket) {
 	sub := engine.Subscribers[0]
-	own, mask := sub.OuterAddress, net.IPMask(engine.Home(sub).OuterMask)
+	own := sub.OuterAddress
+	mask := net.IPMask(engine.Home(sub).OuterMask)
 	length, prefixLike := mask.Size()
-	sameFamily := slices.ContainsFunc(engine.Subscribers, func(sub rules.Subscriber) bool { return sub.InnerAddress.Is4() == own.Is4() })
+	sameFamily := slices.ContainsFunc(engine.Subscribers, func(sub rules.Subscriber) bool {
+		return sub.InnerAddress.Is4() == own.Is4()
+	})
 	switch iface := owner(own); {
 	case iface != nil && sub.Mode.Translates():
-		w.err = fmt.Errorf("[ce]: %s has %s, which is the CE's to translate; take it off that interface", iface.Name, own)
+		w.err = fmt.Errorf("[ce]: %s has %s, which is the CE's to translate; take it off that interface",
+			iface.Name, own)
 	case iface != nil:
 		via := ""
 		if sameFamily { // or the route into the tunnel would take the tunnel's own packets
 			via = iface.Name
 		}
-		if socket, w.err = openTunnelSocket(own, via, engine.Subscribers, p.process); w.err == nil {
+		socket, w.err = openTunnelSocket(own, via, engine.Subscribers, p.process)
+		if w.err == nil {
 			w.undo.add(socket.close)
 		}
 	case sameFamily || own.Is4():
-		w.err = fmt.Errorf("[ce]: the tunnel ends at %s, which no interface has; give it to the one that faces the access network", own)
+		w.err = fmt.Errorf("[ce]: the tunnel ends at %s, which no interface has; "+
+			"give it to the one that faces the access network", own)
 	case prefixLike != 0 && length > 64:
 		w.forward(own)
 		w.route(&netlink.Route{Dst: network(netip.PrefixFrom(own, length).Masked())})
@@ -187,7 +207,10 @@ func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSo
 		w.forward(own)
 		w.route(&netlink.Route{Dst: network(netip.PrefixFrom(netip.IPv6Unspecified(), 0)), Table: int(w.mark())})
 		rule := netlink.NewRule()
-		rule.Family, rule.Mark, rule.Table, rule.Priority = netlink.FAMILY_V6, w.mark(), int(w.mark()), rulePriority
+		rule.Family = netlink.FAMILY_V6
+		rule.Mark = w.mark()
+		rule.Table = int(w.mark())
+		rule.Priority = rulePriority
 		stop, err := w.markOuter(own, mask)
 		w.undo.add(stop)
 		w.err = cmp.Or(w.err, explain("add a routing rule", netlink.RuleAdd(rule)), err)
@@ -221,7 +244,8 @@ func (w *softwireSetup) wireInner(sub rules.Subscriber, home relay.Home, router 
 }
 
 func (w *softwireSetup) route(r *netlink.Route) {
-	if r.LinkIndex = w.link.Attrs().Index; w.err == nil {
+	r.LinkIndex = w.link.Attrs().Index
+	if w.err == nil {
 		w.err = explain(fmt.Sprintf("add a route for %s", r.Dst), netlink.RouteAddEcmp(r))
 		w.undo.add(func() { _ = netlink.RouteDel(r) })
 	}

@@ -26,21 +26,27 @@ var errRefused = errors.New("the server refuses the lease")
 // hold keeps a lease until ctx ends. It calls changed with each that is granted, and with nil when one ends.
 func hold[T any](ctx context.Context, ask leaseFunc[T], changed func(*T), failed func(error)) {
 	var held *lease[T]
-	for pause := time.Second; ctx.Err() == nil; {
+	pause := time.Second
+	for ctx.Err() == nil {
 		next, err := ask(ctx, held, held != nil && time.Now().After(held.rebind))
 		wake := time.Now().Add(pause + rand.N(pause/4))
 		switch {
 		case ctx.Err() != nil:
 			return
 		case err == nil:
-			held, pause, wake = next, time.Second, next.renew
+			held = next
+			pause = time.Second
+			wake = next.renew
 			changed(&held.value)
 		case held != nil && (errors.Is(err, errRefused) || time.Now().After(held.end)):
-			held, pause, wake = nil, time.Second, time.Now()
+			held = nil
+			pause = time.Second
+			wake = time.Now()
 			changed(nil)
 			failed(err)
 		default:
-			if pause = min(2*pause, time.Minute); held != nil && held.end.Before(wake) {
+			pause = min(2*pause, time.Minute)
+			if held != nil && held.end.Before(wake) {
 				wake = held.end
 			}
 			failed(err)
@@ -64,18 +70,26 @@ func timed[T any](value T, t1, t2, lifetime time.Duration) *lease[T] {
 var everybody4 = netip.AddrFrom4([4]byte{255, 255, 255, 255})
 
 // exchange sends a request a few times, until accept takes a reply.
-func exchange(ctx context.Context, conn *net.UDPConn, to netip.AddrPort, request []byte, accept func([]byte) bool) error {
+func exchange(
+	ctx context.Context,
+	conn *net.UDPConn,
+	to netip.AddrPort,
+	request []byte,
+	accept func([]byte) bool,
+) error {
 	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
 	buffer := make([]byte, 1<<16)
 	for wait := 500 * time.Millisecond; wait <= 2*time.Second && ctx.Err() == nil; wait *= 2 {
 		if _, err := conn.WriteToUDPAddrPort(request, to); err != nil {
 			return err
 		}
-		for _ = conn.SetReadDeadline(time.Now().Add(wait)); ctx.Err() == nil; {
+		_ = conn.SetReadDeadline(time.Now().Add(wait))
+		for ctx.Err() == nil {
 			n, from, err := conn.ReadFromUDPAddrPort(buffer)
 			if errors.Is(err, os.ErrDeadlineExceeded) {
 				break
-			} else if err == nil && (to.Addr().IsMulticast() || to.Addr() == everybody4 || from == to) && accept(buffer[:n]) {
+			}
+			if err == nil && (to.Addr().IsMulticast() || to.Addr() == everybody4 || from == to) && accept(buffer[:n]) {
 				return nil
 			}
 		}

@@ -33,7 +33,9 @@ func (h *host) clearRules() {
 		_ = nft.Flush() // it is seldom there
 	}
 	rule := netlink.NewRule()
-	rule.Family, rule.Table, rule.Priority = netlink.FAMILY_V6, int(h.mark()), rulePriority
+	rule.Family = netlink.FAMILY_V6
+	rule.Table = int(h.mark())
+	rule.Priority = rulePriority
 	_ = netlink.RuleDel(rule)
 }
 
@@ -43,12 +45,20 @@ func (h *host) markOuter(own netip.Addr, mask net.IPMask) (stop func(), err erro
 	const destination = 24
 	var nft nftables.Conn
 	table := h.table(nftables.TableFamilyIPv6)
-	chain := &nftables.Chain{Table: table, Name: "arriving", Type: nftables.ChainTypeFilter, Hooknum: nftables.ChainHookPrerouting, Priority: nftables.ChainPriorityMangle}
+	chain := &nftables.Chain{
+		Table:    table,
+		Name:     "arriving",
+		Type:     nftables.ChainTypeFilter,
+		Hooknum:  nftables.ChainHookPrerouting,
+		Priority: nftables.ChainPriorityMangle,
+	}
 	add := func() error {
 		nft.AddTable(table)
 		nft.AddRule(&nftables.Rule{Table: table, Chain: nft.AddChain(chain), Exprs: []expr.Any{
 			&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: destination, Len: net.IPv6len},
-			&expr.Bitwise{SourceRegister: 1, DestRegister: 1, Len: net.IPv6len, Mask: mask, Xor: make([]byte, net.IPv6len)},
+			&expr.Bitwise{
+				SourceRegister: 1, DestRegister: 1, Len: net.IPv6len, Mask: mask, Xor: make([]byte, net.IPv6len),
+			},
 			&expr.Cmp{Register: 1, Data: net.IP(own.AsSlice()).Mask(mask)},
 			&expr.Immediate{Register: 1, Data: binary.NativeEndian.AppendUint32(nil, h.mark())},
 			&expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1},
@@ -59,7 +69,8 @@ func (h *host) markOuter(own netip.Addr, mask net.IPMask) (stop func(), err erro
 	return inBackground(context.Background(), func(ctx context.Context) {
 		for sleep(ctx, 250*time.Millisecond) {
 			if rules, _ := nft.GetRules(table, chain); len(rules) == 0 {
-				h.log.Warn("the CE's nftables rule was removed, as by a firewall's reload; putting it back", zap.Error(add()))
+				h.log.Warn("the CE's nftables rule was removed, as by a firewall's reload; putting it back",
+					zap.Error(add()))
 			}
 		}
 	}), err

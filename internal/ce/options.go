@@ -82,8 +82,16 @@ func readPorts(options []byte) (portParameters, error) {
 
 // readContainer returns d, whose mode says how to read them, with the parameters in a container. It also
 // returns the numbers of the rules that lack the forwarding flag (RFC 7598, 4.1).
-func readContainer(d rules.Domain, container []byte, delegated netip.Prefix) (_ rules.Domain, unmeshed []int, err error) {
-	d.Rules, d.Bindings, d.BRAddress, d.DMR, d.AFTRPrefix = nil, nil, netip.Addr{}, netip.Prefix{}, netip.Prefix{}
+func readContainer(
+	d rules.Domain,
+	container []byte,
+	delegated netip.Prefix,
+) (_ rules.Domain, unmeshed []int, err error) {
+	d.Rules = nil
+	d.Bindings = nil
+	d.BRAddress = netip.Addr{}
+	d.DMR = netip.Prefix{}
+	d.AFTRPrefix = netip.Prefix{}
 	err = eachOption(container, func(code int, value []byte) (err error) {
 		switch code {
 		case optionBR:
@@ -97,7 +105,8 @@ func readContainer(d rules.Domain, container []byte, delegated netip.Prefix) (_ 
 			d.AFTRPrefix = netip.PrefixFrom(d.DMR.Addr(), 64).Masked()
 		case optionRule:
 			before := len(d.Rules)
-			if err = readRule(&d, value, delegated); len(d.Rules) > before && value[0]&forwarding == 0 {
+			err = readRule(&d, value, delegated)
+			if len(d.Rules) > before && value[0]&forwarding == 0 {
 				unmeshed = append(unmeshed, len(d.Rules))
 			}
 		case optionBinding:
@@ -113,31 +122,38 @@ func readRule(d *rules.Domain, value []byte, delegated netip.Prefix) error {
 	if len(value) < fixedLen {
 		return errShort
 	}
-	ea, r := int(value[1]), rules.Rule{IPv4Prefix: netip.PrefixFrom(netip.AddrFrom4([4]byte(value[3:])), int(value[2])).Masked()}
+	ea := int(value[1])
+	r := rules.Rule{IPv4Prefix: netip.PrefixFrom(netip.AddrFrom4([4]byte(value[3:])), int(value[2])).Masked()}
 	prefix, rest, err := readPrefix6(value[fixedLen:])
 	ports, errPorts := readPorts(rest)
 	if err := cmp.Or(err, errPorts); err != nil {
 		return err
 	}
-	if r.IPv6Prefix = prefix; value[0]&forwarding == 0 && !prefix.Contains(delegated.Addr()) {
+	r.IPv6Prefix = prefix
+	if value[0]&forwarding == 0 && !prefix.Contains(delegated.Addr()) {
 		return nil // neither this CE's own rule, nor one to reach others by
 	}
 	psidBits := ea - (32 - r.IPv4Prefix.Bits())
 	switch d.Mode {
 	case rules.MAPT, rules.MAPE:
-		if r.EALength, r.PSIDOffset = ea, ports.offset; psidBits == 0 {
+		r.EALength = ea
+		r.PSIDOffset = ports.offset
+		if psidBits == 0 {
 			r.PSID, r.PSIDLength = ports.psid, ports.length
 		}
 	case rules.DIVIPD, rules.DIVIPDE:
 		if psidBits < 0 || ports.offset+psidBits > 16 || ports.length != 0 && ports.length != psidBits {
-			return fmt.Errorf("%d EA bits for %s do not go with a PSID of %d bits at offset %d", ea, r.IPv4Prefix, ports.length, ports.offset)
+			return fmt.Errorf("%d EA bits for %s do not go with a PSID of %d bits at offset %d",
+				ea, r.IPv4Prefix, ports.length, ports.offset)
 		}
-		r.SharingRatio, r.ContiguousPorts = 1<<psidBits, 1<<(16-ports.offset-psidBits)
+		r.SharingRatio = 1 << psidBits
+		r.ContiguousPorts = 1 << (16 - ports.offset - psidBits)
 	default:
 		// What was delegated beyond the EA bits is the suffix of a cascade.
 		r.CEPrefixLength = prefix.Bits() + ea
 		if n := min(delegated.Bits(), 64) - r.CEPrefixLength; n > 0 {
-			r.SuffixLength, r.Suffix = n, int(rules.AddrFrom(delegated.Addr()).Hi>>(64-r.CEPrefixLength-n)&(1<<n-1))
+			r.SuffixLength = n
+			r.Suffix = int(rules.AddrFrom(delegated.Addr()).Hi >> (64 - r.CEPrefixLength - n) & (1<<n - 1))
 		}
 	}
 	d.Rules = append(d.Rules, r)
@@ -154,10 +170,14 @@ func readBinding(d *rules.Domain, value []byte) error {
 	if err := cmp.Or(err, errPorts); err != nil {
 		return err
 	}
-	b := rules.Binding{IPv4: [4]byte(value), IPv6: prefix.Addr().As16(), PSID: uint16(ports.psid), PSIDLength: uint8(ports.length)}
+	b := rules.Binding{
+		IPv4: [4]byte(value), IPv6: prefix.Addr().As16(), PSID: uint16(ports.psid), PSIDLength: uint8(ports.length),
+	}
 	if prefix.Bits() <= 64 {
 		copy(b.IPv6[10:], binary.BigEndian.AppendUint16(b.IPv4[:4:4], b.PSID))
 	}
-	d.PSIDOffset, d.Bindings, d.BindingsFile = ports.offset, []rules.Binding{b}, ""
+	d.PSIDOffset = ports.offset
+	d.Bindings = []rules.Binding{b}
+	d.BindingsFile = ""
 	return nil
 }

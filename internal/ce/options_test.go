@@ -44,14 +44,24 @@ func TestContainers(t *testing.T) {
 		mode            rules.Mode
 		container, want string
 	}{
-		"no port parameters mean offset 6": {rules.MAPT, dmr + rule, "192.0.2.18/32 with 252 ports (PSID 52), at 2001:db8:12:3400:0:c000:212:34"},
-		"an offset":                        {rules.MAPE, br + ruleAt4, "with 240 ports"},
-		"a binding":                        {rules.LW4o6, br + bind, "4096 ports (PSID 3), at 2001:db8:12:3400:0:c000:212:3"},
-		"4rd":                              {rules.FourRDT, dmr + rule, "240 ports (PSID 52), at 2001:db8:12:3400:200:5efe:c000:212"},
-		"a cascade":                        {rules.FourRDE, br + strings.Replace(rule, "01 10", "01 0c", 1), "3840 ports (PSID 3), at 2001:db8:12:3400:200:5efe::"},
-		"cut short":                        {rules.MAPT, dmr + rule[:len(rule)-2], "cut short"},
-		"no DMR":                           {rules.MAPT, rule, "dmr is missing"},
-		"another's rule":                   {rules.MAPT, dmr + strings.Replace(rule, "0db800", "0db8aa", 1), "no rule or binding covers"},
+		"no port parameters mean offset 6": {
+			rules.MAPT, dmr + rule, "192.0.2.18/32 with 252 ports (PSID 52), at 2001:db8:12:3400:0:c000:212:34",
+		},
+		"an offset": {rules.MAPE, br + ruleAt4, "with 240 ports"},
+		"a binding": {
+			rules.LW4o6, br + bind, "4096 ports (PSID 3), at 2001:db8:12:3400:0:c000:212:3",
+		},
+		"4rd": {rules.FourRDT, dmr + rule, "240 ports (PSID 52), at 2001:db8:12:3400:200:5efe:c000:212"},
+		"a cascade": {
+			rules.FourRDE,
+			br + strings.Replace(rule, "01 10", "01 0c", 1),
+			"3840 ports (PSID 3), at 2001:db8:12:3400:200:5efe::",
+		},
+		"cut short": {rules.MAPT, dmr + rule[:len(rule)-2], "cut short"},
+		"no DMR":    {rules.MAPT, rule, "dmr is missing"},
+		"another's rule": {
+			rules.MAPT, dmr + strings.Replace(rule, "0db800", "0db8aa", 1), "no rule or binding covers",
+		},
 	} {
 		var got string
 		if s, err := derive(c.mode, unhex(c.container)); err != nil {
@@ -74,7 +84,8 @@ func FuzzOptions(f *testing.F) {
 			t.Fatalf("the name %q", name)
 		}
 		s, err := derive(sample.Modes[int(mode)%len(sample.Modes)], container)
-		if err == nil && len(s.Subscribers) > 0 && (s.Subscribers[0].Ports.Count() == 0 || !s.Subscribers[0].Inner.IsValid()) {
+		if err == nil && len(s.Subscribers) > 0 &&
+			(s.Subscribers[0].Ports.Count() == 0 || !s.Subscribers[0].Inner.IsValid()) {
 			t.Fatal(s)
 		}
 	})

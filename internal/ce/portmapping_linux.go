@@ -20,7 +20,8 @@ import (
 func listenOn(iface string, port int) (*net.UDPConn, error) {
 	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		_ = raw.Control(func(fd uintptr) { // the socket is open
-			err = cmp.Or(unix.BindToDevice(int(fd), iface), unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+			err = cmp.Or(unix.BindToDevice(int(fd), iface),
+				unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
 		})
 		return err
 	}}
@@ -44,7 +45,8 @@ func openPortMapper(interfaces []string, p *pump) (*portMapper, error) {
 		conn, err := listenOn(name, pcp.ServerPort)
 		if err != nil {
 			m.close()
-			return nil, fmt.Errorf("[ce]: port_mapping: %s: %w; check that the interface exists, and that nothing else serves PCP", name, err)
+			return nil, fmt.Errorf("[ce]: port_mapping: %s: %w; check that the interface exists, "+
+				"and that nothing else serves PCP", name, err)
 		}
 		m.conns = append(m.conns, conn)
 		go m.serve(conn)
@@ -59,11 +61,13 @@ func (m *portMapper) close() {
 }
 
 func (m *portMapper) serve(conn *net.UDPConn) {
-	for buffer := make([]byte, 1500); ; {
+	buffer := make([]byte, 1500)
+	for {
 		n, from, err := conn.ReadFromUDPAddrPort(buffer)
 		if errors.Is(err, net.ErrClosed) {
 			return
-		} else if response := m.server.Load().Answer(buffer[:n], from.Addr().Unmap()); response != nil {
+		}
+		if response := m.server.Load().Answer(buffer[:n], from.Addr().Unmap()); response != nil {
 			_, _ = conn.WriteToUDPAddrPort(response, from) // the client asks again
 		}
 	}

@@ -46,7 +46,8 @@ func newPump(device tun.Device) *pump {
 }
 
 func (p *pump) run() error {
-	buffers, sizes := make([][]byte, len(p.out)), make([]int, len(p.out))
+	buffers := make([][]byte, len(p.out))
+	sizes := make([]int, len(p.out))
 	for i := range buffers {
 		buffers[i] = make([]byte, largestIn)
 	}
@@ -78,7 +79,8 @@ func (p *pump) send(packet []byte, toAccess bool) {
 		return
 	}
 	p.out[p.queued] = append(p.out[p.queued][:offset], packet...)
-	if p.queued++; p.queued == len(p.out) {
+	p.queued++
+	if p.queued == len(p.out) {
 		p.flush()
 	}
 }
@@ -95,7 +97,8 @@ func (p *pump) use(engine *relay.Edge, socket *tunnelSocket) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.earlier, p.earlierNAT = p.sum(), p.natCounters()
-	p.earlier.Received, p.earlier.Held = p.earlier.Received-p.earlier.Held, 0
+	p.earlier.Received -= p.earlier.Held
+	p.earlier.Held = 0
 	p.engine, p.socket = engine, socket
 }
 
@@ -121,7 +124,8 @@ func (p *pump) natCounters() (c relay.NATCounters) {
 	if p.engine != nil {
 		c = p.engine.ReadNAT(time.Since(p.started))
 	}
-	c.Shared, c.Refused = c.Shared+p.earlierNAT.Shared, c.Refused+p.earlierNAT.Refused
+	c.Shared += p.earlierNAT.Shared
+	c.Refused += p.earlierNAT.Refused
 	return c
 }
 

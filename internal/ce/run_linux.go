@@ -41,7 +41,8 @@ type ce struct {
 // Run is the CE, until ctx ends. It leaves the host as it found it.
 func Run(ctx context.Context, c *config.Config, log *zap.Logger) (err error) {
 	if c.CE == nil {
-		return fmt.Errorf(`%s: there is no [ce]; add one with the delegated prefix, as in prefix = "2001:db8:12:3400::/56"`, c.Path)
+		return fmt.Errorf(`%s: there is no [ce]; add one with the delegated prefix, `+
+			`as in prefix = "2001:db8:12:3400::/56"`, c.Path)
 	}
 	e := &ce{config: c, log: log, waiting: awaited(c.CE)}
 	if err := e.run(ctx); err != nil {
@@ -131,11 +132,14 @@ func (e *ce) follow(ctx context.Context) {
 			return
 		}
 		stop()
-		if current, stop = (delegation{}), func() {}; next == nil {
+		current = (delegation{})
+		stop = func() {}
+		if next == nil {
 			return
 		}
 		granted := *next
-		current, stop = granted, inBackground(ctx, func(ctx context.Context) { e.keepServing(ctx, granted) })
+		current = granted
+		stop = inBackground(ctx, func(ctx context.Context) { e.keepServing(ctx, granted) })
 	}, func(err error) { e.log.Warn(protocol+" failed", zap.Error(err)) })
 }
 
@@ -151,7 +155,11 @@ func (e *ce) keepServing(ctx context.Context, d delegation) {
 }
 
 func alike(a, b *Softwire) bool {
-	return a != nil && b != nil && a.Prefix == b.Prefix && slices.Equal(a.Unmeshed, b.Unmeshed) && reflect.DeepEqual(a.Subscribers, b.Subscribers) && reflect.DeepEqual(a.Table.Domains(), b.Table.Domains())
+	if a == nil || b == nil {
+		return false
+	}
+	sameShare := a.Prefix == b.Prefix && reflect.DeepEqual(a.Subscribers, b.Subscribers)
+	return sameShare && slices.Equal(a.Unmeshed, b.Unmeshed) && reflect.DeepEqual(a.Table.Domains(), b.Table.Domains())
 }
 
 // serve keeps a softwire up until ctx ends.
@@ -169,13 +177,16 @@ func (e *ce) serve(ctx context.Context, s *Softwire) error {
 
 // initiate is serve for a prefix that has no binding yet.
 func (e *ce) initiate(ctx context.Context, unbound *Softwire) error {
-	domain, prefix, waiting := *leasingDomain(unbound.Table), unbound.Prefix, "an address from DHCPv4 over IPv6"
+	domain := *leasingDomain(unbound.Table)
+	prefix := unbound.Prefix
+	waiting := "an address from DHCPv4 over IPv6"
 	i := &initiator{e.config.CE, domain, prefix.Addr()}
 	if !prefix.IsSingleIP() && prefix == prefix.Masked() {
 		i.own = i.own.Next()
 	}
 	if !i.own.Is6() {
-		return fmt.Errorf("[ce]: prefix %s is not IPv6; mode %s needs this host's IPv6 address or prefix", prefix, domain.Mode)
+		return fmt.Errorf("[ce]: prefix %s is not IPv6; mode %s needs this host's IPv6 address or prefix",
+			prefix, domain.Mode)
 	}
 	if owner(i.own) == nil {
 		undo, err := addAddress(e.host.link, i.own)
@@ -187,7 +198,12 @@ func (e *ce) initiate(ctx context.Context, unbound *Softwire) error {
 	var held grant
 	var fallback *Softwire // DS-Lite, while there is no lease
 	if cgn := cmp.Or(e.config.CE.CGN, unbound.AFTR); cgn.Is6() {
-		fallback = &Softwire{Prefix: prefix, Table: unbound.Table, Subscribers: []rules.Subscriber{privateOnly(&domain, i.own)}, CGN: cgn}
+		fallback = &Softwire{
+			Prefix:      prefix,
+			Table:       unbound.Table,
+			Subscribers: []rules.Subscriber{privateOnly(&domain, i.own)},
+			CGN:         cgn,
+		}
 		waiting += fmt.Sprintf("; meanwhile it uses the NAT at %s", cgn)
 	}
 	if err := e.use(fallback, waiting); err != nil {
@@ -197,7 +213,8 @@ func (e *ce) initiate(ctx context.Context, unbound *Softwire) error {
 		if next == nil {
 			next = &grant{softwire: fallback}
 		}
-		if held = *next; !alike(held.softwire, e.current()) {
+		held = *next
+		if !alike(held.softwire, e.current()) {
 			if err := e.use(held.softwire, waiting); err != nil {
 				e.log.Error("cannot set the softwire up", zap.Error(err))
 			}
@@ -224,11 +241,13 @@ func (e *ce) use(s *Softwire, waiting string) (err error) {
 		e.mapper.renew(netip.Addr{})
 		e.log.Info("softwire down")
 	}
-	if e.softwire, e.waiting = nil, waiting; s == nil {
+	e.softwire, e.waiting = nil, waiting
+	if s == nil {
 		return nil
 	}
 	if e.takeDown, err = e.host.setUp(s, e.pump); err == nil {
-		if e.softwire = s; s.ipv4() != nil && !s.CGN.IsValid() {
+		e.softwire = s
+		if s.ipv4() != nil && !s.CGN.IsValid() {
 			e.mapper.renew(s.ipv4().Inner.Addr())
 		}
 		e.log.Info("softwire up", zap.Stringer("softwire", s))
@@ -239,10 +258,18 @@ func (e *ce) use(s *Softwire, waiting string) (err error) {
 func (e *ce) status() api.CEStatus {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	status := api.CEStatus{Role: "ce", Interface: e.config.CE.Interface, Waiting: e.waiting, Dropped: map[string]uint64{}}
+	status := api.CEStatus{
+		Role: "ce", Interface: e.config.CE.Interface, Waiting: e.waiting, Dropped: map[string]uint64{},
+	}
 	c, nat := e.pump.counters()
-	status.PortsInUse, status.Sessions, status.SharedFlows, status.RefusedFlows = nat.Ports, nat.Sessions, nat.Shared, nat.Refused
-	status.Received, status.Forwarded, status.Consumed, status.Held = c.Received, c.Forwarded, c.Consumed, c.Held
+	status.PortsInUse = nat.Ports
+	status.Sessions = nat.Sessions
+	status.SharedFlows = nat.Shared
+	status.RefusedFlows = nat.Refused
+	status.Received = c.Received
+	status.Forwarded = c.Forwarded
+	status.Consumed = c.Consumed
+	status.Held = c.Held
 	for i, n := range c.Dropped {
 		status.Dropped[relay.DropReasons()[i]] = n
 	}

@@ -37,15 +37,19 @@ func ask6RD(ctx context.Context, c *config.Config, old *lease[delegation]) (*lea
 		return nil, err
 	}
 	defer conn.Close()
-	request, _ := dhcpv4.NewInform(iface.HardwareAddr, own.AsSlice(), dhcpv4.WithRequestedOptions(option6RD)) // it fails only without randomness
+	// It fails only without randomness.
+	request, _ := dhcpv4.NewInform(iface.HardwareAddr, own.AsSlice(), dhcpv4.WithRequestedOptions(option6RD))
 	var reply *dhcpv4.DHCPv4
-	if err := exchange(ctx, conn, netip.AddrPortFrom(everybody4, dhcpv4.ServerPort), request.ToBytes(), func(b []byte) bool {
-		reply, err = dhcpv4.FromBytes(b)
-		return err == nil && reply.MessageType() == dhcpv4.MessageTypeAck && reply.TransactionID == request.TransactionID
-	}); err != nil {
+	if err := exchange(ctx, conn, netip.AddrPortFrom(everybody4, dhcpv4.ServerPort), request.ToBytes(),
+		func(b []byte) bool {
+			reply, err = dhcpv4.FromBytes(b)
+			return err == nil && reply.MessageType() == dhcpv4.MessageTypeAck &&
+				reply.TransactionID == request.TransactionID
+		}); err != nil {
 		return nil, err
 	}
-	got, table := delegation{prefix: netip.PrefixFrom(own, 32)}, c.Table
+	got := delegation{prefix: netip.PrefixFrom(own, 32)}
+	table := c.Table
 	if value := reply.Options.Get(option6RD); value != nil {
 		table, got.err = read6RD(c.Domains[0], value, own)
 	} else if len(table.Domains()) == 0 {
@@ -65,9 +69,11 @@ func read6RD(d rules.Domain, value []byte, own netip.Addr) (*rules.Table, error)
 	if len(value) < firstRelay+4 || (len(value)-firstRelay)%4 != 0 || value[0] > 32 || value[1] > 128 {
 		return nil, fmt.Errorf("option 212 cannot be read: %.30x", value)
 	}
-	d.Mode, d.BRAddress = rules.SixRD, netip.AddrFrom4([4]byte(value[firstRelay:]))
+	d.Mode = rules.SixRD
+	d.BRAddress = netip.AddrFrom4([4]byte(value[firstRelay:]))
 	d.Rules = []rules.Rule{{
-		IPv4Prefix: netip.PrefixFrom(own, int(value[0])).Masked(), IPv6Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte(value[2:])), int(value[1])).Masked(),
+		IPv4Prefix: netip.PrefixFrom(own, int(value[0])).Masked(),
+		IPv6Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte(value[2:])), int(value[1])).Masked(),
 	}}
 	return rules.Build([]rules.Domain{d})
 }

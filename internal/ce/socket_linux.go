@@ -24,21 +24,34 @@ type tunnelSocket struct {
 
 // openTunnelSocket calls take with each tunnel packet for own, and each ICMP message. If via is not
 // empty, packets leave through that interface whatever the routes say.
-func openTunnelSocket(own netip.Addr, via string, subscribers []rules.Subscriber, take func(...[]byte)) (s *tunnelSocket, err error) {
-	family, network, protocols := unix.AF_INET, "ip4", []layers.IPProtocol{layers.IPProtocolICMPv4}
+func openTunnelSocket(
+	own netip.Addr,
+	via string,
+	subscribers []rules.Subscriber,
+	take func(...[]byte),
+) (s *tunnelSocket, err error) {
+	family := unix.AF_INET
+	network := "ip4"
+	protocols := []layers.IPProtocol{layers.IPProtocolICMPv4}
 	if own.Is6() {
-		family, network, protocols = unix.AF_INET6, "ip6", []layers.IPProtocol{layers.IPProtocolICMPv6}
+		family = unix.AF_INET6
+		network = "ip6"
+		protocols = []layers.IPProtocol{layers.IPProtocolICMPv6}
 	}
 	for _, sub := range subscribers {
-		protocols = append(protocols, map[bool]layers.IPProtocol{true: layers.IPProtocolIPv4, false: layers.IPProtocolIPv6}[sub.InnerAddress.Is4()])
+		protocols = append(protocols, map[bool]layers.IPProtocol{
+			true: layers.IPProtocolIPv4, false: layers.IPProtocolIPv6,
+		}[sub.InnerAddress.Is4()])
 	}
 	s = &tunnelSocket{own: own}
-	if s.out, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW); err == nil && via != "" {
+	s.out, err = unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_RAW)
+	if err == nil && via != "" {
 		err = unix.BindToDevice(s.out, via)
 	}
 	for i := 0; i < len(protocols) && err == nil; i++ {
 		var conn *net.IPConn
-		if conn, err = net.ListenIP(fmt.Sprintf("%s:%d", network, protocols[i]), &net.IPAddr{IP: own.AsSlice()}); err == nil {
+		if conn, err = net.ListenIP(fmt.Sprintf("%s:%d", network, protocols[i]),
+			&net.IPAddr{IP: own.AsSlice()}); err == nil {
 			s.sources = append(s.sources, conn)
 			go s.listen(conn, protocols[i], take)
 		}
@@ -57,11 +70,13 @@ func (s *tunnelSocket) listen(conn *net.IPConn, proto layers.IPProtocol, take fu
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVTCLASS, 1) // for ECN
 		})
 	}
-	for buffer, control := make([]byte, largest), make([]byte, 64); ; {
+	buffer, control := make([]byte, largest), make([]byte, 64)
+	for {
 		n, controlLen, _, from, err := conn.ReadMsgIP(buffer, control)
 		if errors.Is(err, net.ErrClosed) || errors.Is(err, os.ErrClosed) {
 			return
-		} else if err != nil {
+		}
+		if err != nil {
 			continue
 		}
 		packet, payload := buffer[:n], buffer[:n]
@@ -83,7 +98,8 @@ func (s *tunnelSocket) withHeader(payload []byte, proto layers.IPProtocol, from 
 		h.TrafficClass = extras[0].Data[0] | extras[0].Data[3] // an int, in either byte order
 	}
 	packet := gopacket.NewSerializeBuffer()
-	_ = gopacket.SerializeLayers(packet, gopacket.SerializeOptions{FixLengths: true}, &h, gopacket.Payload(payload)) // both addresses are IPv6
+	// both addresses are IPv6.
+	_ = gopacket.SerializeLayers(packet, gopacket.SerializeOptions{FixLengths: true}, &h, gopacket.Payload(payload))
 	return packet.Bytes()
 }
 
@@ -93,7 +109,8 @@ func wanted(proto layers.IPProtocol, payload []byte) bool {
 	case layers.IPProtocolICMPv6:
 		return len(payload) > 0 && payload[0] < layers.ICMPv6TypeEchoRequest
 	case layers.IPProtocolICMPv4:
-		return len(payload) > 0 && (payload[0] == layers.ICMPv4TypeDestinationUnreachable || payload[0] == layers.ICMPv4TypeTimeExceeded)
+		return len(payload) > 0 &&
+			(payload[0] == layers.ICMPv4TypeDestinationUnreachable || payload[0] == layers.ICMPv4TypeTimeExceeded)
 	}
 	return true
 }

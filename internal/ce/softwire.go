@@ -56,7 +56,8 @@ func privateOnly(d *rules.Domain, own netip.Addr) rules.Subscriber {
 }
 
 func leasingDomain(table *rules.Table) *rules.Domain {
-	if at := slices.IndexFunc(table.Domains(), func(d rules.Domain) bool { return d.Mode.HasBindings() }); at >= 0 {
+	at := slices.IndexFunc(table.Domains(), func(d rules.Domain) bool { return d.Mode.HasBindings() })
+	if at >= 0 {
 		return &table.Domains()[at]
 	}
 	return nil
@@ -64,7 +65,9 @@ func leasingDomain(table *rules.Table) *rules.Domain {
 
 // ipv4 returns the subscriber that has IPv4 inside, or nil.
 func (s *Softwire) ipv4() *rules.Subscriber {
-	if at := slices.IndexFunc(s.Subscribers, func(sub rules.Subscriber) bool { return sub.Inner.Addr().Is4() }); at >= 0 {
+	if at := slices.IndexFunc(s.Subscribers, func(sub rules.Subscriber) bool {
+		return sub.Inner.Addr().Is4()
+	}); at >= 0 {
 		return &s.Subscribers[at]
 	}
 	return nil
@@ -74,9 +77,12 @@ func (s *Softwire) checkForwards(forwards []config.Forward) error {
 	sub := s.ipv4()
 	for i, f := range forwards {
 		if sub == nil {
-			return fmt.Errorf("[ce], forward %d: this softwire carries only IPv6, which needs no forwards; remove it", i+1)
+			return fmt.Errorf("[ce], forward %d: this softwire carries only IPv6, which needs no forwards; remove it",
+				i+1)
 		}
-		if ranges := sub.Ports.Ranges(); !slices.ContainsFunc(ranges, func(r [2]int) bool { return r[0] <= f.Port && f.Port <= r[1] }) {
+		if ranges := sub.Ports.Ranges(); !slices.ContainsFunc(ranges, func(r [2]int) bool {
+			return r[0] <= f.Port && f.Port <= r[1]
+		}) {
 			return fmt.Errorf("[ce], forward %d: port %d is outside the port set; use one of %s", i+1, f.Port,
 				strings.SplitN(lookup.PortText(sub.Ports.Count(), ranges[:min(len(ranges), 4)], ": "), ": ", 2)[1])
 		}
@@ -91,7 +97,8 @@ func (s *Softwire) String() string {
 	}
 	var parts []string
 	for _, sub := range s.Subscribers {
-		parts = append(parts, fmt.Sprintf("%s gets %s with %d ports (PSID %d), at %s", s.Prefix, sub.Inner, sub.Ports.Count(), sub.Ports.PSID, sub.OuterAddress))
+		parts = append(parts, fmt.Sprintf("%s gets %s with %d ports (PSID %d), at %s",
+			s.Prefix, sub.Inner, sub.Ports.Count(), sub.Ports.PSID, sub.OuterAddress))
 	}
 	if len(parts) == 0 {
 		return fmt.Sprintf("%s has no binding, so it asks for an address by DHCPv4 over IPv6", s.Prefix)

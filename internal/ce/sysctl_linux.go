@@ -11,7 +11,8 @@ import (
 	"time"
 )
 
-// undoScript reads pairs of a value and a path. When its input ends, however the CE did, it writes each back, the last first.
+// undoScript reads pairs of a value and a path. When its input ends, however the CE did, it writes each back,
+// the last first.
 const undoScript = `trap '' HUP INT TERM; while read -r value path; do set -- "$value" "$path" "$@"; done
 while [ $# -gt 0 ]; do echo "$1" >"$2"; shift 2; done`
 
@@ -40,7 +41,8 @@ func openSysctls(name string) (*sysctls, error) {
 	}
 	defer file.Close()
 	s := &sysctls{undoer: exec.Command("/bin/sh", "-c", undoScript)}
-	s.undoer.ExtraFiles, s.undoer.SysProcAttr = []*os.File{file}, &syscall.SysProcAttr{Setsid: true}
+	s.undoer.ExtraFiles = []*os.File{file}
+	s.undoer.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if s.list, err = s.undoer.StdinPipe(); err == nil {
 		err = s.undoer.Start()
 	}

@@ -33,17 +33,26 @@ func (s *Server) answerPMP(request []byte, from netip.Addr) []byte {
 		return nil
 	}
 	r := relay.PortRequest{
-		Protocol: [...]uint8{pmpUDP: udp, pmpTCP: tcp}[op], Inside: netip.AddrPortFrom(from, be.Uint16(request[4:])), Port: be.Uint16(request[6:]),
+		Protocol: [...]uint8{pmpUDP: udp, pmpTCP: tcp}[op],
+		Inside:   netip.AddrPortFrom(from, be.Uint16(request[4:])),
+		Port:     be.Uint16(request[6:]),
 		Lifetime: min(time.Duration(be.Uint32(request[8:]))*time.Second, longestLife),
 	}
-	outside, result := netip.AddrPort{}, byte(pmpRefused)
+	outside := netip.AddrPort{}
+	result := byte(pmpRefused)
 	if r.Inside.Port() != 0 || r.Lifetime == 0 {
 		var err error
 		outside, err = s.Grant(r)
-		result = map[byte]byte{notAuthorized: pmpRefused, networkFailure: pmpNetworkFailure, overQuota: pmpNoResources, noResources: pmpNoResources}[resultOf(err)]
+		result = map[byte]byte{
+			notAuthorized:  pmpRefused,
+			networkFailure: pmpNetworkFailure,
+			overQuota:      pmpNoResources,
+			noResources:    pmpNoResources,
+		}[resultOf(err)]
 	}
 	if result != success {
 		r.Lifetime = 0
 	}
-	return be.AppendUint32(be.AppendUint16(respond(result, request[4:6]...), outside.Port()), uint32(r.Lifetime.Seconds()))
+	return be.AppendUint32(be.AppendUint16(respond(result, request[4:6]...), outside.Port()),
+		uint32(r.Lifetime.Seconds()))
 }

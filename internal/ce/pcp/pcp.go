@@ -58,7 +58,8 @@ func (s *Server) epoch() uint32 { return uint32(time.Since(s.Since).Seconds()) }
 // Announcements returns what tells the clients of both protocols that their mappings are gone.
 func (s *Server) Announcements() [2][]byte {
 	announce := make([]byte, headerLen)
-	announce[0], announce[1] = version, isResponse|opAnnounce
+	announce[0] = version
+	announce[1] = isResponse | opAnnounce
 	be.PutUint32(announce[8:], s.epoch())
 	return [2][]byte{announce, s.answerPMP([]byte{0, pmpAddress}, netip.Addr{})}
 }
@@ -81,12 +82,17 @@ func (s *Server) Answer(request []byte, from netip.Addr) []byte {
 	default:
 		seconds = 30 * 60
 	}
-	response[0], response[1], response[2], response[3] = version, request[1]|isResponse, 0, result
+	response[0] = version
+	response[1] = request[1] | isResponse
+	response[2] = 0
+	response[3] = result
 	be.PutUint32(response[4:], seconds)
-	if be.PutUint32(response[8:], s.epoch()); result != unsupportedVersion && result != malformedRequest {
+	be.PutUint32(response[8:], s.epoch())
+	if result != unsupportedVersion && result != malformedRequest {
 		clear(response[12:headerLen])
 	}
-	if result == success && (len(request) == headerLen+payloadLen[request[1]] || request[headerLen+payloadLen[request[1]]] != optionPreferFailure) {
+	if result == success && (len(request) == headerLen+payloadLen[request[1]] ||
+		request[headerLen+payloadLen[request[1]]] != optionPreferFailure) {
 		return response[:headerLen+payloadLen[request[1]]] // without the options that it ignored
 	}
 	return response
@@ -100,7 +106,8 @@ func (s *Server) serve(request, response []byte, from netip.Addr) (result byte, 
 	switch {
 	case request[0] != version:
 		return unsupportedVersion, 0
-	case len(request) > longest || len(request)%4 != 0 || op < len(payloadLen) && len(request) < headerLen+payloadLen[op]:
+	case len(request) > longest || len(request)%4 != 0 ||
+		op < len(payloadLen) && len(request) < headerLen+payloadLen[op]:
 		return malformedRequest, 0
 	case op >= len(payloadLen):
 		return unsupportedOpcode, 0
@@ -113,7 +120,11 @@ func (s *Server) serve(request, response []byte, from netip.Addr) (result byte, 
 	}
 	body := response[headerLen:]
 	r := relay.PortRequest{
-		Owner: [12]byte(body), Protocol: body[12], Inside: netip.AddrPortFrom(from, be.Uint16(body[16:])), Port: be.Uint16(body[18:]), Insists: insists,
+		Owner:    [12]byte(body),
+		Protocol: body[12],
+		Inside:   netip.AddrPortFrom(from, be.Uint16(body[16:])),
+		Port:     be.Uint16(body[18:]),
+		Insists:  insists,
 	}
 	if wanted := time.Duration(be.Uint32(request[4:])) * time.Second; wanted > 0 || op == opPeer {
 		r.Lifetime = min(max(wanted, shortestLife), longestLife)
@@ -152,8 +163,11 @@ func readOptions(b []byte, op int) (insists bool, result byte) {
 
 // check is sections 11.3 and 12.3.
 func (s *Server) check(r *relay.PortRequest, wanted netip.Addr) byte {
-	switch isPeer, port := r.Peer.IsValid(), r.Inside.Port(); {
-	case r.Protocol == 0 && port != 0, isPeer && (port == 0 || r.Peer.Port() == 0 || !r.Peer.Addr().Is4() || !r.Peer.Addr().IsGlobalUnicast()):
+	isPeer := r.Peer.IsValid()
+	port := r.Inside.Port()
+	switch {
+	case r.Protocol == 0 && port != 0,
+		isPeer && (port == 0 || r.Peer.Port() == 0 || !r.Peer.Addr().Is4() || !r.Peer.Addr().IsGlobalUnicast()):
 		return malformedRequest
 	case r.Insists && (r.Port == 0 || r.Lifetime == 0):
 		return malformedOption
@@ -168,7 +182,13 @@ func (s *Server) check(r *relay.PortRequest, wanted netip.Addr) byte {
 }
 
 func resultOf(err error) byte {
-	for reason, result := range map[error]byte{nil: success, relay.ErrNotOwner: notAuthorized, relay.ErrQuota: overQuota, relay.ErrNoPort: noResources, relay.ErrNotThat: cannotProvide} {
+	for reason, result := range map[error]byte{
+		nil:               success,
+		relay.ErrNotOwner: notAuthorized,
+		relay.ErrQuota:    overQuota,
+		relay.ErrNoPort:   noResources,
+		relay.ErrNotThat:  cannotProvide,
+	} {
 		if errors.Is(err, reason) {
 			return result
 		}

@@ -30,7 +30,8 @@ type Annotator struct {
 func NewAnnotator(w io.Writer) (*Annotator, error) {
 	const version, unknownLength = 1, ^uint64(0)
 	a := &Annotator{w, map[string]uint32{}}
-	return a, a.block(sectionBlock, le.AppendUint64(le.AppendUint32(le.AppendUint32(nil, byteOrderMagic), version), unknownLength))
+	return a, a.block(sectionBlock,
+		le.AppendUint64(le.AppendUint32(le.AppendUint32(nil, byteOrderMagic), version), unknownLength))
 }
 
 // Write adds an Ethernet frame that came in or went out of the named interface.
@@ -40,12 +41,14 @@ func (a *Annotator) Write(at time.Time, port string, outbound bool, frame []byte
 		const ethernet = 1
 		id = uint32(len(a.interfaces))
 		a.interfaces[port] = id
-		if err := a.block(interfaceBlock, option(le.AppendUint32(le.AppendUint32(nil, ethernet), snapLength), nameOption, []byte(port))); err != nil {
+		if err := a.block(interfaceBlock,
+			option(le.AppendUint32(le.AppendUint32(nil, ethernet), snapLength), nameOption, []byte(port))); err != nil {
 			return err
 		}
 	}
 	var body []byte
-	micros, direction := uint64(at.UnixMicro()), uint32(1)
+	micros := uint64(at.UnixMicro())
+	direction := uint32(1)
 	if outbound {
 		direction = 2
 	}

@@ -21,7 +21,8 @@ func (g *blockGuard) Read(b []byte) (int, error) {
 		}
 	}
 	n, err := g.in.Read(b[:min(len(b), g.left)])
-	if g.left -= n; err == io.EOF && g.left > 0 {
+	g.left -= n
+	if err == io.EOF && g.left > 0 {
 		err = io.ErrUnexpectedEOF
 	}
 	return n, err
@@ -36,20 +37,24 @@ func (g *blockGuard) checkNext() error {
 	case len(head) < shortest:
 		return io.ErrUnexpectedEOF
 	case le.Uint32(head) == sectionBlock:
-		if g.order = binary.BigEndian; le.Uint32(head[8:]) == byteOrderMagic {
+		g.order = binary.BigEndian
+		if le.Uint32(head[8:]) == byteOrderMagic {
 			g.order = le
 		}
 	}
-	kind, length, captured := g.order.Uint32(head), g.order.Uint32(head[4:]), uint32(0)
+	kind := g.order.Uint32(head)
+	length := g.order.Uint32(head[4:])
+	captured := uint32(0)
 	if (kind == packetBlock || kind == oldPacketBlock) && len(head) == 24 {
 		captured = g.order.Uint32(head[20:])
 	} else if kind == simplePacketBlock {
 		captured = g.order.Uint32(head[8:])
 	}
+	overflows := kind != simplePacketBlock && captured > 0 && captured+32 > length
 	switch {
 	case captured > snapLength:
 		return fmt.Errorf("it claims %d bytes, and the most is %d", captured, snapLength)
-	case length < shortest || length > longest || length%4 != 0 || kind != simplePacketBlock && captured > 0 && captured+32 > length:
+	case length < shortest || length > longest || length%4 != 0 || overflows:
 		return fmt.Errorf("a block claims %d bytes, which cannot be", length)
 	}
 	g.left = int(length)

@@ -155,12 +155,14 @@ func ethernet(link layers.LinkType, data []byte) ([]byte, error) {
 		if len(data) < sllLen {
 			return nil, nil
 		}
-		kind, data = layers.EthernetType(binary.BigEndian.Uint16(data[sllLen-2:])), data[sllLen:]
+		kind = layers.EthernetType(binary.BigEndian.Uint16(data[sllLen-2:]))
+		data = data[sllLen:]
 	case linkLinuxSLL2:
 		if len(data) < sll2Len {
 			return nil, nil
 		}
-		kind, data = layers.EthernetType(binary.BigEndian.Uint16(data)), data[sll2Len:]
+		kind = layers.EthernetType(binary.BigEndian.Uint16(data))
+		data = data[sll2Len:]
 	default:
 		return nil, fmt.Errorf("its link type %d is not Ethernet, raw IP or Linux cooked", link)
 	}

@@ -33,7 +33,8 @@ func words(o order, all ...uint32) (b []byte) {
 
 func pcap(o order, magic, link, fraction uint32, data []byte) []byte {
 	n := uint32(len(data))
-	return slices.Concat(words(o, magic), o.AppendUint16(o.AppendUint16(nil, 2), 4), words(o, 0, 0, 65535, link, 1e9, fraction, n, n), data)
+	return slices.Concat(words(o, magic), o.AppendUint16(o.AppendUint16(nil, 2), 4),
+		words(o, 0, 0, 65535, link, 1e9, fraction, n, n), data)
 }
 
 // pcapng has an Ethernet interface and a raw one, and the packet on the second.
@@ -42,9 +43,12 @@ func pcapng(o order) []byte {
 		all := pad(slices.Concat(body...))
 		return slices.Concat(words(o, kind, uint32(len(all)+12)), all, words(o, uint32(len(all)+12)))
 	}
-	half, micros, n := func(n uint16) []byte { return o.AppendUint16(o.AppendUint16(nil, n), 0) }, uint64(at.UnixMicro()), uint32(len(packet))
+	half := func(n uint16) []byte { return o.AppendUint16(o.AppendUint16(nil, n), 0) }
+	micros := uint64(at.UnixMicro())
+	n := uint32(len(packet))
 	return slices.Concat(block(sectionBlock, words(o, byteOrderMagic), half(1), words(o, ^uint32(0), ^uint32(0))),
-		block(interfaceBlock, half(1), words(o, 0)), block(interfaceBlock, half(101), words(o, 0)), block(0xbad, words(o, 1)),
+		block(interfaceBlock, half(1), words(o, 0)), block(interfaceBlock, half(101), words(o, 0)),
+		block(0xbad, words(o, 1)),
 		block(packetBlock, words(o, 1, uint32(micros>>32), uint32(micros), n, n), packet))
 }
 
@@ -91,7 +95,8 @@ func readAll(t testing.TB, file []byte) (all []Packet, err error) {
 
 func TestCapturesAsPeopleSaveThem(t *testing.T) {
 	for name, file := range asSaved {
-		if got, err := readAll(t, file); err != nil || len(got) != 1 || !bytes.Equal(got[0].Frame, frame) || !got[0].Time.Equal(at) {
+		if got, err := readAll(t, file); err != nil || len(got) != 1 || !bytes.Equal(got[0].Frame, frame) ||
+			!got[0].Time.Equal(at) {
 			t.Errorf("%s: %+v, %v", name, got, err)
 		}
 		if _, err := readAll(t, file[:len(file)-14]); !errors.Is(err, ErrCutOff) {
@@ -105,7 +110,8 @@ func TestOversizedRecordsAreRefused(t *testing.T) {
 		lengths := bytes.LastIndex(file, words(le, uint32(len(frame)), uint32(len(frame))))
 		lengths = max(lengths, bytes.LastIndex(file, words(le, uint32(len(packet)), uint32(len(packet)))))
 		copy(file[lengths:], words(le, 1<<31-1, 1<<31-1))
-		if _, err := readAll(t, file); err == nil || !strings.Contains(err.Error(), "in.pcap: packet 1: ") || errors.Is(err, ErrCutOff) {
+		_, err := readAll(t, file)
+		if err == nil || !strings.Contains(err.Error(), "in.pcap: packet 1: ") || errors.Is(err, ErrCutOff) {
 			t.Error(err)
 		}
 	}
@@ -117,7 +123,8 @@ func FuzzCapture(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {
 		all, err := readAll(t, file)
-		if err != nil && !strings.Contains(err.Error(), "in.pcap: ") || slices.ContainsFunc(all, func(p Packet) bool { return len(p.Frame) > snapLength+14 }) {
+		if err != nil && !strings.Contains(err.Error(), "in.pcap: ") ||
+			slices.ContainsFunc(all, func(p Packet) bool { return len(p.Frame) > snapLength+14 }) {
 			t.Fatal(err)
 		}
 	})

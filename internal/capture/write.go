@@ -38,7 +38,8 @@ func (w *Writer) Write(at time.Time, frame []byte) {
 	if at.IsZero() {
 		at = time.Unix(0, 0) // or the library would put the present there
 	}
-	w.err = cmp.Or(w.err, w.pcap.WritePacket(gopacket.CaptureInfo{Timestamp: at, CaptureLength: len(frame), Length: len(frame)}, frame))
+	w.err = cmp.Or(w.err,
+		w.pcap.WritePacket(gopacket.CaptureInfo{Timestamp: at, CaptureLength: len(frame), Length: len(frame)}, frame))
 }
 
 // Close finishes the capture.

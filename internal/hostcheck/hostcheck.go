@@ -86,18 +86,22 @@ func without(cores, others []int) []int {
 }
 
 func bootWith(name, options string) string {
-	return fmt.Sprintf(`mkdir -p /etc/default/grub.d && echo 'GRUB_CMDLINE_LINUX="$GRUB_CMDLINE_LINUX %s"' >/etc/default/grub.d/softwired-%s.cfg && update-grub && reboot`, options, name)
+	return fmt.Sprintf(`mkdir -p /etc/default/grub.d && echo 'GRUB_CMDLINE_LINUX="$GRUB_CMDLINE_LINUX %s"' `+
+		`>/etc/default/grub.d/softwired-%s.cfg && update-grub && reboot`, options, name)
 }
 
 func (h *host) checkCores(cores []int) []int {
-	online, isolated := h.list("devices/system/cpu/online"), h.list("devices/system/cpu/isolated")
+	online := h.list("devices/system/cpu/online")
+	isolated := h.list("devices/system/cpu/isolated")
 	if ordinary := without(online, isolated); len(cores) == 0 && len(ordinary) > 0 {
 		cores = ordinary[len(ordinary)-1:]
-		h.note(Warning, fmt.Sprintf("lcores = [%d] under [dpdk]", cores[0]), "cores: lcores is not set, so the one worker takes the last core that is not isolated")
+		h.note(Warning, fmt.Sprintf("lcores = [%d] under [dpdk]", cores[0]),
+			"cores: lcores is not set, so the one worker takes the last core that is not isolated")
 	}
 	switch {
 	case len(without(cores, online)) > 0:
-		h.note(Fault, "lscpu --extended, and choose lcores from those", "cores: this machine has no core %s", commas(without(cores, online)))
+		h.note(Fault, "lscpu --extended, and choose lcores from those", "cores: this machine has no core %s",
+			commas(without(cores, online)))
 	case len(without(online, cores)) == 0:
 		h.note(Warning, "one core fewer in lcores", "cores: none is left for the control plane and the kernel")
 	case len(without(cores, isolated)) > 0:
@@ -110,7 +114,8 @@ func (h *host) checkCores(cores []int) []int {
 }
 
 func (h *host) checkHugepages(needMB int, required bool) {
-	free, level := dpdk.FreeHugeMB(h.sys), Warning
+	free := dpdk.FreeHugeMB(h.sys)
+	level := Warning
 	if required {
 		level = Fault
 	}
@@ -121,7 +126,8 @@ func (h *host) checkHugepages(needMB int, required bool) {
 	// The kernel spreads pages over the NUMA nodes, and the relay may want them all from one.
 	nodes, _ := filepath.Glob(filepath.Join(h.sys, "devices/system/node/node[0-9]*"))
 	reserved, _ := strconv.Atoi(h.read("kernel/mm/hugepages/hugepages-2048kB/nr_hugepages"))
-	h.note(level, fmt.Sprintf("echo vm.nr_hugepages=%d >/etc/sysctl.d/80-softwired.conf && sysctl --system", reserved+max(len(nodes), 1)*(needMB+1)/2),
+	h.note(level, fmt.Sprintf("echo vm.nr_hugepages=%d >/etc/sysctl.d/80-softwired.conf && sysctl --system",
+		reserved+max(len(nodes), 1)*(needMB+1)/2),
 		"hugepages: %d MB free, %d MB needed; a relay that is running holds its own", free, needMB)
 }
 
@@ -147,7 +153,8 @@ func (h *host) checkDevice(address string, cores []int) {
 	case strings.Contains(driver, "mlx") || strings.Contains(driver, "uio"):
 		h.note(OK, "", "IOMMU: the driver of %s needs none", address)
 	default:
-		h.note(Fault, bootWith("iommu", "intel_iommu=on iommu=pt"), "IOMMU: off for %s; the firmware must have VT-d or AMD-Vi on too", address)
+		h.note(Fault, bootWith("iommu", "intel_iommu=on iommu=pt"),
+			"IOMMU: off for %s; the firmware must have VT-d or AMD-Vi on too", address)
 	}
 
 	node := h.read(device, "numa_node")
@@ -163,7 +170,8 @@ func (h *host) checkInterface(name string) {
 	if h.read("class/net", name, "ifindex") == "" {
 		h.note(Fault, "ip link, and choose device from those", "driver: this machine has no interface %s", name)
 	} else {
-		h.note(Warning, "the NIC's PCI address as the device, once you can unbind it", "driver: %s is used through the kernel, which is slow", name)
+		h.note(Warning, "the NIC's PCI address as the device, once you can unbind it",
+			"driver: %s is used through the kernel, which is slow", name)
 	}
 }
 

@@ -27,18 +27,32 @@ func TestEachFindingHasItsFix(t *testing.T) {
 		files map[string]string
 		want  string
 	}{
-		"ready":               {nil, ""},
-		"no hugepages":        {map[string]string{"kernel/mm/hugepages/hugepages-2048kB/free_hugepages": "0"}, "FAULT echo vm.nr_hugepages=90 "},
-		"the kernel's driver": {map[string]string{nic + "driver": "->ixgbe"}, "FAULT modprobe vfio-pci && dpdk-devbind.py --bind vfio-pci 0000:3b:00.0"},
-		"no IOMMU":            {map[string]string{nic + "iommu_group": ""}, "intel_iommu=on"},
-		"none needed":         {map[string]string{nic + "iommu_group": "", nic + "driver": "->mlx5_core"}, ""},
-		"the far node":        {map[string]string{nic + "numa_node": "1"}, "warn lcores from 4-7"},
-		"no isolation":        {map[string]string{"devices/system/cpu/isolated": "3"}, "isolcpus=2,3 nohz_full=2,3"},
-		"ice with no package": {map[string]string{nic + "vendor": "0x8086", nic + "device": "0x1592"}, "FAULT apt install firmware"},
-		"ice with it":         {map[string]string{nic + "vendor": "0x8086", nic + "device": "0x1592", "../lib/firmware/intel/ice/ddp/ice.pkg": "x"}, ""},
-		"too few cores":       {map[string]string{"devices/system/cpu/online": "0-2"}, "FAULT lscpu"},
+		"ready": {nil, ""},
+		"no hugepages": {
+			map[string]string{"kernel/mm/hugepages/hugepages-2048kB/free_hugepages": "0"},
+			"FAULT echo vm.nr_hugepages=90 ",
+		},
+		"the kernel's driver": {
+			map[string]string{nic + "driver": "->ixgbe"},
+			"FAULT modprobe vfio-pci && dpdk-devbind.py --bind vfio-pci 0000:3b:00.0",
+		},
+		"no IOMMU":     {map[string]string{nic + "iommu_group": ""}, "intel_iommu=on"},
+		"none needed":  {map[string]string{nic + "iommu_group": "", nic + "driver": "->mlx5_core"}, ""},
+		"the far node": {map[string]string{nic + "numa_node": "1"}, "warn lcores from 4-7"},
+		"no isolation": {map[string]string{"devices/system/cpu/isolated": "3"}, "isolcpus=2,3 nohz_full=2,3"},
+		"ice with no package": {
+			map[string]string{nic + "vendor": "0x8086", nic + "device": "0x1592"}, "FAULT apt install firmware",
+		},
+		"ice with it": {
+			map[string]string{
+				nic + "vendor": "0x8086", nic + "device": "0x1592", "../lib/firmware/intel/ice/ddp/ice.pkg": "x",
+			},
+			"",
+		},
+		"too few cores": {map[string]string{"devices/system/cpu/online": "0-2"}, "FAULT lscpu"},
 	} {
-		sys, files := filepath.Join(t.TempDir(), "sys"), maps.Clone(ready)
+		sys := filepath.Join(t.TempDir(), "sys")
+		files := maps.Clone(ready)
 		maps.Copy(files, machine.files)
 		for path, value := range files {
 			path = filepath.Join(sys, path)

@@ -35,7 +35,8 @@ func New(w io.Writer, format, level string) (*Log, error) {
 		return nil, fmt.Errorf("there is no --log-level %q; use debug, info, warn or error", level)
 	}
 	keys := zap.NewProductionEncoderConfig()
-	keys.TimeKey, keys.EncodeTime = "time", zapcore.TimeEncoderOfLayout("2006-01-02T15:04:05.000Z07:00")
+	keys.TimeKey = "time"
+	keys.EncodeTime = zapcore.TimeEncoderOfLayout("2006-01-02T15:04:05.000Z07:00")
 	var encoder zapcore.Encoder
 	switch format {
 	case "text":

@@ -60,7 +60,8 @@ func portBits(set rules.PortSet, port int) (f fields) {
 	psidEnd := set.Offset + set.Length
 	bits := fmt.Sprintf("%016b", port)
 	if ranges := set.Ranges(); port == rules.NoPort && len(ranges) > 0 {
-		bits = strings.Repeat("x", set.Offset) + fmt.Sprintf("%016b", ranges[0][0])[set.Offset:psidEnd] + strings.Repeat("x", 16-psidEnd)
+		bits = strings.Repeat("x", set.Offset) + fmt.Sprintf("%016b", ranges[0][0])[set.Offset:psidEnd] +
+			strings.Repeat("x", 16-psidEnd)
 	}
 	name := "PSID"
 	if set.Reversed {

@@ -65,7 +65,8 @@ func Subscriber(t *rules.Table, text string) (netip.Prefix, error) {
 	}
 	if slices.ContainsFunc(found, func(s rules.Subscriber) bool { return s.Outer != found[0].Outer }) {
 		if p.Bits() < 48 {
-			return netip.Prefix{}, fmt.Errorf("%s has %d bindings; name one subscriber, by its address and port or its own prefix", p, len(found))
+			return netip.Prefix{}, fmt.Errorf("%s has %d bindings; name one subscriber, "+
+				"by its address and port or its own prefix", p, len(found))
 		}
 		return p.Masked(), nil // a home with several bindings
 	}
@@ -82,9 +83,11 @@ func Parse(text string) (netip.Prefix, int, error) {
 	if err != nil {
 		both, err := netip.ParseAddrPort(strings.Join(strings.Fields(text), ":"))
 		if err != nil {
-			return netip.Prefix{}, 0, fmt.Errorf("%.80q cannot be read; write an address and a port up to 65535, as in 192.0.2.18:1232, or a prefix, as in 2001:db8:12:3400::/56", text)
+			return netip.Prefix{}, 0, fmt.Errorf("%.80q cannot be read; write an address and a port up to 65535, "+
+				"as in 192.0.2.18:1232, or a prefix, as in 2001:db8:12:3400::/56", text)
 		}
-		a, port = both.Addr(), int(both.Port())
+		a = both.Addr()
+		port = int(both.Port())
 	}
 	a = a.Unmap()
 	return netip.PrefixFrom(a, a.BitLen()), port, nil
@@ -131,7 +134,10 @@ func NewAnswer(query string, s *rules.Subscriber, port int) Answer {
 func (a *Answer) set(p netip.Prefix, address netip.Addr) {
 	if address.Is6() {
 		a.IPv6Prefix, a.IPv6Address = p, address
-	} else if a.IPv4, a.IPv4Prefix = address, p; p.IsSingleIP() {
+		return
+	}
+	a.IPv4, a.IPv4Prefix = address, p
+	if p.IsSingleIP() {
 		a.IPv4Prefix = netip.Prefix{}
 	}
 }

@@ -17,8 +17,8 @@ type Past interface {
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 }
 
-// QueryAt says who held an address and port at a time. Its error is a bindings.ErrInvalid if the question cannot be read, a
-// bindings.ErrNotFound if nobody held it, and a history.ErrUnknown if the history does not say.
+// QueryAt says who held an address and port at a time. Its error is a bindings.ErrInvalid if the question
+// cannot be read, a bindings.ErrNotFound if nobody held it, and a history.ErrUnknown if the history does not say.
 func QueryAt(past Past, text, when string) ([]Answer, error) {
 	p, port, err := Parse(strings.TrimSpace(text))
 	if err != nil {
@@ -45,14 +45,17 @@ func QueryAt(past Past, text, when string) ([]Answer, error) {
 	switch {
 	case err == nil:
 	case p.Addr().Is6() && hasBindings:
-		return nil, bindings.Refuse(history.ErrUnknown, "unknown: no rule gave %s anything, and past bindings are found only by IPv4 address", p)
+		return nil, bindings.Refuse(history.ErrUnknown,
+			"unknown: no rule gave %s anything, and past bindings are found only by IPv4 address", p)
 	case port == rules.NoPort && p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo)):
 		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
 	default:
-		return nil, bindings.Refuse(bindings.ErrNotFound, "nobody at %s: %s", at.Format(time.RFC3339), strings.Join(append([]string{err.Error()}, notes...), "; "))
+		return nil, bindings.Refuse(bindings.ErrNotFound, "nobody at %s: %s",
+			at.Format(time.RFC3339), strings.Join(append([]string{err.Error()}, notes...), "; "))
 	}
 	for i := range answers {
-		answers[i].At, answers[i].Note = at, strings.Join(notes, "; ")
+		answers[i].At = at
+		answers[i].Note = strings.Join(notes, "; ")
 	}
 	return answers, nil
 }

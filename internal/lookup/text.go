@@ -26,7 +26,13 @@ func (a *Answer) Text() string {
 	for _, row := range []struct {
 		name  string
 		value interface{ IsValid() bool }
-	}{{"IPv4", a.IPv4}, {"IPv4 prefix", a.IPv4Prefix}, {"IPv6 prefix", a.IPv6Prefix}, {"IPv6 address", a.IPv6Address}, {"tunnel end", a.TunnelEndpoint}} {
+	}{
+		{"IPv4", a.IPv4},
+		{"IPv4 prefix", a.IPv4Prefix},
+		{"IPv6 prefix", a.IPv6Prefix},
+		{"IPv6 address", a.IPv6Address},
+		{"tunnel end", a.TunnelEndpoint},
+	} {
 		if row.value.IsValid() && (row.name != "tunnel end" || a.TunnelEndpoint != a.IPv6Address) {
 			line(row.name, row.value)
 		}
@@ -35,7 +41,8 @@ func (a *Answer) Text() string {
 		line("PSID", fmt.Sprintf("%d, of %d bits", a.PSID, a.PSIDLength))
 	}
 	if a.AtLeast {
-		line("note", "the rule does not say how long prefixes are; the subscriber may hold a shorter one around this, with more ports")
+		line("note", "the rule does not say how long prefixes are; "+
+			"the subscriber may hold a shorter one around this, with more ports")
 	}
 	for _, drawing := range []struct {
 		name   string
@@ -55,7 +62,8 @@ func PortText(count int, ranges [][2]int, newline string) string {
 	const most, perRow = 10, 5
 	var words []string
 	for _, r := range ranges {
-		if word := fmt.Sprint(r[0]); r[0] == r[1] {
+		word := fmt.Sprint(r[0])
+		if r[0] == r[1] {
 			words = append(words, word)
 		} else {
 			words = append(words, fmt.Sprintf("%s-%d", word, r[1]))
@@ -66,7 +74,8 @@ func PortText(count int, ranges [][2]int, newline string) string {
 	}
 	text := fmt.Sprintf("%d, in %d ranges", count, len(ranges))
 	if len(words) > most {
-		text, words = text+" (--json lists them all)", append(words[:perRow-2], "...", words[len(words)-1])
+		text += " (--json lists them all)"
+		words = append(words[:perRow-2], "...", words[len(words)-1])
 	}
 	for row := range slices.Chunk(words, perRow) {
 		text += newline + strings.Join(row, " ")
@@ -77,7 +86,8 @@ func PortText(count int, ranges [][2]int, newline string) string {
 func draw(fields []Field) (names, values string) {
 	for _, f := range fields {
 		width := max(len(f.Name), len(f.Value))
-		names, values = names+fmt.Sprintf("| %-*s ", width, f.Name), values+fmt.Sprintf("| %-*s ", width, f.Value)
+		names += fmt.Sprintf("| %-*s ", width, f.Name)
+		values += fmt.Sprintf("| %-*s ", width, f.Value)
 	}
 	if names == "" {
 		return "", ""

@@ -49,7 +49,8 @@ func Extend(path string, r Request, given func(flag string) bool) (*Plan, error)
 	p.allot()
 	for _, added := range p.Domain.Rules[len(d.Rules):] {
 		if !r.IPv6.Contains(added.IPv6Prefix.Addr()) {
-			return nil, fmt.Errorf("%s has no free /%d for %s; give another prefix with --ipv6", r.IPv6, added.IPv6Prefix.Bits(), added.IPv4Prefix)
+			return nil, fmt.Errorf("%s has no free /%d for %s; give another prefix with --ipv6",
+				r.IPv6, added.IPv6Prefix.Bits(), added.IPv4Prefix)
 		}
 	}
 	_, err = rules.Build([]rules.Domain{p.Domain})
@@ -61,7 +62,8 @@ func chooseDomain(c *config.Config, r *Request, given func(string) bool) (int, e
 	var found []int
 	for i, d := range c.Domains {
 		if kind := (Request{Mode: d.Mode}); kind.isMAP() || kind.isDIVI() || kind.is4rd() {
-			if names = append(names, fmt.Sprintf("%q", d.Name)); len(d.Rules) > 0 && (!given("name") || d.Name == r.Name) {
+			names = append(names, fmt.Sprintf("%q", d.Name))
+			if len(d.Rules) > 0 && (!given("name") || d.Name == r.Name) {
 				found = append(found, i)
 			}
 		}
@@ -78,21 +80,25 @@ func chooseDomain(c *config.Config, r *Request, given func(string) bool) (int, e
 func (r *Request) inherit(d *rules.Domain, summaries []rules.RuleSummary, given func(string) bool) error {
 	for _, flag := range []string{"dmr", "br-address", "mode"} {
 		if given(flag) && (flag != "mode" || r.Mode != d.Mode) {
-			return fmt.Errorf("--%s would change the domain for those who are in it; remove that, or plan a new domain without --extend", flag)
+			return fmt.Errorf("--%s would change the domain for those who are in it; "+
+				"remove that, or plan a new domain without --extend", flag)
 		}
 	}
-	last, summary := d.Rules[len(d.Rules)-1], summaries[len(summaries)-1]
+	last := d.Rules[len(d.Rules)-1]
+	summary := summaries[len(summaries)-1]
 	r.Name, r.Mode = d.Name, d.Mode
 	for flag, field := range map[string][2]*int{
-		"delegated-length": {&r.DelegatedLength, new(summary.Outer.Bits() + summary.EALength)}, "psid-offset": {&r.PSIDOffset, &last.PSIDOffset},
-		"suffix": {&r.Suffix, &last.Suffix}, "suffix-length": {&r.SuffixLength, &last.SuffixLength},
+		"delegated-length": {&r.DelegatedLength, new(summary.Outer.Bits() + summary.EALength)},
+		"psid-offset":      {&r.PSIDOffset, &last.PSIDOffset},
+		"suffix":           {&r.Suffix, &last.Suffix}, "suffix-length": {&r.SuffixLength, &last.SuffixLength},
 	} {
 		if !given(flag) {
 			*field[0] = *field[1]
 		}
 	}
 	if !given("subscribers") && !given("ports") {
-		if r.Subscribers = int(r.Addresses() << summary.Ports.Length); r.isDIVI() && !given("contiguous-ports") {
+		r.Subscribers = int(r.Addresses() << summary.Ports.Length)
+		if r.isDIVI() && !given("contiguous-ports") {
 			r.ContiguousPorts = last.ContiguousPorts
 		}
 	}
@@ -104,14 +110,17 @@ func (r *Request) inherit(d *rules.Domain, summaries []rules.RuleSummary, given 
 	}
 	if !r.IPv6.IsValid() {
 		const shortest = 19 // that an ISP is likely to have
-		if r.IPv6 = spaceOf(d); r.IPv6.Bits() < shortest {
-			return fmt.Errorf("the config does not show which IPv6 addresses are yours to delegate; give that prefix with --ipv6")
+		r.IPv6 = spaceOf(d)
+		if r.IPv6.Bits() < shortest {
+			return fmt.Errorf("the config does not show which IPv6 addresses are yours to delegate; " +
+				"give that prefix with --ipv6")
 		}
 	}
 	return nil
 }
 
-// spaceOf returns the longest prefix that holds a domain's rules and the relay, which for a plan is the one that it was given.
+// spaceOf returns the longest prefix that holds a domain's rules and the relay, which for a plan is the one
+// that it was given.
 func spaceOf(d *rules.Domain) netip.Prefix {
 	space := d.Rules[0].IPv6Prefix
 	for _, r := range d.Rules {
@@ -137,7 +146,8 @@ func checkUnused(c *config.Config, wanted []netip.Prefix) error {
 	used, _ := c.Table.Prefixes()
 	for _, p := range wanted {
 		if at := slices.IndexFunc(used, p.Overlaps); at >= 0 {
-			return fmt.Errorf("--ipv4 %s overlaps %s, which %s gives out already; name only the new prefixes", p, used[at], c.Path)
+			return fmt.Errorf("--ipv4 %s overlaps %s, which %s gives out already; name only the new prefixes",
+				p, used[at], c.Path)
 		}
 	}
 	return nil

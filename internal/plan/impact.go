@@ -23,7 +23,8 @@ type Affected struct {
 // for, since the relay does not know which are in use.
 func Impact(before, after *rules.Table) []Affected {
 	const budget = 1 << 18 // lookups
-	all, changed := []Affected{}, changedRules(before, after)
+	all := []Affected{}
+	changed := changedRules(before, after)
 	for _, s := range changed {
 		if a := s.count(before, after, max(budget/len(changed), 4)); a.Lose+a.Change > 0 {
 			all = append(all, a)
@@ -31,9 +32,11 @@ func Impact(before, after *rules.Table) []Affected {
 	}
 	bound := make([]Affected, len(before.Domains()))
 	for b := range before.Bindings(netip.IPv4Unspecified()) {
-		d, ip := &before.Domains()[b.Domain], rules.AddrFrom(netip.AddrFrom4(b.IPv4))
+		d := &before.Domains()[b.Domain]
+		ip := rules.AddrFrom(netip.AddrFrom4(b.IPv4))
 		port := 0xffff&^(0xffff>>d.PSIDOffset) | int(b.PSID)<<(16-d.PSIDOffset-int(b.PSIDLength))
-		if was, is := before.Find(ip, port), after.Find(ip, port); is.Miss != rules.Found || is.To != was.To || !sameRelayEnd(before, after, was, is) ||
+		was, is := before.Find(ip, port), after.Find(ip, port)
+		if is.Miss != rules.Found || is.To != was.To || !sameRelayEnd(before, after, was, is) ||
 			!samePorts(d, &b.Binding, after, is) {
 			if left, _ := after.Delegation(netip.PrefixFrom(netip.AddrFrom16(b.IPv6), 128)); len(left) == 0 {
 				bound[b.Domain].Lose++
@@ -43,7 +46,8 @@ func Impact(before, after *rules.Table) []Affected {
 		}
 	}
 	for i, a := range bound {
-		if a.Domain = before.Domains()[i].Name; a.Lose+a.Change > 0 {
+		a.Domain = before.Domains()[i].Name
+		if a.Lose+a.Change > 0 {
 			all = append(all, a)
 		}
 	}
@@ -59,7 +63,8 @@ func samePorts(d *rules.Domain, b *rules.Binding, after *rules.Table, is rules.M
 	if b.PSIDLength == 0 {
 		return !is.Shared
 	}
-	s, _ := after.Holder(netip.AddrFrom4(b.IPv4), 0xffff&^(0xffff>>d.PSIDOffset)|int(b.PSID)<<(16-d.PSIDOffset-int(b.PSIDLength)))
+	s, _ := after.Holder(netip.AddrFrom4(b.IPv4),
+		0xffff&^(0xffff>>d.PSIDOffset)|int(b.PSID)<<(16-d.PSIDOffset-int(b.PSIDLength)))
 	return s.Ports.Length == int(b.PSIDLength) && s.Ports.Offset == d.PSIDOffset
 }
 
@@ -90,7 +95,8 @@ func changedRules(before, after *rules.Table) (changed []changedRule) {
 	eachRule(before, func(r wholeRule, _ changedRule) { old[r] = true })
 	var added []netip.Prefix
 	eachRule(after, func(r wholeRule, s changedRule) {
-		if kept[r] = true; !old[r] {
+		kept[r] = true
+		if !old[r] {
 			added = append(added, s.Inner, s.Outer)
 		}
 	})
@@ -113,7 +119,8 @@ func (s *changedRule) count(before, after *rules.Table, most int) Affected {
 	width := min(s.EALength, 62)
 	tried := min(width, bits.Len(uint(most))-1)
 	a := Affected{Domain: s.domain, Rule: s.number, Estimated: tried < width}
-	base, length := new(big.Int).SetBytes(s.Outer.Addr().AsSlice()), s.Outer.Bits()+s.EALength
+	base := new(big.Int).SetBytes(s.Outer.Addr().AsSlice())
+	length := s.Outer.Bits() + s.EALength
 	for i := range uint64(1) << tried {
 		index := i<<(width-tried) | i&(1<<(width-tried)-1)
 		n := new(big.Int).Lsh(new(big.Int).SetUint64(index), uint(s.Outer.Addr().BitLen()-length))

@@ -18,21 +18,27 @@ func (p *Plan) Kea(subnet netip.Prefix, iface string) string {
 	listen, selector := `"*"`, ""
 	if iface != "" {
 		quoted, _ := json.Marshal(iface)
-		listen, selector = string(quoted), fmt.Sprintf(` "interface": %s,`, quoted)
+		listen = string(quoted)
+		selector = fmt.Sprintf(` "interface": %s,`, quoted)
 	}
 	if p.Mode == rules.SixRD {
 		return p.kea6RD(subnet, listen, selector)
 	}
 	table, _ := rules.Build([]rules.Domain{p.Domain}) // it was built before
-	all, d := table.Summaries()[0].Rules, &p.Domain
-	oneRelay := !slices.ContainsFunc(d.Rules, func(r rules.Rule) bool { return relayEnd(d, &r) != relayEnd(d, &d.Rules[0]) })
+	all := table.Summaries()[0].Rules
+	d := &p.Domain
+	oneRelay := !slices.ContainsFunc(d.Rules, func(r rules.Rule) bool {
+		return relayEnd(d, &r) != relayEnd(d, &d.Rules[0])
+	})
 	var pools []string
 	var forAll string
 	for i, r := range all {
-		pool := fmt.Sprintf(`"prefix": "%s", "prefix-len": %d, "delegated-len": %d`, r.Outer.Addr(), r.Outer.Bits(), r.Outer.Bits()+r.EALength)
+		pool := fmt.Sprintf(`"prefix": "%s", "prefix-len": %d, "delegated-len": %d`,
+			r.Outer.Addr(), r.Outer.Bits(), r.Outer.Bits()+r.EALength)
 		switch {
 		case len(all) == 1:
-			pool += fmt.Sprintf(",\n        \"option-data\": [\n          %s\n        ]", strings.Join(p.options(&d.Rules[i], &r), ",\n          "))
+			pool += fmt.Sprintf(",\n        \"option-data\": [\n          %s\n        ]",
+				strings.Join(p.options(&d.Rules[i], &r), ",\n          "))
 		case !oneRelay:
 			pool += ",\n        " + p.container(all, i)
 		case i == 0:
@@ -69,21 +75,27 @@ func (p *Plan) container(all []rules.RuleSummary, own int) string {
 		return append([]byte{byte(p.Bits())}, p.Addr().AsSlice()[:(p.Bits()+7)/8]...)
 	}
 	end := relayEnd(&p.Domain, &p.Domain.Rules[own])
-	name, data := "s46-cont-mape", option(brCode, end.Addr().AsSlice())
+	name := "s46-cont-mape"
+	data := option(brCode, end.Addr().AsSlice())
 	if p.Mode.Translates() {
-		name, data = "s46-cont-mapt", option(dmrCode, prefix(end))
+		data = option(dmrCode, prefix(end))
+		name = "s46-cont-mapt"
 	}
 	for i, s := range all {
 		var ports []byte
 		if offset, length, psid, sent := p.portParameters(&p.Domain.Rules[i], &s); sent {
-			ports = option(portsCode, binary.BigEndian.AppendUint16([]byte{byte(offset), byte(length)}, uint16(psid<<(16-length))))
+			ports = option(portsCode,
+				binary.BigEndian.AppendUint16([]byte{byte(offset), byte(length)}, uint16(psid<<(16-length))))
 		}
-		data = append(data, option(ruleCode, []byte{forwarding, byte(s.EALength), byte(s.Inner.Bits())}, s.Inner.Addr().AsSlice(), prefix(s.Outer), ports)...)
+		data = append(data, option(ruleCode, []byte{forwarding, byte(s.EALength), byte(s.Inner.Bits())},
+			s.Inner.Addr().AsSlice(), prefix(s.Outer), ports)...)
 	}
-	return fmt.Sprintf(`"option-data": [{"name": %q, "comment": "the relay %s, and an s46-rule for each of the %d pools", "csv-format": false, "data": "%X"}]`, name, end, len(all), data)
+	return fmt.Sprintf(`"option-data": [{"name": %q, "comment": "the relay %s, `+
+		`and an s46-rule for each of the %d pools", "csv-format": false, "data": "%X"}]`, name, end, len(all), data)
 }
 
-// portParameters returns a rule's, if it has any. The PSID is mostly in the prefix. Its length is sent to dIVI-pd, which reads R from it.
+// portParameters returns a rule's, if it has any. The PSID is mostly in the prefix.
+// Its length is sent to dIVI-pd, which reads R from it.
 func (p *Plan) portParameters(r *rules.Rule, s *rules.RuleSummary) (offset, length, psid int, sent bool) {
 	if p.isDIVI() {
 		return s.Ports.Offset, s.Ports.Length, 0, true
@@ -92,9 +104,13 @@ func (p *Plan) portParameters(r *rules.Rule, s *rules.RuleSummary) (offset, leng
 }
 
 func (p *Plan) options(r *rules.Rule, s *rules.RuleSummary) []string {
-	container, relay, end := "s46-cont-mape", "s46-br", relayEnd(&p.Domain, r).Addr().String()
+	container := "s46-cont-mape"
+	relay := "s46-br"
+	end := relayEnd(&p.Domain, r).Addr().String()
 	if p.Mode.Translates() {
-		container, relay, end = "s46-cont-mapt", "s46-dmr", relayEnd(&p.Domain, r).String()
+		container = "s46-cont-mapt"
+		relay = "s46-dmr"
+		end = relayEnd(&p.Domain, r).String()
 	}
 	option := func(space, name, data string) string {
 		return fmt.Sprintf(`{"space": "%s-options", "name": %q, "data": %q}`, space, name, data)

@@ -79,7 +79,8 @@ func Make(r Request) (*Plan, error) {
 func (r *Request) checkNumbers() error {
 	switch {
 	case !r.isMAP() && !r.isDIVI() && !r.is4rd():
-		return fmt.Errorf("--mode %q cannot be planned; use map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, divi-pd-e or 6rd", r.Mode)
+		return fmt.Errorf("--mode %q cannot be planned; use map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, "+
+			"divi-pd-e or 6rd", r.Mode)
 	case r.Name == "":
 		return errors.New("--name is empty; give the domain one")
 	case r.DelegatedLength < 16 || r.DelegatedLength > 64:
@@ -91,9 +92,11 @@ func (r *Request) checkNumbers() error {
 	case r.PSIDOffset < 0 || r.PSIDOffset > 15:
 		return fmt.Errorf("--psid-offset %d is out of range; use 0 to 15", r.PSIDOffset)
 	case r.ContiguousPorts < 0 || r.ContiguousPorts > 1<<15 || bits.OnesCount(uint(r.ContiguousPorts)) > 1:
-		return fmt.Errorf("--contiguous-ports %d must be a power of two up to 32768, since DHCPv6 can tell a CE of no other", r.ContiguousPorts)
+		return fmt.Errorf("--contiguous-ports %d must be a power of two up to 32768, "+
+			"since DHCPv6 can tell a CE of no other", r.ContiguousPorts)
 	case r.SuffixLength < 0 || r.DelegatedLength+r.SuffixLength > 64:
-		return fmt.Errorf("--suffix-length %d does not fit after a /%d; use 0 to %d", r.SuffixLength, r.DelegatedLength, 64-r.DelegatedLength)
+		return fmt.Errorf("--suffix-length %d does not fit after a /%d; use 0 to %d",
+			r.SuffixLength, r.DelegatedLength, 64-r.DelegatedLength)
 	}
 	return nil
 }
@@ -117,7 +120,8 @@ func (r *Request) checkPrefixes() error {
 		}
 	}
 	if n := len(r.AFTRPrefixes); n > 1 && n != len(r.IPv4) {
-		return fmt.Errorf("--aftr-prefix has %d prefixes; give one, or one for each of the %d of --ipv4", n, len(r.IPv4))
+		return fmt.Errorf("--aftr-prefix has %d prefixes; give one, or one for each of the %d of --ipv4",
+			n, len(r.IPv4))
 	}
 	return nil
 }
@@ -137,13 +141,17 @@ func (r *Request) share(psidBits int) rules.PortSet {
 	switch {
 	case psidBits == 0:
 	case r.isMAP():
-		set.Offset, set.Floor = r.PSIDOffset, 1<<(16-r.PSIDOffset)&0xffff
+		set.Offset = r.PSIDOffset
+		set.Floor = 1 << (16 - r.PSIDOffset) & 0xffff
 	case r.isDIVI():
 		// Unless told, runs as long as leave every subscriber the same number of ports.
 		run := cmp.Or(r.ContiguousPorts, max(1024>>psidBits, 1))
-		set.Offset, set.Floor = 16-psidBits-bits.TrailingZeros(uint(run)), 1024
+		set.Offset = 16 - psidBits - bits.TrailingZeros(uint(run))
+		set.Floor = 1024
 	default:
-		set.Offset, set.Floor, set.Reversed = 15-psidBits, 4096, true
+		set.Offset = 15 - psidBits
+		set.Floor = 4096
+		set.Reversed = true
 	}
 	if set.Offset < 0 || set.Offset+set.Length > 16 {
 		return rules.PortSet{Floor: 1 << 16}
@@ -164,7 +172,8 @@ func (r *Request) psidBits() (int, error) {
 	if need <= most {
 		return need, nil
 	}
-	problem := fmt.Sprintf("%d addresses hold at most %d subscribers with %d ports each; lower --subscribers to that, or give --ipv4 %d addresses",
+	problem := fmt.Sprintf("%d addresses hold at most %d subscribers with %d ports each; "+
+		"lower --subscribers to that, or give --ipv4 %d addresses",
 		r.Addresses(), r.Addresses()<<most, r.share(most).Count(), (r.Subscribers-1)>>most+1)
 	if ports := r.share(min(need, 17)).Count(); ports > 0 {
 		problem += fmt.Sprintf(", or lower --ports to %d", ports)
@@ -181,7 +190,8 @@ func (p *Plan) checkRoom() error {
 	if short <= 0 {
 		return nil
 	}
-	problem := fmt.Sprintf("--ipv6 %s is too small for %d prefixes of length %d; make it a /%d", p.IPv6, p.Capacity(), p.DelegatedLength, p.IPv6.Bits()-short)
+	problem := fmt.Sprintf("--ipv6 %s is too small for %d prefixes of length %d; make it a /%d",
+		p.IPv6, p.Capacity(), p.DelegatedLength, p.IPv6.Bits()-short)
 	if p.DelegatedLength+short <= 64 {
 		problem += fmt.Sprintf(", or raise --delegated-length to %d", p.DelegatedLength+short)
 	}
@@ -212,19 +222,24 @@ func (p *Plan) allot() {
 		}
 		switch {
 		case p.isMAP():
-			r.EALength, r.PSIDOffset = ea, p.PSIDOffset
+			r.EALength = ea
+			r.PSIDOffset = p.PSIDOffset
 		case p.isDIVI():
-			r.SharingRatio, r.ContiguousPorts = 1<<p.Share.Length, 1
+			r.SharingRatio = 1 << p.Share.Length
+			r.ContiguousPorts = 1
 			if p.Share.Length > 0 {
 				r.ContiguousPorts = 1 << (16 - p.Share.Offset - p.Share.Length)
 			}
 		default:
-			r.CEPrefixLength, r.Suffix, r.SuffixLength = p.DelegatedLength, p.Suffix, p.SuffixLength
+			r.CEPrefixLength = p.DelegatedLength
+			r.Suffix = p.Suffix
+			r.SuffixLength = p.SuffixLength
 		}
 		if len(p.AFTRPrefixes) > 1 || len(p.AFTRPrefixes) > 0 && p.old != nil {
 			r.AFTRPrefix = p.AFTRPrefixes[i]
 		}
-		p.Domain.Rules, next = append(p.Domain.Rules, r), last64(r.IPv6Prefix, 1)
+		p.Domain.Rules = append(p.Domain.Rules, r)
+		next = last64(r.IPv6Prefix, 1)
 	}
 }
 
@@ -238,21 +253,29 @@ func last64(p netip.Prefix, after int64) netip.Addr {
 }
 
 func (p *Plan) placeRelay() error {
-	spare, d := netip.PrefixFrom(last64(p.IPv6, 0), 64), &p.Domain
+	spare := netip.PrefixFrom(last64(p.IPv6, 0), 64)
+	d := &p.Domain
 	var flag string
 	var given bool
 	switch {
 	case p.hasAFTR():
-		if flag, given = "--aftr-prefix 2001:db8:ffff::/64", len(p.AFTRPrefixes) > 0; len(p.AFTRPrefixes) <= 1 {
+		flag = "--aftr-prefix 2001:db8:ffff::/64"
+		given = len(p.AFTRPrefixes) > 0
+		if len(p.AFTRPrefixes) <= 1 {
 			d.AFTRPrefix = slices.Concat(p.AFTRPrefixes, []netip.Prefix{spare})[0]
 		}
 	case p.Mode.Translates():
-		flag, given, d.DMR = "--dmr 2001:db8:ffff::/64", p.DMR.IsValid(), cmp.Or(p.DMR, spare)
+		flag = "--dmr 2001:db8:ffff::/64"
+		given = p.DMR.IsValid()
+		d.DMR = cmp.Or(p.DMR, spare)
 	default:
-		flag, given, d.BRAddress = "--br-address 2001:db8:ffff::1", p.BRAddress.IsValid(), cmp.Or(p.BRAddress, spare.Addr().Next())
+		flag = "--br-address 2001:db8:ffff::1"
+		given = p.BRAddress.IsValid()
+		d.BRAddress = cmp.Or(p.BRAddress, spare.Addr().Next())
 	}
 	if !given && d.Rules[len(d.Rules)-1].IPv6Prefix.Overlaps(spare) {
-		return fmt.Errorf("the subscribers fill %s, which leaves no room for the relay; name a place outside it, as in %s", p.IPv6, flag)
+		return fmt.Errorf("the subscribers fill %s, which leaves no room for the relay; "+
+			"name a place outside it, as in %s", p.IPv6, flag)
 	}
 	return nil
 }

@@ -13,28 +13,41 @@ import (
 // Summary returns the capacity and the waste, a line each.
 func (p *Plan) Summary() []string {
 	if p.Mode == rules.SixRD {
-		return []string{fmt.Sprintf("capacity: %d subscribers, each with a /%d, from %s", p.Addresses(), p.DelegatedLength, p.Domain.Rules[0].IPv6Prefix)}
+		return []string{
+			fmt.Sprintf("capacity: %d subscribers, each with a /%d, from %s",
+				p.Addresses(), p.DelegatedLength, p.Domain.Rules[0].IPv6Prefix),
+		}
 	}
-	sharing, ports := int64(1)<<p.Share.Length, int64(p.Share.Count())
+	sharing := int64(1) << p.Share.Length
+	ports := int64(p.Share.Count())
 	lines := []string{
-		fmt.Sprintf("capacity: %d subscribers, each with a /%d and %d ports; %d addresses, %d to an address", p.Capacity(), p.DelegatedLength, ports, p.Addresses(), sharing),
+		fmt.Sprintf("capacity: %d subscribers, each with a /%d and %d ports; %d addresses, %d to an address",
+			p.Capacity(), p.DelegatedLength, ports, p.Addresses(), sharing),
 		fmt.Sprintf("waste: %d ports of each address go to nobody (%.1f%%); %.1f%% of %s is left over",
-			p.Share.Floor, float64(p.Share.Floor)/655.36, 100-100*math.Ldexp(float64(p.Capacity()), p.IPv6.Bits()-p.DelegatedLength), p.IPv6),
+			p.Share.Floor, float64(p.Share.Floor)/655.36,
+			100-100*math.Ldexp(float64(p.Capacity()), p.IPv6.Bits()-p.DelegatedLength), p.IPv6),
 	}
 	if p.old != nil {
-		lines = []string{"added " + lines[0], "the first " + fmt.Sprint(len(p.old.domain.Rules)) + " of the rules are as they were; this replaces their [[domain]]"}
+		lines = []string{
+			"added " + lines[0],
+			"the first " + fmt.Sprint(len(p.old.domain.Rules)) +
+				" of the rules are as they were; this replaces their [[domain]]",
+		}
 	} else if p.Subscribers > 0 {
-		lines = append(lines, fmt.Sprintf("spare: room for %d more subscribers than the %d asked for", p.Capacity()-int64(p.Subscribers), p.Subscribers))
+		lines = append(lines, fmt.Sprintf("spare: room for %d more subscribers than the %d asked for",
+			p.Capacity()-int64(p.Subscribers), p.Subscribers))
 	}
 	if p.Share.Length > 0 && p.Share.Floor == 0 {
 		lines = append(lines, "note: with psid_offset 0, the lowest PSIDs get the ports below 1024")
 	}
 	if p.is4rd() && p.Share.Length > 0 {
-		lines = append(lines, fmt.Sprintf("note: a shorter prefix gets more ports under the same rules, and a /%d a whole address", p.DelegatedLength-p.Share.Length))
+		lines = append(lines, fmt.Sprintf("note: a shorter prefix gets more ports under the same rules, "+
+			"and a /%d a whole address", p.DelegatedLength-p.Share.Length))
 	}
 	for _, r := range p.Domain.Rules {
 		for _, other := range p.Domain.Rules {
-			if end := relayEnd(&p.Domain, &r); other.IPv6Prefix.Overlaps(end) && (r.AFTRPrefix.IsValid() || other == r) {
+			end := relayEnd(&p.Domain, &r)
+			if other.IPv6Prefix.Overlaps(end) && (r.AFTRPrefix.IsValid() || other == r) {
 				taken := netip.PrefixFrom(end.Addr(), min(end.Bits(), p.DelegatedLength)).Masked()
 				lines = append(lines, fmt.Sprintf("note: the relay is inside %s; delegate that to nobody", taken))
 			}

@@ -22,10 +22,14 @@ func RelayInsideRules(t *rules.Table) (warnings []string) {
 			seen[end] = true
 			found, _ := t.Delegation(netip.PrefixFrom(end.Addr(), end.Addr().BitLen()))
 			for _, s := range found {
-				// In 6rd the relay is meant to have a prefix of its own, and a translator's mappings may lie in its dmr.
+				// In 6rd the relay is meant to have a prefix of its own, and a translator's mappings may lie in
+				// its dmr.
 				if s.Rule > 0 && s.Mode != rules.SIIT && s.Inner.Addr().Is4() {
-					warnings = append(warnings, fmt.Sprintf("the %s %s of domain %q lies in %s, which rule %d of domain %q delegates to the subscriber with %s, PSID %d; give that prefix to nobody, or move the relay",
-						endKey(d), strings.TrimSuffix(end.String(), fmt.Sprint("/", end.Addr().BitLen())), d.Name, s.Outer, s.Rule, s.Domain, s.InnerAddress, s.Ports.PSID))
+					warnings = append(warnings,
+						fmt.Sprintf("the %s %s of domain %q lies in %s, which rule %d of domain %q delegates to the "+
+							"subscriber with %s, PSID %d; give that prefix to nobody, or move the relay",
+							endKey(d), strings.TrimSuffix(end.String(), fmt.Sprint("/", end.Addr().BitLen())), d.Name,
+							s.Outer, s.Rule, s.Domain, s.InnerAddress, s.Ports.PSID))
 				}
 			}
 		}

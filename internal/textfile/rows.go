@@ -35,7 +35,8 @@ var (
 
 func (r *Rows) readLine() (string, error) {
 	raw, err := r.Text.ReadSlice('\n')
-	switch r.Line++; {
+	r.Line++
+	switch {
 	case errors.Is(err, bufio.ErrBufferFull):
 		return "", errTooLong
 	case errors.Is(err, io.EOF) && len(raw) > 0:

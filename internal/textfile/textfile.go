@@ -54,10 +54,12 @@ func CheckCodePage(raw []byte) error {
 		}
 		run := 0
 		for _, b := range line {
-			if run++; b < utf8.RuneSelf || b == '\xa0' {
+			run++
+			if b < utf8.RuneSelf || b == '\xa0' {
 				run = 0
 			} else if run == 3 {
-				return fmt.Errorf("line %d: it has text in a code page that cannot be told; save the file as UTF-8", number)
+				return fmt.Errorf("line %d: it has text in a code page that cannot be told; save the file as UTF-8",
+					number)
 			}
 		}
 	}
@@ -69,10 +71,12 @@ type normalizer struct{ transform.NopResetter }
 func (normalizer) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
 	for read < len(src) {
 		plain := read
-		for end := min(len(src), read+len(dst)-written); plain < end && src[plain] < utf8.RuneSelf && src[plain] != '\r'; {
+		for end := min(len(src), read+len(dst)-written); plain < end && src[plain] < utf8.RuneSelf &&
+			src[plain] != '\r'; {
 			plain++
 		}
-		written, read = written+copy(dst[written:], src[read:plain]), plain
+		written += copy(dst[written:], src[read:plain])
+		read = plain
 		switch rest := src[read:]; {
 		case len(rest) == 0:
 			return written, read, nil
@@ -82,7 +86,8 @@ func (normalizer) Transform(dst, src []byte, atEOF bool) (written, read int, err
 			return written, read, transform.ErrShortSrc
 		}
 		r, size := normalize(src[read:])
-		written, read = written+utf8.EncodeRune(dst[written:], r), read+size
+		written += utf8.EncodeRune(dst[written:], r)
+		read += size
 	}
 	return written, read, nil
 }

@@ -15,7 +15,8 @@ func TestDecode(t *testing.T) {
 		"UTF-16":            "\xff\xfea\x00 \x00\xe9\x00\r\x00\n\x00",
 		"with no mark":      "\x00a\x00 \x00\xe9\x00\n",
 	} {
-		if got, err := io.ReadAll(Decode(iotest.OneByteReader(strings.NewReader(raw)))); err != nil || string(got) != "a é\n" {
+		got, err := io.ReadAll(Decode(iotest.OneByteReader(strings.NewReader(raw))))
+		if err != nil || string(got) != "a é\n" {
 			t.Errorf("%s: %q, %v", name, got, err)
 		}
 	}

@@ -33,7 +33,16 @@ type Packet struct {
 // NewEvent copies and describes what an engine reported.
 func NewEvent(at time.Time, e *relay.Event) Event {
 	packet := func(p pktio.Port, frame []byte) Packet { return Packet{p.String(), Frame(frame), slices.Clone(frame)} }
-	event := Event{Time: at, In: packet(e.From, e.Frame), Verdict: e.Verdict, Dropped: e.Dropped, Domain: e.Domain, Rule: e.Rule, Filter: e.Filter, Out: []Packet{}}
+	event := Event{
+		Time:    at,
+		In:      packet(e.From, e.Frame),
+		Verdict: e.Verdict,
+		Dropped: e.Dropped,
+		Domain:  e.Domain,
+		Rule:    e.Rule,
+		Filter:  e.Filter,
+		Out:     []Packet{},
+	}
 	for port, frame := range e.Sent.Outgoing {
 		event.Out = append(event.Out, packet(port, frame))
 	}

@@ -19,18 +19,27 @@ func Frame(frame []byte) string {
 	if eth.DecodeFromBytes(frame, gopacket.NilDecodeFeedback) != nil {
 		return fmt.Sprintf("%d bytes", len(frame))
 	}
-	prefix, kind, rest := "", eth.EthernetType, eth.Payload
-	if kind == layers.EthernetTypeDot1Q && len(rest) >= 4 && tag.DecodeFromBytes(rest, gopacket.NilDecodeFeedback) == nil {
-		prefix, kind, rest = fmt.Sprintf("vlan %d ", tag.VLANIdentifier), tag.Type, tag.Payload
+	prefix := ""
+	kind := eth.EthernetType
+	rest := eth.Payload
+	if kind == layers.EthernetTypeDot1Q && len(rest) >= 4 &&
+		tag.DecodeFromBytes(rest, gopacket.NilDecodeFeedback) == nil {
+		prefix = fmt.Sprintf("vlan %d ", tag.VLANIdentifier)
+		kind = tag.Type
+		rest = tag.Payload
 	}
 	switch kind {
 	case layers.EthernetTypeIPv4, layers.EthernetTypeIPv6:
 		return prefix + packet(rest, kind.LayerType(), 0)
 	case layers.EthernetTypeARP:
-		if arp, ok := decode(rest, layers.LayerTypeARP).Layer(layers.LayerTypeARP).(*layers.ARP); ok && arp.Operation == layers.ARPRequest {
-			return fmt.Sprintf("%sARP who has %s, tell %s", prefix, net.IP(arp.DstProtAddress), net.IP(arp.SourceProtAddress))
-		} else if ok {
-			return fmt.Sprintf("%sARP %s is at %s", prefix, net.IP(arp.SourceProtAddress), net.HardwareAddr(arp.SourceHwAddress))
+		arp, ok := decode(rest, layers.LayerTypeARP).Layer(layers.LayerTypeARP).(*layers.ARP)
+		if ok && arp.Operation == layers.ARPRequest {
+			return fmt.Sprintf("%sARP who has %s, tell %s",
+				prefix, net.IP(arp.DstProtAddress), net.IP(arp.SourceProtAddress))
+		}
+		if ok {
+			return fmt.Sprintf("%sARP %s is at %s",
+				prefix, net.IP(arp.SourceProtAddress), net.HardwareAddr(arp.SourceHwAddress))
 		}
 	}
 	return fmt.Sprintf("%s%s > %s type %#04x, %d bytes", prefix, eth.SrcMAC, eth.DstMAC, uint16(kind), len(frame))
@@ -52,13 +61,16 @@ type ipHeaders struct {
 func readIP(data []byte, kind gopacket.LayerType) (h ipHeaders, ok bool) {
 	fragment := func(id uint32, offset uint16, more bool) {
 		h.later = offset > 0
-		h.notes = append(h.notes, fmt.Sprintf("fragment %d at %d%s", id, int(offset)*8, map[bool]string{true: "+"}[more]))
+		h.notes = append(h.notes,
+			fmt.Sprintf("fragment %d at %d%s", id, int(offset)*8, map[bool]string{true: "+"}[more]))
 	}
 	switch ip := decode(data, kind).NetworkLayer().(type) {
 	case *layers.IPv4:
 		h.src, _ = netip.AddrFromSlice(ip.SrcIP)
 		h.dst, _ = netip.AddrFromSlice(ip.DstIP)
-		h.proto, h.payload, h.notes = ip.Protocol, ip.Payload, []string{fmt.Sprintf("length %d, ttl %d", ip.Length, ip.TTL)}
+		h.proto = ip.Protocol
+		h.payload = ip.Payload
+		h.notes = []string{fmt.Sprintf("length %d, ttl %d", ip.Length, ip.TTL)}
 		if ip.Flags&layers.IPv4DontFragment != 0 {
 			h.notes = append(h.notes, "DF")
 		}
@@ -68,7 +80,9 @@ func readIP(data []byte, kind gopacket.LayerType) (h ipHeaders, ok bool) {
 	case *layers.IPv6:
 		h.src, _ = netip.AddrFromSlice(ip.SrcIP)
 		h.dst, _ = netip.AddrFromSlice(ip.DstIP)
-		h.proto, h.payload, h.notes = ip.NextHeader, data[len(ip.Contents):], []string{fmt.Sprintf("length %d, ttl %d", int(ip.Length)+40, ip.HopLimit)}
+		h.proto = ip.NextHeader
+		h.payload = data[len(ip.Contents):]
+		h.notes = []string{fmt.Sprintf("length %d, ttl %d", int(ip.Length)+40, ip.HopLimit)}
 		for b := h.payload; len(b) >= 8 && !h.later; b = h.payload {
 			size := 8 + 8*int(b[1])
 			switch h.proto {
@@ -79,7 +93,8 @@ func readIP(data []byte, kind gopacket.LayerType) (h ipHeaders, ok bool) {
 			default:
 				return h, true
 			}
-			h.proto, h.payload = layers.IPProtocol(b[0]), b[min(size, len(b)):]
+			h.proto = layers.IPProtocol(b[0])
+			h.payload = b[min(size, len(b)):]
 		}
 	}
 	return h, h.dst.IsValid()
@@ -90,7 +105,10 @@ func packet(data []byte, kind gopacket.LayerType, depth int) string {
 	if !ok {
 		return fmt.Sprintf("broken %s, %d bytes", kind, len(data))
 	}
-	src, dst, what, inside := h.src.String(), h.dst.String(), h.proto.String(), ""
+	src := h.src.String()
+	dst := h.dst.String()
+	what := h.proto.String()
+	inside := ""
 	if strings.HasPrefix(what, "Unknown") {
 		what = fmt.Sprintf("protocol %d", h.proto)
 	}
@@ -108,11 +126,14 @@ func packet(data []byte, kind gopacket.LayerType, depth int) string {
 		what = "tunnel"
 		nest("holding", b, h.proto.LayerType())
 	case h.proto == layers.IPProtocolICMPv4 || h.proto == layers.IPProtocolICMPv6:
-		name, isError := layers.CreateICMPv4TypeCode(b[0], b[1]).String(), b[0] == 3 || b[0] == 11 || b[0] == 12
+		name := layers.CreateICMPv4TypeCode(b[0], b[1]).String()
+		isError := b[0] == 3 || b[0] == 11 || b[0] == 12
 		if h.proto == layers.IPProtocolICMPv6 {
-			name, isError = layers.CreateICMPv6TypeCode(b[0], b[1]).String(), b[0] < 128
+			name = layers.CreateICMPv6TypeCode(b[0], b[1]).String()
+			isError = b[0] < 128
 		}
-		switch what += " " + name; {
+		what += " " + name
+		switch {
 		case strings.HasPrefix(name, "Echo"):
 			what += fmt.Sprintf(" id %d", binary.BigEndian.Uint16(b[4:]))
 		case strings.Contains(name, "TooBig") || strings.Contains(name, "FragmentationNeeded"):

@@ -19,24 +19,30 @@ type Explainer struct {
 
 // Why returns a sentence for each thing that it can tell about a drop.
 func (x *Explainer) Why(t *rules.Table, e *relay.Event) []string {
-	p, up := e.Packet, e.From == pktio.Access
+	p := e.Packet
+	up := e.From == pktio.Access
 	switch {
 	case !p.Src.IsValid():
 		return nil
 	case e.Verdict == "not_for_relay" && up:
 		return misaddressed(t, e)
-	case e.Verdict == "no_port" && up && e.Carried.Src.IsValid() && t.Paths()[t.Endpoint(rules.AddrFrom(p.Dst))].Translates:
+	case e.Verdict == "no_port" && up && e.Carried.Src.IsValid() &&
+		t.Paths()[t.Endpoint(rules.AddrFrom(p.Dst))].Translates:
 		return []string{"Its CE tunnels, and the domain translates: correct the CE's mode."}
 	case !slices.Contains([]string{"spoofed_source", "no_rule", "no_binding", "excluded_port"}, e.Verdict):
 		return nil
 	case up:
 		return x.refusedSender(t, e)
 	case t.Endpoint(rules.AddrFrom(p.Dst)) != 0:
-		return []string{fmt.Sprintf("%s is where subscribers reach the relay, and this came from the internet: the cables or VLANs may be swapped.", p.Dst)}
+		return []string{
+			fmt.Sprintf("%s is where subscribers reach the relay, "+
+				"and this came from the internet: the cables or VLANs may be swapped.", p.Dst),
+		}
 	}
 	why := []string{holderOf(t, p.Dst, p.DstPort)}
 	if e.Verdict == "no_rule" && !t.Find(rules.AddrFrom(p.Dst), p.DstPort).Claimed {
-		why = append(why, "The router sends the relay an address that its config lacks: add a rule for it, or narrow the route.")
+		why = append(why,
+			"The router sends the relay an address that its config lacks: add a rule for it, or narrow the route.")
 	}
 	return why
 }
@@ -51,7 +57,8 @@ func at(ip netip.Addr, port int) string {
 func holderOf(t *rules.Table, ip netip.Addr, port int) string {
 	s, err := t.Holder(ip, port)
 	if err == nil {
-		return fmt.Sprintf("%s is held by %s%s, which must send from %s.", at(ip, port), s.Outer, psidOf(&s), s.OuterAddress)
+		return fmt.Sprintf("%s is held by %s%s, which must send from %s.",
+			at(ip, port), s.Outer, psidOf(&s), s.OuterAddress)
 	}
 	text := fmt.Sprintf("Nobody holds %s: %v", at(ip, port), err)
 	if ip.Is4() && len(t.BindingsOf(ip)) > 0 {
@@ -70,10 +77,13 @@ func psidOf(s *rules.Subscriber) string {
 func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
 func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event) (why []string) {
-	sender, claimed, port := e.Packet.Src, e.Carried.Src, e.Carried.SrcPort
+	sender := e.Packet.Src
+	claimed := e.Carried.Src
+	port := e.Carried.SrcPort
 	own, err := t.Delegation(single(sender))
 	if !claimed.IsValid() { // it is translated
-		if port = e.Packet.SrcPort; len(own) > 0 {
+		port = e.Packet.SrcPort
+		if len(own) > 0 {
 			claimed = own[0].InnerAddress
 		}
 	}
@@ -81,19 +91,23 @@ func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event) (why []string)
 		why = append(why, holderOf(t, claimed, port))
 	}
 	if len(own) == 0 {
-		return append(why, fmt.Sprintf("The sender has nothing: %v. Compare the prefix that its CE was given with the relay's rules and bindings.", err))
+		return append(why, fmt.Sprintf("The sender has nothing: %v. Compare the prefix that its CE was given with "+
+			"the relay's rules and bindings.", err))
 	}
 	s := &own[max(slices.IndexFunc(own, func(s rules.Subscriber) bool { return s.Inner.Contains(claimed) }), 0)]
 	if holder, err := t.Holder(claimed, port); err == nil && holder.OuterAddress == sender {
-		return append(why, "The sender is that holder, so it is the far end of this packet that nobody holds: "+holderOf(t, destination(t, e), destinationPort(e)))
+		return append(why, "The sender is that holder, so it is the far end of this packet that nobody holds: "+
+			holderOf(t, destination(t, e), destinationPort(e)))
 	}
 	text := fmt.Sprintf("The sender, %s, has %s%s", s.Outer, s.Inner.Addr(), psidOf(s))
 	ranges := s.Ports.Ranges()
 	switch {
 	case !s.Inner.Contains(claimed):
 		text += fmt.Sprintf(", and not %s", claimed)
-	case port != rules.NoPort && !slices.ContainsFunc(ranges, func(r [2]int) bool { return r[0] <= port && port <= r[1] }):
-		text += fmt.Sprintf(", and port %d is not in its set, which starts with %d-%d", port, ranges[0][0], ranges[0][1])
+	case port != rules.NoPort &&
+		!slices.ContainsFunc(ranges, func(r [2]int) bool { return r[0] <= port && port <= r[1] }):
+		text += fmt.Sprintf(", and port %d is not in its set, which starts with %d-%d",
+			port, ranges[0][0], ranges[0][1])
 	}
 	if s.OuterAddress != sender {
 		text += fmt.Sprintf("; it sent from %s, and should from %s", sender, s.OuterAddress)
@@ -103,7 +117,8 @@ func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event) (why []string)
 
 // destination returns where a subscriber's packet is going, as the internet sees that.
 func destination(t *rules.Table, e *relay.Event) netip.Addr {
-	if dst := rules.AddrFrom(e.Packet.Dst); !e.Carried.Dst.IsValid() {
+	dst := rules.AddrFrom(e.Packet.Dst)
+	if !e.Carried.Dst.IsValid() {
 		return rules.Addr{Lo: uint64(t.Paths()[t.Endpoint(dst)].DMR.Extract(dst))}.IP()
 	}
 	return e.Carried.Dst
@@ -122,7 +137,10 @@ func misaddressed(t *rules.Table, e *relay.Event) []string {
 	case p.Dst.IsMulticast() || p.Dst.IsLinkLocalUnicast():
 		return []string{"It is for other stations on the link, which is normal."}
 	case t.Find(rules.AddrFrom(p.Dst), rules.NoPort).Claimed:
-		return []string{fmt.Sprintf("%s is a subscriber's address on the internet, and this came from the access side: the cables or VLANs may be swapped.", p.Dst)}
+		return []string{
+			fmt.Sprintf("%s is a subscriber's address on the internet, "+
+				"and this came from the access side: the cables or VLANs may be swapped.", p.Dst),
+		}
 	}
 	var ends []string
 	own, _ := t.Delegation(single(p.Src))
@@ -131,7 +149,10 @@ func misaddressed(t *rules.Table, e *relay.Event) []string {
 			ends = append(ends, endOf(d))
 		}
 	}
-	return []string{fmt.Sprintf("The sender takes %s for the relay, but %s. Correct the CE, or the route that brought this here.", p.Dst, strings.Join(ends, ", and "))}
+	return []string{
+		fmt.Sprintf("The sender takes %s for the relay, but %s. Correct the CE, or the route that brought this here.",
+			p.Dst, strings.Join(ends, ", and ")),
+	}
 }
 
 func endOf(d *rules.Domain) string {

@@ -23,11 +23,23 @@ type variantKey struct {
 
 // mistakes names each key for which another value would make the packet right.
 func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event) (why []string) {
-	key := variantKey{domain: &t.Domains()[slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })], rule: s.Rule}
+	key := variantKey{
+		domain: &t.Domains()[slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })],
+		rule:   s.Rule,
+	}
 	if carried := e.Carried.Src.IsValid(); carried == s.Mode.Translates() {
-		return []string{fmt.Sprintf("Its CE %s, and the domain's mode is %s: correct the CE's mode.", map[bool]string{true: "tunnels", false: "translates"}[carried], s.Mode)}
-	} else if s.Mode.HasBindings() {
-		key.binding = rules.Binding{IPv4: s.InnerAddress.As4(), IPv6: s.OuterAddress.As16(), PSID: uint16(s.Ports.PSID), PSIDLength: uint8(s.Ports.Length)}
+		return []string{
+			fmt.Sprintf("Its CE %s, and the domain's mode is %s: correct the CE's mode.",
+				map[bool]string{true: "tunnels", false: "translates"}[carried], s.Mode),
+		}
+	}
+	if s.Mode.HasBindings() {
+		key.binding = rules.Binding{
+			IPv4:       s.InnerAddress.As4(),
+			IPv6:       s.OuterAddress.As16(),
+			PSID:       uint16(s.Ports.PSID),
+			PSIDLength: uint8(s.Ports.Length),
+		}
 	}
 	if _, known := x.variants[key]; !known {
 		if x.variants == nil || len(x.variants) >= 16 {
@@ -37,11 +49,13 @@ func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event
 	}
 	fitting := slices.DeleteFunc(slices.Clone(x.variants[key]), func(v variant) bool { return !v.takes(e) })
 	for len(fitting) > 0 {
-		first, values := fitting[0], []string(nil)
+		first := fitting[0]
+		values := []string(nil)
 		for ; len(fitting) > 0 && fitting[0].key == first.key; fitting = fitting[1:] {
 			values = append(values, fitting[0].value)
 		}
-		why = append(why, fmt.Sprintf("It would be right with %s = %s, where the relay has %s.", first.key, strings.Join(values, " or "), first.actual))
+		why = append(why, fmt.Sprintf("It would be right with %s = %s, where the relay has %s.",
+			first.key, strings.Join(values, " or "), first.actual))
 	}
 	switch len(why) {
 	case 0:
@@ -65,8 +79,11 @@ func (v *variant) takes(e *relay.Event) bool {
 func variantsOf(of variantKey) (all []variant) {
 	try := func(key string, value, actual any, change func(*rules.Domain)) {
 		d := *of.domain
-		if d.IPv4Pools, d.Bindings = nil, []rules.Binding{of.binding}; of.rule > 0 {
-			d.Rules, d.Bindings = []rules.Rule{d.Rules[of.rule-1]}, nil
+		d.IPv4Pools = nil
+		d.Bindings = []rules.Binding{of.binding}
+		if of.rule > 0 {
+			d.Rules = []rules.Rule{d.Rules[of.rule-1]}
+			d.Bindings = nil
 		}
 		change(&d)
 		if table, err := rules.Build([]rules.Domain{d}); err == nil && value != actual {

@@ -19,7 +19,9 @@ func (s *side) isOutgoing(c *config.Config, on *inLink, p *capture.Packet) bool 
 	if len(p.Frame) < macs {
 		return false
 	}
-	to, from, own := [6]byte(p.Frame), [6]byte(p.Frame[6:]), s.relayMAC
+	to := [6]byte(p.Frame)
+	from := [6]byte(p.Frame[6:])
+	own := s.relayMAC
 	if !on.anyMAC {
 		own = on.MAC
 	}
@@ -27,7 +29,8 @@ func (s *side) isOutgoing(c *config.Config, on *inLink, p *capture.Packet) bool 
 		return to != own
 	}
 	src, dst := addressesOf(p.Frame)
-	fromRelay, toRelay := isRelays(c, on.carries, src), isRelays(c, on.carries, dst)
+	fromRelay := isRelays(c, on.carries, src)
+	toRelay := isRelays(c, on.carries, dst)
 	if toRelay && !fromRelay && to[0]&1 == 0 {
 		s.relayMAC = to
 	}
@@ -38,16 +41,21 @@ func (s *side) isOutgoing(c *config.Config, on *inLink, p *capture.Packet) bool 
 
 // isRelays reports whether a router on a link that carries these sides would send a's packets to the relay.
 func isRelays(c *config.Config, sides pktio.Port, a netip.Addr) bool {
-	return a.IsValid() && (slices.ContainsFunc(c.Links, func(l config.Link) bool { return a == l.IPv4 || a == l.IPv6 }) ||
-		sides&pktio.Internet != 0 && c.Table.Find(rules.AddrFrom(a), rules.NoPort).Claimed ||
-		sides&pktio.Access != 0 && c.Table.Endpoint(rules.AddrFrom(a)) != 0)
+	if !a.IsValid() {
+		return false
+	}
+	isOwn := slices.ContainsFunc(c.Links, func(l config.Link) bool { return a == l.IPv4 || a == l.IPv6 })
+	isSubscribers := sides&pktio.Internet != 0 && c.Table.Find(rules.AddrFrom(a), rules.NoPort).Claimed
+	isEndpoint := sides&pktio.Access != 0 && c.Table.Endpoint(rules.AddrFrom(a)) != 0
+	return isOwn || isSubscribers || isEndpoint
 }
 
 func addressesOf(frame []byte) (src, dst netip.Addr) {
 	packet := gopacket.NewPacket(frame, layers.LayerTypeEthernet, gopacket.DecodeOptions{Lazy: true, NoCopy: true})
 	var from, to []byte
 	if ip := packet.NetworkLayer(); ip != nil {
-		from, to = ip.NetworkFlow().Src().Raw(), ip.NetworkFlow().Dst().Raw()
+		from = ip.NetworkFlow().Src().Raw()
+		to = ip.NetworkFlow().Dst().Raw()
 	} else if arp, ok := packet.Layer(layers.LayerTypeARP).(*layers.ARP); ok {
 		from, to = arp.SourceProtAddress, arp.DstProtAddress
 	}

@@ -83,7 +83,8 @@ func (r *Replay) Run() (counters relay.Counters, err error) {
 	if err := r.open(sides); err != nil {
 		return counters, err
 	}
-	setup := relay.NewLinkedSetup(r.Config.Table, links, nil).With(relay.NewPolicy(r.Config.Filters, r.Config.Limits).Blocking(r.Blocked))
+	setup := relay.NewLinkedSetup(r.Config.Table, links, nil).With(relay.NewPolicy(r.Config.Filters, r.Config.Limits).
+		Blocking(r.Blocked))
 	for _, s := range sides {
 		setup.Assume(s.id, placeholderMAC(s.id, 2))
 	}
@@ -116,7 +117,8 @@ func (r *Replay) open(sides []*side) (err error) {
 			continue
 		}
 		if slices.ContainsFunc(taken, func(other string) bool { return sameFile(s.Out, other) }) {
-			return fmt.Errorf("%s: it is already one of this replay's files, and would be overwritten; name another", s.Out)
+			return fmt.Errorf("%s: it is already one of this replay's files, and would be overwritten; name another",
+				s.Out)
 		}
 		if s.out, err = capture.Create(s.Out); err != nil {
 			return err
@@ -155,7 +157,8 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 		if s.next == nil {
 			return nil
 		}
-		if at = s.next.Time; first {
+		at = s.next.Time
+		if first {
 			start = at
 		}
 		now = max(now, min(at.Sub(start), 100*365*24*time.Hour)) // the engine's clock may not go back
@@ -164,7 +167,8 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 		} else {
 			burst.Reset()
 			engine.Tick(&burst, now, false)
-			buffer, burst.Links = burst.Load(buffer, on.completeFrame(s.next, placeholderMAC(s.id, 2))), 1<<on.number
+			buffer = burst.Load(buffer, on.completeFrame(s.next, placeholderMAC(s.id, 2)))
+			burst.Links = 1 << on.number
 			engine.Process(&burst, s.id, now)
 			for port, frame := range burst.Outgoing {
 				if out := sides[port-pktio.Internet].out; out != nil {
@@ -180,9 +184,11 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 
 func (s *side) advance(warn func(string)) error {
 	p, err := s.in.Next()
-	switch s.next = nil; {
+	s.next = nil
+	switch {
 	case err == nil:
-		if s.next = &p; p.Snapped {
+		s.next = &p
+		if p.Snapped {
 			s.snapped++
 		}
 	case errors.Is(err, capture.ErrCutOff):
@@ -235,7 +241,8 @@ func (s *inLink) completeFrame(p *capture.Packet, gateway [6]byte) []byte {
 
 func (s *side) close(warn func(string)) error {
 	if s.snapped > 0 {
-		warn(fmt.Sprintf("%s: %d packets were cut short by the snap length, and count as truncated; capture with -s 0", s.In, s.snapped))
+		warn(fmt.Sprintf("%s: %d packets were cut short by the snap length, and count as truncated; capture with -s 0",
+			s.In, s.snapped))
 	}
 	if s.in != nil {
 		s.in.Close()

@@ -41,7 +41,8 @@ func newReplay(t *testing.T) (r *Replay, warnings *[]string) {
 		t.Fatal(err)
 	}
 	warnings = new([]string)
-	return &Replay{Config: c, Progress: io.Discard, Warn: func(text string) { *warnings = append(*warnings, text) }}, warnings
+	return &Replay{Config: c, Progress: io.Discard, Warn: func(text string) { *warnings = append(*warnings, text) }},
+		warnings
 }
 
 var station = craft.Link{Dst: [6]byte{2, 1}, Src: [6]byte{2, 2}}
@@ -73,7 +74,8 @@ func TestATagThatTheLinkLacksIsTakenOffAndTheTimeIsKept(t *testing.T) {
 	}
 	defer out.Close()
 	p, err := out.Next()
-	if err != nil || !bytes.Equal(p.Frame[14:], rig.Down6.WithTTL(63).UDP(80, 1232, nil)) || p.Time.Sub(start) != 5*time.Second {
+	if err != nil || !bytes.Equal(p.Frame[14:], rig.Down6.WithTTL(63).UDP(80, 1232, nil)) ||
+		p.Time.Sub(start) != 5*time.Second {
 		t.Errorf("%x at %v: %v", p.Frame, p.Time, err)
 	}
 }

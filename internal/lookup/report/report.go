@@ -35,11 +35,19 @@ type Ask func(query, at string) ([]lookup.Answer, Outcome, error)
 
 // The names that reports give their columns, without their punctuation, the surest first.
 var (
-	ipNames   = []string{"srcip", "sourceip", "srcaddr", "sourceaddress", "sourceipaddress", "src", "ip", "ipaddress", "ipv4", "address"}
+	ipNames = []string{
+		"srcip", "sourceip", "srcaddr", "sourceaddress", "sourceipaddress", "src", "ip", "ipaddress", "ipv4", "address",
+	}
 	portNames = []string{"srcport", "sourceport", "sport", "port"}
-	timeNames = []string{"timestamp", "datetime", "timesource", "sourcetime", "eventtime", "time", "timestamputc", "timeutc", "ts", "firstseen", "date"}
+	timeNames = []string{
+		"timestamp", "datetime", "timesource", "sourcetime", "eventtime", "time", "timestamputc", "timeutc", "ts",
+		"firstseen", "date",
+	}
 	zoneNames = []string{"timezone", "tz", "zone"}
-	added     = []string{"holder_status", "holder_at", "holder_domain", "holder_ipv6_prefix", "holder_ipv6_address", "holder_psid", "holder_note"}
+	added     = []string{
+		"holder_status", "holder_at", "holder_domain", "holder_ipv6_prefix", "holder_ipv6_address", "holder_psid",
+		"holder_note",
+	}
 )
 
 // columns is where things are in a row, or -1.
@@ -62,7 +70,9 @@ func findColumns(header []string) columns {
 }
 
 func bare(name string) string {
-	return strings.ToLower(strings.Join(strings.FieldsFunc(name, func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }), ""))
+	return strings.ToLower(strings.Join(strings.FieldsFunc(name, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r)
+	}), ""))
 }
 
 // findHeader reads up to the line that names the columns, past any title.
@@ -70,7 +80,9 @@ func findHeader(text *bufio.Reader) (*textfile.Rows, []string, error) {
 	for line := 1; line <= 100; line++ {
 		raw, err := text.ReadSlice('\n')
 		for _, separator := range []string{",", ";", "\t", "|"} {
-			rows := textfile.Rows{Text: bufio.NewReaderSize(strings.NewReader(string(raw)), len(raw)+1), Separator: separator}
+			rows := textfile.Rows{
+				Text: bufio.NewReaderSize(strings.NewReader(string(raw)), len(raw)+1), Separator: separator,
+			}
 			// With the wrong separator, a header is one long name.
 			if header, err := rows.Next(); err == nil && findColumns(header).ip >= 0 {
 				return &textfile.Rows{Text: text, Separator: separator, Line: line}, header, nil
@@ -80,7 +92,8 @@ func findHeader(text *bufio.Reader) (*textfile.Rows, []string, error) {
 			break
 		}
 	}
-	return nil, nil, errors.New("no line names a column of addresses; start the file with one such as timestamp,ip,port")
+	return nil, nil, errors.New("no line names a column of addresses; " +
+		"start the file with one such as timestamp,ip,port")
 }
 
 // Answer copies a report from in to out with the holders added, and returns how many rows had each
@@ -94,7 +107,8 @@ func Answer(out io.Writer, in io.Reader, at string, ask Ask) (map[Outcome]int, e
 	if cols.time < 0 && at == "" {
 		return nil, errors.New("no column has the time; name one timestamp, or give the time of all rows with --at")
 	}
-	w, counts := csv.NewWriter(out), map[Outcome]int{}
+	w := csv.NewWriter(out)
+	counts := map[Outcome]int{}
 	defer w.Flush()
 	w.Comma = rune(rows.Separator[0])
 	// Cells beyond the header's go last, so that the holder's stay under their names.
@@ -119,7 +133,8 @@ func Answer(out io.Writer, in io.Reader, at string, ask Ask) (map[Outcome]int, e
 			continue
 		}
 		query, when, why := cols.question(row, at)
-		answers, outcome := []lookup.Answer(nil), Unreadable
+		answers := []lookup.Answer(nil)
+		outcome := Unreadable
 		if why == nil {
 			answers, outcome, why = ask(query, when)
 		}
@@ -139,7 +154,8 @@ func (c columns) question(row []string, at string) (query, when string, err erro
 		}
 		return row[i]
 	}
-	if when = at; c.time >= 0 {
+	when = at
+	if c.time >= 0 {
 		when = cell(c.time)
 		if _, err := lookup.ParseTime(when); err != nil && c.date >= 0 {
 			when = cell(c.date) + " " + when
@@ -161,7 +177,8 @@ func holderCells(answers []lookup.Answer, outcome Outcome, line int, why error) 
 	if outcome != Found {
 		return []string{string(outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, why)}
 	}
-	a, psid := answers[0], ""
+	a := answers[0]
+	psid := ""
 	if a.PSIDLength > 0 {
 		psid = strconv.Itoa(a.PSID)
 	}

@@ -53,11 +53,15 @@ type networkLayer interface {
 }
 
 func (h IP) layer(proto layers.IPProtocol) networkLayer {
-	src, dst, ttl := h.Src.AsSlice(), h.Dst.AsSlice(), cmp.Or(h.TTL, 64)
+	src := h.Src.AsSlice()
+	dst := h.Dst.AsSlice()
+	ttl := cmp.Or(h.TTL, 64)
 	if h.Src.Is6() {
 		return &layers.IPv6{Version: 6, SrcIP: src, DstIP: dst, HopLimit: ttl, TrafficClass: h.TOS, NextHeader: proto}
 	}
-	ip := &layers.IPv4{Version: 4, SrcIP: src, DstIP: dst, TTL: ttl, TOS: h.TOS, Protocol: proto, Id: h.ID, Options: h.Options}
+	ip := &layers.IPv4{
+		Version: 4, SrcIP: src, DstIP: dst, TTL: ttl, TOS: h.TOS, Protocol: proto, Id: h.ID, Options: h.Options,
+	}
 	if h.DF {
 		ip.Flags = layers.IPv4DontFragment
 	}
@@ -66,7 +70,8 @@ func (h IP) layer(proto layers.IPProtocol) networkLayer {
 
 func serialize(all ...gopacket.SerializableLayer) []byte {
 	buffer := gopacket.NewSerializeBuffer()
-	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true}, all...); err != nil {
+	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true},
+		all...); err != nil {
 		panic(err) // the caller mixed families
 	}
 	return slices.Clip(buffer.Bytes())
@@ -90,7 +95,8 @@ func (h IP) Raw(proto layers.IPProtocol, payload []byte) []byte {
 
 // UDP returns a datagram.
 func (h IP) UDP(src, dst int, payload []byte) []byte {
-	packet := h.carry(layers.IPProtocolUDP, &layers.UDP{SrcPort: layers.UDPPort(src), DstPort: layers.UDPPort(dst)}, payload)
+	packet := h.carry(layers.IPProtocolUDP, &layers.UDP{SrcPort: layers.UDPPort(src), DstPort: layers.UDPPort(dst)},
+		payload)
 	if field := packet[len(packet)-len(payload)-2:]; be.Uint16(field) == 0 {
 		be.PutUint16(field, 0xffff) // gopacket leaves the zero that means "none"
 	}
@@ -99,21 +105,30 @@ func (h IP) UDP(src, dst int, payload []byte) []byte {
 
 // TCP returns a segment of an open connection.
 func (h IP) TCP(src, dst int, payload []byte) []byte {
-	return h.carry(layers.IPProtocolTCP, &layers.TCP{SrcPort: layers.TCPPort(src), DstPort: layers.TCPPort(dst), ACK: true, Seq: 1, Window: 512}, payload)
+	return h.carry(layers.IPProtocolTCP,
+		&layers.TCP{SrcPort: layers.TCPPort(src), DstPort: layers.TCPPort(dst), ACK: true, Seq: 1, Window: 512},
+		payload)
 }
 
 // SYN returns a segment that offers an MSS.
 func (h IP) SYN(src, dst, mss int) []byte {
-	options := []layers.TCPOption{{OptionType: layers.TCPOptionKindNop}, {OptionType: layers.TCPOptionKindMSS, OptionData: be.AppendUint16(nil, uint16(mss))}}
-	return h.carry(layers.IPProtocolTCP, &layers.TCP{SrcPort: layers.TCPPort(src), DstPort: layers.TCPPort(dst), SYN: true, Options: options}, nil)
+	options := []layers.TCPOption{
+		{OptionType: layers.TCPOptionKindNop},
+		{OptionType: layers.TCPOptionKindMSS, OptionData: be.AppendUint16(nil, uint16(mss))},
+	}
+	return h.carry(layers.IPProtocolTCP,
+		&layers.TCP{SrcPort: layers.TCPPort(src), DstPort: layers.TCPPort(dst), SYN: true, Options: options}, nil)
 }
 
 // ICMP returns a message of the header's own family. rest is the word after the checksum.
 func (h IP) ICMP(kind, code uint8, rest uint32, body []byte) []byte {
 	if h.Src.Is6() {
-		return h.carry(layers.IPProtocolICMPv6, &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(kind, code)}, append(be.AppendUint32(nil, rest), body...))
+		return h.carry(layers.IPProtocolICMPv6, &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(kind, code)},
+			append(be.AppendUint32(nil, rest), body...))
 	}
-	message := &layers.ICMPv4{TypeCode: layers.CreateICMPv4TypeCode(kind, code), Id: uint16(rest >> 16), Seq: uint16(rest)}
+	message := &layers.ICMPv4{
+		TypeCode: layers.CreateICMPv4TypeCode(kind, code), Id: uint16(rest >> 16), Seq: uint16(rest),
+	}
 	return serialize(h.layer(layers.IPProtocolICMPv4), message, gopacket.Payload(body))
 }
 
@@ -146,9 +161,12 @@ func (h IP) Tunnel(inner []byte) []byte {
 func Fragments(packet []byte, size int, id uint16) (pieces [][]byte) {
 	p, _ := Read(packet)
 	for at := 0; at < len(p.Payload); at += size {
-		part, more := p.Payload[at:min(at+size, len(p.Payload))], at+size < len(p.Payload)
+		part := p.Payload[at:min(at+size, len(p.Payload))]
+		more := at+size < len(p.Payload)
 		if ip, v4 := p.layer(p.Proto).(*layers.IPv4); v4 {
-			if ip.Id, ip.FragOffset = id, uint16(at/8); more {
+			ip.Id = id
+			ip.FragOffset = uint16(at / 8)
+			if more {
 				ip.Flags |= layers.IPv4MoreFragments
 			}
 			pieces = append(pieces, serialize(ip, gopacket.Payload(part)))
@@ -191,7 +209,10 @@ func (l Link) Carry(kind layers.EthernetType, payload []byte) []byte {
 func (l Link) ARP(operation uint16, sender, target netip.Addr) []byte {
 	arp := &layers.ARP{
 		AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: operation,
-		SourceHwAddress: l.Src[:], SourceProtAddress: sender.AsSlice(), DstHwAddress: make([]byte, 6), DstProtAddress: target.AsSlice(),
+		SourceHwAddress:   l.Src[:],
+		SourceProtAddress: sender.AsSlice(),
+		DstHwAddress:      make([]byte, 6),
+		DstProtAddress:    target.AsSlice(),
 	}
 	if operation == layers.ARPReply {
 		arp.DstHwAddress = l.Dst[:]
@@ -201,9 +222,11 @@ func (l Link) ARP(operation uint16, sender, target netip.Addr) []byte {
 
 // Unframe is the reverse of Link.Carry.
 func Unframe(frame []byte) (l Link, kind layers.EthernetType, payload []byte) {
-	l, payload = Link{Dst: [6]byte(frame), Src: [6]byte(frame[6:])}, frame[12:]
+	l = Link{Dst: [6]byte(frame), Src: [6]byte(frame[6:])}
+	payload = frame[12:]
 	if layers.EthernetType(be.Uint16(payload)) == layers.EthernetTypeDot1Q {
-		l.VLAN, payload = int(be.Uint16(payload[2:])&0xfff), payload[4:]
+		l.VLAN = int(be.Uint16(payload[2:]) & 0xfff)
+		payload = payload[4:]
 	}
 	return l, layers.EthernetType(be.Uint16(payload)), payload[2:]
 }

@@ -39,9 +39,17 @@ func Read(b []byte) (p Packet, err error) {
 	if len(b) < 20 || b[0]>>4 != 4 || b[0]&15 < 5 || len(b) < 4*int(b[0]&15) {
 		return p, errors.New("no IP header")
 	}
-	head, flags := b[:4*int(b[0]&15)], be.Uint16(b[6:])
+	head := b[:4*int(b[0]&15)]
+	flags := be.Uint16(b[6:])
 	p = Packet{
-		IP:    IP{Src: netip.AddrFrom4([4]byte(b[12:])), Dst: netip.AddrFrom4([4]byte(b[16:])), TTL: b[8], TOS: b[1], ID: be.Uint16(b[4:]), DF: flags&0x4000 != 0},
+		IP: IP{
+			Src: netip.AddrFrom4([4]byte(b[12:])),
+			Dst: netip.AddrFrom4([4]byte(b[16:])),
+			TTL: b[8],
+			TOS: b[1],
+			ID:  be.Uint16(b[4:]),
+			DF:  flags&0x4000 != 0,
+		},
 		Proto: layers.IPProtocol(b[9]), Offset: int(flags&0x1fff) * 8, More: flags&0x2000 != 0, Payload: b[len(head):],
 	}
 	switch {
@@ -55,14 +63,23 @@ func Read(b []byte) (p Packet, err error) {
 
 func read6(b []byte) (p Packet, err error) {
 	p = Packet{
-		IP:    IP{Src: netip.AddrFrom16([16]byte(b[8:])), Dst: netip.AddrFrom16([16]byte(b[24:])), TTL: b[7], TOS: uint8(be.Uint16(b) >> 4)},
+		IP: IP{
+			Src: netip.AddrFrom16([16]byte(b[8:])),
+			Dst: netip.AddrFrom16([16]byte(b[24:])),
+			TTL: b[7],
+			TOS: uint8(be.Uint16(b) >> 4),
+		},
 		Proto: layers.IPProtocol(b[6]), Payload: b[40:],
 	}
 	if int(be.Uint16(b[4:])) != len(p.Payload) {
 		err = fmt.Errorf("the IPv6 header says %d bytes, and there are %d", be.Uint16(b[4:]), len(p.Payload))
 	}
 	if f := p.Payload; p.Proto == layers.IPProtocolIPv6Fragment && len(f) >= 8 {
-		p.Proto, p.Offset, p.More, p.ID, p.Payload = layers.IPProtocol(f[0]), int(be.Uint16(f[2:])&^7), f[3]&1 != 0, be.Uint16(f[6:]), f[8:]
+		p.Proto = layers.IPProtocol(f[0])
+		p.Offset = int(be.Uint16(f[2:]) &^ 7)
+		p.More = f[3]&1 != 0
+		p.ID = be.Uint16(f[6:])
+		p.Payload = f[8:]
 	}
 	return p, err
 }
@@ -77,7 +94,8 @@ func (p *Packet) IsTunnel() bool {
 
 // Residue returns 0 if p's TCP, UDP or ICMP checksum is good, or if there is none to check.
 func (p *Packet) Residue() uint16 {
-	pseudo := slices.Concat(p.Src.AsSlice(), p.Dst.AsSlice(), []byte{0, byte(p.Proto)}, be.AppendUint16(nil, uint16(len(p.Payload))))
+	pseudo := slices.Concat(p.Src.AsSlice(), p.Dst.AsSlice(), []byte{0, byte(p.Proto)},
+		be.AppendUint16(nil, uint16(len(p.Payload))))
 	switch {
 	case p.IsFragment() || len(p.Payload) < 8:
 	case p.Proto == layers.IPProtocolICMPv4:

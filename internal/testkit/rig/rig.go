@@ -42,8 +42,20 @@ func MAC(port pktio.Port, station byte) [6]byte { return [6]byte{2, 0, 0, 0, byt
 
 func TestPorts() [Access + 1]relay.Port {
 	return [...]relay.Port{
-		Internet: {MAC: MAC(Internet, 1), GatewayMAC: MAC(Internet, 2), MTU: 1500, IPv4: Addr("198.51.100.1"), IPv6: Addr("2001:db8:eeee:4::1")},
-		Access:   {MAC: MAC(Access, 1), GatewayMAC: MAC(Access, 2), MTU: 1500, IPv4: Addr("172.31.0.1"), IPv6: Addr("2001:db8:eeee:6::1")},
+		Internet: {
+			MAC:        MAC(Internet, 1),
+			GatewayMAC: MAC(Internet, 2),
+			MTU:        1500,
+			IPv4:       Addr("198.51.100.1"),
+			IPv6:       Addr("2001:db8:eeee:4::1"),
+		},
+		Access: {
+			MAC:        MAC(Access, 1),
+			GatewayMAC: MAC(Access, 2),
+			MTU:        1500,
+			IPv4:       Addr("172.31.0.1"),
+			IPv6:       Addr("2001:db8:eeee:6::1"),
+		},
 	}
 }
 
@@ -153,7 +165,8 @@ func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 	}
 	r.Process(b, from, r.Now)
 	for i, buffer := range buffers {
-		if outside := slices.Concat(buffer[:fence], buffer[fence+pktio.Headroom+len(frames[i]):]); bytes.Count(outside, []byte{fenceByte}) != len(outside) {
+		if outside := slices.Concat(buffer[:fence],
+			buffer[fence+pktio.Headroom+len(frames[i]):]); bytes.Count(outside, []byte{fenceByte}) != len(outside) {
 			r.Fatalf("memory around this frame was written: %x", frames[i])
 		}
 	}
@@ -214,7 +227,8 @@ func (r *Rig) Counted() *relay.Counters { return &r.counted }
 
 // Verdicts returns the counters that are not zero, by name.
 func (r *Rig) Verdicts() map[string]uint64 {
-	c, named := r.Counters(), map[string]uint64{}
+	c := r.Counters()
+	named := map[string]uint64{}
 	names := append(relay.DropReasons(), "forwarded", "consumed", "held")
 	for i, n := range append(c.Dropped, c.Forwarded, c.Consumed, c.Held) {
 		if n > 0 {
@@ -244,8 +258,10 @@ func (r *Rig) Expect(out []Sent, port pktio.Port, packets ...[]byte) {
 	}
 	for i, s := range out {
 		want := craft.Link{Dst: MAC(port, 2), Src: r.Ports[port].MAC, VLAN: r.Ports[port].VLAN}
-		if link, _, _ := craft.Unframe(s.Frame); s.Port != port || link != want || !craft.Same(s.Packet(), packets[i]) {
-			r.Errorf("got  %v\nwant %v\n%x\n%x", s, Sent{Port: port, Frame: want.Frame(packets[i])}, s.Frame, want.Frame(packets[i]))
+		link, _, _ := craft.Unframe(s.Frame)
+		if s.Port != port || link != want || !craft.Same(s.Packet(), packets[i]) {
+			r.Errorf("got  %v\nwant %v\n%x\n%x",
+				s, Sent{Port: port, Frame: want.Frame(packets[i])}, s.Frame, want.Frame(packets[i]))
 		}
 	}
 }
@@ -255,7 +271,8 @@ func (r *Rig) Joined(out []Sent, most int) []Sent {
 	r.Helper()
 	var pieces [][]byte
 	for _, s := range out {
-		if pieces = append(pieces, s.Packet()); len(s.Packet()) > most {
+		pieces = append(pieces, s.Packet())
+		if len(s.Packet()) > most {
 			r.Errorf("%v is longer than %d", s, most)
 		}
 	}

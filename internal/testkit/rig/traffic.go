@@ -28,13 +28,16 @@ func Flows(t testing.TB, table *rules.Table, n int, random *rand.Rand) []traffic
 
 // OddFrames returns traffic of every kind for the rig's table, about half of it damaged.
 func OddFrames(r *Rig, random *rand.Rand, n int) map[pktio.Port][][]byte {
-	frames, all := map[pktio.Port][][]byte{}, Flows(r, r.Table, n, random)
+	frames := map[pktio.Port][][]byte{}
+	all := Flows(r, r.Table, n, random)
 	for i, f := range all {
-		if other := all[random.IntN(n)]; i%8 == 0 && !f.Translates && other.Subscriber.Addr().Is4() == f.Remote.Addr().Is4() {
+		other := all[random.IntN(n)]
+		if i%8 == 0 && !f.Translates && other.Subscriber.Addr().Is4() == f.Remote.Addr().Is4() {
 			f.Remote = other.Subscriber // a hairpin
 		}
 		size := []int{0, 64, 100, 1260, 1261, 1460, 1480, 1500}[random.IntN(8)]
-		down, up := f.Down(size), f.Up(size)
+		down := f.Down(size)
+		up := f.Up(size)
 		for _, from := range []pktio.Port{Internet, Access} {
 			in, answered := down.In, up.Out
 			if from == Access {
@@ -52,7 +55,8 @@ func OddFrames(r *Rig, random *rand.Rand, n int) map[pktio.Port][][]byte {
 func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 	p, _ := craft.Read(packet)
 	var pieces [][]byte
-	switch inner, _ := craft.Read(p.Payload); {
+	inner, _ := craft.Read(p.Payload)
+	switch {
 	case p.IsTunnel() && random.IntN(4) == 0:
 		for _, piece := range cutSome(reshape(inner, random), random) {
 			pieces = append(pieces, cutTail(p.Tunnel(piece), random)...)
@@ -60,18 +64,21 @@ func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 	case p.IsTunnel() && random.IntN(2) == 0:
 		pieces = cutSome(reshape(inner, random), random)
 		for i := range pieces {
-			if pieces[i] = p.Tunnel(pieces[i]); p.Src.Is6() && random.IntN(4) == 0 {
+			pieces[i] = p.Tunnel(pieces[i])
+			if p.Src.Is6() && random.IntN(4) == 0 {
 				pieces[i] = craft.WithEncapsulationLimit(pieces[i])
 			}
 		}
 	case random.IntN(10) == 0:
 		kind := []uint8{1, 2, 3, 3, 4, 11, 12}[random.IntN(7)]
-		pieces = cutSome(p.ICMP(kind, uint8(random.IntN(5)), uint32(random.IntN(1600)), answered[:random.IntN(len(answered)+1)]), random)
+		pieces = cutSome(p.ICMP(kind, uint8(random.IntN(5)), uint32(random.IntN(1600)),
+			answered[:random.IntN(len(answered)+1)]), random)
 	default:
 		pieces = cutSome(reshape(p, random), random)
 	}
 	for victim := &pieces[random.IntN(len(pieces))]; random.IntN(5) < 2 && len(*victim) > 0; {
-		at, b := random.IntN(min(len(*victim), 96)), slices.Clone(*victim)
+		at := random.IntN(min(len(*victim), 96))
+		b := slices.Clone(*victim)
 		switch random.IntN(8) {
 		case 0:
 			b = b[:at]
@@ -82,7 +89,8 @@ func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 		default:
 			b[at] ^= 1 << random.IntN(8)
 		}
-		if *victim = b; random.IntN(8) > 0 {
+		*victim = b
+		if random.IntN(8) > 0 {
 			*victim = MendAll(b)
 		}
 	}
@@ -91,7 +99,8 @@ func Vary(packet, answered []byte, random *rand.Rand) [][]byte {
 
 // reshape returns the TCP, UDP or tunnel packet p, or one of another kind between the same ends.
 func reshape(p craft.Packet, random *rand.Rand) []byte {
-	src, dst := int(binary.BigEndian.Uint16(p.Payload)), int(binary.BigEndian.Uint16(p.Payload[2:]))
+	src := int(binary.BigEndian.Uint16(p.Payload))
+	dst := int(binary.BigEndian.Uint16(p.Payload[2:]))
 	switch kind := random.IntN(14); {
 	case kind == 0:
 		return p.WithTTL(uint8(1+random.IntN(2))).WithTOS(uint8(random.Uint32())).Raw(p.Proto, p.Payload)

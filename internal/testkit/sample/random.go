@@ -57,8 +57,12 @@ func (m *maker) block6(length int) netip.Prefix {
 }
 
 func (m *maker) domain(index int, mode rules.Mode) rules.Domain {
-	d := rules.Domain{Name: fmt.Sprint(mode, " ", index), Mode: mode, LegacyIID: mode == rules.MAPE && m.coin(), PlainIID: m.coin()}
-	d.DMR, d.AFTRPrefix, d.BRAddress = m.block6([]int{32, 40, 48, 56, 64, 96}[m.IntN(6)]), m.block6(64), m.block6(128).Addr()
+	d := rules.Domain{
+		Name: fmt.Sprint(mode, " ", index), Mode: mode, LegacyIID: mode == rules.MAPE && m.coin(), PlainIID: m.coin(),
+	}
+	d.DMR = m.block6([]int{32, 40, 48, 56, 64, 96}[m.IntN(6)])
+	d.AFTRPrefix = m.block6(64)
+	d.BRAddress = m.block6(128).Addr()
 	if d.DMR.Bits() == 96 {
 		d.DMR = netip.PrefixFrom(m.block6(64).Addr(), 96) // the u octet is zero
 	}
@@ -80,7 +84,8 @@ func (m *maker) domain(index int, mode rules.Mode) rules.Domain {
 
 // bind gives out one address, in shares of mixed sizes, with gaps.
 func (m *maker) bind(d *rules.Domain) {
-	ip, deepest := m.inner4(32).Addr().As4(), 0
+	ip := m.inner4(32).Addr().As4()
+	deepest := 0
 	if d.Mode == rules.LW4o6 {
 		deepest = m.between(0, 16-d.PSIDOffset)
 	}
@@ -88,7 +93,8 @@ func (m *maker) bind(d *rules.Domain) {
 	split = func(psid, length int) {
 		if length < deepest && m.IntN(8) > 0 {
 			first := m.IntN(2)
-			if split(2*psid+first, length+1); m.coin() {
+			split(2*psid+first, length+1)
+			if m.coin() {
 				split(2*psid+1-first, length+1)
 			}
 			return
@@ -116,16 +122,21 @@ func (m *maker) rule(d *rules.Domain) rules.Rule {
 		r.IPv6Prefix = m.block6(m.between(16, 72-r.EALength))
 	case rules.DIVIPD, rules.DIVIPDE:
 		k := m.between(0, 8)
-		r.SharingRatio, r.ContiguousPorts, r.IPv6Prefix = 1<<k, 1<<m.between(0, 14-k), m.block6(m.between(16, 64-host-k))
+		r.SharingRatio = 1 << k
+		r.ContiguousPorts = 1 << m.between(0, 14-k)
+		r.IPv6Prefix = m.block6(m.between(16, 64-host-k))
 		if k > 1 && m.coin() {
-			r.SharingRatio, r.ContiguousPorts = r.SharingRatio-m.IntN(r.SharingRatio/2), m.between(1, r.ContiguousPorts)
+			r.SharingRatio -= m.IntN(r.SharingRatio / 2)
+			r.ContiguousPorts = m.between(1, r.ContiguousPorts)
 		}
 	case rules.SIIT:
 		r.IPv6Prefix = m.block6(m.between(16, 128-host))
 	case rules.SixRD:
-		r.IPv4Prefix, r.IPv6Prefix = m.transit4(), m.block6(m.between(16, 40))
+		r.IPv4Prefix = m.transit4()
+		r.IPv6Prefix = m.block6(m.between(16, 40))
 	case rules.SAM:
-		if r = (rules.Rule{GlobalPrefix: r.IPv4Prefix, TransitPrefix: m.block6(m.between(16, 120))}); m.coin() {
+		r = (rules.Rule{GlobalPrefix: r.IPv4Prefix, TransitPrefix: m.block6(m.between(16, 120))})
+		if m.coin() {
 			r.GlobalPrefix = m.block6(m.between(16, 100))
 		}
 		if d.BRAddress.Is4() {
@@ -159,7 +170,8 @@ func Subscriber(random *rand.Rand, d *rules.Domain) netip.AddrPort {
 	port := uint16(random.Uint32() >> (random.IntN(8) / 7 * 20)) // low ports are a case of their own
 	if len(d.Bindings) > 0 {
 		b := d.Bindings[random.IntN(len(d.Bindings))]
-		if shift := 16 - d.PSIDOffset - int(b.PSIDLength); random.IntN(4) > 0 {
+		shift := 16 - d.PSIDOffset - int(b.PSIDLength)
+		if random.IntN(4) > 0 {
 			port = port&^((1<<b.PSIDLength-1)<<shift) | b.PSID<<shift
 		}
 		return netip.AddrPortFrom(netip.AddrFrom4(b.IPv4), port)

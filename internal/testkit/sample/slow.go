@@ -50,19 +50,24 @@ func Find(domains []rules.Domain, at netip.AddrPort) (to netip.Addr, domain stri
 	longest := -1
 	offer := func(d *rules.Domain, length int, holder netip.Addr) {
 		if length > longest || length == longest && holder.IsValid() {
-			longest, to, domain = length, holder, d.Name
+			longest = length
+			to = holder
+			domain = d.Name
 		}
 	}
-	ip, port := bitsOf(at.Addr()), number(int(at.Port()), 16)
+	ip := bitsOf(at.Addr())
+	port := number(int(at.Port()), 16)
 	for i := range domains {
 		d := &domains[i]
 		if d.Mode == rules.SIIT && longest < 0 && at.Addr().Is4() {
 			offer(d, 0, Embed(d.DMR, at.Addr()))
 		}
 		for _, b := range d.Bindings {
-			if psid, ok := mapPSID(port, d.PSIDOffset, int(b.PSIDLength)); netip.AddrFrom4(b.IPv4) != at.Addr() {
+			psid, ok := mapPSID(port, d.PSIDOffset, int(b.PSIDLength))
+			if netip.AddrFrom4(b.IPv4) != at.Addr() {
 				continue
-			} else if ok && psid == number(int(b.PSID), int(b.PSIDLength)) {
+			}
+			if ok && psid == number(int(b.PSID), int(b.PSIDLength)) {
 				offer(d, 32, netip.AddrFrom16(b.IPv6))
 			} else {
 				offer(d, 32, netip.Addr{})
@@ -131,7 +136,8 @@ func mapMAP(d *rules.Domain, r *rules.Rule, outer, ip, host, port string) string
 
 func map4rd(d *rules.Domain, r *rules.Rule, outer, ip, host, port string) string {
 	reversed := []byte(port[1:15])
-	if slices.Reverse(reversed); port[:4] == "0000" {
+	slices.Reverse(reversed)
+	if port[:4] == "0000" {
 		reversed = nil
 	}
 	prefix := outer + host + string(reversed)

@@ -18,17 +18,21 @@ func (f *Flow) Both(build func(h craft.IP, src, dst int) [][]byte) (down, up []E
 			}
 			return packets
 		}
-		in, out := carried(64), build(inner.WithTTL(63), src, dst)
+		in := carried(64)
+		out := build(inner.WithTTL(63), src, dst)
 		if toAccess {
-			in, out = build(inner, src, dst), carried(63)
+			in = build(inner, src, dst)
+			out = carried(63)
 		}
 		for i := range in {
 			all = append(all, Exchange{in[i], out[i]})
 		}
 		return all
 	}
-	return pair(craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr()}, craft.IP{Src: f.Relay, Dst: f.CE}, far, near, true),
-		pair(craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr()}, craft.IP{Src: f.CE, Dst: f.Relay}, near, far, false)
+	return pair(craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr()}, craft.IP{Src: f.Relay, Dst: f.CE}, far, near,
+			true),
+		pair(craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr()}, craft.IP{Src: f.CE, Dst: f.Relay}, near, far,
+			false)
 }
 
 // Pings returns a ping of 84 bytes each way.

@@ -17,7 +17,9 @@ type Player struct {
 // NewPlayer returns a player of frames of up to 2,048 bytes.
 func NewPlayer(frames [][]byte) *Player {
 	return &Player{frames: frames, burst: pktio.Burst{
-		Frames: make([]pktio.Frame, pktio.MaxBurst), Extras: make([]pktio.Extra, 0, 1<<14), Arena: make([]byte, 0, 4<<20),
+		Frames: make([]pktio.Frame, pktio.MaxBurst),
+		Extras: make([]pktio.Extra, 0, 1<<14),
+		Arena:  make([]byte, 0, 4<<20),
 	}}
 }
 
@@ -28,7 +30,8 @@ func (p *Player) Next() *pktio.Burst {
 	for i := range b.Frames {
 		data := p.buffers[i][128:]
 		b.Frames[i] = pktio.Frame{Data: unsafe.Pointer(&data[0]), Len: uint16(copy(data, p.frames[p.at]))}
-		if p.at++; p.at == len(p.frames) {
+		p.at++
+		if p.at == len(p.frames) {
 			p.at = 0
 		}
 	}

@@ -38,7 +38,8 @@ func Flows(t *rules.Table, n int, random *rand.Rand) ([]Flow, error) {
 			remotes = remotes6
 		}
 		if f, ok := Between(t, subscriber, netip.AddrPortFrom(Within(remotes[min(misses/64, 1)], random), 443)); ok {
-			flows, misses = append(flows, f), 0
+			flows = append(flows, f)
+			misses = 0
 		}
 	}
 	return flows, nil
@@ -52,9 +53,12 @@ var (
 
 // Between returns the flow of two ends, if the relay would pass it both ways.
 func Between(t *rules.Table, subscriber, remote netip.AddrPort) (Flow, bool) {
-	m, far := t.Find(rules.AddrFrom(subscriber.Addr()), int(subscriber.Port())), rules.AddrFrom(remote.Addr())
+	m := t.Find(rules.AddrFrom(subscriber.Addr()), int(subscriber.Port()))
+	far := rules.AddrFrom(remote.Addr())
 	path := &t.Paths()[m.Path]
-	f := Flow{Subscriber: subscriber, Remote: remote, CE: m.To.IP(), Relay: path.Relay.IP(), Translates: path.Translates}
+	f := Flow{
+		Subscriber: subscriber, Remote: remote, CE: m.To.IP(), Relay: path.Relay.IP(), Translates: path.Translates,
+	}
 	if path.Translates {
 		f.Relay = path.DMR.Embed(uint32(far.Lo)).IP()
 	}
@@ -93,7 +97,8 @@ const largestWithoutDF = 1260
 
 // Down returns a packet from the internet.
 func (f *Flow) Down(size int) Exchange {
-	inner, outer := craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr(), DF: size > largestWithoutDF}, craft.IP{Src: f.Relay, Dst: f.CE}
+	inner := craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr(), DF: size > largestWithoutDF}
+	outer := craft.IP{Src: f.Relay, Dst: f.CE}
 	payload := f.payload(size)
 	if f.Translates {
 		return Exchange{f.packet(inner, false, payload), f.packet(outer.WithTTL(63), false, payload)}
@@ -104,7 +109,8 @@ func (f *Flow) Down(size int) Exchange {
 
 // Up returns a packet from the subscriber.
 func (f *Flow) Up(size int) Exchange {
-	inner, outer := craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr(), DF: size > largestWithoutDF}, craft.IP{Src: f.CE, Dst: f.Relay}
+	inner := craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr(), DF: size > largestWithoutDF}
+	outer := craft.IP{Src: f.CE, Dst: f.Relay}
 	payload := f.payload(size)
 	out := f.packet(inner.WithTTL(63), true, payload)
 	if f.Translates {

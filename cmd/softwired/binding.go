@@ -27,7 +27,8 @@ func bindingCommand() *cobra.Command {
 		Use: "binding", Short: "Add, remove, list and import the bindings of a running relay", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(bindingAddCommand(), bindingDelCommand(), bindingListCommand(), bindingImportCommand(), bindingReseedCommand())
+	cmd.AddCommand(bindingAddCommand(), bindingDelCommand(), bindingListCommand(), bindingImportCommand(),
+		bindingReseedCommand())
 	return cmd
 }
 
@@ -68,7 +69,8 @@ func bindingAddCommand() *cobra.Command {
 		Example: "  softwired binding add --domain residential --psid 1 --psid-length 6 192.0.2.18 2001:db8:12:3400::1",
 	}
 	row := rowFlags(cmd)
-	cmd.Flags().StringVar(&row.BRAddress, "br-address", "", "the relay's `address` for this subscriber, if not the domain's")
+	cmd.Flags().StringVar(&row.BRAddress, "br-address", "",
+		"the relay's `address` for this subscriber, if not the domain's")
 	return withRemote(cmd, func(r *remote, args []string) error {
 		if row.PSIDLength > 0 && !cmd.Flags().Changed("psid") {
 			return errors.New("--psid-length needs --psid; give both")
@@ -76,7 +78,8 @@ func bindingAddCommand() *cobra.Command {
 		row.IPv4, row.IPv6 = args[0], args[1]
 		body, _ := json.Marshal(row)
 		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), func(out io.Writer, added *api.Added) {
-			if showRow("bound")(out, &added.Row); added.Warning != "" {
+			showRow("bound")(out, &added.Row)
+			if added.Warning != "" {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", added.Warning)
 			}
 		})
@@ -90,7 +93,12 @@ func bindingDelCommand() *cobra.Command {
 	}
 	row := rowFlags(cmd)
 	return withRemote(cmd, func(r *remote, args []string) error {
-		query := url.Values{"domain": {row.Domain}, "ipv4": args, "psid": {strconv.Itoa(row.PSID)}, "psid_length": {strconv.Itoa(row.PSIDLength)}}
+		query := url.Values{
+			"domain":      {row.Domain},
+			"ipv4":        args,
+			"psid":        {strconv.Itoa(row.PSID)},
+			"psid_length": {strconv.Itoa(row.PSIDLength)},
+		}
 		return ask(r, "DELETE", bindingsRoute, query, nil, showRow("removed"))
 	})
 }
@@ -101,11 +109,14 @@ func bindingListCommand() *cobra.Command {
 		Example: "  softwired binding list --ipv4 192.0.2.18\n  softwired binding list --csv >backup.csv",
 	}
 	flags := cmd.Flags()
-	domain, source := flags.StringP("domain", "d", "", "only those of the domain with this `name`"), flags.String("source", "", "only those from config, api, import or dhcp")
-	ipv4, ipv6 := flags.String("ipv4", "", "only this address or `prefix`"), flags.String("ipv6", "", "only this address or `prefix`")
+	domain := flags.StringP("domain", "d", "", "only those of the domain with this `name`")
+	source := flags.String("source", "", "only those from config, api, import or dhcp")
+	ipv4 := flags.String("ipv4", "", "only this address or `prefix`")
+	ipv6 := flags.String("ipv6", "", "only this address or `prefix`")
 	asCSV := flags.Bool("csv", false, "print CSV, which import reads")
 	withRemote(cmd, func(r *remote, _ []string) error {
-		body, err := r.Open(cmd.Context(), "GET", bindingsRoute, url.Values{"domain": {*domain}, "source": {*source}, "ipv4": {*ipv4}, "ipv6": {*ipv6}}, nil)
+		body, err := r.Open(cmd.Context(), "GET", bindingsRoute,
+			url.Values{"domain": {*domain}, "source": {*source}, "ipv4": {*ipv4}, "ipv6": {*ipv6}}, nil)
 		if err != nil {
 			return err
 		}
@@ -126,7 +137,8 @@ func printRows(to io.Writer, body io.Reader, asCSV bool) error {
 	write := csv.NewWriter(out).Write // which shares out's buffer
 	if !asCSV {
 		write = func(f []string) error {
-			_, err := fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s\n", f[0], f[1], f[2], f[3], f[6], f[7], plain(f[5]), f[4])
+			_, err := fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s\n",
+				f[0], f[1], f[2], f[3], f[6], f[7], plain(f[5]), f[4])
 			return err
 		}
 	}
@@ -149,29 +161,37 @@ func bindingImportCommand() *cobra.Command {
 		Use: "import CSV", Short: "Add the bindings in a CSV file, or restore a backup", Args: exactly(1),
 		Long: "Add the bindings in a CSV file, or restore a backup. If any row is refused, nothing is added.\n" +
 			"The file needs the columns ipv4, psid, psid_length and ipv6. Name it - to read standard input.",
-		Example: "  softwired binding import --domain residential subscribers.csv\n  softwired binding import backup.csv",
+		Example: "  softwired binding import --domain residential subscribers.csv\n" +
+			"  softwired binding import backup.csv",
 	}
-	domain := cmd.Flags().StringP("domain", "d", "", "the domain's `name`; without it, the file is a backup from binding list --csv")
+	domain := cmd.Flags().StringP("domain", "d", "",
+		"the domain's `name`; without it, the file is a backup from binding list --csv")
 	return withRemote(cmd, func(r *remote, args []string) error {
-		in, name, size := cmd.InOrStdin(), "standard input", int64(0)
+		in := cmd.InOrStdin()
+		name := "standard input"
+		size := int64(0)
 		if args[0] != "-" {
 			file, err := os.Open(args[0])
 			if err != nil {
 				return textfile.Explain(args[0], err)
 			}
 			defer file.Close()
-			in, name, size = file, args[0], sizeOf(args[0])
+			in = file
+			name = args[0]
+			size = sizeOf(args[0])
 		}
 		bar := progress(cmd, size, "reading")
-		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {*domain}}, mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
-			_ = bar.Clear()
-			fmt.Fprintf(out, "added %s; %d were there already\n", counted(result.Added, "binding"), result.Already)
-			if result.Expired > 0 {
-				fmt.Fprintf(out, "left out %s that had run out\n", counted(result.Expired, "lease"))
-			}
-		})
+		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {*domain}},
+			mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
+				_ = bar.Clear()
+				fmt.Fprintf(out, "added %s; %d were there already\n", counted(result.Added, "binding"), result.Already)
+				if result.Expired > 0 {
+					fmt.Fprintf(out, "left out %s that had run out\n", counted(result.Expired, "lease"))
+				}
+			})
 		// When etcd is in doubt, the message says what is known.
-		if _ = bar.Clear(); errors.As(err, new(*api.Error)) && api.KindOf(err) != api.Unavailable {
+		_ = bar.Clear()
+		if errors.As(err, new(*api.Error)) && api.KindOf(err) != api.Unavailable {
 			return fmt.Errorf("%s: %w; nothing was imported", name, err)
 		}
 		return err
@@ -182,7 +202,8 @@ func bindingReseedCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "reseed", Short: "Make this relay's copy the truth, after etcd has lost changes", Args: cobra.NoArgs,
 		Long: "Make this relay's copy of the bindings the truth, after etcd was restored, emptied or replaced.\n" +
-			"The other relays then follow it, and lose any binding that it lacks. It is refused if etcd has lost nothing.",
+			"The other relays then follow it, and lose any binding that it lacks. " +
+			"It is refused if etcd has lost nothing.",
 	}
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		return ask(r, "POST", bindingsRoute+"/reseed", nil, nil, func(out io.Writer, result *api.Reseeded) {

@@ -15,7 +15,9 @@ import (
 )
 
 func ceCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "ce", Short: "Make this machine a subscriber's router: the customer edge, or CE", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use: "ce", Short: "Make this machine a subscriber's router: the customer edge, or CE", Args: cobra.NoArgs,
+	}
 	return asService(cmd, func(ctx context.Context, path string, log *logging.Log) error {
 		c, err := config.Load(path)
 		if err != nil {
@@ -50,6 +52,8 @@ func printCEStatus(out io.Writer, s *api.CEStatus) {
 	}
 	s.PrefixBits, s.PortBits = nil, nil
 	fmt.Fprintf(out, "CE on %s: %s  in use       %d of %d ports\n", s.Interface, s.Text(), s.PortsInUse, s.PortCount)
-	fmt.Fprintf(out, "  flows        %d of %d; %d have had to share a port, and %d were refused\n", s.Sessions, relay.MostSessions, s.SharedFlows, s.RefusedFlows)
-	fmt.Fprintf(out, "  packets      %d received, %d forwarded; dropped: %s\n", s.Received, s.Forwarded, dropText(s.Dropped))
+	fmt.Fprintf(out, "  flows        %d of %d; %d have had to share a port, and %d were refused\n",
+		s.Sessions, relay.MostSessions, s.SharedFlows, s.RefusedFlows)
+	fmt.Fprintf(out, "  packets      %d received, %d forwarded; dropped: %s\n",
+		s.Received, s.Forwarded, dropText(s.Dropped))
 }

@@ -29,7 +29,8 @@ func checkCommand() *cobra.Command {
 		}
 		for _, path := range c.Table.Paths() {
 			if path.Crowded {
-				fmt.Fprintf(out, "note: the dmr of domain %q holds an address of the relay or of a rule, so packets to it take the slower general path\n",
+				fmt.Fprintf(out, "note: the dmr of domain %q holds an address of the relay or of a rule, "+
+					"so packets to it take the slower general path\n",
 					c.Table.Domains()[path.Domain].Name)
 			}
 		}
@@ -57,7 +58,8 @@ func checkCommand() *cobra.Command {
 func printFindings(out io.Writer, findings []hostcheck.Finding) error {
 	faults := 0
 	for _, f := range findings {
-		if fmt.Fprintf(out, "%-5s %s\n", f.Level, f.Text); f.Fix != "" {
+		fmt.Fprintf(out, "%-5s %s\n", f.Level, f.Text)
+		if f.Fix != "" {
 			fmt.Fprintf(out, "      mend with: %s\n", f.Fix)
 		}
 		if f.Level == hostcheck.Fault {
@@ -91,13 +93,16 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 	table := tabwriter.NewWriter(buffered, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "  rule\tinternet side\taccess side\tsubscribers\tprefix length\teach gets")
 	for i, r := range s.Rules {
-		count, length := new(big.Int).Lsh(big.NewInt(1), uint(r.EALength)).String(), fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
+		count := new(big.Int).Lsh(big.NewInt(1), uint(r.EALength)).String()
+		length := fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
 		if r.Ports.Ratio > 0 {
 			count = fmt.Sprint(uint64(r.Ports.Ratio) << (r.EALength - r.Ports.Length))
 		}
 		share := shareOf(r.Inner.Addr().BitLen(), r.Inner.Bits()+r.EALength, r.Ports)
 		if r.AnyLength && r.Ports.Length > 0 {
-			count, length, share = "up to "+count, length+" or shorter", share+" or more"
+			count = "up to " + count
+			length += " or shorter"
+			share += " or more"
 		}
 		fmt.Fprintf(table, "  %d\t%s\t%s\t%s\t%s\t%s\n", i+1, r.Inner, r.Outer, count, length, share)
 		if i%1000 == 999 {

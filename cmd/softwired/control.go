@@ -22,11 +22,13 @@ func blockCommand() *cobra.Command {
 		Use:   "block [SUBSCRIBER]",
 		Short: "Drop one subscriber's traffic, both ways",
 		Long: "Drop one subscriber's traffic, both ways, at this relay. The block outlasts a restart.\n" +
-			"Name the subscriber as for lookup: by address and port, or by prefix. With none, this lists who is blocked.",
+			"Name the subscriber as for lookup: by address and port, or by prefix. " +
+			"With none, this lists who is blocked.",
 		Example: "  softwired block 192.0.2.18:1232 --for 1h\n  softwired block 2001:db8:12:3400::/56 --undo",
 		Args:    cobra.MaximumNArgs(1),
 	}
-	period, undo := cmd.Flags().String("for", "", "end the block after this `time`, such as 90m or 7d"), cmd.Flags().Bool("undo", false, "end the block now")
+	period := cmd.Flags().String("for", "", "end the block after this `time`, such as 90m or 7d")
+	undo := cmd.Flags().Bool("undo", false, "end the block now")
 	cmd.MarkFlagsMutuallyExclusive("for", "undo")
 	const route = "/v1/blocks"
 	return withRemote(cmd, func(r *remote, args []string) error {
@@ -44,11 +46,14 @@ func blockCommand() *cobra.Command {
 				}
 			})
 		case *undo:
-			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *api.Block) { fmt.Fprintln(out, b.Subscriber, "is no longer blocked") })
+			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *api.Block) {
+				fmt.Fprintln(out, b.Subscriber, "is no longer blocked")
+			})
 		case cmd.Flags().Changed("for"):
 			d, err := model.ParseDuration(*period)
 			if err != nil || d <= 0 {
-				return fmt.Errorf("--for %.40q cannot be read; write a time with its unit, such as 90m, 12h or 7d", *period)
+				return fmt.Errorf("--for %.40q cannot be read; write a time with its unit, such as 90m, 12h or 7d",
+					*period)
 			}
 			query.Set("seconds", strconv.Itoa(int(math.Ceil(d.Seconds()))))
 		}
@@ -65,10 +70,16 @@ func printBlock(out io.Writer, b *api.Block) {
 }
 
 func topCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "top", Short: "Show which subscribers send and receive the most, and which have the most drops", Args: cobra.NoArgs}
-	seconds, count := cmd.Flags().Int("seconds", 2, "take samples for this long"), cmd.Flags().IntP("count", "n", 10, "show this many in each list")
+	cmd := &cobra.Command{
+		Use:   "top",
+		Short: "Show which subscribers send and receive the most, and which have the most drops",
+		Args:  cobra.NoArgs,
+	}
+	seconds := cmd.Flags().Int("seconds", 2, "take samples for this long")
+	count := cmd.Flags().IntP("count", "n", 10, "show this many in each list")
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		return ask(r, "GET", "/v1/top", url.Values{"seconds": {strconv.Itoa(*seconds)}, "count": {strconv.Itoa(*count)}}, nil, printTop)
+		return ask(r, "GET", "/v1/top",
+			url.Values{"seconds": {strconv.Itoa(*seconds)}, "count": {strconv.Itoa(*count)}}, nil, printTop)
 	})
 }
 
@@ -82,7 +93,11 @@ func printTop(out io.Writer, top *api.Top) {
 		}
 	}
 	fmt.Fprintf(w, "estimated from samples, over %.1f s\n", top.Seconds)
-	list("sending most", top.Senders, func(t *api.Talker) string { return speedText(t.Up.PacketsPerSecond, t.Up.BitsPerSecond) })
-	list("receiving most", top.Receivers, func(t *api.Talker) string { return speedText(t.Down.PacketsPerSecond, t.Down.BitsPerSecond) })
+	list("sending most", top.Senders, func(t *api.Talker) string {
+		return speedText(t.Up.PacketsPerSecond, t.Up.BitsPerSecond)
+	})
+	list("receiving most", top.Receivers, func(t *api.Talker) string {
+		return speedText(t.Down.PacketsPerSecond, t.Down.BitsPerSecond)
+	})
 	list("dropped most", top.Dropped, func(t *api.Talker) string { return metric(t.DropsPerSecond) + "pps" })
 }

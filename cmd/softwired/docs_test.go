@@ -30,7 +30,8 @@ func TestTheManualHasEachCommandsHelp(t *testing.T) {
 		if !cmd.HasSubCommands() {
 			usage := strings.Join([]string{cmd.UseLine(), cmd.LocalFlags().FlagUsages(), cmd.Example}, "\n")
 			usage = strings.ReplaceAll(strings.TrimSpace(usage), "\n  softwired", "\nsoftwired")
-			fmt.Fprintf(&page, "\n## %s\n\n%s\n\n```\n%s\n```\n", strings.TrimPrefix(cmd.CommandPath(), "softwired "), cmp.Or(cmd.Long, cmd.Short+"."), usage)
+			fmt.Fprintf(&page, "\n## %s\n\n%s\n\n```\n%s\n```\n",
+				strings.TrimPrefix(cmd.CommandPath(), "softwired "), cmp.Or(cmd.Long, cmd.Short+"."), usage)
 		}
 	})
 	manual.Check(t, "../../docs/commands.md", page.String())

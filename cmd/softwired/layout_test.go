@@ -7,13 +7,15 @@ import (
 	"testing"
 )
 
-// layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that it starts with.
+// layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that
+// it starts with.
 var layout = []string{
 	"cmd", "internal/daemon", "internal/ce", "internal/mgmt",
 	"internal/monitor", "internal/workers", "internal/control", "internal/api",
 	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
 	"internal/config", "internal/bindings", "internal/config/model", "internal/textfile", "internal/logging",
-	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio", "rules",
+	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio",
+	"rules",
 }
 
 func layerOf(path string) int {

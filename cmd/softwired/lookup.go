@@ -22,14 +22,21 @@ func lookupCommand() *cobra.Command {
 		Use:   "lookup [QUERY...]",
 		Short: "Find who holds an address and port, or what a prefix gets",
 		Long: "Find who holds an address and port, or what a prefix gets.\n" +
-			"With no query, or -, it reads one from each line of standard input. It exits 1 if nobody holds one of them.",
-		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56\n" +
-			"  softwired lookup --at '2026-12-22 21:03' 192.0.2.18:1232\n  softwired lookup --csv report.csv >answered.csv",
+			"With no query, or -, it reads one from each line of standard input. " +
+			"It exits 1 if nobody holds one of them.",
+		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n" +
+			"  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56\n" +
+			"  softwired lookup --at '2026-12-22 21:03' 192.0.2.18:1232\n" +
+			"  softwired lookup --csv report.csv >answered.csv",
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
-	path, socket := configFlag(cmd), cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`, which knows run-time bindings too")
-	at := cmd.Flags().String("at", "", "ask who held it at this `time`, in ISO 8601 or Unix seconds; with no zone it is UTC")
-	reportPath := cmd.Flags().String("csv", "", "answer each row of the abuse report in this `file`, or of - for standard input")
+	path := configFlag(cmd)
+	socket := cmd.Flags().StringP("socket", "s", "",
+		"ask the relay at this `socket`, which knows run-time bindings too")
+	at := cmd.Flags().String("at", "",
+		"ask who held it at this `time`, in ISO 8601 or Unix seconds; with no zone it is UTC")
+	reportPath := cmd.Flags().String("csv", "",
+		"answer each row of the abuse report in this `file`, or of - for standard input")
 	cmd.MarkFlagsMutuallyExclusive("config", "socket")
 	cmd.MarkFlagsMutuallyExclusive("csv", "json")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
@@ -90,14 +97,16 @@ func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
 		err = fmt.Errorf("%d of %d queries found nobody", l.missed, l.asked)
 	}
 	if l.unanswered > 0 {
-		err = fmt.Errorf("of %d queries, %d found nobody and %d could not be answered", l.asked, l.missed-l.unanswered, l.unanswered)
+		err = fmt.Errorf("of %d queries, %d found nobody and %d could not be answered",
+			l.asked, l.missed-l.unanswered, l.unanswered)
 	}
 	return err
 }
 
 // answerLines prints a refusal in its query's place, so that the output lines up with the input.
 func (l *lookups) answerLines(in io.Reader) error {
-	lines, number := bufio.NewScanner(in), 1
+	lines := bufio.NewScanner(in)
+	number := 1
 	for ; lines.Scan(); number++ {
 		query := strings.TrimSpace(lines.Text())
 		if query == "" || query[0] == '#' {
@@ -110,9 +119,12 @@ func (l *lookups) answerLines(in io.Reader) error {
 		if outcome := outcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
 			l.unanswered++
 		}
-		if l.missed++; !l.json {
+		l.missed++
+		if !l.json {
 			fmt.Fprintf(l.out, "%s (line %d): %v\n", plain(query), number, err)
-		} else if err := printJSON(l.out, map[string]any{"query": query, "line": number, "error": err.Error()}); err != nil {
+		} else if err := printJSON(l.out, map[string]any{
+			"query": query, "line": number, "error": err.Error(),
+		}); err != nil {
 			return err
 		}
 	}
@@ -123,7 +135,8 @@ func (l *lookups) answerLines(in io.Reader) error {
 }
 
 func (l *lookups) answer(query string) error {
-	if l.asked++; l.asked > 1 && !l.json {
+	l.asked++
+	if l.asked > 1 && !l.json {
 		fmt.Fprintln(l.out)
 	}
 	answers, err := l.query(query)

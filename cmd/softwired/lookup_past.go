@@ -40,7 +40,8 @@ func openPast(cmd *cobra.Command, path, socket string) (ask askPast, done func()
 		conn, err := net.Dial("unix", c.Socket)
 		if err != nil && !errors.Is(err, os.ErrPermission) {
 			return readPast(c)
-		} else if err == nil {
+		}
+		if err == nil {
 			conn.Close()
 		}
 		socket = c.Socket
@@ -58,7 +59,8 @@ func readPast(c *config.Config) (ask askPast, done func(), err error) {
 		return nil, nil, err
 	}
 	past := pastFunc(func(netip.Addr, int, time.Time) (history.Moment, error) {
-		return history.Moment{}, api.Errorf(api.Unknown, "unknown: no relay has kept a history in %s; ask a relay with --socket", c.StateDir)
+		return history.Moment{}, api.Errorf(api.Unknown,
+			"unknown: no relay has kept a history in %s; ask a relay with --socket", c.StateDir)
 	})
 	done = s.Close
 	if h, err := history.Open(c.StateDir, s, c.History, false); err == nil {
@@ -93,7 +95,8 @@ func answerReport(cmd *cobra.Command, args []string, path, at string, ask askPas
 	if len(args) > 0 {
 		return errors.New("--csv takes its queries from the file; leave out the others")
 	}
-	in, name := cmd.InOrStdin(), "standard input"
+	in := cmd.InOrStdin()
+	name := "standard input"
 	if path != "-" {
 		file, err := os.Open(path)
 		if err != nil {
@@ -102,10 +105,11 @@ func answerReport(cmd *cobra.Command, args []string, path, at string, ask askPas
 		defer file.Close()
 		in, name = file, path
 	}
-	counts, err := report.Answer(cmd.OutOrStdout(), in, at, func(query, at string) ([]lookup.Answer, report.Outcome, error) {
-		answers, err := ask(query, at)
-		return answers, outcomeOf(err), err
-	})
+	counts, err := report.Answer(cmd.OutOrStdout(), in, at,
+		func(query, at string) ([]lookup.Answer, report.Outcome, error) {
+			answers, err := ask(query, at)
+			return answers, outcomeOf(err), err
+		})
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
@@ -113,12 +117,15 @@ func answerReport(cmd *cobra.Command, args []string, path, at string, ask askPas
 	for _, outcome := range []report.Outcome{report.Nobody, report.Unknown, report.Unreadable} {
 		if n := counts[outcome]; n > 0 {
 			parts = append(parts, fmt.Sprint(n, " ", map[report.Outcome]string{
-				report.Nobody: "found nobody", report.Unknown: "unknown to the history", report.Unreadable: "could not be read",
+				report.Nobody:     "found nobody",
+				report.Unknown:    "unknown to the history",
+				report.Unreadable: "could not be read",
 			}[outcome]))
 		}
 	}
 	if len(parts) > 0 {
-		return fmt.Errorf("%s: %s found a holder, %s; the column holder_note says why", name, counted(counts[report.Found], "row"), strings.Join(parts, ", "))
+		return fmt.Errorf("%s: %s found a holder, %s; the column holder_note says why",
+			name, counted(counts[report.Found], "row"), strings.Join(parts, ", "))
 	}
 	return nil
 }

@@ -25,8 +25,10 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "softwired",
 		Short: "A border relay for MAP-T, MAP-E, lw4o6, 6rd, SIIT and the designs before them",
-		Long: "softwired is a border relay. It gives IPv4 to subscribers on an IPv6-only access network, many to an address.\n" +
-			"To set one up, use plan, check and run. When something is wrong, start with status, then lookup and trace.",
+		Long: "softwired is a border relay. It gives IPv4 to subscribers on an IPv6-only access network, " +
+			"many to an address.\n" +
+			"To set one up, use plan, check and run. When something is wrong, start with status, " +
+			"then lookup and trace.",
 		Version:       versionText(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -35,7 +37,8 @@ func newRoot() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
-		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(), bindingCommand(), versionCommand(), manualCommand())
+		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
+		bindingCommand(), versionCommand(), manualCommand())
 	return root
 }
 
@@ -49,7 +52,8 @@ func withConfig(cmd *cobra.Command, run func(c *config.Config) error) *cobra.Com
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		if len(args) > 0 && cmd.Flags().Changed("config") {
 			return fmt.Errorf("both %s and %s are given as the config; name one", args[0], *path)
-		} else if len(args) > 0 {
+		}
+		if len(args) > 0 {
 			*path = args[0]
 		}
 		c, err := config.Load(*path)

@@ -52,22 +52,35 @@ func write(t *testing.T, name string, content []byte) string {
 }
 
 func TestCheckSumsUp(t *testing.T) {
-	contains(t, mustRun(t, "check", "--config", example("map-t")), "192.0.2.0/24 2001:db8::/40 65536 /56 252 ports", "is valid")
+	contains(t, mustRun(t, "check", "--config", example("map-t")), "192.0.2.0/24 2001:db8::/40 65536 /56 252 ports",
+		"is valid")
 	contains(t, mustRun(t, "check", "--config", example("lw4o6")), "3 bindings on 2 IPv4 addresses")
 }
 
 func TestPlanPassesCheck(t *testing.T) {
 	plan := mustRun(t, "plan", "--ipv4", "192.0.2.0/24,198.18.0.0/22", "--ipv6", "2001:db8::/32", "--ports", "1000")
 	contains(t, plan, "capacity: 81920 subscribers", "waste: 1024 ports", "s46-rule")
-	contains(t, mustRun(t, "check", "--config", write(t, "plan.toml", []byte(plan))), "65536 /56 1008 ports", "16384 /56 1008 ports")
+	contains(t, mustRun(t, "check", "--config", write(t, "plan.toml", []byte(plan))), "65536 /56 1008 ports",
+		"16384 /56 1008 ports")
 }
 
 func TestLookupInEveryMode(t *testing.T) {
 	for _, c := range []struct{ config, query, want string }{
-		{"map-t", "192.0.2.18:1232", `{"domain":"residential","ipv4":"192.0.2.18","psid":52,"psid_length":8,"ipv6_prefix":"2001:db8:12:3400::/56","ipv6_address":"2001:db8:12:3400:0:c000:212:34","port_count":252}`},
+		{
+			"map-t",
+			"192.0.2.18:1232",
+			`{"domain":"residential","ipv4":"192.0.2.18","psid":52,"psid_length":8,` +
+				`"ipv6_prefix":"2001:db8:12:3400::/56",` +
+				`"ipv6_address":"2001:db8:12:3400:0:c000:212:34","port_count":252}`,
+		},
 		{"map-e", "2001:db8:12:3400::/56", `{"ipv4":"192.0.2.18","psid":52}`},
 		{"map-e", "2001:db8:12:34ab::9", `{"ipv4":"192.0.2.18","ipv6_prefix":"2001:db8:12:3400::/56"}`},
-		{"4via6", "192.0.2.18:4104", `{"psid":2,"ipv6_prefix":"2001:db8:12:2000::/52","ipv6_address":"2001:db8:12:2f00:200:5efe:c000:212","port_count":3840}`},
+		{
+			"4via6",
+			"192.0.2.18:4104",
+			`{"psid":2,"ipv6_prefix":"2001:db8:12:2000::/52",` +
+				`"ipv6_address":"2001:db8:12:2f00:200:5efe:c000:212","port_count":3840}`,
+		},
 		{"4rd-t", "2001:db8:12::/48", `{"ipv4":"192.0.2.18","port_count":65536,"ports":[[0,65535]]}`},
 		{"4rd-e", "198.18.0.1:4104", `{"rule":2,"at_least":true}`},
 		{"divi-pd", "192.0.2.18:1036", `{"psid":3,"ipv6_address":"2001:db8:1:2300:c0:2:1230:24","port_count":4032}`},
@@ -95,11 +108,13 @@ func TestLookupInEveryMode(t *testing.T) {
 }
 
 func TestLookupDrawsTheBits(t *testing.T) {
-	contains(t, mustRun(t, "lookup", "--config", example("map-t"), "192.0.2.18:1233"), "| 2001:db8::/40 | 00010010 | 00110100 |", "| 000001 | 00110100 | 01 |", "1232-1235")
+	contains(t, mustRun(t, "lookup", "--config", example("map-t"), "192.0.2.18:1233"),
+		"| 2001:db8::/40 | 00010010 | 00110100 |", "| 000001 | 00110100 | 01 |", "1232-1235")
 }
 
 func TestLookupReadsManyQueries(t *testing.T) {
-	out, err := run("\ufeff192.0.2.18:1232\r\n\n# a note\n192.0.2.18 80\n192.0.2.19\t2000\n", "lookup", "--json", "--config", example("map-t"))
+	out, err := run("\ufeff192.0.2.18:1232\r\n\n# a note\n192.0.2.18 80\n192.0.2.19\t2000\n", "lookup", "--json",
+		"--config", example("map-t"))
 	lines := strings.Split(strings.TrimSpace(out), "\n")
 	if err == nil || len(lines) != 3 {
 		t.Fatalf("%v\n%s", err, out)
@@ -110,17 +125,21 @@ func TestLookupReadsManyQueries(t *testing.T) {
 }
 
 func TestRefusalsSayWhy(t *testing.T) {
-	mapT, text := example("map-t"), write(t, "notes.txt", []byte("not a capture"))
+	mapT := example("map-t")
+	text := write(t, "notes.txt", []byte("not a capture"))
 	for want, args := range map[string][]string{
-		"none.toml: no such file":                 {"check", "--config", "none.toml"},
-		"no rule or binding covers 203.0.113.1":   {"lookup", "--config", mapT, "203.0.113.1:2000"},
-		"port 80 is excluded":                     {"lookup", "--config", mapT, "192.0.2.18:80"},
-		"has no binding":                          {"lookup", "--config", example("lw4o6"), "192.0.2.18:80"},
-		"ask for a /56":                           {"lookup", "--config", mapT, "2001:db8:12::/48"},
-		"a port up to 65535":                      {"lookup", "--config", mapT, "192.0.2.18:70000"},
-		"notes.txt: it is not a pcap":             {"replay", "--config", mapT, "--internet-in", text},
-		"nothing is listening there":              {"status", "--socket", text + ".sock"},
-		"--dmr is not for mode map-e":             {"plan", "--mode", "map-e", "--dmr", "64:ff9b::/96", "--ipv4", "192.0.2.0/24", "--ipv6", "2001:db8::/32", "--ports", "100"},
+		"none.toml: no such file":               {"check", "--config", "none.toml"},
+		"no rule or binding covers 203.0.113.1": {"lookup", "--config", mapT, "203.0.113.1:2000"},
+		"port 80 is excluded":                   {"lookup", "--config", mapT, "192.0.2.18:80"},
+		"has no binding":                        {"lookup", "--config", example("lw4o6"), "192.0.2.18:80"},
+		"ask for a /56":                         {"lookup", "--config", mapT, "2001:db8:12::/48"},
+		"a port up to 65535":                    {"lookup", "--config", mapT, "192.0.2.18:70000"},
+		"notes.txt: it is not a pcap":           {"replay", "--config", mapT, "--internet-in", text},
+		"nothing is listening there":            {"status", "--socket", text + ".sock"},
+		"--dmr is not for mode map-e": {
+			"plan", "--mode", "map-e", "--dmr", "64:ff9b::/96", "--ipv4", "192.0.2.0/24", "--ipv6", "2001:db8::/32",
+			"--ports", "100",
+		},
 		"see softwired check --help":              {"check", "--confg", mapT},
 		`no --log-format "xml"; use text or json`: {"run", "--config", mapT, "--log-format", "xml"},
 	} {
@@ -132,10 +151,13 @@ func TestRefusalsSayWhy(t *testing.T) {
 
 func TestWhatPeopleType(t *testing.T) {
 	contains(t, mustRun(t, "check", example("map-t")), "is valid")
-	contains(t, mustRun(t, "plan", "--ipv4", "100.64.0.0/20", "--ipv6", "2001:db8::/32", "--subscribers", "200,000", "--delegated-length", "/60"), "than the 200000 asked", "with a /60")
-	_, err := run("", "status", "-c", write(t, "broken.toml", []byte("[management]\nsocket = '/nowhere/relay.sock'\n[[domain]]\n")))
+	contains(t, mustRun(t, "plan", "--ipv4", "100.64.0.0/20", "--ipv6", "2001:db8::/32", "--subscribers", "200,000",
+		"--delegated-length", "/60"), "than the 200000 asked", "with a /60")
+	_, err := run("", "status", "-c",
+		write(t, "broken.toml", []byte("[management]\nsocket = '/nowhere/relay.sock'\n[[domain]]\n")))
 	contains(t, fmt.Sprint(err), "/nowhere/relay.sock: nothing is listening")
-	if answer := mustRun(t, "lookup", "-c", example("map-t"), "192.0.2.18:1232"); strings.Index(answer, "1232-1235") < strings.Index(answer, "port bits") {
+	answer := mustRun(t, "lookup", "-c", example("map-t"), "192.0.2.18:1232")
+	if strings.Index(answer, "1232-1235") < strings.Index(answer, "port bits") {
 		t.Error(answer)
 	}
 }

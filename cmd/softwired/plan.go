@@ -39,17 +39,22 @@ func planCommand() *cobra.Command {
 	flags.Var((*number)(&r.Subscribers), "subscribers", "how many subscribers, at least")
 	flags.Var((*number)(&r.Ports), "ports", "how many ports for each, at least")
 	flags.StringVar(&r.Name, "name", "residential", "the domain's name")
-	flags.TextVar(&r.DMR, "dmr", netip.Prefix{}, "translating modes: the `prefix` under which the IPv4 internet appears (default: the last /64 of --ipv6)")
-	flags.TextVar(&r.BRAddress, "br-address", netip.Addr{}, "tunnel modes: the `address` of the relay's end (default: in the last /64 of --ipv6)")
+	flags.TextVar(&r.DMR, "dmr", netip.Prefix{},
+		"translating modes: the `prefix` under which the IPv4 internet appears (default: the last /64 of --ipv6)")
+	flags.TextVar(&r.BRAddress, "br-address", netip.Addr{},
+		"tunnel modes: the `address` of the relay's end (default: in the last /64 of --ipv6)")
 	flags.Var((*prefixList)(&r.AFTRPrefixes), "aftr-prefix", "4rd: the relay's /64, or one for each of --ipv4")
 	flags.IntVar(&r.PSIDOffset, "psid-offset", 6, "MAP: how many bits of a port come before the port set ID")
-	flags.IntVar(&r.ContiguousPorts, "contiguous-ports", 0, "dIVI-pd: how many ports in a row a subscriber gets (default: 1024 / the sharing ratio)")
+	flags.IntVar(&r.ContiguousPorts, "contiguous-ports", 0,
+		"dIVI-pd: how many ports in a row a subscriber gets (default: 1024 / the sharing ratio)")
 	flags.IntVar(&r.Suffix, "suffix", 0, "4rd: the bits that lead to a CE behind another router")
 	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: the length of --suffix, in bits")
 	extend := flags.String("extend", "", "add --ipv4 to the domain in this config `file`, and renumber nobody")
 	format := flags.String("format", "all", "toml for the relay's config, kea for the DHCP server's, or all for both")
-	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{}, "the `prefix` of the link on which CEs ask (default: --ipv6)")
-	keaInterface := flags.String("kea-interface", "", "Kea's `interface` on that link, unless requests are relayed to it")
+	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{},
+		"the `prefix` of the link on which CEs ask (default: --ipv6)")
+	keaInterface := flags.String("kea-interface", "",
+		"Kea's `interface` on that link, unless requests are relayed to it")
 
 	cmd.RunE = func(*cobra.Command, []string) error {
 		r.Mode = rules.Mode(strings.ToLower(*mode))
@@ -65,7 +70,8 @@ func planCommand() *cobra.Command {
 		}
 		for _, only := range modeFlags {
 			if flags.Changed(only.flag) && !slices.Contains(strings.Fields(only.modes), string(r.Mode)) {
-				return fmt.Errorf("--%s is not for mode %s, but for %s; remove it or change --mode", only.flag, r.Mode, only.modes)
+				return fmt.Errorf("--%s is not for mode %s, but for %s; remove it or change --mode",
+					only.flag, r.Mode, only.modes)
 			}
 		}
 		return printPlan(cmd.OutOrStdout(), p, *format, p.Kea(keaSubnet, *keaInterface))
@@ -88,8 +94,10 @@ func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {
 	case "toml":
 		text = p.TOML()
 	case "kea":
-		if text = kea; len(p.Domain.Rules) > plan.MaxRules {
-			return fmt.Errorf("a CE need know only %d rules, and this plan has %d; split it into domains", plan.MaxRules, len(p.Domain.Rules))
+		text = kea
+		if len(p.Domain.Rules) > plan.MaxRules {
+			return fmt.Errorf("a CE need know only %d rules, and this plan has %d; split it into domains",
+				plan.MaxRules, len(p.Domain.Rules))
 		}
 	case "all":
 		text = comment(strings.Join(p.Summary(), "\n")) + "\n" + p.TOML()
@@ -116,7 +124,8 @@ func (n *number) Set(text string) error {
 		text = strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r < '0' || r > '9' }), "")
 	}
 	value, err := strconv.ParseInt(text, 0, 0)
-	if *n = number(value); err != nil {
+	*n = number(value)
+	if err != nil {
 		return errors.New("write a whole number, such as 200000 or 200,000")
 	}
 	return nil

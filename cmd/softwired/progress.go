@@ -20,9 +20,13 @@ func (b bar) Write(p []byte) (int, error) {
 // progress returns a bar for size bytes, or 0 if that is not known. It shows only on a terminal.
 func progress(cmd *cobra.Command, size int64, doing string) bar {
 	out := cmd.ErrOrStderr()
-	return bar{progressbar.NewOptions64(cmp.Or(size, -1), progressbar.OptionSetWriter(out), progressbar.OptionSetVisibility(isTerminal(out)),
-		progressbar.OptionSetDescription(doing), progressbar.OptionShowBytes(true), progressbar.OptionThrottle(100*time.Millisecond),
-		progressbar.OptionSetSpinnerChangeInterval(0))}
+	return bar{
+		progressbar.NewOptions64(cmp.Or(size, -1), progressbar.OptionSetWriter(out),
+			progressbar.OptionSetVisibility(isTerminal(out)),
+			progressbar.OptionSetDescription(doing), progressbar.OptionShowBytes(true),
+			progressbar.OptionThrottle(100*time.Millisecond),
+			progressbar.OptionSetSpinnerChangeInterval(0)),
+	}
 }
 
 // sizeOf returns the size of a regular file, or 0.

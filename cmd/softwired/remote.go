@@ -40,7 +40,8 @@ func withRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *c
 		default:
 			*socket = usualSocket()
 		}
-		r.Client, r.out = mgmt.NewClient(*socket), cmd.OutOrStdout()
+		r.Client = mgmt.NewClient(*socket)
+		r.out = cmd.OutOrStdout()
 		return run(r, args)
 	}
 	return cmd
@@ -54,9 +55,11 @@ func usualSocket() string {
 	}
 	if exists(config.DefaultSocket) {
 		return config.DefaultSocket
-	} else if named, err := config.SocketOf(defaultConfig); err == nil && exists(named) {
+	}
+	if named, err := config.SocketOf(defaultConfig); err == nil && exists(named) {
 		return named
-	} else if exists(config.DefaultCESocket) {
+	}
+	if exists(config.DefaultCESocket) {
 		return config.DefaultCESocket
 	}
 	return config.DefaultSocket
@@ -86,16 +89,19 @@ func reloadCommand() *cobra.Command {
 			"If the config has a mistake, or a change that needs a restart, the relay says so and keeps the old one.",
 		Example: "  softwired reload --dry-run\n  softwired reload",
 	}
-	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "only say what would change, and how many subscribers that would hit")
+	dryRun := cmd.Flags().BoolP("dry-run", "n", false,
+		"only say what would change, and how many subscribers that would hit")
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		method := "POST"
 		if *dryRun {
 			method = "GET"
 		}
 		return ask(r, method, "/v1/reload", nil, nil, func(out io.Writer, result *api.Reloaded) {
-			title, tense := fmt.Sprint("generation ", result.Generation), ""
+			title := fmt.Sprint("generation ", result.Generation)
+			tense := ""
 			if *dryRun {
-				title, tense = "a dry run, so nothing has changed; the relay would take this config", "would "
+				title = "a dry run, so nothing has changed; the relay would take this config"
+				tense = "would "
 			}
 			if len(result.Changes) == 0 {
 				result.Changes = []string{"nothing changed"}
@@ -104,7 +110,8 @@ func reloadCommand() *cobra.Command {
 			for _, step := range result.Untried {
 				fmt.Fprintln(out, "not tried:", step)
 			}
-			if printAffected(out, result.Affected, tense); *dryRun && len(result.Affected) == 0 {
+			printAffected(out, result.Affected, tense)
+			if *dryRun && len(result.Affected) == 0 {
 				fmt.Fprintln(out, "no subscriber would lose or change an address or ports")
 			}
 		})
@@ -115,7 +122,8 @@ func printAffected(out io.Writer, all []plan.Affected, tense string) {
 	const maxLines = 20
 	line := func(place string, a plan.Affected) {
 		about := map[bool]string{true: "about "}[a.Estimated]
-		fmt.Fprintf(out, "warning: %s: %s%d subscribers %slose their address, and %[2]s%[5]d %[4]schange their address, ports or relay\n", place, about, a.Lose, tense, a.Change)
+		fmt.Fprintf(out, "warning: %s: %s%d subscribers %slose their address, "+
+			"and %[2]s%[5]d %[4]schange their address, ports or relay\n", place, about, a.Lose, tense, a.Change)
 	}
 	var sum plan.Affected
 	for i, a := range all {
@@ -123,7 +131,10 @@ func printAffected(out io.Writer, all []plan.Affected, tense string) {
 		if a.Rule > 0 {
 			place += fmt.Sprint(", rule ", a.Rule)
 		}
-		if sum.Lose, sum.Change, sum.Estimated = sum.Lose+a.Lose, sum.Change+a.Change, sum.Estimated || a.Estimated; i < maxLines {
+		sum.Lose += a.Lose
+		sum.Change += a.Change
+		sum.Estimated = sum.Estimated || a.Estimated
+		if i < maxLines {
 			line(place, a)
 		}
 	}
@@ -134,8 +145,11 @@ func printAffected(out io.Writer, all []plan.Affected, tense string) {
 
 func drainCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "drain", Short: "Withdraw the relay's routes ahead of maintenance; it keeps forwarding", Args: cobra.NoArgs,
-		Long: "Withdraw the routes that BIRD announces for this relay, so that the routers move its traffic to the others.\n" +
+		Use:   "drain",
+		Short: "Withdraw the relay's routes ahead of maintenance; it keeps forwarding",
+		Args:  cobra.NoArgs,
+		Long: "Withdraw the routes that BIRD announces for this relay, " +
+			"so that the routers move its traffic to the others.\n" +
 			"The relay still forwards whatever reaches it. Static routes on the routers are not affected.",
 		Example: "  softwired drain\n  softwired drain --undo",
 	}
@@ -146,7 +160,8 @@ func drainCommand() *cobra.Command {
 			method = "DELETE"
 		}
 		return ask(r, method, "/v1/drain", nil, nil, func(out io.Writer, h *api.Health) {
-			if fmt.Fprintln(out, healthText(h)); h.Draining {
+			fmt.Fprintln(out, healthText(h))
+			if h.Draining {
 				fmt.Fprintln(out, "follow the traffic with status --watch, and end this with drain --undo")
 			}
 		})

@@ -26,8 +26,10 @@ func replayCommand() *cobra.Command {
 	}
 	var r replay.Replay
 	flags := cmd.Flags()
-	flags.StringVar(&r.Internet.In, "internet-in", "", "a `capture` of what arrives on the internet port, or - for standard input")
-	flags.StringVar(&r.Access.In, "access-in", "", "a `capture` of what arrives on the access port, or - for standard input")
+	flags.StringVar(&r.Internet.In, "internet-in", "",
+		"a `capture` of what arrives on the internet port, or - for standard input")
+	flags.StringVar(&r.Access.In, "access-in", "",
+		"a `capture` of what arrives on the access port, or - for standard input")
 	flags.StringVar(&r.Internet.Out, "internet-out", "", "write what leaves the internet port to this `capture`")
 	flags.StringVar(&r.Access.Out, "access-out", "", "write what leaves the access port to this `capture`")
 	explain := flags.Bool("explain", false, "print each packet's rule and verdict, and why it was dropped")
@@ -42,14 +44,16 @@ func replayCommand() *cobra.Command {
 		} else if !errors.Is(err, fs.ErrPermission) { // a replay needs no root
 			r.Warn(err.Error())
 		}
-		if n := 0; *explain {
+		if *explain {
+			n := 0
 			r.Explain = func(e describe.Event) {
 				n++
 				fmt.Fprint(out, e.Text(n))
 			}
 		}
 		bar := progress(cmd, sizeOf(r.Internet.In)+sizeOf(r.Access.In), "replaying")
-		if r.Progress = bar; *explain && isTerminal(cmd.OutOrStdout()) {
+		r.Progress = bar
+		if *explain && isTerminal(cmd.OutOrStdout()) {
 			r.Progress = io.Discard
 		}
 		counters, err := r.Run()
@@ -57,7 +61,8 @@ func replayCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(out, "received %d: forwarded %d, consumed %d, held %d", counters.Received, counters.Forwarded, counters.Consumed, counters.Held)
+		fmt.Fprintf(out, "received %d: forwarded %d, consumed %d, held %d",
+			counters.Received, counters.Forwarded, counters.Consumed, counters.Held)
 		for i, reason := range relay.DropReasons() {
 			if n := counters.Dropped[i]; n > 0 {
 				fmt.Fprintf(out, ", dropped %d as %s", n, reason)
@@ -67,7 +72,8 @@ func replayCommand() *cobra.Command {
 			fmt.Fprintf(out, "\nfilter %q: matched %d, dropped %d", f.Name, f.Packets, f.Dropped)
 		}
 		if r.Skipped > 0 {
-			fmt.Fprintf(out, "\nskipped %s that a relay had sent: the capture has both directions", counted(r.Skipped, "frame"))
+			fmt.Fprintf(out, "\nskipped %s that a relay had sent: the capture has both directions",
+				counted(r.Skipped, "frame"))
 		}
 		fmt.Fprintln(out)
 		return nil

@@ -21,7 +21,10 @@ func runCommand() *cobra.Command {
 }
 
 // asService has cmd run with a config's path and a log, until it is told to stop.
-func asService(cmd *cobra.Command, serve func(ctx context.Context, path string, log *logging.Log) error) *cobra.Command {
+func asService(
+	cmd *cobra.Command,
+	serve func(ctx context.Context, path string, log *logging.Log) error,
+) *cobra.Command {
 	path := configFlag(cmd)
 	format := cmd.Flags().String("log-format", "text", "text or json")
 	level := cmd.Flags().String("log-level", "info", "debug, info, warn or error")

@@ -32,7 +32,8 @@ func statusCommand() *cobra.Command {
 		if isTerminal(r.out) {
 			between = "\x1b[H\x1b[2J" // clears the screen
 		}
-		for tick := time.Tick(time.Second); ; {
+		tick := time.Tick(time.Second)
+		for {
 			err := ask(r, "GET", "/v1/status", nil, nil, func(out io.Writer, s *json.RawMessage) {
 				var page strings.Builder // one write, so that the screen does not flicker
 				printEither(&page, s)
@@ -54,7 +55,8 @@ func statusCommand() *cobra.Command {
 func printEither(out io.Writer, raw *json.RawMessage) {
 	var ce api.CEStatus
 	var relay api.Status
-	if _ = json.Unmarshal(*raw, &ce); ce.Role == "ce" {
+	_ = json.Unmarshal(*raw, &ce)
+	if ce.Role == "ce" {
 		printCEStatus(out, &ce)
 	} else if json.Unmarshal(*raw, &relay) == nil {
 		printStatus(out, &relay)
@@ -79,7 +81,8 @@ func healthText(h *api.Health) string {
 
 // printStatus keeps within 80 columns, as long as the names are short.
 func printStatus(out io.Writer, s *api.Status) {
-	printWrapped(out, "softwired %s, up %v, table generation %d: %s", s.Version, time.Duration(s.UptimeSeconds)*time.Second, s.Generation,
+	printWrapped(out, "softwired %s, up %v, table generation %d: %s",
+		s.Version, time.Duration(s.UptimeSeconds)*time.Second, s.Generation,
 		healthText(&api.Health{Healthy: s.Healthy, Draining: s.Draining, Problems: s.Problems}))
 	for _, warning := range s.Warnings {
 		printWrapped(out, "warning: %s", warning)
@@ -88,7 +91,8 @@ func printStatus(out io.Writer, s *api.Status) {
 		printWrapped(out, "the last reload was refused: %s", s.Reloads.LastError)
 	}
 	if s.Cluster != nil && !s.Cluster.Connected {
-		printWrapped(out, "bindings cannot change: %s. This relay's copy is of revision %d.", s.Cluster.Problem, s.Cluster.Revision)
+		printWrapped(out, "bindings cannot change: %s. This relay's copy is of revision %d.",
+			s.Cluster.Problem, s.Cluster.Revision)
 	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	printLinks(w, s.Ports)
@@ -105,10 +109,13 @@ func printStatus(out io.Writer, s *api.Status) {
 		}
 	}
 	w.Flush()
-	fmt.Fprintf(out, "\nreceived   %d, %spps\nforwarded  %d, %spps\n", s.Received, metric(s.Rates.Received), s.Forwarded, metric(s.Rates.Forwarded))
-	fmt.Fprintf(out, "consumed   %d\nheld       %d, in %d of %d datagrams\n", s.Consumed, s.Held, s.Fragments.InUse, s.Fragments.Total)
+	fmt.Fprintf(out, "\nreceived   %d, %spps\nforwarded  %d, %spps\n",
+		s.Received, metric(s.Rates.Received), s.Forwarded, metric(s.Rates.Forwarded))
+	fmt.Fprintf(out, "consumed   %d\nheld       %d, in %d of %d datagrams\n",
+		s.Consumed, s.Held, s.Fragments.InUse, s.Fragments.Total)
 	printWrapped(out, "dropped    %d, %spps: %s", s.TotalDropped(), metric(s.Rates.Dropped), dropText(s.Dropped))
-	if fmt.Fprintf(out, "mbufs      %d of %d in use\n", s.Buffers.InUse, s.Buffers.Total); len(s.Blocks) > 0 {
+	fmt.Fprintf(out, "mbufs      %d of %d in use\n", s.Buffers.InUse, s.Buffers.Total)
+	if len(s.Blocks) > 0 {
 		fmt.Fprintf(out, "blocked    %s; softwired block lists them\n", counted(len(s.Blocks), "subscriber"))
 	}
 }
@@ -131,7 +138,8 @@ func printWrapped(out io.Writer, format string, args ...any) {
 func printLinks(w io.Writer, ports []api.Port) {
 	fmt.Fprintln(w, "\nport\tdevice\tlink\tmissed\terrors")
 	for _, p := range ports {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\n", p.Name, deviceText(&p), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\t%d\n",
+			p.Name, deviceText(&p), linkText(&p), p.Missed+p.NoBuffer, p.RxErrors+p.TxErrors)
 		for _, m := range p.Members {
 			fmt.Fprintf(w, "\t%s\t%s\t\t\n", plain(m.Name), memberText(m))
 		}
@@ -148,10 +156,12 @@ func printLinks(w io.Writer, ports []api.Port) {
 func printDomains(w io.Writer, s *api.Status) {
 	const maxRules = 5
 	row := func(name string, down, up api.Traffic, dropped uint64) {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%d\n", name, speedText(down.PacketsPerSecond, down.BitsPerSecond), speedText(up.PacketsPerSecond, up.BitsPerSecond), dropped)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%d\n", name, speedText(down.PacketsPerSecond, down.BitsPerSecond),
+			speedText(up.PacketsPerSecond, up.BitsPerSecond), dropped)
 	}
 	busiest := slices.SortedStableFunc(slices.Values(s.Rules), func(a, b api.Rule) int {
-		return cmp.Or(cmp.Compare(b.Down.BitsPerSecond+b.Up.BitsPerSecond, a.Down.BitsPerSecond+a.Up.BitsPerSecond), cmp.Compare(b.Dropped, a.Dropped))
+		return cmp.Or(cmp.Compare(b.Down.BitsPerSecond+b.Up.BitsPerSecond, a.Down.BitsPerSecond+a.Up.BitsPerSecond),
+			cmp.Compare(b.Dropped, a.Dropped))
 	})
 	fmt.Fprintln(w, "\ndomain\tmode\tsize\tpackets down\tup")
 	for _, d := range s.Domains {

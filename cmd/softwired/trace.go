@@ -21,20 +21,27 @@ func traceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "trace [ADDRESS | ADDRESS:PORT | PREFIX]",
 		Short: "Show the next packets of a live relay, each with its rule and verdict",
-		Long:  "Show the next packets of a live relay. The address may be of either family, and on either side of the relay.",
+		Long: "Show the next packets of a live relay. The address may be of either family, " +
+			"and on either side of the relay.",
 		Example: "  softwired trace 192.0.2.18:1232\n  softwired trace 2001:db8:12:3400::/56 --verdict dropped\n" +
 			"  softwired trace --verdict spoofed_source --count 100 --pcapng spoofed.pcapng",
 		Args: cobra.MaximumNArgs(1),
 	}
 	flags := cmd.Flags()
 	port := flags.IntP("port", "p", 0, "only packets from or to this `port`")
-	verdict := flags.String("verdict", "", "only this `verdict`: forwarded, consumed, held, dropped, or a reason for a drop")
+	verdict := flags.String("verdict", "",
+		"only this `verdict`: forwarded, consumed, held, dropped, or a reason for a drop")
 	count := flags.IntP("count", "n", 10, "stop after this many packets")
 	seconds := flags.Int("seconds", 60, "stop after this long")
 	pcapng := flags.String("pcapng", "", "write the packets to this `file`, or - for standard output")
 
 	return withRemote(cmd, func(r *remote, args []string) error {
-		query := url.Values{"verdict": {*verdict}, "count": {strconv.Itoa(*count)}, "seconds": {strconv.Itoa(*seconds)}, "address": args}
+		query := url.Values{
+			"verdict": {*verdict},
+			"count":   {strconv.Itoa(*count)},
+			"seconds": {strconv.Itoa(*seconds)},
+			"address": args,
+		}
 		if both, err := netip.ParseAddrPort(query.Get("address")); err == nil {
 			query.Set("address", both.Addr().String())
 			query.Set("port", strconv.Itoa(int(both.Port())))
@@ -55,7 +62,8 @@ func traceCommand() *cobra.Command {
 		}
 
 		seen := 0
-		for events := json.NewDecoder(stream); err == nil; {
+		events := json.NewDecoder(stream)
+		for err == nil {
 			var e describe.Event
 			if err = events.Decode(&e); err == nil {
 				seen++
@@ -73,7 +81,8 @@ func traceCommand() *cobra.Command {
 }
 
 func tracePrinter(r *remote, pcapng string) (show func(int, *describe.Event) error, finish func() error, err error) {
-	out, finish := r.out, func() error { return nil }
+	out := r.out
+	finish = func() error { return nil }
 	switch {
 	case pcapng == "" && r.json:
 		return func(_ int, e *describe.Event) error { return printJSON(out, e) }, finish, nil
@@ -87,7 +96,8 @@ func tracePrinter(r *remote, pcapng string) (show func(int, *describe.Event) err
 		if err != nil {
 			return nil, nil, textfile.Explain(pcapng, err)
 		}
-		out, finish = file, file.Close
+		out = file
+		finish = file.Close
 	}
 	file, err := capture.NewAnnotator(out)
 	return func(n int, e *describe.Event) error {

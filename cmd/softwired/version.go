@@ -31,7 +31,8 @@ func builtFrom() string {
 }
 
 func versionText() string {
-	return fmt.Sprintf("%s, commit %s, %s, %s", release, builtFrom(), cmp.Or(dpdk.Version(), "no DPDK"), runtime.Version())
+	return fmt.Sprintf("%s, commit %s, %s, %s",
+		release, builtFrom(), cmp.Or(dpdk.Version(), "no DPDK"), runtime.Version())
 }
 
 func versionCommand() *cobra.Command {

@@ -32,7 +32,8 @@ func inner(p craft.Packet, f func(craft.Packet) [][]byte) [][]byte {
 
 func halves(p craft.Packet, id uint16) [][]byte {
 	return inner(p, func(p craft.Packet) [][]byte {
-		return craft.Fragments(p.UDP(int(binary.BigEndian.Uint16(p.Payload)), int(binary.BigEndian.Uint16(p.Payload[2:])), make([]byte, 40)), 24, id)
+		return craft.Fragments(p.UDP(int(binary.BigEndian.Uint16(p.Payload)),
+			int(binary.BigEndian.Uint16(p.Payload[2:])), make([]byte, 40)), 24, id)
 	})
 }
 
@@ -62,7 +63,8 @@ func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float6
 		spoilt := 0
 		for i, frame := range slices.Repeat(clean, max(1, 1<<16/len(clean))) {
 			if 10*spoilt >= len(frames[port]) {
-				frames[port], good = append(frames[port], frame), good+1
+				frames[port] = append(frames[port], frame)
+				good++
 				continue
 			}
 			_, _, packet := craft.Unframe(frame)

@@ -49,8 +49,11 @@ func (s *stream) offer(n int) int {
 	}
 	for range n {
 		d := ring.slot(tail)
-		d.flags, d.length = 0, uint32(copy(s.from.buffer(d), s.frames[s.next]))
-		if tail, s.next = tail+1, s.next+1; s.next == len(s.frames) {
+		d.length = uint32(copy(s.from.buffer(d), s.frames[s.next]))
+		d.flags = 0
+		tail++
+		s.next++
+		if s.next == len(s.frames) {
 			s.next = 0
 		}
 	}
@@ -62,13 +65,16 @@ func (s *stream) offer(n int) int {
 // collect counts what came out. It reads only a sample, so that the forwarder stays the bottleneck.
 func (s *stream) collect() {
 	ring := s.to.out
-	head, tail := ring.head(), uint16(ring.tail.Load())
+	head := ring.head()
+	tail := uint16(ring.tail.Load())
 	if head == tail {
 		return
 	}
-	if s.received += uint64(head - tail); s.received-s.sampledAt >= sampleEvery && len(s.samples) < maxSamples {
+	s.received += uint64(head - tail)
+	if s.received-s.sampledAt >= sampleEvery && len(s.samples) < maxSamples {
 		d := ring.slot(tail)
-		s.samples, s.sampledAt = append(s.samples, slices.Clone(s.to.buffer(d)[:d.length])), s.received
+		s.samples = append(s.samples, slices.Clone(s.to.buffer(d)[:d.length]))
+		s.sampledAt = s.received
 	}
 	ring.tail.Store(uint32(head))
 }
@@ -99,14 +105,19 @@ func (g generator) finish(start time.Duration) (r result) {
 	for quiet := lcore.Now(); lcore.Now()-quiet < 30*time.Millisecond; {
 		for _, s := range g {
 			before := s.received
-			if s.collect(); s.received != before {
+			s.collect()
+			if s.received != before {
 				quiet = lcore.Now()
 			}
 		}
 	}
 	for _, s := range g {
-		r.sent, r.missed, r.received = r.sent+s.sent, r.missed+s.missed, r.received+s.received
-		s.counts, s.sampledAt, s.inFlight = counts{}, 0, nil
+		r.sent += s.sent
+		r.missed += s.missed
+		r.received += s.received
+		s.counts = counts{}
+		s.sampledAt = 0
+		s.inFlight = nil
 	}
 	return r
 }

@@ -25,7 +25,8 @@ func loopback(room uint32) (s *stream, forward func()) {
 
 func TestAStreamSendsItsFramesInTurnAndOnlyWhereThereIsRoom(t *testing.T) {
 	s, forward := loopback(3)
-	if first, second := s.offer(5), s.offer(5); first != 3 || second != 0 {
+	first, second := s.offer(5), s.offer(5)
+	if first != 3 || second != 0 {
 		t.Errorf("it sent %d, and then %d", first, second)
 	}
 	forward()
@@ -42,7 +43,9 @@ func TestAStreamSendsItsFramesInTurnAndOnlyWhereThereIsRoom(t *testing.T) {
 
 func TestLossCountsWhatFoundNoRoomAndWhatNeverCameOut(t *testing.T) {
 	var r result
-	r.sent, r.missed, r.received = 4e6, 10, 4e6-5
+	r.sent = 4e6
+	r.missed = 10
+	r.received = 4e6 - 5
 	r.elapsed = 2 * time.Second
 	if r.lost() != 15 || r.mpps() < 1.999 || r.mpps() > 2 {
 		t.Errorf("lost %d at %v Mpps", r.lost(), r.mpps())

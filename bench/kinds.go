@@ -60,30 +60,78 @@ func (f *sender) lastFragment(id uint16) []byte {
 var kinds = []kind{
 	{"plain UDP", translated, pktio.Internet, true, func(f *sender) [][]byte { return one(f.Down(46).In) }},
 	{"a ping", translated, pktio.Internet, true, func(f *sender) [][]byte { return downward(f.Pings()) }},
-	{"a SYN to clamp", mapConfig("map-t", dmr+"\ntcp_mss = 1400", 16), pktio.Internet, true, func(f *sender) [][]byte { return downward(f.SYNs()) }},
+	{
+		"a SYN to clamp",
+		mapConfig("map-t", dmr+"\ntcp_mss = 1400", 16),
+		pktio.Internet,
+		true,
+		func(f *sender) [][]byte { return downward(f.SYNs()) },
+	},
 	{"ESP, to a whole address", mapConfig("map-t", dmr, 8), pktio.Internet, true, func(f *sender) [][]byte {
 		return one(f.down.Raw(layers.IPProtocolESP, large))
 	}},
 	{"a tunnel packet with the encapsulation limit", tunnelled, pktio.Access, true, func(f *sender) [][]byte {
 		return one(craft.WithEncapsulationLimit(f.Up(576).In))
 	}},
-	{"a translated hairpin", translated, pktio.Access, true, func(f *sender) [][]byte { return one(f.peer.Up(1200).In) }},
+	{
+		"a translated hairpin",
+		translated,
+		pktio.Access,
+		true,
+		func(f *sender) [][]byte { return one(f.peer.Up(1200).In) },
+	},
 	{"a tunnelled hairpin", tunnelled, pktio.Access, true, func(f *sender) [][]byte { return one(f.peer.Up(1200).In) }},
 	{"1,400 bytes of UDP with no checksum", translated, pktio.Internet, true, func(f *sender) [][]byte {
 		return one(craft.WithoutChecksum(f.down.UDP(443, f.port, large)))
 	}},
-	{"a fragment from the internet", translated, pktio.Internet, true, func(f *sender) [][]byte { return downward(f.Fragments(f.id)) }},
-	{"a fragment from a subscriber", translated, pktio.Access, true, func(f *sender) [][]byte { return upward(f.Fragments(f.id)) }},
-	{"1,500 bytes to cut for a tunnel", tunnelled, pktio.Internet, true, func(f *sender) [][]byte { return one(f.down.UDP(443, f.port, fullSize)) }},
+	{
+		"a fragment from the internet",
+		translated,
+		pktio.Internet,
+		true,
+		func(f *sender) [][]byte { return downward(f.Fragments(f.id)) },
+	},
+	{
+		"a fragment from a subscriber",
+		translated,
+		pktio.Access,
+		true,
+		func(f *sender) [][]byte { return upward(f.Fragments(f.id)) },
+	},
+	{
+		"1,500 bytes to cut for a tunnel",
+		tunnelled,
+		pktio.Internet,
+		true,
+		func(f *sender) [][]byte { return one(f.down.UDP(443, f.port, fullSize)) },
+	},
 	{"a fragment of a tunnel packet", tunnelled, pktio.Access, true, func(f *sender) [][]byte {
 		return craft.Fragments(f.outer.Tunnel(f.up.UDP(f.port, 443, fullSize)), 1448, f.id)
 	}},
 	{"an ICMP error to translate", translated, pktio.Internet, true, func(f *sender) [][]byte {
 		return one(f.down.ICMP(layers.ICMPv4TypeTimeExceeded, 0, 0, f.up.UDP(f.port, 443, nil)))
 	}},
-	{"a flood at a closed port", translated, pktio.Internet, false, func(f *sender) [][]byte { return one(f.down.UDP(443, 80, nil)) }},
-	{"a flood from spoofed sources", translated, pktio.Access, false, func(f *sender) [][]byte { return one(f.outer.UDP(f.port^4, 443, nil)) }},
-	{"a flood of repeated fragments", translated, pktio.Internet, false, func(f *sender) [][]byte { return one(f.lastFragment(f.id)) }},
+	{
+		"a flood at a closed port",
+		translated,
+		pktio.Internet,
+		false,
+		func(f *sender) [][]byte { return one(f.down.UDP(443, 80, nil)) },
+	},
+	{
+		"a flood from spoofed sources",
+		translated,
+		pktio.Access,
+		false,
+		func(f *sender) [][]byte { return one(f.outer.UDP(f.port^4, 443, nil)) },
+	},
+	{
+		"a flood of repeated fragments",
+		translated,
+		pktio.Internet,
+		false,
+		func(f *sender) [][]byte { return one(f.lastFragment(f.id)) },
+	},
 	{"a flood of fragments that must wait", translated, pktio.Internet, false, func(f *sender) (all [][]byte) {
 		for i := range uint16(8) {
 			all = append(all, f.lastFragment(f.id+i))
@@ -114,17 +162,26 @@ func (r *rig) newTimer(k kind) (*timer, error) {
 	port := relay.Port{MAC: mac(0, 1), GatewayMAC: mac(0, 2), MTU: 1500}
 	var frames [][]byte
 	for i, f := range flows {
-		s := sender{Flow: f, port: int(f.Subscriber.Port()), id: uint16(random.Uint32()), outer: craft.IP{Src: f.CE, Dst: f.Relay}}
-		s.down, s.up = craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr()}, craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr()}
+		s := sender{
+			Flow:  f,
+			port:  int(f.Subscriber.Port()),
+			id:    uint16(random.Uint32()),
+			outer: craft.IP{Src: f.CE, Dst: f.Relay},
+		}
+		s.down = craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr()}
+		s.up = craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr()}
 		s.peer, _ = traffic.Between(c.Table, flows[(i+1)%len(flows)].Subscriber, f.Subscriber)
 		for _, packet := range k.packets(&s) {
 			frames = append(frames, craft.Link{Dst: port.MAC}.Frame(packet))
 		}
 	}
-	return &timer{kind: k, engine: relay.New(relay.NewSetup(c.Table, port, port, nil), 1), player: traffic.NewPlayer(frames)}, err
+	return &timer{
+		kind: k, engine: relay.New(relay.NewSetup(c.Table, port, port, nil), 1), player: traffic.NewPlayer(frames),
+	}, err
 }
 
-// cost returns the median nanoseconds for a frame, with the copy that a port makes of each frame that the engine builds.
+// cost returns the median nanoseconds for a frame, with the copy that a port makes of each frame that the
+// engine builds.
 func (t *timer) cost() float64 {
 	times, mbuf := make([]float64, 200), make([]byte, 2048)
 	for i := range times {
@@ -153,10 +210,12 @@ func (r *rig) measureKinds(_ *workload, out *report) error {
 			costs.add(t.cost(), plain.cost())
 		}
 		var c relay.Counters
-		if t.engine.Read(&c); t.forwarded && c.Forwarded != c.Received || !t.forwarded && c.Forwarded > 0 {
+		t.engine.Read(&c)
+		if t.forwarded && c.Forwarded != c.Received || !t.forwarded && c.Forwarded > 0 {
 			return fmt.Errorf("%s: %d of %d frames were forwarded", t.name, c.Forwarded, c.Received)
 		}
-		out.add("The engine alone, in nanoseconds for a frame", []string{"kind", "this kind", "plain", "ratio"}, append([]string{t.name}, costs.cells()...)...)
+		out.add("The engine alone, in nanoseconds for a frame", []string{"kind", "this kind", "plain", "ratio"},
+			append([]string{t.name}, costs.cells()...)...)
 		err = r.ctx.Err()
 	}
 	return err

@@ -46,15 +46,19 @@ var trials = []trial{
 var (
 	binaryFlag = flag.String("binary", "bin/softwired", "the program to measure")
 	configFlag = flag.String("config", "", "make traffic for this config, in place of the built-in workloads")
-	sizesFlag  = flag.String("sizes", "46", "with -config: the packets' sizes on the internet's side, with commas between, or imix")
-	flowsFlag  = flag.Int("flows", 1<<14, "with -config: flows in each direction")
-	onlyFlag   = flag.String("workloads", "", "only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
-	trialsFlag = flag.String("trials", "", "these, of rate, kinds, latency, stalls, slow-path, policy, bindings and soak (default: all but soak)")
+	sizesFlag  = flag.String("sizes", "46",
+		"with -config: the packets' sizes on the internet's side, with commas between, or imix")
+	flowsFlag = flag.Int("flows", 1<<14, "with -config: flows in each direction")
+	onlyFlag  = flag.String("workloads", "",
+		"only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
+	trialsFlag = flag.String("trials", "",
+		"these, of rate, kinds, latency, stalls, slow-path, policy, bindings and soak (default: all but soak)")
 	soakFlag   = flag.Uint64("frames", 1e9, "how many frames a soak sends")
 	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
 	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")
 	outFlag    = flag.String("out", "build/bench", "the folder for the results")
-	exportFlag = flag.Bool("export", false, "write the traffic there, with profiles for TRex and pktgen, and measure nothing")
+	exportFlag = flag.Bool("export", false,
+		"write the traffic there, with profiles for TRex and pktgen, and measure nothing")
 )
 
 // Forwarders are started from the main thread, since they die with the thread that started them.
@@ -65,7 +69,8 @@ func main() {
 	signal.Ignore(syscall.SIGPIPE) // a closed pipe must not keep the hugepages from being given back
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	err := run(ctx)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "\nbench:", err)
 		os.Exit(1)
 	}
@@ -131,7 +136,8 @@ func run(ctx context.Context) error {
 
 	var out report
 	err = r.measureAll(chosen, wanted, &out)
-	if out.markdown(os.Stdout); err != nil { // what was measured until then is still worth seeing
+	out.markdown(os.Stdout)
+	if err != nil { // what was measured until then is still worth seeing
 		return cmp.Or(ctx.Err(), err)
 	}
 	if _, err = writeFile(filepath.Join(*outFlag, "results.md"), out.markdown); err == nil && len(out.bars) > 0 {
@@ -148,7 +154,8 @@ func (r *rig) measureAll(chosen []recipe, wanted []trial, out *report) error {
 		}
 		return wanted
 	}
-	progress := progressbar.NewOptions(len(wanted)+(len(chosen)-1)*len(trialsOf(1)), progressbar.OptionSetWriter(os.Stderr), progressbar.OptionClearOnFinish())
+	progress := progressbar.NewOptions(len(wanted)+(len(chosen)-1)*len(trialsOf(1)),
+		progressbar.OptionSetWriter(os.Stderr), progressbar.OptionClearOnFinish())
 	debug.SetGCPercent(-1) // the collector would stop the generator; it runs between trials
 	debug.SetMemoryLimit(2 << 30)
 	for i, recipe := range chosen {

@@ -15,11 +15,17 @@ func median(values []float64) float64 { return slices.Sorted(slices.Values(value
 type pair struct{ relay, yardstick, ratios []float64 }
 
 func (p *pair) add(relay, yardstick float64) {
-	p.relay, p.yardstick, p.ratios = append(p.relay, relay), append(p.yardstick, yardstick), append(p.ratios, relay/yardstick)
+	p.relay = append(p.relay, relay)
+	p.yardstick = append(p.yardstick, yardstick)
+	p.ratios = append(p.ratios, relay/yardstick)
 }
 
 func (p *pair) cells() []string {
-	return []string{fmt.Sprintf("%.1f", median(p.relay)), fmt.Sprintf("%.1f", median(p.yardstick)), fmt.Sprintf("%.2f", median(p.ratios))}
+	return []string{
+		fmt.Sprintf("%.1f", median(p.relay)),
+		fmt.Sprintf("%.1f", median(p.yardstick)),
+		fmt.Sprintf("%.2f", median(p.ratios)),
+	}
 }
 
 // both runs a trial on the relay, with metrics scraped every second and its output checked, and then on the wire.
@@ -31,7 +37,8 @@ func both[T any](r *rig, w *workload, trial func(f *forwarder, isRelay bool) (T,
 	stop := repeatInBackground(time.Second, f.scrape)
 	relay, err = trial(f, true)
 	err = cmp.Or(err, stop(), w.check(f.generator, false))
-	if f.kill(); err != nil {
+	f.kill()
+	if err != nil {
 		return relay, wire, err
 	}
 	if f, err = r.wire(w.frames); err != nil {
@@ -45,13 +52,16 @@ func both[T any](r *rig, w *workload, trial func(f *forwarder, isRelay bool) (T,
 func (r *rig) measureRate(w *workload, out *report) error {
 	var rates pair
 	for range r.rounds {
-		relay, wire, err := both(r, w, func(f *forwarder, _ bool) (float64, error) { return f.saturate(r.span).mpps(), nil })
+		relay, wire, err := both(r, w, func(f *forwarder, _ bool) (float64, error) {
+			return f.saturate(r.span).mpps(), nil
+		})
 		if err != nil {
 			return err
 		}
 		rates.add(relay, wire)
 	}
-	out.add("Top rate, in Mpps", []string{"workload", "softwired", "wire", "ratio"}, append([]string{w.name}, rates.cells()...)...)
+	out.add("Top rate, in Mpps", []string{"workload", "softwired", "wire", "ratio"},
+		append([]string{w.name}, rates.cells()...)...)
 	out.bars = append(out.bars, bar{w.name, median(rates.relay), median(rates.yardstick)})
 	return nil
 }
@@ -65,21 +75,30 @@ func (r *rig) measureLatency(w *workload, out *report) error {
 		if isRelay {
 			half = top / 2
 		}
-		paced, best := f.pace(half, r.span), 0.0
-		for low, high := 0.0, top*1.05; high-low > top/50; {
+		paced := f.pace(half, r.span)
+		best := 0.0
+		low := 0.0
+		high := top * 1.05
+		for high-low > top/50 {
 			if try := f.pace((low+high)/2, r.span); try.lost() == 0 {
-				low, best = (low+high)/2, max(best, try.mpps())
+				low = (low + high) / 2
+				best = max(best, try.mpps())
 			} else {
 				high = (low + high) / 2
 			}
 		}
 		return []string{
-			fmt.Sprintf("%.1f", paced.mpps()), micros(paced.percentile(50)), micros(paced.percentile(99)), micros(paced.percentile(99.9)), fmt.Sprintf("%.1f", best),
+			fmt.Sprintf("%.1f", paced.mpps()),
+			micros(paced.percentile(50)),
+			micros(paced.percentile(99)),
+			micros(paced.percentile(99.9)),
+			fmt.Sprintf("%.1f", best),
 		}, nil
 	})
 	for i, cells := range [][]string{relay, wire} {
 		out.add("Latency in µs at half the top rate, and the highest rate with no loss",
-			[]string{"workload", "forwarder", "at Mpps", "p50", "p99", "p99.9", "no loss, Mpps"}, append([]string{w.name, names[i]}, cells...)...)
+			[]string{"workload", "forwarder", "at Mpps", "p50", "p99", "p99.9", "no loss, Mpps"},
+			append([]string{w.name, names[i]}, cells...)...)
 	}
 	return err
 }
@@ -104,7 +123,8 @@ func (r *rig) measureStalls(w *workload, out *report) error {
 			paced := f.pace(half, r.span)
 			after, again := f.status()
 			if err = cmp.Or(err, again, stop()); err == nil {
-				reloads, pauses = reloads+after.Generation-before.Generation, pauses+after.Workers[0].Pauses-before.Workers[0].Pauses
+				reloads = reloads + after.Generation - before.Generation
+				pauses = pauses + after.Workers[0].Pauses - before.Workers[0].Pauses
 				longest = max(longest, after.Workers[0].LongestGapSeconds)
 			}
 			return paced, err
@@ -113,7 +133,8 @@ func (r *rig) measureStalls(w *workload, out *report) error {
 			return err
 		}
 		for i, paced := range []result{relay, wire} {
-			sums[i].sent, sums[i].lost = sums[i].sent+paced.sent+paced.missed, sums[i].lost+paced.lost()
+			sums[i].sent = sums[i].sent + paced.sent + paced.missed
+			sums[i].lost = sums[i].lost + paced.lost()
 		}
 	}
 	out.add("Loss at half the top rate, while the relay reloads",
@@ -133,7 +154,8 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 	// Awkward frames may come out too, so the good ones are counted as a share of what the relay took in.
 	rate := func(frames [2][][]byte, goodShare float64) float64 {
 		for port, s := range f.generator {
-			s.frames, s.next = frames[port], 0
+			s.frames = frames[port]
+			s.next = 0
 		}
 		spell := f.saturate(r.span / 4)
 		spell.received = min(spell.received, uint64(float64(spell.sent)*goodShare))
@@ -143,7 +165,8 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 		var rates pair
 		kinds, name := awkwards, "all of these"
 		if i < len(awkwards) {
-			kinds, name = awkwards[i:i+1], awkwards[i].name
+			kinds = awkwards[i : i+1]
+			name = awkwards[i].name
 		}
 		frames, goodShare := w.mixed(kinds...)
 		before, errBefore := f.status()
@@ -154,8 +177,10 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 		if err := cmp.Or(errBefore, errAfter); err != nil {
 			return err
 		}
-		shed := float64(after.Dropped["fragment_shed"]-before.Dropped["fragment_shed"]) / float64(3*r.rounds) / (r.span / 4).Seconds() / 1e6
-		out.add("Good traffic in Mpps, when a tenth of the frames is awkward", []string{"workload", "awkward frames", "with them", "without", "ratio", "fragments shed"},
+		shed := float64(after.Dropped["fragment_shed"]-before.Dropped["fragment_shed"]) / float64(3*r.rounds) /
+			(r.span / 4).Seconds() / 1e6
+		out.add("Good traffic in Mpps, when a tenth of the frames is awkward",
+			[]string{"workload", "awkward frames", "with them", "without", "ratio", "fragments shed"},
 			slices.Concat([]string{w.name, name}, rates.cells(), []string{fmt.Sprintf("%.1f", shed)})...)
 	}
 	return w.check(f.generator, true)

@@ -87,7 +87,8 @@ func accept(listener *net.UnixListener) (l *link, id int, err error) {
 		answer = le.AppendUint16(answer, limit)
 	}
 	for {
-		if _, err := l.conn.Write(append(answer, make([]byte, messageLen-len(answer))...)); err != nil || answer[0] == connected {
+		if _, err := l.conn.Write(append(answer, make([]byte, messageLen-len(answer))...)); err != nil ||
+			answer[0] == connected {
 			return l, id, err
 		}
 		kind, body, fd, err := l.receive()
@@ -97,15 +98,18 @@ func accept(listener *net.UnixListener) (l *link, id int, err error) {
 		case kind == identify:
 			id = int(le.Uint32(body[2:]) & 1)
 		case kind == addRegion:
-			l.regions[le.Uint16(body)&3], err = unix.Mmap(fd, 0, int(le.Uint64(body[2:])), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+			l.regions[le.Uint16(body)&3], err = unix.Mmap(fd, 0, int(le.Uint64(body[2:])),
+				unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
 		case kind == addRing:
-			l.addRing(le.Uint16(body)&1 != 0, (*ring)(unsafe.Pointer(&l.regions[le.Uint16(body[4:])&3][le.Uint32(body[6:])])))
+			l.addRing(le.Uint16(body)&1 != 0,
+				(*ring)(unsafe.Pointer(&l.regions[le.Uint16(body[4:])&3][le.Uint32(body[6:])])))
 		case kind == connect:
 			answer[0] = connected
 		default:
 			err = errors.New("the forwarder took the link down")
 		}
-		if _ = unix.Close(fd); err != nil {
+		_ = unix.Close(fd)
+		if err != nil {
 			l.close()
 			return nil, 0, err
 		}

@@ -33,13 +33,17 @@ func (r *rig) measurePolicy(w *workload, out *report) error {
 	for _, feature := range []struct{ name, config string }{
 		{"100 filters", string(plain) + traffic.Filters(100)},
 		{"sFlow, 1 in 4,096", fmt.Sprintf("%s[sflow]\ncollector = %q\n", plain, collector.LocalAddr())},
-		{"dscp and flow_label", strings.ReplaceAll(string(plain), "[[domain]]", "[[domain]]\ndscp = 10\nflow_label = true")},
+		{
+			"dscp and flow_label",
+			strings.ReplaceAll(string(plain), "[[domain]]", "[[domain]]\ndscp = 10\nflow_label = true"),
+		},
 	} {
 		var rates pair
 		for range 3 * r.rounds {
 			rates.add(rate(feature.config), rate(string(plain)))
 		}
-		out.add("Top rate with a feature on, in Mpps", []string{"workload", "feature", "with it", "without", "ratio"}, append([]string{w.name, feature.name}, rates.cells()...)...)
+		out.add("Top rate with a feature on, in Mpps", []string{"workload", "feature", "with it", "without", "ratio"},
+			append([]string{w.name, feature.name}, rates.cells()...)...)
 	}
 	return err
 }

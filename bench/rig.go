@@ -45,12 +45,14 @@ func (r *rig) claim() (release func(), err error) {
 	if len(cores) < 2 || os.Geteuid() != 0 {
 		return nil, errors.New("the rig needs root and two idle cores; use make bench, which calls sudo")
 	}
-	r.generatorCore, r.forwarderCore = cores[len(cores)-2], cores[len(cores)-1]
+	r.generatorCore = cores[len(cores)-2]
+	r.forwarderCore = cores[len(cores)-1]
 	if err := cmp.Or(unix.SchedGetaffinity(0, &r.allCores), lcore.Confine([]int{r.generatorCore})); err != nil {
 		return nil, err
 	}
 	before, err := os.ReadFile(setting)
-	if pages, _ := strconv.Atoi(strings.TrimSpace(string(before))); err == nil && dpdk.FreeHugeMB("/sys") < needMB {
+	pages, _ := strconv.Atoi(strings.TrimSpace(string(before)))
+	if err == nil && dpdk.FreeHugeMB("/sys") < needMB {
 		err = os.WriteFile(setting, []byte(strconv.Itoa(pages+needMB/2)), 0)
 	}
 	return func() { _ = os.WriteFile(setting, before, 0) }, err
@@ -77,7 +79,8 @@ func (t *tail) String() string { return string(t.text) }
 
 // wire starts testpmd, which passes frames on unread: the limit of the rig.
 func (r *rig) wire(frames [2][][]byte) (*forwarder, error) {
-	return r.start(frames, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", "--lcores", fmt.Sprintf("0@%d,1@%d", r.generatorCore, r.forwarderCore),
+	return r.start(frames, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", "--lcores",
+		fmt.Sprintf("0@%d,1@%d", r.generatorCore, r.forwarderCore),
 		"--vdev", device(r.memifSocket(), 0), "--vdev", device(r.memifSocket(), 1),
 		"--", "--forward-mode=io", "--burst=64", "--total-num-mbufs=16384", "--stats-period=3600")
 }
@@ -92,8 +95,11 @@ func (r *rig) start(frames [2][][]byte, name string, args ...string) (*forwarder
 		return nil, err
 	}
 	defer listener.Close()
-	f, began := &forwarder{cmd: exec.CommandContext(r.ctx, name, args...), client: mgmt.NewClient(r.managementSocket())}, time.Now()
-	f.cmd.Stdout, f.cmd.Stderr, f.cmd.SysProcAttr = &f.log, &f.log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	f := &forwarder{cmd: exec.CommandContext(r.ctx, name, args...), client: mgmt.NewClient(r.managementSocket())}
+	began := time.Now()
+	f.cmd.Stdout = &f.log
+	f.cmd.Stderr = &f.log
+	f.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := r.unconfined(f.cmd.Start); err != nil {
 		return nil, err
 	}
@@ -108,7 +114,9 @@ func (r *rig) start(frames [2][][]byte, name string, args ...string) (*forwarder
 		}
 		links[id] = l
 	}
-	f.generator = generator{{from: links[0], to: links[1], frames: frames[0]}, {from: links[1], to: links[0], frames: frames[1]}}
+	f.generator = generator{
+		{from: links[0], to: links[1], frames: frames[0]}, {from: links[1], to: links[0], frames: frames[1]},
+	}
 	for f.saturate(time.Millisecond).received == 0 {
 		if time.Since(began) > 30*time.Second || r.ctx.Err() != nil {
 			f.kill()
@@ -123,7 +131,8 @@ func (r *rig) start(frames [2][][]byte, name string, args ...string) (*forwarder
 // unconfined calls f where a process that it starts may use every core. Call it from the main thread.
 func (r *rig) unconfined(f func() error) error {
 	var own unix.CPUSet
-	return cmp.Or(unix.SchedGetaffinity(0, &own), unix.SchedSetaffinity(0, &r.allCores), f(), unix.SchedSetaffinity(0, &own))
+	return cmp.Or(unix.SchedGetaffinity(0, &own), unix.SchedSetaffinity(0, &r.allCores), f(),
+		unix.SchedSetaffinity(0, &own))
 }
 
 func (f *forwarder) kill() { f.end(syscall.SIGKILL) }

@@ -30,7 +30,8 @@ var floods = []awkward{
 		if p.Src.Is4() {
 			return [][]byte{p.UDP(68, 67, nil)}
 		}
-		discover := slices.Concat([]byte{1, 1, 6, 0, 0, 0, byte(id >> 8), byte(id)}, make([]byte, 228), []byte{99, 130, 83, 99, 53, 1, 1, 255})
+		discover := slices.Concat([]byte{1, 1, 6, 0, 0, 0, byte(id >> 8), byte(id)}, make([]byte, 228),
+			[]byte{99, 130, 83, 99, 53, 1, 1, 255})
 		return [][]byte{craft.IP{Src: p.Src, Dst: netip.MustParseAddr("2001:db8:fffe::1")}.UDP(68, 67, discover)}
 	}},
 }
@@ -43,7 +44,8 @@ func (r *rig) soak(_ *workload, out *report) error {
 		return err
 	}
 	// Nothing listens at this server, so its requests stay open.
-	if err := appendToFile(w.config.Path, "[domain.dhcp]\nserver = \"127.67.0.2:6767\"\nrelay_address = \"127.67.0.1\"\n"); err != nil {
+	if err := appendToFile(w.config.Path,
+		"[domain.dhcp]\nserver = \"127.67.0.2:6767\"\nrelay_address = \"127.67.0.1\"\n"); err != nil {
 		return err
 	}
 	frames, _ := w.mixed(slices.Concat(awkwards, floods)...)
@@ -59,7 +61,8 @@ func (r *rig) soak(_ *workload, out *report) error {
 
 	var changes atomic.Int64
 	trace := func() error { return f.readAll("/v1/trace", url.Values{"count": {"20"}, "verdict": {"dropped"}}) }
-	stop := repeatInBackground(200*time.Millisecond, f.reload, f.scrape, trace, f.toggler(0, &changes), f.toggler(1, &changes))
+	stop := repeatInBackground(200*time.Millisecond, f.reload, f.scrape, trace, f.toggler(0, &changes),
+		f.toggler(1, &changes))
 	var sent uint64
 	var halves [2]float64 // the most memory in each
 	for sent < *soakFlag && r.ctx.Err() == nil {
@@ -85,8 +88,11 @@ func (r *rig) soak(_ *workload, out *report) error {
 		return fmt.Errorf("memory grew from %.0f MB to %.0f MB", halves[0], halves[1])
 	}
 	out.add("Soak: every frame is accounted for, and every mbuf is back",
-		[]string{"frames", "forwarded", "rate-limited", "reloads", "binding changes", "MB, first half", "MB, second half"},
-		fmt.Sprint(sent), fmt.Sprint(s.Forwarded), fmt.Sprint(s.Dropped["rate_limited"]), fmt.Sprint(s.Reloads.Succeeded), fmt.Sprint(changes.Load()),
+		[]string{
+			"frames", "forwarded", "rate-limited", "reloads", "binding changes", "MB, first half", "MB, second half",
+		},
+		fmt.Sprint(sent), fmt.Sprint(s.Forwarded), fmt.Sprint(s.Dropped["rate_limited"]),
+		fmt.Sprint(s.Reloads.Succeeded), fmt.Sprint(changes.Load()),
 		fmt.Sprintf("%.0f", halves[0]), fmt.Sprintf("%.0f", halves[1]))
 	return nil
 }

@@ -91,7 +91,8 @@ func mapConfig(mode, keys string, eaLength int) func(string) (string, error) {
 		return writeFile(filepath.Join(dir, "domain.toml"), func(w io.Writer) {
 			fmt.Fprintf(w, "[[domain]]\nname = \"bench\"\nmode = %q\n%s\n", mode, keys)
 			for i := range 1000 {
-				fmt.Fprintf(w, "[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\nea_length = %d\n", 64+i>>8, i&255, i, eaLength)
+				fmt.Fprintf(w, "[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\n"+
+					"ea_length = %d\n", 64+i>>8, i&255, i, eaLength)
 			}
 		})
 	}
@@ -111,7 +112,9 @@ func lw4o6Config(dir string) (string, error) {
 	if _, err := writeFile(filepath.Join(dir, "bindings.csv"), writeBindings); err != nil {
 		return "", err
 	}
-	return writeFile(filepath.Join(dir, "domain.toml"), func(w io.Writer) { fmt.Fprint(w, lw4o6Domain, `bindings_file = "bindings.csv"`) })
+	return writeFile(filepath.Join(dir, "domain.toml"), func(w io.Writer) {
+		fmt.Fprint(w, lw4o6Domain, `bindings_file = "bindings.csv"`)
+	})
 }
 
 // A workload is a config that runs on the rig, and frames for each port.
@@ -165,7 +168,8 @@ func (r *rig) prepare(from recipe) (*workload, error) {
 func packed(frames [][]byte) (views [][]byte) {
 	all := slices.Concat(frames...)
 	for _, frame := range frames {
-		views, all = append(views, all[:len(frame)]), all[len(frame):]
+		views = append(views, all[:len(frame)])
+		all = all[len(frame):]
 	}
 	return views
 }
@@ -188,15 +192,19 @@ func (r *rig) adapt(path string) (*config.Config, error) {
 		return nil, err
 	}
 	for i, d := range c.Table.Domains() {
-		if delete(kept.Domain[i], "dhcp"); d.BindingsFile != "" {
+		delete(kept.Domain[i], "dhcp")
+		if d.BindingsFile != "" {
 			kept.Domain[i]["bindings_file"], _ = filepath.Abs(d.BindingsFile)
 		}
 	}
 	path, err = writeFile(filepath.Join(r.dir, "relay.toml"), func(w io.Writer) {
-		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\n[management]\nsocket = %q\nstate_dir = %q\n", r.forwarderCore, r.managementSocket(), filepath.Join(r.dir, "state"))
+		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\n[management]\nsocket = %q\nstate_dir = %q\n",
+			r.forwarderCore, r.managementSocket(), filepath.Join(r.dir, "state"))
 		for i, p := range portsOf(c) {
-			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\ngateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), device(r.memifSocket(), i), p.MTU, 4+2*i)
-			fmt.Fprintf(w, "ipv4 = \"%s/32\"\nipv6 = \"%s/128\"\n", own(p.IPv4, "198.51.100.%d", i), own(p.IPv6, "2001:db8:eeee:%d::1", i))
+			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\n"+
+				"gateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), device(r.memifSocket(), i), p.MTU, 4+2*i)
+			fmt.Fprintf(w, "ipv4 = \"%s/32\"\nipv6 = \"%s/128\"\n",
+				own(p.IPv4, "198.51.100.%d", i), own(p.IPv6, "2001:db8:eeee:%d::1", i))
 			if p.VLAN != 0 {
 				fmt.Fprintf(w, "vlan = %d\n", p.VLAN)
 			}
@@ -223,15 +231,19 @@ func (w *workload) check(g generator, awkward bool) error {
 		checked := 0
 		for _, frame := range s.samples {
 			link, _, packet := craft.Unframe(frame)
-			if text := describe.Frame(frame); awkward && (!strings.Contains(text, "UDP") || strings.Contains(text, "ICMP") || strings.Contains(text, "fragment")) {
+			text := describe.Frame(frame)
+			if awkward && (!strings.Contains(text, "UDP") || strings.Contains(text, "ICMP") ||
+				strings.Contains(text, "fragment")) {
 				continue
 			}
-			if checked++; link.Dst != mac(1-port, 2) || !w.wanted[port][string(craft.Anonymous(packet))] {
+			checked++
+			if link.Dst != mac(1-port, 2) || !w.wanted[port][string(craft.Anonymous(packet))] {
 				return fmt.Errorf("%s: a wrong frame came out: %s", w.name, describe.Frame(frame))
 			}
 		}
 		if checked == 0 {
-			return fmt.Errorf("%s: nothing came out for the %s port's traffic; see replay --explain", w.name, portsOf(w.config)[port].Name)
+			return fmt.Errorf("%s: nothing came out for the %s port's traffic; see replay --explain",
+				w.name, portsOf(w.config)[port].Name)
 		}
 	}
 	return nil

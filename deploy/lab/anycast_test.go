@@ -15,7 +15,8 @@ const routerBIRD = `router id 10.0.0.%[1]d;
 protocol device { scan time 1; }
 protocol kernel { %[2]s { export all; }; merge paths on; }
 protocol bfd { interface "*" { interval 300 ms; multiplier 3; }; }
-template bgp relays { local as %[3]d; bfd on; connect delay time 1; error wait time 1, 2; %[2]s { import all; export none; }; }
+template bgp relays { local as %[3]d; bfd on; connect delay time 1; error wait time 1, 2;
+%[2]s { import all; export none; }; }
 protocol bgp from relays { neighbor %[4]s as 64512; }
 protocol bgp from relays { neighbor %[5]s as 64512; }
 `
@@ -27,9 +28,13 @@ func (n *node) bird(config string) {
 // anycast starts two relays with the BIRD config that is shipped, between routers that share traffic over both.
 func (n *network) anycast() (relays []*relay) {
 	for i := range 2 {
-		r := n.newRelay(i, relayConfig{internet: `host_interface = "sw-internet"`, access: `host_interface = "sw-access"`, domains: taygaDomain})
+		r := n.newRelay(i, relayConfig{
+			internet: `host_interface = "sw-internet"`, access: `host_interface = "sw-access"`, domains: taygaDomain,
+		})
 		r.boot()
-		r.sh("sed 's/198.51.100.1;/%s;/; s/198.51.100.2;/%s;/; s/2001:db8:eeee:6::2/%s/' %s/deploy/bird/bird.conf >%s.conf", internet4(i, 1), internet4(i, 2), access6(i, 2), repo, r.name)
+		r.sh("sed 's/198.51.100.1;/%s;/; s/198.51.100.2;/%s;/; "+
+			"s/2001:db8:eeee:6::2/%s/' %s/deploy/bird/bird.conf >%s.conf",
+			internet4(i, 1), internet4(i, 2), access6(i, 2), repo, r.name)
 		r.bird(r.name + ".conf")
 		relays = append(relays, r)
 	}
@@ -42,14 +47,16 @@ func (n *network) anycast() (relays []*relay) {
 
 func (n *network) awaitPaths(want int) {
 	n.await(fmt.Sprint(want, " paths each way"), func() bool {
-		return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == want && strings.Count(n.access.sh("ip -6 route show 2001:db8:ffff::/64"), "via") == want
+		return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == want &&
+			strings.Count(n.access.sh("ip -6 route show 2001:db8:ffff::/64"), "via") == want
 	})
 }
 
 func TestTwoRelaysBehindAnycast(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
-	relays, h := n.anycast(), n.taygaHome()
+	relays := n.anycast()
+	h := n.taygaHome()
 	n.awaitPaths(2)
 	n.await("BFD", func() bool {
 		return strings.Count(n.upstream.sh("birdc -s upstream.ctl show bfd sessions"), " Up ") == 2
@@ -70,8 +77,11 @@ func TestTwoRelaysBehindAnycast(t *testing.T) {
 	relays[1].mustCLI("reload")
 	n.await("the new pool", func() bool { return n.upstream.sh("ip route show 198.18.0.0/24") != "" })
 
-	n.access.sh("nft 'add table ip6 mute; add chain ip6 mute out { type filter hook output priority 0; }; add rule ip6 mute out oifname relay0 icmpv6 type { 135, 136 } drop'")
-	n.await("a relay that has lost one gateway to withdraw from the other side too", func() bool { return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == 1 })
+	n.access.sh("nft 'add table ip6 mute; add chain ip6 mute out { type filter hook output priority 0; }; " +
+		"add rule ip6 mute out oifname relay0 icmpv6 type { 135, 136 } drop'")
+	n.await("a relay that has lost one gateway to withdraw from the other side too", func() bool {
+		return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == 1
+	})
 	n.access.sh("nft delete table ip6 mute")
 	n.awaitPaths(2)
 
@@ -90,7 +100,9 @@ func TestTwoRelaysBehindAnycast(t *testing.T) {
 		for i, r := range relays {
 			if d := r.status().Domains[0]; d.Down.Packets-before[i].down > 500 && d.Up.Packets-before[i].up < 5 {
 				_ = r.stop(syscall.SIGKILL)
-				if got, want := digest(io.MultiReader(bytes.NewReader(start), answer.Body)), digest(noise(size)); got != want {
+				got := digest(io.MultiReader(bytes.NewReader(start), answer.Body))
+				want := digest(noise(size))
+				if got != want {
 					t.Errorf("got  %s\nwant %s", got, want)
 				}
 				n.awaitPaths(1)

@@ -22,8 +22,9 @@ import (
 
 const (
 	brAddress = "2001:db8:ffff::1"
-	lwDomain  = "[[domain]]\nname = \"lw\"\nmode = \"lw4o6\"\nbr_address = \"" + brAddress + "\"\nipv4_pools = [\"192.0.2.0/24\"]\n"
-	inConfig  = "[[domain.binding]]\nipv4 = \"192.0.2.9\"\nipv6 = \"2001:db8:9::1\"\n"
+	lwDomain  = "[[domain]]\nname = \"lw\"\nmode = \"lw4o6\"\nbr_address = \"" + brAddress +
+		"\"\nipv4_pools = [\"192.0.2.0/24\"]\n"
+	inConfig = "[[domain.binding]]\nipv4 = \"192.0.2.9\"\nipv6 = \"2001:db8:9::1\"\n"
 )
 
 var lwRoutes = []string{"192.0.2.0/24", "^" + brAddress + "/128"}
@@ -37,7 +38,9 @@ type b4 struct {
 
 func (n *network) b4(address string) *b4 {
 	n.access.sh("ip address add %s/128 dev lo", address)
-	tunnel := must(n.access, func() (*net.IPConn, error) { return net.ListenIP("ip6:4", &net.IPAddr{IP: net.ParseIP(address)}) })
+	tunnel := must(n.access, func() (*net.IPConn, error) {
+		return net.ListenIP("ip6:4", &net.IPAddr{IP: net.ParseIP(address)})
+	})
 	n.onClose(func() { tunnel.Close() })
 	return &b4{n.access, address, tunnel}
 }
@@ -45,7 +48,8 @@ func (n *network) b4(address string) *b4 {
 // isOnline reports whether the server's echo answers this address and port.
 func (b *b4) isOnline(ipv4 string, port int) bool {
 	for range 3 {
-		_, _ = b.tunnel.WriteTo(craft.Between(ipv4, server4).UDP(port, echoPort, nil), &net.IPAddr{IP: net.ParseIP(brAddress)})
+		_, _ = b.tunnel.WriteTo(craft.Between(ipv4, server4).UDP(port, echoPort, nil),
+			&net.IPAddr{IP: net.ParseIP(brAddress)})
 		_ = b.tunnel.SetReadDeadline(time.Now().Add(300 * time.Millisecond))
 		if _, err := b.tunnel.Read(make([]byte, 100)); err == nil {
 			return true
@@ -61,7 +65,8 @@ func (r *relay) list() (rows []bindings.Row) {
 
 func (r *relay) bind(ipv4, ipv6 string) error {
 	body, _ := json.Marshal(bindings.Row{Domain: "lw", IPv4: ipv4, IPv6: ipv6})
-	return r.client.Call(context.Background(), "POST", "/v1/bindings", nil, strings.NewReader(string(body)), new(bindings.Row))
+	return r.client.Call(context.Background(), "POST", "/v1/bindings", nil, strings.NewReader(string(body)),
+		new(bindings.Row))
 }
 
 func (r *relay) refuses(t *testing.T, command string, parts ...string) {
@@ -76,7 +81,8 @@ func (r *relay) refuses(t *testing.T, command string, parts ...string) {
 func TestBindingsByHand(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
-	r, b := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...), n.b4("2001:db8:7::1")
+	r := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...)
+	b := n.b4("2001:db8:7::1")
 	if _, err := os.Stat(n.path("relay0.state/bindings.db")); err == nil || b.isOnline("192.0.2.7", 1024) {
 		t.Fatal("there is a store or a binding already")
 	}
@@ -99,7 +105,8 @@ func TestBindingsByHand(t *testing.T) {
 	r.refuses(t, "binding import --domain lw bad.csv", "bad.csv: line 3: 192.0.2.7 overlaps", "nothing was imported")
 	r.write("good.csv", "IPv6;IPv4\r\n2001:db8:21::1;192.0.2.21\r\n2001:db8:20::1;192.0.2.20\r\n")
 	contains(t, r.mustCLI("binding import --domain lw good.csv"), "added 2 bindings")
-	contains(t, r.mustCLI("binding list --ipv4 192.0.2.0/28"), "192.0.2.7 1 6 2001:db8:7::1 api lw", "192.0.2.9 0 0 2001:db8:9::1 config lw")
+	contains(t, r.mustCLI("binding list --ipv4 192.0.2.0/28"), "192.0.2.7 1 6 2001:db8:7::1 api lw",
+		"192.0.2.9 0 0 2001:db8:9::1 config lw")
 	r.write("listed.csv", "%s", r.mustCLI("binding list --source import --csv"))
 	contains(t, r.mustCLI("binding import --domain lw listed.csv"), "added 0 bindings; 2 were there")
 
@@ -110,7 +117,8 @@ func TestBindingsByHand(t *testing.T) {
 	r.configure()
 	r.mustCLI("reload")
 	r.mustCLI("binding del --domain lw 192.0.2.21")
-	contains(t, r.output(), `audit bound {"domain": "lw", "ipv4": "192.0.2.7", "psid": 1`, `audit unbound {"domain": "lw", "ipv4": "192.0.2.21"`)
+	contains(t, r.output(), `audit bound {"domain": "lw", "ipv4": "192.0.2.7", "psid": 1`,
+		`audit unbound {"domain": "lw", "ipv4": "192.0.2.21"`)
 	r.shutDown(t)
 
 	r.boot(lwRoutes...)
@@ -121,15 +129,18 @@ func TestBindingsByHand(t *testing.T) {
 
 func TestAcknowledgedChangesOutliveAKill(t *testing.T) {
 	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain})
-	random, acknowledged := rand.New(rand.NewPCG(1, 1)), sync.Map{} // address to whether it is bound
+	random := rand.New(rand.NewPCG(1, 1))
+	acknowledged := sync.Map{} // address to whether it is bound
 	for round := range 12 {
 		r.launch()
-		bound, count := map[string]bool{}, 0
+		bound := map[string]bool{}
+		count := 0
 		for _, row := range r.list() {
 			bound[row.IPv4] = true
 		}
 		for ipv4, want := range acknowledged.Range {
-			if count++; bound[ipv4.(string)] != want {
+			count++
+			if bound[ipv4.(string)] != want {
 				t.Fatalf("round %d: %s should be bound: %v", round, ipv4, want)
 			}
 		}
@@ -147,7 +158,8 @@ func TestAcknowledgedChangesOutliveAKill(t *testing.T) {
 					}
 					if i%3 > 0 {
 						acknowledged.Store(ipv4, true)
-					} else if r.client.Call(context.Background(), "DELETE", "/v1/bindings", url.Values{"domain": {"lw"}, "ipv4": {ipv4}}, nil, new(bindings.Row)) == nil {
+					} else if r.client.Call(context.Background(), "DELETE", "/v1/bindings",
+						url.Values{"domain": {"lw"}, "ipv4": {ipv4}}, nil, new(bindings.Row)) == nil {
 						acknowledged.Store(ipv4, false)
 					}
 				}
@@ -161,14 +173,16 @@ func TestAcknowledgedChangesOutliveAKill(t *testing.T) {
 
 // useSmallDisk makes the relay's state_dir a disk of 256 KB.
 func (r *relay) useSmallDisk() {
-	r.binary = r.write("small-disk", "#!/bin/sh\nmkdir -p %[1]s.state\nexec unshare --mount sh -c 'mount -t tmpfs -o size=256k none %[1]s.state && exec \"$0\" \"$@\"' %s \"$@\"\n", r.name, binary)
+	r.binary = r.write("small-disk", "#!/bin/sh\nmkdir -p %[1]s.state\nexec unshare --mount sh -c 'mount -t tmpfs -o "+
+		"size=256k none %[1]s.state && exec \"$0\" \"$@\"' %s \"$@\"\n", r.name, binary)
 	r.check(os.Chmod(r.binary, 0o755))
 }
 
 func TestAFullDiskRefusesChangesAndKeepsForwarding(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
-	r, b := n.newRelay(0, relayConfig{domains: lwDomain}), n.b4("2001:db8:7::1")
+	r := n.newRelay(0, relayConfig{domains: lwDomain})
+	b := n.b4("2001:db8:7::1")
 	r.useSmallDisk()
 	r.boot(lwRoutes...)
 	r.check(r.bind("192.0.2.7", b.address))
@@ -183,7 +197,8 @@ func TestAFullDiskRefusesChangesAndKeepsForwarding(t *testing.T) {
 func TestADamagedStoreStopsTheStart(t *testing.T) {
 	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain})
 	out, err := r.try("mkdir relay0.state; echo junk >relay0.state/bindings.db; %s run --config relay0.toml", binary)
-	if contains(t, out, "bindings.db: the store is damaged"); err == nil || r.sh("cat relay0.state/bindings.db") != "junk\n" {
+	contains(t, out, "bindings.db: the store is damaged")
+	if err == nil || r.sh("cat relay0.state/bindings.db") != "junk\n" {
 		t.Error("it started, or changed the file")
 	}
 }

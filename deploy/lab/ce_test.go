@@ -31,7 +31,8 @@ func TestEveryModeEndToEnd(t *testing.T) {
 			}
 			isp.relay.shutDown(t)
 			for i, h := range isp.homes {
-				if _, got := h.host.fetch("GET", "http://"+isp.homes[1-i].web+"/noise/100000", nil); len(got) != 100000 {
+				if _, got := h.host.fetch("GET", "http://"+isp.homes[1-i].web+"/noise/100000",
+					nil); len(got) != 100000 {
 					t.Errorf("%d bytes came from the other home", len(got))
 				}
 			}
@@ -51,13 +52,16 @@ func TestHubAndSpoke(t *testing.T) {
 
 func TestNATUsesTheWholePortSet(t *testing.T) {
 	isp := testLab(t).isp("map-t", "")
-	h, sink := isp.homes[0], isp.network.server.udp(5353)
-	ports, ranges := map[uint16]bool{}, h.status().Ports
+	h := isp.homes[0]
+	sink := isp.network.server.udp(5353)
+	ports := map[uint16]bool{}
+	ranges := h.status().Ports
 	for range 2000 {
 		_, _ = h.host.udp(0).WriteToUDPAddrPort(nil, netip.MustParseAddrPort(server4+":5353"))
 		_ = sink.SetReadDeadline(time.Now().Add(10 * time.Second))
 		_, from, err := sink.ReadFromUDPAddrPort(make([]byte, 1))
-		if port := int(from.Port()); err != nil || !slices.ContainsFunc(ranges, func(r [2]int) bool { return r[0] <= port && port <= r[1] }) {
+		port := int(from.Port())
+		if err != nil || !slices.ContainsFunc(ranges, func(r [2]int) bool { return r[0] <= port && port <= r[1] }) {
 			t.Fatalf("after %d flows: %s, %v", len(ports), from, err)
 		}
 		ports[from.Port()] = true
@@ -65,13 +69,16 @@ func TestNATUsesTheWholePortSet(t *testing.T) {
 	if len(ports) != 2000 {
 		t.Errorf("2000 flows got %d ports", len(ports))
 	}
-	contains(t, h.ce.sh("%s status --socket %s", binary, h.socket()), "192.0.2.18", "1216-1279", "in use 2000 of 4032 ports")
+	contains(t, h.ce.sh("%s status --socket %s", binary, h.socket()), "192.0.2.18", "1216-1279",
+		"in use 2000 of 4032 ports")
 }
 
 func TestNATBehaviour(t *testing.T) {
 	isp := testLab(t).isp("map-e", "")
-	h, server := isp.homes[0], isp.network.server
-	conn, seen := h.host.udp(0), map[netip.AddrPort]bool{}
+	h := isp.homes[0]
+	server := isp.network.server
+	conn := h.host.udp(0)
+	seen := map[netip.AddrPort]bool{}
 	var sink *net.UDPConn
 	var mapped netip.AddrPort
 	for port := range uint16(3) {
@@ -87,12 +94,14 @@ func TestNATBehaviour(t *testing.T) {
 	_, _ = isp.upstream.udp(0).WriteToUDPAddrPort([]byte("stranger"), mapped)
 	_, _ = sink.WriteToUDPAddrPort([]byte("peer"), mapped)
 	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
-	if got := make([]byte, 8); func() bool { _, _ = conn.Read(got); return !strings.HasPrefix(string(got), "peer") }() {
+	got := make([]byte, 8)
+	if func() bool { _, _ = conn.Read(got); return !strings.HasPrefix(string(got), "peer") }() {
 		t.Errorf("the filter let %q in", got)
 	}
 
 	// Errors find their flow in both directions, and leave it open.
-	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 -f 2 %s; traceroute -I -n -N 1 -q 1 -w 1 -f 2 %[1]s", server4), internet4(0, 2), server4)
+	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 -f 2 %s; traceroute -I -n -N 1 -q 1 -w 1 -f 2 %[1]s", server4),
+		internet4(0, 2), server4)
 	conn.Close()
 	sink.Close()
 	peer := must(server, func() (*net.UDPConn, error) {
@@ -110,7 +119,8 @@ func TestNATBehaviour(t *testing.T) {
 	_, hairpinned := h.host.fetch("GET", "http://"+h.web+"/whoami", nil)
 	contains(t, hairpinned, "192.0.2.18:")
 	contains(t, server.sh("ping -c 1 -w 10 -e 1216 192.0.2.18"), "1 received")
-	if out, _ := server.try("curl -sSm 1 --noproxy '*' http://192.0.2.18:1217"); !strings.Contains(out, "imed out") && !strings.Contains(out, "imeout") {
+	out, _ := server.try("curl -sSm 1 --noproxy '*' http://192.0.2.18:1217")
+	if !strings.Contains(out, "imed out") && !strings.Contains(out, "imeout") {
 		t.Errorf("an unsolicited SYN got %q", out)
 	}
 }
@@ -119,7 +129,8 @@ func TestTheCELeavesTheHostAsItFoundIt(t *testing.T) {
 	isp := testLab(t).isp("4rd-t", "")
 	h := isp.homes[0]
 	state := func() string {
-		return h.ce.sh("ip -br address; ip route; ip -6 route; ip -6 rule; nft list ruleset; cat /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding")
+		return h.ce.sh("ip -br address; ip route; ip -6 route; ip -6 rule; nft list ruleset; " +
+			"cat /proc/sys/net/ipv4/ip_forward /proc/sys/net/ipv6/conf/all/forwarding")
 	}
 	if err := h.stop(syscall.SIGTERM); err != nil {
 		t.Error(err)
@@ -139,7 +150,8 @@ func TestTheCELeavesTheHostAsItFoundIt(t *testing.T) {
 		t.Errorf("after a crash:\n%s\nwant:\n%s", again, running)
 	}
 
-	h.configure("prefix = \"2001:db8:1:2300::/56\"\n[[ce.forward]]\nport = 80\nto = \"192.168.1.2:80\"", schemes["map-t"].domain)
+	h.configure("prefix = \"2001:db8:1:2300::/56\"\n[[ce.forward]]\nport = 80\nto = \"192.168.1.2:80\"",
+		schemes["map-t"].domain)
 	out, _ := h.ce.try("%s ce --config %s", binary, h.configPath())
 	contains(t, out, "port 80 is outside the port set; use one of 1216-1279")
 }
@@ -165,7 +177,9 @@ func BenchmarkCE(b *testing.B) {
 			h.startCE(n, schemes["map-t"], "")
 			return h.host, func() float64 { return h.memory("VmHWM") }
 		})
-		theirs, _ := rate(func(n *network) (*node, func() float64) { return n.taygaHome().host, func() float64 { return 0 } })
+		theirs, _ := rate(func(n *network) (*node, func() float64) {
+			return n.taygaHome().host, func() float64 { return 0 }
+		})
 		b.ReportMetric(ours/1e9, "Gbit/s")
 		b.ReportMetric(ours/theirs, "x-TAYGA")
 		b.ReportMetric(memory, "MB")
@@ -173,11 +187,15 @@ func BenchmarkCE(b *testing.B) {
 }
 
 func TestARealClientFindsTheNATWellBehaved(t *testing.T) {
-	for keys, filtering := range map[string]string{"": "Address Dependent Filtering", `filtering = "endpoint-independent"`: "Endpoint Independent Filtering"} {
+	for keys, filtering := range map[string]string{
+		"": "Address Dependent Filtering", `filtering = "endpoint-independent"`: "Endpoint Independent Filtering",
+	} {
 		isp := testLab(t).isp(map[bool]string{true: "map-t", false: "4over6"}[keys == ""], keys)
-		server, host := isp.network.server, isp.homes[0].host
+		server := isp.network.server
+		host := isp.homes[0].host
 		server.sh("ip address add 203.0.113.3/24 dev upstream")
-		stun := server.start("turnserver", "-n", "--stun-only", "--no-cli", "--no-tls", "--no-dtls", "--no-tcp", "-L", server4, "-L", "203.0.113.3",
+		stun := server.start("turnserver", "-n", "--stun-only", "--no-cli", "--no-tls", "--no-dtls", "--no-tcp", "-L",
+			server4, "-L", "203.0.113.3",
 			"--log-file", "stdout", "--pidfile", isp.path("turn.pid"), "--db", isp.path("turn.db"))
 		isp.await("coturn", func() bool { return strings.Count(server.sh("ss -uln"), ":3479") >= 2 || !stun.running() })
 		contains(t, host.sh("turnutils_natdiscovery -m %s", server4), "Endpoint Independent Mapping")
@@ -193,7 +211,8 @@ func TestAHostAsksForAPort(t *testing.T) {
 	h.configure(fmt.Sprintf("prefix = %q\nport_mapping = [\"host0\"]", taygaPrefix), schemes["map-t"].domain)
 	h.launch()
 	h.ce.sh("nft flush ruleset")
-	contains(t, h.host.sh("natpmpc -a 1217 7 udp 60; natpmpc -a 1216 81 tcp 60"), "192.0.2.18", "public port 1217 protocol UDP to local port 7", "public port 1216 protocol TCP")
+	contains(t, h.host.sh("natpmpc -a 1217 7 udp 60; natpmpc -a 1216 81 tcp 60"), "192.0.2.18",
+		"public port 1217 protocol UDP to local port 7", "public port 1216 protocol TCP")
 	conn := isp.network.server.udp(0)
 	_, _ = conn.WriteToUDPAddrPort([]byte("hello"), netip.MustParseAddrPort("192.0.2.18:1217"))
 	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))

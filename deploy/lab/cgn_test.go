@@ -15,7 +15,8 @@ import (
 
 const cgn6, cgn4 = "2001:db8:eeee:d::2", "198.19.0.2"
 
-// cgn adds a carrier-grade NAT for one CE: the kernel's, behind a tunnel. The tunnel is ours, since the kernel may lack one.
+// cgn adds a carrier-grade NAT for one CE: the kernel's, behind a tunnel.
+// The tunnel is ours, since the kernel may lack one.
 func (n *network) cgn() {
 	cgn := n.router("cgn")
 	join(n.access, "2001:db8:eeee:d::1/64", cgn, cgn6+"/64")
@@ -23,20 +24,25 @@ func (n *network) cgn() {
 	device := must(cgn, func() (*os.File, error) {
 		fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 		request, _ := unix.NewIfreq("tunnel")
-		if request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI); err == nil {
+		request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
+		if err == nil {
 			err = unix.IoctlIfreq(fd, unix.TUNSETIFF, request)
 		}
 		return os.NewFile(uintptr(fd), "tunnel"), err
 	})
-	tunnel := must(cgn, func() (*net.IPConn, error) { return net.ListenIP("ip6:4", &net.IPAddr{IP: net.ParseIP(cgn6)}) })
+	tunnel := must(cgn, func() (*net.IPConn, error) {
+		return net.ListenIP("ip6:4", &net.IPAddr{IP: net.ParseIP(cgn6)})
+	})
 	n.onClose(func() { device.Close() })
 	n.onClose(func() { tunnel.Close() })
 	cgn.sh(`ip link set tunnel up mtu 1460; ip route add 192.168.0.0/16 dev tunnel; ip route add 192.0.0.0/29 dev tunnel
 ip route add default via 198.19.0.1; ip route add default via 2001:db8:eeee:d::1
-nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority srcnat; }; add rule ip nat out ip saddr { 192.168.1.2, 192.0.0.2 } masquerade'`)
+nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority srcnat; };
+add rule ip nat out ip saddr { 192.168.1.2, 192.0.0.2 } masquerade'`)
 	var ce atomic.Pointer[net.IPAddr]
 	go func() {
-		for buffer := make([]byte, 1<<16); ; {
+		buffer := make([]byte, 1<<16)
+		for {
 			size, from, err := tunnel.ReadFromIP(buffer)
 			if err != nil {
 				return
@@ -46,11 +52,13 @@ nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority
 		}
 	}()
 	go func() {
-		for buffer := make([]byte, 1<<16); ; {
+		buffer := make([]byte, 1<<16)
+		for {
 			size, err := device.Read(buffer)
 			if err != nil {
 				return
-			} else if ce.Load() != nil && buffer[0]>>4 == 4 {
+			}
+			if ce.Load() != nil && buffer[0]>>4 == 4 {
 				_, _ = tunnel.WriteToIP(buffer[:size], ce.Load())
 			}
 		}
@@ -70,7 +78,8 @@ func TestAPrivateHostOfSAMReachesTheCGN(t *testing.T) {
 	h.host.isSeenAs(t, cgn4)
 	h.host.transfers(t, server4)
 	h.ce.isSeenAs(t, "192.0.2.18")
-	if _, seen := isp.network.server.fetch("GET", "http://"+h.web+"/whoami", nil); !strings.Contains(seen, server4) || !h.host.echoes(server4, 5000) {
+	_, seen := isp.network.server.fetch("GET", "http://"+h.web+"/whoami", nil)
+	if !strings.Contains(seen, server4) || !h.host.echoes(server4, 5000) {
 		t.Error("a forward, or a fragmented datagram, does not pass")
 	}
 }
@@ -81,7 +90,8 @@ func TestA4over6CEUsesDSLiteUntilItHasALease(t *testing.T) {
 	n.cgn()
 	h := n.ownHome(0)
 	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
-	h.configure(fmt.Sprintf("prefix = \"2001:db8:7::/56\"\ncgn_address = %q", cgn6), "[[domain]]\nmode = \"4over6\"\n"+viaBR)
+	h.configure(fmt.Sprintf("prefix = \"2001:db8:7::/56\"\ncgn_address = %q", cgn6),
+		"[[domain]]\nmode = \"4over6\"\n"+viaBR)
 	h.process = h.ce.start(binary, "ce", "--config", h.configPath())
 	n.await("the fallback", func() bool { return strings.Contains(h.status().Waiting, "uses the NAT at") })
 	h.host.isSeenAs(t, cgn4)

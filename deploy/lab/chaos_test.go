@@ -42,13 +42,17 @@ func overlap(a, b bindings.Row) bool {
 // contend asks any relay for ports that other clients want too, and gives some of them back.
 func (l *ledger) contend(t *testing.T, relays []*relay, random *rand.Rand, name int) {
 	call := func(method string, query url.Values, body string) bool {
-		err := relays[random.IntN(len(relays))].client.Call(context.Background(), method, "/v1/bindings", query, strings.NewReader(body), new(bindings.Row))
+		err := relays[random.IntN(len(relays))].client.Call(context.Background(), method, "/v1/bindings", query,
+			strings.NewReader(body), new(bindings.Row))
 		return err == nil
 	}
-	address, length := l.tries.Add(1)/8+random.Int64N(4), random.IntN(3)
+	address := l.tries.Add(1)/8 + random.Int64N(4)
+	length := random.IntN(3)
 	row := bindings.Row{
-		Domain: "lw", IPv4: fmt.Sprintf("100.64.%d.%d", address>>8, address&255), IPv6: fmt.Sprintf("2001:db8:%x::%x", 1+name>>15, 1+name&0x7fff),
-		PSID: random.IntN(1 << length), PSIDLength: length,
+		Domain: "lw",
+		IPv4:   fmt.Sprintf("100.64.%d.%d", address>>8, address&255),
+		IPv6:   fmt.Sprintf("2001:db8:%x::%x", 1+name>>15, 1+name&0x7fff),
+		PSID:   random.IntN(1 << length), PSIDLength: length,
 	}
 	if body, _ := json.Marshal(row); !call("POST", nil, string(body)) {
 		return
@@ -62,13 +66,16 @@ func (l *ledger) contend(t *testing.T, relays []*relay, random *rand.Rand, name 
 	}
 	l.held[row.IPv6] = row
 	l.Unlock()
-	if time.Sleep(30 * time.Millisecond); random.IntN(4) == 0 {
+	time.Sleep(30 * time.Millisecond)
+	if random.IntN(4) == 0 {
 		return
 	}
 	l.Lock()
 	delete(l.held, row.IPv6)
 	l.Unlock()
-	if call("DELETE", url.Values{"domain": {"lw"}, "ipv4": {row.IPv4}, "psid": {fmt.Sprint(row.PSID)}, "psid_length": {fmt.Sprint(length)}}, "") {
+	if call("DELETE", url.Values{
+		"domain": {"lw"}, "ipv4": {row.IPv4}, "psid": {fmt.Sprint(row.PSID)}, "psid_length": {fmt.Sprint(length)},
+	}, "") {
 		l.changes.Add(1)
 		l.Lock()
 		defer l.Unlock()
@@ -77,7 +84,8 @@ func (l *ledger) contend(t *testing.T, relays []*relay, random *rand.Rand, name 
 }
 
 func TestChaos(t *testing.T) {
-	c, random := testLab(t).network().cluster(3, lwDomain), rand.New(rand.NewPCG(*chaosSeed, 0))
+	c := testLab(t).network().cluster(3, lwDomain)
+	random := rand.New(rand.NewPCG(*chaosSeed, 0))
 	l := &ledger{held: map[string]bindings.Row{}, removed: map[string]bool{}}
 	ctx, stop := context.WithCancel(t.Context())
 	var clients sync.WaitGroup
@@ -124,7 +132,9 @@ func TestChaos(t *testing.T) {
 			c.restore()
 			restart(r)
 			c.awaitHalt()
-			best := slices.MaxFunc(c.relays, func(a, b *relay) int { return int(a.status().Cluster.Revision - b.status().Cluster.Revision) })
+			best := slices.MaxFunc(c.relays, func(a, b *relay) int {
+				return int(a.status().Cluster.Revision - b.status().Cluster.Revision)
+			})
 			c.await("the reseed", func() bool {
 				_, err := best.cli("binding reseed")
 				return err == nil
@@ -145,7 +155,8 @@ func TestChaos(t *testing.T) {
 	c.awaitConnected()
 	c.awaitAgreement()
 	for _, row := range c.relays[0].list() {
-		if delete(l.held, row.IPv6); l.removed[row.IPv6] {
+		delete(l.held, row.IPv6)
+		if l.removed[row.IPv6] {
 			t.Errorf("it came back: %+v", row)
 		}
 	}

@@ -16,12 +16,16 @@ import (
 
 // etcd starts a server that wants TLS with client certificates.
 func (n *node) etcd() *process {
-	return n.start("etcd", "--data-dir", "etcd", "--listen-client-urls", "https://0.0.0.0:2379", "--advertise-client-urls", "https://10.253.0.2:2379",
-		"--cert-file", "cert.pem", "--key-file", "key.pem", "--client-cert-auth", "--trusted-ca-file", "cert.pem", "--logger", "zap")
+	return n.start("etcd", "--data-dir", "etcd", "--listen-client-urls", "https://0.0.0.0:2379",
+		"--advertise-client-urls", "https://10.253.0.2:2379",
+		"--cert-file", "cert.pem", "--key-file", "key.pem", "--client-cert-auth", "--trusted-ca-file", "cert.pem",
+		"--logger", "zap")
 }
 
 func (r *relay) awaitCluster(connected bool) {
-	r.await(fmt.Sprint("etcd to be connected: ", connected), func() bool { return r.status().Cluster.Connected == connected })
+	r.await(fmt.Sprint("etcd to be connected: ", connected), func() bool {
+		return r.status().Cluster.Connected == connected
+	})
 }
 
 func (r *relay) awaitBindings(n int) {
@@ -32,15 +36,19 @@ func TestRelaysShareBindings(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
 	host := n.node("etcd")
-	host.sh("openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=lab -addext subjectAltName=IP:10.253.0.2,IP:10.253.1.2,IP:127.0.0.1")
+	host.sh("openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=lab -addext " +
+		"subjectAltName=IP:10.253.0.2,IP:10.253.1.2,IP:127.0.0.1")
 	etcd := host.etcd()
 	var relays [2]*relay
 	for i := range relays {
-		cluster := fmt.Sprintf("[cluster]\netcd = [\"https://10.253.%d.2:2379\"]\nca_file = \"cert.pem\"\ncert_file = \"cert.pem\"\nkey_file = \"key.pem\"", i)
+		cluster := fmt.Sprintf("[cluster]\netcd = [\"https://10.253.%d.2:2379\"]\nca_file = \"cert.pem\"\n"+
+			"cert_file = \"cert.pem\"\nkey_file = \"key.pem\"", i)
 		relays[i] = n.newRelay(i, relayConfig{management: cluster, domains: lwDomain})
 		join(relays[i].node, fmt.Sprintf("10.253.%d.1/24", i), host, fmt.Sprintf("10.253.%d.2/24", i))
 	}
-	a, b, subscriber := relays[0], relays[1], n.b4("2001:db8:7::1")
+	a := relays[0]
+	b := relays[1]
+	subscriber := n.b4("2001:db8:7::1")
 	a.launch()
 	b.boot(lwRoutes...)
 	a.awaitCluster(true)
@@ -88,11 +96,13 @@ func TestRelaysShareBindings(t *testing.T) {
 	a.mustCLI("binding del --domain lw 192.0.2.7")
 	a.check(a.bind("192.0.2.8", subscriber.address))
 	a.check(a.bind("192.0.2.9", subscriber.address))
-	const control = "ETCDCTL_API=3 etcdctl --endpoints https://127.0.0.1:2379 --cacert cert.pem --cert cert.pem --key key.pem"
+	const control = "ETCDCTL_API=3 etcdctl --endpoints https://127.0.0.1:2379 --cacert cert.pem --cert cert.pem " +
+		"--key key.pem"
 	host.sh("%s compact $(%[1]s get none -w fields | sed -n 's/.*Revision\" : //p')", control)
 	b.boot(lwRoutes...)
 	b.awaitBindings(1032)
-	if a.mustCLI("binding list") != b.mustCLI("binding list") || subscriber.isOnline("192.0.2.7", 80) || !subscriber.isOnline("192.0.2.8", 80) {
+	if a.mustCLI("binding list") != b.mustCLI("binding list") || subscriber.isOnline("192.0.2.7", 80) ||
+		!subscriber.isOnline("192.0.2.8", 80) {
 		t.Error("the relays differ")
 	}
 
@@ -108,14 +118,16 @@ func TestOneBadMemberIsPassedOver(t *testing.T) {
 	c := testLab(t).network().cluster(1, lwDomain)
 	r := c.relays[0]
 	for i, m := range c.members { // so the leader has its turn, and the one in use
-		mend, failed := m.drop(2380), 0
+		mend := m.drop(2380)
+		failed := 0
 		for host := range 31 {
 			if err := r.bind(fmt.Sprintf("100.64.%d.%d", i, host), "2001:db8::1"); err != nil {
 				failed++
 				t.Log(err)
 			}
 		}
-		if mend(); failed > 2 {
+		mend()
+		if failed > 2 {
 			t.Errorf("with %s cut off, %d of 31 changes failed", m.name, failed)
 		}
 		c.await(m.name+" to be back", func() bool {
@@ -127,7 +139,9 @@ func TestOneBadMemberIsPassedOver(t *testing.T) {
 
 func TestARestoreOfEtcdLosesNothing(t *testing.T) {
 	c := testLab(t).network().cluster(3, lwDomain)
-	a, b, behind := c.relays[0], c.relays[1], c.relays[2]
+	a := c.relays[0]
+	b := c.relays[1]
+	behind := c.relays[2]
 	for i := range 25 {
 		if i == 5 {
 			behind.awaitBindings(5)
@@ -150,7 +164,8 @@ func TestARestoreOfEtcdLosesNothing(t *testing.T) {
 	behind.launch() // by its own copy, nothing is wrong
 	c.awaitHalt()
 	for _, r := range c.relays {
-		r.refuses(t, "binding add --domain lw 192.0.2.20 2001:db8::2", "gone back to an earlier state", "binding reseed")
+		r.refuses(t, "binding add --domain lw 192.0.2.20 2001:db8::2", "gone back to an earlier state",
+			"binding reseed")
 	}
 	if len(a.list()) != 25 || len(b.list()) != 25 || b.status().Cluster.Revision <= behind.status().Cluster.Revision {
 		t.Fatal("a copy was lost, or the best cannot be told")
@@ -168,7 +183,8 @@ func TestARestoreOfEtcdLosesNothing(t *testing.T) {
 func TestANewRelayWaitsForItsCopy(t *testing.T) {
 	c := testLab(t).network().cluster(0, "")
 	r := c.addRelay(lwDomain)
-	r.internet, r.access = `host_interface = "h0"`, `host_interface = "h1"`
+	r.internet = `host_interface = "h0"`
+	r.access = `host_interface = "h1"`
 	r.configure()
 	mend := r.drop(2379)
 	r.launch()
@@ -178,7 +194,8 @@ func TestANewRelayWaitsForItsCopy(t *testing.T) {
 		out, _ := r.try("ip route show table 464")
 		return strings.Contains(out, "192.0.2.0/24")
 	}
-	if s := r.status(); s.Healthy || !strings.Contains(s.Problems[0], "never had the cluster's bindings") || announced() {
+	s := r.status()
+	if s.Healthy || !strings.Contains(s.Problems[0], "never had the cluster's bindings") || announced() {
 		t.Errorf("%+v", s.Problems)
 	}
 	mend()
@@ -197,11 +214,13 @@ func TestAnImportCostsWhatItHolds(t *testing.T) {
 	}
 	a.sh("(echo ipv4,ipv6; seq -f 100.65.0.%%g,2001:db8::1 121) >some.csv")
 	a.mustCLI("binding import --domain lw some.csv")
-	if b.awaitBindings(121); strings.Count(b.output(), "read all of etcd's bindings") != 1 {
+	b.awaitBindings(121)
+	if strings.Count(b.output(), "read all of etcd's bindings") != 1 {
 		t.Error("an import made a relay read everything again")
 	}
 
-	a.sh("(echo ipv4,ipv6; for i in $(seq 0 1199); do seq -f \"100.$((66+i/256)).$((i%%256)).%%g,2001:db8::1\" 250; done) >many.csv")
+	a.sh("(echo ipv4,ipv6; for i in $(seq 0 1199); do seq -f \"100.$((66+i/256)).$((i%%256)).%%g,2001:db8::1\" 250; " +
+		"done) >many.csv")
 	a.start(a.binary, "binding", "import", "--domain", "lw", "many.csv", "--socket", a.socket())
 	c.await("the import to begin", func() bool { return stored() > 121 })
 	_ = a.stop(syscall.SIGKILL)
@@ -218,7 +237,8 @@ func TestAFullDiskDoesNotDenyWhatEtcdTook(t *testing.T) {
 	small.awaitCluster(true)
 	small.sh("(echo ipv4,ipv6; for i in $(seq 100); do seq -f \"100.64.$i.%%g,2001:db8::1\" 200; done) >many.csv")
 	out, err := small.cli("binding import --domain lw many.csv")
-	if contains(t, out, "etcd took the change", "the disk is full"); err == nil || strings.Contains(out, "nothing") {
+	contains(t, out, "etcd took the change", "the disk is full")
+	if err == nil || strings.Contains(out, "nothing") {
 		t.Error(out)
 	}
 	c.relays[0].awaitBindings(20000)
@@ -233,7 +253,8 @@ func TestKeysOfVersion1AreRead(t *testing.T) {
 	c.control("get none")
 	for _, kv := range saved.Kvs {
 		body, _ := json.Marshal(map[string][]byte{"key": kv.Key, "value": kv.Value})
-		if code, text := c.members[0].fetch("POST", "http://127.0.0.1:2379/v3/kv/put", bytes.NewReader(body)); code != 200 {
+		if code, text := c.members[0].fetch("POST", "http://127.0.0.1:2379/v3/kv/put",
+			bytes.NewReader(body)); code != 200 {
 			t.Fatal(text)
 		}
 	}

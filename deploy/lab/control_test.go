@@ -31,20 +31,24 @@ func (r *relay) awaitWarning(text string) {
 func TestBlocksAndFilters(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
-	r, b := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...), n.b4("2001:db8:9::1")
+	r := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...)
+	b := n.b4("2001:db8:9::1")
 	online := func() bool { return b.isOnline("192.0.2.9", 2000) }
 	contains(t, r.mustCLI("block 192.0.2.9"), "2001:db8:9::1/128 is blocked until block --undo")
 	r.refuses(t, "block 192.0.2.10", "has no binding")
 	r.reloadWith(r.domains)
 	r.shutDown(t)
-	if r.boot(lwRoutes...); online() || r.status().Dropped["blocked"] == 0 {
+	r.boot(lwRoutes...)
+	if online() || r.status().Dropped["blocked"] == 0 {
 		t.Fatal("the block did not outlast a reload and a restart")
 	}
 	r.mustCLI("block --undo 2001:db8:9::1")
-	if contains(t, r.mustCLI("block"), "nobody is blocked"); !online() {
+	contains(t, r.mustCLI("block"), "nobody is blocked")
+	if !online() {
 		t.Fatal("it is still blocked")
 	}
-	if r.mustCLI("block --for 3s 192.0.2.9:2000"); online() {
+	r.mustCLI("block --for 3s 192.0.2.9:2000")
+	if online() {
 		t.Error("it is not blocked")
 	}
 	r.await("the block to end", online)
@@ -55,7 +59,8 @@ func TestBlocksAndFilters(t *testing.T) {
 	contains(t, trace.output(), `dropped: filtered by filter "echo"`)
 	contains(t, r.mustCLI("binding add --domain lw 198.18.0.1 2001:db8::1"), "outside ipv4_pools")
 	status := r.mustCLI("status")
-	if contains(t, status, "filter matched dropped echo"); slices.ContainsFunc(strings.Split(status, "\n"), func(line string) bool { return len(line) > 80 }) {
+	contains(t, status, "filter matched dropped echo")
+	if slices.ContainsFunc(strings.Split(status, "\n"), func(line string) bool { return len(line) > 80 }) {
 		t.Error(status)
 	}
 }
@@ -88,8 +93,10 @@ func TestTopAndSFlowSeeTheTraffic(t *testing.T) {
 	sent, lost := stop()
 	after := r.status().Rules[0]
 	up := float64(after.Up.Packets - before.Up.Packets)
-	if len(top.Senders) != 1 || len(top.Receivers) != 1 || top.Senders[0].Subscriber != netip.MustParsePrefix(taygaPrefix) || top.Senders[0].Address != tayga4 ||
-		top.Senders[0].Up.PacketsPerSecond*top.Seconds > 1.2*up || top.Senders[0].Up.PacketsPerSecond*top.Seconds < up/2 || lost > 0 || after.Down.Packets < uint64(sent) {
+	if len(top.Senders) != 1 || len(top.Receivers) != 1 ||
+		top.Senders[0].Subscriber != netip.MustParsePrefix(taygaPrefix) || top.Senders[0].Address != tayga4 ||
+		top.Senders[0].Up.PacketsPerSecond*top.Seconds > 1.2*up ||
+		top.Senders[0].Up.PacketsPerSecond*top.Seconds < up/2 || lost > 0 || after.Down.Packets < uint64(sent) {
 		t.Errorf("of %d datagrams %d were lost; the rule has %+v, and top %+v", sent, lost, after, top)
 	}
 	contains(t, r.mustCLI("top --seconds 1"), "sending most")
@@ -97,8 +104,10 @@ func TestTopAndSFlowSeeTheTraffic(t *testing.T) {
 	_ = collector.stop(syscall.SIGTERM)
 	for _, pair := range [][2]string{{tayga4, server4}, {server4, tayga4}} {
 		var packets float64
-		out := r.sh("nfdump -R flows -q -N -A proto -o 'fmt:%%pkt' 'proto udp and src ip %s and dst ip %s'", pair[0], pair[1])
-		if _, _ = fmt.Sscan(out, &packets); packets < up/2 || packets > 1.3*up {
+		out := r.sh("nfdump -R flows -q -N -A proto -o 'fmt:%%pkt' 'proto udp and src ip %s and dst ip %s'",
+			pair[0], pair[1])
+		_, _ = fmt.Sscan(out, &packets)
+		if packets < up/2 || packets > 1.3*up {
 			t.Errorf("the collector reckons %q from %s, of %v", out, pair[0], up)
 		}
 	}
@@ -106,7 +115,8 @@ func TestTopAndSFlowSeeTheTraffic(t *testing.T) {
 
 func TestStatusSeesWrongWiring(t *testing.T) {
 	n := testLab(t).network()
-	r, b := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes[1]), n.b4("2001:db8:9::1")
+	r := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes[1])
+	b := n.b4("2001:db8:9::1")
 	n.server.serve()
 	for range 3 {
 		b.isOnline("192.0.2.9", 2000)
@@ -117,9 +127,11 @@ func TestStatusSeesWrongWiring(t *testing.T) {
 	r.shutDown(t)
 
 	r.launch()
-	r.sh("ip link set inet down; ip link set access down; ip link set inet name other; ip link set access name inet; ip link set other name access")
+	r.sh("ip link set inet down; ip link set access down; ip link set inet name other; ip link set access name inet; " +
+		"ip link set other name access")
 	r.plug()
 	n.access.sh("ip route add %s via %s", brAddress, access6(0, 1))
-	_, _ = b.tunnel.WriteTo(craft.Between("192.0.2.9", server4).UDP(2000, echoPort, nil), &net.IPAddr{IP: net.ParseIP(brAddress)})
+	_, _ = b.tunnel.WriteTo(craft.Between("192.0.2.9", server4).UDP(2000, echoPort, nil),
+		&net.IPAddr{IP: net.ParseIP(brAddress)})
 	r.awaitWarning("look swapped")
 }

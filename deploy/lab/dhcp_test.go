@@ -27,14 +27,17 @@ type client struct {
 func (n *network) client(address string, station byte, wrapped bool) *client {
 	c := &client{b4: n.b4(address), mac: net.HardwareAddr{2, 0, 0, 0, 0, station}, wrapped: wrapped}
 	c.conn = must(n.access, func() (*net.UDPConn, error) {
-		return net.ListenUDP("udp6", &net.UDPAddr{IP: net.ParseIP(address), Port: map[bool]int{false: 68, true: 546}[wrapped]})
+		return net.ListenUDP("udp6", &net.UDPAddr{
+			IP: net.ParseIP(address), Port: map[bool]int{false: 68, true: 546}[wrapped],
+		})
 	})
 	n.onClose(func() { c.conn.Close() })
 	return c
 }
 
 func (c *client) send(kind dhcpv4.MessageType, more ...dhcpv4.Modifier) *dhcpv4.DHCPv4 {
-	m, err := dhcpv4.New(append(slices.Concat(c.options, more), dhcpv4.WithHwAddr(c.mac), dhcpv4.WithMessageType(kind), dhcpv4.WithRequestedOptions(dhcp.PortParameters))...)
+	m, err := dhcpv4.New(append(slices.Concat(c.options, more), dhcpv4.WithHwAddr(c.mac), dhcpv4.WithMessageType(kind),
+		dhcpv4.WithRequestedOptions(dhcp.PortParameters))...)
 	c.check(err)
 	to := netip.AddrPortFrom(netip.MustParseAddr(brAddress), map[bool]uint16{false: 67, true: 547}[c.wrapped])
 	_, err = c.conn.WriteToUDPAddrPort(dhcp.Wrap(m, c.wrapped, dhcpv6.MessageTypeDHCPv4Query), to)
@@ -73,7 +76,8 @@ func (c *client) lease() (ip net.IP) {
 
 func (c *client) accept(offer *dhcpv4.DHCPv4) *dhcpv4.DHCPv4 {
 	c.send(dhcpv4.MessageTypeRequest, dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(offer.YourIPAddr)),
-		dhcpv4.WithOptionCopied(offer, dhcpv4.OptionServerIdentifier), dhcpv4.WithOptionCopied(offer, dhcp.PortParameters))
+		dhcpv4.WithOptionCopied(offer, dhcpv4.OptionServerIdentifier),
+		dhcpv4.WithOptionCopied(offer, dhcp.PortParameters))
 	return c.hear()
 }
 
@@ -93,7 +97,8 @@ func TestTheLifeOfALease(t *testing.T) {
 			c := r.net.client("2001:db8:7::1", 7, wrapped)
 			ip := c.lease()
 			first := r.list()
-			if len(first) != 1 || first[0].IPv4 != ip.String() || first[0].Source != "dhcp" || !c.isOnline(ip.String(), 80) {
+			if len(first) != 1 || first[0].IPv4 != ip.String() || first[0].Source != "dhcp" ||
+				!c.isOnline(ip.String(), 80) {
 				t.Fatalf("after the ACK: %+v", first)
 			}
 
@@ -137,7 +142,8 @@ func TestLeasesRunOut(t *testing.T) {
 	expires := *r.list()[0].Expires
 	r.shutDown(t)
 	time.Sleep(time.Until(expires))
-	if r.launch(); len(r.list()) != 0 {
+	r.launch()
+	if len(r.list()) != 0 {
 		t.Errorf("it outlived the restart: %+v", r.list())
 	}
 	contains(t, r.output(), "expired at")
@@ -146,20 +152,25 @@ func TestLeasesRunOut(t *testing.T) {
 func TestOnlyAllowedSourcesAndTheServerAreHeard(t *testing.T) {
 	r, server := dhcpLab(t, 600, "")
 	stranger := r.net.client("2001:db8:700::1", 7, false)
-	if stranger.send(dhcpv4.MessageTypeDiscover); stranger.hear() != nil || r.status().Dropped["source_not_allowed"] != 1 {
+	stranger.send(dhcpv4.MessageTypeDiscover)
+	if stranger.hear() != nil || r.status().Dropped["source_not_allowed"] != 1 {
 		t.Error("a stranger was served")
 	}
 
 	c := r.net.client("2001:db8:7::1", 7, false)
 	asked := c.send(dhcpv4.MessageTypeDiscover)
 	c.hear()
-	ack, _ := dhcpv4.NewReplyFromRequest(asked, dhcpv4.WithMessageType(dhcpv4.MessageTypeAck), dhcpv4.WithYourIP(net.IP{192, 0, 2, 99}), dhcpv4.WithLeaseTime(600))
+	ack, _ := dhcpv4.NewReplyFromRequest(asked, dhcpv4.WithMessageType(dhcpv4.MessageTypeAck),
+		dhcpv4.WithYourIP(net.IP{192, 0, 2, 99}), dhcpv4.WithLeaseTime(600))
 	server.sh("ip address add 10.254.0.3/24 dev relay0")
 	rogue := must(server, func() (*net.UDPConn, error) {
-		return net.DialUDP("udp", &net.UDPAddr{IP: net.IP{10, 254, 0, 3}, Port: 67}, &net.UDPAddr{IP: net.IP{10, 254, 0, 1}, Port: 67})
+		return net.DialUDP("udp", &net.UDPAddr{IP: net.IP{10, 254, 0, 3}, Port: 67}, &net.UDPAddr{
+			IP: net.IP{10, 254, 0, 1}, Port: 67,
+		})
 	})
 	defer rogue.Close()
-	if _, _ = rogue.Write(ack.ToBytes()); c.hear() != nil || len(r.list()) != 0 {
+	_, _ = rogue.Write(ack.ToBytes())
+	if c.hear() != nil || len(r.list()) != 0 {
 		t.Error("a rogue server was believed")
 	}
 	contains(t, r.output(), "that is not the domain's server")

@@ -58,13 +58,15 @@ func (m *member) identity() string {
 }
 
 func (c *cluster) run(m *member) {
-	m.process = m.start("etcd", strings.Fields(fmt.Sprintf("%s --listen-peer-urls http://%s:2380 --listen-client-urls http://0.0.0.0:2379 "+
-		"--advertise-client-urls http://%[2]s:2379 --logger zap --log-level error", m.identity(), m.address))...)
+	m.process = m.start("etcd",
+		strings.Fields(fmt.Sprintf("%s --listen-peer-urls http://%s:2380 --listen-client-urls http://0.0.0.0:2379 "+
+			"--advertise-client-urls http://%[2]s:2379 --logger zap --log-level error", m.identity(), m.address))...)
 }
 
 // drop makes a node lose all TCP to and from a port, until the result is called.
 func (n *node) drop(port int) (mend func()) {
-	n.sh("nft 'add table ip cut; add chain ip cut in { type filter hook input priority 0; }; add rule ip cut in tcp dport %d drop; add rule ip cut in tcp sport %[1]d drop'", port)
+	n.sh("nft 'add table ip cut; add chain ip cut in { type filter hook input priority 0; }; "+
+		"add rule ip cut in tcp dport %d drop; add rule ip cut in tcp sport %[1]d drop'", port)
 	return func() { n.sh("nft delete table ip cut") }
 }
 
@@ -97,7 +99,9 @@ func (c *cluster) awaitConnected() {
 
 func (c *cluster) awaitHalt() {
 	for _, r := range c.relays {
-		r.await(r.name+" to notice", func() bool { return strings.Contains(r.status().Cluster.Problem, "binding reseed") })
+		r.await(r.name+" to notice", func() bool {
+			return strings.Contains(r.status().Cluster.Problem, "binding reseed")
+		})
 	}
 }
 

@@ -26,23 +26,30 @@ func TestWhoHadItThen(t *testing.T) {
 	second := now()
 	r.shutDown(t)
 
-	contains(t, r.sh("%s lookup --config relay0.toml --at %s 192.0.2.7:80", binary, first), "2001:db8:7::1", "the holder changed at")
+	contains(t, r.sh("%s lookup --config relay0.toml --at %s 192.0.2.7:80", binary, first), "2001:db8:7::1",
+		"the holder changed at")
 	r.launch()
 	for query, holders := range map[string][2]string{
-		"192.0.2.7:80": {"2001:db8:7::1", "2001:db8:8::1"}, "192.0.2.9": {"2001:db8:9::1", "2001:db8:a::1"}, "198.18.0.18:1232": {"3fff:100:12:3400::/56", "3fff:200:12:3400::/56"},
+		"192.0.2.7:80":     {"2001:db8:7::1", "2001:db8:8::1"},
+		"192.0.2.9":        {"2001:db8:9::1", "2001:db8:a::1"},
+		"198.18.0.18:1232": {"3fff:100:12:3400::/56", "3fff:200:12:3400::/56"},
 	} {
 		contains(t, r.mustCLI("lookup --at %s %s", first, query), holders[0])
 		contains(t, r.mustCLI("lookup --at %s %s", second, query), holders[1])
 	}
 	r.refuses(t, "lookup --at "+between+" 192.0.2.7:80", "nobody at")
 	r.refuses(t, "lookup --at "+before+" 192.0.2.7:80", "unknown: the history begins")
-	r.write("report.csv", "Source Port;src_ip;Timestamp\n80;192.0.2.7;%s\n80;192.0.2.7;%s\n80;192.0.2.7;03/04/2026 10:00\n", first, between)
-	r.refuses(t, "lookup --csv report.csv", ";found;", "2001:db8:7::1", ";nobody;", "two ways", "1 row found a holder, 1 found nobody, 1 could not be read")
+	r.write("report.csv",
+		"Source Port;src_ip;Timestamp\n80;192.0.2.7;%s\n80;192.0.2.7;%s\n80;192.0.2.7;03/04/2026 10:00\n",
+		first, between)
+	r.refuses(t, "lookup --csv report.csv", ";found;", "2001:db8:7::1", ";nobody;", "two ways",
+		"1 row found a holder, 1 found nobody, 1 could not be read")
 }
 
 func TestABackupGivesBackWhatWasSaved(t *testing.T) {
 	n := testLab(t).network()
-	other := strings.NewReplacer(`"lw"`, `"=other"`, "192.0.2.0/24", "198.18.0.0/24", brAddress, "2001:db8:fffe::1").Replace(lwDomain)
+	other := strings.NewReplacer(`"lw"`, `"=other"`, "192.0.2.0/24", "198.18.0.0/24", brAddress, "2001:db8:fffe::1").
+		Replace(lwDomain)
 	r := n.relay(relayConfig{domains: other + lwDomain + "[domain.dhcp]\n" + inConfig}, lwRoutes...)
 	c := n.client("2001:db8:7::1", 7, true)
 	ip := c.lease()
@@ -54,7 +61,8 @@ func TestABackupGivesBackWhatWasSaved(t *testing.T) {
 	r.sh("rm -r relay0.state")
 	r.boot(lwRoutes...)
 	contains(t, r.mustCLI("binding import saved.csv"), "added 2 bindings")
-	if restored := r.mustCLI("binding list --csv"); restored != saved || !strings.Contains(saved, ",dhcp,20") || !c.lease().Equal(ip) {
+	restored := r.mustCLI("binding list --csv")
+	if restored != saved || !strings.Contains(saved, ",dhcp,20") || !c.lease().Equal(ip) {
 		t.Errorf("saved:\n%srestored:\n%s", saved, restored)
 	}
 }

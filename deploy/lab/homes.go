@@ -22,13 +22,15 @@ type scheme struct {
 }
 
 func rule(mode, relay, keys string) string {
-	return fmt.Sprintf("[[domain]]\nname = \"residential\"\nmode = %q\n%s\n[[domain.rule]]\n%s\n", mode, relay, strings.ReplaceAll(keys, "; ", "\n"))
+	return fmt.Sprintf("[[domain]]\nname = \"residential\"\nmode = %q\n%s\n[[domain.rule]]\n%s\n",
+		mode, relay, strings.ReplaceAll(keys, "; ", "\n"))
 }
 
 func bound(mode string, bindings ...string) string {
 	domain := fmt.Sprintf("[[domain]]\nname = \"residential\"\nmode = %q\n%s\n", mode, viaBR)
 	for i, keys := range bindings {
-		domain += fmt.Sprintf("[[domain.binding]]\nipv6 = \"2001:db8:1:2%d00::1\"\n%s\n", 3+i, strings.ReplaceAll(keys, "; ", "\n"))
+		domain += fmt.Sprintf("[[domain.binding]]\nipv6 = \"2001:db8:1:2%d00::1\"\n%s\n",
+			3+i, strings.ReplaceAll(keys, "; ", "\n"))
 	}
 	return domain
 }
@@ -46,20 +48,33 @@ var (
 )
 
 var schemes = map[string]scheme{
-	"map-t":     {rule("map-t", viaDMR, pool+"; ea_length = 12"), neighbours},
-	"map-e":     {rule("map-e", viaBR, pool+"; ea_length = 12"), neighbours},
-	"4via6":     {rule("4via6", viaDMR, pool+"; ce_prefix_length = 56; suffix = 0xf; suffix_length = 4"), [2]string{"2001:db8:1:23f0::/60", "2001:db8:1:24f0::/60"}},
+	"map-t": {rule("map-t", viaDMR, pool+"; ea_length = 12"), neighbours},
+	"map-e": {rule("map-e", viaBR, pool+"; ea_length = 12"), neighbours},
+	"4via6": {
+		rule("4via6", viaDMR, pool+"; ce_prefix_length = 56; suffix = 0xf; suffix_length = 4"),
+		[2]string{"2001:db8:1:23f0::/60", "2001:db8:1:24f0::/60"},
+	},
 	"4rd-t":     {rule("4rd-t", viaAFTR, pool), [2]string{"2001:db8:1:2300::/56", "2001:db8:1:2400::/54"}},
 	"4rd-e":     {rule("4rd-e", viaAFTR, pool), [2]string{"2001:db8:1:2300::/56", "2001:db8:1:2400::/54"}},
 	"divi-pd":   {rule("divi-pd", viaDMR, pool+"; sharing_ratio = 16; contiguous_ports = 4"), neighbours},
 	"divi-pd-e": {rule("divi-pd-e", viaBR, pool+"; sharing_ratio = 12; contiguous_ports = 5"), neighbours},
 	"4over6":    {bound("4over6", `ipv4 = "192.0.2.18"`, `ipv4 = "192.0.2.19"`), neighbours},
-	"lw4o6":     {bound("lw4o6", `ipv4 = "192.0.2.18"; psid = 3; psid_length = 4`, `ipv4 = "192.0.2.18"; psid = 4; psid_length = 4`), neighbours},
-	"siit":      {rule("siit", viaDMR, `ipv4_prefix = "192.0.2.0/24"; ipv6_prefix = "2001:db8:1::/120"`), [2]string{"2001:db8:1::12", "2001:db8:1::13"}},
-	"sam":       {rule("sam", viaBR, `global_prefix = "192.0.2.0/24"; transit_prefix = "2001:db8::/44"`), neighbours},
-	"sam-4in4":  {rule("sam", viaBR4, `global_prefix = "192.0.2.0/24"; transit_prefix = "10.1.0.0/20"`), onLink4},
-	"sam-6in6":  {rule("sam", viaBR, `global_prefix = "3fff::/40"; transit_prefix = "2001:db8:5a::/112"`), [2]string{"2001:db8:5a::1", "2001:db8:5a::2"}},
-	"6rd":       {rule("6rd", viaBR4, `ipv6_prefix = "3fff::/40"; ipv4_prefix = "10.1.0.0/16"`), onLink4},
+	"lw4o6": {
+		bound("lw4o6", `ipv4 = "192.0.2.18"; psid = 3; psid_length = 4`,
+			`ipv4 = "192.0.2.18"; psid = 4; psid_length = 4`),
+		neighbours,
+	},
+	"siit": {
+		rule("siit", viaDMR, `ipv4_prefix = "192.0.2.0/24"; ipv6_prefix = "2001:db8:1::/120"`),
+		[2]string{"2001:db8:1::12", "2001:db8:1::13"},
+	},
+	"sam":      {rule("sam", viaBR, `global_prefix = "192.0.2.0/24"; transit_prefix = "2001:db8::/44"`), neighbours},
+	"sam-4in4": {rule("sam", viaBR4, `global_prefix = "192.0.2.0/24"; transit_prefix = "10.1.0.0/20"`), onLink4},
+	"sam-6in6": {
+		rule("sam", viaBR, `global_prefix = "3fff::/40"; transit_prefix = "2001:db8:5a::/112"`),
+		[2]string{"2001:db8:5a::1", "2001:db8:5a::2"},
+	},
+	"6rd": {rule("6rd", viaBR4, `ipv6_prefix = "3fff::/40"; ipv4_prefix = "10.1.0.0/16"`), onLink4},
 }
 
 // An isp is a network with a relay and two homes.
@@ -84,7 +99,8 @@ func (l *lab) isp(mode, ceKeys string) *isp {
 	}
 	t := &isp{network: l.network()}
 	t.network.server.serve()
-	t.relay = t.network.relay(relayConfig{domains: s.domain}, "192.0.2.0/24", "3fff::/20", "^2001:db8:ffff::/64", "^172.16.255.1/32")
+	t.relay = t.network.relay(relayConfig{domains: s.domain}, "192.0.2.0/24", "3fff::/20", "^2001:db8:ffff::/64",
+		"^172.16.255.1/32")
 	for i := range t.homes {
 		t.homes[i] = t.ownHome(i)
 		t.homes[i].startCE(t.network, s, ceKeys)
@@ -117,7 +133,8 @@ func (h *ownHome) startCE(n *network, s scheme, keys string) {
 	switch {
 	case prefix == onLink4[h.number]:
 		n.access.raise(h.ce.name, fmt.Sprintf("10.1.%d.1/24", h.number))
-		h.ce.sh("ip address add %s/24 dev access; ip -6 route del default; ip route add default via 10.1.%d.1", prefix, h.number)
+		h.ce.sh("ip address add %s/24 dev access; ip -6 route del default; ip route add default via 10.1.%d.1",
+			prefix, h.number)
 	case strings.HasPrefix(prefix, "2001:db8:5a:"):
 		h.ce.sh("ip address add %s dev access", prefix)
 		fallthrough
@@ -126,7 +143,8 @@ func (h *ownHome) startCE(n *network, s scheme, keys string) {
 	}
 	h.configure(fmt.Sprintf("prefix = %q\n%s", prefix, keys), s.domain)
 	var got api.CEStatus
-	h.ce.check(json.Unmarshal([]byte(h.ce.sh("%s lookup --json --config %s %s", h.ce.binary, h.configPath(), prefix)), &got))
+	h.ce.check(json.Unmarshal([]byte(h.ce.sh("%s lookup --json --config %s %s", h.ce.binary, h.configPath(), prefix)),
+		&got))
 
 	if strings.Contains(s.domain, "3fff::") {
 		h.launch()
@@ -135,13 +153,15 @@ func (h *ownHome) startCE(n *network, s scheme, keys string) {
 	}
 	port := got.Ports[len(got.Ports)-1][1]
 	h.web = fmt.Sprintf("%s:%d", got.IPv4, port)
-	h.configure(fmt.Sprintf("prefix = %q\n%s\n[[ce.forward]]\nport = %d\nto = \"192.168.1.2:80\"", prefix, keys, port), s.domain)
+	h.configure(fmt.Sprintf("prefix = %q\n%s\n[[ce.forward]]\nport = %d\nto = \"192.168.1.2:80\"", prefix, keys, port),
+		s.domain)
 	h.launch()
 }
 
 // number6 gives the LAN addresses from an IPv6 prefix, and returns the host's.
 func (h *ownHome) number6(p netip.Prefix) netip.Addr {
-	router, host := p.Addr().Next().Next(), p.Addr().Next().Next().Next()
+	router := p.Addr().Next().Next()
+	host := p.Addr().Next().Next().Next()
 	h.ce.sh("ip address add %s/127 dev %s", router, h.host.name)
 	h.host.sh("ip address add %s/127 dev %s; ip route add default via %s", host, h.ce.name, router)
 	return host

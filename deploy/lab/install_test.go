@@ -9,22 +9,31 @@ import (
 
 func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 	for name, c := range map[string]struct{ install, prefix string }{
-		"the package":  {"%[1]s/deploy/debian/build %[2]s .; dpkg-deb --extract softwired_*.deb root; [ ! -d root/lib ] || mv root/lib root/usr; dpkg-deb --field softwired_*.deb Depends | grep -q librte-net-tap", "/usr"},
+		"the package": {
+			"%[1]s/deploy/debian/build %[2]s .; dpkg-deb --extract softwired_*.deb root; [ ! -d root/lib ] || mv " +
+				"root/lib root/usr; dpkg-deb --field softwired_*.deb Depends | grep -q librte-net-tap",
+			"/usr",
+		},
 		"make install": {"%[1]s/deploy/install %[2]s /usr/local root", "/usr/local"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			n := testLab(t).network()
 			n.server.sh(c.install, repo, binary)
 			installed := n.path("root" + c.prefix)
-			n.binary = n.write("without-checkout", "#!/bin/sh\nexec unshare --mount sh -c 'mount -t tmpfs none %s && exec \"$0\" \"$@\"' %s/bin/softwired \"$@\"\n", repo, installed)
+			n.binary = n.write("without-checkout", "#!/bin/sh\nexec unshare --mount sh -c 'mount -t tmpfs none %s && "+
+				"exec \"$0\" \"$@\"' %s/bin/softwired \"$@\"\n", repo, installed)
 			n.check(os.Chmod(n.binary, 0o755))
 			r := n.relay(relayConfig{domains: taygaDomain}, taygaRoutes...)
 			n.taygaHome().host.pings(t, server4)
 
-			contains(t, r.sh("%s version; %[1]s check --config root/etc/softwired/softwired.toml", n.binary), "commit", "DPDK", "is valid")
-			contains(t, r.sh("man --warnings -l %s/share/man/man8/softwired.8.gz", installed), "softwired trace", "--pcapng")
+			contains(t, r.sh("%s version; %[1]s check --config root/etc/softwired/softwired.toml", n.binary), "commit",
+				"DPDK", "is valid")
+			contains(t, r.sh("man --warnings -l %s/share/man/man8/softwired.8.gz", installed), "softwired trace",
+				"--pcapng")
 			r.sh("bash -n %s/share/bash-completion/completions/softwired", installed)
-			if out := r.sh("sed -i 's|=%s/bin|=%s/bin|' %[2]s/lib/systemd/system/*; MANPATH=%[2]s/share/man systemd-analyze verify %[2]s/lib/systemd/system/*", c.prefix, installed); out != "" {
+			if out := r.sh("sed -i 's|=%s/bin|=%s/bin|' %[2]s/lib/systemd/system/*; "+
+				"MANPATH=%[2]s/share/man systemd-analyze verify %[2]s/lib/systemd/system/*",
+				c.prefix, installed); out != "" {
 				t.Error(out)
 			}
 		})

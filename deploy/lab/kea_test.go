@@ -27,8 +27,10 @@ func (r *relay) dhcpServer(seconds int, options string) *node {
 	join(r.node, "10.254.0.1/24", server, dhcpServer+"/24")
 	server.await("the link", func() bool { return strings.Contains(server.sh("ip link show %s", r.name), "state UP") })
 	server.kea("kea-dhcp4", r.write("kea4.json", `{"Dhcp4": {
-		"interfaces-config": {"interfaces": [%q], "dhcp-socket-type": "udp"}, "lease-database": {"type": "memfile", "persist": false},
-		"valid-lifetime": %d, "loggers": [{"name": "kea-dhcp4", "severity": "INFO", "output_options": [{"output": "stdout"}]}],
+		"interfaces-config": {"interfaces": [%q], "dhcp-socket-type": "udp"}, "lease-database": {"type": "memfile",
+		"persist": false},
+		"valid-lifetime": %d, "loggers": [{"name": "kea-dhcp4", "severity": "INFO",
+		"output_options": [{"output": "stdout"}]}],
 		"subnet4": [{"id": 1, "subnet": "192.0.2.0/24", "pools": [{"pool": "192.0.2.18 - 192.0.2.30"}],
 			"relay": {"ip-addresses": ["10.254.0.1"]}, "option-data": [%s]}]}}`, r.name, seconds, options))
 	return server

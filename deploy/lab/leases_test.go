@@ -38,30 +38,39 @@ func TestTheRelaysOfAClusterLeaseEachPortOnce(t *testing.T) {
 		c.client(fmt.Sprintf("2001:db8:%d::1", 1+i), byte(1+i), i%2 == 0).lease()
 	}
 	c.relays[1].awaitBindings(5)
-	winner, loser := c.client("2001:db8:a::1", 10, true), c.client("2001:db8:b::1", 11, true)
+	winner := c.client("2001:db8:a::1", 10, true)
+	loser := c.client("2001:db8:b::1", 11, true)
 	var offers [2]*dhcpv4.DHCPv4
 	for i, client := range []*client{winner, loser} {
 		reach(i)
 		client.send(dhcpv4.MessageTypeDiscover)
-		if offers[i] = client.hear(); offers[i] == nil {
+		offers[i] = client.hear()
+		if offers[i] == nil {
 			t.Fatal("no offer")
 		}
 	}
 	ack := winner.accept(offers[0])
 	reach(0)
-	if nak := loser.accept(offers[1]); ack == nil || nak == nil || ack.MessageType() != dhcpv4.MessageTypeAck || nak.MessageType() != dhcpv4.MessageTypeNak {
+	nak := loser.accept(offers[1])
+	if ack == nil || nak == nil || ack.MessageType() != dhcpv4.MessageTypeAck ||
+		nak.MessageType() != dhcpv4.MessageTypeNak {
 		t.Fatalf("both were offered the last, and got %v and %v", ack, nak)
 	}
 	ports := ack.Options.Get(dhcp.PortParameters) // the offset, the length, and the PSID in the high bits
 	c.relays[0].awaitBindings(6)
-	if first := int(ports[2]) << 8; ports[0] != 0 || ports[1] != 2 || first == 0 || !winner.isOnline(ack.YourIPAddr.String(), first) || winner.isOnline(ack.YourIPAddr.String(), first-1) {
+	first := int(ports[2]) << 8
+	if ports[0] != 0 || ports[1] != 2 || first == 0 || !winner.isOnline(ack.YourIPAddr.String(), first) ||
+		winner.isOnline(ack.YourIPAddr.String(), first-1) {
 		t.Errorf("port parameters %x", ports)
 	}
 }
 
 // eachServer runs a test with the relay as the server, and with Kea behind a server that is away.
 func eachServer(t *testing.T, test func(*testing.T, *relay)) {
-	for name, keys := range map[string]string{"the relay": "[domain.dhcp]\n", "Kea": strings.Replace(dhcpKeys, `"`+dhcpServer+`"`, `["10.254.0.9", "`+dhcpServer+`"]`, 1)} {
+	for name, keys := range map[string]string{
+		"the relay": "[domain.dhcp]\n",
+		"Kea":       strings.Replace(dhcpKeys, `"`+dhcpServer+`"`, `["10.254.0.9", "`+dhcpServer+`"]`, 1),
+	} {
 		t.Run(name, func(t *testing.T) {
 			n := testLab(t).network()
 			n.server.serve()
@@ -82,7 +91,8 @@ func TestAPrefixHasItsLimitAndAClientMayMove(t *testing.T) {
 		greedy := r.net.client("2001:db8:7:ff::1", 8, true)
 		greedy.lease()
 		greedy.mac[5] = 9
-		if greedy.send(dhcpv4.MessageTypeDiscover); greedy.hear() != nil {
+		greedy.send(dhcpv4.MessageTypeDiscover)
+		if greedy.hear() != nil {
 			t.Error("a third lease was offered to one /56")
 		}
 
@@ -91,7 +101,8 @@ func TestAPrefixHasItsLimitAndAClientMayMove(t *testing.T) {
 			t.Error("the lease did not move within its prefix")
 		}
 		far := r.net.client("2001:db8:800::1", 7, true)
-		if other := far.lease().String(); other == ip || !far.isOnline(other, 80) || !near.isOnline(ip, 80) || far.lease().String() != other {
+		other := far.lease().String()
+		if other == ip || !far.isOnline(other, 80) || !near.isOnline(ip, 80) || far.lease().String() != other {
 			t.Errorf("the same client in another prefix got %s, and the first has %s", other, ip)
 		}
 	})
@@ -101,7 +112,8 @@ func TestAClientMayNameItsSoftwireSource(t *testing.T) {
 	eachServer(t, func(t *testing.T, r *relay) {
 		c := r.net.client("2001:db8:7::1", 7, true)
 		c.options = []dhcpv4.Modifier{softwireSource("2001:db8:800::1")}
-		if c.send(dhcpv4.MessageTypeDiscover); c.hear() != nil {
+		c.send(dhcpv4.MessageTypeDiscover)
+		if c.hear() != nil {
 			t.Error("it named a neighbour's address")
 		}
 		c.options = []dhcpv4.Modifier{softwireSource("2001:db8:7::2")}
@@ -114,7 +126,9 @@ func TestAClientMayNameItsSoftwireSource(t *testing.T) {
 func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
 	eachServer(t, func(t *testing.T, r *relay) {
 		const address = "2001:db8:7::1"
-		agent, mac, b4 := r.net.access.udp(547), net.HardwareAddr{2, 0, 0, 0, 0, 7}, r.net.b4(address)
+		agent := r.net.access.udp(547)
+		mac := net.HardwareAddr{2, 0, 0, 0, 0, 7}
+		b4 := r.net.b4(address)
 		request := func(kind dhcpv4.MessageType, more ...dhcpv4.Modifier) *dhcpv4.DHCPv4 {
 			m, err := dhcpv4.New(append(more, dhcpv4.WithHwAddr(mac), dhcpv4.WithMessageType(kind))...)
 			r.check(err)
@@ -123,35 +137,42 @@ func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
 		ask := func(m *dhcpv4.DHCPv4) *dhcpv4.DHCPv4 {
 			query := &dhcpv6.Message{MessageType: dhcpv6.MessageTypeDHCPv4Query}
 			query.AddOption(&dhcpv6.OptDHCPv4Msg{Msg: m})
-			forward, _ := dhcpv6.EncapsulateRelay(query, dhcpv6.MessageTypeRelayForward, net.ParseIP("2001:db8:7::ffff"), net.ParseIP("fe80::7"))
+			forward, _ := dhcpv6.EncapsulateRelay(query, dhcpv6.MessageTypeRelayForward,
+				net.ParseIP("2001:db8:7::ffff"), net.ParseIP("fe80::7"))
 			forward.AddOption(dhcpv6.OptInterfaceID([]byte("line 7")))
-			_, _ = agent.WriteToUDPAddrPort(forward.ToBytes(), netip.AddrPortFrom(netip.MustParseAddr(access6(0, 1)), 547))
+			_, _ = agent.WriteToUDPAddrPort(forward.ToBytes(),
+				netip.AddrPortFrom(netip.MustParseAddr(access6(0, 1)), 547))
 			buffer := make([]byte, 1500)
 			_ = agent.SetReadDeadline(time.Now().Add(10 * time.Second))
 			n, err := agent.Read(buffer)
 			r.check(err)
 			reply, err := dhcpv6.RelayMessageFromBytes(buffer[:n])
-			if r.check(err); reply.MessageType != dhcpv6.MessageTypeRelayReply || string(reply.Options.InterfaceID()) != "line 7" {
+			r.check(err)
+			if reply.MessageType != dhcpv6.MessageTypeRelayReply || string(reply.Options.InterfaceID()) != "line 7" {
 				t.Fatal(reply)
 			}
 			return reply.Options.RelayMessage().GetOneOption(dhcpv6.OptionDHCPv4Msg).(*dhcpv6.OptDHCPv4Msg).Msg
 		}
 		offer := ask(request(dhcpv4.MessageTypeDiscover))
 		ip := offer.YourIPAddr
-		ask(request(dhcpv4.MessageTypeRequest, softwireSource(address), dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(ip)), dhcpv4.WithOptionCopied(offer, dhcpv4.OptionServerIdentifier)))
+		ask(request(dhcpv4.MessageTypeRequest, softwireSource(address),
+			dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(ip)),
+			dhcpv4.WithOptionCopied(offer, dhcpv4.OptionServerIdentifier)))
 		if !b4.isOnline(ip.String(), 80) {
 			t.Fatalf("%+v", r.list())
 		}
 
 		first := *r.list()[0].Expires
 		time.Sleep(1100 * time.Millisecond)
-		renewal := craft.Between(ip.String(), offer.ServerIdentifier().String()).UDP(68, 67, request(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(ip)).ToBytes())
+		renewal := craft.Between(ip.String(), offer.ServerIdentifier().String()).UDP(68, 67,
+			request(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(ip)).ToBytes())
 		_, _ = b4.tunnel.WriteTo(renewal, &net.IPAddr{IP: net.ParseIP(brAddress)})
 		buffer := make([]byte, 1500)
 		_ = b4.tunnel.SetReadDeadline(time.Now().Add(10 * time.Second))
 		n, err := b4.tunnel.Read(buffer)
 		r.check(err)
-		if ack, err := dhcpv4.FromBytes(buffer[28:n]); err != nil || ack.MessageType() != dhcpv4.MessageTypeAck || !r.list()[0].Expires.After(first) {
+		if ack, err := dhcpv4.FromBytes(buffer[28:n]); err != nil || ack.MessageType() != dhcpv4.MessageTypeAck ||
+			!r.list()[0].Expires.After(first) {
 			t.Errorf("%v, %v, %+v", ack, err, r.list())
 		}
 	})

@@ -20,7 +20,8 @@ func main() {
 	binary := flag.String("binary", "bin/softwired", "the program to show")
 	mode := flag.String("mode", "", "show this mode with softwired as the CE too, in place of MAP-T with TAYGA")
 	flag.Parse()
-	stop, status := make(chan os.Signal, 1), make(chan int)
+	stop := make(chan os.Signal, 1)
+	status := make(chan int)
 	signal.Notify(stop, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 
 	go func() {
@@ -32,7 +33,8 @@ func main() {
 			runtime.Goexit()
 		})
 		defer l.close()
-		if d := (&demo{l, stop}); *mode == "" {
+		d := (&demo{l, stop})
+		if *mode == "" {
 			d.withTAYGA()
 		} else {
 			d.withOwnCEs(strings.ToLower(*mode))

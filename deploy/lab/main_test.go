@@ -29,7 +29,8 @@ var (
 func TestMain(m *testing.M) {
 	if binary == "" {
 		binary = filepath.Join(repo, "bin/softwired")
-		if out, err := exec.Command("go", "build", "-o", binary, "softwired/cmd/softwired").CombinedOutput(); err != nil {
+		out, err := exec.Command("go", "build", "-o", binary, "softwired/cmd/softwired").CombinedOutput()
+		if err != nil {
 			fmt.Printf("%v\n%s", err, out)
 			os.Exit(1)
 		}
@@ -41,7 +42,8 @@ func testLab(t *testing.T) *lab {
 	l := newLab(binary, t.Fatalf)
 	t.Cleanup(func() {
 		for _, p := range l.started {
-			if text := p.output(); t.Failed() && p.cmd.Args[0] != "sh" {
+			text := p.output()
+			if t.Failed() && p.cmd.Args[0] != "sh" {
 				t.Logf("%v said:\n%s", p.cmd.Args, text[max(len(text)-1500, 0):])
 			}
 		}
@@ -105,7 +107,9 @@ func (n *node) dial(network, address string) (net.Conn, error) {
 func (n *node) web() *http.Client {
 	return &http.Client{Timeout: time.Minute, Transport: &http.Transport{
 		DisableKeepAlives: true,
-		DialContext:       func(_ context.Context, network, address string) (net.Conn, error) { return n.dial(network, address) },
+		DialContext: func(_ context.Context, network, address string) (net.Conn, error) {
+			return n.dial(network, address)
+		},
 	}}
 }
 
@@ -130,16 +134,19 @@ func (n *node) pings(t *testing.T, server string) {
 func (n *node) transfers(t *testing.T, server string) {
 	t.Helper()
 	const size = 1 << 20
-	site, want := "http://"+net.JoinHostPort(server, "80"), digest(noise(size))
+	site := "http://" + net.JoinHostPort(server, "80")
+	want := digest(noise(size))
 	_, down := n.fetch("GET", fmt.Sprint(site, "/noise/", size), nil)
-	if _, up := n.fetch("POST", site+"/digest", noise(size)); up != want || digest(strings.NewReader(down)) != want {
+	_, up := n.fetch("POST", site+"/digest", noise(size))
+	if up != want || digest(strings.NewReader(down)) != want {
 		t.Errorf("down came %s\nup went  %s\nwant     %s", digest(strings.NewReader(down)), up, want)
 	}
 }
 
 // echoes reports whether a datagram comes back. It tries again, since the first ones may only find the path MTU.
 func (n *node) echoes(server string, size int) bool {
-	conn, to := n.udp(0), netip.AddrPortFrom(netip.MustParseAddr(server), echoPort)
+	conn := n.udp(0)
+	to := netip.AddrPortFrom(netip.MustParseAddr(server), echoPort)
 	sent, _ := io.ReadAll(noise(size))
 	for range 10 {
 		got := make([]byte, size+1)

@@ -17,18 +17,21 @@ import (
 	"softwired/internal/api"
 )
 
-const secondRule = "[[domain.rule]]\nipv4_prefix = \"198.18.0.0/24\"\nipv6_prefix = \"2001:db8:100::/44\"\nea_length = 12\n"
+const secondRule = "[[domain.rule]]\nipv4_prefix = \"198.18.0.0/24\"\nipv6_prefix = \"2001:db8:100::/44\"\n" +
+	"ea_length = 12\n"
 
 // chatter keeps datagrams going to the server's echo and back, a few at a time, until the result is
 // called. That returns how many went, and how many did not come back.
 func (n *node) chatter(server string) (stop func() (sent, lost int)) {
-	conn, to := n.udp(0), netip.AddrPortFrom(netip.MustParseAddr(server), echoPort)
+	conn := n.udp(0)
+	to := netip.AddrPortFrom(netip.MustParseAddr(server), echoPort)
 	var stopped atomic.Bool
 	result := make(chan [2]int, 1)
 	go func() {
 		const window = 8
 		sent, back := 0, 0
-		for buffer := make([]byte, 64); !stopped.Load() && sent < 5e6 && sent == back; time.Sleep(200 * time.Microsecond) {
+		for buffer := make([]byte, 64); !stopped.Load() && sent < 5e6 && sent == back; time.Sleep(
+			200 * time.Microsecond) {
 			for range window {
 				_, _ = conn.WriteToUDPAddrPort(buffer, to)
 			}
@@ -99,7 +102,8 @@ func TestReloadSaysWhatItDid(t *testing.T) {
 func TestTheSocketIsItsOwnersAlone(t *testing.T) {
 	r, _ := taygaLab(t, relayConfig{})
 	contains(t, r.sh("curl -fsS --unix-socket %s http://relay/v1/status", r.socket()), `"generation":1`)
-	out, _ := r.try("chmod 755 .; cp %s softwired; setpriv --reuid 65534 --regid 65534 --clear-groups ./softwired status --socket %s", binary, r.socket())
+	out, _ := r.try("chmod 755 .; cp %s softwired; setpriv --reuid 65534 --regid 65534 --clear-groups ./softwired "+
+		"status --socket %s", binary, r.socket())
 	contains(t, out, "permission denied")
 
 	watch := r.start(binary, "status", "--watch", "--socket", r.socket())
@@ -116,11 +120,14 @@ func TestTheSocketIsItsOwnersAlone(t *testing.T) {
 func TestTrace(t *testing.T) {
 	r, h := taygaLab(t, relayConfig{})
 	h.host.start("ping", "-c", "600", "-i", "0.05", server4)
-	contains(t, r.mustCLI("trace %s --count 2", taygaPrefix), `forwarded (domain "residential", rule 1)`, "in access "+tayga6, "out internet "+tayga4, "ICMPv4 EchoReply")
+	contains(t, r.mustCLI("trace %s --count 2", taygaPrefix), `forwarded (domain "residential", rule 1)`,
+		"in access "+tayga6, "out internet "+tayga4, "ICMPv4 EchoReply")
 	contains(t, r.mustCLI("trace 192.0.2.99 --seconds 1"), "0 packets matched")
 
-	r.net.server.start("sh", "-c", "for i in $(seq 300); do traceroute -n -f 9 -m 9 -q 1 -w 0.05 -U -p 53 192.0.2.99; done")
-	contains(t, r.mustCLI("trace 192.0.2.99:53 --verdict excluded_port --count 1 --json"), `"verdict":"excluded_port"`, `"out":[]`)
+	r.net.server.start("sh", "-c",
+		"for i in $(seq 300); do traceroute -n -f 9 -m 9 -q 1 -w 0.05 -U -p 53 192.0.2.99; done")
+	contains(t, r.mustCLI("trace 192.0.2.99:53 --verdict excluded_port --count 1 --json"), `"verdict":"excluded_port"`,
+		`"out":[]`)
 
 	r.mustCLI("trace %s --count 2 --pcapng out.pcapng", tayga4)
 	contains(t, r.sh("tshark -r out.pcapng -T fields -e frame.interface_name -e ip.src -e ipv6.src -e frame.comment"),

@@ -23,7 +23,8 @@ func shippedQueries(t *testing.T) (queries []string) {
 	}
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
-			queries = append(queries, strings.NewReplacer("$instance", ".*", "$__rate_interval", "1m").Replace(target.Expr))
+			queries = append(queries,
+				strings.NewReplacer("$instance", ".*", "$__rate_interval", "1m").Replace(target.Expr))
 		}
 	}
 	text, _ = os.ReadFile("../prometheus/alerts.yml")
@@ -64,11 +65,14 @@ ipv4_gateway = "198.51.100.200"
 func TestPrometheusScrapesAndEveryQueryHasData(t *testing.T) {
 	r, h := taygaLab(t, relayConfig{management: `metrics = "127.0.0.1:9464"`, domains: oneOfEach})
 	alerts := repo + "/deploy/prometheus/alerts.yml"
-	config := r.write("prometheus.yml", "rule_files: [%s]\nscrape_configs:\n  - {job_name: softwired, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9464']}]}\n", alerts)
-	prometheus := r.start("prometheus", "--config.file", config, "--storage.tsdb.path", r.path("tsdb"), "--web.listen-address", "127.0.0.1:9090")
+	config := r.write("prometheus.yml", "rule_files: [%s]\nscrape_configs:\n"+
+		"  - {job_name: softwired, scrape_interval: 1s, static_configs: [{targets: ['127.0.0.1:9464']}]}\n", alerts)
+	prometheus := r.start("prometheus", "--config.file", config, "--storage.tsdb.path", r.path("tsdb"),
+		"--web.listen-address", "127.0.0.1:9090")
 	h.host.transfers(t, server4) // with drops, to find the path MTU
 
-	r.sh("curl -fsS --noproxy '*' http://127.0.0.1:9464/metrics >metrics; promtool check metrics <metrics; promtool check rules %s", alerts)
+	r.sh("curl -fsS --noproxy '*' http://127.0.0.1:9464/metrics >metrics; promtool check metrics <metrics; "+
+		"promtool check rules %s", alerts)
 	if code, _ := r.fetch("POST", "http://127.0.0.1:9464/v1/reload", nil); code != 404 {
 		t.Errorf("the TCP listener answers a reload with %d", code)
 	}

@@ -74,12 +74,14 @@ func (r *relay) configPath() string { return r.path(r.name + ".toml") }
 
 func (r *relay) configure() {
 	port := func(name, iface, more string, v4, v6 func(int, int) string) string {
-		return fmt.Sprintf("[port.%[1]s]\ndevice = \"net_tap_%[1]s,iface=%s\"\nipv4 = \"%s/28\"\nipv4_gateway = %q\nipv6 = \"%s/64\"\nipv6_gateway = %q\n%s\n",
+		return fmt.Sprintf("[port.%[1]s]\ndevice = \"net_tap_%[1]s,iface=%s\"\nipv4 = \"%s/28\"\nipv4_gateway = %q\n"+
+			"ipv6 = \"%s/64\"\nipv6_gateway = %q\n%s\n",
 			name, iface, v4(r.number, 1), v4(r.number, 2), v6(r.number, 1), v6(r.number, 2), more)
 	}
 	r.write(r.name+".toml", "[dpdk]\n%s\n[management]\nsocket = %q\nstate_dir = %q\n%s\n%s%s%s",
 		cmp.Or(r.dpdk, `idle_sleep = "200us"`), r.socket(), r.path(r.name+".state"), r.management,
-		port("internet", "inet", r.internet, internet4, internet6), port("access", "access", r.access, access4, access6), r.domains)
+		port("internet", "inet", r.internet, internet4, internet6),
+		port("access", "access", r.access, access4, access6), r.domains)
 }
 
 // launch starts the process, and waits until it answers.
@@ -108,9 +110,14 @@ func (r *relay) boot(prefixes ...string) {
 	r.launch()
 	r.plug()
 	for _, prefix := range prefixes {
-		from, via4, via6 := r.net.upstream, internet4, internet6
+		from := r.net.upstream
+		via4 := internet4
+		via6 := internet6
 		if rest, up := strings.CutPrefix(prefix, "^"); up {
-			prefix, from, via4, via6 = rest, r.net.access, access4, access6
+			prefix = rest
+			from = r.net.access
+			via4 = access4
+			via6 = access6
 		}
 		if strings.Contains(prefix, ":") {
 			via4 = via6

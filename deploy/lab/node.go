@@ -27,13 +27,15 @@ type node struct {
 func init() { runtime.LockOSThread() }
 
 func (l *lab) node(name string) *node {
-	n, entered := &node{lab: l, name: name, work: make(chan func())}, make(chan error)
+	n := &node{lab: l, name: name, work: make(chan func())}
+	entered := make(chan error)
 	ctx, cancel := context.WithCancel(context.Background())
 	l.onClose(cancel)
 	go func() {
 		runtime.LockOSThread() // for good: the namespace ends with the thread
 		n.thread = syscall.Gettid()
-		for entered <- syscall.Unshare(syscall.CLONE_NEWNET); ; {
+		entered <- syscall.Unshare(syscall.CLONE_NEWNET)
+		for {
 			select {
 			case f := <-n.work:
 				f()
@@ -45,7 +47,8 @@ func (l *lab) node(name string) *node {
 	if err := <-entered; err != nil {
 		l.fatalf("cannot make a network namespace: %v; in a container, run it privileged", err)
 	}
-	n.sysctl("ipv6/conf/default/accept_dad=0", "ipv4/conf/all/rp_filter=0", "ipv4/conf/default/rp_filter=0", "ipv4/icmp_ratelimit=0", "ipv6/icmp/ratelimit=0")
+	n.sysctl("ipv6/conf/default/accept_dad=0", "ipv4/conf/all/rp_filter=0", "ipv4/conf/default/rp_filter=0",
+		"ipv4/icmp_ratelimit=0", "ipv6/icmp/ratelimit=0")
 	n.sh("ip link set lo up")
 	return n
 }
@@ -122,7 +125,10 @@ type process struct {
 
 func (n *node) start(name string, args ...string) *process {
 	p := &process{cmd: exec.Command(name, args...), done: make(chan struct{})}
-	p.cmd.Stdout, p.cmd.Stderr, p.cmd.Dir, p.cmd.WaitDelay = p, p, n.dir, time.Second
+	p.cmd.Stdout = p
+	p.cmd.Stderr = p
+	p.cmd.Dir = n.dir
+	p.cmd.WaitDelay = time.Second
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 	must(n, func() (any, error) { return nil, p.cmd.Start() })
 	go func() {

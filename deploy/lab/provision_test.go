@@ -23,11 +23,16 @@ func (n *network) kea6(config string) *process {
 }
 
 func (n *network) plan(mode, ipv4, ipv6, format string) string {
-	relay := map[string]string{"map-e": "--br-address " + brAddress, "divi-pd-e": "--br-address " + brAddress, "4rd-t": "--aftr-prefix 2001:db8:ffff::/64"}[mode]
+	relay := map[string]string{
+		"map-e":     "--br-address " + brAddress,
+		"divi-pd-e": "--br-address " + brAddress,
+		"4rd-t":     "--aftr-prefix 2001:db8:ffff::/64",
+	}[mode]
 	if relay == "" {
 		relay = "--dmr 2001:db8:ffff::/64"
 	}
-	return n.access.sh("%s plan --mode %s --ipv4 %s --ipv6 %s --ports 3000 %s --kea-interface ce0 --format %s", binary, mode, ipv4, ipv6, relay, format)
+	return n.access.sh("%s plan --mode %s --ipv4 %s --ipv6 %s --ports 3000 %s --kea-interface ce0 --format %s",
+		binary, mode, ipv4, ipv6, relay, format)
 }
 
 func TestDHCPv6BringsThePlan(t *testing.T) {
@@ -54,12 +59,14 @@ func TestTheCEFollowsDHCPv6(t *testing.T) {
           {"space": "s46-rule-options", "name": "s46-portparams", "data": "6, 0/0"}`, "", 1)
 	kea := n.kea6(portless)
 	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"map-t\"")
-	if h.launch(); h.status().PortCount != 4032 || portless == first {
+	h.launch()
+	if h.status().PortCount != 4032 || portless == first {
 		t.Errorf("with no port parameters it has %d ports", h.status().PortCount)
 	}
 	n.await("renewals", func() bool { return strings.Count(kea.output(), "PD_LEASE_RENEW") >= 2 })
 
-	n.write("kea6.json", "%s", strings.Replace(strings.Replace(first, `"1, 12, 24,`, `"1, 40, 24,`, 1), `"Dhcp6": {`, quickKea, 1))
+	n.write("kea6.json", "%s",
+		strings.Replace(strings.Replace(first, `"1, 12, 24,`, `"1, 40, 24,`, 1), `"Dhcp6": {`, quickKea, 1))
 	_ = kea.stop(syscall.SIGTERM)
 	kea = n.access.kea("kea-dhcp6", n.path("kea6.json"))
 	n.await("a warning", func() bool { return strings.Contains(h.output(), "ignoring DHCPv6 options") })
@@ -69,17 +76,23 @@ func TestTheCEFollowsDHCPv6(t *testing.T) {
 
 	_ = kea.stop(syscall.SIGTERM)
 	n.server.serve()
-	n.relay(relayConfig{domains: n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "toml")}, "198.18.0.0/24", "^2001:db8:ffff::/64")
+	n.relay(relayConfig{domains: n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "toml")}, "198.18.0.0/24",
+		"^2001:db8:ffff::/64")
 	n.kea6(n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "kea"))
 	n.access.sh("ip route add 2001:db8:10::/44 via %s", onLink6[0])
-	n.await("the new prefix", func() bool { s := h.status(); return s.Answer != nil && s.IPv4.String() == "198.18.0.0" })
+	n.await("the new prefix", func() bool {
+		s := h.status()
+		return s.Answer != nil && s.IPv4.String() == "198.18.0.0"
+	})
 	_, seen := h.host.fetch("GET", "http://"+server4+"/whoami", nil)
 	contains(t, seen, "198.18.0.0:")
 }
 
 func keaWith(options string) string {
-	return `{"Dhcp6": {"interfaces-config": {"interfaces": ["ce0"]}, "subnet6": [{"id": 1, "subnet": "2001:db8::/40", "interface": "ce0",
-		"pd-pools": [{"prefix": "2001:db8:7::", "prefix-len": 56, "delegated-len": 56}], "option-data": [` + options + `]}]}}`
+	return `{"Dhcp6": {"interfaces-config": {"interfaces": ["ce0"]}, "subnet6": [{"id": 1,
+		"subnet": "2001:db8::/40", "interface": "ce0",
+		"pd-pools": [{"prefix": "2001:db8:7::", "prefix-len": 56, "delegated-len": 56}],
+		"option-data": [` + options + `]}]}}`
 }
 
 func TestLW4o6FromDHCPv6(t *testing.T) {
@@ -88,7 +101,8 @@ func TestLW4o6FromDHCPv6(t *testing.T) {
 	h := n.ownHome(0)
 	r := n.relay(relayConfig{domains: lwDomain}, lwRoutes...)
 	r.mustCLI("binding add --domain lw --psid 3 --psid-length 4 192.0.2.18 2001:db8:7::c000:212:3")
-	n.kea6(keaWith(`{"name": "s46-cont-lw"}, {"space": "s46-cont-lw-options", "name": "s46-br", "data": "` + brAddress + `"},
+	n.kea6(keaWith(`{"name": "s46-cont-lw"}, {"space": "s46-cont-lw-options", "name": "s46-br", "data": "` +
+		brAddress + `"},
 		{"space": "s46-cont-lw-options", "name": "s46-v4v6bind", "data": "192.0.2.18, 2001:db8:7::/56"},
 		{"space": "s46-v4v6bind-options", "name": "s46-portparams", "data": "0, 3/4"}`))
 	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
@@ -101,7 +115,8 @@ func TestThe4over6Initiator(t *testing.T) {
 	t.Run("as a host", func(t *testing.T) {
 		n := testLab(t).network()
 		n.server.serve()
-		h, r := n.ownHome(0), n.newRelay(0, relayConfig{domains: lwDomain + dhcpKeys})
+		h := n.ownHome(0)
+		r := n.newRelay(0, relayConfig{domains: lwDomain + dhcpKeys})
 		r.dhcpServer(4, "")
 		r.boot(lwRoutes...)
 		h.configure(fmt.Sprintf("prefix = %q\nhost = true", onLink6[0]), "[[domain]]\nmode = \"4over6\"\n"+viaBR)
@@ -121,7 +136,8 @@ func TestThe4over6Initiator(t *testing.T) {
 		n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
 		n.write("hosts", "127.0.0.1 localhost\n")
 		n.write("resolv.conf", "nameserver 127.0.0.1\n")
-		n.binary = n.write("with-hosts", "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind hosts /etc/hosts && mount --bind resolv.conf /etc/resolv.conf && exec \"$0\" \"$@\"' %s \"$@\"\n", binary)
+		n.binary = n.write("with-hosts", "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind hosts /etc/hosts && "+
+			"mount --bind resolv.conf /etc/resolv.conf && exec \"$0\" \"$@\"' %s \"$@\"\n", binary)
 		n.check(os.Chmod(n.binary, 0o755))
 		h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"4over6\"")
 		h.process = h.ce.start(n.binary, "ce", "--config", h.configPath())
@@ -134,11 +150,14 @@ func TestThe4over6Initiator(t *testing.T) {
 		r, _ := dhcpLab(t, 600, "")
 		h := r.net.ownHome(0)
 		r.net.access.sh("ip address add 2001:db8:7::1/64 dev ce0")
-		r.net.kea6(`{"Dhcp6": {"interfaces-config": {"interfaces": ["ce0"]}, "subnet6": [{"id": 1, "subnet": "2001:db8:7::/64", "interface": "ce0",
+		r.net.kea6(
+			`{"Dhcp6": {"interfaces-config": {"interfaces": ["ce0"]}, "subnet6": [{"id": 1,
+				"subnet": "2001:db8:7::/64", "interface": "ce0",
 			"pools": [{"pool": "2001:db8:7::100-2001:db8:7::100"}]}]}}`)
 		h.configure("dhcpv6 = \"access\"\nhost = true", "[[domain]]\nmode = \"4over6\"\n"+viaBR)
 		h.launch()
-		if h.ce.transfers(t, server4); r.list()[0].IPv6 != "2001:db8:7::100" {
+		h.ce.transfers(t, server4)
+		if r.list()[0].IPv6 != "2001:db8:7::100" {
 			t.Errorf("%+v", r.list())
 		}
 	})
@@ -146,7 +165,8 @@ func TestThe4over6Initiator(t *testing.T) {
 
 func TestEachCEHearsOfAThousandRules(t *testing.T) {
 	n := testLab(t).network()
-	h, other := n.ownHome(0), n.b4("3fff:0:3e70::6443:e700:0") // the first subscriber of the last rule
+	h := n.ownHome(0)
+	other := n.b4("3fff:0:3e70::6443:e700:0") // the first subscriber of the last rule
 	var pools []string
 	for i := range 1000 {
 		pools = append(pools, fmt.Sprintf("100.%d.%d.0/24", 64+i>>8, i&255))
@@ -168,10 +188,14 @@ func Test6rdFromDHCPv4(t *testing.T) {
 	n.access.raise("ce0", "10.1.0.1/24")
 	h.ce.sh("ip address add 10.1.0.2/24 dev access; ip -6 route del default; ip route add default via 10.1.0.1")
 	plan := func(format string) string {
-		return n.access.sh("%s plan --mode 6rd --ipv4 10.1.0.0/16 --ipv6 3fff::/32 --br-address 172.16.255.1 --kea-interface ce0 --format %s", binary, format)
+		return n.access.sh("%s plan --mode 6rd --ipv4 10.1.0.0/16 --ipv6 3fff::/32 --br-address 172.16.255.1 "+
+			"--kea-interface ce0 --format %s", binary, format)
 	}
 	n.relay(relayConfig{domains: plan("toml")}, "3fff::/20", "^172.16.255.1/32")
-	n.access.kea("kea-dhcp4", n.write("kea4.json", "%s", strings.Replace(plan("kea"), `"Dhcp4": {`, `"Dhcp4": {"lease-database": {"type": "memfile", "persist": false},
+	n.access.kea("kea-dhcp4",
+		n.write("kea4.json", "%s",
+			strings.Replace(plan("kea"), `"Dhcp4": {`,
+				`"Dhcp4": {"lease-database": {"type": "memfile", "persist": false},
 		"loggers": [{"name": "kea-dhcp4", "severity": "INFO", "output_options": [{"output": "stdout"}]}],`, 1)))
 
 	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"6rd\"")
@@ -182,6 +206,10 @@ func Test6rdFromDHCPv4(t *testing.T) {
 	h.number6(netip.MustParsePrefix("3fff:0:0:200::/56"))
 	h.host.transfers(t, server6)
 
-	h.ce.sh("ip address del 10.1.0.2/24 dev access; ip address add 10.1.0.3/24 dev access; ip route add default via 10.1.0.1")
-	n.await("the new prefix", func() bool { s := h.status(); return s.Answer != nil && s.IPv6Prefix.String() == "3fff:0:0:300::/56" })
+	h.ce.sh("ip address del 10.1.0.2/24 dev access; ip address add 10.1.0.3/24 dev access; " +
+		"ip route add default via 10.1.0.1")
+	n.await("the new prefix", func() bool {
+		s := h.status()
+		return s.Answer != nil && s.IPv6Prefix.String() == "3fff:0:0:300::/56"
+	})
 }

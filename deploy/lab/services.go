@@ -43,7 +43,8 @@ func (n *node) serve() {
 
 	echo := n.udp(echoPort)
 	go func() {
-		for buffer := make([]byte, 1<<16); ; {
+		buffer := make([]byte, 1<<16)
+		for {
 			size, from, err := echo.ReadFromUDPAddrPort(buffer)
 			if err != nil {
 				return

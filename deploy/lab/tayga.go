@@ -47,8 +47,10 @@ END`, tayga4, taygaPorts)
 }
 
 func (n *node) tayga() *process {
-	config := n.write("tayga.conf", "tun-device tayga\nipv4-addr 192.168.255.1\nipv6-addr 2001:db8:1:2300::1\nprefix 2001:db8:ffff::/64\nmap %s %s\n", tayga4, tayga6)
-	n.sh("tayga --config %s --mktun; ip link set tayga up; ip route add default dev tayga; ip route add 2001:db8:1:2300::/64 dev tayga", config)
+	config := n.write("tayga.conf", "tun-device tayga\nipv4-addr 192.168.255.1\nipv6-addr 2001:db8:1:2300::1\n"+
+		"prefix 2001:db8:ffff::/64\nmap %s %s\n", tayga4, tayga6)
+	n.sh("tayga --config %s --mktun; ip link set tayga up; ip route add default dev tayga; "+
+		"ip route add 2001:db8:1:2300::/64 dev tayga", config)
 	p := n.start("tayga", "--config", config, "--nodetach")
 	n.await("TAYGA to start", func() bool {
 		_, err := n.try("ip link show tayga | grep -q LOWER_UP")

@@ -24,8 +24,10 @@ func TestTrafficWithTAYGA(t *testing.T) {
 	}
 
 	// The four hops before the relay are the CE, TAYGA, the CE again and the access router.
-	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 %s", server4), "5 "+internet4(0, 1), "6 "+internet4(0, 2), "7 "+server4)
-	contains(t, r.net.server.sh("traceroute -n -N 1 -q 1 -w 1 -m 3 -U -p 1216 %s", tayga4), "2 "+internet4(0, 1), "3 "+internet4(0, 1))
+	contains(t, h.host.sh("traceroute -n -N 1 -q 1 -w 1 %s", server4), "5 "+internet4(0, 1), "6 "+internet4(0, 2),
+		"7 "+server4)
+	contains(t, r.net.server.sh("traceroute -n -N 1 -q 1 -w 1 -m 3 -U -p 1216 %s", tayga4), "2 "+internet4(0, 1),
+		"3 "+internet4(0, 1))
 	r.shutDown(t)
 }
 
@@ -84,7 +86,9 @@ func TestTwoWorkers(t *testing.T) {
 func TestAThousandRulesTakeLittleMemory(t *testing.T) {
 	var rules strings.Builder
 	for i := range 1000 {
-		fmt.Fprintf(&rules, "[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\nea_length = 16\n", 64+i/256, i%256, i)
+		fmt.Fprintf(&rules,
+			"[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\nea_length = 16\n",
+			64+i/256, i%256, i)
 	}
 	r, h := taygaLab(t, relayConfig{domains: rules.String()})
 	h.host.transfers(t, server4)
@@ -110,11 +114,13 @@ func TestRunSaysWhyItCannotStart(t *testing.T) {
 		{want: "check eal_args", sed: "s/^idle_sleep.*/eal_args = [\"--nonsense\"]/"},
 		{want: "another process is already listening there", sed: "s/relay1.sock/relay0.sock/"},
 		{want: "a file that is no socket is in the way", sed: "s/relay1.sock/relay1.toml/"},
-		{want: "bindings.db: permission denied; run as root", as: nobody}, // the cases above have made state_dir as root
+		// The cases above have made state_dir as root.
+		{want: "bindings.db: permission denied; run as root", as: nobody},
 		{want: "needs CAP_NET_ADMIN; run as root", sed: "s/relay1.state/unused.state/", as: nobody},
 	} {
 		out, err := r.try("sed '%s' relay1.toml > bad.toml; exec %s ./softwired run --config bad.toml", c.sed, c.as)
-		if exit, ok := err.(*exec.ExitError); !ok || exit.ExitCode() != 1 || strings.Count(out, "\n") != 1 { //nolint:errorlint // it is not wrapped
+		exit, ok := err.(*exec.ExitError)
+		if !ok || exit.ExitCode() != 1 || strings.Count(out, "\n") != 1 { //nolint:errorlint // it is not wrapped
 			t.Errorf("%v, and it printed:\n%s", err, out)
 		}
 		contains(t, out, "softwired: bad.toml: ", c.want)

@@ -17,7 +17,8 @@ func sameButForNumbers(out, shown string) bool {
 	for line := range strings.Lines(shown) {
 		pattern := regexp.QuoteMeta(strings.Join(strings.Fields(line), " "))
 		pattern = regexp.MustCompile(`\b[1-9]\d*`).ReplaceAllString(pattern, `[1-9]\d*`)
-		if !regexp.MustCompile(strings.ReplaceAll(pattern, "…", ".*")).MatchString(strings.Join(strings.Fields(out), " ")) {
+		if !regexp.MustCompile(strings.ReplaceAll(pattern, "…", ".*")).MatchString(strings.Join(strings.Fields(out),
+			" ")) {
 			return false
 		}
 	}
@@ -33,7 +34,8 @@ func TestTheTutorial(t *testing.T) {
 
 	// The laptop has its own /run and its own processes, so the tutorial's namespaces and servers end with it.
 	n := testLab(t).node("laptop")
-	laptop := n.start("unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c", "mount -t tmpfs run /run && echo ready && sleep 600")
+	laptop := n.start("unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c",
+		"mount -t tmpfs run /run && echo ready && sleep 600")
 	n.await("the laptop", func() bool { return strings.Contains(laptop.output(), "ready") })
 	its := "/proc/" + strconv.Itoa(laptop.cmd.Process.Pid) + "/ns/"
 	typed := func(commands string) (string, error) {
@@ -50,11 +52,13 @@ func TestTheTutorial(t *testing.T) {
 		commands, shown := step[1], step[2]
 		out, err := typed(commands)
 		// A reader takes longer than a server does to start, so a step that shows something may be tried again.
-		for end := time.Now().Add(time.Minute); !sameButForNumbers(out, shown) && time.Now().Before(end); time.Sleep(200 * time.Millisecond) {
+		for end := time.Now().Add(time.Minute); !sameButForNumbers(out, shown) &&
+			time.Now().Before(end); time.Sleep(200 * time.Millisecond) {
 			out, err = typed(commands)
 		}
 		if !sameButForNumbers(out, shown) || err != nil && shown == "" {
-			t.Fatalf("%s\ngave %v and:\n%s\nThe tutorial shows:\n%s\nThe logs:\n%s", commands, err, out, shown, n.sh("tail *.log"))
+			t.Fatalf("%s\ngave %v and:\n%s\nThe tutorial shows:\n%s\nThe logs:\n%s",
+				commands, err, out, shown, n.sh("tail *.log"))
 		}
 		t.Logf("%s%s", commands, out)
 	}

@@ -32,7 +32,9 @@ func (n *node) cable(name string) cable {
 		if err != nil {
 			return nil, err
 		}
-		return os.NewFile(uintptr(fd), name), unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: everyType, Ifindex: iface.Index})
+		return os.NewFile(uintptr(fd), name), unix.Bind(fd, &unix.SockaddrLinklayer{
+			Protocol: everyType, Ifindex: iface.Index,
+		})
 	})
 	n.onClose(func() { file.Close() })
 	return cable{n, file}
@@ -46,7 +48,8 @@ func (c cable) send(frame []byte) {
 // next returns the next frame whose description has this text. The kernel has taken off any VLAN tag.
 func (c cable) next(text string) []byte {
 	_ = c.file.SetReadDeadline(time.Now().Add(10 * time.Second))
-	for frame := make([]byte, 1<<16); ; {
+	frame := make([]byte, 1<<16)
+	for {
 		n, err := c.file.Read(frame)
 		if err != nil {
 			c.fatalf("no frame with %q: %v", text, err)
@@ -61,11 +64,14 @@ const host6 = "2001:db8:ffff:0:cb:71:200:0"
 
 func TestOneArmedWithVLANsAndJumboFrames(t *testing.T) {
 	port := "mtu = 9000\nmac = \"02:00:00:00:00:01\"\ngateway_mac = \"02:00:00:00:00:02\"\n"
-	r := testLab(t).network().newRelay(0, relayConfig{internet: port + "vlan = 10", access: port + "vlan = 20", domains: taygaDomain})
+	r := testLab(t).network().newRelay(0, relayConfig{
+		internet: port + "vlan = 10", access: port + "vlan = 20", domains: taygaDomain,
+	})
 	r.sh("sed -i 's/^device.*/device = \"net_tap0,iface=trunk\"/' relay0.toml")
 	r.launch()
 	trunk := r.cable("trunk")
-	capture := r.start("tshark", "-i", "trunk", "-l", "-f", "ether src 02:00:00:00:00:01", "-Y", "udp", "-T", "fields", "-e", "vlan.id", "-e", "frame.len")
+	capture := r.start("tshark", "-i", "trunk", "-l", "-f", "ether src 02:00:00:00:00:01", "-Y", "udp", "-T", "fields",
+		"-e", "vlan.id", "-e", "frame.len")
 	link := craft.Link{Dst: [6]byte{2, 5: 1}, Src: [6]byte{2, 5: 2}}
 
 	r.await("tags on the wire", func() bool {
@@ -87,7 +93,9 @@ func TestOneArmedWithVLANsAndJumboFrames(t *testing.T) {
 
 func TestAFullTransmitQueueLosesNoBuffer(t *testing.T) {
 	n := testLab(t).network()
-	r := n.newRelay(0, relayConfig{internet: `mac = "02:00:00:00:00:01"`, access: `gateway_mac = "02:00:00:00:00:02"`, domains: taygaDomain})
+	r := n.newRelay(0, relayConfig{
+		internet: `mac = "02:00:00:00:00:01"`, access: `gateway_mac = "02:00:00:00:00:02"`, domains: taygaDomain,
+	})
 	r.launch()
 	r.sh("ip link set access down") // so it takes nothing
 	internet := r.cable("inet")

@@ -49,7 +49,14 @@ type line struct {
 }
 
 func nics() (args []string) {
-	models := [cables]string{"e1000e", "e1000e", "vmxnet3", "vmxnet3", "virtio-net-pci,disable-legacy=on,iommu_platform=on,mq=on,vectors=6", "virtio-net-pci"}
+	models := [cables]string{
+		"e1000e",
+		"e1000e",
+		"vmxnet3",
+		"vmxnet3",
+		"virtio-net-pci,disable-legacy=on,iommu_platform=on,mq=on,vectors=6",
+		"virtio-net-pci",
+	}
 	for n, model := range models {
 		for end, model := range []string{model, "virtio-net-pci,speed=1000,duplex=full"} {
 			backend := fmt.Sprint("hubport,hubid=", n)
@@ -57,7 +64,9 @@ func nics() (args []string) {
 				backend = fmt.Sprintf("tap,ifname=tap%d,queues=%d,vnet_hdr=off,script=no,downscript=no", end, 2-end)
 			}
 			args = append(args, "-netdev", fmt.Sprintf("%s,id=end%d-%d", backend, n, end),
-				"-device", fmt.Sprintf("%s,netdev=end%d-%d,id=nic%[2]d-%[3]d,addr=%x,mac=02:00:00:00:0%[2]d:0%[3]d,romfile=", model, n, end, 0x10+8*end+n))
+				"-device", fmt.Sprintf(
+					"%s,netdev=end%d-%d,id=nic%[2]d-%[3]d,addr=%x,mac=02:00:00:00:0%[2]d:0%[3]d,romfile=",
+					model, n, end, 0x10+8*end+n))
 		}
 	}
 	return args
@@ -65,31 +74,41 @@ func nics() (args []string) {
 
 // wiring runs in QEMU's own network namespace, and joins its two TAP devices.
 const wiring = `echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
-ip link add name cable type bridge mcast_snooping 0; ip tuntap add tap0 mode tap multi_queue; ip tuntap add tap1 mode tap
+ip link add name cable type bridge mcast_snooping 0; ip tuntap add tap0 mode tap multi_queue;
+ip tuntap add tap1 mode tap
 for tap in tap0 tap1; do ip link set $tap master cable up; done; ip link set cable up
 exec qemu-system-x86_64 "$@"`
 
 func boot(t *testing.T) *guest {
-	dir, image := t.TempDir(), "../../build/vm/"
-	if out, err := exec.Command("sh", "-ec", `cd ../..; tar -cf "$0/files" build/softwired_*.deb deploy/examples deploy/bird`, dir).CombinedOutput(); err != nil {
+	dir := t.TempDir()
+	image := "../../build/vm/"
+	if out, err := exec.Command("sh", "-ec",
+		`cd ../..; tar -cf "$0/files" build/softwired_*.deb deploy/examples deploy/bird`, dir).
+		CombinedOutput(); err != nil {
 		t.Fatalf("%s; use make test-vm", out)
 	}
 	qemu := exec.Command("sh", append([]string{
-		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "3", "-m", "3G", "-nodefaults", "-display", "none",
+		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "3", "-m", "3G",
+		"-nodefaults", "-display", "none",
 		"-device", "intel-iommu,intremap=on,caching-mode=on", "-kernel", image + "kernel", "-initrd", image + "initrd",
-		"-append", "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet", "-serial", "file:" + dir + "/console",
-		"-drive", "if=virtio,format=raw,snapshot=on,file=" + image + "disk", "-drive", "if=virtio,format=raw,file=" + dir + "/files",
+		"-append", "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet", "-serial",
+		"file:" + dir + "/console",
+		"-drive", "if=virtio,format=raw,snapshot=on,file=" + image + "disk", "-drive",
+		"if=virtio,format=raw,file=" + dir + "/files",
 		"-device", "virtio-serial", "-device", "virtserialport,chardev=agent,name=agent",
-		"-chardev", "socket,id=agent,server=on,wait=off,path=" + dir + "/agent", "-qmp", "unix:" + dir + "/monitor,server=on,wait=off",
+		"-chardev", "socket,id=agent,server=on,wait=off,path=" + dir + "/agent", "-qmp",
+		"unix:" + dir + "/monitor,server=on,wait=off",
 	}, nics()...)...)
-	qemu.Stderr, qemu.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
+	qemu.Stderr = os.Stderr
+	qemu.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
 	if err := qemu.Start(); err != nil {
 		t.Fatalf("%v; use make test-vm, which calls sudo", err)
 	}
 	t.Cleanup(func() {
 		_ = qemu.Process.Kill()
 		_ = qemu.Wait()
-		if console, _ := os.ReadFile(filepath.Join(dir, "console")); t.Failed() {
+		console, _ := os.ReadFile(filepath.Join(dir, "console"))
+		if t.Failed() {
 			t.Logf("the console ended:\n%s", console[max(len(console)-2000, 0):])
 		}
 	})
@@ -133,7 +152,8 @@ func (g *guest) ask(l *line, request string) string {
 
 // try runs a script in the guest, and reports whether it succeeded.
 func (g *guest) try(format string, args ...any) (string, bool) {
-	status, text, _ := strings.Cut(g.ask(g.agent, base64.StdEncoding.EncodeToString(fmt.Appendf(nil, format, args...))), " ")
+	status, text, _ := strings.Cut(g.ask(g.agent, base64.StdEncoding.EncodeToString(fmt.Appendf(nil, format, args...))),
+		" ")
 	out, _ := base64.StdEncoding.DecodeString(text)
 	return string(out), status == "0"
 }

@@ -42,12 +42,15 @@ func followTheManual(g *guest) {
 	if err != nil {
 		g.Fatal(err)
 	}
-	ports := "[port.internet]\n" + link(100, "device = %q", pci(e1000eA)) + "[port.access]\n" + link(6, "device = %q", pci(e1000eB))
-	g.sh("cat >/tmp/wanted <<'END'\n%s\nEND\necho 'cat /tmp/wanted >\"$1\"' | sed '1i#!/bin/sh' | install /dev/stdin /usr/local/bin/editor", config("2", ports))
+	ports := "[port.internet]\n" + link(100, "device = %q", pci(e1000eA)) + "[port.access]\n" +
+		link(6, "device = %q", pci(e1000eB))
+	g.sh("cat >/tmp/wanted <<'END'\n%s\nEND\necho 'cat /tmp/wanted >\"$1\"' | sed '1i#!/bin/sh' | install /dev/stdin "+
+		"/usr/local/bin/editor", config("2", ports))
 	g.raise("p0", 100)
 	g.raise("p1", 6)
 	var last string
-	for _, match := range regexp.MustCompile(`(?m)^ {7}(\S.*)$`).FindAllStringSubmatch(strings.Split(string(manual), "\n## ")[1], -1) {
+	for _, match := range regexp.MustCompile(`(?m)^ {7}(\S.*)$`).FindAllStringSubmatch(
+		strings.Split(string(manual), "\n## ")[1], -1) {
 		switch command := match[1]; {
 		case command == "make deb": // make test-vm has done that
 		case strings.HasPrefix(command, "ip "):
@@ -63,7 +66,8 @@ func followTheManual(g *guest) {
 	}
 	g.contains(last, ": healthy", "up, 1 Gbit/s")
 	g.carries(server4)
-	g.contains(g.sh("curl -s 127.0.0.1:9464/metrics"), `softwired_port_driver_stat{name="rx_good_packets",port="internet"}`)
+	g.contains(g.sh("curl -s 127.0.0.1:9464/metrics"),
+		`softwired_port_driver_stat{name="rx_good_packets",port="internet"}`)
 
 	g.during(func() {
 		g.plug(e1000eB, false)
@@ -73,13 +77,16 @@ func followTheManual(g *guest) {
 	})
 	g.during(func() {
 		g.sh("systemctl kill --signal KILL softwired")
-		g.await("systemd to restart the relay", func() bool { return g.number("systemctl show --value -p NRestarts softwired") == 1 })
+		g.await("systemd to restart the relay", func() bool {
+			return g.number("systemctl show --value -p NRestarts softwired") == 1
+		})
 		g.awaitState("", "")
 	})
 }
 
 func lacp(g *guest) {
-	g.in("router", "ip link add bond0 type bond mode 802.3ad miimon 100 lacp_rate fast; ip link set p0 master bond0; ip link set p1 master bond0")
+	g.in("router", "ip link add bond0 type bond mode 802.3ad miimon 100 lacp_rate fast; ip link set p0 master bond0; "+
+		"ip link set p1 master bond0")
 	g.raise("bond0", 100)
 	g.route(100, 100)
 	g.start(config("2", stick("switch")+link(100, "devices = [%q, %q]\nbond = \"lacp\"", pci(e1000eA), pci(e1000eB))))
@@ -92,7 +99,8 @@ func lacp(g *guest) {
 		g.during(func() {
 			g.plug(cable, false)
 			g.awaitState("", pci(cable)+" is down")
-			g.contains(g.sh("curl -s 127.0.0.1:9464/metrics"), fmt.Sprintf(`softwired_bond_member_up{member=%q,port="switch"} 0`, pci(cable)))
+			g.contains(g.sh("curl -s 127.0.0.1:9464/metrics"),
+				fmt.Sprintf(`softwired_bond_member_up{member=%q,port="switch"} 0`, pci(cable)))
 		})
 		g.plug(cable, true)
 		g.awaitState("", "")
@@ -109,22 +117,28 @@ protocol device { scan time 1; }
 protocol kernel { ipv4 { export all; }; merge paths on; }
 protocol kernel { ipv6 { export all; }; merge paths on; }
 protocol bfd { interface "*" { interval 1 s; multiplier 4; }; }
-template bgp relay { local as 64496; bfd on; connect delay time 1; error wait time 1, 2; ipv4 { import all; export none; extended next hop on; }; ipv6 { import all; export none; }; }
+template bgp relay { local as 64496; bfd on; connect delay time 1; error wait time 1, 2;
+ipv4 { import all; export none; extended next hop on; }; ipv6 { import all; export none; }; }
 protocol bgp from relay { neighbor 2001:db8:eeee:a::1 as 64512; }
 protocol bgp from relay { neighbor 2001:db8:eeee:b::1 as 64512; }`
 
 // twoRouters runs the example of that name, and BIRD's. One kernel plays both routers.
 func twoRouters(g *guest) {
-	g.in("router", `ip link add bond0 type bond mode 802.3ad miimon 100 lacp_rate fast; ip link set p0 master bond0; ip link set p1 master bond0
+	g.in("router",
+		`ip link add bond0 type bond mode 802.3ad miimon 100 lacp_rate fast; ip link set p0 master bond0;
+			ip link set p1 master bond0
 ip link set bond0 up; ip address add 198.51.100.0/31 dev bond0; ip address add 2001:db8:eeee:a::/127 dev bond0
 ip link set p2 up; ip address add 2001:db8:eeee:b::/127 dev p2`)
 	links, _, _ := strings.Cut(g.sh("cat /deploy/examples/two-routers.toml"), "[[domain]]")
-	g.start(config("2", strings.NewReplacer("0000:3b:00.0", pci(e1000eA), "0000:3b:00.1", pci(e1000eB), "0000:5e:00.0", pci(vmxnet3A)).Replace(links)))
-	g.sh("cat >/tmp/router.conf <<'END'\n%s\nEND\nip netns exec router bird -c /tmp/router.conf -s /tmp/router.ctl; bird -c /deploy/bird/two-routers.conf -s /tmp/relay.ctl", routerBIRD)
+	g.start(config("2", strings.NewReplacer("0000:3b:00.0", pci(e1000eA), "0000:3b:00.1", pci(e1000eB), "0000:5e:00.0",
+		pci(vmxnet3A)).Replace(links)))
+	g.sh("cat >/tmp/router.conf <<'END'\n%s\nEND\nip netns exec router bird -c /tmp/router.conf -s /tmp/router.ctl; "+
+		"bird -c /deploy/bird/two-routers.conf -s /tmp/relay.ctl", routerBIRD)
 	defer g.sh("birdc -s /tmp/router.ctl down; birdc -s /tmp/relay.ctl down")
 	awaitPaths := func(want int) {
 		g.await(fmt.Sprint(want, " paths each way"), func() bool {
-			return strings.Count(g.in("router", "ip route show 192.0.2.0/24; ip -6 route show 2001:db8:ffff::1"), "via") == 2*want
+			return strings.Count(g.in("router", "ip route show 192.0.2.0/24; ip -6 route show 2001:db8:ffff::1"),
+				"via") == 2*want
 		})
 	}
 	awaitPaths(2)
@@ -170,7 +184,8 @@ func vlans(g *guest) {
 	g.raise("v20", 20)
 	g.route(10, 20)
 	g.in("router", "ip route add 3fff::/32 via 2001:db8:eeee:10::1; ip route add 172.16.255.1 via 198.51.20.1")
-	g.start(config("2", "[port.internet]\n"+link(10, "device = %q\nvlan = 10", pci(vmxnet3A))+"[port.access]\n"+link(20, "device = %q\nvlan = 20", pci(vmxnet3A))+sixRD+isatap))
+	g.start(config("2", "[port.internet]\n"+link(10, "device = %q\nvlan = 10", pci(vmxnet3A))+"[port.access]\n"+
+		link(20, "device = %q\nvlan = 20", pci(vmxnet3A))+sixRD+isatap))
 	g.carries(server4)
 	g.carries(server6)
 
@@ -186,11 +201,13 @@ ip tunnel prl prl-default 172.16.255.2 dev is0; rdisc6 -1 -w 5000 fe80::5efe:ac1
 }
 
 func activeBackup(g *guest) {
-	g.in("router", "ip link add name switch type bridge; ip link set p0 master switch up; ip link set p1 master switch up")
+	g.in("router",
+		"ip link add name switch type bridge; ip link set p0 master switch up; ip link set p1 master switch up")
 	defer g.in("router", "ip link delete switch")
 	g.raise("switch", 100)
 	g.route(100, 100)
-	g.start(config("2", stick("switch")+link(100, "devices = [%q, %q]\nbond = \"active-backup\"", pci(e1000eA), pci(e1000eB))))
+	g.start(config("2",
+		stick("switch")+link(100, "devices = [%q, %q]\nbond = \"active-backup\"", pci(e1000eA), pci(e1000eB))))
 	active := e1000eA
 	if !g.status().Ports[0].Members[0].Active {
 		active = e1000eB
@@ -204,8 +221,11 @@ func activeBackup(g *guest) {
 
 // virtio has two next hops, and loses each. Its pool is in the link's own subnet, so the router has no route for that.
 func virtio(g *guest) {
-	g.in("router", `ip link set p4 up; ip address add 2001:db8:eeee:4::2/64 dev p4; ip route add 2001:db8:ffff::1 via 2001:db8:eeee:4::1
-for host in 2 3; do ip link add link p4 name hop$host up type macvlan; ip address add 192.0.3.$host/23 dev hop$host metric $host; done
+	g.in("router",
+		`ip link set p4 up; ip address add 2001:db8:eeee:4::2/64 dev p4;
+			ip route add 2001:db8:ffff::1 via 2001:db8:eeee:4::1
+for host in 2 3; do ip link add link p4 name hop$host up type macvlan;
+ip address add 192.0.3.$host/23 dev hop$host metric $host; done
 sysctl -q net.ipv4.conf.all.arp_ignore=1`)
 	defer g.in("router", "for host in 2 3; do ip link delete hop$host; done")
 	g.start(config("1, 2", stick("routers")+fmt.Sprintf(`device = %q
@@ -239,7 +259,8 @@ func throughTheKernel(g *guest) {
 	g.carries(server4)
 	g.contains(g.sh("systemctl stop softwired; cat /sys/class/net/%s/mtu", iface), "1500")
 
-	g.driverKeeps = 2048 + 32 // DPDK's eth_dev_close frees neither the ring that it gave the kernel to fill, nor the last that it sent
+	// DPDK's eth_dev_close frees neither the ring that it gave the kernel to fill, nor the last that it sent.
+	g.driverKeeps = 2048 + 32
 	g.start(config("2", stick("router")+link(100, `device = "net_af_xdp0,iface=%s"`, iface)))
 	g.carries(server4)
 }

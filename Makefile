@@ -12,10 +12,11 @@ COMMIT := $(shell git describe --always --dirty --abbrev=12 2>/dev/null)
 PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
-RELEASES := 7808d7e
+RELEASES := 7808d7e 0d4d4e0
 UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test test-vm test-debian13 unit lab race fuzz cross lint api docs bench bench-engine bench-ce soak deb install clean
+.PHONY: build demo test test-vm test-debian13 unit lab race fuzz cross lint api docs
+.PHONY: mutate bench bench-engine bench-ce soak deb install clean
 
 build: setup-build
 	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -49,7 +50,8 @@ test-debian13: setup-vm
 FUZZTIME ?= 10m
 fuzz: setup-build
 	git grep -o '^func Fuzz[A-Za-z0-9]*' | while IFS=: read -r file target; do \
-		go test -run NONE -fuzz "^$${target#func }$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 200x "./$${file%/*}" || exit; done
+		go test -run NONE -fuzz "^$${target#func }$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 200x \
+			"./$${file%/*}" || exit; done
 
 cross: setup-build
 	for target in linux/amd64 linux/arm64 linux/mipsle darwin/arm64; do \
@@ -59,6 +61,7 @@ lint: setup-lint
 	test -x .tools/golangci-lint || GOBIN=$(CURDIR)/.tools go install $(LINTER)
 	go vet $(FLAGS) ./...
 	GOFLAGS="$$(go env GOFLAGS) $(FLAGS)" .tools/golangci-lint run
+	git ls-files '*.go' | xargs go run $(FLAGS) ./internal/testkit/style
 	git grep -lE '^#!/bin/(ba)?sh' | xargs shellcheck
 	flake8 --max-line-length 120 bench
 	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/profiles
@@ -90,7 +93,8 @@ bench-engine: setup-build
 	go test -run NONE -bench . ./relay ./internal/config
 
 bench-ce: setup-bench build
-	SOFTWIRED=$(CURDIR)/bin/softwired go test -exec '$(SUDO) env' -run NONE -bench CE -benchtime 1x -count 3 ./deploy/lab
+	SOFTWIRED=$(CURDIR)/bin/softwired \
+		go test -exec '$(SUDO) env' -run NONE -bench CE -benchtime 1x -count 3 ./deploy/lab
 
 clean:
 	rm -rf bin build .tools

@@ -53,6 +53,10 @@ fuzz: setup-build
 		go test -run NONE -fuzz "^$${target#func }$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 200x \
 			"./$${file%/*}" || exit; done
 
+# Deletes each check of the assembly in turn, and wants a test to fail.
+mutate: setup-build
+	go run ./internal/testkit/mutate $(ARGS)
+
 cross: setup-build
 	for target in linux/amd64 linux/arm64 linux/mipsle darwin/arm64; do \
 		CGO_ENABLED=0 GOOS=$${target%/*} GOARCH=$${target#*/} go build -o /dev/null ./cmd/softwired || exit; done

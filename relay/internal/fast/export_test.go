@@ -6,3 +6,6 @@ func WithoutAssembly(f func()) {
 	assemblyLoops = nil
 	f()
 }
+
+// HasAssembly reports whether this processor runs the assembly loops.
+func HasAssembly() bool { return assemblyLoops != nil }

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -52,22 +53,27 @@ func newWorld(t testing.TB, seed uint64) *world {
 		ports[Access].VLAN = 10 * (vlans & 2)
 		ports[Internet].MTU = mtu
 	}
-	table := BuildTable(t, w.domains)
-	w.fast = NewRig(t, table, wire)
-	w.twins = []*Rig{nil, NewRig(t, table, wire).Slow()}
-	fast.WithoutAssembly(func() { w.twins[0] = NewRig(t, table, wire) })
+	w.start(t, wire)
 	if seed%3 > 0 {
 		for _, r := range append(w.twins, w.fast) {
 			r.Relink(rewire(r, seed%3 == 1)...)
 		}
 	}
 	if seed%5 < 2 {
-		policy := w.policy(random)
 		for _, r := range append(w.twins, w.fast) {
-			r.Use(r.Setup.With(policy))
+			// Each gets a policy of its own, since the engines that share one also share its limits.
+			r.Use(r.Setup.With(w.policy(rand.New(rand.NewPCG(seed, 7)))))
 		}
 	}
 	return w
+}
+
+// start makes an engine for each path.
+func (w *world) start(t testing.TB, wire func(*[Access + 1]relay.Port)) {
+	table := BuildTable(t, w.domains)
+	w.fast = NewRig(t, table, wire)
+	w.twins = []*Rig{nil, NewRig(t, table, wire).Slow()}
+	fast.WithoutAssembly(func() { w.twins[0] = NewRig(t, table, wire) })
 }
 
 // policy filters by the bits of ports and addresses, and blocks some of the first rule's subscribers.
@@ -87,6 +93,13 @@ func (w *world) policy(random *rand.Rand) relay.Policy {
 			f.Source = []netip.Prefix{netip.PrefixFrom(netip.AddrFrom4([4]byte{byte(random.IntN(224))}), 3).Masked()}
 		}
 		filters = append(filters, f)
+	}
+	// Bursts come fifty times a second, so these pass some of what they match and drop the rest.
+	for _, side := range []pktio.Port{Internet, Access} {
+		filters = append(filters, relay.PacketFilter{
+			Name: fmt.Sprint("limit ", side), Side: side, Action: relay.Limit, PacketsPerSecond: 10,
+			Protocols: []uint8{[]uint8{6, 17}[random.IntN(2)]},
+		})
 	}
 	var blocked []netip.Prefix
 	for _, s := range w.fast.Table.Summaries() {
@@ -207,6 +220,7 @@ func (w *world) audit(from pktio.Port, frame []byte, out []Sent) {
 func TestFastPathEqualsGeneralPath(t *testing.T) {
 	seeds := uint64(64)
 	seen := map[string]uint64{}
+	var limited relay.FilterCounters
 	if testing.Short() {
 		seeds = 16
 	}
@@ -224,6 +238,15 @@ func TestFastPathEqualsGeneralPath(t *testing.T) {
 			}
 		}
 		maps.Copy(seen, w.fast.Verdicts())
+		for _, f := range w.fast.Counted().Filters {
+			if strings.HasPrefix(f.Name, "limit") {
+				limited.Packets += f.Packets
+				limited.Dropped += f.Dropped
+			}
+		}
+	}
+	if limited.Dropped == 0 || limited.Dropped == limited.Packets {
+		t.Errorf("the limits dropped %d of %d", limited.Dropped, limited.Packets)
 	}
 	if len(seen) < 18 {
 		t.Errorf("the frames reached only %v", seen)

@@ -1,0 +1,64 @@
+package fast_test
+
+import (
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"runtime"
+	"slices"
+	"testing"
+
+	. "softwired/internal/testkit/rig"
+	"softwired/relay"
+	"softwired/relay/internal/fast"
+	"softwired/rules"
+)
+
+func TestTheAssemblyIsWhatIsCompared(t *testing.T) {
+	if runtime.GOARCH == "amd64" && !fast.HasAssembly() && os.Getenv("WITHOUT_AVX2") == "" {
+		t.Error("this processor lacks AVX2 or BMI2, so the tests compare the Go loops with themselves; " +
+			"set WITHOUT_AVX2=yes to accept that")
+	}
+}
+
+// awkwardDomains have subscribers whose end of the tunnel is a martian, or is the relay's own.
+func awkwardDomains() map[string]rules.Domain {
+	prefix := netip.MustParsePrefix
+	sam := func(relay, global, transit string) rules.Domain {
+		rule := rules.Rule{GlobalPrefix: prefix(global), TransitPrefix: prefix(transit)}
+		return rules.Domain{Name: "sam", Mode: rules.SAM, BRAddress: Addr(relay), Rules: []rules.Rule{rule}}
+	}
+	return map[string]rules.Domain{
+		"IPv6 in all of IPv4":       sam("172.16.0.1", "3ffe::/32", "0.0.0.0/0"),
+		"IPv4 in all of IPv4":       sam("172.16.0.1", "100.64.0.0/16", "0.0.0.0/0"),
+		"IPv4 in the relay's IPv6":  sam("2001:db8:1::", "100.64.0.0/16", "2001:db8:1::/48"),
+		"IPv6 in the relay's IPv6":  sam("2001:db8:1::", "3ffe::/32", "2001:db8:1::/48"),
+		"IPv6 around a link's own":  sam("172.16.0.1", "2001:db8::/32", "10.0.0.0/8"),
+		"IPv6 around a loop's ends": sam("172.16.0.1", "2002::/16", "0.0.0.0/0"),
+	}
+}
+
+func (w *world) tryBoundaries(random *rand.Rand) {
+	for from, frames := range BoundaryFrames(w.fast, random) {
+		for burst := range slices.Chunk(frames, 32) {
+			w.try(from, burst...)
+		}
+	}
+}
+
+func TestEveryPathAgreesAtTheBoundaries(t *testing.T) {
+	seeds := uint64(32)
+	if testing.Short() {
+		seeds = 2
+	}
+	for seed := range seeds {
+		newWorld(t, seed).tryBoundaries(rand.New(rand.NewPCG(seed, 6)))
+	}
+	for name, d := range awkwardDomains() {
+		t.Run(name, func(t *testing.T) {
+			w := &world{domains: []rules.Domain{d}}
+			w.start(t, func(*[Access + 1]relay.Port) {})
+			w.tryBoundaries(rand.New(rand.NewPCG(1, 6)))
+		})
+	}
+}

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/google/gopacket/layers"
+
 	"softwired/internal/testkit/craft"
 	"softwired/internal/testkit/traffic"
 	"softwired/pktio"
@@ -47,6 +49,17 @@ func BoundaryFrames(r *Rig, random *rand.Rand) map[pktio.Port][][]byte {
 		add(Internet, eachByteWrong(down[0].In)...)
 		add(Access, eachByteWrong(up[0].In)...)
 	}
+	remote, subscriber := int(f.Remote.Port()), int(f.Subscriber.Port())
+	inner := craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr()}
+	outer := craft.IP{Src: f.CE, Dst: f.Relay}
+	add(Internet, boundaryErrors(reversed(inner), remote, subscriber)...)
+	if f.Translates {
+		add(Access, boundaryErrors(outer, subscriber, remote)...)
+	} else {
+		for _, packet := range boundaryErrors(inner, subscriber, remote) {
+			add(Access, outer.Tunnel(packet))
+		}
+	}
 	for from := range frames {
 		for at := range 14 {
 			frame := slices.Clone(frames[from][0])
@@ -64,7 +77,45 @@ var smallPackets = []func(h craft.IP, src, dst, id int) []byte{
 	func(h craft.IP, src, dst, _ int) []byte { return h.UDP(src, dst, nil) },
 	func(h craft.IP, src, dst, _ int) []byte { return craft.WithoutChecksum(h.UDP(src, dst, nil)) },
 	func(h craft.IP, _, _, id int) []byte { return h.Ping(id, nil) },
-	func(h craft.IP, _, _, _ int) []byte { return h.Pong(0, nil) },
+	func(h craft.IP, _, _, _ int) []byte { return emptyReply(h) },
+	func(h craft.IP, src, dst, _ int) []byte { return portUnreachable(h, reversed(h).UDP(dst, src, nil)) },
+}
+
+// emptyReply returns an echo reply that in IPv4 is nothing but zeros, apart from its checksum.
+func emptyReply(h craft.IP) []byte {
+	if h.Src.Is6() {
+		return h.ICMP(layers.ICMPv6TypeEchoReply, 0, 0, nil)
+	}
+	return h.ICMP(layers.ICMPv4TypeEchoReply, 0, 0, nil)
+}
+
+func reversed(h craft.IP) craft.IP { return craft.IP{Src: h.Dst, Dst: h.Src} }
+
+func portUnreachable(h craft.IP, quote []byte) []byte {
+	if h.Src.Is6() {
+		return h.ICMP(layers.ICMPv6TypeDestinationUnreachable, layers.ICMPv6CodePortUnreachable, 0, quote)
+	}
+	return h.ICMP(layers.ICMPv4TypeDestinationUnreachable, layers.ICMPv4CodePort, 0, quote)
+}
+
+// boundaryErrors returns ICMP errors with good checksums, which h sends about a packet that came to it.
+// They have each type and code, each byte of the quote wrong, and quotes that end around each length that matters.
+func boundaryErrors(h craft.IP, src, dst int) (all [][]byte) {
+	for _, quote := range eachByteWrong(reversed(h).TCP(dst, src, nil)) {
+		all = append(all, portUnreachable(h, quote))
+	}
+	long := reversed(h).TCP(dst, src, Data(1400))
+	for n := range 20 {
+		for _, from := range []int{20, 40, 60, 555, 1200, 1220} {
+			all = append(all, portUnreachable(h, long[:from+n]))
+		}
+	}
+	for kind := range uint8(13) {
+		for code := range uint8(17) {
+			all = append(all, h.ICMP(kind, code, 0, long[:68]))
+		}
+	}
+	return all
 }
 
 // boundarySizes returns the lengths around each usual MTU, less what each carrier adds.

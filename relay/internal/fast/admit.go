@@ -98,6 +98,10 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 			p.fragments.stopped = !ok
 		default:
 			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, proto, false)
+			if !ok && proto == header.ProtoICMP && tag&tagPair == 0 {
+				ports, ok = at[error4](f, p, start).ports(length, outerLen > 0)
+				tag |= tagError
+			}
 		}
 		if ok {
 			q := &p.queries[uint(n)%pktio.MaxBurst]
@@ -170,6 +174,10 @@ func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 			p.fragments.stopped = true
 		default:
 			ports, tag, ok = portsOf6(h, int(f.Len)-p.inLen)
+			if !ok && h[6] == header.ProtoICMPv6 {
+				ports, ok = at[error6](f, p, 0).ports(int(f.Len) - p.inLen)
+				tag = tagError
+			}
 		}
 		if !ok {
 			continue

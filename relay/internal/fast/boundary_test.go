@@ -1,6 +1,7 @@
 package fast_test
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"testing"
 
 	. "softwired/internal/testkit/rig"
+	"softwired/pktio"
 	"softwired/relay"
 	"softwired/relay/internal/fast"
 	"softwired/rules"
@@ -60,5 +62,19 @@ func TestEveryPathAgreesAtTheBoundaries(t *testing.T) {
 			w.start(t, func(*[Access + 1]relay.Port) {})
 			w.tryBoundaries(rand.New(rand.NewPCG(1, 6)))
 		})
+	}
+}
+
+// A tunnel packet that has been unwrapped still starts with its old link header, which a later pass would match.
+func TestAFrameThatIsDecidedIsNotTakenAgain(t *testing.T) {
+	r := NewRig(t, Example(t, "map-t"))
+	frame := r.Link(Internet).Frame(IP("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil))
+	var b pktio.Burst
+	b.Load(nil, frame)
+	b.Load(nil, frame)
+	b.Frames[0].Out = Internet
+	r.Process(&b, Internet, 0)
+	if !bytes.Equal(b.Frames[0].Bytes(), frame) || b.Frames[1].Out != Access {
+		t.Errorf("the decided frame became %x, and the other goes to %v", b.Frames[0].Bytes(), b.Frames[1].Out)
 	}
 }

@@ -63,8 +63,11 @@ func (p *Path) down() {
 		}
 		p.setIngress(v6)
 		plain, other := p.admit(v6, 0)
-		if p.fib.Marks || p.policy.AppliesTo(pktio.Internet) {
+		if p.policy.AppliesTo(pktio.Internet) {
 			plain, other = p.applyPolicy(plain, other, flowPosition{side: pktio.Internet, v6: v6})
+		}
+		if p.fib.Marks {
+			p.chooseMarks(plain, other, v6)
 		}
 		done := 0
 		for c := fib.Translated; c <= fib.SixInSix && len(plain) > 0; c <<= 1 {
@@ -82,6 +85,9 @@ func (p *Path) down() {
 		p.forwarded += done
 		if done < len(rest) && !v6 && !p.tracer.On() {
 			p.dropUnheld(rest)
+		}
+		if p.fib.Marks {
+			p.writeMarks()
 		}
 		p.applyNotes()
 	}

@@ -13,7 +13,12 @@ import (
 // drop that is to be answered with an error.
 
 func (p *Path) drop(q *rules.Query, v verdict.Verdict, account int) {
-	p.frame(q).Out, p.counters.Outcomes[uint8(q.Tag)] = dropped, v
+	p.dropFrame(uint8(q.Tag), v, account)
+}
+
+func (p *Path) dropFrame(i uint8, v verdict.Verdict, account int) {
+	p.frames[i].Out = dropped
+	p.counters.Outcomes[i] = v
 	p.dropped++
 	p.counters.Drop(v, account, 1)
 }
@@ -49,7 +54,7 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 
 // dropSpoofed drops the packets that came over IPv6 from another than the holder of their source.
 func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
-	const needsCare = tagPortless | tagNotRemote | tagFragment | tagPair
+	const needsCare = tagPortless | tagNotRemote | tagFragment | tagPair | tagError
 	if _, fixed := p.fib.Rules.Stamp(); c == fib.Translated && !fixed {
 		return // another rule than the first may have proved the source
 	}

@@ -4,7 +4,7 @@
 //
 // The assembly loops go first, and take plain TCP, UDP and echoes. Their Go twins get what is left, and also
 // take protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit,
-// hairpins, fragments that come in order, and full-size packets in a tunnel. Last, the commonest drops
+// hairpins, the usual ICMP errors, fragments that come in order, and full-size packets in a tunnel. Last, the commonest drops
 // are counted. A loop that has any doubt about a frame leaves it untouched, for the general path.
 package fast
 
@@ -69,6 +69,7 @@ const (
 	tagFragment
 	tagPair      // see join.go
 	tagNotRemote // the packet in the tunnel is not for the internet
+	tagError     // see errors.go
 )
 
 // dropped stands for Nowhere until the burst is done, so that no later loop takes the frame.
@@ -105,6 +106,7 @@ type Path struct {
 	hairpins     hairpins
 	fragments    burstFragments
 	policyState  policyState
+	marks        burstMarks
 	burst        *pktio.Burst
 
 	forwarded, dropped int

@@ -94,10 +94,12 @@ func (w *world) policy(random *rand.Rand) relay.Policy {
 		}
 		filters = append(filters, f)
 	}
-	// Bursts come fifty times a second, so these pass some of what they match and drop the rest.
+	// Bursts come fifty times a second, so these pass some of what they match and drop the rest. At the lower rate
+	// most bursts find nothing left, and at the higher many find enough for all their frames.
 	for _, side := range []pktio.Port{Internet, Access} {
+		rate := []int{10, 200}[random.IntN(2)]
 		filters = append(filters, relay.PacketFilter{
-			Name: fmt.Sprint("limit ", side), Side: side, Action: relay.Limit, PacketsPerSecond: 10,
+			Name: fmt.Sprint("limit ", side), Side: side, Action: relay.Limit, PacketsPerSecond: rate,
 			Protocols: []uint8{[]uint8{6, 17}[random.IntN(2)]},
 		})
 	}

@@ -18,7 +18,7 @@ type hairpins struct {
 
 // add notes the packet that q proved, if it is TCP or UDP and its domain allows hairpins.
 func (t *hairpins) add(q *rules.Query, via *fib.Adjacency, proto uint8, dst uint32, port uint16) {
-	if via.Hairpin && !via.Explicit && transports[proto].checksum != 0 && q.Tag&tagFragment == 0 {
+	if via.Hairpin && !via.Explicit && isTCPOrUDP(proto) && q.Tag&tagFragment == 0 {
 		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
 		to.Port = port
 		to.Tag = q.Tag

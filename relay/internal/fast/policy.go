@@ -5,8 +5,8 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
-	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/limit"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"
@@ -27,25 +27,23 @@ type policyState struct {
 	candidates [pktio.MaxBurst]bool // the plain queries that need a closer look
 
 	// What is to be done for some frames, if they leave.
-	notes      [pktio.MaxBurst]note // by frame
-	noted      [pktio.MaxBurst]uint8
-	n          int
-	firstExtra int
+	notes [pktio.MaxBurst]note // by frame
+	noted [pktio.MaxBurst]uint8
+	n     int
 }
 
+// A note says that a filter matched a frame.
 type note struct {
-	filter         int // that accepted it, or policy.None
-	frames, length int
-	marks          fib.Marks
-	label          uint32
+	filter, account int
+	frames, length  int
+	passes          bool
 }
 
-// applyPolicy returns the queries less those of blocked subscribers and those that a filter does not simply accept.
+// applyPolicy returns the queries less those of blocked subscribers and those that a filter keeps from leaving.
 func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []rules.Query) {
 	s := &p.policyState
 	set := p.policy.Sides[v.side]
-	s.firstExtra = len(p.burst.Extras)
-	all := v.v6 && set != nil || v.side == pktio.Internet && p.fib.Marks
+	all := v.v6 && set != nil
 	some := !all && set != nil && set.MarkCandidates(p.keys(plain, v), &s.candidates)
 	if blocks := p.policy.Blocks; !all && blocks != nil {
 		some = blocks.MarkCandidates(plain, &s.candidates) || some
@@ -114,6 +112,9 @@ func (p *Path) flowOf(q *rules.Query, v flowPosition) (flow policy.Flow, length 
 			flow.Proto = h[header.IPv6Len]
 			length -= header.FragmentLen
 		}
+		if q.Tag&tagError != 0 {
+			length = errorLen4(int(be.Uint16(h[4:])))
+		}
 	case v.v6:
 		flow.Src = header.ReadAddr6(h[8:])
 		flow.Dst = header.ReadAddr6(h[24:])
@@ -145,69 +146,72 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	if q.Path == 0 {
 		return true // to be refused
 	}
-	via := &p.fib.Adjacencies[q.Path]
+	account := count.OfRule(q.Rule, p.fib.Adjacencies[q.Path].Account)
 	isFragment := q.Tag&tagFragment != 0
-	mayDrop := v.side == pktio.Internet && !v.v6 && !isFragment && !p.tracer.On() // a source is not proved yet
+	mayDrop := q.Tag&(tagFragment|tagPair) == 0 && !v.v6 && !p.tracer.On()
 	if p.policy.Blocks.Holds(q.To) {
-		if mayDrop {
-			p.drop(q, verdict.Blocked, count.OfRule(q.Rule, via.Account))
+		if mayDrop && v.side == pktio.Internet { // on the way up, the source is not proved yet
+			p.drop(q, verdict.Blocked, account)
 		}
 		return false
 	}
+	set := p.policy.Sides[v.side]
+	if set == nil {
+		return true
+	}
 	flow, length := p.flowOf(q, v)
-	n := note{filter: policy.None, frames: 1, length: length}
+	filter := set.Match(&flow)
+	if filter == policy.None {
+		return true
+	}
+	// The loops take frames out of order. So a burst in which a limit runs out goes to the general path.
+	outlook := p.policy.Foresee(filter, len(p.frames), p.now)
+	switch {
+	case outlook == limit.SomePass, isFragment && p.policy.Filters[filter].Action != policy.Accept:
+		return false
+	case outlook == limit.AllPass:
+	case !mayDrop:
+		return false
+	case v.side == pktio.Internet:
+		p.policy.Count(filter, 1, length, false)
+		p.drop(q, verdict.Filtered, account)
+		return false
+	case !p.fib.Rules.Remote(uint32(flow.Dst.Lo)):
+		return false // a hairpin
+	}
+	s := &p.policyState
+	n := &s.notes[uint8(q.Tag)]
+	n.filter = filter
+	n.account = account
+	n.length = length
+	n.passes = outlook == limit.AllPass
+	n.frames = 1
 	if q.Tag&tagPair != 0 {
 		n.frames = 2
 	}
-	if set := p.policy.Sides[v.side]; set != nil {
-		n.filter = set.Match(&flow)
-	}
-	if n.filter != policy.None && p.policy.Filters[n.filter].Action != policy.Accept {
-		if mayDrop && p.policy.Filters[n.filter].Action == policy.Drop {
-			p.policy.Count(n.filter, 1, length, false)
-			p.drop(q, verdict.Filtered, count.OfRule(q.Rule, via.Account))
-		}
-		return false
-	}
-	if v.side == pktio.Internet {
-		n.marks = via.Marks
-		if n.marks.Labels {
-			n.label = flow.Label(isFragment)
-		}
-	}
-	s := &p.policyState
-	if n.filter != policy.None || n.marks.Any() {
-		s.notes[uint8(q.Tag)] = n
-		s.noted[uint8(s.n)] = uint8(q.Tag)
-		s.n++
-	}
+	s.noted[uint8(s.n)] = uint8(q.Tag)
+	s.n++
 	return true
 }
 
-// applyNotes acts on the notes of the frames that are leaving.
+// applyNotes counts the frames that a filter matched and that are leaving. One from a subscriber that is to be
+// dropped is dropped only now, since it took the rewriting loop to prove its source.
 func (p *Path) applyNotes() {
 	s := &p.policyState
-	b := p.burst
-	if s.n == 0 {
-		return
-	}
-	for _, x := range b.Extras[s.firstExtra:] { // each is the second half of the frame before it
-		n := &s.notes[uint8(x.Before-1)]
-		frame := header.Ethernet(b.Arena[x.Offset:][:x.Len])
-		n.marks.Write(frame[frame.Len():], n.label)
-	}
 	for _, i := range s.noted[:s.n] {
-		f, n := &p.frames[i], &s.notes[i]
-		if f.Out&^dropped != pktio.Nowhere {
-			frame := header.Ethernet(f.Bytes())
-			if n.marks.Any() {
-				n.marks.Write(frame[frame.Len():], n.label)
-			}
-			if n.filter != policy.None {
-				p.policy.Count(n.filter, n.frames, n.length, true)
-			}
+		f := &p.frames[i]
+		n := &s.notes[i]
+		if f.Out&^dropped == pktio.Nowhere {
+			continue
 		}
-		s.notes[i].marks = fib.Marks{}
+		p.policy.Count(n.filter, n.frames, n.length, n.passes)
+		if n.passes {
+			p.policy.Spend(n.filter, p.now)
+			continue
+		}
+		p.forwarded--
+		p.accounts[n.account].Up.Add(-1, -n.length)
+		p.dropFrame(i, verdict.Filtered, n.account)
 	}
 	s.n = 0
 }

@@ -53,6 +53,10 @@ func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 			done += p.account(q, via).Down.AddOne(p.fragmentTo6(q, f, via))
 			continue
 		}
+		if q.Tag&tagError != 0 {
+			done += p.account(q, via).Down.AddOne(p.errorTo6(q, f, via))
+			continue
+		}
 		w := at[translationWindow](f, p, -at4)
 		first := word4(be.Uint64(w[at4:]))
 		addresses := be.Uint64(w[at4+12:])
@@ -105,6 +109,10 @@ func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 			done += p.account(q, via).Up.AddOne(p.fragmentTo4(q, f, via, remote))
 			continue
 		}
+		if q.Tag&tagError != 0 {
+			done += p.account(q, via).Up.AddOne(p.errorTo4(q, f, via, remote))
+			continue
+		}
 		if length > p.internetMTU {
 			continue
 		}
@@ -113,9 +121,7 @@ func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 		xlat.Transport(payload, proto, len(payload), header.Addresses(q.To, dst), header.Sum(addresses))
 		clamp(payload, proto, via)
 
-		// The difference has its top bit set just if the packet is to have DF, which saves a branch.
-		df := uint16(uint64(xlat.LargestWithoutDF-length)>>63) * header.FlagDF
-		start := newWord4(first.class(), length, uint16(p.ids.Next()), df)
+		start := newWord4(first.class(), length, uint16(p.ids.Next()), translatedDF(length))
 		p.put4((*[linkRoom + header.IPv4Len]byte)(w[at4-linkRoom:]), start,
 			first.hopLimit()-1, xlat.Proto(proto), addresses)
 		p.finish(f, pktio.Internet, xlat.Growth, length)
@@ -125,11 +131,22 @@ func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 	return done
 }
 
-// put4 writes a link header and an IPv4 header. It adds the checksum.
+// translatedDF returns the flags of a translated IPv4 packet of this length. The difference has its top bit set
+// just if the packet is to have DF, which saves a branch.
+func translatedDF(length int) uint16 {
+	return uint16(uint64(xlat.LargestWithoutDF-length)>>63) * header.FlagDF
+}
+
+// put4 writes a link header and an IPv4 header.
 func (p *Path) put4(w *[linkRoom + header.IPv4Len]byte, first word4, ttl, proto uint8, addresses uint64) {
-	second := uint32(ttl)<<24 | uint32(proto)<<16
 	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
-	be.PutUint64(w[linkRoom:], uint64(first))
-	be.PutUint32(w[linkRoom+8:], second|uint32(header.Sum(uint64(first)+uint64(second)).Add(addresses).Checksum()))
-	be.PutUint64(w[linkRoom+12:], addresses)
+	putHeader4((*[header.IPv4Len]byte)(w[linkRoom:]), first, ttl, proto, addresses)
+}
+
+// putHeader4 writes an IPv4 header. It adds the checksum.
+func putHeader4(h *[header.IPv4Len]byte, first word4, ttl, proto uint8, addresses uint64) {
+	second := uint32(ttl)<<24 | uint32(proto)<<16
+	be.PutUint64(h[:], uint64(first))
+	be.PutUint32(h[8:], second|uint32(header.Sum(uint64(first)+uint64(second)).Add(addresses).Checksum()))
+	be.PutUint64(h[12:], addresses)
 }

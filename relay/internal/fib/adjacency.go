@@ -4,6 +4,7 @@ package fib
 
 import (
 	"cmp"
+	"encoding/binary"
 
 	"softwired/pktio"
 	"softwired/relay/internal/count"
@@ -128,13 +129,20 @@ func (m Marks) Write(packet []byte, label uint32) {
 		}
 		return
 	}
-	h := header.IPv6(packet)
+	m.Write6((*[4]byte)(packet), label)
+}
+
+// Write6 is Write for the first word of an IPv6 header.
+func (m Marks) Write6(first *[4]byte, label uint32) {
+	const dscpShift, labelBits = 22, 1<<20 - 1
+	word := binary.BigEndian.Uint32(first[:])
 	if m.SetsDSCP {
-		h.SetTrafficClass(m.DSCP<<2 | h.TrafficClass()&ecn)
+		word = word&^(0x3f<<dscpShift) | uint32(m.DSCP)<<dscpShift
 	}
 	if m.Labels {
-		h.SetFlowLabel(label)
+		word = word&^labelBits | label
 	}
+	binary.BigEndian.PutUint32(first[:], word)
 }
 
 // Shuffles is the DMR for a vector byte shuffle, which puts an IPv4 address in or takes it out in one step.

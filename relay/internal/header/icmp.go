@@ -86,10 +86,11 @@ type Kind struct {
 	Rest       uint32
 }
 
-// Append appends the header with a checksum of zero.
-func (k Kind) Append(b []byte) []byte {
-	return be.AppendUint64(b, uint64(k.Type)<<56|uint64(k.Code)<<48|uint64(k.Rest))
-}
+// Word returns the header with a checksum of zero.
+func (k Kind) Word() uint64 { return uint64(k.Type)<<56 | uint64(k.Code)<<48 | uint64(k.Rest) }
+
+// Append appends the Word.
+func (k Kind) Append(b []byte) []byte { return be.AppendUint64(b, k.Word()) }
 
 // lengthField returns where in Rest an error of type t gives the length of its quote, and in what
 // unit (RFC 4884, section 4). The unit is 0 if the type has no such field.

@@ -50,6 +50,3 @@ func (f Fragment) ID() uint32  { return be.Uint32(f[4:]) }
 func IsExtension(proto uint8) bool {
 	return proto == ProtoHopByHop || proto == ProtoRouting || proto == ProtoFragment || proto == ProtoDestOptions
 }
-
-// SetFlowLabel sets that field.
-func (h IPv6) SetFlowLabel(label uint32) { be.PutUint32(h, be.Uint32(h)&^0xfffff|label) }

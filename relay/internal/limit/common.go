@@ -42,3 +42,42 @@ func (s *Share) Allow(c *Common, now time.Duration) bool {
 	s.left = max(s.left-1, 0)
 	return allowed
 }
+
+// An Outlook says what Allow would answer for a number of events.
+type Outlook uint8
+
+// The outlooks.
+const (
+	NonePass Outlook = iota
+	SomePass
+	AllPass
+)
+
+// Foresee returns the outlook for n events that happen now. It counts none of them.
+func (s *Share) Foresee(c *Common, n int, now time.Duration) Outlook {
+	if s.left >= n {
+		return AllPass
+	}
+	room := c.depth - max(time.Duration(c.full.Load())-now, 0)
+	if s.left == 0 && room < c.cost {
+		return NonePass
+	}
+	batches := (n - s.left + c.batch - 1) / c.batch
+	if room >= time.Duration(batches)*c.cost {
+		return AllPass
+	}
+	return SomePass
+}
+
+// Spend counts an event that Foresee allowed. If another worker has used up the budget meanwhile, the budget goes
+// into debt, and so the rate still holds.
+func (s *Share) Spend(c *Common, now time.Duration) {
+	for s.left == 0 {
+		was := c.full.Load()
+		full := max(time.Duration(was), now) + c.cost
+		if c.full.CompareAndSwap(was, int64(full)) {
+			s.left = c.batch
+		}
+	}
+	s.left--
+}

@@ -44,12 +44,19 @@ type Flow struct {
 // Label returns a flow label (RFC 6438). It is never 0, and every relay gives the same. All fragments of
 // a datagram must have one label, so theirs leaves out the ports.
 func (f *Flow) Label(isFragment bool) uint32 {
-	const a, b, c = 0xa0761d6478bd642f, 0xe7037ed1a0b428db, 0x8ebc6af09c88c6e3 // wyhash's
-	rest := uint64(f.Proto)
+	ports := uint32(0)
 	if header.HasPorts(f.Proto) && !isFragment {
-		rest |= uint64(uint16(f.SrcPort))<<32 | uint64(uint16(f.DstPort))<<16
+		ports = uint32(f.SrcPort)<<16 | uint32(uint16(f.DstPort))
 	}
-	return max(uint32(limit.Mix(limit.Mix(f.Src.Lo^f.Dst.Hi^a, f.Dst.Lo^f.Src.Hi^b)^c, rest^a)>>44), 1)
+	return Label(f.Src, f.Dst, f.Proto, ports)
+}
+
+// Label is Flow.Label, with both ports in one word, or 0 if they do not count.
+func Label(src, dst rules.Addr, proto uint8, ports uint32) uint32 {
+	const a, b, c = 0xa0761d6478bd642f, 0xe7037ed1a0b428db, 0x8ebc6af09c88c6e3 // wyhash's
+	addresses := limit.Mix(src.Lo^dst.Hi^a, dst.Lo^src.Hi^b)
+	rest := uint64(ports)<<16 | uint64(proto)
+	return max(uint32(limit.Mix(addresses^c, rest^a)>>44), 1)
 }
 
 // A Compiled is ready for any number of workers to share.
@@ -116,6 +123,24 @@ func (e *Enforcer) Use(p *Compiled) {
 func (e *Enforcer) Passes(filter int, now time.Duration) bool {
 	action := e.Filters[filter].Action
 	return action == Accept || action == Limit && e.shares[filter].Allow(&e.budgets[filter], now)
+}
+
+// Foresee says what a filter will do with the next n packets that it matches now.
+func (e *Enforcer) Foresee(filter, n int, now time.Duration) limit.Outlook {
+	switch e.Filters[filter].Action {
+	case Accept:
+		return limit.AllPass
+	case Limit:
+		return e.shares[filter].Foresee(&e.budgets[filter], n, now)
+	}
+	return limit.NonePass
+}
+
+// Spend takes a packet that Foresee let through out of its filter's rate, if that has one.
+func (e *Enforcer) Spend(filter int, now time.Duration) {
+	if e.Filters[filter].Action == Limit {
+		e.shares[filter].Spend(&e.budgets[filter], now)
+	}
 }
 
 // Count counts frames that a filter matched, and that had this many bytes.

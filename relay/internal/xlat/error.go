@@ -55,6 +55,20 @@ func translateError(p, quote *header.Packet, m *Mapping) verdict.Verdict {
 	return verdict.OK
 }
 
+// PlainKind returns what the header of an error becomes in the other family, if that depends on nothing but its
+// type and code. Such an error has no extensions, no MTU and no pointer.
+func PlainKind(msg header.ICMP, v6 bool) (header.Kind, bool) {
+	switch {
+	case msg.Rest() != 0:
+		return header.Kind{}, false
+	case v6 && msg.Type() != header.ICMPv6TooBig:
+		return kindTo4(msg, nil, nil)
+	case !v6 && msg.Code() != header.CodeFragmentationNeeded:
+		return kindTo6(msg, nil, nil)
+	}
+	return header.Kind{}, false
+}
+
 // quotable is Check for a quote, which may be cut short anywhere but in an echo's header.
 func quotable(q *header.Packet) bool {
 	m := q.Message()

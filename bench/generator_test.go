@@ -3,6 +3,7 @@
 package main
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -59,5 +60,13 @@ func TestARatioIsTheMedianOfEachRoundsOwn(t *testing.T) {
 	p.add(10, 20)
 	if got := strings.Join(p.cells(), " "); got != "6.0 10.0 0.50" {
 		t.Errorf("got %s", got)
+	}
+}
+
+func TestScalingEndsWithEveryCore(t *testing.T) {
+	for cores, want := range map[int]string{2: "[1 2]", 6: "[1 2 4 6]", 8: "[1 2 4 8]"} {
+		if got := fmt.Sprint(workerCounts(cores)); got != want {
+			t.Errorf("%d cores: %s", cores, got)
+		}
 	}
 }

@@ -108,7 +108,11 @@ var kinds = []kind{
 	{"a fragment of a tunnel packet", tunnelled, pktio.Access, true, func(f *sender) [][]byte {
 		return craft.Fragments(f.outer.Tunnel(f.up.UDP(f.port, 443, fullSize)), 1448, f.id)
 	}},
-	{"an ICMP error to translate", translated, pktio.Internet, true, func(f *sender) [][]byte {
+	{"an ICMP error from a subscriber", translated, pktio.Access, true, func(f *sender) [][]byte {
+		quote := craft.IP{Src: f.Relay, Dst: f.CE}.UDP(443, f.port, nil)
+		return one(f.outer.ICMP(layers.ICMPv6TypeDestinationUnreachable, layers.ICMPv6CodePortUnreachable, 0, quote))
+	}},
+	{"an ICMP error from the internet", translated, pktio.Internet, true, func(f *sender) [][]byte {
 		return one(f.down.ICMP(layers.ICMPv4TypeTimeExceeded, 0, 0, f.up.UDP(f.port, 443, nil)))
 	}},
 	{

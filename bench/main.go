@@ -40,6 +40,7 @@ var trials = []trial{
 	{"slow-path", (*rig).measureSlowPath},
 	{"policy", (*rig).measurePolicy},
 	{"bindings", (*rig).measureBindings},
+	{"scaling", (*rig).measureScaling},
 	{"soak", (*rig).soak},
 }
 
@@ -52,7 +53,8 @@ var (
 	onlyFlag  = flag.String("workloads", "",
 		"only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
 	trialsFlag = flag.String("trials", "",
-		"these, of rate, kinds, latency, stalls, slow-path, policy, bindings and soak (default: all but soak)")
+		"these, of rate, kinds, latency, stalls, slow-path, policy, bindings, scaling and soak (default: all but soak)")
+	copyFlag   = flag.Bool("copy", false, "have the memif driver copy each frame, which a NIC does not")
 	soakFlag   = flag.Uint64("frames", 1e9, "how many frames a soak sends")
 	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
 	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")
@@ -124,7 +126,7 @@ func run(ctx context.Context) error {
 	if err := cmp.Or(errRecipes, errTrials, err, os.MkdirAll(*outFlag, 0o755)); err != nil {
 		return err
 	}
-	r := &rig{ctx: ctx, binary: *binaryFlag, dir: dir, span: *spanFlag, rounds: *roundsFlag}
+	r := &rig{ctx: ctx, binary: *binaryFlag, dir: dir, span: *spanFlag, rounds: *roundsFlag, copies: *copyFlag}
 	if *exportFlag {
 		return r.exportAll(chosen)
 	}

@@ -53,28 +53,42 @@ func (r *ring) head() uint16 { return uint16(r.flagsAndHead.Load() >> 16) }
 
 func (r *ring) slot(n uint16) *descriptor { return &r.slots[n%(1<<ringLog2)] }
 
+// regions are the memory that a forwarder shares. The first has a link's rings. If the driver copies, it has the
+// link's buffers too. If not, the others are DPDK's own memory, and are the same for both links.
+type regions [256][]byte
+
 // A link is one connected memif. The forwarder moves the head of both rings, and the rig the tail.
 type link struct {
 	conn    *net.UnixConn
-	regions [4][]byte
-	in, out *ring // of the forwarder
+	regions regions
+	mapped  [][]byte // the regions that it did not get from the other link
+	in, out *ring    // of the forwarder
 }
 
-func (l *link) buffer(d *descriptor) []byte { return l.regions[d.region&3][d.offset:] }
+func (l *link) buffer(d *descriptor) []byte { return l.regions[uint8(d.region)][d.offset:] }
 
 func (l *link) close() {
 	l.conn.Close()
-	for _, region := range l.regions {
+	for _, region := range l.mapped {
 		_ = unix.Munmap(region)
 	}
 }
 
-func device(socket string, id int) string {
-	return fmt.Sprintf("net_memif%d,role=client,id=%[1]d,socket=%s,socket-abstract=no,rsize=%d", id, socket, ringLog2)
+// lendingFlag is the EAL argument without which DPDK cannot share its buffers.
+const lendingFlag = "--single-file-segments"
+
+func (r *rig) device(id int) string {
+	const pattern = "net_memif%d,role=client,id=%[1]d,socket=%s,socket-abstract=no,rsize=%d"
+	spec := fmt.Sprintf(pattern, id, r.memifSocket(), ringLog2)
+	if r.copies {
+		return spec
+	}
+	return spec + ",zero-copy=yes"
 }
 
 // accept waits for the forwarder to bring up a link, and returns it with its ID.
-func accept(listener *net.UnixListener) (l *link, id int, err error) {
+// It keeps in buffers the regions that the forwarder's next link will use too.
+func accept(listener *net.UnixListener, buffers *regions) (l *link, id int, err error) {
 	l = &link{}
 	if l.conn, err = listener.AcceptUnix(); err != nil {
 		return nil, 0, err
@@ -98,11 +112,10 @@ func accept(listener *net.UnixListener) (l *link, id int, err error) {
 		case kind == identify:
 			id = int(le.Uint32(body[2:]) & 1)
 		case kind == addRegion:
-			l.regions[le.Uint16(body)&3], err = unix.Mmap(fd, 0, int(le.Uint64(body[2:])),
-				unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+			err = l.addRegion(body[0], fd, int(le.Uint64(body[2:])), buffers)
 		case kind == addRing:
 			l.addRing(le.Uint16(body)&1 != 0,
-				(*ring)(unsafe.Pointer(&l.regions[le.Uint16(body[4:])&3][le.Uint32(body[6:])])))
+				(*ring)(unsafe.Pointer(&l.regions[body[4]][le.Uint32(body[6:])])))
 		case kind == connect:
 			answer[0] = connected
 		default:
@@ -114,6 +127,22 @@ func accept(listener *net.UnixListener) (l *link, id int, err error) {
 			return nil, 0, err
 		}
 	}
+}
+
+// addRegion maps a region, unless the other link has it. For that one DPDK 22.11 sends the wrong file.
+func (l *link) addRegion(index uint8, fd, size int, buffers *regions) error {
+	if index > 0 && buffers[index] != nil {
+		l.regions[index] = buffers[index]
+		return nil
+	}
+	region, err := unix.Mmap(fd, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return err
+	}
+	l.mapped = append(l.mapped, region)
+	l.regions[index] = region
+	buffers[index] = region
+	return nil
 }
 
 func (l *link) addRing(fromClient bool, r *ring) {

@@ -12,6 +12,8 @@ import (
 	"softwired/internal/testkit/traffic"
 )
 
+const generousLimit = "[[filter]]\nname = \"all\"\naction = \"limit\"\npackets_per_second = 100_000_000\n"
+
 // measurePolicy compares the top rate with and without a feature, which one relay turns on and off by reloading.
 func (r *rig) measurePolicy(w *workload, out *report) error {
 	plain, errRead := os.ReadFile(w.config.Path)
@@ -32,6 +34,7 @@ func (r *rig) measurePolicy(w *workload, out *report) error {
 	}
 	for _, feature := range []struct{ name, config string }{
 		{"100 filters", string(plain) + traffic.Filters(100)},
+		{"a limit filter that matches all", string(plain) + generousLimit},
 		{"sFlow, 1 in 4,096", fmt.Sprintf("%s[sflow]\ncollector = %q\n", plain, collector.LocalAddr())},
 		{
 			"dscp and flow_label",

@@ -33,6 +33,8 @@ type rig struct {
 	allCores                     unix.CPUSet
 	span                         time.Duration // of one measurement
 	rounds                       int
+	copies                       bool  // the forwarder's driver copies frames, rather than lend its own buffers
+	cores                        []int // that this process was allowed at the start
 }
 
 func (r *rig) memifSocket() string      { return filepath.Join(r.dir, "memif.sock") }
@@ -45,6 +47,7 @@ func (r *rig) claim() (release func(), err error) {
 	if len(cores) < 2 || os.Geteuid() != 0 {
 		return nil, errors.New("the rig needs root and two idle cores; use make bench, which calls sudo")
 	}
+	r.cores = cores
 	r.generatorCore = cores[len(cores)-2]
 	r.forwarderCore = cores[len(cores)-1]
 	if err := cmp.Or(unix.SchedGetaffinity(0, &r.allCores), lcore.Confine([]int{r.generatorCore})); err != nil {
@@ -77,12 +80,12 @@ func (t *tail) Write(b []byte) (int, error) {
 
 func (t *tail) String() string { return string(t.text) }
 
-// wire starts testpmd, which passes frames on unread: the limit of the rig.
+// wire starts testpmd, which swaps each frame's MACs. No router does less, so that is the limit of the rig.
 func (r *rig) wire(frames [2][][]byte) (*forwarder, error) {
-	return r.start(frames, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", "--lcores",
+	return r.start(frames, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", lendingFlag, "--lcores",
 		fmt.Sprintf("0@%d,1@%d", r.generatorCore, r.forwarderCore),
-		"--vdev", device(r.memifSocket(), 0), "--vdev", device(r.memifSocket(), 1),
-		"--", "--forward-mode=io", "--burst=64", "--total-num-mbufs=16384", "--stats-period=3600")
+		"--vdev", r.device(0), "--vdev", r.device(1),
+		"--", "--forward-mode=macswap", "--burst=64", "--total-num-mbufs=8192", "--stats-period=3600")
 }
 
 func (r *rig) relay(w *workload, frames [2][][]byte) (*forwarder, error) {
@@ -106,8 +109,9 @@ func (r *rig) start(frames [2][][]byte, name string, args ...string) (*forwarder
 	_ = listener.SetDeadline(time.Now().Add(30 * time.Second))
 	defer context.AfterFunc(r.ctx, func() { listener.Close() })()
 	var links [2]*link
+	var buffers regions
 	for range links {
-		l, id, err := accept(listener)
+		l, id, err := accept(listener, &buffers)
 		if err != nil {
 			f.kill()
 			return nil, fmt.Errorf("%s did not connect: %w\n%s", name, err, &f.log)

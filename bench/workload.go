@@ -198,11 +198,11 @@ func (r *rig) adapt(path string) (*config.Config, error) {
 		}
 	}
 	path, err = writeFile(filepath.Join(r.dir, "relay.toml"), func(w io.Writer) {
-		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\n[management]\nsocket = %q\nstate_dir = %q\n",
-			r.forwarderCore, r.managementSocket(), filepath.Join(r.dir, "state"))
+		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\neal_args = [%q]\n[management]\nsocket = %q\nstate_dir = %q\n",
+			r.forwarderCore, lendingFlag, r.managementSocket(), filepath.Join(r.dir, "state"))
 		for i, p := range portsOf(c) {
 			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\n"+
-				"gateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), device(r.memifSocket(), i), p.MTU, 4+2*i)
+				"gateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), r.device(i), p.MTU, 4+2*i)
 			fmt.Fprintf(w, "ipv4 = \"%s/32\"\nipv6 = \"%s/128\"\n",
 				own(p.IPv4, "198.51.100.%d", i), own(p.IPv6, "2001:db8:eeee:%d::1", i))
 			if p.VLAN != 0 {

@@ -298,6 +298,7 @@ components:
         stuck: {type: boolean}
         received: {type: integer}
         load: {type: number, description: The share of its time spent on frames.}
+        handed_off: {type: integer, description: "Fragments that it passed to another worker, which counts them as received."}
         busy_seconds: {type: number}
         longest_gap_seconds: {type: number}
         pauses: {type: integer, description: Gaps between two polls of more than 300 microseconds.}

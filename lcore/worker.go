@@ -42,11 +42,15 @@ type Options struct {
 	// Speak, if set, makes this the worker that asks for the gateways' MACs. It is called every
 	// millisecond, and may Inject packets into the burst.
 	Speak func(*relay.Engine, *pktio.Burst)
+
+	// Ready, if set, holds back the first poll until it is closed. So no worker hands frames to one that is not there yet.
+	Ready <-chan struct{}
 }
 
 // Stats are what a worker has done since it started.
 type Stats struct {
 	relay.Counters
+	HandedOff  uint64        // frames that it passed to other workers, which count them as received
 	Busy       time.Duration // spent on rounds that had frames
 	LongestGap time.Duration // between two polls of a device, sleep aside
 	Pauses     uint64        // gaps longer than longPause
@@ -56,6 +60,7 @@ type Stats struct {
 // A Worker is one running loop.
 type Worker struct {
 	options Options
+	rings   pktio.Rings // nil if the queues have none
 	request atomic.Pointer[func()]
 	asking  sync.Mutex
 
@@ -64,7 +69,7 @@ type Worker struct {
 	engine                       *relay.Engine
 	burst                        pktio.Burst
 	busy, longestGap, overloaded time.Duration
-	pauses                       uint64
+	pauses, handedOff            uint64
 	stopped                      bool
 	_                            [64]byte
 }
@@ -72,6 +77,7 @@ type Worker struct {
 // Start starts a worker on its core.
 func Start(o Options) (*Worker, error) {
 	w := &Worker{options: o}
+	w.rings, _ = o.Queues.(pktio.Rings)
 	started := make(chan error)
 	go func() {
 		runtime.LockOSThread() // for good: the pinned thread must end with the loop
@@ -87,6 +93,9 @@ func Start(o Options) (*Worker, error) {
 		w.engine = relay.New(o.Setup.Load(), rand.Uint64())
 		w.burst = pktio.Burst{Extras: make([]pktio.Extra, 0, 1<<14), Arena: make([]byte, 0, 16<<20)}
 		started <- nil
+		if o.Ready != nil {
+			<-o.Ready
+		}
 		w.loop()
 	}()
 	if err := <-started; err != nil {
@@ -96,9 +105,7 @@ func Start(o Options) (*Worker, error) {
 }
 
 func (w *Worker) loop() {
-	queues := w.options.Queues
 	devices := w.options.Queues.Devices()
-	b := &w.burst
 	now := Now()
 	ticked := now
 	active := now
@@ -107,12 +114,7 @@ func (w *Worker) loop() {
 		w.engine.Use(w.options.Setup.Load())
 		longest := 0
 		for device, ports := range devices {
-			queues.Receive(device, b)
-			if len(b.Frames) > 0 {
-				longest = max(longest, len(b.Frames))
-				w.engine.Process(b, ports, now)
-				w.send()
-			}
+			longest = max(longest, w.poll(device, ports, now))
 		}
 		if longest < pktio.MaxBurst {
 			caughtUp = now
@@ -142,9 +144,47 @@ func (w *Worker) loop() {
 			w.busy = w.busy + now - before
 			active = now
 		} else if w.options.IdleSleep > 0 && now-active > sleepAfter {
-			sleep(w.options.IdleSleep)
+			w.idle()
 			now = Now()
 		}
+	}
+}
+
+// poll takes a burst from a device, and one of the frames that other workers got from it.
+// It returns the length of the longer.
+func (w *Worker) poll(device int, ports pktio.Port, now time.Duration) int {
+	b := &w.burst
+	w.options.Queues.Receive(device, b)
+	received := w.process(device, ports, now)
+	if b.Workers == 0 {
+		return received
+	}
+	w.rings.TakeOver(device, b)
+	return max(received, w.process(device, ports, now))
+}
+
+// process decides and sends the burst in hand, and returns its length.
+func (w *Worker) process(device int, ports pktio.Port, now time.Duration) int {
+	b := &w.burst
+	if len(b.Frames) == 0 {
+		return 0
+	}
+	w.engine.Process(b, ports, now)
+	if b.HandOffs > 0 {
+		lost := w.rings.HandOff(device, b)
+		w.engine.NotHandedOff(lost)
+		w.handedOff += uint64(b.HandOffs - lost)
+	}
+	n := len(b.Frames)
+	w.send()
+	return n
+}
+
+func (w *Worker) idle() {
+	if w.rings != nil {
+		w.rings.Sleep(w.options.IdleSleep)
+	} else {
+		sleep(w.options.IdleSleep)
 	}
 }
 
@@ -197,6 +237,7 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 func (w *Worker) Read(s *Stats) error {
 	return w.Do(func(e *relay.Engine) {
 		e.Read(&s.Counters)
+		s.HandedOff = w.handedOff
 		s.Busy = w.busy
 		s.LongestGap = w.longestGap
 		s.Pauses = w.pauses

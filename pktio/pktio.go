@@ -2,7 +2,10 @@
 // that C and Go read alike.
 package pktio
 
-import "unsafe"
+import (
+	"time"
+	"unsafe"
+)
 
 const (
 	// MaxBurst is the most frames that a burst holds.
@@ -42,6 +45,9 @@ type Frame struct {
 	Shift int16 // from Data to the first byte to send
 	Out   Port
 	Link  uint8 // by which it leaves; 0 stands for the number of Out
+
+	// Worker, if it is not 0, is the number of the worker that is to get the frame as it came. Out is then Nowhere.
+	Worker uint16
 }
 
 // Bytes returns the frame as it now stands.
@@ -63,6 +69,11 @@ type Burst struct {
 	Extras []Extra
 	Arena  []byte
 	Links  LinkSet // on which the frames may have come; if empty, any of those of their port
+
+	// If the device may put the fragments of one datagram on several queues, Workers is how many workers there are,
+	// and Worker is the number of this one, from 1. Otherwise both are 0.
+	Worker, Workers int
+	HandOffs        int // how many of the frames have a Worker
 }
 
 // Reset empties b and keeps its memory.
@@ -71,6 +82,8 @@ func (b *Burst) Reset() {
 	b.Extras = b.Extras[:0]
 	b.Arena = b.Arena[:0]
 	b.Links = 0
+	b.Worker, b.Workers = 0, 0
+	b.HandOffs = 0
 }
 
 // Outgoing visits the frames to send, in order.
@@ -110,4 +123,14 @@ type Queues interface {
 	Receive(device int, b *Burst)
 	// Send sends or frees all of b. It returns how many received frames were lost for want of room.
 	Send(b *Burst) (lost int)
+}
+
+// Rings carry frames between the workers of one relay. Queues whose bursts have Workers must implement this too.
+type Rings interface {
+	// HandOff passes on the frames of b that have a Worker, before b is sent. It returns how many found no room.
+	HandOff(device int, b *Burst) (lost int)
+	// TakeOver starts a burst with the frames from a device that other workers have handed to this one.
+	TakeOver(device int, b *Burst)
+	// Sleep waits until another worker has handed frames to this one, or for so long at most.
+	Sleep(most time.Duration)
 }

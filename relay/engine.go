@@ -15,6 +15,7 @@ import (
 	"softwired/relay/internal/border"
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/fast"
+	"softwired/relay/internal/handoff"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/sampling"
@@ -68,15 +69,21 @@ func (e *Engine) Use(s *Setup) {
 
 // Process decides each frame of b, which came from one port, or from Internet|Access on a device
 // that serves both; or if b.Links is set, on one of those. now is the time since any fixed moment.
+// If b.Workers is set, it leaves alone the fragments that another worker is to have, and gives each its Worker.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
-	e.counters.Received += uint64(len(b.Frames))
+
 	links := cmp.Or(b.Links, e.setup.fib.Links.Of(from))
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
 	for _, s := range e.samplers {
 		sampling.Pick(s, b, &e.counters)
 	}
-	if left := e.fast.Forward(b, links, now); len(left) > 0 {
+	left := e.fast.Forward(b, links, now)
+	if b.Workers > 0 {
+		left = handoff.Filter(b, left)
+	}
+	e.counters.Received += uint64(len(b.Frames) - b.HandOffs)
+	if len(left) > 0 {
 		fastExtras := len(b.Extras)
 		e.general.Process(b, left, links, now)
 		if fastExtras > 0 && len(b.Extras) > fastExtras {
@@ -100,6 +107,12 @@ func (e *Engine) Tick(b *pktio.Burst, now time.Duration, solicit bool) {
 func (e *Engine) Unsent(frames int) {
 	e.counters.Forwarded -= uint64(frames)
 	e.counters.Drop(verdict.TxFull, 0, frames)
+}
+
+// NotHandedOff counts as dropped this many frames that were given a Worker, but found its ring full.
+func (e *Engine) NotHandedOff(frames int) {
+	e.counters.Received += uint64(frames)
+	e.counters.Drop(verdict.HandOffFull, 0, frames)
 }
 
 // Overloaded tells the engine that frames come faster than it takes them. For a while it then

@@ -44,12 +44,12 @@ groups:
           description: If the workers are overloaded, add lcores. If they are not, their cores are shared; run softwired check --host.
           runbook_url: file:///usr/share/doc/softwired/docs/performance.md#host-tuning
       - alert: SoftwiredCannotSend
-        expr: rate(softwired_dropped_frames_total{reason=~"tx_full|no_gateway|fragment_shed"}[5m]) > 0
+        expr: rate(softwired_dropped_frames_total{reason=~"tx_full|no_gateway|fragment_shed|handoff_full"}[5m]) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} drops good traffic as {{ $labels.reason }}"
-          description: For tx_full, look at the speed of the outgoing link. For no_gateway, look at the next hop. For fragment_shed, add lcores.
+          description: For tx_full, look at the speed of the outgoing link. For no_gateway, look at the next hop. For fragment_shed, add lcores. For handoff_full, look for a flood of fragments.
           runbook_url: file:///usr/share/doc/softwired/docs/drops.md
       - alert: SoftwiredWorkerBusy
         expr: rate(softwired_worker_busy_seconds_total[5m]) > 0.95

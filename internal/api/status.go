@@ -94,6 +94,7 @@ type Worker struct {
 	Lcore             int     `json:"lcore"`
 	Stuck             bool    `json:"stuck"`
 	Received          uint64  `json:"received"`
+	HandedOff         uint64  `json:"handed_off"`
 	Load              float64 `json:"load"`
 	BusySeconds       float64 `json:"busy_seconds"`
 	LongestGapSeconds float64 `json:"longest_gap_seconds"`

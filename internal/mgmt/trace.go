@@ -43,8 +43,8 @@ func traceHandler(r Relay) handler {
 }
 
 func (q *query) verdict() string {
-	// These two befall a frame after the relay has let go of it.
-	late := []string{"fragment_timeout", "tx_full"}
+	// These befall a frame after the relay has let go of it.
+	late := []string{"fragment_timeout", "tx_full", "handoff_full"}
 	known := slices.DeleteFunc(append([]string{"forwarded", "consumed", "held", "dropped"}, relay.DropReasons()...),
 		func(name string) bool { return slices.Contains(late, name) })
 	name := strings.ToLower(q.Get("verdict"))

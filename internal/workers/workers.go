@@ -40,8 +40,17 @@ type TableReader func(func(*rules.Table))
 // Start starts a worker for each of the queues, each on its own core. Call it before any other goroutine
 // uses the pool. Packets for the control plane, and from it, pass through host.
 func (p *Pool) Start(queues []pktio.Queues, cores []int, idleSleep time.Duration, host *exchange.Queues) error {
+	if err := p.startTogether(queues, cores, idleSleep, host); err != nil {
+		return err
+	}
+	return p.each(func(i int, e *relay.Engine) { e.Divert(host.Punter(i)) })
+}
+
+func (p *Pool) startTogether(queues []pktio.Queues, cores []int, idleSleep time.Duration, host *exchange.Queues) error {
+	ready := make(chan struct{})
+	defer close(ready)
 	for i := range queues {
-		options := lcore.Options{Core: cores[i], Queues: queues[i], Setup: &p.setup, IdleSleep: idleSleep}
+		options := lcore.Options{Core: cores[i], Queues: queues[i], Setup: &p.setup, IdleSleep: idleSleep, Ready: ready}
 		if i == 0 {
 			options.Speak = host.Inject
 		}
@@ -50,9 +59,6 @@ func (p *Pool) Start(queues []pktio.Queues, cores []int, idleSleep time.Duration
 			return err
 		}
 		p.workers = append(p.workers, &worker{Worker: loop, core: cores[i]})
-		if err := loop.Do(func(e *relay.Engine) { e.Divert(host.Punter(i)) }); err != nil {
-			return err
-		}
 	}
 	return nil
 }
@@ -117,6 +123,7 @@ func (w *worker) addTo(sum *relay.Counters) api.Worker {
 		Lcore:             w.core,
 		Stuck:             stuck,
 		Received:          w.stats.Received,
+		HandedOff:         w.stats.HandedOff,
 		BusySeconds:       w.stats.Busy.Seconds(),
 		LongestGapSeconds: w.stats.LongestGap.Seconds(),
 		Pauses:            w.stats.Pauses,

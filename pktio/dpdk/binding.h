@@ -6,10 +6,11 @@
 
 #include <rte_ethdev.h>
 #include <rte_mbuf.h>
+#include <rte_ring.h>
 
 // These mirror package pktio; queues.go checks that they agree.
 enum { SW_MAX_BURST = 256, SW_MAX_LINKS = 16 };
-struct sw_frame { void *data; uint16_t len; int16_t shift; uint8_t out, link; };
+struct sw_frame { void *data; uint16_t len; int16_t shift; uint8_t out, link; uint16_t worker; };
 struct sw_extra { uint32_t offset; uint16_t len, before, weight; uint8_t out, link; };
 
 // Frames on their way to one device.
@@ -28,11 +29,24 @@ struct sw_queues {
 	struct rte_mbuf *mbufs[SW_MAX_BURST];
 	uint8_t devices, box[SW_MAX_LINKS + 1]; // for each link, its outbox, from 1
 	struct sw_outbox out[SW_MAX_LINKS + 1];
+
+	// Other workers use these two. An inbox is a ring of mbufs that they got from a device, and is NULL for one that
+	// keeps fragments together.
+	struct rte_ring *inboxes[SW_MAX_LINKS] __rte_cache_aligned;
+	uint32_t asleep;
 };
 
+unsigned sw_describe(struct sw_queues *q, unsigned n);
 unsigned sw_receive(struct sw_queues *q, uint16_t device);
 unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *extras, unsigned n_extras,
 		 const uint8_t *arena);
+
+struct rte_ring *sw_new_inbox(unsigned size);
+unsigned sw_hand_off(struct sw_queues *q, unsigned device, unsigned frames, struct sw_queues *const *all,
+		     unsigned workers);
+unsigned sw_take_over(struct sw_queues *q, unsigned device);
+void sw_sleep(struct sw_queues *q, int64_t nanoseconds);
+void sw_empty_inboxes(struct sw_queues *q);
 
 // What the workers and the control plane know of each device.
 struct sw_device {
@@ -46,6 +60,7 @@ int sw_errno(void);
 void sw_log_open(void);
 size_t sw_log_take(char *into, size_t room);
 uint64_t sw_rss_types(uint64_t supported, bool with_ports);
+bool sw_hashes_ports(uint64_t rss_types);
 int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_types, bool vlans, bool fast_free);
 int sw_link(uint16_t device, uint32_t *mbps);
 int sw_filter_vlan(uint16_t device, uint16_t vlan);

@@ -19,6 +19,12 @@ unsigned sw_receive(struct sw_queues *q, uint16_t device)
 		got = rte_eth_rx_burst(device, q->queue, q->mbufs + n, (SW_MAX_BURST - n) & -RX_STEP);
 		n += got;
 	} while (got >= RX_STEP && n <= SW_MAX_BURST - RX_STEP);
+	return sw_describe(q, n);
+}
+
+// sw_describe makes a frame of each of the first n mbufs, and returns n.
+unsigned sw_describe(struct sw_queues *q, unsigned n)
+{
 
 	for (unsigned i = 0; i < n; i++) {
 		struct rte_mbuf *m = q->mbufs[i];
@@ -78,8 +84,10 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 	for (unsigned i = 0; i < frames; i++) {
 		struct sw_frame f = q->frames[i];
 		struct rte_mbuf *m = q->mbufs[i];
-		m->data_off += f.shift;
-		m->pkt_len = m->data_len = f.len;
+		if (f.out != 0) { // otherwise another worker may have it by now
+			m->data_off += f.shift;
+			m->pkt_len = m->data_len = f.len;
+		}
 		uint8_t link = f.out ? f.link ?: f.out : 0;
 		any |= link, all &= link;
 	}

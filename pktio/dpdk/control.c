@@ -60,6 +60,8 @@ uint64_t sw_rss_types(uint64_t supported, bool with_ports)
 	return wanted & supported;
 }
 
+bool sw_hashes_ports(uint64_t rss_types) { return rss_types & (RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP); }
+
 // Neither of the two offloads keeps a driver from its fastest burst functions.
 int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_types, bool vlans, bool fast_free)
 {

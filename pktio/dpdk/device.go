@@ -19,8 +19,8 @@ func (d *device) start() error {
 	if err := d.configure(); err != nil {
 		return err
 	}
-	for queue, pool := range d.pools {
-		code := C.rte_eth_rx_queue_setup(d.id, C.uint16_t(queue), d.rx, C.uint(d.node), nil, pool)
+	for queue := range d.runtime.Workers {
+		code := C.rte_eth_rx_queue_setup(d.id, C.uint16_t(queue), d.rx, C.uint(d.node), nil, d.pool)
 		if code == 0 {
 			code = C.rte_eth_tx_queue_setup(d.id, C.uint16_t(queue), d.tx, C.uint(d.node), nil)
 		}
@@ -49,7 +49,7 @@ func (d *device) understatesMTU() bool {
 
 func (d *device) configure() error {
 	// The port's mtu bounds what the relay sends. It takes standard frames in any case.
-	queues := len(d.pools)
+	queues := d.runtime.Workers
 	mtu := max(d.MTU, standardMTU)
 	hashes := ^C.uint64_t(0)
 	if d.understatesMTU() {
@@ -62,7 +62,7 @@ func (d *device) configure() error {
 		}
 	}
 	// A queue may free into one pool without looking, unless it also sends another node's mbufs or a bond's own.
-	fastFree := !d.isBond() && len(d.runtime.pools) == queues
+	fastFree := !d.isBond() && len(d.runtime.pools) == 1
 	try := func(rss C.uint64_t) C.int {
 		return C.sw_configure(d.id, C.uint16_t(queues), C.uint32_t(mtu), rss, len(d.VLANs) > 0, C.bool(fastFree))
 	}
@@ -70,13 +70,13 @@ func (d *device) configure() error {
 	for _, withPorts := range []C.bool{false, true} {
 		if rss := C.sw_rss_types(hashes, withPorts); queues > 1 && rss != 0 && code != 0 {
 			code = try(rss)
+			d.hashesAddresses = code == 0 && !bool(C.sw_hashes_ports(rss))
 		}
 	}
 	if code != 0 {
 		code = try(0)
 		if queues > 1 {
-			d.notice("has no RSS that can be used, so its peer picks the queue; " +
-				"fragments that land on different queues are lost")
+			d.notice("has no RSS that can be used, so its peer picks the queue")
 		}
 	}
 	if code != 0 {

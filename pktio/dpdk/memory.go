@@ -3,9 +3,10 @@ package dpdk
 const (
 	ringSize   = 4096 // buffers that wait for frames: at 10 Mpps they cover a pause of 400 µs
 	txRingSize = 1024
+	inboxSize  = 1024 // frames from one device that other workers have handed to a worker
 	poolCache  = 512
-	// poolSlack is the mbufs of a worker that are in no ring: its cache at the fullest, bursts in hand,
-	// and what drivers keep to refill rings in bulk.
+	// poolSlack is the mbufs of a worker, for each device, that are in none of its rings: the inbox, the worker's cache
+	// at the fullest, bursts in hand, and what drivers keep to refill rings in bulk.
 	poolSlack = 3071
 )
 

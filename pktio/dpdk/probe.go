@@ -34,12 +34,15 @@ type device struct {
 	parts   []nic // its members, or itself
 	runtime *Runtime
 	node    C.int
-	pools   []*C.struct_rte_mempool // for each queue
-	rx, tx  C.uint16_t              // descriptors in each ring
+	pool    *C.struct_rte_mempool
+	rx, tx  C.uint16_t // descriptors in each ring
 	mac     [6]byte
 	groups  [][6]byte
 	problem string
 	undo    []func() // what was done to the kernel's interfaces
+
+	hashesAddresses bool // it picks a queue by the addresses alone
+
 }
 
 // fail words a driver's refusal, with whatever it logged about it.

@@ -27,6 +27,7 @@ var (
 	_ [pktio.MaxLinks]struct{}                        = [C.SW_MAX_LINKS]struct{}{}
 	_ [unsafe.Offsetof(pktio.Frame{}.Link)]struct{}   = [unsafe.Offsetof(C.struct_sw_frame{}.link)]struct{}{}
 	_ [unsafe.Offsetof(pktio.Extra{}.Link)]struct{}   = [unsafe.Offsetof(C.struct_sw_extra{}.link)]struct{}{}
+	_ [unsafe.Offsetof(pktio.Frame{}.Worker)]struct{} = [unsafe.Offsetof(C.struct_sw_frame{}.worker)]struct{}{}
 	_ [C.RTE_PKTMBUF_HEADROOM - pktio.Headroom]struct{}
 )
 
@@ -36,6 +37,7 @@ type queues struct {
 	devices []C.uint16_t
 	ports   []pktio.Port
 	links   []pktio.LinkSet
+	all     []*C.struct_sw_queues // of every worker
 }
 
 // Attach gives the thread an lcore ID, and with that its own cache in each mbuf pool.
@@ -50,7 +52,15 @@ func (q *queues) Detach()               { C.rte_thread_unregister() }
 func (q *queues) Devices() []pktio.Port { return q.ports }
 
 func (q *queues) Receive(device int, b *pktio.Burst) {
-	n := C.sw_receive(q.c, q.devices[device])
+	q.start(device, b, C.sw_receive(q.c, q.devices[device]))
+	if q.c.inboxes[device] != nil {
+		b.Worker = int(q.c.queue) + 1
+		b.Workers = len(q.all)
+	}
+}
+
+// start makes b the first n frames in hand.
+func (q *queues) start(device int, b *pktio.Burst, n C.uint) {
 	b.Reset()
 	b.Links = q.links[device]
 	b.Frames = (*[pktio.MaxBurst]pktio.Frame)(unsafe.Pointer(&q.c.frames))[:n]

@@ -25,7 +25,7 @@ type Runtime struct {
 	Options
 	devices []*device
 	pools   []*C.struct_rte_mempool
-	queues  []pktio.Queues
+	queues  []*queues
 
 	asking  sync.Mutex // a driver's control calls are not safe side by side
 	logLock sync.Mutex
@@ -67,8 +67,11 @@ func (r *Runtime) openDevices() error {
 			r.Workers = most
 		}
 	}
+	if err := r.addPools(mbufs); err != nil {
+		return err
+	}
 	for worker := range r.Workers {
-		if err := r.addQueues(worker, mbufs); err != nil {
+		if err := r.addQueues(worker); err != nil {
 			return err
 		}
 	}
@@ -81,32 +84,40 @@ func (r *Runtime) openDevices() error {
 			return &DeviceError{i, err.Error()}
 		}
 	}
+	return r.addInboxes()
+}
+
+// addPools makes one pool on each NUMA node that has a device, given how many mbufs a worker needs there.
+// Workers share it, so that a queue with MBUF_FAST_FREE can send a frame that another worker received. Each has its own
+// cache in the pool, in which an mbuf just sent is the next to be used.
+func (r *Runtime) addPools(mbufs map[C.int]int) error {
+	pools := map[C.int]*C.struct_rte_mempool{}
+	for _, d := range r.devices {
+		if pools[d.node] == nil {
+			pools[d.node] = r.newPool(d, r.Workers*mbufs[d.node])
+		}
+		d.pool = pools[d.node]
+		if d.pool == nil {
+			return r.outOfMemory()
+		}
+	}
 	return nil
 }
 
-// addQueues makes a worker's queues, and its own pool on each NUMA node that has a device. Devices
-// on one node share the pool, so an mbuf just sent, and still in the cache, is the next to be used.
-func (r *Runtime) addQueues(worker int, mbufs map[C.int]int) error {
+func (r *Runtime) addQueues(worker int) error {
 	q := &queues{c: (*C.struct_sw_queues)(C.rte_zmalloc(nil, C.sizeof_struct_sw_queues, C.RTE_CACHE_LINE_SIZE))}
 	if q.c == nil {
 		return r.outOfMemory()
 	}
 	q.c.queue = C.uint16_t(worker)
-	pools := map[C.int]*C.struct_rte_mempool{}
+
 	for _, d := range r.devices {
-		if pools[d.node] == nil {
-			pools[d.node] = r.newPool(d, mbufs[d.node])
-			if pools[d.node] == nil {
-				return r.outOfMemory()
-			}
-		}
-		d.pools = append(d.pools, pools[d.node])
 		q.devices = append(q.devices, d.id)
 		q.ports = append(q.ports, d.Ports)
 		q.links = append(q.links, d.Links)
 		q.c.devices++
 		q.c.out[q.c.devices].device = d.id
-		q.c.out[q.c.devices].pool = pools[d.node]
+		q.c.out[q.c.devices].pool = d.pool
 		for link := range q.c.box {
 			if cmp.Or(d.Links, pktio.LinkSet(d.Ports)<<1).Has(link) {
 				q.c.box[link] = q.c.devices
@@ -137,11 +148,9 @@ func (r *Runtime) newPool(first *device, size int) *C.struct_rte_mempool {
 
 // checkPool catches a driver that fills more rings than its quirk says, which would then receive nothing.
 func (d *device) checkPool() error {
-	for _, pool := range d.pools {
-		if C.rte_mempool_avail_count(pool) < poolSlack/2 {
-			return fmt.Errorf("its driver, %s, took nearly all of %d packet buffers; "+
-				"please report this, and use the kernel's interface meanwhile", d.driver, pool.size)
-		}
+	if int(C.rte_mempool_avail_count(d.pool)) < d.runtime.Workers*poolSlack/2 {
+		return fmt.Errorf("its driver, %s, took nearly all of %d packet buffers; "+
+			"please report this, and use the kernel's interface meanwhile", d.driver, d.pool.size)
 	}
 	return nil
 }
@@ -151,8 +160,13 @@ func (r *Runtime) outOfMemory() error {
 		"free %d MB of hugepages, or raise any -m in eal_args to that", lastError(), r.MemoryMB())
 }
 
-// Queues returns the queues of each worker.
-func (r *Runtime) Queues() []pktio.Queues { return r.queues }
+// Queues returns the queues of each worker. They implement pktio.Rings too.
+func (r *Runtime) Queues() (all []pktio.Queues) {
+	for _, q := range r.queues {
+		all = append(all, q)
+	}
+	return all
+}
 
 // Filter has a device pass up the frames of these VLANs and multicast groups, in place of those that it had.
 func (r *Runtime) Filter(device int, vlans []int, groups [][6]byte) error {
@@ -201,6 +215,9 @@ func (d *device) close() {
 
 // Close closes the devices, once the workers have stopped, and returns how many mbufs did not come back.
 func (r *Runtime) Close() (leaked int) {
+	for _, q := range r.queues {
+		C.sw_empty_inboxes(q.c)
+	}
 	for _, d := range r.devices {
 		d.close()
 	}

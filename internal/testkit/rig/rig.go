@@ -69,6 +69,9 @@ type Rig struct {
 	Now   time.Duration
 	On    pktio.LinkSet // the links on which frames come; if empty, those of their port
 
+	Worker, Workers int              // as in a pktio.Burst
+	HandedOff       map[int][][]byte // the frames for each other worker, in order
+
 	burst   pktio.Burst
 	counted relay.Counters
 }
@@ -157,6 +160,7 @@ func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 	b := &r.burst
 	b.Reset()
 	b.Links = r.On
+	b.Worker, b.Workers = r.Worker, r.Workers
 	var buffers [][]byte
 	for _, frame := range frames {
 		buffer := bytes.Repeat([]byte{fenceByte}, fence+pktio.Headroom+max(len(frame), pktio.MinBuffer)+fence)
@@ -169,6 +173,16 @@ func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 			buffer[fence+pktio.Headroom+len(frames[i]):]); bytes.Count(outside, []byte{fenceByte}) != len(outside) {
 			r.Fatalf("memory around this frame was written: %x", frames[i])
 		}
+	}
+	r.HandedOff = map[int][][]byte{}
+	for i, f := range b.Frames {
+		if f.Worker == 0 {
+			continue
+		}
+		if f.Out != pktio.Nowhere || !bytes.Equal(f.Bytes(), frames[i]) {
+			r.Fatalf("this frame was handed off, but not left alone: %x", frames[i])
+		}
+		r.HandedOff[int(f.Worker)] = append(r.HandedOff[int(f.Worker)], frames[i])
 	}
 	return r.Collect(b)
 }

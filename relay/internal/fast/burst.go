@@ -5,6 +5,7 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/fib"
+	"softwired/relay/internal/handoff"
 	"softwired/relay/internal/header"
 	"softwired/rules"
 )
@@ -155,6 +156,7 @@ func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
 		if p.startAdmission() {
 			p.plain = p.loops.admit6(p, outerLen)
 		}
+		p.handOff()
 		queries := p.queries[:p.admit6(outerLen)]
 		p.fib.Rules.Resolve6(queries)
 		return p.split(queries)
@@ -162,6 +164,7 @@ func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
 	if p.startAdmission() {
 		p.plain = p.loops.admit4(p, outerLen)
 	}
+	p.handOff()
 	return p.resolve(p.admit4(outerLen))
 }
 
@@ -171,6 +174,7 @@ func (p *Path) admitSources() (plain, other []rules.Query) {
 	if p.startAdmission() {
 		p.plain = p.loops.admitTranslated(p, int(shift))
 	}
+	p.handOff()
 	n, portless := p.admitTranslated(int(shift))
 	if !fixed {
 		p.fib.Rules.GuessAll(p.queries[:n])
@@ -193,6 +197,14 @@ func (p *Path) startAdmission() bool {
 	}
 	p.skippedCount = len(p.frames)
 	return false
+}
+
+// handOff keeps from the Go loops the fragments that are for another worker. The assembly takes no fragment, so
+// plain packets pay nothing for this.
+func (p *Path) handOff() {
+	if p.burst.Workers > 0 {
+		p.skippedCount = len(handoff.Filter(p.burst, p.skipped[:p.skippedCount]))
+	}
 }
 
 // resolve answers the first n queries, of which some may be portless.

@@ -9,8 +9,8 @@ import (
 // that the relay ever adds: a link's, a tunnel's and a Fragment header.
 const Headroom = LinkRoom + IPv6Len + FragmentLen
 
-// maxExtensions bounds the work that one packet can ask for. RFC 8200, 4.1, has use for six.
-const maxExtensions = 16
+// MaxExtensions bounds the work that one packet can ask for. RFC 8200, 4.1, has use for six.
+const MaxExtensions = 16
 
 // A Packet is an IP packet of either family, with its headers read. It is rewritten where it lies:
 // the payload stays, and new headers grow into the room before it.
@@ -129,7 +129,7 @@ func (p *Packet) parse6(h IPv6) verdict.Verdict {
 		}
 		size := 8 + 8*int(h[at+1])
 		switch {
-		case p.Proto == ProtoFragment && p.HasID, p.Proto == ProtoHopByHop && at > IPv6Len, n == maxExtensions:
+		case p.Proto == ProtoFragment && p.HasID, p.Proto == ProtoHopByHop && at > IPv6Len, n == MaxExtensions:
 			return verdict.Malformed
 		case p.Proto == ProtoFragment:
 			f := Fragment(h[at:])

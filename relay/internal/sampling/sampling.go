@@ -77,6 +77,9 @@ func Report(s *Sampler, b *pktio.Burst, links pktio.LinkSet, t *fib.FIB, counter
 	for i := range s.picked {
 		sample := &s.picked[i]
 		f := &b.Frames[sample.index]
+		if f.Worker != 0 {
+			continue // it has its chance of being picked there
+		}
 		v := counters.Outcomes[sample.index]
 		sample.InLink = int(t.Links.First(links).Number)
 		sample.Dropped = v.IsDrop()

@@ -46,7 +46,7 @@ const (
 	TxFull
 	Filtered
 	Blocked
-
+	HandOffFull
 	Count
 )
 
@@ -87,6 +87,7 @@ var names = [Count]string{
 	TxFull:               "tx_full",
 	Filtered:             "filtered",
 	Blocked:              "blocked",
+	HandOffFull:          "handoff_full",
 }
 
 func (v Verdict) String() string { return names[v] }

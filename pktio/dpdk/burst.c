@@ -5,6 +5,16 @@
 // Vector drivers want to be asked for a multiple of this, and some return no more than it.
 enum { RX_STEP = 32 };
 
+static inline void fetch_to_write(void *line)
+{
+#ifdef __x86_64__
+	// The compiler would ask for a shared line, since the oldest processors that it builds for lack this instruction.
+	asm volatile("prefetchw %0" : : "m"(*(char *)line));
+#else
+	__builtin_prefetch(line, 1);
+#endif
+}
+
 static inline bool paused(uint16_t device) { return __atomic_load_n(&sw_devices[device].paused, __ATOMIC_ACQUIRE); }
 
 unsigned sw_receive(struct sw_queues *q, uint16_t device)
@@ -29,7 +39,7 @@ unsigned sw_describe(struct sw_queues *q, unsigned n)
 	for (unsigned i = 0; i < n; i++) {
 		struct rte_mbuf *m = q->mbufs[i];
 		void *data = rte_pktmbuf_mtod(m, void *);
-		rte_prefetch0(data); // a NIC leaves it in the last-level cache at best
+		fetch_to_write(data); // a NIC leaves it in the last-level cache at best
 		// Buffers hold the whole MTU, so a chain is an oversized frame: it counts as truncated.
 		q->frames[i] = (struct sw_frame){.data = data, .len = likely(m->nb_segs == 1) ? m->data_len : 0};
 	}

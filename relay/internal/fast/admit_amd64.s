@@ -38,8 +38,20 @@ PLAIN_CONSTANTS
 	CMOVLNE SUBSCRIBER, REMOTE \
 	XORL    REMOTE, SUBSCRIBER
 
+// FETCH_AHEAD asks for the two cache lines of a later frame that the pass will write. A processor drops such requests
+// when it has too many, so they are spread over the loop. The assembler has no name for PREFETCHW.
+#define FETCH_AHEAD \
+	LEAQ    (const_lookAhead*frame__size)(FRAME), DX \
+	CMPQ    DX, LAST                                 \
+	CMOVQCC FRAME, DX                                \
+	MOVQ    frame_Data(DX), DX                       \
+	BYTE $0x0f; BYTE $0x0d; BYTE $0x0a               \
+	ADDQ    Path_secondLine(PATH), DX                \
+	BYTE $0x0f; BYTE $0x0d; BYTE $0x0a
+
 // ACCEPT goes on only with a frame that is undecided and has the link's header. It points AX at the IP header.
 #define ACCEPT \
+	FETCH_AHEAD                  \
 	CMPB   frame_Out(FRAME), $0  \
 	JNE    other                 \
 	MOVQ   frame_Data(FRAME), AX \

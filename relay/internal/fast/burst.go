@@ -10,6 +10,8 @@ import (
 	"softwired/rules"
 )
 
+const cacheLine = 64
+
 // Forward decides what it can of b's frames, and returns the indexes of the others.
 func (p *Path) Forward(b *pktio.Burst, links pktio.LinkSet, now time.Duration) (left []uint8) {
 	frames := b.Frames
@@ -54,6 +56,7 @@ func (p *Path) hasUndecided() bool { return p.forwarded+p.dropped < len(p.frames
 func (p *Path) down() {
 	const out = pktio.Access
 	carriers := p.fib.Carriers
+	p.secondLine = -cacheLine // the new header grows into the headroom
 	for _, v6 := range [...]bool{false, true} {
 		family := fib.Translated | fib.FourInSix | fib.FourInFour
 		if v6 {
@@ -95,6 +98,7 @@ func (p *Path) down() {
 }
 
 func (p *Path) up() {
+	p.secondLine = cacheLine // the transport header lies beyond the first
 	for c := fib.Translated; c <= fib.SixInSix && p.hasUndecided(); c <<= 1 {
 		if p.fib.Carriers&c != 0 && p.setEgress(pktio.Internet, c.Inner6()) {
 			p.upBy(c)

@@ -88,16 +88,17 @@ type Path struct {
 
 	// For one pass over a burst, which takes one family from one link: the link header that frames must have,
 	// and the one that they get.
-	frames  []pktio.Frame
-	now     time.Duration
-	inLink  *link.Link
-	in      *link.Pattern
-	inLen   int
-	outLen  int
-	outLink int // 0 if there are several, and spread is to choose
-	spreads bool
-	exits   [pktio.Access + 1][2][]link.Exit // by side and family
-	out     [32]byte                         // ending at the IP header, so that tagged and untagged are one copy
+	frames     []pktio.Frame
+	now        time.Duration
+	inLink     *link.Link
+	in         *link.Pattern
+	inLen      int
+	outLen     int
+	secondLine int // from a frame's start to the other cache line that the pass touches
+	outLink    int // 0 if there are several, and spread is to choose
+	spreads    bool
+	exits      [pktio.Access + 1][2][]link.Exit // by side and family
+	out        [32]byte                         // ending at the IP header, so that tagged and untagged are one copy
 
 	queries      [pktio.MaxBurst]rules.Query
 	plain        int                   // how many of them the assembly made

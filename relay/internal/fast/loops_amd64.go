@@ -54,6 +54,7 @@ type (
 
 //nolint:unused // the assembly uses them
 const (
+	lookAhead        = 16 // frames
 	toInternet       = pktio.Internet
 	toAccess         = pktio.Access
 	countedRules     = count.Rules

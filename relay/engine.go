@@ -47,7 +47,7 @@ type Engine struct {
 func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
 	e.general = border.New(&e.counters, &e.policy, &e.ids, &e.tracer, seed)
-	e.fast = fast.New(&e.counters, &e.policy, &e.ids, &e.tracer, e.general.Fragments())
+	e.fast = fast.New(&e.counters, &e.policy, &e.ids, &e.tracer, e.general.Fragments(), e.general.KeepEarly)
 	e.report = func(event *trace.Event) { e.see((*Event)(event)) }
 	e.Use(s)
 	return e

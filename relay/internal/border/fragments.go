@@ -1,6 +1,8 @@
 package border
 
 import (
+	"time"
+
 	"softwired/pktio"
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
@@ -78,8 +80,7 @@ func (r *Router) trackFragment(p *header.Packet, class fragment.Class, srcPort, 
 		return verdict.OK
 	}
 	c.Owner = r.owner(p)
-	if p.Offset > 0 && !r.place.Started() &&
-		r.shedding.Refuses(r.senderHash(c.Owner), r.hasher.Hash(p.Src, uint64(p.ID))) {
+	if p.Offset > 0 && !r.place.Started() && r.sheds(c.Owner, p.Src, p.ID) {
 		return verdict.FragmentShed
 	}
 	// Field by field: a literal would be built aside and copied, which stalls on its own stores.
@@ -101,6 +102,44 @@ func (r *Router) trackFragment(p *header.Packet, class fragment.Class, srcPort, 
 		r.countLaterFragment(p)
 	}
 	return v
+}
+
+// KeepEarly has an IPv4 fragment for a shared address wait for its first, and counts it. It is where the burst loops
+// join this path with what floods are made of, once they have checked the header and found the place.
+func (r *Router) KeepEarly(place *fragment.Place, packet header.IPv4, now time.Duration) verdict.Verdict {
+	p := &r.received
+	p.Buf = packet
+	p.Start = 0
+	p.Body = header.IPv4Len
+	p.PayloadLen = len(packet) - header.IPv4Len
+	p.Offset = int(packet.Flags()&header.OffsetMask) * 8
+	p.More = packet.Flags()&header.FlagMF != 0
+
+	c := &r.request
+	c.Class = fragment.Noted
+	c.Owner = packet.Dst()
+	c.SrcPort, c.DstPort = rules.NoPort, rules.NoPort
+	c.Received = p
+	c.Frames = 1
+	if place.Known() {
+		c.Account = place.Account()
+	} else {
+		m := r.fib.Rules.Find(packet.Dst(), rules.NoPort)
+		c.Account = r.fib.Account(&m)
+	}
+	v := verdict.FragmentShed
+	if !r.sheds(packet.Dst(), packet.Src(), uint32(packet.ID())) {
+		v = r.fragments.Add(place, p, c, now)
+	}
+	if v != verdict.Held {
+		r.counters.Drop(v, c.Account, 1)
+	}
+	return v
+}
+
+// sheds reports whether an overloaded worker gives up on a fragment that would have to wait.
+func (r *Router) sheds(owner, src rules.Addr, id uint32) bool {
+	return r.shedding.Refuses(r.senderHash(owner), r.hasher.Hash(src, uint64(id)))
 }
 
 // owner returns whom a datagram counts against. From the internet that is whom it is for, since its

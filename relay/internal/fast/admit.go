@@ -95,7 +95,6 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		case first.isFragment():
 			ports, ok = p.admitFragment4(i, start)
 			tag |= tagFragment
-			p.fragments.stopped = !ok
 		default:
 			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, proto, false)
 			if !ok && proto == header.ProtoICMP && tag&tagPair == 0 {

@@ -45,11 +45,15 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 			continue
 		}
 		getsError := t.Adjacencies[m.Path].ICMPOnDrop || m.Path == 0 && t.FirstICMPOnDrop != nil
-		isFromInternet := p.inLink.Carries == pktio.Internet || t.SideOf(dst) == pktio.Internet
-		if isFromInternet && !getsError {
+		if p.isFromInternet(dst) && !getsError {
 			p.drop(q, fib.DropFor[m.Miss], t.Account(&m))
 		}
 	}
+}
+
+// isFromInternet reports whether a packet for dst came from that side, on a link that may carry both.
+func (p *Path) isFromInternet(dst rules.Addr) bool {
+	return p.inLink.Carries == pktio.Internet || p.fib.SideOf(dst) == pktio.Internet
 }
 
 // dropSpoofed drops the packets that came over IPv6 from another than the holder of their source.

@@ -122,6 +122,7 @@ func New(
 	ids *header.IDs,
 	tracer *trace.Tracer,
 	fragments *fragment.Store,
+	keepEarly Keeper,
 ) *Path {
 	p := &Path{
 		loops:     assemblyLoops,
@@ -129,7 +130,7 @@ func New(
 		policy:    enforcer,
 		sharedIDs: ids,
 		tracer:    tracer,
-		fragments: burstFragments{store: fragments},
+		fragments: burstFragments{store: fragments, keepEarly: keepEarly},
 	}
 	for side := range p.exits {
 		p.exits[side] = [2][]link.Exit{make([]link.Exit, 0, link.MaxExits), make([]link.Exit, 0, link.MaxExits)}
@@ -172,8 +173,13 @@ func (p *Path) accepts(f *pktio.Frame) bool {
 		(le.Uint64(b[12:])^le.Uint64(want[12:]))&le.Uint64(mask[12:]) == 0
 }
 
-// linkHeader returns the link header for frames that leave.
-func (p *Path) linkHeader() [linkRoom]byte { return [linkRoom]byte(p.out[len(p.out)-linkRoom:]) }
+// putLinkHeader writes the link header for frames that leave. One assignment of all 18 bytes would go by way of the
+// stack, and stall on its own stores.
+func (p *Path) putLinkHeader(to *[linkRoom]byte) {
+	from := p.out[len(p.out)-linkRoom:]
+	*(*[2]byte)(to[:]) = [2]byte(from)
+	*(*[16]byte)(to[2:]) = [16]byte(from[2:])
+}
 
 // finish marks f to be sent. Its IP header has moved by shift, and its packet is length bytes long.
 func (p *Path) finish(f *pktio.Frame, out pktio.Port, shift, length int) {

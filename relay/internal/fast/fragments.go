@@ -3,6 +3,7 @@ package fast
 import (
 	"math/bits"
 	"slices"
+	"time"
 	"unsafe"
 
 	"softwired/pktio"
@@ -10,6 +11,7 @@ import (
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
@@ -18,11 +20,15 @@ import (
 // left to the general path, so are all after it. Thus the store sees them in the order that they came.
 type burstFragments struct {
 	store             *fragment.Store
+	keepEarly         Keeper
 	admitted, tracked int
 	all               [pktio.MaxBurst]fragmentInfo // by frame
 	last              *fragmentInfo
 	stopped           bool // one was not admitted, so no later one need be
 }
+
+// A Keeper has a fragment wait for its first, or drops it. It counts the fragment, and returns the verdict.
+type Keeper func(place *fragment.Place, packet header.IPv4, now time.Duration) verdict.Verdict
 
 type fragmentInfo struct {
 	fragment.Place
@@ -71,6 +77,7 @@ func (s *burstFragments) admit(
 }
 
 // admitFragment4 returns the ports of the IPv4 fragment that starts this far into frame i's IP header.
+// It returns false for one that needs the general path, or that it has dealt with.
 func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
 	f := &p.frames[i]
 	c := &p.fragments.all[i]
@@ -92,8 +99,28 @@ func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
 	length := first.length() - header.IPv4Len
 	ports, ok = p.fragments.admit(c, h[9], offset, length, first.more(),
 		(*[header.ICMPLen]byte)(h[header.IPv4Len:]))
-	// A flood is of fragments that must wait. Seeing that here spares the rest of the burst this path.
-	return ports, ok && (ports != noPorts || start > 0 || !p.fib.Rules.Shared(uint32(c.Dst.Lo)))
+	isEarly := ok && ports == noPorts && start == 0 && p.fib.Rules.Shared(uint32(c.Dst.Lo))
+	if isEarly && p.keepEarly(i, unsafe.Slice(&h[0], first.length())) {
+		return 0, false
+	}
+	p.fragments.stopped = !ok || isEarly
+	return ports, !p.fragments.stopped
+}
+
+// keepEarly has the fragment in frame i, which came ahead of its first, wait for that. It returns false if it
+// cannot, as when earlier fragments of the pass have yet to reach the store.
+func (p *Path) keepEarly(i uint8, packet header.IPv4) bool {
+	s := &p.fragments
+	c := &s.all[i]
+	if c.order > 0 || c.offset == 0 || !c.Waits() || p.tracer.On() || !p.isFromInternet(c.Dst) {
+		return false
+	}
+	p.counters.Outcomes[i] = s.keepEarly(&c.Place, packet, p.now)
+	p.frames[i].Out = dropped
+	p.dropped++
+	s.admitted = 0
+	s.last = nil
+	return true
 }
 
 // A fragment6 is an IPv6 header, a Fragment header, and the start of the payload.

@@ -27,7 +27,7 @@ func (w *translationWindow) payload(length int) []byte { return unsafe.Slice(&w[
 
 // put6 writes a link header and an IPv6 header, whose first word is given.
 func (p *Path) put6(w *[linkRoom + header.IPv6Len]byte, first word6, src, dst rules.Addr) {
-	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
+	p.putLinkHeader((*[linkRoom]byte)(w[:]))
 	be.PutUint64(w[linkRoom:], uint64(first))
 	header.PutAddr6(w[linkRoom+8:], src)
 	header.PutAddr6(w[linkRoom+24:], dst)
@@ -139,7 +139,7 @@ func translatedDF(length int) uint16 {
 
 // put4 writes a link header and an IPv4 header.
 func (p *Path) put4(w *[linkRoom + header.IPv4Len]byte, first word4, ttl, proto uint8, addresses uint64) {
-	*(*[linkRoom]byte)(w[:]) = p.linkHeader()
+	p.putLinkHeader((*[linkRoom]byte)(w[:]))
 	putHeader4((*[header.IPv4Len]byte)(w[linkRoom:]), first, ttl, proto, addresses)
 }
 

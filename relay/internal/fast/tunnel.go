@@ -229,7 +229,7 @@ func (p *Path) leaveTunnel(q *rules.Query, via *fib.Adjacency, start, length int
 	if via.MSS > 0 {
 		inner.clamp(v6, length, via)
 	}
-	*at[[linkRoom]byte](f, p, start-linkRoom) = p.linkHeader()
+	p.putLinkHeader(at[[linkRoom]byte](f, p, start-linkRoom))
 	p.finish(f, pktio.Internet, start, length)
 	p.account(q, via).Up.Add(1, length)
 }

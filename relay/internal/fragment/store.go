@@ -48,6 +48,12 @@ func (p *Place) Ports() (src, dst int) {
 // Known reports whether the store has the datagram.
 func (p *Place) Known() bool { return p.at != 0 }
 
+// Waits reports whether a later fragment would have to wait for the first, since neither that nor its note is here.
+func (p *Place) Waits() bool { return p.at == 0 || p.d.class == waiting }
+
+// Account returns the one in which a Known datagram is counted.
+func (p *Place) Account() int { return int(p.d.account) }
+
 // Started reports whether the datagram's first fragment has come.
 func (p *Place) Started() bool {
 	return p.at != 0 && (p.d.class == Noted || p.d.n > 0 && p.d.list()[0].start == 0)

@@ -43,7 +43,8 @@ type Options struct {
 	// millisecond, and may Inject packets into the burst.
 	Speak func(*relay.Engine, *pktio.Burst)
 
-	// Ready, if set, holds back the first poll until it is closed. So no worker hands frames to one that is not there yet.
+	// Ready, if set, holds back the first poll until it is closed. So no worker hands frames to one that is not
+	// there yet.
 	Ready <-chan struct{}
 }
 

@@ -59,7 +59,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, w := range s.Workers {
 		lcore := strconv.Itoa(w.Lcore)
 		m.counter("worker_received_frames", "Frames that one worker received.", w.Received, "lcore", lcore)
-		m.counter("worker_handed_off_frames", "Fragments that one worker passed to another, which counts them as received.",
+		m.counter("worker_handed_off_frames",
+			"Fragments that one worker passed to another, which counts them as received.",
 			w.HandedOff, "lcore", lcore)
 		m.add("worker_busy_seconds_total", "Time that the worker spent on frames.",
 			prometheus.CounterValue, w.BusySeconds, "lcore", lcore)

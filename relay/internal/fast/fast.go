@@ -4,8 +4,9 @@
 //
 // The assembly loops go first, and take plain TCP, UDP and echoes. Their Go twins get what is left, and also
 // take protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit,
-// hairpins, the usual ICMP errors, fragments that come in order, and full-size packets in a tunnel. Last, the commonest drops
-// are counted. A loop that has any doubt about a frame leaves it untouched, for the general path.
+// hairpins, the usual ICMP errors, fragments that come in order, and full-size packets in a tunnel.
+// Last, the commonest drops are counted. A loop that has any doubt about a frame leaves it untouched, for the
+// general path.
 package fast
 
 import (

@@ -60,7 +60,8 @@ func (p *Path) chooseAnyMarks(queries []rules.Query, v6 bool) {
 	s := &p.marks
 	for i := range queries {
 		q := &queries[i]
-		flow, _ := p.flowOf(q, flowPosition{side: pktio.Internet, v6: v6})
+		var flow policy.Flow
+		p.readFlow(&flow, q, flowPosition{side: pktio.Internet, v6: v6})
 		m := &s.all[uint8(q.Tag)]
 		m.Marks = p.fib.Adjacencies[q.Path].Marks
 		m.label = flow.Label(q.Tag&tagFragment != 0)

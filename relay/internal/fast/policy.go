@@ -94,8 +94,9 @@ func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 	return keys
 }
 
-// flowOf returns q's packet as the internet sees it, and its length there.
-func (p *Path) flowOf(q *rules.Query, v flowPosition) (flow policy.Flow, length int) {
+// readFlow sets flow, which must be zero, to q's packet as the internet sees it, and returns its length there.
+// A flow that was returned would be copied, which stalls on its own stores.
+func (p *Path) readFlow(flow *policy.Flow, q *rules.Query, v flowPosition) (length int) {
 	start := v.outerLen
 	if q.Tag&tagLimited != 0 {
 		start += limitLen
@@ -133,12 +134,12 @@ func (p *Path) flowOf(q *rules.Query, v flowPosition) (flow policy.Flow, length 
 	if q.Tag&tagFragment != 0 {
 		ports = c.ports
 		if c.offset > 0 && !p.fib.Rules.Shared(q.IP) {
-			return flow, length // no note is kept of its first
+			return length // no note is kept of its first
 		}
 	}
 	flow.SrcPort = int(ports >> 16)
 	flow.DstPort = int(uint16(ports))
-	return flow, length
+	return length
 }
 
 // passes reports whether q may go on. If not, it is dropped here or left to the general path.
@@ -159,7 +160,8 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	if set == nil {
 		return true
 	}
-	flow, length := p.flowOf(q, v)
+	var flow policy.Flow
+	length := p.readFlow(&flow, q, v)
 	filter := set.Match(&flow)
 	if filter == policy.None {
 		return true

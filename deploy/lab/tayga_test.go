@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os/exec"
 	"strings"
@@ -119,8 +120,8 @@ func TestRunSaysWhyItCannotStart(t *testing.T) {
 		{want: "needs CAP_NET_ADMIN; run as root", sed: "s/relay1.state/unused.state/", as: nobody},
 	} {
 		out, err := r.try("sed '%s' relay1.toml > bad.toml; exec %s ./softwired run --config bad.toml", c.sed, c.as)
-		exit, ok := err.(*exec.ExitError)
-		if !ok || exit.ExitCode() != 1 || strings.Count(out, "\n") != 1 { //nolint:errorlint // it is not wrapped
+		exit, ok := errors.AsType[*exec.ExitError](err)
+		if !ok || exit.ExitCode() != 1 || strings.Count(out, "\n") != 1 {
 			t.Errorf("%v, and it printed:\n%s", err, out)
 		}
 		contains(t, out, "softwired: bad.toml: ", c.want)

@@ -92,13 +92,14 @@ func (r *Router) trackFragment(p *header.Packet, class fragment.Class, srcPort, 
 	c.Frames = state.frames
 	v := r.fragments.Add(&r.place, p, c, r.now)
 	state.frames, state.unsentFrames = c.Frames, c.Frames
-	if v == verdict.OK {
+	switch v {
+	case verdict.OK:
 		state.leftNote = p.More && p.Offset == 0
 		if !p.IsFragment() {
 			state.largestFragment = c.Largest
 		}
 		state.followsFirst = p.Offset > 0
-	} else if v == verdict.Filtered {
+	case verdict.Filtered:
 		r.countLaterFragment(p)
 	}
 	return v

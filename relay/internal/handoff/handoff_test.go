@@ -27,7 +27,8 @@ func newTeam(t *testing.T, table *rules.Table, n int) (all team) {
 // send gives a packet to one worker's queue, and then has the others take what it handed off.
 func (all team) send(queue int, from pktio.Port, packets ...[]byte) []Sent {
 	r := all[queue]
-	r.Worker, r.Workers = queue+1, len(all)
+	r.Worker = queue + 1
+	r.Workers = len(all)
 	out := r.Send(from, packets...)
 	r.Worker, r.Workers = 0, 0
 	for worker, frames := range r.HandedOff {

@@ -1,6 +1,7 @@
 package limit
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 
@@ -69,5 +70,36 @@ func TestAShedderThinsOnlyTheGreedy(t *testing.T) {
 	greedy, modest := offer(1, 10000), offer(2, 100)
 	if greedy < 950 || greedy > 1050 || modest != 100 {
 		t.Errorf("it took %d and %d, want about 1000 and all", greedy, modest)
+	}
+}
+
+func TestForeseeSaysWhatAllowWillDo(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	seen := map[Outlook]int{}
+	for _, perSecond := range []int{10, 2500, 100_000} {
+		var asked, foreseen Common
+		asked.Set(perSecond)
+		foreseen.Set(perSecond)
+		var asking, foreseeing Share
+		now := time.Duration(0)
+		for range 5000 {
+			now += time.Duration(random.IntN(2000)) * time.Microsecond
+			n := 1 + random.IntN(256)
+			outlook := foreseeing.Foresee(&foreseen, n, now)
+			seen[outlook]++
+			passed := 0
+			for range n {
+				if asking.Allow(&asked, now) {
+					foreseeing.Spend(&foreseen, now)
+					passed++
+				}
+			}
+			if (outlook == AllPass) != (passed == n) || (outlook == NonePass) != (passed == 0) {
+				t.Fatalf("at %d a second the outlook was %d, and %d of %d passed", perSecond, outlook, passed, n)
+			}
+		}
+	}
+	if len(seen) != 3 {
+		t.Errorf("the outlooks were only %v", seen)
 	}
 }

@@ -288,7 +288,12 @@ components:
           type: array
           items:
             type: object
-            properties: {name: {type: string}, up: {type: boolean}, active: {type: boolean}, mbps: {type: integer}}
+            properties:
+              name: {type: string}
+              up: {type: boolean}
+              active: {type: boolean}
+              mbps: {type: integer}
+              problem: {type: string, description: Why the member is out of service, if that is more than a link that is down.}
         problem: {type: string, description: Why the device is out of service; empty if it is not.}
         driver_stats: {type: object, additionalProperties: {type: integer}, description: The driver's own statistics that are not zero.}
     Worker:

@@ -104,11 +104,16 @@ func (r *relay) plug() {
 	access.raise(r.name, access4(r.number, 2)+"/28 "+access6(r.number, 2)+"/64")
 }
 
-// boot launches and plugs the relay, and routes each prefix to it. One that starts with "^" is
-// routed from the access side, and the others from the internet.
+// boot launches and plugs the relay, and routes each prefix to it.
 func (r *relay) boot(prefixes ...string) {
 	r.launch()
 	r.plug()
+	r.route(prefixes...)
+}
+
+// route routes each prefix to the relay, and waits until that is healthy. One that starts with "^" is
+// routed from the access side, and the others from the internet.
+func (r *relay) route(prefixes ...string) {
 	for _, prefix := range prefixes {
 		from := r.net.upstream
 		via4 := internet4

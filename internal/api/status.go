@@ -80,6 +80,8 @@ type Member struct {
 	Up     bool   `json:"up"`
 	Active bool   `json:"active"`
 	Mbps   int    `json:"mbps"`
+
+	Problem string `json:"problem,omitempty"` // why it is out of service, if that is more than a link that is down
 }
 
 // A Gateway is a next hop. Its address or its MAC is empty if that is not known.

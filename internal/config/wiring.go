@@ -3,16 +3,23 @@ package config
 import (
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 
 	"softwired/pktio"
 	"softwired/pktio/dpdk"
 )
 
+// portArgument tells apart the ports of an mlx4 NIC, which have one address.
+var portArgument = regexp.MustCompile(`,port=\d+\b`)
+
 // namesOf returns DPDK's names for some devices, in order.
 func namesOf(specs []string) (names []string) {
 	for _, spec := range specs {
-		name, _ := dpdk.Name(spec)
+		name, pci := dpdk.Name(spec)
+		if pci {
+			name += portArgument.FindString(spec)
+		}
 		names = append(names, name)
 	}
 	slices.Sort(names)

@@ -122,6 +122,7 @@ func (d *daemon) start(c *config.Config, version string) error {
 	d.spawn(d.owner.Run)
 	d.spawn(d.takePackets)
 	d.spawn(d.exportSFlow)
+	d.spawn(d.recoverDevices)
 	d.spawn(d.watch)
 	d.serve(mgmt.NewServer(d, d.owner.Bindings()), socket)
 	if metrics != nil {
@@ -181,7 +182,6 @@ func (d *daemon) watch(ctx context.Context) {
 		if d.workers.Ping() == nil && watchdog > 0 {
 			notify(systemd.SdNotifyWatchdog)
 		}
-		d.devices.Recover(d.workers.Ping)
 		d.devices.FlushLog()
 		d.announce(d.monitor.Check())
 		d.collector.collectIfIdle()

@@ -3,14 +3,18 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"runtime"
 	"slices"
+	"sync"
+	"time"
 
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
+	"softwired/internal/monitor"
 	"softwired/lcore"
 	"softwired/pktio/dpdk"
 	"softwired/relay"
@@ -95,6 +99,21 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 	d.devices.Notice = func(text string) { d.log.Warn(text) }
 	d.onExit(d.closeDevices)
 	return cores, notices, nil
+}
+
+// recoverDevices repairs NICs until ctx ends. One that is slow to reset holds up neither the others nor the heartbeat.
+func (d *daemon) recoverDevices(ctx context.Context) {
+	var repairs sync.WaitGroup
+	defer repairs.Wait()
+	tick := time.Tick(monitor.CheckEvery)
+	for {
+		select {
+		case <-tick:
+			repairs.Go(func() { d.devices.Recover(d.workers.Ping) })
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
 func (d *daemon) closeDevices() {

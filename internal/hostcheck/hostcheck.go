@@ -7,10 +7,10 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
 	"softwired/internal/config"
+	"softwired/internal/hugepages"
 	"softwired/pktio/dpdk"
 )
 
@@ -114,7 +114,7 @@ func (h *host) checkCores(cores []int) []int {
 }
 
 func (h *host) checkHugepages(needMB int, required bool) {
-	free := dpdk.FreeHugeMB(h.sys)
+	free := hugepages.FreeMB(h.sys)
 	level := Warning
 	if required {
 		level = Fault
@@ -123,11 +123,8 @@ func (h *host) checkHugepages(needMB int, required bool) {
 		h.note(OK, "", "hugepages: %d MB free, %d MB needed", free, needMB)
 		return
 	}
-	// The kernel spreads pages over the NUMA nodes, and the relay may want them all from one.
-	nodes, _ := filepath.Glob(filepath.Join(h.sys, "devices/system/node/node[0-9]*"))
-	reserved, _ := strconv.Atoi(h.read("kernel/mm/hugepages/hugepages-2048kB/nr_hugepages"))
 	h.note(level, fmt.Sprintf("echo vm.nr_hugepages=%d >/etc/sysctl.d/80-softwired.conf && sysctl --system",
-		reserved+max(len(nodes), 1)*(needMB+1)/2),
+		hugepages.Setting(h.sys, needMB)),
 		"hugepages: %d MB free, %d MB needed; a relay that is running holds its own", free, needMB)
 }
 

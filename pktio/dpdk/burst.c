@@ -2,8 +2,8 @@
 
 #include "binding.h"
 
-// Vector drivers want to be asked for a multiple of this, and some return no more than it.
-enum { RX_STEP = 32 };
+// A bond's standby members are emptied once in this many polls.
+enum { STANDBY_EVERY = 4 };
 
 static inline void fetch_to_write(void *line)
 {
@@ -19,23 +19,27 @@ static inline bool paused(uint16_t device) { return __atomic_load_n(&sw_devices[
 
 unsigned sw_receive(struct sw_queues *q, uint16_t device)
 {
+	const struct sw_device *d = &sw_devices[device];
 	unsigned n = 0, got;
 	if (unlikely(paused(device)))
 		return 0;
 	// The bonding driver sends its LACPDUs only from here.
-	if (unlikely(sw_devices[device].lacp))
+	if (unlikely(d->lacp))
 		rte_eth_tx_burst(device, q->queue, q->mbufs, 0);
+	if (unlikely(d->n_members > 0) && ++q->polls[device] % STANDBY_EVERY == 0)
+		sw_empty_standbys(q, device);
 	do {
-		got = rte_eth_rx_burst(device, q->queue, q->mbufs + n, (SW_MAX_BURST - n) & -RX_STEP);
+		// Vector drivers want to be asked for a multiple of the step.
+		unsigned room = (SW_MAX_BURST - n) & -SW_RX_STEP;
+		got = rte_eth_rx_burst(device, q->queue, q->mbufs + n, RTE_MIN(room, (unsigned)d->rx_step));
 		n += got;
-	} while (got >= RX_STEP && n <= SW_MAX_BURST - RX_STEP);
+	} while (got >= SW_RX_STEP && n <= SW_MAX_BURST - SW_RX_STEP);
 	return sw_describe(q, n);
 }
 
 // sw_describe makes a frame of each of the first n mbufs, and returns n.
 unsigned sw_describe(struct sw_queues *q, unsigned n)
 {
-
 	for (unsigned i = 0; i < n; i++) {
 		struct rte_mbuf *m = q->mbufs[i];
 		void *data = rte_pktmbuf_mtod(m, void *);

@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include <rte_errno.h>
+#include <rte_flow.h>
 #include <rte_log.h>
 #include <rte_version.h>
 
@@ -51,12 +52,14 @@ size_t sw_log_take(char *into, size_t room)
 
 // Hashing on addresses alone keeps a datagram's fragments on one queue, and spreads tunnels by their far
 // end. i40e and ena have no such type for TCP and UDP and would leave them all on queue 0, and newer
-// vmxnet3 refuses to go without TCP, so there they get their own.
+// vmxnet3 refuses to go without TCP, so there they get their own. bnxt must be told to hash a tunnel's outer header.
 uint64_t sw_rss_types(uint64_t supported, bool with_ports)
 {
 	uint64_t wanted = RTE_ETH_RSS_IP;
 	if (with_ports || !(supported & RTE_ETH_RSS_IPV4))
 		wanted |= RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_SCTP;
+	if (wanted & supported)
+		wanted |= RTE_ETH_RSS_LEVEL_OUTERMOST;
 	return wanted & supported;
 }
 
@@ -75,6 +78,34 @@ int sw_configure(uint16_t device, uint16_t queues, uint32_t mtu, uint64_t rss_ty
 		.rx_adv_conf.rss_conf.rss_hf = rss_types,
 	};
 	return failed ?: rte_eth_dev_configure(device, queues, queues, &conf);
+}
+
+// sw_add_rx_queue has the queue drop what it has no room for. By default ixgbe and igb keep such frames in the NIC's
+// one buffer, where they hold up every other queue.
+int sw_add_rx_queue(uint16_t device, uint16_t queue, uint16_t descriptors, unsigned node, struct rte_mempool *pool)
+{
+	struct rte_eth_dev_info info;
+	int failed = rte_eth_dev_info_get(device, &info);
+	info.default_rxconf.rx_drop_en = 1;
+	return failed ?: rte_eth_rx_queue_setup(device, queue, descriptors, node, &info.default_rxconf, pool);
+}
+
+// sw_hash_on has the device spread frames like a sample by the bytes of a mask. ice and iavf want both in hexadecimal.
+int sw_hash_on(uint16_t device, const char *packet, const char *mask)
+{
+	struct rte_flow_item_raw sample = {.pattern = (const uint8_t *)packet, .length = strlen(packet)};
+	struct rte_flow_item_raw hashed = {.pattern = (const uint8_t *)mask, .length = strlen(mask)};
+	struct rte_flow_attr attr = {.ingress = 1};
+	struct rte_flow_item pattern[] = {
+		{.type = RTE_FLOW_ITEM_TYPE_RAW, .spec = &sample, .mask = &hashed},
+		{.type = RTE_FLOW_ITEM_TYPE_END},
+	};
+	struct rte_flow_action actions[] = {
+		{.type = RTE_FLOW_ACTION_TYPE_RSS, .conf = &(struct rte_flow_action_rss){0}},
+		{.type = RTE_FLOW_ACTION_TYPE_END},
+	};
+	struct rte_flow_error error;
+	return rte_flow_create(device, &attr, pattern, actions, &error) != NULL ? 0 : -(rte_errno ?: ENOTSUP);
 }
 
 // sw_filter_vlan returns 0 if the device has no filter, and so passes every VLAN.
@@ -116,15 +147,26 @@ struct sw_device sw_devices[RTE_MAX_ETHPORTS];
 int sw_event(uint16_t device, enum rte_eth_event_type event, void *arg __rte_unused, void *out __rte_unused)
 {
 	struct sw_device *d = &sw_devices[device];
-	__atomic_store_n(event == RTE_ETH_EVENT_INTR_RMV ? &d->removed : &d->reset, true, __ATOMIC_RELEASE);
+	if (event == RTE_ETH_EVENT_INTR_RESET)
+		__atomic_store_n(&d->reset, true, __ATOMIC_RELEASE);
+	else if (event == RTE_ETH_EVENT_INTR_RMV || event == RTE_ETH_EVENT_RECOVERY_FAILED)
+		__atomic_store_n(&d->removed, true, __ATOMIC_RELEASE);
+	else // bnxt mends itself after a fault of its firmware, and must be left alone until it has
+		__atomic_store_n(&d->recovering, event == RTE_ETH_EVENT_ERR_RECOVERING, __ATOMIC_RELEASE);
 	return 0;
 }
 
 void sw_listen(uint16_t device)
 {
-	rte_eth_dev_callback_register(device, RTE_ETH_EVENT_INTR_RESET, sw_event, NULL);
-	rte_eth_dev_callback_register(device, RTE_ETH_EVENT_INTR_RMV, sw_event, NULL);
+	const enum rte_eth_event_type events[] = {
+		RTE_ETH_EVENT_INTR_RESET,     RTE_ETH_EVENT_INTR_RMV,        RTE_ETH_EVENT_ERR_RECOVERING,
+		RTE_ETH_EVENT_RECOVERY_SUCCESS, RTE_ETH_EVENT_RECOVERY_FAILED,
+	};
+	for (unsigned i = 0; i < RTE_DIM(events); i++)
+		rte_eth_dev_callback_register(device, events[i], sw_event, NULL);
 }
+
+bool sw_is_recovering(uint16_t device) { return __atomic_load_n(&sw_devices[device].recovering, __ATOMIC_ACQUIRE); }
 
 bool sw_take(bool *flag) { return __atomic_exchange_n(flag, false, __ATOMIC_ACQ_REL); }
 

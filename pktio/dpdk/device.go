@@ -3,6 +3,7 @@
 package dpdk
 
 /*
+#include <stdlib.h>
 #include "binding.h"
 */
 import "C"
@@ -20,7 +21,7 @@ func (d *device) start() error {
 		return err
 	}
 	for queue := range d.runtime.Workers {
-		code := C.rte_eth_rx_queue_setup(d.id, C.uint16_t(queue), d.rx, C.uint(d.node), nil, d.pool)
+		code := C.sw_add_rx_queue(d.id, C.uint16_t(queue), d.rx, C.uint(d.node), d.pool)
 		if code == 0 {
 			code = C.rte_eth_tx_queue_setup(d.id, C.uint16_t(queue), d.tx, C.uint(d.node), nil)
 		}
@@ -31,12 +32,49 @@ func (d *device) start() error {
 	if code := C.rte_eth_dev_start(d.id); code != 0 {
 		return d.fail("start it", code, "check its arguments, and that its peer is there")
 	}
-	C.sw_devices[d.id].lacp = C.bool(d.isBond()) && C.sw_is_lacp(d.id)
+	C.sw_devices[d.id].rx_step = d.rxStep()
+	for _, part := range d.parts {
+		C.sw_devices[part.id].rx_step = d.rxStep()
+		d.spreadTunnels(part)
+	}
 	d.takeOwnMACs()
+	if d.isBond() {
+		d.startBond()
+	}
 	if d.isTAP() && d.understatesMTU() {
 		return d.raiseTAPMTU()
 	}
 	return nil
+}
+
+func (d *device) rxStep() C.uint16_t {
+	if slices.ContainsFunc(d.parts, func(n *nic) bool { return !n.refillsAll }) {
+		return C.SW_RX_STEP
+	}
+	return C.SW_MAX_BURST
+}
+
+// spreadTunnels asks a NIC that has been started to spread what it does not by default, and says what it will not.
+func (d *device) spreadTunnels(n *nic) {
+	if d.runtime.Workers == 1 || n.spread == "" {
+		return
+	}
+	if !n.needsRSSRules || !n.addRSSRules() {
+		d.runtime.Notice(n.name + " " + n.spread)
+	}
+}
+
+// addRSSRules reports whether the NIC took all of them. Those that it took stay in any case.
+func (n *nic) addRSSRules() (all bool) {
+	all = true
+	for _, rule := range rssRules() {
+		sample := C.CString(rule.sample)
+		mask := C.CString(rule.mask)
+		all = C.sw_hash_on(n.id, sample, mask) == 0 && all
+		C.free(unsafe.Pointer(sample))
+		C.free(unsafe.Pointer(mask))
+	}
+	return all
 }
 
 const standardMTU = 1500
@@ -57,14 +95,11 @@ func (d *device) configure() error {
 	}
 	for _, part := range d.parts {
 		hashes &= part.info.flow_type_rss_offloads
-		if queues > 1 && part.spread != "" {
-			d.notice("%s", part.spread)
-		}
 	}
 	// A queue may free into one pool without looking, unless it also sends another node's mbufs or a bond's own.
 	fastFree := !d.isBond() && len(d.runtime.pools) == 1
 	try := func(rss C.uint64_t) C.int {
-		return C.sw_configure(d.id, C.uint16_t(queues), C.uint32_t(mtu), rss, len(d.VLANs) > 0, C.bool(fastFree))
+		return C.sw_configure(d.id, C.uint16_t(queues), C.uint32_t(mtu), rss, C.bool(d.startsWithVLANs), C.bool(fastFree))
 	}
 	code := C.int(-C.ENOTSUP)
 	for _, withPorts := range []C.bool{false, true} {
@@ -83,7 +118,7 @@ func (d *device) configure() error {
 		return d.fail(fmt.Sprintf("configure %d queues with mtu %d", queues, mtu), code,
 			"name fewer lcores, or lower the mtu")
 	}
-	if d.driver == "net_af_packet" {
+	if d.iface != "" {
 		return nil // it would lower the MTU of the kernel's interface
 	}
 	if code := C.rte_eth_dev_set_mtu(d.id, C.uint16_t(mtu)); code != 0 && code != -C.ENOTSUP {
@@ -100,16 +135,19 @@ func etherAddr(mac *[6]byte) *C.struct_rte_ether_addr {
 func (d *device) takeOwnMACs() {
 	var own [6]byte
 	C.rte_eth_macaddr_get(d.id, etherAddr(&own))
-	d.mac = own
 	if d.isTAP() {
-		d.mac[5]++ // the kernel's end has the device's MAC, and the relay is the station opposite
+		own[5]++ // the kernel's end has the device's MAC, and the relay is the station opposite
+	}
+	// A virtual function may come back from a reset with another MAC, but the routers know the first.
+	if d.mac == [6]byte{} {
+		d.mac = own
 	}
 	if d.unfiltered {
 		return
 	}
 	ok := C.rte_eth_allmulticast_enable(d.id) == 0
-	for _, mac := range slices.Compact(d.MACs) {
-		ok = ok && (mac == d.mac || C.rte_eth_dev_mac_addr_add(d.id, etherAddr(&mac), 0) == 0)
+	for _, mac := range slices.Compact(slices.Concat(d.MACs, [][6]byte{d.mac})) {
+		ok = ok && (mac == own || C.rte_eth_dev_mac_addr_add(d.id, etherAddr(&mac), 0) == 0)
 	}
 	switch {
 	case ok:
@@ -122,7 +160,7 @@ func (d *device) takeOwnMACs() {
 
 // removeVLANs frees their places in the filter. If a device refuses, the relay drops their frames itself.
 func (d *device) removeVLANs(vlans []int) {
-	for _, part := range d.parts {
+	for _, part := range d.partsInService() {
 		for _, vlan := range vlans {
 			C.rte_eth_dev_vlan_filter(part.id, C.uint16_t(vlan), 0)
 		}
@@ -132,10 +170,13 @@ func (d *device) removeVLANs(vlans []int) {
 // filter registers the VLANs, and joins the groups. An untrusted virtual function needs that,
 // since it may be told that it has all multicast when it has not.
 func (d *device) filter() error {
-	for _, part := range d.parts {
+	for _, part := range d.partsInService() {
 		if len(d.groups) > 0 && !part.unfiltered {
 			// Most devices have no such list, so a failure is no error.
 			C.rte_eth_dev_set_mc_addr_list(part.id, etherAddr(&d.groups[0]), C.uint32_t(len(d.groups)))
+		}
+		if part.vlansHideUntagged {
+			continue
 		}
 		for _, vlan := range d.VLANs {
 			if code := C.sw_filter_vlan(part.id, C.uint16_t(vlan)); code != 0 && code != -C.ENOTSUP {

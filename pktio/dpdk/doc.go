@@ -53,6 +53,8 @@ type Member struct {
 	Up     bool
 	Active bool // it carries traffic
 	Mbps   int
+
+	Problem string // why it is out of service, if that is more than a link that is down
 }
 
 // A DeviceError is a failure to open one of the Options' devices.

@@ -7,6 +7,7 @@ package dpdk
 #cgo CFLAGS: -O3 -DALLOW_EXPERIMENTAL_API
 #cgo LDFLAGS: -lrte_net_bond
 #include <rte_eal.h>
+#include <rte_timer.h>
 #include <rte_version.h>
 #include "binding.h"
 */
@@ -22,8 +23,11 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"softwired/internal/hugepages"
 )
 
 // Version returns DPDK's name for its release.
@@ -40,9 +44,10 @@ func (r *Runtime) ealArgs() ([]string, error) {
 	}
 	args := []string{"softwired", "--no-telemetry", "--lcores", "0@(" + strings.Join(cores, ",") + ")"}
 
-	physical := false
+	var specs []string
 	for i, d := range r.Devices {
 		for _, spec := range d.Parts() {
+			specs = append(specs, spec)
 			if name, pci := Name(spec); pci {
 				if err := CheckPCI("/sys", name); err != nil {
 					return nil, &DeviceError{i, err.Error()}
@@ -50,24 +55,26 @@ func (r *Runtime) ealArgs() ([]string, error) {
 				if d.isBond() && needsMSI("/sys", name) && !slices.Contains(args, "--vfio-intr=msi") {
 					args = append(args, "--vfio-intr=msi")
 				}
-				physical = true
-				args = append(args, "-a", name+strings.TrimPrefix(spec, strings.Split(spec, ",")[0]))
 			}
 		}
 	}
+	for _, device := range allowList(specs) {
+		args = append(args, "-a", device)
+	}
+	physical := slices.Contains(args, "-a")
 	if !physical {
 		args = append(args, "--no-pci")
 	}
 
 	need := r.MemoryMB()
-	free := FreeHugeMB("/sys")
+	free := hugepages.FreeMB("/sys")
 	switch {
 	case slices.Contains(r.EALArgs, "--no-huge"):
 	case free >= need && (physical || os.Geteuid() == 0):
 		return slices.Concat(args, []string{"--in-memory"}, r.EALArgs), nil
 	case physical:
 		return nil, fmt.Errorf("a PCI device needs %d MB of hugepages, and %d MB are free; "+
-			"reserve them with: sysctl vm.nr_hugepages=%d", need, free, need)
+			"reserve them with: sysctl vm.nr_hugepages=%d", need, free, hugepages.Setting("/sys", need))
 	default:
 		r.Notice(fmt.Sprintf("using ordinary memory, since %d MB of hugepages are not to be had; that is slower", need))
 		args = append(args, "--no-huge")
@@ -76,6 +83,30 @@ func (r *Runtime) ealArgs() ([]string, error) {
 		args = append(args, "-m", strconv.Itoa(2*need)) // no mbuf may cross a small page, so about half is padding
 	}
 	return slices.Concat(args, []string{"--no-shconf"}, r.EALArgs), nil
+}
+
+// timersEvery is how often the drivers' timers are run. ena's, which watches for a dead NIC, is due every second.
+const timersEvery = 100 * time.Millisecond
+
+// runMainLcore starts EAL on a thread of its own. Drivers put their timers on that thread's lcore, so it then runs
+// them, from when opened is closed until Close.
+func (r *Runtime) runMainLcore(started chan<- error, opened <-chan struct{}) {
+	runtime.LockOSThread() // for good: the lcore ends with the thread
+	err := r.startEAL()
+	started <- err
+	if err != nil {
+		return
+	}
+	<-opened
+	tick := time.Tick(timersEvery)
+	for {
+		select {
+		case <-tick:
+			C.rte_timer_manage()
+		case <-r.closing:
+			return
+		}
+	}
 }
 
 func (r *Runtime) startEAL() error {
@@ -89,8 +120,6 @@ func (r *Runtime) startEAL() error {
 		argv[i] = C.CString(arg) // EAL keeps pointers into them
 	}
 	C.sw_log_open()
-	runtime.LockOSThread() // rte_errno is the thread's
-	defer runtime.UnlockOSThread()
 	var parsed C.int
 	printed := captureOutput(func() {
 		parsed = C.rte_eal_init(C.int(len(args)), &argv[0])

@@ -24,7 +24,7 @@ var _ pktio.Rings = (*queues)(nil)
 func (r *Runtime) mayPartFragments(d *device) bool {
 	sharesSide := slices.ContainsFunc(r.devices, func(o *device) bool { return o != d && o.Ports&d.Ports != 0 })
 	_, isPCI := Name(d.Spec)
-	isTrusted := isPCI && d.hashesAddresses && d.spread == ""
+	isTrusted := isPCI && d.hashesAddresses && d.spread == "" && !d.mayHashInner
 	return r.Workers > 1 && (!isTrusted || sharesSide)
 }
 

@@ -23,9 +23,13 @@ func hasNetAdmin() bool {
 	return err != nil || sets[0].Effective&(1<<unix.CAP_NET_ADMIN) != 0
 }
 
-// kernelSide returns the interface at the other end of a TAP or a packet socket, unless it has left this namespace.
+// kernelSide returns the interface at the other end of a TAP or a socket, unless it has left this namespace.
 func (n *nic) kernelSide() (*net.Interface, error) {
 	return net.InterfaceByIndex(int(n.info.if_index))
+}
+
+func isRunning(iface *net.Interface, err error) bool {
+	return err == nil && iface.Flags&net.FlagRunning != 0
 }
 
 // raiseTAPMTU sets the MTU of both ends, for a driver that will not.
@@ -45,9 +49,10 @@ func (d *device) raiseTAPMTU() error {
 	return nil
 }
 
-// prepareKernelInterface readies a kernel's interface for a packet socket, until Close. The kernel would otherwise
-// merge frames into ones that no link can carry.
-func (d *device) prepareKernelInterface(name string) error {
+// prepareKernelInterface readies a kernel's interface for a socket, until Close. The kernel would otherwise
+// merge frames into ones that no link can carry, and the NIC would hide VLAN tags from AF_XDP.
+func (d *device) prepareKernelInterface(n *nic) error {
+	name := n.iface
 	d.runtime.Notice(name + " is used through the kernel, which is many times slower than a NIC bound to DPDK")
 	link, err := netlink.LinkByName(name)
 	if err != nil {
@@ -59,8 +64,12 @@ func (d *device) prepareKernelInterface(name string) error {
 		}
 		d.undo = append(d.undo, func() { _ = netlink.LinkSetMTU(link, was) })
 	}
-	merging, err := setFeatures(name, map[string]bool{"rx-gro": false, "rx-gro-hw": false, "rx-lro": false})
-	d.undo = append(d.undo, func() { _, _ = setFeatures(name, merging) })
+	features := map[string]bool{"rx-gro": false, "rx-gro-hw": false, "rx-lro": false}
+	if isXDP(n.spec) {
+		features["rx-vlan-hw-parse"] = false
+	}
+	before, err := setFeatures(name, features)
+	d.undo = append(d.undo, func() { _, _ = setFeatures(name, before) })
 	return cmp.Or(err, netlink.LinkSetUp(link))
 }
 

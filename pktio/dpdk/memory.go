@@ -10,6 +10,13 @@ const (
 	poolSlack = 3071
 )
 
+const (
+	// xdpDataRoom is the size of an AF_XDP device's buffers. With the mbuf's own header, each must fit in a page.
+	xdpDataRoom = 3584
+	// maxXDPMTU is what such a buffer holds, after the headroom of DPDK and of the kernel, and a tagged header.
+	maxXDPMTU = xdpDataRoom - 128 - 256 - 18
+)
+
 // dataRoom returns the size of an mbuf's buffer. It holds the longest tagged frame whole, since
 // the relay takes no chains. Drivers round it down to a kilobyte.
 func (o *Options) dataRoom() int {
@@ -20,6 +27,8 @@ func (o *Options) dataRoom() int {
 		for _, part := range d.Parts() {
 			if _, isSocket := Interface(part); isSocket {
 				frame = max(frame, socketFrame)
+			} else if isXDP(part) {
+				frame = max(frame, xdpDataRoom-headroom) // so that MemoryMB counts enough for its own pool
 			}
 		}
 	}

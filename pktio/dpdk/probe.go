@@ -12,37 +12,45 @@ import "C"
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net"
+	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"unsafe"
 )
 
 // A nic is what DPDK calls a port.
 type nic struct {
+	spec   string // as the config has it
 	name   string
+	iface  string // the kernel's interface, if it is used through a packet socket or AF_XDP
 	driver string
 	id     C.uint16_t
 	info   C.struct_rte_eth_dev_info
 	quirk
+	condition
 }
 
 // A device is a nic that workers poll. If it is a bond, others are behind it.
 type device struct {
 	Device
-	nic
-	parts   []nic // its members, or itself
+	*nic
+	parts   []*nic // its members, or itself
 	runtime *Runtime
 	node    C.int
 	pool    *C.struct_rte_mempool
+	mbufs   int        // that each worker needs for it
 	rx, tx  C.uint16_t // descriptors in each ring
 	mac     [6]byte
 	groups  [][6]byte
-	problem string
 	undo    []func() // what was done to the kernel's interfaces
 
+	startsWithVLANs bool
 	hashesAddresses bool // it picks a queue by the addresses alone
 
+	membership sync.Mutex // held while a member leaves or joins
 }
 
 // fail words a driver's refusal, with whatever it logged about it.
@@ -54,10 +62,11 @@ func (d *device) notice(format string, args ...any) {
 	d.runtime.Notice(d.name + " " + fmt.Sprintf(format, args...))
 }
 
-func (d *device) probe(index int) (err error) {
+func (d *device) probe(index int) error {
 	var names []string
 	for _, spec := range d.Parts() {
-		part, err := d.probeOne(spec)
+		part := &nic{spec: spec}
+		err := d.probePart(part)
 		if err != nil && d.isBond() {
 			err = fmt.Errorf("member %s: %w", spec, err)
 		}
@@ -66,68 +75,91 @@ func (d *device) probe(index int) (err error) {
 		}
 		d.parts = append(d.parts, part)
 		names = append(names, part.name)
-		C.sw_listen(part.id)
 	}
 	if len(d.parts) == 0 {
 		return fmt.Errorf(`the bond has no members; write devices = ["0000:3b:00.0", "0000:3b:00.1"] and bond = "lacp"`)
 	}
 	d.node = C.rte_eth_dev_socket_id(d.parts[0].id)
 	d.nic = d.parts[0]
-	if d.isBond() {
-		d.nic, err = d.probeOne(d.bondSpec(index, names))
+	d.startsWithVLANs = len(d.VLANs) > 0 && !d.vlansHideUntagged
+	if !d.isBond() {
+		return nil
 	}
-	return err
+	d.nic = &nic{spec: d.bondSpec(index, names)}
+	return d.open(d.nic)
 }
 
-// bondSpec hashes on addresses, which keeps a datagram's fragments on one member.
-func (d *device) bondSpec(index int, members []string) string {
-	key := "," + C.GoString(C.sw_member_key()) + "="
-	if d.Spec != "" {
-		return strings.NewReplacer(",slave=", key, ",member=", key).Replace(d.Spec)
+func (d *device) probePart(n *nic) error {
+	n.iface = kernelInterface(n.spec)
+	if n.iface == "" {
+		return d.open(n)
 	}
-	mode := map[Bond]int{ActiveBackup: 1, LACP: 4}[d.Bond]
-	return fmt.Sprintf("net_bonding_%d,mode=%d,socket_id=%d,xmit_policy=l23%s%s",
-		index, mode, max(d.node, 0), key, strings.Join(members, key))
+	if _, err := net.InterfaceByName(n.iface); err != nil {
+		return fmt.Errorf(`this machine has no interface %q; write one that ip link lists, `+
+			`a PCI address such as "0000:3b:00.0", `+
+			`or a virtual device such as "net_tap0,iface=inet"`, n.iface)
+	}
+	if err := d.prepareKernelInterface(n); err != nil {
+		return fmt.Errorf("cannot ready the interface: %w; run as root, and check that it takes mtu %d", err, d.MTU)
+	}
+	return d.open(n)
 }
 
-func (d *device) probeOne(given string) (n nic, err error) {
-	if iface, isSocket := Interface(given); isSocket {
-		if _, err := net.InterfaceByName(iface); err != nil {
-			return n, fmt.Errorf(`this machine has no interface %q; write one that ip link lists, `+
-				`a PCI address such as "0000:3b:00.0", `+
-				`or a virtual device such as "net_tap0,iface=inet"`, iface)
-		}
-		if err := d.prepareKernelInterface(iface); err != nil {
-			return n, fmt.Errorf("cannot ready the interface: %w; run as root, and check that it takes mtu %d",
-				err, d.MTU)
-		}
+// open finds the port of n's spec, which it first creates if it is a virtual one.
+func (d *device) open(n *nic) error {
+	expanded := expand(n.spec, d.runtime.Workers)
+	name, pci := Name(expanded)
+	if strings.HasPrefix(name, "net_tap") && !hasNetAdmin() {
+		return fmt.Errorf("permission denied: making a TAP device needs CAP_NET_ADMIN; run as root")
 	}
-	var pci bool
-	n.name, pci = Name(expand(given, d.runtime.Workers))
-	name := C.CString(n.name)
-	spec := C.CString(expand(given, d.runtime.Workers))
-	defer C.free(unsafe.Pointer(name))
-	defer C.free(unsafe.Pointer(spec))
-	if strings.HasPrefix(n.name, "net_tap") && !hasNetAdmin() {
-		return n, fmt.Errorf("permission denied: making a TAP device needs CAP_NET_ADMIN; run as root")
-	}
-	if !pci && C.rte_eth_dev_get_port_by_name(name, &n.id) != 0 {
+	if !pci && len(portsOf(name)) == 0 {
+		spec := C.CString(expanded)
+		defer C.free(unsafe.Pointer(spec))
 		d.runtime.FlushLog()
 		if code := C.rte_dev_probe(spec); code != 0 {
-			return n, d.fail("create it", code,
+			return d.fail("create it", code,
 				`write a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=inet"`)
 		}
 	}
-	if code := C.rte_eth_dev_get_port_by_name(name, &n.id); code != 0 {
-		return n, d.fail("open it", code,
+	ports := portsOf(name)
+	if len(ports) == 0 {
+		return d.fail("open it", -C.ENODEV,
 			"run as root, and check that it is a NIC whose DPDK driver (librte-net-*) is installed")
 	}
+	var err error
+	if n.name, err = choosePort(expanded, slices.Sorted(maps.Keys(ports))); err != nil {
+		return err
+	}
+	n.id = ports[n.name]
 	if code := C.rte_eth_dev_info_get(n.id, &n.info); code != 0 {
-		return n, d.fail("query it", code, "check the device")
+		return d.fail("query it", code, "check the device")
 	}
 	n.driver = C.GoString(n.info.driver_name)
 	n.quirk = quirks[n.driver]
-	return n, nil
+	C.sw_listen(n.id)
+	return nil
+}
+
+// portsOf returns the ports of a device, by their names. Most drivers name their one port after the device,
+// but mlx4 has names such as "mlx4_0 port 1".
+func portsOf(device string) map[string]C.uint16_t {
+	ports := map[string]C.uint16_t{}
+	for id := range C.uint16_t(C.RTE_MAX_ETHPORTS) {
+		var name [C.RTE_ETH_NAME_MAX_LEN]C.char
+		var info C.struct_rte_eth_dev_info
+		if C.rte_eth_dev_is_valid_port(id) == 0 || C.rte_eth_dev_get_name_by_port(id, &name[0]) != 0 {
+			continue
+		}
+		if C.GoString(&name[0]) == device {
+			return map[string]C.uint16_t{device: id}
+		}
+		// Asking a port that has been started could cross with its reset.
+		isIdle := C.sw_devices[id].rx_step == 0
+		if isIdle && C.rte_eth_dev_info_get(id, &info) == 0 && C.GoString(C.rte_dev_name(info.device)) == device {
+			ports[C.GoString(&name[0])] = id
+		}
+	}
+	return ports
 }
 
 // maxQueues returns how many queue pairs the device can have.

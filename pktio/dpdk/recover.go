@@ -7,63 +7,142 @@ package dpdk
 */
 import "C"
 
-import "cmp"
-
-const (
-	wasRemoved = "the device was removed; put it back, and restart the relay"
-	wasReset   = "the device was reset"
+import (
+	"net"
+	"runtime"
+	"slices"
+	"sync"
 )
 
-// Recover takes out of service each device that was removed, and starts again each that asks for a reset,
-// as a virtual function does after its physical one's. Call it a few times a second. wait must return
-// once every worker has finished the burst that it had in hand, or else an error.
+// A trouble is why a NIC is out of service.
+type trouble int
+
+const (
+	noTrouble trouble = iota
+	noCarrier         // it is in a bond, whose driver would not notice that its link is down
+	wasReset
+	wasRemoved
+)
+
+// A condition is how a NIC is doing. The runtime's lock guards it.
+type condition struct {
+	trouble trouble
+	failure error // of the last try at a repair
+	claimed bool  // a repair is under way, without the lock, and nobody else may touch the NIC
+	hasLeft bool  // its bond
+}
+
+// problem says why a NIC is out of service, unless that is only a link that is down.
+func (n *nic) problem() string {
+	switch {
+	case n.trouble == wasRemoved:
+		return "the device was removed, or has failed; put it back, and restart the relay"
+	case n.trouble == wasReset && n.failure == nil:
+		return "the device was reset"
+	case n.trouble == wasReset:
+		return "the device was reset, and is being tried again: " + n.failure.Error()
+	case n.failure != nil:
+		return "the device is being tried again: " + n.failure.Error()
+	case n.trouble == noTrouble && bool(C.sw_is_recovering(n.id)):
+		return "the device's driver is recovering from a fault"
+	}
+	return ""
+}
+
+func (n *nic) isInService() bool { return n.trouble == noTrouble && !bool(C.sw_is_recovering(n.id)) }
+
+func (d *device) partsInService() []*nic {
+	return slices.DeleteFunc(slices.Clone(d.parts), func(n *nic) bool { return !n.isInService() })
+}
+
+// Recover takes out of service each NIC that was removed, and starts again each that asks for a reset,
+// as a virtual function does after its physical one's. A bond goes on with its other members meanwhile.
+// wait must return once every worker has finished the burst that it had in hand, or else an error.
+//
+// A reset can take most of a minute, during which the runtime's other methods answer as usual. Call Recover a few times
+// a second, each time on a new goroutine: it leaves alone the NICs that an earlier call is still busy with.
 func (r *Runtime) Recover(wait func() error) {
+	var repairs sync.WaitGroup
 	r.asking.Lock()
-	defer r.asking.Unlock()
 	for _, d := range r.devices {
 		for _, part := range d.parts {
-			switch events := &C.sw_devices[part.id]; {
-			case bool(C.sw_take(&events.removed)) && !d.isBond(): // a bond goes on with its other members
-				d.problem = wasRemoved
-			case bool(C.sw_take(&events.reset)):
-				d.problem = cmp.Or(d.problem, wasReset)
+			if d.claim(part) {
+				repairs.Go(func() { d.repair(part, part.trouble, wait) })
 			}
 		}
-		if d.problem == "" {
-			continue
-		}
-		C.sw_pause(d.id, true)
-		if d.problem == wasRemoved || wait() != nil {
-			continue
-		}
-		if err := d.restart(); err != nil {
-			d.problem = wasReset + ", and is being tried again: " + err.Error()
-			continue
-		}
-		d.problem = ""
-		C.sw_pause(d.id, false)
-		d.notice("was reset, and is in service again")
+	}
+	r.asking.Unlock()
+	repairs.Wait()
+}
+
+// claim takes in what a NIC has reported, and reports whether the caller must now repair it.
+func (d *device) claim(n *nic) bool {
+	if n.claimed {
+		return false
+	}
+	events := &C.sw_devices[n.id]
+	if C.sw_take(&events.reset) {
+		n.trouble = max(n.trouble, wasReset)
+	}
+	if C.sw_take(&events.removed) {
+		n.trouble = wasRemoved
+	}
+	if d.isBond() && n.blindLink && !isRunning(n.kernelSide()) {
+		n.trouble = max(n.trouble, noCarrier)
+	}
+	n.claimed = n.trouble != noTrouble
+	return n.claimed
+}
+
+// repair does what can be done for a claimed NIC now, and gives up the claim.
+func (d *device) repair(n *nic, why trouble, wait func() error) {
+	runtime.LockOSThread() // rte_errno is the thread's
+	defer runtime.UnlockOSThread()
+	restart := d.restart
+	if d.isBond() {
+		restart = d.restartMember
+	}
+	isBack, err := restart(n, why, wait)
+
+	d.runtime.asking.Lock()
+	defer d.runtime.asking.Unlock()
+	n.claimed = false
+	n.failure = err
+	if !isBack {
+		return
+	}
+	n.trouble = noTrouble
+	n.failure = d.filter()
+	if n.failure != nil {
+		n.trouble = why
+		return
+	}
+	C.sw_pause(d.id, false)
+	if why == wasReset {
+		d.runtime.Notice(n.name + " was reset, and is in service again")
 	}
 }
 
-func (d *device) restart() error {
-	C.rte_eth_dev_stop(d.id)
-	for _, part := range d.parts {
-		if code := C.rte_eth_dev_reset(part.id); code != 0 && code != -C.ENOTSUP {
-			return d.fail("reset it", code, "check its physical function")
-		}
+func (d *device) restart(n *nic, why trouble, wait func() error) (isBack bool, err error) {
+	C.sw_pause(d.id, true)
+	if why == wasRemoved || wait() != nil {
+		return false, nil
 	}
-	if err := d.start(); err != nil {
-		return err
+	if err = d.reset(n); err == nil {
+		err = d.start()
 	}
-	return d.filter()
+	return err == nil, err
 }
 
-// injectEvent does what a driver does to ask for a reset, or to say that a device is gone. No emulated one ever does.
-func (d *device) injectEvent(removal bool) {
-	if removal {
-		C.sw_event(d.id, C.RTE_ETH_EVENT_INTR_RMV, nil, nil)
-	} else {
-		C.sw_event(d.id, C.RTE_ETH_EVENT_INTR_RESET, nil, nil)
+func (d *device) reset(n *nic) error {
+	C.rte_eth_dev_stop(n.id)
+	if code := C.rte_eth_dev_reset(n.id); code != 0 && code != -C.ENOTSUP {
+		return d.fail("reset it", code, "check its physical function")
 	}
+	return nil
+}
+
+// canRejoin reports whether a member's trouble may be over.
+func (n *nic) canRejoin(why trouble) bool {
+	return why == wasReset || why == noCarrier && isRunning(net.InterfaceByName(n.iface))
 }

@@ -27,6 +27,9 @@ type Runtime struct {
 	pools   []*C.struct_rte_mempool
 	queues  []*queues
 
+	closing   chan struct{}
+	mainLcore sync.WaitGroup
+
 	asking  sync.Mutex // a driver's control calls are not safe side by side
 	logLock sync.Mutex
 	logText [1 << 16]C.char
@@ -36,11 +39,17 @@ type Runtime struct {
 func Open(o Options) (*Runtime, error) {
 	runtime.LockOSThread() // rte_errno is the thread's
 	defer runtime.UnlockOSThread()
-	r := &Runtime{Options: o}
-	if err := r.startEAL(); err != nil {
+	r := &Runtime{Options: o, closing: make(chan struct{})}
+	r.planXDP()
+	started := make(chan error)
+	opened := make(chan struct{})
+	r.mainLcore.Go(func() { r.runMainLcore(started, opened) })
+	if err := <-started; err != nil {
 		return nil, err
 	}
-	if err := r.openDevices(); err != nil {
+	err := r.openDevices()
+	close(opened)
+	if err != nil {
 		r.Close()
 		return nil, err
 	}
@@ -49,7 +58,6 @@ func Open(o Options) (*Runtime, error) {
 }
 
 func (r *Runtime) openDevices() error {
-	mbufs := map[C.int]int{} // of one worker, on each NUMA node
 	for i := range r.Devices {
 		d := &device{Device: r.Devices[i], runtime: r}
 		r.devices = append(r.devices, d)
@@ -57,7 +65,7 @@ func (r *Runtime) openDevices() error {
 			return &DeviceError{i, err.Error()}
 		}
 		n, err := d.sizeRings()
-		mbufs[d.node] += n + poolSlack
+		d.mbufs = n + poolSlack
 		if err != nil {
 			return &DeviceError{i, err.Error()}
 		}
@@ -67,7 +75,7 @@ func (r *Runtime) openDevices() error {
 			r.Workers = most
 		}
 	}
-	if err := r.addPools(mbufs); err != nil {
+	if err := r.addPools(); err != nil {
 		return err
 	}
 	for worker := range r.Workers {
@@ -76,7 +84,10 @@ func (r *Runtime) openDevices() error {
 		}
 	}
 	for i, d := range r.devices {
-		err := d.start()
+		err := d.matchChannels()
+		if err == nil {
+			err = d.start()
+		}
 		if err == nil {
 			err = cmp.Or(d.filter(), d.checkPool())
 		}
@@ -87,16 +98,28 @@ func (r *Runtime) openDevices() error {
 	return r.addInboxes()
 }
 
-// addPools makes one pool on each NUMA node that has a device, given how many mbufs a worker needs there.
+// addPools makes one pool on each NUMA node that has a device.
 // Workers share it, so that a queue with MBUF_FAST_FREE can send a frame that another worker received. Each has its own
 // cache in the pool, in which an mbuf just sent is the next to be used.
-func (r *Runtime) addPools(mbufs map[C.int]int) error {
+// An AF_XDP device has a pool of its own, since the kernel takes no buffer that is larger than a page.
+func (r *Runtime) addPools() error {
+	mbufs := map[C.int]int{} // of one worker, on each node
+	for _, d := range r.devices {
+		if !isXDP(d.Spec) {
+			mbufs[d.node] += d.mbufs
+		}
+	}
 	pools := map[C.int]*C.struct_rte_mempool{}
 	for _, d := range r.devices {
-		if pools[d.node] == nil {
-			pools[d.node] = r.newPool(d, r.Workers*mbufs[d.node])
+		switch {
+		case isXDP(d.Spec):
+			d.pool = r.newPool(d, r.Workers*d.mbufs, xdpDataRoom)
+		case pools[d.node] == nil:
+			d.pool = r.newPool(d, r.Workers*mbufs[d.node], r.dataRoom())
+			pools[d.node] = d.pool
+		default:
+			d.pool = pools[d.node]
 		}
-		d.pool = pools[d.node]
 		if d.pool == nil {
 			return r.outOfMemory()
 		}
@@ -128,11 +151,11 @@ func (r *Runtime) addQueues(worker int) error {
 	return nil
 }
 
-func (r *Runtime) newPool(first *device, size int) *C.struct_rte_mempool {
+func (r *Runtime) newPool(first *device, size, dataRoom int) *C.struct_rte_mempool {
 	name := C.CString(fmt.Sprintf("pool%d", len(r.pools)))
 	defer C.free(unsafe.Pointer(name))
 	create := func(node C.int) *C.struct_rte_mempool {
-		return C.rte_pktmbuf_pool_create(name, C.uint(size), poolCache, 0, C.uint16_t(r.dataRoom()), node)
+		return C.rte_pktmbuf_pool_create(name, C.uint(size), poolCache, 0, C.uint16_t(dataRoom), node)
 	}
 	pool := create(first.node)
 	if pool == nil && first.node != C.SOCKET_ID_ANY {
@@ -179,11 +202,8 @@ func (r *Runtime) Filter(device int, vlans []int, groups [][6]byte) error {
 	unwanted := slices.DeleteFunc(slices.Clone(d.VLANs), func(vlan int) bool { return slices.Contains(vlans, vlan) })
 	d.VLANs = vlans
 	d.groups = groups
-	if d.problem != "" {
-		return nil // it gets them when it is started again
-	}
 	d.removeVLANs(unwanted)
-	err := d.filter()
+	err := d.filter() // a NIC that is out of service gets them when it is started again
 	if err != nil {
 		d.groups = nil // so that the next call tries again
 	}
@@ -201,8 +221,8 @@ func (r *Runtime) Buffers() (inUse, total int) {
 
 func (d *device) close() {
 	nics := d.parts
-	if d.isBond() && d.driver == "net_bonding" {
-		nics = append([]nic{d.nic}, nics...)
+	if d.nic != nil && d.driver == "net_bonding" {
+		nics = append([]*nic{d.nic}, nics...)
 	}
 	for _, n := range nics {
 		C.rte_eth_dev_stop(n.id)
@@ -213,13 +233,23 @@ func (d *device) close() {
 	}
 }
 
-// Close closes the devices, once the workers have stopped, and returns how many mbufs did not come back.
+// Close closes the devices, once the workers have stopped and no Recover is under way.
+// It returns how many mbufs did not come back.
 func (r *Runtime) Close() (leaked int) {
+	close(r.closing)
+	r.mainLcore.Wait()
 	for _, q := range r.queues {
 		C.sw_empty_inboxes(q.c)
 	}
 	for _, d := range r.devices {
 		d.close()
+	}
+	for _, d := range r.devices {
+		// The driver forgets the buffers that it lent to the kernel, so its whole pool is taken back.
+		if isXDP(d.Spec) && d.pool != nil {
+			r.pools = slices.DeleteFunc(r.pools, func(pool *C.struct_rte_mempool) bool { return pool == d.pool })
+			C.rte_mempool_free(d.pool)
+		}
 	}
 	leaked, _ = r.Buffers()
 	r.FlushLog()

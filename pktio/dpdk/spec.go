@@ -6,7 +6,10 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
+
+	"softwired/internal/hugepages"
 )
 
 var pciAddress = regexp.MustCompile(`^([[:xdigit:]]{4,}:)?[[:xdigit:]]{2}:[[:xdigit:]]{2}\.[0-7]$`)
@@ -43,16 +46,44 @@ func CheckPCI(root, address string) error {
 }
 
 // FreeHugeMB returns the free memory in huge pages of any size, going by the sysfs at root.
-func FreeHugeMB(root string) (total int) {
-	dirs, _ := filepath.Glob(filepath.Join(root, "kernel/mm/hugepages/hugepages-*kB"))
-	for _, dir := range dirs {
-		var size, free int
-		text, _ := os.ReadFile(filepath.Join(dir, "free_hugepages"))
-		if _, err := fmt.Sscanf(filepath.Base(dir)+" "+string(text), "hugepages-%dkB %d", &size, &free); err == nil {
-			total += size * free >> 10
+func FreeHugeMB(root string) (total int) { return hugepages.FreeMB(root) }
+
+// choosePort returns the one of a device's ports that a spec means.
+func choosePort(spec string, names []string) (string, error) {
+	if len(names) == 1 {
+		return names[0], nil
+	}
+	for _, text := range arguments(spec, "port") {
+		index, err := strconv.Atoi(text)
+		// The argument counts from 0, and the names from 1.
+		suffix := fmt.Sprint(" port ", index+1)
+		at := slices.IndexFunc(names, func(name string) bool { return strings.HasSuffix(name, suffix) })
+		if err == nil && at >= 0 {
+			return names[at], nil
 		}
 	}
-	return total
+	name, _ := Name(spec)
+	return "", fmt.Errorf(`it has %d ports; choose one, as in "%s,port=0"`, len(names), name)
+}
+
+// allowList returns EAL's name for each PCI device among some specs, with the arguments of all that name it.
+// Two ports of an mlx4 NIC have one address.
+func allowList(specs []string) (list []string) {
+	at := map[string]int{}
+	for _, spec := range specs {
+		name, pci := Name(spec)
+		if !pci {
+			continue
+		}
+		if _, listed := at[name]; !listed {
+			at[name] = len(list)
+			list = append(list, name)
+		}
+		if _, more, ok := strings.Cut(spec, ","); ok {
+			list[at[name]] += "," + more
+		}
+	}
+	return list
 }
 
 var interfaceName = regexp.MustCompile(`^\w[\w.@-]{0,14}$`)
@@ -66,6 +97,19 @@ func Interface(spec string) (name string, ok bool) {
 	isDriver := func(prefix string) bool { return strings.HasPrefix(name, prefix) }
 	return name, !pci && interfaceName.MatchString(spec) &&
 		!slices.ContainsFunc([]string{"net_", "eth_", "virtio_user"}, isDriver)
+}
+
+func isXDP(spec string) bool { return strings.HasPrefix(spec, "net_af_xdp") }
+
+// kernelInterface returns the interface that a spec uses through a packet socket or AF_XDP, or "".
+func kernelInterface(spec string) string {
+	if isXDP(spec) {
+		return strings.Join(arguments(spec, "iface"), "")
+	}
+	if name, isSocket := Interface(spec); isSocket {
+		return name
+	}
+	return ""
 }
 
 // arguments returns the values that a spec has for some keys.

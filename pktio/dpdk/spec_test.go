@@ -2,6 +2,7 @@ package dpdk
 
 import (
 	"slices"
+	"strings"
 	"testing"
 )
 
@@ -32,5 +33,23 @@ func TestABondsMembersAreFoundInEitherSpelling(t *testing.T) {
 		if !slices.Equal(d.Parts(), []string{"a", "b"}) {
 			t.Errorf("%+v has %v", d, d.Parts())
 		}
+	}
+}
+
+func TestThePortsOfOneNICAreToldApart(t *testing.T) {
+	ports := []string{"mlx4_0 port 1", "mlx4_0 port 2"}
+	for spec, want := range map[string]string{
+		"3b:00.0,port=0": "mlx4_0 port 1",
+		"3b:00.0,port=1": "mlx4_0 port 2",
+		"3b:00.0,port=2": `choose one, as in "0000:3b:00.0,port=0"`,
+		"3b:00.0":        "it has 2 ports",
+	} {
+		if got, err := choosePort(spec, ports); got != want && (err == nil || !strings.Contains(err.Error(), want)) {
+			t.Errorf("%s is %q: %v", spec, got, err)
+		}
+	}
+	got := allowList([]string{"3b:00.0,port=0", "net_tap0", "5e:00.0", "0000:3B:00.0,port=1"})
+	if !slices.Equal(got, []string{"0000:3b:00.0,port=0,port=1", "0000:5e:00.0"}) {
+		t.Errorf("EAL is given %q", got)
 	}
 }

@@ -27,40 +27,27 @@ func (r *Runtime) Details() (all []Details) {
 	r.asking.Lock()
 	defer r.asking.Unlock()
 	for _, d := range r.devices {
-		all = append(all, Details{Problem: d.problem, Members: d.members(), Stats: d.stats()})
+		all = append(all, Details{Problem: d.problem(), Members: d.members(), Stats: d.stats()})
 	}
 	return all
 }
 
 func (n *nic) link() (up bool, mbps int) {
-	if n.isTAP() || n.driver == "net_af_packet" {
+	if n.isTAP() {
 		iface, err := n.kernelSide()
-		if n.isTAP() {
-			return err != nil || iface.Flags&net.FlagUp != 0, 0 // out of sight, only its gateway can tell
-		}
-		return err == nil && iface.Flags&net.FlagRunning != 0, 0
+		return err != nil || iface.Flags&net.FlagUp != 0, 0 // out of sight, only its gateway can tell
+	}
+	if n.blindLink {
+		return isRunning(n.kernelSide()), 0
 	}
 	var speed C.uint32_t
 	up = C.sw_link(n.id, &speed) != 0
 	return up, int(speed)
 }
 
-func (d *device) members() (all []Member) {
-	if !d.isBond() || d.problem != "" {
-		return nil
-	}
-	for i, part := range d.parts {
-		m := Member{Active: bool(C.sw_member_active(d.id, part.id))}
-		m.Name, _ = Name(d.Parts()[i])
-		m.Up, m.Mbps = part.link()
-		all = append(all, m)
-	}
-	return all
-}
-
 func (d *device) state() DeviceState {
 	s := DeviceState{Driver: d.driver, MAC: d.mac}
-	if d.problem != "" {
+	if !d.isInService() {
 		return s
 	}
 	if !d.isBond() {
@@ -72,12 +59,14 @@ func (d *device) state() DeviceState {
 			s.Mbps += m.Mbps
 		}
 	}
-	var stats C.struct_rte_eth_stats
-	if C.rte_eth_stats_get(d.id, &stats) == 0 {
-		s.Missed = uint64(stats.imissed)
-		s.NoBuffer = uint64(stats.rx_nombuf)
-		s.RxErrors = uint64(stats.ierrors)
-		s.TxErrors = uint64(stats.oerrors)
+	for _, part := range d.partsInService() {
+		var stats C.struct_rte_eth_stats
+		if C.rte_eth_stats_get(part.id, &stats) == 0 {
+			s.Missed += uint64(stats.imissed)
+			s.NoBuffer += uint64(stats.rx_nombuf)
+			s.RxErrors += uint64(stats.ierrors)
+			s.TxErrors += uint64(stats.oerrors)
+		}
 	}
 	for name, n := range d.stats() {
 		if slices.Contains(missedStats, name) {
@@ -90,10 +79,7 @@ func (d *device) state() DeviceState {
 // stats returns the extended statistics, summed over a bond's members.
 func (d *device) stats() map[string]uint64 {
 	all := map[string]uint64{}
-	for _, part := range d.parts {
-		if d.problem != "" {
-			break
-		}
+	for _, part := range d.partsInService() {
 		n := max(C.rte_eth_xstats_get_names(part.id, nil, 0), 1)
 		names := make([]C.struct_rte_eth_xstat_name, n)
 		values := make([]C.struct_rte_eth_xstat, n)

@@ -30,7 +30,9 @@ func Links(links []config.Link, ports []api.Port) (problems, warnings []string) 
 		}
 		*list = append(*list, faults(&l, &ports[i])...)
 		for _, m := range ports[i].Members {
-			if !m.Up {
+			if m.Problem != "" {
+				warnings = append(warnings, fmt.Sprintf("%s's member %s: %s", l.Title(), m.Name, m.Problem))
+			} else if !m.Up {
 				warnings = append(warnings, fmt.Sprintf("%s's member %s is down", l.Title(), m.Name))
 			} else if !m.Active && l.Bond == dpdk.LACP {
 				warnings = append(warnings,

@@ -20,6 +20,7 @@ UNITS = $$(go list ./... | grep -v /deploy/)
 
 build: setup-build
 	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
+	go build $(FLAGS) -o bin/softwired-bench ./bench
 
 demo: setup-demo build
 	go build $(FLAGS) -o bin/lab ./deploy/lab
@@ -68,7 +69,7 @@ lint: setup-lint
 	git ls-files '*.go' | xargs go run $(FLAGS) ./internal/testkit/style
 	git grep -lE '^#!/bin/(ba)?sh' | xargs shellcheck
 	flake8 --max-line-length 120 bench
-	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/profiles
+	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/internal/rig/profiles
 
 api: setup-lint
 	test -x .tools/apidiff || GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
@@ -86,9 +87,8 @@ deb: setup-deb build
 
 # For example: make bench ARGS='-config relay.toml -sizes imix'
 bench: setup-bench build
-	go build -o bin/bench ./bench
 	mkdir -p build/bench
-	$(SUDO) bin/bench $(ARGS)
+	$(SUDO) bin/softwired-bench rig $(ARGS)
 
 soak:
 	$(MAKE) bench ARGS='-trials soak -workloads map-t -out build/soak $(ARGS)'

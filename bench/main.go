@@ -1,205 +1,59 @@
-//go:build linux
+//go:build linux && cgo
 
-// Bench measures softwired beside a bare wire, over two memif links. docs/performance.md has the method.
+// Softwired-bench tests any border relay at the other end of its cables. docs/testing.md leads to a report.
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"flag"
 	"fmt"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"runtime"
-	"runtime/debug"
-	"slices"
-	"strconv"
 	"strings"
 	"syscall"
-	"time"
 
-	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
 
-	"softwired/internal/config"
-	"softwired/pktio"
+	"softwired/bench/internal/rig"
 )
 
-// A trial is one kind of measurement. Unless they are asked for, most run on the first workload alone.
-type trial struct {
-	name    string
-	measure func(*rig, *workload, *report) error
-}
-
-var trials = []trial{
-	{"rate", (*rig).measureRate},
-	{"kinds", (*rig).measureKinds},
-	{"latency", (*rig).measureLatency},
-	{"stalls", (*rig).measureStalls},
-	{"slow-path", (*rig).measureSlowPath},
-	{"policy", (*rig).measurePolicy},
-	{"bindings", (*rig).measureBindings},
-	{"scaling", (*rig).measureScaling},
-	{"soak", (*rig).soak},
-}
-
-var (
-	binaryFlag = flag.String("binary", "bin/softwired", "the program to measure")
-	configFlag = flag.String("config", "", "make traffic for this config, in place of the built-in workloads")
-	sizesFlag  = flag.String("sizes", "46",
-		"with -config: the packets' sizes on the internet's side, with commas between, or imix")
-	flowsFlag = flag.Int("flows", 1<<14, "with -config: flows in each direction")
-	onlyFlag  = flag.String("workloads", "",
-		"only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
-	trialsFlag = flag.String("trials", "",
-		"these, of rate, kinds, latency, stalls, slow-path, policy, bindings, scaling and soak (default: all but soak)")
-	copyFlag   = flag.Bool("copy", false, "have the memif driver copy each frame, which a NIC does not")
-	soakFlag   = flag.Uint64("frames", 1e9, "how many frames a soak sends")
-	spanFlag   = flag.Duration("span", time.Second, "the length of one measurement")
-	roundsFlag = flag.Int("rounds", 5, "how often to repeat it")
-	outFlag    = flag.String("out", "build/bench", "the folder for the results")
-	exportFlag = flag.Bool("export", false,
-		"write the traffic there, with profiles for TRex and pktgen, and measure nothing")
-)
-
-// Forwarders are started from the main thread, since they die with the thread that started them.
+// The rig's forwarders are started from the main thread, since they die with the thread that started them.
 func init() { runtime.LockOSThread() }
 
 func main() {
-	flag.Parse()
-	signal.Ignore(syscall.SIGPIPE) // a closed pipe must not keep the hugepages from being given back
+	signal.Ignore(syscall.SIGPIPE) // a closed pipe must not cost the report, or keep hugepages from being given back
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	err := run(ctx)
+	root := newRoot()
+	root.SetArgs(withCommand(os.Args[1:]))
+	err := root.ExecuteContext(ctx)
 	stop()
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "\nbench:", err)
+		fmt.Fprintln(os.Stderr, "softwired-bench:", err)
 		os.Exit(1)
 	}
 }
 
-// pick returns those of all that a flag names, or all if it names none.
-func pick[T any](all []T, name func(T) string, flag string) (picked []T, err error) {
-	if flag == "" {
-		return all, nil
+// withCommand lets the rig's flags stand alone.
+func withCommand(args []string) []string {
+	if len(args) > 0 && strings.HasPrefix(args[0], "-") && !strings.HasPrefix(strings.TrimLeft(args[0], "-"), "h") {
+		return append([]string{"rig"}, args...)
 	}
-	for word := range strings.SplitSeq(flag, ",") {
-		at := slices.IndexFunc(all, func(t T) bool { return name(t) == word })
-		if at < 0 {
-			return nil, fmt.Errorf("there is no %q; see -help", word)
-		}
-		picked = append(picked, all[at])
-	}
-	return picked, nil
+	return args
 }
 
-func chosenRecipes() ([]recipe, error) {
-	if *configFlag == "" {
-		return pick(recipes, func(r recipe) string { return r.name }, *onlyFlag)
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:               "softwired-bench",
+		Short:             "Test a border relay",
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	sizes := imix
-	if *sizesFlag != "imix" {
-		sizes = nil
-		for word := range strings.SplitSeq(*sizesFlag, ",") {
-			size, err := strconv.Atoi(word)
-			if err != nil || size < 28 || size > 1500 {
-				return nil, fmt.Errorf("-sizes has %q; use 28 to 1500, or imix", word)
-			}
-			sizes = append(sizes, size)
-		}
-	}
-	name := strings.TrimSuffix(filepath.Base(*configFlag), ".toml")
-	return []recipe{{name, func(string) (string, error) { return *configFlag, nil }, sized(sizes), *flowsFlag}}, nil
-}
-
-func run(ctx context.Context) error {
-	if *roundsFlag < 1 || *flowsFlag < 1 || *spanFlag <= 0 || flag.NArg() > 0 {
-		return errors.New("-rounds, -flows and -span must be positive, and there are no other arguments; see -help")
-	}
-	chosen, errRecipes := chosenRecipes()
-	wanted, errTrials := pick(trials, func(t trial) string { return t.name }, *trialsFlag)
-	if *trialsFlag == "" {
-		wanted = wanted[:len(wanted)-1]
-	}
-	dir, err := os.MkdirTemp("/var/tmp", "bench") // on a real disk, as a store would be
-	defer os.RemoveAll(dir)
-	if err := cmp.Or(errRecipes, errTrials, err, os.MkdirAll(*outFlag, 0o755)); err != nil {
-		return err
-	}
-	r := &rig{ctx: ctx, binary: *binaryFlag, dir: dir, span: *spanFlag, rounds: *roundsFlag, copies: *copyFlag}
-	if *exportFlag {
-		return r.exportAll(chosen)
-	}
-	release, err := r.claim()
-	if err != nil {
-		return err
-	}
-	defer release()
-
-	var out report
-	err = r.measureAll(chosen, wanted, &out)
-	out.markdown(os.Stdout)
-	if err != nil { // what was measured until then is still worth seeing
-		return cmp.Or(ctx.Err(), err)
-	}
-	if _, err = writeFile(filepath.Join(*outFlag, "results.md"), out.markdown); err == nil && len(out.bars) > 0 {
-		_, err = writeFile(filepath.Join(*outFlag, "results.svg"), out.chart)
-	}
-	fmt.Println("written to", *outFlag)
-	return err
-}
-
-func (r *rig) measureAll(chosen []recipe, wanted []trial, out *report) error {
-	trialsOf := func(recipe int) []trial {
-		if recipe > 0 && *trialsFlag == "" {
-			return wanted[:1]
-		}
-		return wanted
-	}
-	progress := progressbar.NewOptions(len(wanted)+(len(chosen)-1)*len(trialsOf(1)),
-		progressbar.OptionSetWriter(os.Stderr), progressbar.OptionClearOnFinish())
-	debug.SetGCPercent(-1) // the collector would stop the generator; it runs between trials
-	debug.SetMemoryLimit(2 << 30)
-	for i, recipe := range chosen {
-		progress.Describe(recipe.name + ": making traffic")
-		w, err := r.prepare(recipe)
-		if err != nil {
-			return err
-		}
-		for _, t := range trialsOf(i) {
-			progress.Describe(recipe.name + ": " + t.name)
-			runtime.GC()
-			if err := t.measure(r, w, out); err != nil {
-				return err
-			}
-			_ = progress.Add(1)
-		}
-	}
-	return nil
-}
-
-func (r *rig) exportAll(chosen []recipe) error {
-	var macs [2][6]byte
-	if *configFlag != "" {
-		c, err := config.Load(*configFlag)
-		if err != nil {
-			return err
-		}
-		macs = [2][6]byte{c.First(pktio.Internet).MAC, c.First(pktio.Access).MAC}
-	}
-	for _, recipe := range chosen {
-		dir := filepath.Join(*outFlag, recipe.name)
-		w, err := r.prepare(recipe)
-		if err == nil {
-			err = w.export(dir, macs)
-		}
-		if err == nil && *configFlag == "" {
-			_, err = recipe.write(dir)
-		}
-		if err != nil {
-			return err
-		}
-		fmt.Println("wrote", dir)
-	}
-	return nil
+	root.AddCommand(runCommand(), &cobra.Command{
+		Use:                "rig",
+		Short:              "Measure softwired beside a bare wire, on this machine alone",
+		DisableFlagParsing: true,
+		RunE:               func(cmd *cobra.Command, args []string) error { return rig.Main(cmd.Context(), args) },
+	})
+	return root
 }

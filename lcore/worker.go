@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"softwired/internal/timeslice"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -26,6 +27,9 @@ const (
 
 // longPause is about as long as a receive ring lasts at the top rate.
 const longPause = 300 * time.Microsecond
+
+// Preempted reports whether Go interrupts the workers of this build every 10 ms.
+const Preempted = timeslice.Preempted
 
 var epoch = time.Now()
 
@@ -196,7 +200,7 @@ func (w *Worker) send() {
 }
 
 func (w *Worker) tick(now time.Duration) {
-	renewSlice()
+	timeslice.Renew()
 	inject := w.options.Speak
 	w.burst.Reset()
 	w.engine.Tick(&w.burst, now, inject != nil)

@@ -128,7 +128,7 @@ func TestAWorkerIsPreemptedOnlyIfTheBuildSaysSo(t *testing.T) {
 		fewest = min(fewest, waits()-before)
 	}
 	if (fewest > 0) != Preempted {
-		t.Errorf("it waited %d times, and Preempted is %v; check the offsets of renewSlice for %s",
+		t.Errorf("it waited %d times, and Preempted is %v; check the offsets of timeslice.Renew for %s",
 			fewest, Preempted, runtime.Version())
 	}
 }

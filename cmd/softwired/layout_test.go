@@ -15,7 +15,7 @@ var layout = []string{
 	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
 	"internal/config", "internal/bindings", "internal/config/model", "internal/textfile", "internal/logging",
 	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio",
-	"rules", "internal/hugepages",
+	"rules", "internal/hugepages", "internal/timeslice",
 }
 
 func layerOf(path string) int {

@@ -30,6 +30,7 @@ func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 				"DPDK", "is valid")
 			contains(t, r.sh("man --warnings -l %s/share/man/man8/softwired.8.gz", installed), "softwired trace",
 				"--pcapng")
+			contains(t, r.sh("%s/bin/softwired-bench run --help", installed), "--internet")
 			r.sh("bash -n %s/share/bash-completion/completions/softwired", installed)
 			if out := r.sh("sed -i 's|=%s/bin|=%s/bin|' %[2]s/lib/systemd/system/*; "+
 				"MANPATH=%[2]s/share/man systemd-analyze verify %[2]s/lib/systemd/system/*",

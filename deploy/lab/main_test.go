@@ -29,7 +29,7 @@ var (
 func TestMain(m *testing.M) {
 	if binary == "" {
 		binary = filepath.Join(repo, "bin/softwired")
-		out, err := exec.Command("go", "build", "-o", binary, "softwired/cmd/softwired").CombinedOutput()
+		out, err := exec.Command("make", "-C", repo, "build").CombinedOutput()
 		if err != nil {
 			fmt.Printf("%v\n%s", err, out)
 			os.Exit(1)

@@ -78,7 +78,7 @@ func Within(p netip.Prefix, random *rand.Rand) netip.Addr {
 
 // payload returns what makes the packet on the internet's side size bytes long, if that can be.
 func (f *Flow) payload(size int) []byte {
-	return make([]byte, max(size-len(f.packet(craft.IP{Src: f.Remote.Addr(), Dst: f.Remote.Addr()}, false, nil)), 0))
+	return make([]byte, max(size-f.HeaderLen(), 0))
 }
 
 func (f *Flow) packet(h craft.IP, up bool, payload []byte) []byte {
@@ -96,10 +96,20 @@ func (f *Flow) packet(h craft.IP, up bool, payload []byte) []byte {
 const largestWithoutDF = 1260
 
 // Down returns a packet from the internet.
-func (f *Flow) Down(size int) Exchange {
-	inner := craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr(), DF: size > largestWithoutDF}
+func (f *Flow) Down(size int) Exchange { return f.DownWith(f.payload(size)) }
+
+// Up returns a packet from the subscriber.
+func (f *Flow) Up(size int) Exchange { return f.UpWith(f.payload(size)) }
+
+// HeaderLen returns the length of a packet with no payload, on the internet's side.
+func (f *Flow) HeaderLen() int {
+	return len(f.packet(craft.IP{Src: f.Remote.Addr(), Dst: f.Remote.Addr()}, false, nil))
+}
+
+// DownWith returns a packet from the internet that has a payload.
+func (f *Flow) DownWith(payload []byte) Exchange {
+	inner := craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr(), DF: f.HeaderLen()+len(payload) > largestWithoutDF}
 	outer := craft.IP{Src: f.Relay, Dst: f.CE}
-	payload := f.payload(size)
 	if f.Translates {
 		return Exchange{f.packet(inner, false, payload), f.packet(outer.WithTTL(63), false, payload)}
 	}
@@ -107,11 +117,10 @@ func (f *Flow) Down(size int) Exchange {
 	return Exchange{f.packet(inner, false, payload), outer.Tunnel(f.packet(inner.WithTTL(63), false, payload))}
 }
 
-// Up returns a packet from the subscriber.
-func (f *Flow) Up(size int) Exchange {
-	inner := craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr(), DF: size > largestWithoutDF}
+// UpWith returns a packet from the subscriber that has a payload.
+func (f *Flow) UpWith(payload []byte) Exchange {
+	inner := craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr(), DF: f.HeaderLen()+len(payload) > largestWithoutDF}
 	outer := craft.IP{Src: f.CE, Dst: f.Relay}
-	payload := f.payload(size)
 	out := f.packet(inner.WithTTL(63), true, payload)
 	if f.Translates {
 		return Exchange{f.packet(outer, true, payload), out}

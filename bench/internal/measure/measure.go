@@ -1,0 +1,221 @@
+//go:build linux
+
+// Package measure has the procedures of RFC 8219, section 7: throughput, loss, latency and its variation.
+// Rates are frames a second, of both directions together.
+package measure
+
+import (
+	"slices"
+	"time"
+
+	"softwired/bench/internal/load"
+)
+
+// Settings say how thorough to be.
+type Settings struct {
+	Trial, Confirm time.Duration
+	Repeats        int     // of the latency trial
+	Tolerance      float64 // the share of frames that may be lost in a trial that passes
+}
+
+// A Meter measures one kind of traffic.
+type Meter struct {
+	Settings
+	LineRate float64 // 0: the ports have none
+	// Run runs one trial at a rate, or with 0, as fast as it can.
+	Run func(rate float64, duration time.Duration, timed bool) (load.Result, error)
+}
+
+// A Limit is what kept a rate from being higher.
+type Limit string
+
+// The limits. At the tester's, the relay can do at least that much.
+const (
+	Relay  Limit = "relay"
+	Line   Limit = "line rate"
+	Tester Limit = "tester"
+)
+
+// A Point is one trial.
+type Point struct {
+	Offered   float64 `json:"offered"`
+	Forwarded float64 `json:"forwarded"`
+	Loss      float64 `json:"loss"`  // a share of what was offered
+	Short     bool    `json:"short"` // the tester could not offer the rate that it was asked for
+	// The tester had no room for some frames, so the loss may not be the relay's.
+	TesterMissed bool `json:"tester_missed"`
+
+	passed bool
+}
+
+const (
+	// shortOf is the share of a rate under which the tester has failed to offer it.
+	shortOf = 0.98
+	// resolution is how close the search comes to the true rate.
+	resolution = 0.01
+	maxSteps   = 14
+	// overload is the top of the search, against the peak rate, on ports that have no line rate.
+	overload = 1.25
+)
+
+func (m *Meter) try(rate float64, duration time.Duration) (Point, error) {
+	r, err := m.Run(rate, duration, false)
+	lost := float64(r.Offered) - float64(r.Received)
+	p := Point{
+		Offered:      float64(r.Offered) / duration.Seconds(),
+		Forwarded:    float64(r.Received) / duration.Seconds(),
+		Loss:         max(lost, 0) / max(float64(r.Offered), 1),
+		TesterMissed: r.TesterMissed && lost > 0,
+	}
+	p.Short = p.Offered < shortOf*rate
+	p.passed = r.Offered > 0 && lost >= 0 && p.Loss <= m.Tolerance // a relay that repeats frames does not pass
+	return p, err
+}
+
+// A Peak is what the relay forwards when it is offered all that the cables or the tester can carry.
+type Peak struct {
+	Rate  float64 `json:"rate"`
+	Limit Limit   `json:"limit"`
+	// Ceiling is the highest rate that the other measurements offer.
+	Ceiling float64 `json:"ceiling"`
+}
+
+// Peak floods the relay.
+func (m *Meter) Peak() (Peak, error) {
+	p, err := m.try(m.LineRate, m.Trial)
+	peak := Peak{Rate: p.Forwarded, Limit: Relay, Ceiling: m.LineRate}
+	fillsLine := m.LineRate > 0 && !p.Short
+	if !fillsLine {
+		peak.Ceiling = min(p.Offered, overload*p.Forwarded)
+	}
+	// A pause of the relay's loses a little at any rate. Only more than that shows that it could not keep up.
+	switch keptUp := p.Loss < 1-shortOf; {
+	case keptUp && fillsLine:
+		peak.Limit = Line
+	case keptUp || p.TesterMissed:
+		peak.Limit = Tester
+	}
+	return peak, err
+}
+
+// A Throughput is the highest rate with no loss (RFC 2544, 26.1).
+type Throughput struct {
+	Rate      float64 `json:"rate"`
+	Limit     Limit   `json:"limit"`
+	Confirmed bool    `json:"confirmed"` // by a trial of full length
+	Trials    []Point `json:"trials"`
+}
+
+// Throughput searches with short trials, and then confirms with long ones (RFC 2544, 24).
+func (m *Meter) Throughput(ceiling float64) (t Throughput, err error) {
+	low := 0.0
+	high := ceiling
+	for rate := high; high-low > resolution*high && len(t.Trials) < maxSteps; rate = (low + high) / 2 {
+		p, err := m.try(rate, m.Trial)
+		if err != nil {
+			return t, err
+		}
+		t.Trials = append(t.Trials, p)
+		if p.passed {
+			low = rate
+			t.Rate = max(t.Rate, p.Offered)
+		} else {
+			high = rate
+		}
+	}
+	if m.Confirm > 0 && t.Rate > 0 {
+		err = m.confirm(&t)
+	}
+	t.Limit = m.limitOf(&t)
+	return t, err
+}
+
+func (m *Meter) confirm(t *Throughput) error {
+	for _, share := range []float64{1, 0.98, 0.95, 0.9, 0.75, 0.5} {
+		p, err := m.try(share*t.Rate, m.Confirm)
+		if err != nil {
+			return err
+		}
+		t.Trials = append(t.Trials, p)
+		if p.passed {
+			t.Rate = p.Offered
+			t.Confirmed = true
+			return nil
+		}
+	}
+	return nil
+}
+
+// limitOf blames the relay only if it alone lost frames, at the lowest rate above the result at which any were lost.
+func (m *Meter) limitOf(t *Throughput) Limit {
+	var lowest *Point
+	for i, p := range t.Trials {
+		if !p.passed && p.Offered >= shortOf*t.Rate && (lowest == nil || p.Offered < lowest.Offered) {
+			lowest = &t.Trials[i]
+		}
+	}
+	switch {
+	case lowest != nil && !lowest.TesterMissed:
+		return Relay
+	case lowest == nil && m.LineRate > 0 && t.Rate >= shortOf*m.LineRate:
+		return Line
+	}
+	return Tester
+}
+
+// Loss lowers the rate by tenths of the ceiling, until two trials in a row lose nothing (RFC 2544, 26.3).
+func (m *Meter) Loss(ceiling float64) (points []Point, err error) {
+	clean := 0
+	for tenths := 10; tenths > 0 && clean < 2 && ceiling > 0; tenths-- {
+		p, err := m.try(ceiling*float64(tenths)/10, m.Trial)
+		if err != nil {
+			return points, err
+		}
+		points = append(points, p)
+		clean++
+		if p.Loss > 0 {
+			clean = 0
+		}
+	}
+	return points, nil
+}
+
+// A Latency is in microseconds. Each figure is the median of its repeats (RFC 8219, 7.2 and 7.3.1).
+type Latency struct {
+	Rate      float64 `json:"rate"`
+	Typical   float64 `json:"typical_us"`    // the median
+	WorstCase float64 `json:"worst_case_us"` // the 99.9th percentile
+	Variation float64 `json:"variation_us"`  // that, less the least
+	Frames    int     `json:"frames"`        // that were timed, in all
+}
+
+// Latency times frames at a rate. It returns nil if none came back.
+func (m *Meter) Latency(rate float64) (*Latency, error) {
+	l := &Latency{Rate: rate}
+	var typical, worst, variation []float64
+	for range m.Repeats {
+		r, err := m.Run(rate, m.Trial, true)
+		if err != nil {
+			return nil, err
+		}
+		if len(r.Latencies) == 0 {
+			continue
+		}
+		at := func(share float64) float64 {
+			return r.Latencies[int(share*float64(len(r.Latencies)-1))].Seconds() * 1e6
+		}
+		typical = append(typical, at(0.5))
+		worst = append(worst, at(0.999))
+		variation = append(variation, at(0.999)-at(0))
+		l.Frames += len(r.Latencies)
+	}
+	if l.Frames == 0 {
+		return nil, nil
+	}
+	l.Typical = median(typical)
+	l.WorstCase = median(worst)
+	l.Variation = median(variation)
+	return l, nil
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }

@@ -1,0 +1,219 @@
+//go:build linux
+
+package rig
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"softwired/bench/internal/memif"
+	"softwired/internal/api"
+	"softwired/internal/hugepages"
+	"softwired/internal/mgmt"
+	"softwired/lcore"
+)
+
+// A rig is a generator on one core, and a forwarder on another.
+type rig struct {
+	ctx                          context.Context
+	binary, dir                  string
+	generatorCore, forwarderCore int
+	allCores                     unix.CPUSet
+	span                         time.Duration // of one measurement
+	rounds                       int
+	copies                       bool  // the forwarder's driver copies frames, rather than lend its own buffers
+	cores                        []int // that this process was allowed at the start
+}
+
+// lendingFlag is the EAL argument without which DPDK cannot share its buffers.
+const lendingFlag = "--single-file-segments"
+
+func (r *rig) device(id int) string {
+	const pattern = "net_memif%d,role=client,id=%[1]d,socket=%s,socket-abstract=no,rsize=%d"
+	spec := fmt.Sprintf(pattern, id, r.memifSocket(), memif.RingLog2)
+	if r.copies {
+		return spec
+	}
+	return spec + ",zero-copy=yes"
+}
+
+func (r *rig) memifSocket() string      { return filepath.Join(r.dir, "memif.sock") }
+func (r *rig) managementSocket() string { return filepath.Join(r.dir, "relay.sock") }
+
+// claim takes the cores and huge pages that the rig needs, until release is called.
+func (r *rig) claim() (release func(), err error) {
+	const setting, needMB = "/proc/sys/vm/nr_hugepages", 512
+	cores := lcore.Cores()
+	if len(cores) < 2 || os.Geteuid() != 0 {
+		return nil, errors.New("the rig needs root and two idle cores; use make bench, which calls sudo")
+	}
+	r.cores = cores
+	r.generatorCore = cores[len(cores)-2]
+	r.forwarderCore = cores[len(cores)-1]
+	if err := cmp.Or(unix.SchedGetaffinity(0, &r.allCores), lcore.Confine([]int{r.generatorCore})); err != nil {
+		return nil, err
+	}
+	before, err := os.ReadFile(setting)
+	if err == nil && hugepages.FreeMB("/sys") < needMB {
+		err = os.WriteFile(setting, []byte(strconv.Itoa(hugepages.Setting("/sys", needMB))), 0)
+	}
+	return func() { _ = os.WriteFile(setting, before, 0) }, err
+}
+
+// A forwarder is a running relay or wire, with the generator plugged in.
+type forwarder struct {
+	generator
+	cmd     *exec.Cmd
+	log     tail
+	client  *mgmt.Client
+	startup time.Duration
+}
+
+// A tail keeps the end of a log.
+type tail struct{ text []byte }
+
+func (t *tail) Write(b []byte) (int, error) {
+	t.text = append(t.text[:copy(t.text, t.text[max(len(t.text)-2000, 0):])], b...)
+	return len(b), nil
+}
+
+func (t *tail) String() string { return string(t.text) }
+
+// wire starts testpmd, which swaps each frame's MACs. No router does less, so that is the limit of the rig.
+func (r *rig) wire(frames [2][][]byte) (*forwarder, error) {
+	return r.start(frames, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", lendingFlag, "--lcores",
+		fmt.Sprintf("0@%d,1@%d", r.generatorCore, r.forwarderCore),
+		"--vdev", r.device(0), "--vdev", r.device(1),
+		"--", "--forward-mode=macswap", "--burst=64", "--total-num-mbufs=8192", "--stats-period=3600")
+}
+
+func (r *rig) relay(w *workload, frames [2][][]byte) (*forwarder, error) {
+	return r.start(frames, r.binary, "run", "--config", w.config.Path)
+}
+
+func (r *rig) start(frames [2][][]byte, name string, args ...string) (*forwarder, error) {
+	listener, err := net.ListenUnix("unixpacket", &net.UnixAddr{Name: r.memifSocket()})
+	if err != nil {
+		return nil, err
+	}
+	defer listener.Close()
+	f := &forwarder{cmd: exec.CommandContext(r.ctx, name, args...), client: mgmt.NewClient(r.managementSocket())}
+	began := time.Now()
+	f.cmd.Stdout = &f.log
+	f.cmd.Stderr = &f.log
+	f.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if err := r.unconfined(f.cmd.Start); err != nil {
+		return nil, err
+	}
+	_ = listener.SetDeadline(time.Now().Add(30 * time.Second))
+	defer context.AfterFunc(r.ctx, func() { listener.Close() })()
+	links, err := memif.Accept(listener, 2)
+	if err != nil {
+		f.kill()
+		return nil, fmt.Errorf("%s did not connect: %w\n%s", name, err, &f.log)
+	}
+	f.generator = generator{
+		{from: links[0], to: links[1], frames: frames[0]}, {from: links[1], to: links[0], frames: frames[1]},
+	}
+	for f.saturate(time.Millisecond).received == 0 {
+		if time.Since(began) > 30*time.Second || r.ctx.Err() != nil {
+			f.kill()
+			return nil, fmt.Errorf("%s forwards nothing\n%s", name, &f.log)
+		}
+	}
+	f.startup = time.Since(began)
+	f.saturate(200 * time.Millisecond) // warms the caches
+	return f, nil
+}
+
+// unconfined calls f where a process that it starts may use every core. Call it from the main thread.
+func (r *rig) unconfined(f func() error) error {
+	var own unix.CPUSet
+	return cmp.Or(unix.SchedGetaffinity(0, &own), unix.SchedSetaffinity(0, &r.allCores), f(),
+		unix.SchedSetaffinity(0, &own))
+}
+
+func (f *forwarder) kill() { f.end(syscall.SIGKILL) }
+
+func (f *forwarder) end(signal syscall.Signal) {
+	_ = f.cmd.Process.Signal(signal)
+	_ = f.cmd.Wait()
+	for i, s := range f.generator {
+		if s != nil {
+			s.from.Close()
+			f.generator[i] = nil
+		}
+	}
+}
+
+func (f *forwarder) call(method, path string, result any) error {
+	return f.client.Call(context.Background(), method, path, nil, nil, result)
+}
+
+func (f *forwarder) status() (s api.Status, err error) {
+	err = f.call("GET", "/v1/status", &s)
+	return s, err
+}
+
+// memory returns a line of the process's status, in megabytes. Huge pages, which are DPDK's, are in none.
+func (f *forwarder) memory(key string) (megabytes float64) {
+	text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", f.cmd.Process.Pid))
+	_, rest, _ := strings.Cut(string(text), key+":")
+	_, _ = fmt.Sscan(rest, &megabytes)
+	return megabytes / 1024
+}
+
+// repeatInBackground calls each of the chores over and over, with a pause between, until the result is called.
+// That returns the first failure.
+func repeatInBackground(pause time.Duration, chores ...func() error) (stop func() error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error)
+	for _, chore := range chores {
+		go func() {
+			var err error
+			for err == nil && ctx.Err() == nil {
+				err = chore()
+				select {
+				case <-ctx.Done():
+				case <-time.After(pause):
+				}
+			}
+			done <- err
+		}()
+	}
+	return func() (err error) {
+		cancel()
+		for range chores {
+			err = cmp.Or(err, <-done)
+		}
+		return err
+	}
+}
+
+func (f *forwarder) reload() error { return f.call("POST", "/v1/reload", new(api.Reloaded)) }
+
+// readAll reads an answer to its end.
+func (f *forwarder) readAll(path string, query map[string][]string) error {
+	body, err := f.client.Open(context.Background(), "GET", path, query, nil)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	_, err = io.Copy(io.Discard, body)
+	return err
+}
+
+func (f *forwarder) scrape() error { return f.readAll("/metrics", nil) }

@@ -1,0 +1,250 @@
+//go:build linux
+
+package rig
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/BurntSushi/toml"
+
+	"softwired/internal/capture/describe"
+	"softwired/internal/config"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/traffic"
+	"softwired/internal/textfile"
+	"softwired/pktio"
+)
+
+var (
+	smallest = []int{46} // fills a 64-byte frame
+	imix     = slices.Concat(slices.Repeat([]int{46}, 7), slices.Repeat([]int{576}, 4), []int{1460})
+)
+
+// A recipe is a config, and the traffic to make for it.
+type recipe struct {
+	name  string
+	write func(dir string) (path string, err error)
+	shape shape
+	flows int
+}
+
+// A shape makes the packets of one flow.
+type shape func(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange)
+
+// sized is UDP whose packets on the internet's side have one of these sizes.
+func sized(sizes []int) shape {
+	return func(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
+		size := sizes[random.IntN(len(sizes))]
+		return []traffic.Exchange{f.Down(size)}, []traffic.Exchange{f.Up(size)}
+	}
+}
+
+func pings(f *traffic.Flow, _ *rand.Rand) (down, up []traffic.Exchange) { return f.Pings() }
+
+func fragments(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
+	return f.Fragments(uint16(random.Uint32()))
+}
+
+// everyday is IMIX, half of it TCP, with SYNs, pings and fragmented datagrams.
+func everyday(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
+	switch percent := random.IntN(100); {
+	case percent < 5:
+		return f.SYNs()
+	case percent < 8:
+		return f.Pings()
+	case percent < 10:
+		return fragments(f, random)
+	}
+	f.TCP = random.IntN(2) == 0
+	return sized(imix)(f, random)
+}
+
+const dmr, brAddress = `dmr = "2001:db8:ffff::/64"`, `br_address = "2001:db8:ffff::1"`
+
+var recipes = []recipe{
+	{"map-t", mapConfig("map-t", dmr, 16), sized(smallest), 1 << 14},
+	{"map-t-imix", mapConfig("map-t", dmr, 16), sized(imix), 1 << 12},
+	{"map-t-everyday", mapConfig("map-t", dmr, 16), everyday, 1 << 12},
+	{"map-t-echo", mapConfig("map-t", dmr, 16), pings, 1 << 14},
+	{"map-t-fragments", mapConfig("map-t", dmr, 16), fragments, 1 << 11},
+	{"map-e", mapConfig("map-e", brAddress, 16), sized(smallest), 1 << 14},
+	{"lw4o6-1m", lw4o6Config, sized(smallest), 1 << 18},
+}
+
+func writeFile(path string, fill func(io.Writer)) (string, error) {
+	var text bytes.Buffer
+	fill(&text)
+	return path, os.WriteFile(path, text.Bytes(), 0o644)
+}
+
+func mapConfig(mode, keys string, eaLength int) func(string) (string, error) {
+	return func(dir string) (string, error) {
+		return writeFile(filepath.Join(dir, "domain.toml"), func(w io.Writer) {
+			fmt.Fprintf(w, "[[domain]]\nname = \"bench\"\nmode = %q\n%s\n", mode, keys)
+			for i := range 1000 {
+				fmt.Fprintf(w, "[[domain.rule]]\nipv4_prefix = \"100.%d.%d.0/24\"\nipv6_prefix = \"3fff:%x::/40\"\n"+
+					"ea_length = %d\n", 64+i>>8, i&255, i, eaLength)
+			}
+		})
+	}
+}
+
+const lw4o6Domain = "[[domain]]\nname = \"bench\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8:ffff::1\"\n"
+
+// writeBindings writes 64 bindings for each of 16,384 addresses.
+func writeBindings(w io.Writer) {
+	fmt.Fprintln(w, "ipv4,psid,psid_length,ipv6")
+	for i := range 1 << 20 {
+		fmt.Fprintf(w, "100.64.%d.%d,%d,6,3fff:%x:%x::1\n", i>>14, i>>6&255, i&63, i&0xfff, i>>12)
+	}
+}
+
+func lw4o6Config(dir string) (string, error) {
+	if _, err := writeFile(filepath.Join(dir, "bindings.csv"), writeBindings); err != nil {
+		return "", err
+	}
+	return writeFile(filepath.Join(dir, "domain.toml"), func(w io.Writer) {
+		fmt.Fprint(w, lw4o6Domain, `bindings_file = "bindings.csv"`)
+	})
+}
+
+// A workload is a config that runs on the rig, and frames for each port.
+type workload struct {
+	name   string
+	config *config.Config
+	flows  []traffic.Flow
+	frames [2][][]byte
+	wanted [2]map[string]bool // what each direction may turn into
+}
+
+func mac(port, station int) [6]byte { return [6]byte{2, 0, 0, 0, byte(4 + 2*port), byte(station)} }
+
+// portsOf returns the first link of each side.
+func portsOf(c *config.Config) [2]*config.Link {
+	return [2]*config.Link{c.First(pktio.Internet), c.First(pktio.Access)}
+}
+
+// link returns the header of frames that come into a port.
+func (w *workload) link(port int) craft.Link {
+	return craft.Link{Dst: mac(port, 1), Src: mac(port, 2), VLAN: portsOf(w.config)[port].VLAN}
+}
+
+func (r *rig) prepare(from recipe) (*workload, error) {
+	path, err := from.write(r.dir)
+	if err != nil {
+		return nil, err
+	}
+	w := &workload{name: from.name, wanted: [2]map[string]bool{{}, {}}}
+	if w.config, err = r.adapt(path); err != nil {
+		return nil, err
+	}
+	random := rand.New(rand.NewPCG(1, 1))
+	if w.flows, err = traffic.Flows(w.config.Table, from.flows, random); err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	for _, f := range w.flows {
+		down, up := from.shape(&f, random)
+		for port, exchanges := range [2][]traffic.Exchange{down, up} {
+			for _, x := range exchanges {
+				w.frames[port] = append(w.frames[port], w.link(port).Frame(x.In))
+				w.wanted[port][string(craft.Anonymous(x.Out))] = true
+			}
+		}
+	}
+	w.frames = [2][][]byte{packed(w.frames[0]), packed(w.frames[1])}
+	return w, nil
+}
+
+// packed returns the frames end to end in memory, which the generator reads fastest.
+func packed(frames [][]byte) (views [][]byte) {
+	all := slices.Concat(frames...)
+	for _, frame := range frames {
+		views = append(views, all[:len(frame)])
+		all = all[len(frame):]
+	}
+	return views
+}
+
+// adapt keeps a config's domains, VLANs and MTUs, and puts them on the rig's links.
+func (r *rig) adapt(path string) (*config.Config, error) {
+	c, err := config.Load(path)
+	if err != nil {
+		return nil, err
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	var kept struct {
+		Domain []map[string]any `toml:"domain"`
+	}
+	if _, err := toml.NewDecoder(bufio.NewReader(textfile.Decode(file))).Decode(&kept); err != nil {
+		return nil, err
+	}
+	for i, d := range c.Table.Domains() {
+		delete(kept.Domain[i], "dhcp")
+		if d.BindingsFile != "" {
+			kept.Domain[i]["bindings_file"], _ = filepath.Abs(d.BindingsFile)
+		}
+	}
+	path, err = writeFile(filepath.Join(r.dir, "relay.toml"), func(w io.Writer) {
+		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\neal_args = [%q]\n[management]\nsocket = %q\nstate_dir = %q\n",
+			r.forwarderCore, lendingFlag, r.managementSocket(), filepath.Join(r.dir, "state"))
+		for i, p := range portsOf(c) {
+			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\n"+
+				"gateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), r.device(i), p.MTU, 4+2*i)
+			fmt.Fprintf(w, "ipv4 = \"%s/32\"\nipv6 = \"%s/128\"\n",
+				own(p.IPv4, "198.51.100.%d", i), own(p.IPv6, "2001:db8:eeee:%d::1", i))
+			if p.VLAN != 0 {
+				fmt.Fprintf(w, "vlan = %d\n", p.VLAN)
+			}
+		}
+		_ = toml.NewEncoder(w).Encode(kept) // it was TOML a moment ago
+	})
+	if err != nil {
+		return nil, err
+	}
+	return config.Load(path)
+}
+
+func own(given netip.Addr, pattern string, port int) string {
+	if given.IsValid() {
+		return given.String()
+	}
+	return fmt.Sprintf(pattern, port+1)
+}
+
+// check holds a sample of the relay's output against what the traffic should turn into.
+// With awkward traffic, only whole TCP and UDP are checked.
+func (w *workload) check(g generator, awkward bool) error {
+	for port, s := range g {
+		checked := 0
+		for _, frame := range s.samples {
+			link, _, packet := craft.Unframe(frame)
+			text := describe.Frame(frame)
+			if awkward && (!strings.Contains(text, "UDP") || strings.Contains(text, "ICMP") ||
+				strings.Contains(text, "fragment")) {
+				continue
+			}
+			checked++
+			if link.Dst != mac(1-port, 2) || !w.wanted[port][string(craft.Anonymous(packet))] {
+				return fmt.Errorf("%s: a wrong frame came out: %s", w.name, describe.Frame(frame))
+			}
+		}
+		if checked == 0 {
+			return fmt.Errorf("%s: nothing came out for the %s port's traffic; see replay --explain",
+				w.name, portsOf(w.config)[port].Name)
+		}
+	}
+	return nil
+}

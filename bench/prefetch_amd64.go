@@ -1,9 +1,0 @@
-//go:build linux
-
-package main
-
-// prefetchToWrite takes a frame's first lines back from the forwarder's core. Without it the
-// generator would be slower than the wire.
-//
-//go:noescape
-func prefetchToWrite(frame *byte)

@@ -1,0 +1,2 @@
+// Package timeslice keeps Go's scheduler from interrupting a thread that polls.
+package timeslice

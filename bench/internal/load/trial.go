@@ -47,7 +47,7 @@ type Trial struct {
 type Result struct {
 	Offered, Received uint64
 	Duration          time.Duration
-	TesterMissed      bool            // the tester may have had no room for some of what came back
+	Missed            uint64          // the most frames that came back and found no room in the tester
 	Latencies         []time.Duration // sorted
 }
 
@@ -93,7 +93,7 @@ func (t *Tester) Run(ctx context.Context, trial Trial) (Result, error) {
 	}
 	running.Wait()
 
-	result := Result{Duration: trial.Duration, TesterMissed: t.ports.Missed() != missed}
+	result := Result{Duration: trial.Duration, Missed: max(t.ports.Missed(), missed) - missed}
 	for _, r := range runs {
 		result.Offered += r.offered
 		result.Received += r.received

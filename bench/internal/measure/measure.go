@@ -42,7 +42,7 @@ type Point struct {
 	Forwarded float64 `json:"forwarded"`
 	Loss      float64 `json:"loss"`  // a share of what was offered
 	Short     bool    `json:"short"` // the tester could not offer the rate that it was asked for
-	// The tester had no room for some frames, so the loss may not be the relay's.
+	// The frames that the tester had no room for may be all that were lost, or are enough to lower the rate.
 	TesterMissed bool `json:"tester_missed"`
 
 	passed bool
@@ -62,11 +62,11 @@ func (m *Meter) try(rate float64, duration time.Duration) (Point, error) {
 	r, err := m.Run(rate, duration, false)
 	lost := float64(r.Offered) - float64(r.Received)
 	p := Point{
-		Offered:      float64(r.Offered) / duration.Seconds(),
-		Forwarded:    float64(r.Received) / duration.Seconds(),
-		Loss:         max(lost, 0) / max(float64(r.Offered), 1),
-		TesterMissed: r.TesterMissed && lost > 0,
+		Offered:   float64(r.Offered) / duration.Seconds(),
+		Forwarded: float64(r.Received) / duration.Seconds(),
+		Loss:      max(lost, 0) / max(float64(r.Offered), 1),
 	}
+	p.TesterMissed = lost > 0 && r.Missed > 0 && float64(r.Missed) >= min(lost, (1-shortOf)*float64(r.Received))
 	p.Short = p.Offered < shortOf*rate
 	p.passed = r.Offered > 0 && lost >= 0 && p.Loss <= m.Tolerance // a relay that repeats frames does not pass
 	return p, err

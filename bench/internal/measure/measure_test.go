@@ -24,11 +24,15 @@ func (s setup) meter() *Meter {
 		if duration > time.Second && s.sustained > 0 {
 			forwarded = min(offered, s.sustained)
 		}
-		return load.Result{
-			Offered:      uint64(offered * duration.Seconds()),
-			Received:     uint64(min(forwarded, s.receives) * duration.Seconds()),
-			TesterMissed: forwarded > s.receives,
-		}, nil
+		r := load.Result{
+			Offered:  uint64(offered * duration.Seconds()),
+			Received: uint64(min(forwarded, s.receives) * duration.Seconds()),
+		}
+		r.Missed = uint64(forwarded*duration.Seconds()) - r.Received
+		if forwarded > 0 && forwarded < offered {
+			r.Missed++ // so few must not shift the blame
+		}
+		return r, nil
 	}
 	return &Meter{Settings: Settings{Trial: time.Second, Confirm: time.Minute}, LineRate: s.line, Run: run}
 }

@@ -72,5 +72,6 @@ func (q *Queues) Send(b *pktio.Burst) (lost int) {
 	return len(b.Extras) - n
 }
 
-// TimesFull returns how often a ring from the forwarder was found full. It may have had to drop frames then.
-func (q *Queues) TimesFull() uint64 { return q.full.Load() }
+// Missed returns the most frames that the forwarder can have dropped because a ring to the server was full.
+// Each time, those are no more than it had been sent and not yet taken.
+func (q *Queues) Missed() uint64 { return q.full.Load() * RingSize }

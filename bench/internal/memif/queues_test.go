@@ -44,7 +44,7 @@ func TestFramesAreSentInOrderAndOnlyWhereThereIsRoom(t *testing.T) {
 		got = append(got, string(f.Bytes()))
 	}
 	q.Send(&in)
-	if strings.Join(got, " ") != "one second one" || l.Arrived() != 0 || q.TimesFull() != 0 {
+	if strings.Join(got, " ") != "one second one" || l.Arrived() != 0 || q.Missed() != 0 {
 		t.Errorf("%q came out, and %d are left", got, l.Arrived())
 	}
 }
@@ -58,7 +58,7 @@ func TestAFullRingIsNoticed(t *testing.T) {
 	forward()
 	q := NewQueues([]*Link{l})
 	q.Receive(0, &pktio.Burst{})
-	if q.TimesFull() != 1 {
+	if q.Missed() != RingSize {
 		t.Error("it was not")
 	}
 }

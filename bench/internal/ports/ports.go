@@ -22,7 +22,7 @@ type Ports struct {
 	PushesBack bool
 	MaxFrame   int // 0: as the MTU allows
 
-	// Missed returns a number that grows whenever the tester may have had no room for what the relay sent.
+	// Missed returns the most frames, so far, that the relay sent and the tester had no room for.
 	Missed func() uint64
 	Close  func()
 }
@@ -55,7 +55,7 @@ func ServeMemif(ctx context.Context, socket string, n int) (*Ports, error) {
 		Queues:     []pktio.Queues{queues},
 		PushesBack: true,
 		MaxFrame:   memif.MaxFrame,
-		Missed:     queues.TimesFull,
+		Missed:     queues.Missed,
 		Close:      func() { memif.CloseAll(links) },
 	}
 	for id := range links {

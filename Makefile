@@ -40,6 +40,7 @@ lab: setup-test build
 # The package under systemd, on emulated NICs. It needs no KVM.
 test-vm: setup-vm deb
 	lintian --fail-on error,warning build/softwired_*.deb
+	$(SUDO) deploy/vm/qemu build/vm
 	$(SUDO) deploy/vm/image build/softwired_*.deb build/vm
 	go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m -v ./deploy/vm
 

@@ -30,15 +30,19 @@ const (
 	vmxnet3B
 	virtioQueues
 	kernelNIC
+	igbWithFunctions
 	cables
 )
+
+// An igb NIC needs a bus of its own for its virtual functions, so its slot has a PCI Express port with the NIC behind
+// it. One more cable joins the first two, for the tester and the relay.
+const testerNIC, testedNIC, physicalFunction = "0000:01:00.0", "0000:02:00.0", "0000:03:00.0"
 
 func pci(cable int) string { return fmt.Sprintf("0000:00:%x.0", 0x10+cable) }
 
 // A guest is a running QEMU. The test in hand takes its failures.
 type guest struct {
 	*testing.T
-	driverKeeps    int // how many buffers may be missing at the end
 	agent, monitor *line
 }
 
@@ -56,6 +60,7 @@ func nics() (args []string) {
 		"vmxnet3",
 		"virtio-net-pci,disable-legacy=on,iommu_platform=on,mq=on,vectors=6",
 		"virtio-net-pci",
+		"igb",
 	}
 	for n, model := range models {
 		for end, model := range []string{model, "virtio-net-pci,speed=1000,duplex=full"} {
@@ -63,13 +68,24 @@ func nics() (args []string) {
 			if n == virtioQueues { // a hub has but one queue
 				backend = fmt.Sprintf("tap,ifname=tap%d,queues=%d,vnet_hdr=off,script=no,downscript=no", end, 2-end)
 			}
-			args = append(args, "-netdev", fmt.Sprintf("%s,id=end%d-%d", backend, n, end),
-				"-device", fmt.Sprintf(
-					"%s,netdev=end%d-%d,id=nic%[2]d-%[3]d,addr=%x,mac=02:00:00:00:0%[2]d:0%[3]d,romfile=",
-					model, n, end, 0x10+8*end+n))
+			args = append(args, nic(model, backend, n, end, 0x10+8*end+n)...)
 		}
 	}
+	for end := range 2 {
+		args = append(args, nic("igb", fmt.Sprint("hubport,hubid=", cables), cables, end, 0xe+end)...)
+	}
 	return args
+}
+
+func nic(model, backend string, cable, end, slot int) (args []string) {
+	place := fmt.Sprintf("addr=%x", slot)
+	if model == "igb" {
+		args = []string{"-device", fmt.Sprintf("pcie-root-port,id=express%d,slot=%[1]d,%s", slot, place)}
+		place = fmt.Sprint("bus=express", slot)
+	}
+	const device = "%s,netdev=end%d-%d,id=nic%[2]d-%[3]d,%[4]s,mac=02:00:00:00:0%[2]d:0%[3]d,romfile="
+	return append(args, "-netdev", fmt.Sprintf("%s,id=end%d-%d", backend, cable, end),
+		"-device", fmt.Sprintf(device, model, cable, end, place))
 }
 
 // wiring runs in QEMU's own network namespace, and joins its two TAP devices.
@@ -77,7 +93,7 @@ const wiring = `echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
 ip link add name cable type bridge mcast_snooping 0; ip tuntap add tap0 mode tap multi_queue;
 ip tuntap add tap1 mode tap
 for tap in tap0 tap1; do ip link set $tap master cable up; done; ip link set cable up
-exec qemu-system-x86_64 "$@"`
+exec ../../build/vm/qemu "$@"`
 
 func boot(t *testing.T) *guest {
 	dir := t.TempDir()

@@ -70,10 +70,9 @@ func (g *guest) unwire() {
 	_, last, _ := strings.Cut(g.sh("systemctl stop softwired; journalctl --sync; journalctl -u softwired -n 8 -o cat"),
 		`"mbufs_not_returned":`)
 	var kept int
-	if _, err := fmt.Sscanf(last, " %d", &kept); err != nil || kept > g.driverKeeps {
+	if _, err := fmt.Sscanf(last, " %d", &kept); err != nil || kept > 0 {
 		g.Errorf("%d buffers were not given back: %v", kept, err)
 	}
-	g.driverKeeps = 0
 	g.in("router", `nft flush ruleset
 for kind in vlan bond; do ip -brief link show type $kind | sed 's/[@ ].*//' | xargs -rn 1 ip link delete; done
 for n in $(seq 0 %d); do ip link set p$n down; ip address flush dev p$n; done
@@ -125,11 +124,16 @@ func (g *guest) mend(check string) {
 	}
 }
 
+// start starts the relay, and waits until all is well.
 func (g *guest) start(config string) {
+	g.launch(config)
+	g.awaitState("", "")
+}
+
+func (g *guest) launch(config string) {
 	g.sh("cat >/etc/softwired/softwired.toml <<'END'\n%s\nEND", config)
 	g.mend("softwired check --host")
 	g.sh("systemctl reset-failed softwired; systemctl start softwired")
-	g.awaitState("", "")
 }
 
 func (g *guest) status() (s api.Status) {

@@ -25,6 +25,8 @@ func TestGuest(t *testing.T) {
 		{"an active-backup bond", activeBackup},
 		{"virtio with two queues", virtio},
 		{"a NIC that stays with the kernel", throughTheKernel},
+		{"the tester, and two workers on igb", testerOnIGB},
+		{"a virtual function that is reset", virtualFunction},
 	} {
 		if !t.Run(step.name, func(t *testing.T) {
 			g.T = t
@@ -82,6 +84,14 @@ func followTheManual(g *guest) {
 		})
 		g.awaitState("", "")
 	})
+
+	// A fault that keeps it from starting may pass, however long that takes.
+	g.sh("cd /etc/softwired; mv softwired.toml away.toml; systemctl kill --signal KILL softwired")
+	g.await("more failures than systemd allows by default", func() bool {
+		return g.number("systemctl show --value -p NRestarts softwired") > 8
+	})
+	g.sh("cd /etc/softwired; mv away.toml softwired.toml")
+	g.awaitState("", "")
 }
 
 func lacp(g *guest) {
@@ -259,8 +269,6 @@ func throughTheKernel(g *guest) {
 	g.carries(server4)
 	g.contains(g.sh("systemctl stop softwired; cat /sys/class/net/%s/mtu", iface), "1500")
 
-	// DPDK's eth_dev_close frees neither the ring that it gave the kernel to fill, nor the last that it sent.
-	g.driverKeeps = 2048 + 32
 	g.start(config("2", stick("router")+link(100, `device = "net_af_xdp0,iface=%s"`, iface)))
 	g.carries(server4)
 }

@@ -3,6 +3,8 @@
 package report
 
 import (
+	"cmp"
+	"fmt"
 	"math"
 	"slices"
 )
@@ -62,7 +64,7 @@ func (p *Plot) layOut() *Plot {
 	placeX := func(x float64) float64 { return math.Round(left + x*(right-left)) }
 	placeY := func(y float64) float64 { return math.Round(bottom - y/(steps*step)*(bottom-top)) }
 	for i := 0.0; i <= steps; i++ {
-		p.YTicks = append(p.YTicks, Tick{placeY(i * step), figure(i * step)})
+		p.YTicks = append(p.YTicks, Tick{placeY(i * step), fmt.Sprintf("%.6g", i*step)})
 	}
 	for i := range p.XTicks {
 		p.XTicks[i].At = placeX(p.XTicks[i].At)
@@ -71,6 +73,7 @@ func (p *Plot) layOut() *Plot {
 		for i, d := range l.Dots {
 			l.Dots[i] = Dot{placeX(d.X), placeY(d.Y)}
 		}
+		slices.SortFunc(l.Dots, func(a, b Dot) int { return cmp.Compare(a.X, b.X) })
 	}
 	return p
 }
@@ -131,9 +134,9 @@ func (r *Report) LatencyPlot() *Plot {
 
 // LossPlot shows the loss at each load.
 func (r *Report) LossPlot() *Plot {
-	p := &Plot{Title: "Per cent of frames lost", XLabel: "load, as a share of the highest that was offered"}
+	p := &Plot{Title: "Per cent of frames lost", XLabel: "load, as a share of the first trial's"}
 	for tenths := range 11 {
-		p.XTicks = append(p.XTicks, Tick{float64(tenths) / 10, figure(10*float64(tenths)) + "%"})
+		p.XTicks = append(p.XTicks, Tick{float64(tenths) / 10, fmt.Sprint(10*tenths, "%")})
 	}
 	for _, m := range r.Measurements {
 		for _, point := range m.Loss {

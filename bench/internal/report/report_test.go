@@ -52,7 +52,7 @@ func TestDotsStandWhereTheAxisSays(t *testing.T) {
 	p := sample().RatePlot()
 	var atTen float64
 	for _, tick := range p.YTicks {
-		if tick.Label == "10.0" {
+		if tick.Label == "10" {
 			atTen = tick.At
 		}
 	}

@@ -1,9 +1,9 @@
-"""A stateless TRex profile that plays the captures beside it. It has not been run.
+"""A stateless TRex profile that plays the captures beside it.
 
 Cable TRex's port 0 to the internet port, and port 1 to the access port.
 Then, in its console:
 
-    start -f /path/to/trex.py -m 10mpps
+    start -f /path/to/stateless_profile.py -m 10mpps
 """
 from pathlib import Path
 from typing import Any

@@ -95,6 +95,9 @@ ip tuntap add tap1 mode tap
 for tap in tap0 tap1; do ip link set $tap master cable up; done; ip link set cable up
 exec ../../build/vm/qemu "$@"`
 
+// QEMU now and then loses a timer's interrupt. A core whose timer is periodic gets the next, where any other would hang.
+const kernelOptions = "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet nohz=off highres=off"
+
 func boot(t *testing.T) *guest {
 	dir := t.TempDir()
 	image := "../../build/vm/"
@@ -107,7 +110,7 @@ func boot(t *testing.T) *guest {
 		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "3", "-m", "3G",
 		"-nodefaults", "-display", "none",
 		"-device", "intel-iommu,intremap=on,caching-mode=on", "-kernel", image + "kernel", "-initrd", image + "initrd",
-		"-append", "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet", "-serial",
+		"-append", kernelOptions, "-serial",
 		"file:" + dir + "/console",
 		"-drive", "if=virtio,format=raw,snapshot=on,file=" + image + "disk", "-drive",
 		"if=virtio,format=raw,file=" + dir + "/files",

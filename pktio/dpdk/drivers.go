@@ -15,6 +15,8 @@ type quirk struct {
 	refillsAll bool // it replaces every buffer that it returns, so it may be asked for a whole burst at once
 	blindLink  bool // it always says that its link is up, so the kernel must be asked
 
+	// It is a virtual function whose driver can miss the word of a reset, and then shows only a link that was down.
+	missesResets bool
 	// It passes every VLAN until one is registered, and from then on no untagged unicast.
 	vlansHideUntagged bool
 
@@ -27,19 +29,21 @@ const noTunnelSpread = "refused the rules that spread tunnels and fragments over
 	"may get all of those; for a tunnel mode, update its firmware, or add links or relays rather than lcores"
 
 var quirks = map[string]quirk{
-	"net_vmxnet3":    {rings: 2},
-	"net_tap":        {unfiltered: true, copies: true, refillsAll: true},
-	"net_memif":      {unfiltered: true, copies: true, refillsAll: true},
-	"net_af_packet":  {copies: true, refillsAll: true, blindLink: true},
-	"net_af_xdp":     {refillsAll: true, blindLink: true},
-	"net_ice":        {spread: noTunnelSpread, needsRSSRules: true, mayHashInner: true},
-	"net_iavf":       {spread: noTunnelSpread, needsRSSRules: true, mayHashInner: true},
-	"net_i40e":       {mayHashInner: true},
-	"net_bnxt":       {mayHashInner: true},
-	"net_ena":        {spread: "spreads only TCP and UDP over the workers, so one worker may get all tunnel packets"},
-	"net_mlx4":       {vlansHideUntagged: true},
-	"mlx5_pci":       {vlansHideUntagged: true},
-	"mlx5_auxiliary": {vlansHideUntagged: true},
+	"net_vmxnet3":      {rings: 2},
+	"net_tap":          {unfiltered: true, copies: true, refillsAll: true},
+	"net_memif":        {unfiltered: true, copies: true, refillsAll: true},
+	"net_af_packet":    {copies: true, refillsAll: true, blindLink: true},
+	"net_af_xdp":       {refillsAll: true, blindLink: true},
+	"net_ice":          {spread: noTunnelSpread, needsRSSRules: true, mayHashInner: true},
+	"net_iavf":         {spread: noTunnelSpread, needsRSSRules: true, mayHashInner: true},
+	"net_i40e":         {mayHashInner: true},
+	"net_bnxt":         {mayHashInner: true},
+	"net_ena":          {spread: "spreads only TCP and UDP over the workers, so one worker may get all tunnel packets"},
+	"net_e1000_igb_vf": {missesResets: true},
+	"net_ixgbe_vf":     {missesResets: true},
+	"net_mlx4":         {vlansHideUntagged: true},
+	"mlx5_pci":         {vlansHideUntagged: true},
+	"mlx5_auxiliary":   {vlansHideUntagged: true},
 }
 
 // missedStats are the names under which drivers count frames that found no room, besides imissed.

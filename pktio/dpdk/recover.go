@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"sync"
+	"time"
 )
 
 // A trouble is why a NIC is out of service.
@@ -30,6 +31,36 @@ type condition struct {
 	failure error // of the last try at a repair
 	claimed bool  // a repair is under way, without the lock, and nobody else may touch the NIC
 	hasLeft bool  // its bond
+
+	suspicion *suspicion // nil unless it may have been reset without a word
+}
+
+// A suspicion is how a NIC stood when its link came back.
+type suspicion struct {
+	upSince  time.Time
+	received uint64
+}
+
+// wasResetUnseen reports whether a NIC has received nothing for a while since its link came back.
+func (n *nic) wasResetUnseen() bool {
+	const silence = 2 * time.Second // gateways answer every second
+	var stats C.struct_rte_eth_stats
+	if n.suspicion == nil || !n.isInService() {
+		return false
+	}
+	if up, _ := n.link(); !up || C.rte_eth_stats_get(n.id, &stats) != 0 {
+		return false
+	}
+	switch s := n.suspicion; {
+	case s.upSince.IsZero():
+		*s = suspicion{time.Now(), uint64(stats.ipackets)}
+	case uint64(stats.ipackets) != s.received:
+		n.suspicion = nil
+	case time.Since(s.upSince) > silence:
+		n.suspicion = nil
+		return true
+	}
+	return false
 }
 
 // problem says why a NIC is out of service, unless that is only a link that is down.
@@ -81,7 +112,7 @@ func (d *device) claim(n *nic) bool {
 		return false
 	}
 	events := &C.sw_devices[n.id]
-	if C.sw_take(&events.reset) {
+	if bool(C.sw_take(&events.reset)) || n.wasResetUnseen() {
 		n.trouble = max(n.trouble, wasReset)
 	}
 	if C.sw_take(&events.removed) {

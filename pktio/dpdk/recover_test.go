@@ -60,6 +60,23 @@ func TestEnasTimerIsRun(t *testing.T) {
 	})
 }
 
+func TestAVirtualFunctionThatIsSilentOnceItsLinkIsBackIsReset(t *testing.T) {
+	alone(t, func() {
+		nic := nicmodel.New("net_e1000_igb_vf")
+		b := open(t, 1, Device{Spec: nic.Spec})
+		nic.SetDown(true)
+		if b.States()[0].Up {
+			t.Error("it is up")
+		}
+		nic.SetDown(false)
+		b.await("a reset", func() bool {
+			b.recover()
+			return nic.Resets() == 1
+		})
+		b.expect(nic, "afterwards", true)
+	})
+}
+
 func TestADriverThatMendsItselfIsDownMeanwhile(t *testing.T) {
 	alone(t, func() {
 		nic := nicmodel.New("net_bnxt")

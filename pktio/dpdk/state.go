@@ -42,6 +42,9 @@ func (n *nic) link() (up bool, mbps int) {
 	}
 	var speed C.uint32_t
 	up = C.sw_link(n.id, &speed) != 0
+	if !up && n.missesResets {
+		n.suspicion = &suspicion{}
+	}
 	return up, int(speed)
 }
 

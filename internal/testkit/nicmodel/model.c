@@ -123,6 +123,15 @@ int rte_eth_dev_info_get(uint16_t port, struct rte_eth_dev_info *info)
 	return failed;
 }
 
+int rte_eth_link_get_nowait(uint16_t port, struct rte_eth_link *link)
+{
+	int failed = REAL(rte_eth_link_get_nowait)(port, link);
+	struct model *m = model_of(port);
+	if (m != NULL && __atomic_load_n(&m->is_down, __ATOMIC_SEQ_CST))
+		link->link_status = RTE_ETH_LINK_DOWN;
+	return failed;
+}
+
 int rte_eth_dev_configure(uint16_t port, uint16_t rx, uint16_t tx, const struct rte_eth_conf *asked)
 {
 	struct rte_eth_conf conf = *asked;

@@ -20,7 +20,7 @@ struct model {
 	bool takes_rules, vlans_hide_untagged, has_watchdog, has_own_name;
 
 	// What a test does to it.
-	bool is_dead, reset_hangs;
+	bool is_dead, reset_hangs, is_down;
 
 	// What has become of it.
 	uint16_t port;

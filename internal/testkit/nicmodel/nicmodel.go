@@ -113,6 +113,9 @@ func (n *NIC) Report(e Event) { C.model_report(n.c, C.int(e)) }
 // Die stops the NIC in a way that only its driver's timer notices.
 func (n *NIC) Die() { C.set(&n.c.is_dead, true) }
 
+// SetDown takes its link down, or brings it back.
+func (n *NIC) SetDown(down bool) { C.set(&n.c.is_down, C.bool(down)) }
+
 // HoldReset keeps any reset from ending until it is called with false.
 func (n *NIC) HoldReset(hold bool) { C.set(&n.c.reset_hangs, C.bool(hold)) }
 

@@ -120,16 +120,26 @@ paths:
       requestBody: {required: true, content: {text/csv: {schema: {type: string}}}}
       responses:
         "200":
-          description: How many were new, how many were there already, and how many were leases that had run out.
-          content: {application/json: {schema: {type: object, properties: {added: {type: integer}, already: {type: integer}, expired: {type: integer}}}}}
+          description: What became of the rows.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  added: {type: integer}
+                  already: {type: integer, description: Were there already.}
+                  expired: {type: integer, description: Were leases that had run out.}
+                  from_config: {type: integer, description: "Came from a config, and this relay's config lacks them."}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/bindings/reseed:
     post:
       summary: Make this relay's copy the truth, for a cluster whose etcd has lost changes.
+      parameters:
+        - {name: force, in: query, description: Although another relay has had a better copy., schema: {type: boolean}}
       responses:
         "200":
-          description: How many bindings the cluster now has.
-          content: {application/json: {schema: {type: object, properties: {bindings: {type: integer}}}}}
+          description: How many bindings the cluster now has, how many of etcd's the copy lacked, and the file that has those.
+          content: {application/json: {schema: {type: object, properties: {bindings: {type: integer}, replaced: {type: integer}, saved_to: {type: string}}}}}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/lookup:
     get:
@@ -174,6 +184,7 @@ components:
       properties:
         generation: {type: integer}
         changes: {type: array, items: {type: string}}
+        warnings: {type: array, items: {type: string}, description: Such as a filter that can never match.}
         untried:
           type: array
           description: In a dry run, what could not be tried, and a reload may yet fail on. Absent if there is nothing.
@@ -221,6 +232,18 @@ components:
         draining: {type: boolean}
         problems: {type: array, items: {type: string}}
         warnings: {type: array, items: {type: string}, description: Faults that the relay forwards in spite of.}
+        faults: {type: array, items: {type: string}, description: "The kinds of those warnings that have one, as operations.md lists them."}
+        config: {type: string, description: The path of the config file.}
+        pools:
+          type: array
+          description: Each prefix of ipv4_pools. It counts leases if the relay leases from it, and otherwise addresses.
+          items:
+            type: object
+            properties: {domain: {type: string}, prefix: {type: string}, size: {type: integer}, in_use: {type: integer}, leases: {type: boolean}}
+        dhcp:
+          type: object
+          description: Messages since the start.
+          properties: {requests: {type: integer}, offers: {type: integer}, acks: {type: integer}, naks: {type: integer}, declines: {type: integer}, dropped: {type: integer}}
         received: {type: integer}
         forwarded: {type: integer}
         consumed: {type: integer}

@@ -188,6 +188,10 @@ func bindingImportCommand() *cobra.Command {
 				if result.Expired > 0 {
 					fmt.Fprintf(out, "left out %s that had run out\n", counted(result.Expired, "lease"))
 				}
+				if result.FromConfig > 0 {
+					fmt.Fprintf(out, "left out %s whose source is config; this relay's config lacks them\n",
+						counted(result.FromConfig, "binding"))
+				}
 			})
 		// When etcd is in doubt, the message says what is known.
 		_ = bar.Clear()
@@ -203,11 +207,17 @@ func bindingReseedCommand() *cobra.Command {
 		Use: "reseed", Short: "Make this relay's copy the truth, after etcd has lost changes", Args: cobra.NoArgs,
 		Long: "Make this relay's copy of the bindings the truth, after etcd was restored, emptied or replaced.\n" +
 			"The other relays then follow it, and lose any binding that it lacks. " +
-			"It is refused if etcd has lost nothing.",
+			"It is refused if etcd has lost nothing, or if another relay has a better copy.",
 	}
+	force := cmd.Flags().Bool("force", false, "do it although another relay has had a better copy")
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		return ask(r, "POST", bindingsRoute+"/reseed", nil, nil, func(out io.Writer, result *api.Reseeded) {
+		query := withFlag(url.Values{}, "force", *force)
+		return ask(r, "POST", bindingsRoute+"/reseed", query, nil, func(out io.Writer, result *api.Reseeded) {
 			fmt.Fprintf(out, "the cluster now has this relay's %s\n", counted(result.Bindings, "binding"))
+			if result.Replaced > 0 {
+				fmt.Fprintf(out, "etcd had %s that this relay lacked, perhaps made since the restore; see %s\n",
+					counted(result.Replaced, "binding"), result.SavedTo)
+			}
 		})
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math/big"
+	"slices"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -34,7 +35,7 @@ func checkCommand() *cobra.Command {
 					c.Table.Domains()[path.Domain].Name)
 			}
 		}
-		for _, warning := range plan.RelayInsideRules(c.Table) {
+		for _, warning := range slices.Concat(plan.RelayInsideRules(c.Table), plan.UselessFilters(c.Filters, c.Table)) {
 			fmt.Fprintln(out, "warning:", warning)
 		}
 		for _, path := range c.EmptyFiles {

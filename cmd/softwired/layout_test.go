@@ -10,10 +10,11 @@ import (
 // layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that
 // it starts with.
 var layout = []string{
-	"cmd", "internal/daemon", "internal/ce", "internal/mgmt",
+	"cmd", "internal/daemon", "internal/ce", "internal/mgmt", "internal/fleet",
 	"internal/monitor", "internal/workers", "internal/control", "internal/api",
 	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
-	"internal/config", "internal/bindings", "internal/config/model", "internal/textfile", "internal/logging",
+	"internal/config", "internal/bindings", "internal/fleet/conn", "internal/clock", "internal/fault",
+	"internal/config/model", "internal/textfile", "internal/logging",
 	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio",
 	"rules", "internal/hugepages", "internal/timeslice",
 }

@@ -2,19 +2,26 @@ package main
 
 import (
 	"bufio"
+	"context"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/url"
 	"os"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/lookup"
 	"softwired/internal/lookup/report"
 	"softwired/internal/mgmt"
 	"softwired/internal/textfile"
+	"softwired/rules"
 )
 
 func lookupCommand() *cobra.Command {
@@ -22,6 +29,7 @@ func lookupCommand() *cobra.Command {
 		Use:   "lookup [QUERY...]",
 		Short: "Find who holds an address and port, or what a prefix gets",
 		Long: "Find who holds an address and port, or what a prefix gets.\n" +
+			"It asks the config's relay if that is running, and otherwise reads the file.\n" +
 			"With no query, or -, it reads one from each line of standard input. " +
 			"It exits 1 if nobody holds one of them.",
 		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n" +
@@ -31,22 +39,32 @@ func lookupCommand() *cobra.Command {
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
 	path := configFlag(cmd)
-	socket := cmd.Flags().StringP("socket", "s", "",
-		"ask the relay at this `socket`, which knows run-time bindings too")
+	socket := cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`")
+	fileOnly := cmd.Flags().Bool("file-only", false, "read the config even if its relay is running, as to try an edit")
 	at := cmd.Flags().String("at", "",
 		"ask who held it at this `time`, in ISO 8601 or Unix seconds; with no zone it is UTC")
 	reportPath := cmd.Flags().String("csv", "",
 		"answer each row of the abuse report in this `file`, or of - for standard input")
 	cmd.MarkFlagsMutuallyExclusive("config", "socket")
+	for _, other := range []string{"socket", "at", "csv"} {
+		cmd.MarkFlagsMutuallyExclusive("file-only", other)
+	}
 	cmd.MarkFlagsMutuallyExclusive("csv", "json")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		l := lookups{out: cmd.OutOrStdout(), json: *asJSON}
+		find := func() (*mgmt.Client, error) {
+			if *socket != "" {
+				return mgmt.NewClient(*socket), nil
+			}
+			return relayOf(cmd, *path)
+		}
 		if cmd.Flags().Changed("at") || cmd.Flags().Changed("csv") {
-			ask, done, err := openPast(cmd, *path, *socket)
-			if err != nil {
+			past := &pastSource{find: find, path: *path}
+			defer past.close()
+			if err := past.open(); err != nil {
 				return err
 			}
-			defer done()
+			ask := past.ask
 			if cmd.Flags().Changed("csv") {
 				return answerReport(cmd, args, *reportPath, *at, ask)
 			}
@@ -56,22 +74,63 @@ func lookupCommand() *cobra.Command {
 			l.query = func(q string) ([]lookup.Answer, error) { return ask(q, *at) }
 			return l.run(cmd, args)
 		}
-		if *socket != "" {
-			client := mgmt.NewClient(*socket)
-			l.query = func(q string) (answers []lookup.Answer, err error) {
-				err = client.Call(cmd.Context(), "GET", "/v1/lookup", url.Values{"query": {q}}, nil, &answers)
-				return answers, err
+		why := errors.New("--file-only says so")
+		if !*fileOnly {
+			var client *mgmt.Client
+			if client, why = find(); why == nil {
+				l.query = func(q string) ([]lookup.Answer, error) { return askRelay(client, url.Values{"query": {q}}) }
+				return l.run(cmd, args)
 			}
-			return l.run(cmd, args)
 		}
 		c, err := config.Load(*path)
 		if err != nil {
 			return err
 		}
+		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
+			fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since %v, "+
+				"so bindings that were made at run time are not known\n", c.Path, why)
+		}
 		l.query = func(q string) ([]lookup.Answer, error) { return lookup.Query(c.Table, q) }
 		return l.run(cmd, args)
 	}
 	return cmd
+}
+
+var errNotRunning = errors.New("its relay is not running")
+
+// relayOf returns a client of the relay that runs a config, or says why there is none. If no config was named,
+// the relay at the usual socket will do.
+func relayOf(cmd *cobra.Command, path string) (*mgmt.Client, error) {
+	isNamed := cmd.Flags().Changed("config")
+	socket := usualSocket()
+	if isNamed {
+		socket, _ = config.SocketOf(path) // whoever reads the file reports its mistakes
+	}
+	client := mgmt.NewClient(socket)
+	var status api.Status
+	ctx, cancel := context.WithTimeout(cmd.Context(), time.Minute) // one that is starting has its socket early
+	defer cancel()
+	err := client.Call(ctx, "GET", "/v1/status", nil, nil, &status)
+	switch {
+	case errors.Is(err, fs.ErrPermission):
+		return nil, errors.New("its relay may be asked only by root")
+	case err != nil || status.Generation == 0:
+		return nil, errNotRunning
+	case isNamed && status.Config != "" && !isSameFile(status.Config, path): // configs that name no socket share one
+		return nil, errNotRunning
+	}
+	return client, nil
+}
+
+func isSameFile(a, b string) bool {
+	first, errFirst := os.Stat(a)
+	second, errSecond := os.Stat(b)
+	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
+}
+
+func askRelay(client *mgmt.Client, query url.Values) (answers []lookup.Answer, err error) {
+	err = client.Call(context.Background(), "GET", "/v1/lookup", query, nil, &answers)
+	return answers, err
 }
 
 type lookups struct {

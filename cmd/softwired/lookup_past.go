@@ -3,17 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
 	"net/url"
 	"os"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings/history"
 	"softwired/internal/bindings/store"
 	"softwired/internal/config"
 	"softwired/internal/lookup"
@@ -24,58 +20,55 @@ import (
 
 type askPast func(query, at string) ([]lookup.Answer, error)
 
-type pastFunc func(ip netip.Addr, port int, at time.Time) (history.Moment, error)
+// A pastSource asks a config's relay, or while that is not running, reads its files.
+type pastSource struct {
+	find func() (*mgmt.Client, error)
+	path string
 
-func (f pastFunc) At(ip netip.Addr, port int, at time.Time) (history.Moment, error) {
-	return f(ip, port, at)
+	client *mgmt.Client
+	files  *lookup.Files
 }
 
-// openPast asks the relay, or if the config's relay is not running, reads its files.
-func openPast(cmd *cobra.Command, path, socket string) (ask askPast, done func(), err error) {
-	if socket == "" {
-		c, err := config.Load(path)
-		if err != nil {
-			return nil, nil, err
+func (p *pastSource) open() (err error) {
+	for range 3 { // a relay may start at any moment
+		p.close()
+		if p.client, err = p.find(); err == nil {
+			return nil
 		}
-		conn, err := net.Dial("unix", c.Socket)
-		if err != nil && !errors.Is(err, os.ErrPermission) {
-			return readPast(c)
+		c, errConfig := config.Load(p.path)
+		if errConfig != nil {
+			return errConfig
 		}
-		if err == nil {
-			conn.Close()
+		p.files, err = lookup.OpenFiles(c.StateDir, c.History)
+		if errors.Is(err, store.ErrInUse) { // the relay has another config, or is still starting
+			p.client = mgmt.NewClient(c.Socket)
+			return nil
 		}
-		socket = c.Socket
+		if !errors.Is(err, lookup.ErrChanged) {
+			break
+		}
 	}
-	client := mgmt.NewClient(socket)
-	return func(query, at string) (answers []lookup.Answer, err error) {
-		err = client.Call(cmd.Context(), "GET", "/v1/lookup", url.Values{"query": {query}, "at": {at}}, nil, &answers)
-		return answers, err
-	}, func() {}, nil
+	return err
 }
 
-func readPast(c *config.Config) (ask askPast, done func(), err error) {
-	s, err := store.Open(c.StateDir)
-	if err != nil {
-		return nil, nil, err
+func (p *pastSource) close() {
+	if p.files != nil {
+		p.files.Close()
+		p.files = nil
 	}
-	past := pastFunc(func(netip.Addr, int, time.Time) (history.Moment, error) {
-		return history.Moment{}, api.Errorf(api.Unknown,
-			"unknown: no relay has kept a history in %s; ask a relay with --socket", c.StateDir)
-	})
-	done = s.Close
-	if h, err := history.Open(c.StateDir, s, c.History, false); err == nil {
-		past = func(ip netip.Addr, port int, at time.Time) (history.Moment, error) {
-			return h.At(ip, port, at, time.Now())
+}
+
+func (p *pastSource) ask(query, at string) ([]lookup.Answer, error) {
+	for p.files != nil {
+		answers, err := lookup.QueryAt(p.files, query, at)
+		if !errors.Is(err, lookup.ErrChanged) {
+			return answers, err
 		}
-		done = func() {
-			h.Close()
-			s.Close()
+		if err := p.open(); err != nil {
+			return nil, err
 		}
-	} else if !errors.Is(err, os.ErrNotExist) {
-		s.Close()
-		return nil, nil, err
 	}
-	return func(query, at string) ([]lookup.Answer, error) { return lookup.QueryAt(past, query, at) }, done, nil
+	return askRelay(p.client, url.Values{"query": {query}, "at": {at}})
 }
 
 // outcomeOf returns none for a failure that has nothing to do with the question.

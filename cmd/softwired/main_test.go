@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -95,7 +96,7 @@ func TestLookupInEveryMode(t *testing.T) {
 		{"siit", "10.2.3.4", `{"ipv6_address":"2001:db8:64::a02:304"}`},
 	} {
 		var got, want map[string]any
-		out := mustRun(t, "lookup", "--json", "--config", example(c.config), c.query)
+		out := withoutNote(mustRun(t, "lookup", "--json", "--config", example(c.config), c.query))
 		if json.Unmarshal([]byte(out), &got) != nil || json.Unmarshal([]byte(c.want), &want) != nil {
 			t.Fatalf("%s or %s is not JSON", out, c.want)
 		}
@@ -105,6 +106,16 @@ func TestLookupInEveryMode(t *testing.T) {
 			}
 		}
 	}
+}
+
+// withoutNote removes the line with which lookup says, on standard error, that it read only the file.
+func withoutNote(out string) string {
+	return regexp.MustCompile("^note: only the file .*\n").ReplaceAllString(out, "")
+}
+
+func TestLookupSaysWhenItReadOnlyTheFile(t *testing.T) {
+	out, _ := run("", "lookup", "--config", example("lw4o6"), "100.64.0.1:80")
+	contains(t, out, "only the file", "its relay is not running")
 }
 
 func TestLookupDrawsTheBits(t *testing.T) {
@@ -143,7 +154,7 @@ func TestRefusalsSayWhy(t *testing.T) {
 		"see softwired check --help":              {"check", "--confg", mapT},
 		`no --log-format "xml"; use text or json`: {"run", "--config", mapT, "--log-format", "xml"},
 	} {
-		if out, err := run("", args...); err == nil || !strings.Contains(err.Error(), want) || out != "" {
+		if out, err := run("", args...); err == nil || !strings.Contains(err.Error(), want) || withoutNote(out) != "" {
 			t.Errorf("%v: %v, want %q; it printed %q", args, err, want, out)
 		}
 	}

@@ -65,6 +65,14 @@ func usualSocket() string {
 	return config.DefaultSocket
 }
 
+// withFlag sets a parameter only if it is on, since a relay of an earlier release refuses those that it does not know.
+func withFlag(query url.Values, name string, on bool) url.Values {
+	if on {
+		query.Set(name, "true")
+	}
+	return query
+}
+
 // ask makes one request, and prints the answer as it came or through show.
 func ask[T any](r *remote, method, path string, query url.Values, body io.Reader, show func(io.Writer, *T)) error {
 	var raw json.RawMessage
@@ -109,6 +117,9 @@ func reloadCommand() *cobra.Command {
 			fmt.Fprintf(out, "%s\n  %s\n", title, strings.Join(result.Changes, "\n  "))
 			for _, step := range result.Untried {
 				fmt.Fprintln(out, "not tried:", step)
+			}
+			for _, warning := range result.Warnings {
+				fmt.Fprintln(out, "warning:", warning)
 			}
 			printAffected(out, result.Affected, tense)
 			if *dryRun && len(result.Affected) == 0 {

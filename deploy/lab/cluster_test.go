@@ -171,6 +171,7 @@ func TestARestoreOfEtcdLosesNothing(t *testing.T) {
 		t.Fatal("a copy was lost, or the best cannot be told")
 	}
 
+	behind.refuses(t, "binding reseed", "has changes that etcd lost and this one lacks")
 	contains(t, b.mustCLI("binding reseed"), "25 bindings")
 	c.awaitConnected()
 	behind.refuses(t, "binding add --domain lw 192.0.2.20 2001:db8::2", "held by 2001:db8::1")
@@ -243,6 +244,9 @@ func TestAFullDiskDoesNotDenyWhatEtcdTook(t *testing.T) {
 	}
 	c.relays[0].awaitBindings(20000)
 	small.refuses(t, "binding add --domain lw 192.0.2.1 2001:db8::1", "nothing was changed", "the disk is full")
+	if s := small.status(); !strings.Contains(fmt.Sprint(s.Problems), "its bindings are out of date") {
+		t.Errorf("it has only the problems %q", s.Problems)
+	}
 }
 
 // The keys were written by the first release: a binding, and an import of 121 of which one was removed.

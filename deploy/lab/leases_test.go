@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv6"
 
 	"softwired/internal/bindings/dhcp"
+	"softwired/internal/fault"
 	"softwired/internal/testkit/craft"
 )
 
@@ -137,6 +139,7 @@ func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
 		ask := func(m *dhcpv4.DHCPv4) *dhcpv4.DHCPv4 {
 			query := &dhcpv6.Message{MessageType: dhcpv6.MessageTypeDHCPv4Query}
 			query.AddOption(&dhcpv6.OptDHCPv4Msg{Msg: m})
+			query.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionS46BR))
 			forward, _ := dhcpv6.EncapsulateRelay(query, dhcpv6.MessageTypeRelayForward,
 				net.ParseIP("2001:db8:7::ffff"), net.ParseIP("fe80::7"))
 			forward.AddOption(dhcpv6.OptInterfaceID([]byte("line 7")))
@@ -150,6 +153,10 @@ func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
 			r.check(err)
 			if reply.MessageType != dhcpv6.MessageTypeRelayReply || string(reply.Options.InterfaceID()) != "line 7" {
 				t.Fatal(reply)
+			}
+			if br := reply.Options.RelayMessage().GetOneOption(dhcpv6.OptionS46BR); br == nil ||
+				net.IP(br.ToBytes()).String() != brAddress {
+				t.Errorf("option 90 is %v", br)
 			}
 			return reply.Options.RelayMessage().GetOneOption(dhcpv6.OptionDHCPv4Msg).(*dhcpv6.OptDHCPv4Msg).Msg
 		}
@@ -176,4 +183,70 @@ func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
 			t.Errorf("%v, %v, %+v", ack, err, r.list())
 		}
 	})
+}
+
+// leasing starts a relay that leases the whole addresses of one pool.
+func leasing(t *testing.T, pool string) *relay {
+	n := testLab(t).network()
+	n.server.serve()
+	r := n.newRelay(0, relayConfig{domains: strings.Replace(lwDomain, "192.0.2.0/24", pool, 1) + "[domain.dhcp]\n"})
+	r.boot(lwRoutes...)
+	return r
+}
+
+func TestABlockHoldsTheWholeHome(t *testing.T) {
+	r := leasing(t, "192.0.2.0/24")
+	ip := r.net.client("2001:db8:7::1", 7, true).lease().String()
+	contains(t, r.mustCLI("lookup %s:80", ip), "2001:db8:7::1")
+	contains(t, r.mustCLI("block %s:80", ip), "2001:db8:7::/56")
+	moved := r.net.b4("2001:db8:7:ff::2")
+	r.check(r.bind("192.0.2.200", moved.address))
+	if moved.isOnline("192.0.2.200", 80) {
+		t.Error("another address of the home is free")
+	}
+	r.mustCLI("block --undo %s:80", ip)
+	if !moved.isOnline("192.0.2.200", 80) {
+		t.Error("it is still blocked")
+	}
+}
+
+func TestAClientFollowsItsPoolWhenThatIsReplaced(t *testing.T) {
+	r := leasing(t, "192.0.2.8/31")
+	c := r.net.client("2001:db8:7::1", 7, true)
+	c.lease()
+	r.sh("sed -i s,192.0.2.8/31,192.0.2.16/31, %s", r.configPath())
+	contains(t, r.mustCLI("reload --dry-run"), "1 would change their address")
+	r.mustCLI("reload")
+	ip := c.lease()
+	for range 6 {
+		c.send(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(ip))
+		if ack := c.hear(); ack == nil || ack.MessageType() != dhcpv4.MessageTypeAck {
+			t.Fatalf("a renewal of %s got %v", ip, ack)
+		}
+	}
+	if len(r.list()) != 1 || !c.isOnline(ip.String(), 80) {
+		t.Errorf("%+v", r.list())
+	}
+}
+
+func TestADeclinedAddressRestsAndAFullPoolWarns(t *testing.T) {
+	r := leasing(t, "192.0.2.8/31")
+	c := r.net.client("2001:db8:7::1", 7, true)
+	declined := c.lease()
+	c.send(dhcpv4.MessageTypeDecline, dhcpv4.WithOption(dhcpv4.OptRequestedIPAddress(declined)))
+	r.awaitBindings(0)
+	if c.lease().Equal(declined) {
+		t.Error("it got the same again")
+	}
+	other := r.net.client("2001:db8:800::1", 8, true)
+	other.send(dhcpv4.MessageTypeDiscover)
+	if offer := other.hear(); offer != nil {
+		t.Error("another was offered", offer.YourIPAddr)
+	}
+
+	r.check(r.bind(declined.String(), "2001:db8:900::1"))
+	r.await("a warning", func() bool { return slices.Contains(r.status().Faults, fault.PoolFull) })
+	if s := r.status(); s.Pools[0].InUse != 2 || s.DHCP.Declines != 1 || s.DHCP.Acks != 2 {
+		t.Errorf("%+v, %+v", s.Pools, s.DHCP)
+	}
 }

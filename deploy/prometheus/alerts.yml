@@ -91,6 +91,54 @@ groups:
           summary: "{{ $labels.instance }} cannot follow etcd, so no lease can start or renew"
           description: Run softwired status, which says whether etcd is out of reach or has gone back in time. Mend that before the leases run out.
           runbook_url: file:///usr/share/doc/softwired/docs/bindings.md#several-relays
+      - alert: SoftwiredCannotStore
+        expr: softwired_fault{kind=~"disk_full|store|etcd_full"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No lease can start or renew at {{ $labels.instance }}, because of the fault {{ $labels.kind }}"
+          description: Run softwired status, whose warning names the fix. Mend that before the leases run out.
+          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#faults
+      - alert: SoftwiredPoolFull
+        expr: softwired_fault{kind="pool_full"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no address left for a new subscriber"
+          description: Run softwired status, which names the domain. Add a prefix to its ipv4_pools.
+          runbook_url: file:///usr/share/doc/softwired/docs/tasks.md#add-a-pool
+      - alert: SoftwiredPoolFilling
+        expr: sum by (instance, domain) (softwired_pool_in_use) / sum by (instance, domain) (softwired_pool_capacity) > 0.85
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The pools of {{ $labels.domain }} are more than 85% full"
+          description: Add a prefix to the domain's ipv4_pools before new subscribers are turned away.
+          runbook_url: file:///usr/share/doc/softwired/docs/tasks.md#add-a-pool
+      - alert: SoftwiredConfigDiffers
+        expr: softwired_fault{kind=~"config_differs|unused_bindings"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} maps or filters unlike the other relays"
+          description: Run softwired fleet status, which shows the difference by key. Drain the relay until its config agrees.
+          runbook_url: file:///usr/share/doc/softwired/docs/fleet.md#see-it
+      - alert: SoftwiredRelaySilent
+        expr: max(softwired_fleet_relays{state="silent"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A relay of the fleet has gone silent
+          description: Run softwired fleet status to see which. If it is gone for good, run softwired fleet forget with its name.
+          runbook_url: file:///usr/share/doc/softwired/docs/fleet.md#see-it
+      - alert: SoftwiredFault
+        expr: softwired_fault{kind=~"clock|history|log|host_interface|api"} == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has the fault {{ $labels.kind }}"
+          description: Run softwired status, whose warning names the fix.
+          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#faults
       - alert: SoftwiredLeftDraining
         expr: softwired_draining == 1
         for: 4h

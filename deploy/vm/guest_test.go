@@ -17,6 +17,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -95,10 +96,25 @@ ip tuntap add tap1 mode tap
 for tap in tap0 tap1; do ip link set $tap master cable up; done; ip link set cable up
 exec ../../build/vm/qemu "$@"`
 
-// QEMU now and then loses a timer's interrupt. A core whose timer is periodic gets the next, where any other would hang.
-const kernelOptions = "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet nohz=off highres=off"
+const kernelOptions = "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet"
 
+// boot starts a guest. QEMU's emulation now and then loses a core's timer while Linux starts, and the guest then hangs
+// before any of our code has run. Such a guest is replaced.
 func boot(t *testing.T) *guest {
+	for range 5 {
+		g, powerOff := powerOn(t)
+		_ = g.agent.SetDeadline(time.Now().Add(2 * time.Minute))
+		if _, err := g.agent.ReadString('\n'); err == nil {
+			return g
+		}
+		t.Log("the guest hung while it started")
+		powerOff()
+	}
+	t.Fatal("no guest started")
+	return nil
+}
+
+func powerOn(t *testing.T) (g *guest, powerOff func()) {
 	dir := t.TempDir()
 	image := "../../build/vm/"
 	if out, err := exec.Command("sh", "-ec",
@@ -107,8 +123,8 @@ func boot(t *testing.T) *guest {
 		t.Fatalf("%s; use make test-vm", out)
 	}
 	qemu := exec.Command("sh", append([]string{
-		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max", "-smp", "3", "-m", "3G",
-		"-nodefaults", "-display", "none",
+		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max,x2apic=off",
+		"-smp", "3", "-m", "3G", "-nodefaults", "-display", "none",
 		"-device", "intel-iommu,intremap=on,caching-mode=on", "-kernel", image + "kernel", "-initrd", image + "initrd",
 		"-append", kernelOptions, "-serial",
 		"file:" + dir + "/console",
@@ -123,21 +139,23 @@ func boot(t *testing.T) *guest {
 	if err := qemu.Start(); err != nil {
 		t.Fatalf("%v; use make test-vm, which calls sudo", err)
 	}
-	t.Cleanup(func() {
+	powerOff = sync.OnceFunc(func() {
 		_ = qemu.Process.Kill()
 		_ = qemu.Wait()
+	})
+	t.Cleanup(func() {
+		powerOff()
 		console, _ := os.ReadFile(filepath.Join(dir, "console"))
 		if t.Failed() {
 			t.Logf("the console ended:\n%s", console[max(len(console)-2000, 0):])
 		}
 	})
-	g := &guest{T: t}
+	g = &guest{T: t}
 	g.agent, g.monitor = g.dial(dir+"/agent"), g.dial(dir+"/monitor")
+	g.hear(g.monitor) // its greeting
 	g.ask(g.monitor, `{"execute": "qmp_capabilities"}`)
-	return g
+	return g, powerOff
 }
-
-// dial connects, and waits for the greeting.
 func (g *guest) dial(path string) *line {
 	var conn net.Conn
 	g.await("QEMU's socket", func() bool {
@@ -145,9 +163,7 @@ func (g *guest) dial(path string) *line {
 		conn, err = net.Dial("unix", path)
 		return err == nil
 	})
-	l := &line{conn, bufio.NewReader(conn)}
-	g.hear(l)
-	return l
+	return &line{conn, bufio.NewReader(conn)}
 }
 
 func (g *guest) hear(l *line) string {

@@ -13,9 +13,13 @@ type Imported struct {
 	Added   int `json:"added"`
 	Already int `json:"already"` // were there, or came twice
 	Expired int `json:"expired"` // leases that had run out
+	// Rows of a backup that were the config's, and that this relay's config lacks.
+	FromConfig int `json:"from_config"`
 }
 
 // Reseeded is the outcome of a reseed.
 type Reseeded struct {
-	Bindings int `json:"bindings"`
+	Bindings int    `json:"bindings"`
+	Replaced int    `json:"replaced"` // of etcd's, which this relay's copy lacked
+	SavedTo  string `json:"saved_to,omitempty"`
 }

@@ -3,19 +3,23 @@ package api
 import (
 	"net/netip"
 
+	"softwired/internal/bindings/dhcp"
+	"softwired/internal/fault"
 	"softwired/internal/plan"
 	"softwired/pktio"
 )
 
 // Status is the state of a running relay.
 type Status struct {
-	Version       string   `json:"version"`
-	UptimeSeconds float64  `json:"uptime_seconds"`
-	Generation    uint64   `json:"generation"`
-	Healthy       bool     `json:"healthy"`
-	Draining      bool     `json:"draining"`
-	Problems      []string `json:"problems"`
-	Warnings      []string `json:"warnings"`
+	Version       string       `json:"version"`
+	UptimeSeconds float64      `json:"uptime_seconds"`
+	Generation    uint64       `json:"generation"`
+	Healthy       bool         `json:"healthy"`
+	Draining      bool         `json:"draining"`
+	Problems      []string     `json:"problems"`
+	Warnings      []string     `json:"warnings"`
+	Faults        []fault.Kind `json:"faults"` // of those warnings that have one
+	Config        string       `json:"config"` // the file's path
 
 	Received  uint64            `json:"received"`
 	Forwarded uint64            `json:"forwarded"`
@@ -34,6 +38,9 @@ type Status struct {
 	Fragments Usage    `json:"fragments"`
 	Reloads   Reloads  `json:"reloads"`
 	Cluster   *Cluster `json:"cluster,omitempty"`
+
+	Pools []dhcp.Usage `json:"pools"`
+	DHCP  dhcp.Counts  `json:"dhcp"`
 
 	WrongSide [pktio.Access + 1]uint64 `json:"-"` // frames that came on each side, and were meant for the other
 }
@@ -160,6 +167,8 @@ type Health struct {
 	Draining bool     `json:"draining"`
 	Problems []string `json:"problems"`
 	Warnings []string `json:"warnings"`
+
+	Faults []fault.Kind `json:"-"`
 }
 
 // Reloaded is the outcome of a reload.
@@ -168,6 +177,7 @@ type Reloaded struct {
 	Changes    []string        `json:"changes"`
 	Affected   []plan.Affected `json:"affected"`
 	Untried    []string        `json:"untried,omitempty"` // what a dry run could not try, and a reload may yet fail on
+	Warnings   []string        `json:"warnings,omitempty"`
 }
 
 // TotalDropped returns the drops for all reasons.

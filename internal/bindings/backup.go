@@ -16,8 +16,10 @@ import (
 // An Import is the bindings of a CSV file, which may be a backup: one with the columns that CSVHeader names.
 type Import struct {
 	List    []rules.Binding
+	IsEmpty bool     // the file has not even a header
 	domain  string   // of all, if it was given
 	domains []string // in the file
+	cutOff  error    // if the last row so far lacks some of a backup's columns
 	saved   []saved  // for the rows that say more than that they were imported into the first of those, by line
 }
 
@@ -35,12 +37,24 @@ func ReadImport(list []rules.Binding, in io.Reader, domain string) (*Import, err
 	m := &Import{domain: domain}
 	var err error
 	if m.List, err = readRows(list, in, m.readRest); errors.Is(err, ErrEmpty) && domain != "" {
+		m.IsEmpty = true
 		err = nil
 	}
-	return m, err
+	return m, cmp.Or(err, m.cutOff)
 }
 
-func (m *Import) readRest(cols *columns, row []string, line int) error {
+// checkWhole returns an error if a row of a backup could be the start of a longer one. Without its last columns,
+// a lease would become a binding that never ends.
+func checkWhole(cols *columns, row []string, isUnended, isLease bool) error {
+	lacksColumns := len(row) <= max(cols[colSource], cols[colExpires])
+	lacksEnd := isUnended && isLease && row[len(row)-1] == ""
+	if lacksColumns || lacksEnd {
+		return errors.New("the backup is cut off in this row; make it again, or remove the row to restore the others")
+	}
+	return nil
+}
+
+func (m *Import) readRest(cols *columns, row []string, line int, isUnended bool) error {
 	field := func(col int) string {
 		if at := cols[col]; at >= 0 && at < len(row) {
 			return row[at]
@@ -48,15 +62,21 @@ func (m *Import) readRest(cols *columns, row []string, line int) error {
 		return ""
 	}
 	source := slices.Index(Sources, strings.ToLower(cmp.Or(field(colSource), "import")))
-	isBackup := min(cols[colDomain], cols[colSource], cols[colExpires]) >= 0 && source >= 0
-	if m.domain != "" && !isBackup {
+	hasColumns := min(cols[colDomain], cols[colSource], cols[colExpires]) >= 0
+	if hasColumns {
+		m.cutOff = checkWhole(cols, row, isUnended, Source(source) == FromDHCP)
+		if m.cutOff != nil && isUnended {
+			return m.cutOff
+		}
+		if m.cutOff != nil {
+			m.cutOff = fmt.Errorf("line %d: %w", line, m.cutOff)
+		}
+	}
+	if m.domain != "" && (!hasColumns || source < 0) {
 		return nil // any such columns are the user's own
 	}
 	s := saved{line: int32(line), source: Source(source)}
-	name := field(colDomain)
-	if rest, quoted := strings.CutPrefix(name, "'"); quoted && textfile.AsText(rest) == name {
-		name = rest
-	}
+	name := textfile.Unescape(field(colDomain))
 	at := slices.Index(m.domains, name)
 	switch {
 	case name == "" && m.domain == "":
@@ -83,7 +103,8 @@ func (m *Import) readRest(cols *columns, row []string, line int) error {
 	}
 	if text := field(colClient); text != "" {
 		var client Client // not s.client, or every row's s would be on the heap
-		if _, err := fmt.Sscanf(text, clientFormat, &client.Hardware, &client.ID); err != nil {
+		_, err := fmt.Sscanf(text, clientFormat, &client.Hardware, &client.ID)
+		if err != nil || len(text) != len(fmt.Sprintf(clientFormat, 0, 0)) {
 			return fmt.Errorf("client %.40q is not as binding list wrote it; leave it empty", text)
 		}
 		s.client = client
@@ -112,10 +133,33 @@ func (m *Import) Record(i int) Record {
 	return r
 }
 
+// Needs reports whether an import would have to use a domain. A backup may name one only for its config's bindings.
+func (m *Import) Needs(domain string) bool {
+	for i := range m.List {
+		if r := m.Record(i); r.Domain == domain && r.Source != FromConfig {
+			return true
+		}
+	}
+	return m.domain != ""
+}
+
 // Domains returns those that the bindings are for.
 func (m *Import) Domains() []string {
 	if m.domain != "" {
 		return []string{m.domain}
 	}
 	return m.domains
+}
+
+// MatchDomains gives each name in the file that is no domain's to the one domain whose name would be read back as that.
+// Spaces at the ends of a cell are lost, and an earlier release did not escape a quote at the start.
+func (m *Import) MatchDomains(known []string) {
+	for i, name := range m.domains {
+		alike := slices.DeleteFunc(slices.Clone(known), func(other string) bool {
+			return !slices.Equal(strings.Fields(textfile.Unescape(other)), strings.Fields(name))
+		})
+		if len(alike) == 1 && !slices.Contains(known, name) {
+			m.domains[i] = alike[0]
+		}
+	}
 }

@@ -70,7 +70,7 @@ func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, err
 func readRows(
 	list []rules.Binding,
 	in io.Reader,
-	more func(cols *columns, row []string, line int) error,
+	more func(cols *columns, row []string, line int, isUnended bool) error,
 ) ([]rules.Binding, error) {
 	text := bufio.NewReaderSize(textfile.Decode(in), textfile.LongestLine)
 	cols, separator, headerLine, err := findHeader(text)
@@ -101,7 +101,7 @@ func readRows(
 			}
 		}
 		if err == nil && more != nil {
-			err = more(&cols, row, line)
+			err = more(&cols, row, line, rows.Unended)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", line, err)

@@ -1,6 +1,7 @@
 package bindings
 
 import (
+	"bytes"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -59,6 +60,12 @@ func KeyOf(b *rules.Binding) Key {
 	return Key{b.IPv4[0], b.IPv4[1], b.IPv4[2], b.IPv4[3], byte(aligned >> 8), byte(aligned), b.PSIDLength}
 }
 
+// Compare orders bindings by their keys.
+func Compare(a, b *rules.Binding) int {
+	x, y := KeyOf(a), KeyOf(b)
+	return bytes.Compare(x[:], y[:])
+}
+
 // Binding returns a binding with just the address and ports.
 func (k Key) Binding() rules.Binding {
 	return rules.Binding{
@@ -115,7 +122,7 @@ var CSVHeader = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address", "d
 
 // CSV returns the row's fields.
 func (r *Row) CSV() []string {
-	domain := textfile.AsText(r.Domain)
+	domain := textfile.Escape(r.Domain)
 	expires := ""
 	if r.Expires != nil {
 		expires = r.Expires.Format(time.RFC3339)
@@ -126,7 +133,7 @@ func (r *Row) CSV() []string {
 	}
 }
 
-// When says when a change was made, in Unix nanoseconds. The zero When is now.
+// When says when a change was made, in the history's stamps. The zero When is now.
 type When struct {
 	At       int64
 	Earliest int64 // if it is known only to have been between this and At
@@ -137,6 +144,9 @@ type Change struct {
 	Record
 	Removal string // why; empty for an addition
 	When    When
+
+	// Subscriber is a hash of the prefix against whose limit a new lease counts. It is 0 for any other change.
+	Subscriber uint16
 }
 
 // Changes are changes that are made as they are needed, since an import has millions.

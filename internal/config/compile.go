@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"softwired/internal/bindings"
-	"softwired/internal/bindings/cluster"
 	"softwired/internal/config/model"
+	"softwired/internal/fleet/conn"
 	"softwired/pktio"
 	"softwired/rules"
 )
@@ -84,7 +84,7 @@ func (c *Config) compileSettings() {
 	c.History = time.Duration(model.Or(m.Management.History, defaultHistory))
 
 	if m.Cluster != nil {
-		c.Cluster = cluster.Options{
+		c.Cluster = conn.Options{
 			Etcd:     m.Cluster.Etcd,
 			Prefix:   strings.TrimSuffix(cmp.Or(m.Cluster.Prefix, defaultEtcdPrefix), "/") + "/",
 			CAFile:   resolve(c.Path, m.Cluster.CAFile),

@@ -16,8 +16,8 @@ import (
 	"strings"
 	"time"
 
-	"softwired/internal/bindings/cluster"
 	"softwired/internal/config/model"
+	"softwired/internal/fleet/conn"
 	"softwired/internal/textfile"
 	"softwired/relay"
 	"softwired/rules"
@@ -41,7 +41,7 @@ type Config struct {
 	History  time.Duration // 0: none is kept
 
 	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
-	Cluster    cluster.Options
+	Cluster    conn.Options
 
 	CE *CE // nil for a relay
 

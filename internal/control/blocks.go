@@ -15,19 +15,20 @@ import (
 )
 
 // Blocks returns the subscribers who are blocked.
-func (o *Owner) Blocks() []api.Block { return o.State().Blocks.Active(time.Now()) }
+func (o *Owner) Blocks() []api.Block { return o.State().Blocks.Active(o.clock.Earliest()) }
 
 // Block cuts a subscriber off, for a period or if that is 0, until further notice.
 func (o *Owner) Block(subscriber string, period time.Duration) (api.Block, error) {
-	now := time.Now().UTC()
+	now := o.clock.Latest().UTC()
 	b := api.Block{Since: now.Truncate(time.Second)}
 	if period > 0 {
 		b.Until = now.Add(period)
 	}
-	var err error
-	if b.Subscriber, err = o.findSubscriber(subscriber); err != nil {
+	found, err := o.findSubscriber(subscriber)
+	if err != nil {
 		return b, api.Errorf(api.Invalid, "%v", err)
 	}
+	b.Subscriber = found[0]
 
 	o.publishing.Lock()
 	defer o.publishing.Unlock()
@@ -46,7 +47,7 @@ func (o *Owner) Unblock(subscriber string) (api.Block, error) {
 	o.publishing.Lock()
 	defer o.publishing.Unlock()
 	active := o.Blocks()
-	at := slices.IndexFunc(active, func(b api.Block) bool { return b.Subscriber == found || b.Subscriber == named })
+	at := slices.IndexFunc(active, func(b api.Block) bool { return slices.Contains(append(found, named), b.Subscriber) })
 	if at < 0 {
 		return api.Block{}, api.Errorf(api.NotFound, "%.80q is not blocked; softwired block lists who is", subscriber)
 	}
@@ -58,7 +59,7 @@ func (o *Owner) Unblock(subscriber string) (api.Block, error) {
 	return b, nil
 }
 
-func (o *Owner) findSubscriber(query string) (subscriber netip.Prefix, err error) {
+func (o *Owner) findSubscriber(query string) (subscriber []netip.Prefix, err error) {
 	o.ReadTable(func(t *rules.Table) { subscriber, err = lookup.Subscriber(t, query) })
 	return subscriber, err
 }
@@ -70,17 +71,17 @@ func (o *Owner) audit(message string, fields ...zap.Field) {
 
 // changeBlocks stores a change, and then puts it in force. Hold o.publishing.
 func (o *Owner) changeBlocks(remove, add []api.Block) error {
-	blocks, err := o.current.Blocks.Change(remove, add, time.Now())
+	blocks, err := o.current.Blocks.Change(remove, add, o.clock.Earliest())
 	if err != nil {
 		return err
 	}
-	o.publish(o.current.withBlocks(blocks), o.current.Table)
+	o.publish(o.current.withBlocks(blocks, o.clock.Earliest()), o.current.Table)
 	return nil
 }
 
 // withBlocks returns the state with a list of blocks, and with those that hold now in its policy.
-func (s State) withBlocks(blocks blocklist.List) State {
-	blocked := blocks.Prefixes(time.Now())
+func (s State) withBlocks(blocks blocklist.List, now time.Time) State {
+	blocked := blocks.Prefixes(now)
 	s.Blocks = blocks
 	s.policy = s.policy.Blocking(blocked)
 	s.blocked = len(blocked)
@@ -96,11 +97,12 @@ func (o *Owner) endBlocks(ctx context.Context) {
 			return
 		case <-tick:
 		}
-		if s := o.State(); len(s.Blocks.Active(time.Now())) == s.blocked {
+		o.clock.Check()
+		if len(o.Blocks()) == o.State().blocked {
 			continue
 		}
 		o.publishing.Lock()
-		o.publish(o.current.withBlocks(o.current.Blocks), o.current.Table)
+		o.publish(o.current.withBlocks(o.current.Blocks, o.clock.Earliest()), o.current.Table)
 		o.publishing.Unlock()
 	}
 }

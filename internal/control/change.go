@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
+	"softwired/internal/bindings"
 	"softwired/internal/bindings/dhcp"
 	"softwired/internal/bindings/service"
 	"softwired/internal/config"
@@ -60,7 +62,7 @@ func (c *Change) prepare(next *config.Config) error {
 	}
 	c.state = o.newState(next)
 	var err error
-	if c.bindings, err = o.bindings.Prepare(next.Table); err != nil {
+	if c.bindings, err = o.bindings.Prepare(next.Table, false); err != nil {
 		return fmt.Errorf("%s: %w", next.Path, err)
 	}
 	if c.dhcp, err = o.dhcp.Prepare(next.Domains); err != nil {
@@ -101,14 +103,42 @@ func (c *Change) describe() {
 		Affected:   []plan.Affected{},
 	}
 	if len(c.Effect.Changes) > 0 {
-		c.Effect.Affected = plan.Impact(before.Table, after)
+		c.Effect.Affected = c.addStrandedLeases(plan.Impact(before.Table, after), before.Config)
 	}
+	c.Effect.Warnings = plan.UselessFilters(c.state.Config.Filters, after)
 	for i, l := range c.state.Links {
 		if l.VLAN != 0 && l.VLAN != before.Links[i].VLAN {
 			c.Effect.Untried = append(c.Effect.Untried,
 				fmt.Sprintf("%s: only its device can say whether it takes vlan %d", l.Place(), l.VLAN))
 		}
 	}
+}
+
+// addStrandedLeases adds the leases that would not be renewed. They stay in the table, so that shows nothing of it.
+func (c *Change) addStrandedLeases(affected []plan.Affected, before *config.Config) []plan.Affected {
+	for i := range c.state.Config.Domains {
+		next := &c.state.Config.Domains[i]
+		at := slices.IndexFunc(before.Domains, func(d rules.Domain) bool { return d.Name == next.Name })
+		if at < 0 || before.Domains[at].DHCP == next.DHCP && slices.Equal(before.Domains[at].IPv4Pools, next.IPv4Pools) {
+			continue
+		}
+		stranded := uint64(0)
+		// A store that cannot be read has already failed the change.
+		_ = c.owner.bindings.List(netip.PrefixFrom(netip.IPv4Unspecified(), 0), func(r *bindings.Record) error {
+			isRenewed := r.Source == bindings.FromDHCP && r.Domain == next.Name && dhcp.Renews(&before.Domains[at], &r.Binding)
+			if isRenewed && !dhcp.Renews(next, &r.Binding) {
+				stranded++
+			}
+			return nil
+		})
+		switch {
+		case stranded > 0 && next.DHCP.On():
+			affected = append(affected, plan.Affected{Domain: next.Name, Change: stranded})
+		case stranded > 0:
+			affected = append(affected, plan.Affected{Domain: next.Name, Lose: stranded})
+		}
+	}
+	return affected
 }
 
 // Abort gives the change up.
@@ -137,7 +167,7 @@ func (c *Change) Commit() (generation uint64, err error) {
 		if o.current != nil {
 			blocks = o.current.Blocks
 		}
-		o.publish(c.state.withBlocks(blocks), table)
+		o.publish(c.state.withBlocks(blocks, o.clock.Earliest()), table)
 		generation = o.current.Generation
 		return nil
 	})

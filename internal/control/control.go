@@ -19,8 +19,11 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/bindings/dhcp"
 	"softwired/internal/bindings/service"
+	"softwired/internal/clock"
 	"softwired/internal/config"
 	"softwired/internal/control/blocklist"
+	"softwired/internal/fault"
+	"softwired/internal/fleet/conn"
 	"softwired/internal/logging"
 	"softwired/relay"
 	"softwired/rules"
@@ -46,12 +49,15 @@ type Options struct {
 	Workers Workers
 	Send    func(relay.Parcel) // sends a DHCP reply to a subscriber
 	Log     *logging.Log
+	Etcd    *conn.Conn   // nil for a relay that has no cluster
+	Clock   clock.Source // nil for the machine's own
 }
 
 // An Owner is safe for concurrent use.
 type Owner struct {
 	options  Options
 	log      *logging.Log
+	clock    *clock.Watch
 	bindings *service.Service
 	dhcp     *dhcp.Relay
 	blocks   blocklist.List // as they were found at start
@@ -74,7 +80,11 @@ func Open(c *config.Config, options Options) (*Owner, error) {
 	o := &Owner{options: options, log: options.Log, changing: make(chan struct{}, 1), closed: make(chan struct{})}
 	o.reloads.Store(&api.Reloads{})
 	var err error
-	stored := service.Options{StateDir: c.StateDir, History: c.History, Cluster: c.Cluster}
+	if options.Clock == nil {
+		options.Clock = clock.System
+	}
+	o.clock = clock.Open(c.StateDir, options.Clock)
+	stored := service.Options{StateDir: c.StateDir, History: c.History, Clock: o.clock, Etcd: options.Etcd}
 	if o.bindings, err = service.Open(stored, o.log, o.publishTable); err != nil {
 		return nil, err
 	}
@@ -83,7 +93,10 @@ func Open(c *config.Config, options Options) (*Owner, error) {
 		return nil, err
 	}
 	o.log.SpoolTo(filepath.Join(c.StateDir, "log.spool"))
-	o.dhcp = dhcp.NewRelay(o.bindings, o.ReadTable, options.Send, o.log.Logger)
+	o.clock.Check()
+	o.dhcp = dhcp.NewRelay(dhcp.Options{
+		Leases: o.bindings, ReadTable: o.ReadTable, Send: options.Send, Clock: o.clock, Log: o.log.Logger,
+	})
 	return o, nil
 }
 
@@ -103,12 +116,22 @@ func (o *Owner) Stop() {
 
 // Close closes the store and the sockets, once Run has returned.
 func (o *Owner) Close() {
+	o.clock.Check()
 	o.dhcp.Close()
 	o.bindings.Close()
 }
 
 // Bindings returns the service through which run-time bindings change.
 func (o *Owner) Bindings() *service.Service { return o.bindings }
+
+// Clock returns the relay's time.
+func (o *Owner) Clock() *clock.Watch { return o.clock }
+
+// DHCP returns the relay's DHCP server and relay agent.
+func (o *Owner) DHCP() *dhcp.Relay { return o.dhcp }
+
+// Faults returns what the relay forwards in spite of, among the things that the owner has.
+func (o *Owner) Faults() fault.List { return o.bindings.Faults().With(fault.Clock, o.clock.Fault()) }
 
 // TakeDHCP takes a subscriber's DHCP request. It does not wait for the answer.
 func (o *Owner) TakeDHCP(p *relay.Parcel) { o.dhcp.Request(p) }

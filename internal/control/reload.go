@@ -28,6 +28,9 @@ func (o *Owner) Reload() (api.Reloaded, error) {
 	count.LastError = ""
 	logged := result.Changes[:min(len(result.Changes), maxLogged)]
 	o.log.Info("reloaded", zap.Uint64("generation", result.Generation), zap.Strings("changes", logged))
+	for _, warning := range result.Warnings {
+		o.log.Warn(warning)
+	}
 	return result, nil
 }
 

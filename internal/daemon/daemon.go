@@ -17,15 +17,19 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/control"
+	"softwired/internal/fleet/conn"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
 	"softwired/internal/monitor"
+	"softwired/internal/plan"
 	"softwired/internal/workers"
 	"softwired/relay"
+	"softwired/rules"
 )
 
 type daemon struct {
 	log       *logging.Log
+	etcd      *conn.Conn // nil without a [cluster]
 	owner     *control.Owner
 	monitor   *monitor.Monitor
 	workers   workers.Pool
@@ -111,6 +115,7 @@ func (d *daemon) start(c *config.Config, version string) error {
 		return inConfig(err)
 	}
 
+	d.owner.ReadTable(func(t *rules.Table) { notices = append(notices, plan.UselessFilters(c.Filters, t)...) })
 	for _, notice := range notices {
 		d.log.Warn(notice)
 	}
@@ -118,6 +123,7 @@ func (d *daemon) start(c *config.Config, version string) error {
 		zap.Ints("lcores", cores[:d.workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
 	d.monitor = monitor.New(monitor.Options{
 		Owner: d.owner, Workers: &d.workers, Devices: &d.devices, Log: d.log, Version: version, Started: started,
+		Faults: d.host.faults,
 	})
 	d.spawn(d.owner.Run)
 	d.spawn(d.takePackets)
@@ -132,7 +138,14 @@ func (d *daemon) start(c *config.Config, version string) error {
 }
 
 func (d *daemon) openOwner(c *config.Config) (err error) {
+	if len(c.Cluster.Etcd) > 0 {
+		if d.etcd, err = conn.Open(c.Cluster); err != nil {
+			return err
+		}
+		d.onExit(d.etcd.Close)
+	}
 	d.owner, err = control.Open(c, control.Options{
+		Etcd:    d.etcd,
 		Devices: &d.devices,
 		Workers: &d.workers,
 		Send:    func(p relay.Parcel) { d.host.queues.Send(p) },

@@ -3,17 +3,22 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/daemon/hostif"
+	"softwired/internal/fault"
 	"softwired/internal/workers/exchange"
 	"softwired/pktio"
 	"softwired/relay"
@@ -27,7 +32,11 @@ type host struct {
 
 	announcing sync.Mutex
 	announced  announcement
+	nextCheck  time.Time // when the kernel is next compared with that
+	failures   atomic.Pointer[fault.List]
 }
+
+func (h *host) faults() fault.List { return *cmp.Or(h.failures.Load(), &fault.List{}) }
 
 // An announcement is what the host's addresses and routes were last made from.
 type announcement struct {
@@ -46,16 +55,15 @@ func (d *daemon) openHost() error {
 		if !link.Hosted {
 			continue
 		}
-		device, err := hostif.Open(&link)
+		device, err := hostif.Open(&link, func(p relay.Parcel) {
+			p.Link = link.Number
+			h.queues.Send(p)
+		})
 		if err != nil {
 			return err
 		}
 		h.interfaces[link.Number] = device
 		d.onExit(device.Close)
-		go device.Collect(func(p relay.Parcel) {
-			p.Link = link.Number
-			h.queues.Send(p)
-		})
 	}
 	return nil
 }
@@ -72,17 +80,15 @@ func (d *daemon) takePackets(ctx context.Context) {
 }
 
 // announce keeps the relay's prefixes in route_table for just as long as it should get traffic.
+// Others can change what the kernel has, so that is read again every second or so.
 func (d *daemon) announce(health api.Health) {
 	h := &d.host
 	h.announcing.Lock()
 	defer h.announcing.Unlock()
 	state := d.owner.State()
 	want := announcement{config: state.Config, on: health.Healthy && !d.owner.Draining() && !h.stopping.Load()}
-	disturbed := false
-	for _, device := range h.interfaces {
-		disturbed = device.Disturbed() || disturbed
-	}
-	if len(h.interfaces) == 0 || want == h.announced && !disturbed {
+	start := time.Now()
+	if len(h.interfaces) == 0 || want == h.announced && start.Before(h.nextCheck) {
 		return
 	}
 
@@ -90,32 +96,22 @@ func (d *daemon) announce(health api.Health) {
 	if want.on {
 		routes = state.Routes
 	}
-	done := want
-	for number, device := range h.interfaces {
+	var failures fault.List
+	for _, number := range slices.Sorted(maps.Keys(h.interfaces)) {
 		link := &state.Links[number-1]
-		if err := configure(device, link, state.Config.RouteTable, routes); err != nil {
-			d.log.Error("cannot update the host interface", zap.String("name", link.HostInterface), zap.Error(err))
-			done = announcement{} // so that the next check tries again
+		changes, err := h.interfaces[number].Reconcile(link, state.Config.RouteTable, routes)
+		if err != nil {
+			failures = failures.With(fault.HostInterface,
+				fmt.Sprintf("the routes of host_interface %q are not announced: %v", link.HostInterface, err))
+		} else if changes > 0 && want == h.announced {
+			d.log.Warn("put back what somebody changed", zap.String("host_interface", link.HostInterface))
 		}
 	}
-	if done == want && want.on != h.announced.on {
+	if want.on != h.announced.on {
 		d.log.Info("routes changed", zap.Bool("announced", want.on), zap.Int("route_table", state.Config.RouteTable))
 	}
-	h.announced = done
-}
-
-// configure gives a host interface the addresses of its link, and the routes of the sides that the link carries.
-func configure(device *hostif.Interface, link *config.Link, table int, routes [pktio.Access + 1][]netip.Prefix) error {
-	if err := device.SetAddresses(link); err != nil {
-		return err
-	}
-	for side := pktio.Internet; side <= pktio.Access; side++ {
-		if link.Carries&side == 0 {
-			continue
-		}
-		if err := device.SetRoutes(table, side, routes[side]); err != nil {
-			return err
-		}
-	}
-	return nil
+	h.announced = want
+	h.failures.Store(&failures)
+	// Reading 100,000 routes takes a while, and may have a twentieth of the time.
+	h.nextCheck = start.Add(min(max(20*time.Since(start), 500*time.Millisecond), 30*time.Second))
 }

@@ -53,24 +53,35 @@ func Query(t *rules.Table, text string) ([]Answer, error) {
 	return answers, err
 }
 
-// Subscriber returns the prefix, on the access network, of the one subscriber that a query names.
-func Subscriber(t *rules.Table, text string) (netip.Prefix, error) {
+// Subscriber returns the prefix, on the access network, of the one subscriber that a query names, and then what else
+// that subscriber may have been known by. A home that has bindings is the whole prefix in which it can get more.
+func Subscriber(t *rules.Table, text string) (prefixes []netip.Prefix, err error) {
 	p, port, err := Parse(strings.TrimSpace(text))
 	if err != nil {
-		return netip.Prefix{}, err
+		return nil, err
 	}
 	found, err := Find(t, p, port)
 	if err != nil {
-		return netip.Prefix{}, err
+		return nil, err
 	}
-	if slices.ContainsFunc(found, func(s rules.Subscriber) bool { return s.Outer != found[0].Outer }) {
-		if p.Bits() < 48 {
-			return netip.Prefix{}, fmt.Errorf("%s has %d bindings; name one subscriber, "+
-				"by its address and port or its own prefix", p, len(found))
+	const shortestHome = 48
+	first := found[0]
+	home := first.Outer
+	isAround := p.Contains(home.Addr()) && p.Bits() < home.Bits()
+	isSeveral := slices.ContainsFunc(found, func(s rules.Subscriber) bool { return s.Outer != home })
+	if isSeveral || isAround && first.Mode.HasBindings() && p.Bits() >= shortestHome {
+		home = p.Masked()
+	}
+	for _, d := range t.Domains() {
+		if d.Name == first.Domain && d.DHCP.On() && home.Bits() >= d.DHCP.PrefixLength {
+			return []netip.Prefix{d.DHCP.Subscriber(home.Addr()), home, first.Outer}, nil
 		}
-		return p.Masked(), nil // a home with several bindings
 	}
-	return found[0].Outer, nil
+	if isSeveral && p.Bits() < shortestHome {
+		return nil, fmt.Errorf("%s has %d bindings; name one subscriber, "+
+			"by its address and port or its own prefix", p, len(found))
+	}
+	return []netip.Prefix{home, first.Outer}, nil
 }
 
 // Parse reads a query. An address is a prefix of full length, and the port may be rules.NoPort.

@@ -34,7 +34,7 @@ type Bindings interface {
 	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
 	Remove(ctx context.Context, domain string, b rules.Binding) (bindings.Record, error)
 	Import(ctx context.Context, m *bindings.Import) (service.Imported, error)
-	Reseed(ctx context.Context) (int, error)
+	Reseed(ctx context.Context, force bool) (service.Reseeded, error)
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 	List(within netip.Prefix, visit func(*bindings.Record) error) error
 }
@@ -117,6 +117,7 @@ func (h bindingHandlers) list(w *response, r *http.Request) (any, error) {
 	if q.err != nil {
 		return nil, q.err
 	}
+	w.patience = time.Hour // a backup may go to a pager or a slow disk, and holds nothing meanwhile
 	out := bufio.NewWriterSize(w, 1<<15)
 	before := ""
 	rows := json.NewEncoder(out)
@@ -176,16 +177,19 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	_ = w.control.SetReadDeadline(time.Time{})
 	outcome, err := h.Import(r.Context(), m)
 	return api.Imported{
-		Added: outcome.Added, Already: len(m.List) - outcome.Added - outcome.Expired, Expired: outcome.Expired,
+		Added: outcome.Added, Expired: outcome.Expired, FromConfig: outcome.FromConfig,
+		Already: len(m.List) - outcome.Added - outcome.Expired - outcome.FromConfig,
 	}, err
 }
 
 func (h bindingHandlers) reseed(_ *response, r *http.Request) (any, error) {
-	if q := newQuery(r); q.err != nil {
+	q := newQuery(r, "force")
+	force := q.flag("force")
+	if q.err != nil {
 		return nil, q.err
 	}
-	n, err := h.Reseed(r.Context())
-	return api.Reseeded{Bindings: n}, err
+	outcome, err := h.Reseed(r.Context(), force)
+	return api.Reseeded(outcome), err
 }
 
 func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {

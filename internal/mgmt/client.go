@@ -101,7 +101,7 @@ func (c *Client) explain(err error) error {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		return fmt.Errorf("%s: nothing is listening there; start softwired, or give its socket with --socket", c.socket)
 	case errors.Is(err, fs.ErrPermission):
-		return fmt.Errorf("%s: permission denied; run as root, or as the user that softwired runs as", c.socket)
+		return fmt.Errorf("%s: %w; run as root, or as the user that softwired runs as", c.socket, fs.ErrPermission)
 	}
 	return fmt.Errorf("%s: %w; check that softwired is still running", c.socket, err)
 }

@@ -10,8 +10,6 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
-
-	"golang.org/x/net/netutil"
 )
 
 // Listen makes the socket, for its owner alone. It replaces one that a dead process left.
@@ -71,6 +69,3 @@ func removeStale(path string) error {
 	}
 	return errors.New("another process is already listening there; stop it")
 }
-
-// Limit bounds the open connections of a listener, and with them memory and file descriptors.
-func Limit(l net.Listener) net.Listener { return netutil.LimitListener(l, 512) }

@@ -3,9 +3,11 @@ package mgmt
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strconv"
 
 	"softwired/internal/api"
+	"softwired/internal/fault"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -32,6 +34,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.gauge("healthy", "Whether each side has a way out, and every worker polls.", oneIf(s.Healthy))
 	m.gauge("warnings", "Faults that the relay forwards in spite of; softwired status lists them.",
 		float64(len(s.Warnings)))
+	for _, kind := range fault.Kinds {
+		m.gauge("fault", "Whether there is a warning of this kind.", oneIf(slices.Contains(s.Faults, kind)),
+			"kind", string(kind))
+	}
 	m.gauge("draining", "Whether routes are withdrawn for maintenance.", oneIf(s.Draining))
 	m.gauge("table_generation", "The number of the table of rules and bindings that is in use.", float64(s.Generation))
 	m.gauge("last_reload_failed", "Whether the latest reload was refused.", oneIf(s.Reloads.LastError != ""))
@@ -85,10 +91,27 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 			f.Bytes, "filter", f.Name)
 		m.counter("filter_dropped_frames", "Frames that the filter dropped.", f.Dropped, "filter", f.Name)
 	}
+	m.leases(&s)
 	m.gauge("blocked_subscribers", "Subscribers who are blocked.", float64(len(s.Blocks)))
 }
 
 type metrics chan<- prometheus.Metric
+
+func (m metrics) leases(s *api.Status) {
+	for kind, n := range map[string]uint64{
+		"request": s.DHCP.Requests, "offer": s.DHCP.Offers, "ack": s.DHCP.Acks, "nak": s.DHCP.Naks,
+		"decline": s.DHCP.Declines,
+	} {
+		m.counter("dhcp_messages", "DHCP messages. A request is any that came from a client.", n, "type", kind)
+	}
+	m.counter("dhcp_dropped", "DHCP requests and replies that were dropped; the log says why.", s.DHCP.Dropped)
+	for _, p := range s.Pools {
+		m.gauge("pool_capacity", "Leases that the pool has room for, or if the relay leases none from it, addresses.",
+			float64(p.Size), "domain", p.Domain, "prefix", p.Prefix.String())
+		m.gauge("pool_in_use", "How many of those the bindings take.",
+			float64(p.InUse), "domain", p.Domain, "prefix", p.Prefix.String())
+	}
+}
 
 func (m metrics) port(p *api.Port) {
 	m.gauge("port_up", "Whether the link is up.", oneIf(p.Up), "port", p.Name)

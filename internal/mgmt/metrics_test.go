@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"softwired/internal/api"
+	"softwired/internal/bindings/dhcp"
 	"softwired/internal/testkit/manual"
 )
 
@@ -20,6 +21,7 @@ func TestTheManualListsTheMetrics(t *testing.T) {
 		Domains: []api.Domain{{Dropped: one}},
 		Rules:   []api.Rule{{}},
 		Filters: []api.Filter{{}},
+		Pools:   []dhcp.Usage{{}},
 		Ports:   []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
 	}}})
 	families, err := registry.Gather()

@@ -1,6 +1,7 @@
 package mgmt
 
 import (
+	"cmp"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -47,6 +48,14 @@ func (q *query) number(key string, fallback, low, high int) int {
 		return fallback
 	}
 	return n
+}
+
+func (q *query) flag(key string) bool {
+	on, err := strconv.ParseBool(cmp.Or(q.Get(key), "false"))
+	if err != nil {
+		q.fail("%s %.60q cannot be read; use true or false", key, q.Get(key))
+	}
+	return on
 }
 
 // prefix takes an address for the prefix that holds only it.

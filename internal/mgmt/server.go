@@ -94,17 +94,22 @@ func allRoutes(relay Relay, all Bindings) routes {
 func NewServer(relay Relay, all Bindings) *http.Server { return allRoutes(relay, all).server() }
 
 // NewReadOnlyServer returns a server of metrics and health alone, for the network.
-func NewReadOnlyServer(relay Relay) *http.Server { return readOnlyRoutes(relay).server() }
+func NewReadOnlyServer(relay Relay) *http.Server {
+	server := readOnlyRoutes(relay).server()
+	server.ConnState = MakeRoom(true)
+	return server
+}
 
 func (all routes) server() *http.Server {
 	return &http.Server{
 		Handler: all, ReadTimeout: clientTimeout, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 16 << 10,
-		ErrorLog: log.New(io.Discard, "", 0), // a bad client must not be able to fill the log
+		ConnState: MakeRoom(false),
+		ErrorLog:  log.New(io.Discard, "", 0), // a bad client must not be able to fill the log
 	}
 }
 
 func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
-	w := &response{ResponseWriter: raw, control: http.NewResponseController(raw)}
+	w := &response{ResponseWriter: raw, control: http.NewResponseController(raw), patience: clientTimeout}
 	w.Header().Set("Content-Type", "application/json")
 	value, err := all.dispatch(w, r)
 	if err != nil {
@@ -141,19 +146,20 @@ func names[V any](m map[string]V) string { return strings.Join(slices.Sorted(map
 // long and a client that stops reading is dropped.
 type response struct {
 	http.ResponseWriter
-	control *http.ResponseController
-	begun   bool
+	control  *http.ResponseController
+	patience time.Duration
+	begun    bool
 }
 
 func (w *response) Write(b []byte) (int, error) {
 	w.begun = true
-	_ = w.control.SetWriteDeadline(time.Now().Add(clientTimeout))
+	_ = w.control.SetWriteDeadline(time.Now().Add(w.patience))
 	return w.ResponseWriter.Write(b)
 }
 
 func (w *response) flush() error {
 	w.begun = true
-	_ = w.control.SetWriteDeadline(time.Now().Add(clientTimeout))
+	_ = w.control.SetWriteDeadline(time.Now().Add(w.patience))
 	return w.control.Flush()
 }
 

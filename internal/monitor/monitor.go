@@ -10,8 +10,10 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
+	"softwired/internal/bindings/dhcp"
 	"softwired/internal/config"
 	"softwired/internal/control"
+	"softwired/internal/fault"
 	"softwired/internal/logging"
 	"softwired/internal/monitor/health"
 	"softwired/internal/workers"
@@ -43,6 +45,7 @@ type Options struct {
 	Log     *logging.Log
 	Version string
 	Started time.Time
+	Faults  func() fault.List // of the parts of the relay that the monitor cannot see; may be nil
 }
 
 // A Monitor is safe for concurrent use, but only one goroutine may call Check.
@@ -50,8 +53,10 @@ type Monitor struct {
 	Options
 	recent atomic.Pointer[recent]
 
-	wiring health.Wiring
-	logged []string // the problems and warnings that were last reported
+	wiring  health.Wiring
+	replies *workers.Replies
+	pools   atomic.Pointer[poolCount]
+	logged  []string // the problems and warnings that were last reported
 }
 
 // recent is the last two samples of the counters, and the warnings that follow from them.
@@ -62,7 +67,9 @@ type recent struct {
 
 // New returns a monitor of a relay whose workers have started.
 func New(o Options) *Monitor {
-	m := &Monitor{Options: o}
+	m := &Monitor{Options: o, replies: o.Workers.WatchReplies()}
+	m.pools.Store(&poolCount{})
+	m.countPools()
 	first := m.totals()
 	m.recent.Store(&recent{older: first, newer: first})
 	return m
@@ -78,21 +85,57 @@ func (m *Monitor) health(ports []api.Port) api.Health {
 		h.Problems = append(h.Problems, fmt.Sprintf("the worker on lcore %d is stuck", core))
 	}
 	h.Warnings = append(h.Warnings, m.recent.Load().warnings...)
-	if cluster := m.Owner.Bindings().ClusterStatus(); cluster.Clustered && !cluster.HasCopy {
+	switch cluster := m.Owner.Bindings().ClusterStatus(); {
+	case cluster.IsBehind:
+		h.Problems = append(h.Problems, "its bindings are out of date: "+cluster.Outage)
+	case cluster.Clustered && !cluster.HasCopy:
 		h.Problems = append(h.Problems, "it has never had the cluster's bindings, since it cannot follow etcd")
 	}
-	for _, fault := range []string{m.Owner.Bindings().HistoryFault(), m.Log.Fault()} {
-		if fault != "" {
-			h.Warnings = append(h.Warnings, fault)
-		}
+	h.Faults = []fault.Kind{}
+	for _, f := range m.faults() {
+		h.Warnings = append(h.Warnings, f.Text)
+		h.Faults = append(h.Faults, f.Kind)
 	}
 	h.Healthy = len(h.Problems) == 0
 	return h
 }
 
+func (m *Monitor) faults() fault.List {
+	faults := append(m.Owner.Faults(), health.FullPools(m.pools.Load().usages)...).With(fault.Log, m.Log.Fault())
+	if m.Faults != nil {
+		faults = append(faults, m.Faults()...)
+	}
+	return faults
+}
+
+// A poolCount is how full the pools were in one table.
+type poolCount struct {
+	usages     []dhcp.Usage
+	generation uint64
+	next       time.Time // before which they are not counted again
+}
+
+// countPools spends at most a hundredth of its time on that, since there may be millions of bindings.
+func (m *Monitor) countPools() {
+	start := time.Now()
+	m.Owner.Read(func(s *control.Snapshot) {
+		if last := m.pools.Load(); s.Generation != last.generation && start.After(last.next) {
+			usages := dhcp.Usages(s.Table)
+			m.pools.Store(&poolCount{usages, s.Generation, start.Add(100 * time.Since(start))})
+		}
+	})
+}
+
+// isOneOfSeveral reports whether the config is that of a relay among others, whose traffic may well go only one way.
+func (m *Monitor) isOneOfSeveral() bool {
+	announces := slices.ContainsFunc(m.Owner.State().Links, func(l config.Link) bool { return l.Hosted })
+	return announces || m.Owner.Bindings().ClusterStatus().Clustered
+}
+
 // Check samples the counters, steers traffic off links that are down, and logs what has changed in the health.
 func (m *Monitor) Check() api.Health {
 	m.sample()
+	m.countPools()
 	ports := m.ports()
 	setup := m.Owner.State().Setup
 	for i, p := range ports {
@@ -111,6 +154,10 @@ func (m *Monitor) sample() {
 	}
 	next := &recent{older: *last, newer: m.totals()}
 	next.warnings = slices.Concat(health.Traffic(&next.older, &next.newer), m.wiring.Look(&next.newer))
+	heard := m.replies.Heard()
+	if !m.isOneOfSeveral() {
+		next.warnings = append(next.warnings, m.wiring.OneWay(&next.newer, heard)...)
+	}
 	m.recent.Store(next)
 }
 

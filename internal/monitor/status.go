@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"net"
+	"path/filepath"
 	"time"
 
 	"softwired/internal/api"
@@ -28,6 +29,10 @@ func (m *Monitor) Status() api.Status {
 	s.Draining = h.Draining
 	s.Problems = h.Problems
 	s.Warnings = h.Warnings
+	s.Faults = h.Faults
+	s.Config, _ = filepath.Abs(m.Owner.State().Config.Path)
+	s.Pools = m.pools.Load().usages
+	s.DHCP = m.Owner.DHCP().Counts()
 	if c := m.Owner.Bindings().ClusterStatus(); c.Clustered {
 		s.Cluster = &api.Cluster{Connected: c.Outage == "", Problem: c.Outage, Revision: c.Revision}
 	}

@@ -19,12 +19,29 @@ func AsText(cell string) string {
 	return cell
 }
 
+// Escape is AsText for a cell that Unescape must give back exactly, even if it starts with a quote of its own.
+func Escape(cell string) string {
+	if bare := strings.TrimLeft(cell, "'"); AsText(bare) != bare {
+		return "'" + cell
+	}
+	return cell
+}
+
+// Unescape is the reverse of Escape.
+func Unescape(cell string) string {
+	if rest, quoted := strings.CutPrefix(cell, "'"); quoted && Escape(rest) == cell {
+		return rest
+	}
+	return cell
+}
+
 // Rows splits CSV. Unlike the standard one it takes spaces around quotes and a quote within
 // a field, as people write them, and still refuses a quote that would swallow the rows after it.
 type Rows struct {
 	Text      *bufio.Reader // with a buffer of LongestLine
 	Separator string
-	Line      int // the last that was read
+	Line      int  // the last that was read
+	Unended   bool // that line had no end, so the file may have been cut off
 	fields    []string
 }
 
@@ -40,6 +57,7 @@ func (r *Rows) readLine() (string, error) {
 	case errors.Is(err, bufio.ErrBufferFull):
 		return "", errTooLong
 	case errors.Is(err, io.EOF) && len(raw) > 0:
+		r.Unended = true
 		err = nil
 	}
 	return strings.TrimSuffix(string(raw), "\n"), err

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
@@ -32,6 +33,10 @@ type State struct {
 	Name     string
 	Revision int64
 	Head     int64 // the revision of the last change
+
+	// While it is halted, Best is the name of the relay whose copy has the most of what etcd lost, if that is not this
+	// one, and any relay has come forward.
+	Best string
 }
 
 // lineage splits a cluster's name into the part that a reseed keeps, and the time of that.
@@ -41,19 +46,51 @@ func lineage(name string) (family string, reseeded int64) {
 	return family, reseeded
 }
 
-func diverged(how string) error {
-	return bindings.Refuse(ErrDiverged, "etcd %s, and following it would lose bindings; "+
-		"run softwired binding reseed on the relay whose status shows the highest revision", how)
+// reseeding is why the cluster is halted during a reseed.
+const reseeding = "is being reseeded, or that was cut short"
+
+func (s *State) diverged(how string) error {
+	where := "on this relay, once every relay is running"
+	if s.Best != "" {
+		where = "on the relay whose status says so, which is now " + s.Best
+	}
+	return bindings.Refuse(ErrDiverged, "etcd %s, and following it would lose bindings; run softwired binding reseed %s",
+		how, where)
+}
+
+// A candidate is a copy that has changes which etcd has lost. A relay whose copy is older than a snapshot cannot tell
+// that etcd was restored, and may go on until its revision is the highest. So only candidates are compared.
+type candidate struct {
+	Relay string
+	Mark  store.Mark
+}
+
+// findBest makes this relay's copy the best if it is better than that so far, and fills in now.Best.
+func (c *Cluster) findBest(ctx context.Context, now *State, stored *mvccpb.KeyValue, mark store.Mark, hasLost bool) {
+	var best candidate
+	if json.Unmarshal(stored.Value, &best) != nil || best.Mark.Cluster != mark.Cluster {
+		best = candidate{} // an earlier release leaves it behind
+	}
+	switch {
+	case hasLost && mark.LastWrite > best.Mark.LastWrite:
+		value, _ := json.Marshal(candidate{c.name, mark})
+		unchanged := etcd.Compare(etcd.ModRevision(c.Prefix+"best"), "=", stored.ModRevision)
+		isHalted := etcd.Compare(etcd.CreateRevision(c.Prefix+"halted"), ">", 0)
+		// If this fails, the next check tries again.
+		_, _ = c.Txn(ctx, []etcd.Cmp{unchanged, isHalted}, etcd.OpPut(c.Prefix+"best", string(value)))
+	case best.Mark.LastWrite != mark.LastWrite || best.Mark.LastWriter != mark.LastWriter:
+		now.Best = best.Relay
+	}
 }
 
 // Check says whether a copy with this mark is an earlier state of the cluster. If etcd has gone back,
 // it halts the cluster, since relays whose copies are older cannot tell. The first relay names the cluster.
 func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	var reads []etcd.Op
-	for _, key := range []string{"id", "halted", "head", cmp.Or(mark.LastWriter, "head")} {
-		reads = append(reads, etcd.OpGet(c.prefix+key))
+	for _, key := range []string{"id", "halted", "head", cmp.Or(mark.LastWriter, "head"), "best"} {
+		reads = append(reads, etcd.OpGet(c.Prefix+key))
 	}
-	answer, err := c.txn(ctx, nil, reads...)
+	answer, err := c.Txn(ctx, nil, reads...)
 	if err != nil {
 		return State{}, err
 	}
@@ -67,16 +104,20 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	family, reseeded := lineage(now.Name)
 	ownFamily, ownReseeded := lineage(mark.Cluster)
 
+	hasLost := mark.Cluster != "" && (now.Name != mark.Cluster || lastWriter.ModRevision < mark.LastWrite)
+
 	how := "has gone back to an earlier state, as after a restore"
 	switch {
 	case now.Name != "" && !strings.HasSuffix(now.Name, versionSuffix):
 		return now, fmt.Errorf("%sid is %.60q, and this release reads only%s; upgrade this relay",
-			c.prefix, now.Name, versionSuffix)
+			c.Prefix, now.Name, versionSuffix)
 	case halted.ModRevision != 0:
-		return now, diverged(fmt.Sprintf("%.100s", halted.Value))
+		// A reseed deletes the writers' keys, so from then on every copy looks like a candidate.
+		c.findBest(ctx, &now, read(4), mark, hasLost && !strings.HasPrefix(string(halted.Value), reseeding))
+		return now, now.diverged(fmt.Sprintf("%.100s", halted.Value))
 	case mark.Cluster == "" && now.Name == "":
-		_, err := c.txn(ctx, []etcd.Cmp{c.absent("id"), c.absent("halted")},
-			etcd.OpPut(c.prefix+"id", rand.Text()+versionSuffix))
+		_, err := c.Txn(ctx, []etcd.Cmp{c.Absent("id"), c.Absent("halted")},
+			etcd.OpPut(c.Prefix+"id", rand.Text()+versionSuffix))
 		if err != nil {
 			return now, err
 		}
@@ -86,12 +127,13 @@ func (c *Cluster) Check(ctx context.Context, mark store.Mark) (State, error) {
 	case now.Name == "":
 		how = "was emptied"
 	case family != ownFamily: // it may be another's, in good order, so it is not halted
-		return now, diverged("holds another cluster than this relay's copy is of")
+		return now, now.diverged("holds another cluster than this relay's copy is of")
 	case now.Name == mark.Cluster && now.Revision >= mark.Revision && lastWriter.ModRevision >= mark.LastWrite:
 		return now, nil
 	}
-	unchanged := etcd.Compare(etcd.ModRevision(c.prefix+"id"), "=", id.ModRevision)
+	unchanged := etcd.Compare(etcd.ModRevision(c.Prefix+"id"), "=", id.ModRevision)
 	// If this fails, the next check halts the cluster.
-	_, _ = c.txn(ctx, []etcd.Cmp{unchanged, c.absent("halted")}, etcd.OpPut(c.prefix+"halted", how))
-	return now, diverged(how)
+	_, _ = c.Txn(ctx, []etcd.Cmp{unchanged, c.Absent("halted")}, etcd.OpPut(c.Prefix+"halted", how))
+	c.findBest(ctx, &now, read(4), mark, hasLost)
+	return now, now.diverged(how)
 }

@@ -12,6 +12,7 @@ import (
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/store"
+	"softwired/internal/fleet/conn"
 	"softwired/internal/testkit/member"
 	"softwired/rules"
 )
@@ -35,10 +36,10 @@ type relay struct {
 }
 
 func join(t *testing.T, endpoints ...string) *relay {
-	c, err := Open(Options{Etcd: endpoints, Prefix: t.Name() + "/"})
+	c, err := conn.Open(conn.Options{Etcd: endpoints, Prefix: t.Name() + "/"})
 	must(t, err)
 	t.Cleanup(c.Close)
-	return (&relay{Cluster: c, t: t}).reread()
+	return (&relay{Cluster: New(c, "ams-1"), t: t}).reread()
 }
 
 func (r *relay) reread() *relay {
@@ -108,7 +109,7 @@ func TestCluster(t *testing.T) {
 		defer cancel()
 		got := 0
 		enough := errors.New("enough")
-		err = b.Follow(ctx, b.mark, func(changes []bindings.Change, _ store.Mark) error {
+		err = b.Follow(ctx, b.mark, func(changes []bindings.Change, _ store.Mark, _ int64) error {
 			if got = len(changes); got > 0 {
 				return enough
 			}
@@ -123,7 +124,7 @@ func TestCluster(t *testing.T) {
 		a := join(t, url)
 		must(t, a.write(holder(1, 1)))
 		b := join(t, url)
-		_, err := a.reread().member(0).Delete(t.Context(), a.prefix, etcd.WithPrefix())
+		_, err := a.reread().Txn(t.Context(), nil, etcd.OpDelete(a.Prefix, etcd.WithPrefix()))
 		must(t, err)
 		for _, mark := range []store.Mark{a.mark, {}} {
 			if _, err := a.Check(t.Context(), mark); !errors.Is(err, ErrDiverged) {

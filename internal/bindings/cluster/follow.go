@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"strconv"
 	"strings"
 	"time"
 
@@ -18,18 +17,16 @@ import (
 var ErrMoved = errors.New("the member failed to answer")
 
 // Follow passes on the changes after a mark, with the mark that they lead to, until something goes wrong.
-// A change has its time, if its writer gave one. apply is also called with none each time the cluster is found
-// in order.
-func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bindings.Change, store.Mark) error) error {
-	watching, cancel := context.WithCancel(etcd.WithRequireLeader(ctx))
+// apply is also called with none each time the cluster is found in order. head is the revision of its last change.
+func (c *Cluster) Follow(
+	ctx context.Context,
+	mark store.Mark,
+	apply func(changes []bindings.Change, mark store.Mark, head int64) error,
+) error {
+	watching, cancel := context.WithCancel(ctx)
 	defer cancel()
-	current := c.current.Load()
 	f := follower{Cluster: c, mark: mark}
-	// The library waits in silence for a member that is away, even to start a watch.
-	started := make(chan etcd.WatchChan, 1)
-	go func() {
-		started <- c.member(current).Watch(watching, c.prefix, etcd.WithPrefix(), etcd.WithRev(mark.Revision+1))
-	}()
+	started, hasMoved := c.Watch(watching, c.Prefix, mark.Revision+1)
 	var answers etcd.WatchChan
 	check := time.Tick(time.Second)
 	for {
@@ -42,10 +39,10 @@ func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bind
 		case answer, open := <-answers:
 			events, failed = gather(answer, open, answers)
 		}
-		// It also resumes a watch in silence, on an etcd that may have been restored meanwhile. So nothing
+		// The library resumes a watch in silence, on an etcd that may have been restored meanwhile. So nothing
 		// is believed until the copy is known to be its past.
-		_, err := c.Check(ctx, f.mark)
-		if err = cmp.Or(err, failed); err == nil && c.current.Load() != current {
+		now, err := c.Check(ctx, f.mark)
+		if err = cmp.Or(err, failed); err == nil && hasMoved() {
 			err = ErrMoved
 		}
 		var changes []bindings.Change
@@ -53,7 +50,7 @@ func (c *Cluster) Follow(ctx context.Context, mark store.Mark, apply func([]bind
 			changes, err = f.read(ctx, events)
 		}
 		if err == nil {
-			err = apply(changes, f.mark)
+			err = apply(changes, f.mark, now.Head)
 		}
 		if err != nil {
 			return err
@@ -91,14 +88,10 @@ type follower struct {
 }
 
 func (f *follower) read(ctx context.Context, events []*etcd.Event) (changes []bindings.Change, err error) {
-	first := 0 // of the changes of the revision in hand
-	for i, e := range events {
+	for _, e := range events {
 		revision := e.Kv.ModRevision
 		removed := e.Type == etcd.EventTypeDelete
-		if i > 0 && revision != events[i-1].Kv.ModRevision {
-			first = len(changes)
-		}
-		switch name := strings.TrimPrefix(string(e.Kv.Key), f.prefix); {
+		switch name := strings.TrimPrefix(string(e.Kv.Key), f.Prefix); {
 		case strings.HasPrefix(name, "b/"):
 			var change bindings.Change
 			id, err := f.decode(&change, e.Kv.Key, e.Kv.Value)
@@ -124,14 +117,8 @@ func (f *follower) read(ctx context.Context, events []*etcd.Event) (changes []bi
 				changes = append(changes, bindings.Change{Record: s.Record})
 			}
 			f.staged = nil
-		case name == "head":
+		case name == "head", strings.HasPrefix(name, "w/"): // the latter is the last of its revision
 			f.mark.LastWriter, f.mark.LastWrite = name, revision
-		case strings.HasPrefix(name, "w/"): // it is the last of its revision
-			f.mark.LastWriter, f.mark.LastWrite = name, revision
-			at, _ := strconv.ParseInt(string(e.Kv.Value), 10, 64)
-			for i := range changes[first:] {
-				changes[first+i].When.At = at
-			}
 		}
 		f.mark.Revision = revision
 	}

@@ -17,7 +17,7 @@ import (
 
 // decode reads a key under b/. A key with no value was removed.
 func (c *Cluster) decode(change *bindings.Change, name, value []byte) (importID etcd.LeaseID, err error) {
-	key, err := hex.DecodeString(strings.TrimPrefix(string(name), c.prefix+"b/"))
+	key, err := hex.DecodeString(strings.TrimPrefix(string(name), c.Prefix+"b/"))
 	switch {
 	case err != nil || len(key) != len(bindings.Key{}):
 	case len(value) == 0:
@@ -37,8 +37,8 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 	imported := map[string]bool{c.importKey(etcd.NoLease): true}
 	importing := etcd.NoLease
 	// Everything that sorts after the bindings.
-	err := c.scan(ctx, etcd.GetPrefixRangeEnd(c.prefix+"b/"), c.prefix, now.Revision, func(kv *mvccpb.KeyValue) error {
-		switch name := strings.TrimPrefix(string(kv.Key), c.prefix); {
+	_, err := c.Scan(ctx, etcd.GetPrefixRangeEnd(c.Prefix+"b/"), c.Prefix, now.Revision, func(kv *mvccpb.KeyValue) error {
+		switch name := strings.TrimPrefix(string(kv.Key), c.Prefix); {
 		case name == "lock":
 			importing = etcd.LeaseID(kv.Lease)
 		case strings.HasPrefix(name, "w/") && kv.ModRevision == now.Head:
@@ -53,7 +53,7 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 	}
 	var change bindings.Change
 	var abandoned []staged
-	err = c.scan(ctx, c.prefix+"b/", c.prefix+"b/", now.Revision, func(kv *mvccpb.KeyValue) error {
+	_, err = c.Scan(ctx, c.Prefix+"b/", c.Prefix+"b/", now.Revision, func(kv *mvccpb.KeyValue) error {
 		switch id, err := c.decode(&change, kv.Key, kv.Value); {
 		case err != nil || len(kv.Value) == 0:
 			return err
@@ -66,34 +66,6 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 	})
 	go c.sweep(ctx, abandoned)
 	return mark, err
-}
-
-// scan visits the keys with a prefix, from one on.
-func (c *Cluster) scan(
-	ctx context.Context,
-	from, prefix string,
-	revision int64,
-	visit func(*mvccpb.KeyValue) error,
-) error {
-	for {
-		page, err := ask(ctx, c, 15*memberTimeout,
-			func(ctx context.Context, member *etcd.Client) (*etcd.GetResponse, error) {
-				return member.Get(ctx, from, etcd.WithRange(etcd.GetPrefixRangeEnd(prefix)), etcd.WithRev(revision),
-					etcd.WithLimit(50000))
-			})
-		if err != nil {
-			return err
-		}
-		for _, kv := range page.Kvs {
-			if err := visit(kv); err != nil {
-				return err
-			}
-		}
-		if !page.More {
-			return nil
-		}
-		from = string(page.Kvs[len(page.Kvs)-1].Key) + "\x00"
-	}
 }
 
 // A staged binding was written by an import that has not ended.
@@ -113,8 +85,8 @@ func (c *Cluster) sweep(ctx context.Context, abandoned []staged) {
 				etcd.Compare(etcd.ModRevision(string(remove.KeyBytes())), "=", s.revision),
 			}, []etcd.Op{remove}, nil))
 		}
-		for range c.members {
-			if _, err := c.txn(ctx, []etcd.Cmp{c.absent("halted")}, ops...); err == nil {
+		for range c.Members() {
+			if _, err := c.Txn(ctx, []etcd.Cmp{c.Absent("halted")}, ops...); err == nil {
 				break
 			}
 		}

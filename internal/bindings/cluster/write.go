@@ -17,6 +17,7 @@ import (
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/store"
+	"softwired/internal/fleet/conn"
 )
 
 // MaxChanges is how many fit one transaction, with etcd's default limit of 128 operations.
@@ -24,7 +25,7 @@ const MaxChanges = 120
 
 // ErrStale is the error of a write by a relay that has not seen the latest change to one of the addresses,
 // or during an import or an election. Nothing was written.
-var ErrStale = errors.New("another relay is changing bindings; try again")
+var ErrStale = conn.ErrNotMade
 
 // A writer is the key with which this process signs its changes. It keeps one only while its own copy has
 // all that it signed. So if etcd loses a change, that key never moves again, and any relay that saw the
@@ -40,8 +41,8 @@ func (c *Cluster) sign(mark store.Mark) []etcd.Op {
 		*w = writer{key: "w/" + rand.Text()}
 	}
 	return []etcd.Op{
-		etcd.OpPut(c.prefix+"head", ""),
-		etcd.OpPut(c.prefix+c.writer.key, strconv.FormatInt(time.Now().UnixNano(), 10)),
+		etcd.OpPut(c.Prefix+"head", ""),
+		etcd.OpPut(c.Prefix+c.writer.key, strconv.FormatInt(time.Now().UnixNano(), 10)),
 	}
 }
 
@@ -51,10 +52,10 @@ func (c *Cluster) commitSigned(
 	conditions []etcd.Cmp,
 	ops ...etcd.Op,
 ) (int64, error) {
-	revision, err := c.commit(ctx, conditions, append(ops, c.sign(mark)...)...)
+	revision, err := c.Commit(ctx, conditions, append(ops, c.sign(mark)...)...)
 	if err == nil {
 		c.writer.last = revision
-	} else if !errors.Is(err, ErrStale) {
+	} else if !errors.Is(err, ErrStale) && !errors.Is(err, conn.ErrFull) {
 		c.writer.key = "" // it may yet be made
 	}
 	return revision, err
@@ -62,7 +63,7 @@ func (c *Cluster) commitSigned(
 
 func (c *Cluster) op(change bindings.Change, importID etcd.LeaseID) etcd.Op {
 	key := bindings.KeyOf(&change.Binding)
-	name := c.prefix + "b/" + hex.EncodeToString(key[:])
+	name := c.Prefix + "b/" + hex.EncodeToString(key[:])
 	if change.Removal != "" {
 		return etcd.OpDelete(name)
 	}
@@ -73,9 +74,9 @@ func (c *Cluster) op(change bindings.Change, importID etcd.LeaseID) etcd.Op {
 // writeConditions is the conditions under which a relay whose copy is at mark may write at all.
 func (c *Cluster) writeConditions(mark store.Mark, lock etcd.LeaseID) []etcd.Cmp {
 	return []etcd.Cmp{
-		etcd.Compare(etcd.Value(c.prefix+"id"), "=", mark.Cluster), c.absent("halted"),
-		etcd.Compare(etcd.ModRevision(c.prefix+cmp.Or(mark.LastWriter, "head")), ">", mark.LastWrite-1),
-		etcd.Compare(etcd.LeaseValue(c.prefix+"lock"), "=", lock),
+		etcd.Compare(etcd.Value(c.Prefix+"id"), "=", mark.Cluster), c.Absent("halted"),
+		etcd.Compare(etcd.ModRevision(c.Prefix+cmp.Or(mark.LastWriter, "head")), ">", mark.LastWrite-1),
+		etcd.Compare(etcd.LeaseValue(c.Prefix+"lock"), "=", lock),
 	}
 }
 
@@ -98,6 +99,7 @@ func (c *Cluster) Write(
 	var ops []etcd.Op
 	keys := map[bindings.Key]bool{}
 	addresses := map[[4]byte]bool{}
+	subscribers := map[uint16]bool{0: true}
 	for i := changes.Len - 1; i >= 0; i-- { // a transaction may touch a key once, and the last change counts
 		change := changes.At(i)
 		if key := bindings.KeyOf(&change.Binding); !keys[key] {
@@ -105,9 +107,15 @@ func (c *Cluster) Write(
 			keys[key] = true
 		}
 		if !addresses[change.IPv4] {
-			all := c.prefix + "b/" + hex.EncodeToString(change.IPv4[:])
+			all := c.Prefix + "b/" + hex.EncodeToString(change.IPv4[:])
 			conditions = append(conditions, etcd.Compare(etcd.ModRevision(all), "<", mark.Revision+1).WithPrefix())
 			addresses[change.IPv4] = true
+		}
+		if !subscribers[change.Subscriber] {
+			key := fmt.Sprint(c.Prefix, "s/", change.Subscriber)
+			conditions = append(conditions, etcd.Compare(etcd.ModRevision(key), "<", mark.Revision+1))
+			ops = append(ops, etcd.OpPut(key, ""))
+			subscribers[change.Subscriber] = true
 		}
 	}
 	slices.Reverse(ops) // the first release makes them in the order that it hears them
@@ -129,7 +137,7 @@ func (c *Cluster) stage(
 			ops = append(ops, c.op(changes.At(i), importID))
 		}
 		group.Go(func() error {
-			_, err := c.commit(staging, conditions, ops...)
+			_, err := c.Commit(staging, conditions, ops...)
 			return err
 		})
 	}
@@ -137,7 +145,7 @@ func (c *Cluster) stage(
 }
 
 func (c *Cluster) importKey(id etcd.LeaseID) string {
-	return fmt.Sprintf("%simports/%016x", c.prefix, uint64(id))
+	return fmt.Sprintf("%simports/%016x", c.Prefix, uint64(id))
 }
 
 // A Lock keeps other relays from writing.
@@ -156,43 +164,40 @@ func (l *Lock) id() etcd.LeaseID {
 
 // Lock takes the lock. If this process dies, it ends by itself.
 func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
-	const seconds = 15
-	lease, err := ask(ctx, c, memberTimeout,
-		func(ctx context.Context, member *etcd.Client) (*etcd.LeaseGrantResponse, error) {
-			return member.Grant(ctx, seconds)
-		})
+	const life = 15 * time.Second
+	lease, err := c.Grant(ctx, life)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(ctx)
-	l := &Lock{lease: lease.ID, Release: func() {
+	l := &Lock{lease: lease, Release: func() {
 		cancel()
-		_, _ = ask(context.WithoutCancel(ctx), c, memberTimeout,
-			func(ctx context.Context, member *etcd.Client) (*etcd.LeaseRevokeResponse, error) {
-				return member.Revoke(ctx, lease.ID) // or else it runs out
-			})
+		c.Revoke(ctx, lease)
 	}}
-	if l.Revision, err = c.commit(ctx, c.writeConditions(mark, etcd.NoLease),
-		etcd.OpPut(c.prefix+"lock", "", etcd.WithLease(lease.ID))); err == nil {
-		_, err = c.member(c.current.Load()).KeepAlive(ctx, lease.ID)
-	}
-	if err != nil {
+	take := etcd.OpPut(c.Prefix+"lock", "", etcd.WithLease(lease))
+	if l.Revision, err = c.Commit(ctx, c.writeConditions(mark, etcd.NoLease), take); err != nil {
 		l.Release()
 		return nil, err
 	}
+	go func() {
+		for ctx.Err() == nil {
+			time.Sleep(life / 10)
+			_ = c.Renew(ctx, lease) // if the lock runs out, the next write fails
+		}
+	}()
 	return l, nil
 }
 
 // Reseed replaces all of the cluster's bindings with those of a copy. The cluster is halted until that is
 // done, and so after a failure it is safe to try again, from any relay.
 func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bindings.Changes) error {
-	claim := "is being reseeded, or that was cut short (" + rand.Text()[:8] + ")"
-	_, err := ask(ctx, c, 30*memberTimeout, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
-		return member.Txn(ctx).Then(etcd.OpPut(c.prefix+"halted", claim), etcd.OpDelete(c.prefix+"lock"),
-			etcd.OpDelete(c.prefix+"b/", etcd.WithPrefix()), etcd.OpDelete(c.prefix+"imports/", etcd.WithPrefix()),
-			etcd.OpDelete(c.prefix+"w/", etcd.WithPrefix())).Commit()
+	claim := reseeding + " (" + rand.Text()[:8] + ")"
+	_, err := conn.Ask(ctx, c.Conn, 30*conn.Timeout, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
+		return member.Txn(ctx).Then(etcd.OpPut(c.Prefix+"halted", claim), etcd.OpDelete(c.Prefix+"lock"),
+			etcd.OpDelete(c.Prefix+"b/", etcd.WithPrefix()), etcd.OpDelete(c.Prefix+"imports/", etcd.WithPrefix()),
+			etcd.OpDelete(c.Prefix+"w/", etcd.WithPrefix())).Commit()
 	})
-	own := []etcd.Cmp{etcd.Compare(etcd.Value(c.prefix+"halted"), "=", claim)}
+	own := []etcd.Cmp{etcd.Compare(etcd.Value(c.Prefix+"halted"), "=", claim)}
 	if err == nil {
 		err = c.stage(ctx, own, all, etcd.NoLease)
 	}
@@ -203,6 +208,7 @@ func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bi
 	_, other := lineage(now.Name)
 	name := fmt.Sprintf("%s.%d%s", family, max(time.Now().Unix(), last+1, other+1), versionSuffix)
 	c.writer = writer{}
-	_, err = c.commitSigned(ctx, mark, own, etcd.OpPut(c.prefix+"id", name), etcd.OpDelete(c.prefix+"halted"))
+	_, err = c.commitSigned(ctx, mark, own, etcd.OpPut(c.Prefix+"id", name),
+		etcd.OpDelete(c.Prefix+"halted"), etcd.OpDelete(c.Prefix+"best"))
 	return err
 }

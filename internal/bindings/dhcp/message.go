@@ -36,13 +36,16 @@ func Unwrap(payload []byte, wrapped bool, kind dhcpv6.MessageType) (*dhcpv4.DHCP
 	return inner.Msg, nil
 }
 
-// Wrap is the reverse of Unwrap.
-func Wrap(m *dhcpv4.DHCPv4, wrapped bool, kind dhcpv6.MessageType) []byte {
+// Wrap is the reverse of Unwrap. A DHCPv6 message gets any further options too.
+func Wrap(m *dhcpv4.DHCPv4, wrapped bool, kind dhcpv6.MessageType, more ...dhcpv6.Option) []byte {
 	if !wrapped {
 		return m.ToBytes()
 	}
 	outer := dhcpv6.Message{MessageType: kind}
 	outer.AddOption(&dhcpv6.OptDHCPv4Msg{Msg: m})
+	for _, option := range more {
+		outer.AddOption(option)
+	}
 	return outer.ToBytes()
 }
 

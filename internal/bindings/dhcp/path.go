@@ -23,6 +23,7 @@ type returnPath struct {
 	peer, own netip.AddrPort
 	inner     [2]netip.Addr          // the client and the server, if it came through the softwire
 	relayed   []*dhcpv6.RelayMessage // from the outermost
+	wantsBR   bool                   // it asked for option 90, the relay's address (RFC 8539, 7.1)
 }
 
 func (w *returnPath) wrapped() bool { return w.own.Port() == dhcpv6.DefaultServerPort }
@@ -54,6 +55,10 @@ func (w *returnPath) read(packet []byte) (*dhcpv4.DHCPv4, error) {
 		}
 		payload = outer.ToBytes()
 	}
+	if w.wrapped() {
+		query, err := dhcpv6.MessageFromBytes(payload)
+		w.wantsBR = err == nil && query.Options.RequestedOptions().Contains(dhcpv6.OptionS46BR)
+	}
 	return Unwrap(payload, w.wrapped(), dhcpv6.MessageTypeDHCPv4Query)
 }
 
@@ -67,8 +72,12 @@ func (w *returnPath) sender() netip.Addr {
 }
 
 // answer returns the packet that takes m back to the client.
-func (w *returnPath) answer(m *dhcpv4.DHCPv4) relay.Parcel {
-	payload := Wrap(m, w.wrapped(), dhcpv6.MessageTypeDHCPv4Response)
+func (w *returnPath) answer(m *dhcpv4.DHCPv4, br netip.Addr) relay.Parcel {
+	var more []dhcpv6.Option
+	if w.wantsBR {
+		more = append(more, &dhcpv6.OptionGeneric{OptionCode: dhcpv6.OptionS46BR, OptionData: br.AsSlice()})
+	}
+	payload := Wrap(m, w.wrapped(), dhcpv6.MessageTypeDHCPv4Response, more...)
 	for _, hop := range slices.Backward(w.relayed) {
 		reply := dhcpv6.RelayMessage{
 			MessageType: dhcpv6.MessageTypeRelayReply,

@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/bindings"
+	"softwired/internal/clock"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -43,21 +44,44 @@ type Leases interface {
 	) (held, elsewhere []bindings.Record, err error)
 }
 
+// Options are what a Relay works with.
+type Options struct {
+	Leases    Leases
+	ReadTable func(func(*rules.Table)) // calls its argument with the table in use
+	Send      func(relay.Parcel)       // sends a reply
+	Clock     *clock.Watch
+	Log       *zap.Logger
+}
+
+// Counts are of messages, since the start.
+type Counts struct {
+	Requests uint64 `json:"requests"` // of any type, from clients
+	Offers   uint64 `json:"offers"`
+	Acks     uint64 `json:"acks"`
+	Naks     uint64 `json:"naks"`
+	Declines uint64 `json:"declines"`
+	Dropped  uint64 `json:"dropped"` // requests and servers' replies
+}
+
 // A Relay passes requests from subscribers to servers, and the replies back; or answers them itself.
 type Relay struct {
 	leases    Leases
 	readTable func(func(*rules.Table))
 	send      func(relay.Parcel)
+	clock     *clock.Watch
 	log       *zap.Logger
 	busy      chan struct{}
 
 	mu      sync.Mutex
+	counts  Counts
 	domains map[string]*rules.Domain
 	sockets map[netip.Addr]*net.UDPConn
 	// Requests that await a reply, in two generations, of which the older is dropped whole.
 	young, old map[exchangeKey]*exchange
 	aged       time.Time
 	full       map[string]time.Time // when each domain's pools were last found to have nothing free
+	declined   map[bindings.Key]decline
+	others     Declines
 }
 
 type exchangeKey struct {
@@ -65,13 +89,28 @@ type exchangeKey struct {
 	hardware string
 }
 
-// NewRelay returns a relay that sends its replies through send. readTable calls its argument with the table in use.
-func NewRelay(leases Leases, readTable func(func(*rules.Table)), send func(relay.Parcel), log *zap.Logger) *Relay {
+// NewRelay returns a relay that serves no domain yet.
+func NewRelay(o Options) *Relay {
 	return &Relay{
-		leases: leases, readTable: readTable, send: send, log: log,
-		busy: make(chan struct{}, maxAtOnce),
-		full: map[string]time.Time{},
+		leases: o.Leases, readTable: o.ReadTable, send: o.Send, clock: o.Clock, log: o.Log,
+		busy:     make(chan struct{}, maxAtOnce),
+		full:     map[string]time.Time{},
+		declined: map[bindings.Key]decline{},
 	}
+}
+
+// Counts returns how many messages there have been.
+func (r *Relay) Counts() Counts {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.counts
+}
+
+// count adds one to a field of r.counts.
+func (r *Relay) count(field *uint64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	*field++
 }
 
 func (r *Relay) domainAndSocket(name string) (*rules.Domain, *net.UDPConn) {
@@ -155,7 +194,7 @@ func (r *Relay) reply(payload []byte, from netip.AddrPort) error {
 		return fmt.Errorf("from %s: that is not the domain's server", from)
 	}
 	if m.MessageType() == dhcpv4.MessageTypeAck && !Address(m.YourIPAddr).IsUnspecified() {
-		record, err := lease(m, domain, time.Now())
+		record, err := lease(m, domain, r.clock.Latest())
 		record.IPv6 = x.source.As16()
 		record.Client = x.identity
 		if err == nil {
@@ -169,6 +208,6 @@ func (r *Relay) reply(payload []byte, from netip.AddrPort) error {
 	if x.alias != nil {
 		x.alias.restore(m)
 	}
-	r.answer(x, m)
+	r.answer(x, m, domain)
 	return nil
 }

@@ -1,7 +1,6 @@
 package dhcp
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -35,15 +34,18 @@ func (r *Relay) inBackground(what string, f func() error) {
 		go func() {
 			defer func() { <-r.busy }()
 			if err := f(); err != nil {
+				r.count(&r.counts.Dropped)
 				r.log.Warn(what, zap.Error(err))
 			}
 		}()
 	default:
+		r.count(&r.counts.Dropped)
 	}
 }
 
 // Request takes a packet that the engine diverted.
 func (r *Relay) Request(p *relay.Parcel) {
+	r.count(&r.counts.Requests)
 	punted := *p
 	punted.Packet = slices.Clone(p.Packet)
 	r.inBackground("dropped a DHCP request", func() error {
@@ -118,20 +120,8 @@ func (r *Relay) handleRequest(x *exchange, m *dhcpv4.DHCPv4) error {
 	wanted := wantedAddress(m)
 	switch {
 	case kind == dhcpv4.MessageTypeRelease || kind == dhcpv4.MessageTypeDecline:
-		why := "released"
-		holder := x.source
-		if kind == dhcpv4.MessageTypeDecline {
-			why = "declined"
-		}
-		if own := x.lease(wanted); own != nil {
-			holder = netip.AddrFrom16(own.IPv6)
-		}
-		if holds, err := r.leases.Release(context.Background(), domain.Name, wanted, holder, x.identity,
-			why); err != nil || !holds {
-			return cmp.Or(err, fmt.Errorf("it does not hold %s", wanted))
-		}
-		if socket == nil {
-			return nil
+		if err := r.release(x, m, domain); err != nil || socket == nil {
+			return err
 		}
 	case len(held) >= domain.DHCP.Leases && x.lease(netip.Addr{}) == nil:
 		return fmt.Errorf("%s has %d leases, which is all that leases_per_subscriber allows", subscriber, len(held))
@@ -144,6 +134,29 @@ func (r *Relay) handleRequest(x *exchange, m *dhcpv4.DHCPv4) error {
 	return r.forward(x, m, domain, socket)
 }
 
+// release ends the lease that a RELEASE or a DECLINE is about.
+func (r *Relay) release(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error {
+	wanted := wantedAddress(m)
+	own := x.lease(wanted)
+	holder := x.source
+	if own != nil {
+		holder = netip.AddrFrom16(own.IPv6)
+	}
+	why := "released"
+	if m.MessageType() == dhcpv4.MessageTypeDecline {
+		why = "declined"
+		r.count(&r.counts.Declines)
+		if own != nil && serves(domain) {
+			r.decline(own, domain.DHCP.Subscriber(x.source), domain)
+		}
+	}
+	holds, err := r.leases.Release(context.Background(), domain.Name, wanted, holder, x.identity, why)
+	if err == nil && !holds {
+		return fmt.Errorf("it does not hold %s", wanted)
+	}
+	return err
+}
+
 // wantedAddress returns the IPv4 address that a message is about, or 0.0.0.0.
 func wantedAddress(m *dhcpv4.DHCPv4) netip.Addr {
 	if own := Address(m.ClientIPAddr); !own.IsUnspecified() {
@@ -154,22 +167,34 @@ func wantedAddress(m *dhcpv4.DHCPv4) netip.Addr {
 
 // lease returns the client's own lease, of an address if that is set, or nil.
 func (x *exchange) lease(ip netip.Addr) *bindings.Record {
-	at := slices.IndexFunc(x.held, func(r bindings.Record) bool {
-		// A lease from a backup of the first release names no client.
-		unnamed := r.Client == bindings.Client{} && r.IPv6 == x.source.As16()
-		return (unnamed || r.Client.Is(x.identity)) && (!ip.IsValid() || r.IPv4 == ip.As4())
-	})
-	if at < 0 {
-		return nil
-	}
-	return &x.held[at]
+	return x.findLease(func(r *bindings.Record) bool { return !ip.IsValid() || r.IPv4 == ip.As4() })
 }
 
-func (r *Relay) answer(x *exchange, m *dhcpv4.DHCPv4) {
+func (x *exchange) findLease(fits func(*bindings.Record) bool) *bindings.Record {
+	for i := range x.held {
+		r := &x.held[i]
+		// A lease from a backup of the first release names no client.
+		unnamed := r.Client == bindings.Client{} && r.IPv6 == x.source.As16()
+		if (unnamed || r.Client.Is(x.identity)) && fits(r) {
+			return r
+		}
+	}
+	return nil
+}
+
+func (r *Relay) answer(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) {
+	switch m.MessageType() {
+	case dhcpv4.MessageTypeOffer:
+		r.count(&r.counts.Offers)
+	case dhcpv4.MessageTypeAck:
+		r.count(&r.counts.Acks)
+	case dhcpv4.MessageTypeNak:
+		r.count(&r.counts.Naks)
+	}
 	if x.namesSource && m.MessageType() == dhcpv4.MessageTypeAck {
 		m.UpdateOption(dhcpv4.OptGeneric(softwireSource, x.source.AsSlice()))
 	}
-	r.send(x.answer(m))
+	r.send(x.answer(m, domain.BRAddress))
 }
 
 // An alias is the name under which a server hears of a client that has a lease in another prefix. It may

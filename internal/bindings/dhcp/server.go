@@ -33,6 +33,7 @@ func (r *Relay) serve(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error
 		return errors.New("the addresses are shared, and it does not ask for port parameters (option 159)")
 	}
 	b, ok := x.requestedLease(m, p)
+	ok = ok && !r.isDeclined(&b)
 	answer := dhcpv4.MessageTypeAck
 	if kind == dhcpv4.MessageTypeDiscover {
 		answer = dhcpv4.MessageTypeOffer
@@ -43,7 +44,7 @@ func (r *Relay) serve(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error
 	} else if ok {
 		b.IPv6 = x.source.As16()
 		// The time is rounded up, since the lease must not end before the client thinks so.
-		expires := time.Now().Add(domain.DHCP.LeaseTime).Unix() + 1
+		expires := r.clock.Latest().Add(domain.DHCP.LeaseTime).Unix() + 1
 		err := r.leases.Lease(context.Background(), bindings.Record{
 			Binding: b, Domain: domain.Name, Source: bindings.FromDHCP, Expires: expires, Client: x.identity,
 		})
@@ -66,15 +67,20 @@ func (r *Relay) serve(x *exchange, m *dhcpv4.DHCPv4, domain *rules.Domain) error
 	}
 	reply, err := dhcpv4.NewReplyFromRequest(m, options...)
 	if err == nil {
-		r.answer(x, reply)
+		r.answer(x, reply, domain)
 	}
 	return err
+}
+
+// leaseIn returns the client's own lease that a pool has, or nil. It may have another, from a pool that is gone.
+func (x *exchange) leaseIn(p pool) *bindings.Record {
+	return x.findLease(func(r *bindings.Record) bool { return p.has(&r.Binding) })
 }
 
 // requestedLease returns the client's own lease, or else what it asks for, and whether the pool has that.
 func (x *exchange) requestedLease(m *dhcpv4.DHCPv4, p pool) (b rules.Binding, ok bool) {
 	wanted := wantedAddress(m)
-	if own := x.lease(netip.Addr{}); own != nil && p.has(&own.Binding) {
+	if own := x.leaseIn(p); own != nil {
 		return own.Binding, m.MessageType() == dhcpv4.MessageTypeDiscover || own.IPv4 == wanted.As4()
 	}
 	b.IPv4 = wanted.As4()
@@ -92,10 +98,9 @@ func (x *exchange) requestedLease(m *dhcpv4.DHCPv4, p pool) (b rules.Binding, ok
 var seed = maphash.MakeSeed()
 
 // offer leaves b as it is if the client requested it and it is free, and otherwise sets it to a free lease.
-// It looks from a
-// place that depends on who asks, so that clients and relays seldom meet.
+// It looks from a place that depends on who asks, so that clients and relays seldom meet.
 func (r *Relay) offer(b *rules.Binding, requested bool, x *exchange, m *dhcpv4.DHCPv4, p pool) (found bool) {
-	if own := x.lease(netip.Addr{}); requested && own != nil && own.Binding == *b {
+	if own := x.leaseIn(p); requested && own != nil && own.Binding == *b {
 		return true
 	}
 	r.mu.Lock()
@@ -106,7 +111,7 @@ func (r *Relay) offer(b *rules.Binding, requested bool, x *exchange, m *dhcpv4.D
 		found = requested && p.isFree(t, b)
 		for i := uint64(0); i < p.size && !found && !full; i++ {
 			*b = p.at((start%p.size + i) % p.size)
-			found = p.isFree(t, b)
+			found = p.isFree(t, b) && !r.isDeclined(b)
 		}
 	})
 	if !found && !full {

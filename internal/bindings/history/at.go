@@ -1,12 +1,13 @@
 package history
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -22,6 +23,10 @@ const near = 5 * time.Minute
 // ErrUnknown is the kind of error for a time that the history does not cover.
 var ErrUnknown = errors.New("unknown")
 
+func unknown(format string, args ...any) error {
+	return bindings.Refuse(ErrUnknown, "unknown: "+format, args...)
+}
+
 // A Moment is the past, as far as one address and port goes.
 type Moment struct {
 	Table   *rules.Table // the rules as they were, and the binding that had the port, if one did
@@ -29,204 +34,180 @@ type Moment struct {
 	Expired time.Time    // when that binding's lease had run out, if it had
 }
 
-// cachedTable is the table of one version of the domains.
-type cachedTable struct {
-	from  int64
-	table *rules.Table
-}
-
 func formatTime(nanoseconds int64) string {
 	return time.Unix(0, nanoseconds).UTC().Format(time.RFC3339)
 }
 
 // At returns how things stood at a time for an address of either side, and a port or rules.NoPort.
-func (h *History) At(ip netip.Addr, port int, at, now time.Time) (m Moment, err error) {
-	switch began := max(h.beginning(now), now.Add(-h.keep).UnixNano()); {
-	case at.After(now.Add(time.Minute)):
-		return m, bindings.Refuse(ErrUnknown, "unknown: %s is in the future; check its time zone",
-			at.UTC().Format(time.RFC3339))
-	case at.Before(time.Unix(0, began)):
-		return m, bindings.Refuse(ErrUnknown, "unknown: the history begins at %s", formatTime(began))
-	case len(h.unwritten) > 0 && at.UnixNano() >= h.unwritten[0].at:
-		return m, bindings.Refuse(ErrUnknown,
-			"unknown: the history ends at %s, since it cannot be written; check the disk",
-			formatTime(h.unwritten[0].at))
+// It holds the lock that guards the history and its store, but not while it builds a table, which can take a second.
+func (h *History) At(lock sync.Locker, ip netip.Addr, port int, at time.Time) (Moment, error) {
+	q := &query{History: h, ip: ip, port: port, built: map[int64]*rules.Table{}}
+	for {
+		lock.Lock()
+		m, err := q.try(at)
+		lock.Unlock()
+		var needed *unbuiltTable
+		if !errors.As(err, &needed) {
+			return m, err
+		}
+		if q.built[needed.from], err = needed.build(); err != nil {
+			return m, err
+		}
 	}
-	q := &query{ip: ip, port: port, at: at.UnixNano()}
-	err = guard(func() error { return h.db.View(func(tx *bbolt.Tx) error { return h.answer(tx, q) }) })
-	if q.changed != 0 {
-		m.Changed = time.Unix(0, q.changed)
-	}
-	m.Table = q.table
-	if err != nil || q.holder == nil {
-		return m, err
-	}
-	if q.holder.Expires != 0 && q.holder.Expires < at.Unix() {
-		m.Expired = time.Unix(q.holder.Expires, 0)
-	}
-	d := *q.domain(q.holder.Domain)
-	d.Bindings = []rules.Binding{q.holder.Binding}
-	d.IPv4Pools = nil
-	m.Table, err = rules.Build([]rules.Domain{d})
-	return m, err
 }
 
 // A query is being answered.
 type query struct {
-	ip      netip.Addr
-	port    int
-	at      int64
-	table   *rules.Table
-	holder  *bindings.Record
-	changed int64
+	*History
+	ip    netip.Addr
+	port  int
+	tx    *bbolt.Tx
+	built map[int64]*rules.Table
 }
 
-func (q *query) noteChange(at int64) {
-	distance := func(t int64) time.Duration { return time.Duration(t - q.at).Abs() }
-	if distance(at) <= near && (q.changed == 0 || distance(at) < distance(q.changed)) {
-		q.changed = at
+func (q *query) try(at time.Time) (m Moment, err error) {
+	if err := q.checkRange(at); err != nil {
+		return m, err
 	}
-}
-
-func (h *History) answer(tx *bbolt.Tx, q *query) error {
-	if err := h.findRules(tx.Bucket(domainsBucket), q); err != nil || !q.ip.Is4() {
-		return err
-	}
-	ip := q.ip.As4()
-	errConfig := q.findHolder(store.Log{Bucket: tx.Bucket(pastBucket)}.Each,
-		func(visit func(*bindings.Record) bool) error {
-			for key, value := range (address{ip, tx.Bucket(boundBucket).Get(ip[:])}).all {
-				var r bindings.Record
-				if err := store.Decode(&r, key[:], value); err != nil || !visit(&r) {
-					return err
-				}
-			}
-			return nil
-		})
-	return cmp.Or(errConfig, q.findHolder(h.store.Past, func(visit func(*bindings.Record) bool) error {
-		return h.store.Each(bindings.Key{ip[0], ip[1], ip[2], ip[3]}, func(r *bindings.Record) bool {
-			return r.IPv4 == ip && visit(r)
-		})
-	}))
-}
-
-// findRules finds the domains of the time, and notes if those just before or after gave the port to another.
-func (h *History) findRules(versions *bbolt.Bucket, q *query) (err error) {
-	cursor := versions.Cursor()
-	key, _ := cursor.Seek(number(q.at + 1))
-	next := bytes.Clone(key)
-	if key == nil {
-		key, _ = cursor.Last()
-	} else {
-		key, _ = cursor.Prev()
-	}
-	if key == nil {
-		return bindings.Refuse(ErrUnknown, "unknown: the history has no config of that time")
-	}
-	from := int64(be.Uint64(key))
-	if h.cachedTable.from != from {
-		if q.table, err = h.build(versions.Get(key)); err != nil {
+	err = q.guard(func() error {
+		return q.db.View(func(tx *bbolt.Tx) (err error) {
+			q.tx = tx
+			m, err = q.answer(at.UnixNano())
 			return err
-		}
-		h.cachedTable = cachedTable{from, q.table}
+		})
+	})
+	if damage := cmp.Or(q.file.Check(q.path), q.store.Check()); damage != nil {
+		return Moment{}, unknown("the history cannot be read: %v", damage)
 	}
-	q.table = h.cachedTable.table
+	return m, err
+}
 
-	holder := func(t *rules.Table) netip.Prefix {
-		s, _ := t.Holder(q.ip, q.port)
-		return s.Outer
+// checkRange refuses a time that is in the future or too long ago, by every offset that the clock may have.
+func (q *query) checkRange(at time.Time) error {
+	now := q.clock()
+	offsets := []int64{now.Offset()}
+	if q.current != nil {
+		offsets = append(offsets, q.current.Offsets(patience)[len(q.current.Settings)-1]...)
 	}
-	previous, _ := cursor.Prev()
-	for _, other := range [][2][]byte{{previous, key}, {next, next}} { // a version, and the time of the change
-		if other[0] == nil || time.Duration(int64(be.Uint64(other[1]))-q.at).Abs() > near {
-			continue
-		}
-		t, err := h.build(versions.Get(other[0]))
+	oldest := slices.Min(offsets) + int64(now.Uptime-q.keep)
+	if at.After(time.Unix(0, slices.Max(offsets)).Add(now.Uptime + time.Minute)) {
+		return unknown("%s is in the future; check its time zone", at.UTC().Format(time.RFC3339))
+	}
+	if at.Before(time.Unix(0, oldest)) {
+		_, first := q.edgesAround(0)
+		return unknown("the history begins at %s", formatTime(max(oldest, first.at)))
+	}
+	return nil
+}
+
+func (q *query) answer(at int64) (Moment, error) {
+	stamps, isCovered := q.place(at)
+	if !isCovered {
+		return Moment{}, q.explainGap(at, stamps)
+	}
+	s, err := q.stateAt(stamps.From)
+	if err != nil {
+		return Moment{}, err
+	}
+	toTime := at - stamps.From
+	if s.missed != (span{}) {
+		return Moment{}, q.between(s.missed, "the holder changed between %s and %s, while this relay was out of touch",
+			formatTime(s.missed.From+toTime), formatTime(s.missed.To+toTime))
+	}
+	if err := q.checkSteady(stamps, s); err != nil {
+		return Moment{}, err
+	}
+	m := Moment{Table: s.table}
+	if s.binding != nil && s.binding.Expires != 0 && s.binding.Expires < time.Unix(0, at).Unix() {
+		m.Expired = time.Unix(s.binding.Expires, 0)
+	}
+	if err := q.noteChangesOfRules(s); err != nil {
+		return Moment{}, err
+	}
+	if s.changed != 0 {
+		m.Changed = time.Unix(0, s.changed+toTime)
+	}
+	return m, nil
+}
+
+// checkSteady checks that one holder had the port at all of some stamps, given how it stood at the first.
+func (q *query) checkSteady(stamps span, first *state) error {
+	const most = 16
+	if stamps.From == stamps.To {
+		return nil
+	}
+	changes, err := q.changesIn(stamps, most+1)
+	for i, stamp := range changes {
+		s, err := q.stateAt(stamp)
 		if err != nil {
 			return err
 		}
-		if holder(t) != holder(q.table) {
-			q.noteChange(int64(be.Uint64(other[1])))
+		if i == most || s.missed != (span{}) || s.identity() != first.identity() {
+			return q.between(stamps, "this relay's clock was stepped, so it cannot place that time to within %v, "+
+				"and the holder changed meanwhile", time.Duration(stamps.To-stamps.From).Round(time.Second))
 		}
 	}
-	return nil
+	return err
 }
 
-func (h *History) build(value []byte) (*rules.Table, error) {
-	domains, err := h.decodeDomains(value)
-	if err != nil {
-		return nil, fmt.Errorf("the history is damaged: %w; move history.db away", err)
+// changesIn returns some of the stamps at which the holder may have changed, and the last of the span.
+func (q *query) changesIn(stamps span, most int) (changes []int64, err error) {
+	cursor := q.tx.Bucket(domainsBucket).Cursor()
+	for key, _ := cursor.Seek(number(stamps.From + 1)); key != nil && stamps.holds(int64(be.Uint64(key))); {
+		changes = append(changes, int64(be.Uint64(key)))
+		key, _ = cursor.Next()
 	}
-	return rules.Build(domains)
-}
-
-func (q *query) domain(name string) *rules.Domain {
-	domains := q.table.Domains()
-	if at := slices.IndexFunc(domains, func(d rules.Domain) bool {
-		return d.Name == name && d.Mode.HasBindings()
-	}); at >= 0 {
-		return &domains[at]
-	}
-	return nil
-}
-
-// covers reports whether a binding has the port, in a domain.
-func (q *query) covers(key bindings.Key, d *rules.Domain) bool {
-	b := key.Binding()
-	offset := d.PSIDOffset
-	if b.PSIDLength == 0 || q.port == rules.NoPort {
-		return true
-	}
-	isExcluded := offset > 0 && q.port>>(16-offset) == 0
-	return !isExcluded && uint16(q.port<<offset)>>(16-b.PSIDLength) == b.PSID
-}
-
-func (q *query) mayCover(key bindings.Key) bool {
-	return slices.ContainsFunc(q.table.Domains(), func(d rules.Domain) bool {
-		return d.Mode.HasBindings() && q.covers(key, &d)
-	})
-}
-
-// findHolder finds the holder among some bindings. It is the first that was removed after the time and not added
-// after it, or failing that, one that is still there and was not added after it.
-func (q *query) findHolder(
-	past func([4]byte, int64, func(*store.Event) bool) error,
-	present func(func(*bindings.Record) bool) error,
-) error {
-	var failed error
-	var holder *bindings.Record
-	younger := map[bindings.Key]bool{}
-	consider := func(r *bindings.Record) bool {
-		key := bindings.KeyOf(&r.Binding)
-		if d := q.domain(r.Domain); d != nil && !younger[key] && q.covers(key, d) {
-			holder = new(*r)
+	if q.ip.Is4() {
+		table, _, errTable := q.rulesAt(stamps.From)
+		if errTable != nil {
+			return nil, errTable
 		}
-		return holder == nil
-	}
-	err := past(q.ip.As4(), q.at-int64(near), func(e *store.Event) bool {
-		if !q.mayCover(e.Key) {
-			return true
-		}
-		var r bindings.Record
-		q.noteChange(e.At)
-		switch {
-		case e.At <= q.at || holder != nil:
-		case e.Earliest != 0 && e.Earliest < q.at:
-			failed = bindings.Refuse(ErrUnknown,
-				"unknown: the holder changed between %s and %s, while this relay was out of touch; ask another",
-				formatTime(e.Earliest), formatTime(e.At))
-		case len(e.Removed) == 0:
-			younger[e.Key] = true
-		default:
-			if failed = store.Decode(&r, e.Key[:], e.Removed); failed == nil {
-				consider(&r)
+		s := &state{query: q, rules: table}
+		rulesChange := len(changes) > 0
+		visit := func(e *store.Event) bool {
+			if stamps.holds(e.At) && (rulesChange || s.mayCover(e.Key)) {
+				changes = append(changes, e.At)
 			}
+			return e.At <= stamps.To && len(changes) < most
 		}
-		return failed == nil && holder == nil
-	})
-	if err == nil && failed == nil && holder == nil {
-		err = present(consider)
+		err = cmp.Or(q.configLog()(q.ip.As4(), stamps.From+1, visit), q.store.Past(q.ip.As4(), stamps.From+1, visit))
 	}
-	q.holder = cmp.Or(q.holder, holder)
-	return cmp.Or(err, failed)
+	return append(changes, stamps.To), err
+}
+
+// explainGap says why a time is not covered. stamps are those that it may stand for, if any.
+func (q *query) explainGap(at int64, stamps span) error {
+	before, after := q.edgesAround(at)
+	around := span{before.stamp, after.stamp}
+	switch {
+	case stamps.To-stamps.From > int64(5*time.Second):
+		return unknown("this relay's clock was stepped, so it cannot place that time to within %v",
+			time.Duration(stamps.To-stamps.From).Round(time.Second))
+	case before.at == 0 && after.at == 0:
+		return unknown("this relay has recorded nothing yet")
+	case before.at == 0:
+		return q.between(around, "the history begins at %s", formatTime(after.at))
+	case after.at == 0:
+		return q.between(around, "this relay has not been recording since %s", formatTime(before.at))
+	}
+	return q.between(around, "this relay was not recording between %s and %s",
+		formatTime(before.at), formatTime(after.at))
+}
+
+// between returns an ErrUnknown that names the holders at two stamps, of which either may be 0.
+func (q *query) between(stamps span, format string, args ...any) error {
+	parts := []string{fmt.Sprintf(format, args...)}
+	for i, stamp := range []int64{stamps.From, stamps.To} {
+		if stamp == 0 {
+			continue
+		}
+		s, err := q.stateAt(stamp)
+		if errors.As(err, new(*unbuiltTable)) {
+			return err
+		}
+		if err == nil && s.missed == (span{}) {
+			parts = append(parts, fmt.Sprintf("the holder %s was %s", [...]string{"before", "after"}[i], s.holder()))
+		}
+	}
+	return unknown("%s", strings.Join(parts, "; "))
 }

@@ -11,14 +11,17 @@ import (
 )
 
 // version is the format of history.db, which is a bbolt file with the buckets below. Numbers are 8 bytes,
-// big-endian, and times are such numbers of Unix nanoseconds. Version 1 differs only in domainsBucket.
+// big-endian, and times are such numbers of Unix nanoseconds. Version 1 has no bootsBucket, and another domainsBucket.
+//
+// Changes are logged under a stamp, which is the uptime plus a number that is fixed for each boot. So stamps keep
+// their order whatever the clock does. As long as it is right they are also the time, as they always were in version 1.
 const version = 2
 
 var (
 	// metaBucket has a number under "version", and under each name that History.numbers gives.
 	metaBucket = []byte("meta")
 
-	// domainsBucket has the domains under the time from which they held. A value is a JSON list with the
+	// domainsBucket has the domains under the stamp from which they held. A value is a JSON list with the
 	// config's own keys, as far as they say who holds what:
 	//
 	//	[{"name": "home", "mode": "map-t", "dmr": "2001:db8:ffff::/64",
@@ -31,6 +34,9 @@ var (
 
 	// pastBucket is a store.Log of the changes to those bindings.
 	pastBucket = []byte("past")
+
+	// bootsBucket has each boot of the machine as JSON, under its first stamp. See boot.
+	bootsBucket = []byte("boots")
 )
 
 var be = binary.BigEndian
@@ -46,9 +52,9 @@ func encodeDomains(domains []rules.Domain) []byte {
 	return value
 }
 
-// decodeDomains reads a value of domainsBucket, in the file's own version.
-func (h *History) decodeDomains(value []byte) ([]rules.Domain, error) {
-	if h.version == 1 {
+// decodeDomains reads a value of domainsBucket, from a file of some version.
+func decodeDomains(value []byte, fileVersion int64) ([]rules.Domain, error) {
+	if fileVersion == 1 {
 		return decodeVersion1(value)
 	}
 	var mappings []model.Domain

@@ -11,12 +11,14 @@ import (
 	"path/filepath"
 	"reflect"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"go.etcd.io/bbolt"
 
 	"softwired/internal/bindings/store"
+	"softwired/internal/testkit/fakeclock"
 	"softwired/internal/testkit/sample"
 	"softwired/rules"
 )
@@ -33,6 +35,12 @@ func version1(t *testing.T) (dir string) {
 	return dir
 }
 
+// openVersion1 opens it a few days after it was made.
+func openVersion1(dir string, s *store.Store, write bool) *History {
+	now := fakeclock.New(time.Date(2026, 12, 30, 0, 0, 0, 0, time.UTC))
+	return must(Open(Options{Dir: dir, Store: s, Keep: 1000 * time.Hour, Clock: now.Read, ReadOnly: !write}))
+}
+
 func expectAnswersOfVersion1(t *testing.T, h *History) {
 	t.Helper()
 	lines := strings.Split(strings.TrimSpace(string(must(os.ReadFile("testdata/version1/answers.txt")))), "\n")[1:]
@@ -44,7 +52,7 @@ func expectAnswersOfVersion1(t *testing.T, h *History) {
 		at := must(time.Parse(time.RFC3339, words[0]))
 		query := netip.MustParseAddrPort(words[1])
 		port := int(query.Port())
-		s := must(must(h.At(query.Addr(), port, at, at.Add(time.Hour))).Table.Holder(query.Addr(), port))
+		s := must(must(h.At(&sync.Mutex{}, query.Addr(), port, at)).Table.Holder(query.Addr(), port))
 		if got := fmt.Sprint(words[0], " ", words[1], " ", s.OuterAddress, " ", s.Ports.Count()); got != line {
 			t.Errorf("got  %s\nwant %s", got, line)
 		}
@@ -61,7 +69,7 @@ func TestVersion1IsAnsweredAsItWas(t *testing.T) {
 		version int64
 	}{{"read only", false, 1}, {"migrated", true, 2}, {"opened again", false, 2}} {
 		t.Run(step.name, func(t *testing.T) {
-			h := must(Open(dir, s, 1000*time.Hour, step.write))
+			h := openVersion1(dir, s, step.write)
 			defer h.Close()
 			if h.version != step.version {
 				t.Errorf("the file has version %d, want %d", h.version, step.version)
@@ -75,7 +83,7 @@ func TestAMigrationThatFailsLosesNothing(t *testing.T) {
 	dir := version1(t)
 	s := must(store.Open(dir))
 	defer s.Close()
-	h := must(Open(dir, s, 1000*time.Hour, false))
+	h := openVersion1(dir, s, false)
 	h.Close()
 	h.db = must(bbolt.Open(filepath.Join(dir, "history.db"), 0o600, nil))
 	defer h.Close()
@@ -88,7 +96,7 @@ func TestAMigrationThatFailsLosesNothing(t *testing.T) {
 func TestTheStoredFormIsTheDocumentedOne(t *testing.T) {
 	const want = `[{"name":"home","mode":"map-t","dmr":"2001:db8:ffff::/64","rule":[` +
 		`{"ipv4_prefix":"192.0.2.0/24","ipv6_prefix":"2001:db8::/40","ea_length":16,"psid_offset":6}]}]`
-	domains := must((&History{}).decodeDomains([]byte(want)))
+	domains := must(decodeDomains([]byte(want), version))
 	domains[0].TCPMSS = 1200 // it moves nobody
 	if got := string(encodeDomains(domains)); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
@@ -99,7 +107,7 @@ func TestStoredDomainsMapAsTheyDid(t *testing.T) {
 	for seed := range uint64(50) {
 		random := rand.New(rand.NewPCG(seed, 1))
 		domains := sample.Domains(random, sample.Modes...)
-		stored := must((&History{}).decodeDomains(encodeDomains(domains)))
+		stored := must(decodeDomains(encodeDomains(domains), version))
 		for i := range stored {
 			stored[i].Bindings = domains[i].Bindings
 		}

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net/netip"
+	"sync"
 	"testing"
 	"time"
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/store"
+	"softwired/internal/testkit/fakeclock"
 	"softwired/rules"
 )
 
@@ -23,15 +25,30 @@ var start = time.Now().Add(-1000 * time.Hour)
 
 func hour(n float64) time.Time { return start.Add(time.Duration(n * float64(time.Hour))) }
 
-func configure(h *History, at time.Time, list ...rules.Binding) {
-	d := rules.Domain{Name: "lw", Mode: rules.LW4o6, BRAddress: netip.MustParseAddr("2001:db8::1"), Bindings: list}
-	must(0, h.Prepare(must(rules.Build([]rules.Domain{d})))(at))
+// A recording is a history whose relay has been running since the start.
+type recording struct {
+	*History
+	now *fakeclock.Clock
 }
 
-func open(t testing.TB, keep time.Duration) *History {
+func (h recording) runUntil(at time.Time) {
+	h.now.Pass(at.Sub(h.now.Pass(0)))
+	must(0, h.Record(true))
+}
+
+func configure(h recording, at time.Time, list ...rules.Binding) {
+	h.runUntil(at)
+	d := rules.Domain{Name: "lw", Mode: rules.LW4o6, BRAddress: netip.MustParseAddr("2001:db8::1"), Bindings: list}
+	must(0, h.Prepare(must(rules.Build([]rules.Domain{d})))())
+	must(0, h.Record(true))
+}
+
+func open(t testing.TB, keep time.Duration) recording {
 	dir := t.TempDir()
 	s := must(store.Open(dir))
-	h := must(Open(dir, s, keep, true))
+	now := fakeclock.New(start.Add(-time.Second))
+	h := recording{must(Open(Options{Dir: dir, Store: s, Keep: keep, Clock: now.Read})), now}
+	s.Stamp = h.Stamp
 	t.Cleanup(s.Close)
 	t.Cleanup(h.Close)
 	configure(h, start)
@@ -58,8 +75,8 @@ func change(b rules.Binding, removal string, at time.Time) bindings.Change {
 var shared = netip.MustParseAddr("192.0.2.1")
 
 // holderAt returns the last byte of the holder's address, or 0 for nobody.
-func holderAt(h *History, port int, at, now time.Time) (byte, Moment, error) {
-	m, err := h.At(shared, port, at, now)
+func holderAt(h recording, port int, at time.Time) (byte, Moment, error) {
+	m, err := h.At(&sync.Mutex{}, shared, port, at)
 	if err != nil {
 		return 0, m, err
 	}
@@ -87,9 +104,10 @@ func TestThePastIsWhatHappened(t *testing.T) {
 		}
 		past = append(past, quarters)
 	}
+	h.runUntil(hour(1000))
 	for step, then := range past {
 		for quarter, want := range then {
-			got, m, err := holderAt(h, quarter<<14+5, hour(float64(step)+0.5), time.Now())
+			got, m, err := holderAt(h, quarter<<14+5, hour(float64(step)+0.5))
 			if err != nil || got != want.IPv6[15] || !m.Changed.IsZero() {
 				t.Fatalf("step %d, quarter %d: got %d, want %d; %v, %v",
 					step, quarter, got, want.IPv6[15], err, m.Changed)
@@ -106,25 +124,48 @@ func TestWhatIsNotKnownIsSaidSo(t *testing.T) {
 	missed.When.Earliest = hour(10).UnixNano()
 	must(0, h.store.Write(bindings.These(missed), store.Mark{}))
 
-	if got, m, _ := holderAt(h, 40000, hour(1.99), hour(50)); got != 1 || !m.Changed.Equal(hour(2)) {
+	h.runUntil(hour(50))
+	if got, m, _ := holderAt(h, 40000, hour(1.99)); got != 1 || m.Changed.Sub(hour(2)).Abs() > time.Second {
 		t.Errorf("just before a change: %d, %v", got, m.Changed)
 	}
 	for name, at := range map[string]time.Time{
 		"before it began": hour(-1), "while out of touch": hour(15), "in the future": hour(51),
 	} {
-		if got, _, err := holderAt(h, 2000, at, hour(50)); !errors.Is(err, ErrUnknown) {
+		if got, _, err := holderAt(h, 2000, at); !errors.Is(err, ErrUnknown) {
 			t.Errorf("%s: %d, %v", name, got, err)
 		}
 	}
-	must(0, h.Maintain(hour(150)))
-	_, _, err := holderAt(h, 40000, hour(1.5), hour(150))
-	if got, _, _ := holderAt(h, 40000, hour(60), hour(150)); got != 2 || !errors.Is(err, ErrUnknown) {
+	h.runUntil(hour(150))
+	must(0, h.Maintain())
+	_, _, err := holderAt(h, 40000, hour(1.5))
+	if got, _, _ := holderAt(h, 40000, hour(60)); got != 2 || !errors.Is(err, ErrUnknown) {
 		t.Errorf("once the early hours are forgotten: %d, %v", got, err)
 	}
 	must(0, h.store.Past(shared.As4(), 0, func(e *store.Event) bool {
 		t.Errorf("it still has %+v", e)
 		return false
 	}))
+}
+
+// A countingLock counts how often it is taken.
+type countingLock struct{ taken int }
+
+func (l *countingLock) Lock() { l.taken++ }
+func (*countingLock) Unlock() {}
+
+func TestTablesAreBuiltOnceAndWithoutTheLock(t *testing.T) {
+	h := open(t, 100*time.Hour)
+	h.runUntil(hour(1))
+	moved := rules.Domain{Name: "lw", Mode: rules.LW4o6, BRAddress: netip.MustParseAddr("2001:db8::2")}
+	must(0, h.Prepare(must(rules.Build([]rules.Domain{moved})))())
+	h.runUntil(hour(2))
+	for _, builds := range []int{2, 0} {
+		var lock countingLock
+		must(h.At(&lock, shared, 2000, hour(1.01)))
+		if lock.taken != 1+builds {
+			t.Errorf("it let go of the lock for %d tables, want %d", lock.taken-1, builds)
+		}
+	}
 }
 
 // BenchmarkTenMillion looks up the earliest holders, which is the most work, among ten million past bindings.
@@ -138,9 +179,10 @@ func BenchmarkTenMillion(b *testing.B) {
 			return change(one, []string{"", "gone"}[round%2], hour(float64(1+round)))
 		}}, store.Mark{}))
 	}
+	h.runUntil(hour(1000))
 	for i := 0; b.Loop(); i++ {
 		ip := netip.AddrFrom4([4]byte{100, 64, byte(i >> 8 & 15), byte(i)})
-		s, err := must(h.At(ip, 5000, hour(1.5), time.Now())).Table.Holder(ip, 5000)
+		s, err := must(h.At(&sync.Mutex{}, ip, 5000, hour(1.5))).Table.Holder(ip, 5000)
 		if err != nil || s.OuterAddress.As16()[15] != 1 {
 			b.Fatal(s, err)
 		}

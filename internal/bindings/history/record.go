@@ -8,7 +8,6 @@ import (
 	"hash/fnv"
 	"iter"
 	"net/netip"
-	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -32,7 +31,7 @@ type address struct {
 }
 
 // Prepare reads a config's table, which must not have been edited yet. Call the result once it is in use.
-func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
+func (h *History) Prepare(t *rules.Table) (record func() error) {
 	s := &snapshot{domains: encodeDomains(t.Domains())}
 	sum := fnv.New64a()
 	for a := range addressesOf(t) {
@@ -49,13 +48,14 @@ func (h *History) Prepare(t *rules.Table) (record func(now time.Time) error) {
 			s.addresses = append(s.addresses, address{a.ip, bytes.Clone(a.packed)})
 		}
 	}
-	return func(now time.Time) error {
+	return func() error {
 		differs := s.digest != h.digest || sha256.Sum256(s.domains) != h.latest
 		if differs || h.began == 0 || len(h.unwritten) > 0 {
 			h.unwritten = append(h.unwritten, s)
-			s.at = now.UnixNano()
+			s.at = h.Stamp()
 		}
-		return h.Maintain(now)
+		h.hasConfig = true
+		return h.Maintain()
 	}
 }
 
@@ -101,14 +101,9 @@ func (h *History) write(tx *bbolt.Tx, s *snapshot) error {
 	first := h.began == 0
 	if first {
 		h.began = s.at
-		h.storeBegan = h.store.Began()
 	}
 	if sum := sha256.Sum256(s.domains); first || sum != h.latest {
-		versions := tx.Bucket(domainsBucket)
-		if last, _ := versions.Cursor().Last(); last != nil {
-			s.at = max(s.at, int64(be.Uint64(last))+1)
-		}
-		if err := versions.Put(number(s.at), s.domains); err != nil {
+		if err := tx.Bucket(domainsBucket).Put(number(s.at), s.domains); err != nil {
 			return err
 		}
 		h.latest = sum

@@ -13,11 +13,12 @@ import (
 // An editedTable is a config's table, to which the run-time bindings are added.
 type editedTable struct {
 	editor  *rules.Editor
-	domains map[string]int // the index of each, by name
+	domains map[string]int        // the index of each, by name
+	leftOut map[bindings.Key]bool // the cluster's bindings that it cannot take
 }
 
 func newEditedTable(table *rules.Table) editedTable {
-	t := editedTable{editor: rules.NewEditor(table), domains: map[string]int{}}
+	t := editedTable{editor: rules.NewEditor(table), domains: map[string]int{}, leftOut: map[bindings.Key]bool{}}
 	for i, d := range table.Domains() {
 		t.domains[d.Name] = i
 	}
@@ -32,6 +33,9 @@ func (t *editedTable) apply(changes bindings.Changes, refused refusalHandler) er
 	usable := make([]int32, 0, changes.Len)
 	for i := range changes.Len {
 		c := changes.At(i)
+		if len(t.leftOut) > 0 && c.Removal != "" {
+			delete(t.leftOut, bindings.KeyOf(&c.Binding))
+		}
 		if _, known := t.domains[c.Domain]; known {
 			usable = append(usable, int32(i))
 			continue
@@ -59,20 +63,25 @@ type Adoption struct {
 	editedTable
 	service       *Service
 	recordHistory func()
+	refused       refusalHandler
 	clash         error // with a binding that was made after Prepare
 }
 
-// Prepare adds the stored bindings to a config's table. A clash is an error. Only a relay that starts in a
-// cluster leaves out what clashes, since another relay may have stored it.
+// Prepare adds the stored bindings to a config's table. A clash is an error, unless the config must be taken
+// whatever happens, or the binding is left out already. A relay that starts in a cluster leaves out what clashes too,
+// since another relay may have stored it.
 //
 // The adoption must be committed or aborted before the next is prepared.
-func (s *Service) Prepare(table *rules.Table) (*Adoption, error) {
+func (s *Service) Prepare(table *rules.Table, mustTake bool) (*Adoption, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	a := &Adoption{service: s, recordHistory: s.prepareHistory(table), editedTable: newEditedTable(table)}
-	refused := s.refuseClash
-	if s.cluster != nil && s.editor == nil {
-		refused = s.leaveOut
+	leaveOut := s.leaveOut(&a.editedTable)
+	a.refused = func(r *bindings.Record, why error) error {
+		if mustTake || s.cluster != nil && s.editor == nil || s.leftOut[bindings.KeyOf(&r.Binding)] {
+			return leaveOut(r, why)
+		}
+		return s.refuseClash(r, why)
 	}
 
 	// The records go in parts, so that they need not all be in memory at once.
@@ -80,7 +89,7 @@ func (s *Service) Prepare(table *rules.Table) (*Adoption, error) {
 	var part []bindings.Change
 	var clash error
 	addPart := func() bool {
-		clash = a.apply(bindings.These(part...), refused)
+		clash = a.apply(bindings.These(part...), a.refused)
 		part = part[:0]
 		a.editor.Commit()
 		a.editor.Release()
@@ -105,16 +114,24 @@ func (s *Service) refuseClash(r *bindings.Record, why error) error {
 		bindings.KeyOf(&r.Binding), netip.AddrFrom16(r.IPv6), s.store.Path(), why)
 }
 
-func (s *Service) leaveOut(r *bindings.Record, why error) error {
-	s.log.Error("a binding of the cluster is not in use here; make the relays' configs agree",
-		zap.Stringer("binding", bindings.KeyOf(&r.Binding)), zap.Error(why))
-	return nil
+// leaveOut returns a handler that notes what a table cannot take, and refuses nothing.
+func (s *Service) leaveOut(t *editedTable) refusalHandler {
+	return func(r *bindings.Record, why error) error {
+		key := bindings.KeyOf(&r.Binding)
+		// With no domain at all, the relay is still waiting for its config.
+		if len(t.domains) > 0 {
+			t.leftOut[key] = true
+			s.log.Error("a binding of the cluster is not in use here; make the relays' configs agree",
+				zap.Stringer("binding", key), zap.Error(why))
+		}
+		return nil
+	}
 }
 
 // follow makes the changes that have just been made to the table in use. a may be nil. Hold Service.mu.
 func (a *Adoption) follow(changes bindings.Changes) {
 	if a != nil && a.clash == nil {
-		a.clash = a.apply(changes, a.service.refuseClash)
+		a.clash = a.apply(changes, a.refused)
 		a.editor.Commit()
 	}
 }
@@ -141,6 +158,7 @@ func (a *Adoption) Commit(use func(*rules.Table) error) error {
 	}
 	s.editedTable = a.editedTable
 	a.recordHistory()
+	s.findFaults()
 	return nil
 }
 

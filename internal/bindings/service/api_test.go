@@ -15,9 +15,10 @@ import (
 	"testing"
 
 	"softwired/internal/bindings"
-	"softwired/internal/bindings/cluster"
 	"softwired/internal/bindings/service"
+	"softwired/internal/clock"
 	"softwired/internal/config"
+	"softwired/internal/fleet/conn"
 	"softwired/internal/logging"
 	"softwired/internal/mgmt"
 	"softwired/rules"
@@ -34,24 +35,29 @@ func (requests) Job(f func()) { f() }
 
 // start returns a service of the lw4o6 example, and the table that it last published.
 func start(t testing.TB) (*service.Service, *atomic.Pointer[rules.Table]) {
-	return startIn(t, cluster.Options{})
+	return startIn(t, nil)
 }
 
-func startIn(t testing.TB, in cluster.Options) (*service.Service, *atomic.Pointer[rules.Table]) {
+func startIn(t testing.TB, etcd *conn.Conn) (*service.Service, *atomic.Pointer[rules.Table]) {
 	c, err := config.Load("../../../deploy/examples/lw4o6.toml")
 	if err != nil {
 		t.Fatal(err)
 	}
+	c.Domains[0].DHCP.Leases = 4
+	c.Domains[0].DHCP.PrefixLength = 56
+	dir := t.TempDir()
 	var live atomic.Pointer[rules.Table]
 	log, _ := logging.New(io.Discard, "json", "info")
-	s, err := service.Open(service.Options{StateDir: t.TempDir(), History: c.History, Cluster: in}, log,
+	s, err := service.Open(service.Options{
+		StateDir: dir, History: c.History, Etcd: etcd, Clock: clock.Open(dir, clock.System),
+	}, log,
 		func(table *rules.Table) *rules.Table {
 			live.Store(table)
 			return table
 		})
 	var adoption *service.Adoption
 	if err == nil {
-		adoption, err = s.Prepare(c.Table)
+		adoption, err = s.Prepare(c.Table, false)
 	}
 	if err == nil {
 		err = adoption.Commit(func(table *rules.Table) error {
@@ -123,6 +129,18 @@ func TestListGoesThroughPages(t *testing.T) {
 }
 
 // FuzzRequests wants JSON for every answer, no change from a refusal, and the store in step with the table.
+func TestABackupLeavesTheConfigsBindingsToTheConfig(t *testing.T) {
+	s, live := start(t)
+	const backup = "ipv4,psid,psid_length,ipv6,br_address,domain,source,expires,client\n" +
+		"100.64.0.1,0,0,2001:db8::1,,residential,config,,\n" +
+		"100.64.0.2,0,0,2001:db8::2,,gone,config,,\n" +
+		"100.64.0.3,0,0,2001:db8::3,,residential,api,,\n"
+	outcome, err := s.Import(t.Context(), must(bindings.ReadImport(nil, strings.NewReader(backup), "")))
+	if err != nil || outcome != (service.Imported{Added: 1, FromConfig: 2}) || live.Load().BindingCount(0) != 4 {
+		t.Errorf("%+v, %v", outcome, err)
+	}
+}
+
 func FuzzRequests(f *testing.F) {
 	operations := [][2]string{
 		{"POST", "/v1/bindings"},
@@ -163,4 +181,11 @@ func FuzzRequests(f *testing.F) {
 			t.Fatalf("%d bindings are not from the store", unstored)
 		}
 	})
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
 }

@@ -1,15 +1,20 @@
 package service
 
 import (
+	"bytes"
 	"context"
+	"encoding/csv"
 	"errors"
+	"path/filepath"
 	"time"
 
+	"github.com/google/renameio/v2"
 	"go.uber.org/zap"
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/cluster"
 	"softwired/internal/bindings/store"
+	"softwired/internal/fleet/conn"
 )
 
 // clusterTimeout is how long a change waits for other relays, and for a bad member of etcd to be passed over.
@@ -24,6 +29,9 @@ func (s *Service) writeToCluster(ctx context.Context, batch []*request) error {
 		}
 		_, moved := s.mark()
 		retry, err := s.tryCluster(ctx, batch)
+		if errors.Is(err, conn.ErrFull) {
+			return bindings.Refuse(bindings.ErrFull, "nothing was changed: %v", err)
+		}
 		if !retry {
 			return err
 		}
@@ -72,6 +80,9 @@ func (s *Service) tryCluster(ctx context.Context, batch []*request) (retry bool,
 	revision, err := s.cluster.Write(ctx, mark, lock, changes)
 	if errors.Is(err, cluster.ErrStale) {
 		return true, err
+	}
+	if errors.Is(err, conn.ErrFull) {
+		return false, err
 	}
 	if err != nil {
 		return false, bindings.Refuse(bindings.ErrUnavailable,
@@ -125,31 +136,50 @@ func (s *Service) await(ctx context.Context, revision int64, timeout time.Durati
 	}
 }
 
-// Reseed makes this relay's copy the truth for a cluster whose etcd has lost changes, and returns how many
-// bindings that is.
-func (s *Service) Reseed(ctx context.Context) (n int, err error) {
-	if s.cluster == nil {
-		return 0, bindings.Refuse(bindings.ErrInvalid, "this relay has no [cluster], so its store is the truth already")
-	}
-	err = s.run(ctx, &request{size: runsAlone, instead: func(ctx context.Context) error {
-		n, err = s.reseed(ctx)
-		return err
-	}})
-	return n, err
+// Reseeded is the outcome of a reseed.
+type Reseeded struct {
+	Bindings int
+	Replaced int    // of etcd's bindings, which this relay's copy lacked
+	SavedTo  string // the file that has those
 }
 
-func (s *Service) reseed(ctx context.Context) (int, error) {
-	mark, _ := s.mark()
+// Reseed makes this relay's copy the truth for a cluster whose etcd has lost changes. Unless it is forced,
+// it refuses if another relay's copy is known to be better.
+func (s *Service) Reseed(ctx context.Context, force bool) (outcome Reseeded, err error) {
+	if s.cluster == nil {
+		return outcome, bindings.Refuse(bindings.ErrInvalid,
+			"this relay has no [cluster], so its store is the truth already")
+	}
+	err = s.run(ctx, &request{size: runsAlone, instead: func(ctx context.Context) error {
+		outcome, err = s.reseed(ctx, force)
+		return err
+	}})
+	return outcome, err
+}
+
+func (s *Service) checkReseed(ctx context.Context, mark store.Mark, force bool) (cluster.State, error) {
 	now, err := s.cluster.Check(ctx, mark)
 	switch {
 	case mark.Cluster == "":
-		return 0, bindings.Refuse(bindings.ErrConflict,
+		return now, bindings.Refuse(bindings.ErrConflict,
 			"this relay has never had a copy, and would empty the cluster; run this on one that has")
 	case err == nil || errors.Is(err, cluster.ErrReread):
-		return 0, bindings.Refuse(bindings.ErrConflict, "etcd has lost nothing that this relay has, "+
+		return now, bindings.Refuse(bindings.ErrConflict, "etcd has lost nothing that this relay has, "+
 			"so there is nothing to mend; see softwired status on the others")
 	case !errors.Is(err, cluster.ErrDiverged):
-		return 0, bindings.Refuse(bindings.ErrUnavailable, "etcd is away (%v), so nothing was changed; try again", err)
+		return now, bindings.Refuse(bindings.ErrUnavailable, "etcd is away (%v), so nothing was changed; try again", err)
+	case now.Best != "" && !force:
+		return now, bindings.Refuse(bindings.ErrConflict, "the relay %s has changes that etcd lost and this one lacks; "+
+			"run this there, or if that relay is gone for good, add --force", now.Best)
+	}
+	return now, nil
+}
+
+func (s *Service) reseed(ctx context.Context, force bool) (outcome Reseeded, err error) {
+	mark, _ := s.mark()
+	now, err := s.checkReseed(ctx, mark, force)
+	if err != nil {
+		return outcome, err
 	}
 	s.mu.Lock()
 	all := make([]bindings.Record, 0, s.store.Len())
@@ -158,14 +188,17 @@ func (s *Service) reseed(ctx context.Context) (int, error) {
 		return true
 	})
 	s.mu.Unlock()
+	if err == nil {
+		outcome, err = s.saveReplaced(ctx, now, all)
+	}
 	if err != nil {
-		return 0, err
+		return outcome, err
 	}
 	changes := bindings.Changes{
 		Len: len(all), At: func(i int) bindings.Change { return bindings.Change{Record: all[i]} },
 	}
 	if err := s.cluster.Reseed(ctx, mark, now, changes); err != nil {
-		return 0, bindings.Refuse(bindings.ErrUnavailable,
+		return outcome, bindings.Refuse(bindings.ErrUnavailable,
 			"the reseed did not finish (%v), and every relay keeps its copy; run it again", err)
 	}
 	s.log.Audit.Info("reseeded the cluster", zap.Int("bindings", len(all)))
@@ -174,5 +207,33 @@ func (s *Service) reseed(ctx context.Context) (int, error) {
 		time.Sleep(20 * time.Millisecond) // so that the next change succeeds
 	}
 	_ = s.log.Audit.Sync()
-	return len(all), nil
+	return outcome, nil
+}
+
+// saveReplaced writes to a file those of etcd's bindings that a copy lacks. Some were removed in the changes that etcd
+// lost, but others may have been made since the restore, by a relay that could not tell.
+func (s *Service) saveReplaced(ctx context.Context, now cluster.State, kept []bindings.Record) (Reseeded, error) {
+	outcome := Reseeded{Bindings: len(kept)}
+	var text bytes.Buffer
+	rows := csv.NewWriter(&text)
+	_ = rows.Write(bindings.CSVHeader) // memory takes anything
+	_, err := s.cluster.ReadAll(ctx, now, func(r *bindings.Record) {
+		for len(kept) > 0 && bindings.Compare(&kept[0].Binding, &r.Binding) < 0 {
+			kept = kept[1:]
+		}
+		if len(kept) == 0 || kept[0].Binding != r.Binding || kept[0].Domain != r.Domain {
+			_ = rows.Write(new(r.Row()).CSV())
+			outcome.Replaced++
+		}
+	})
+	rows.Flush()
+	if err == nil && outcome.Replaced > 0 {
+		outcome.SavedTo = filepath.Join(s.dir, time.Now().UTC().Format("replaced-20060102-150405.000.csv"))
+		err = renameio.WriteFile(outcome.SavedTo, text.Bytes(), 0o600, renameio.WithTempDir(s.dir))
+	}
+	if err != nil {
+		return outcome, bindings.Refuse(bindings.ErrUnavailable,
+			"the bindings that it would replace cannot be saved (%v), so nothing was changed", err)
+	}
+	return outcome, nil
 }

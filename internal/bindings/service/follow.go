@@ -19,8 +19,41 @@ import (
 type followState struct {
 	mark    store.Mark              // ahead of the store's, by revisions that changed nothing in it
 	moved   chan struct{}           // closed when the mark moves
-	heard   time.Time               // when the copy was last known to be in step
+	heard   time.Time               // when etcd last answered
 	reasons map[bindings.Key]string // for the removals that this relay is writing
+
+	inStep  checkpoint // the last that the copy has reached
+	pending checkpoint // one that it has not, if any
+}
+
+// A checkpoint is the revision of the cluster's last change, as it was at some moment.
+type checkpoint struct {
+	head  int64
+	at    time.Time
+	stamp int64
+}
+
+// maxLag is how far behind the cluster a copy may be, and still count as in step.
+const maxLag = 3 * time.Second
+
+func (c checkpoint) isRecent() bool { return time.Since(c.at) <= maxLag }
+
+// noteHead takes the revision of the cluster's last change, as it is now. Hold mu.
+func (s *Service) noteHead(head int64) {
+	f := &s.following
+	now := checkpoint{head, time.Now(), s.stamp()}
+	f.heard = now.at
+	switch {
+	case f.mark.Revision >= head:
+		f.inStep = now
+		f.pending = checkpoint{}
+	case f.pending == checkpoint{}:
+		f.pending = now
+	case f.mark.Revision >= f.pending.head: // changes come without a pause
+		f.inStep = f.pending
+		f.pending = now
+	}
+	s.record()
 }
 
 func (s *Service) mark() (store.Mark, <-chan struct{}) {
@@ -39,7 +72,10 @@ func (s *Service) follow(ctx context.Context) {
 			continue
 		}
 		var local localError
-		if errors.As(err, &local) || errors.Is(err, cluster.ErrDiverged) {
+		if errors.As(err, &local) {
+			s.isBehind.Store(true)
+			s.setOutage(err.Error())
+		} else if errors.Is(err, cluster.ErrDiverged) {
 			s.setOutage(err.Error())
 		} else if s.heardSince(started) {
 			failures = 1
@@ -87,33 +123,45 @@ func (e localError) Error() string {
 func (s *Service) followOnce(ctx context.Context, reread bool) error {
 	mark, _ := s.mark()
 	now, err := s.cluster.Check(ctx, mark)
+	if err == nil || errors.Is(err, cluster.ErrDiverged) {
+		s.isPassedOver.Store(now.Best != "")
+	}
 	if reread && err == nil || errors.Is(err, cluster.ErrReread) {
 		err = s.reread(ctx, now)
 	}
 	if err != nil {
 		return err
 	}
-	if mark, _ = s.mark(); mark.Revision >= now.Head {
-		s.endOutage()
-	}
-	return s.cluster.Follow(ctx, mark, func(changes []bindings.Change, mark store.Mark) error {
-		err := s.applyFollowed(changes, mark)
+	apply := func(changes []bindings.Change, mark store.Mark, head int64) error {
+		err := s.applyFollowed(changes, mark, head)
 		if err == nil && mark.Revision >= now.Head {
 			s.endOutage()
 		}
 		return err
-	})
+	}
+	mark, _ = s.mark()
+	if err := apply(nil, mark, now.Head); err != nil {
+		return err
+	}
+	return s.cluster.Follow(ctx, mark, apply)
 }
 
 func (s *Service) endOutage() {
+	s.isBehind.Store(false)
+	s.isPassedOver.Store(false)
 	if s.outage.Swap(nil) != nil {
 		s.log.Info("following etcd")
 	}
 }
 
-func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) error {
+func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark, head int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	// A change that comes late was made at some point since the copy was last in step.
+	var when bindings.When
+	if last := s.following.inStep; !last.isRecent() {
+		when.Earliest = last.stamp
+	}
 	d := &pendingStore{Service: s, pending: make(map[bindings.Key]*bindings.Record, len(followed))}
 	changes := make([]bindings.Change, 0, len(followed))
 	for i := range followed {
@@ -127,26 +175,22 @@ func (s *Service) applyFollowed(followed []bindings.Change, mark store.Mark) err
 		if err != nil {
 			return localError{err}
 		}
-		changes = s.appendDifference(changes, old, wanted, c.When)
+		changes = s.appendDifference(changes, old, wanted, when)
 		d.pending[key] = wanted
 	}
-	return s.applyFromCluster(changes, mark)
+	if err := s.applyFromCluster(changes, mark); err != nil {
+		return err
+	}
+	s.noteHead(head)
+	return nil
 }
 
-// appendDifference appends what turns one record into another. Either may be nil. A change with no time
-// was made at some point since the cluster was last heard.
+// appendDifference appends what turns one record into another. Either may be nil.
 func (s *Service) appendDifference(
 	changes []bindings.Change,
 	old, wanted *bindings.Record,
 	when bindings.When,
 ) []bindings.Change {
-	now := time.Now()
-	if when.At == 0 {
-		when.At = now.UnixNano()
-		if now.Sub(s.following.heard) > 3*time.Second {
-			when.Earliest = max(s.following.heard.UnixNano(), 1)
-		}
-	}
 	if old != nil && (wanted == nil || !same(old, wanted)) {
 		why := cmp.Or(s.following.reasons[bindings.KeyOf(&old.Binding)], "removed by another relay")
 		changes = append(changes, bindings.Change{Record: *old, Removal: why, When: when})
@@ -162,14 +206,13 @@ func (s *Service) applyFromCluster(changes []bindings.Change, mark store.Mark) e
 	if len(changes) > 0 || mark.Cluster != s.store.Mark().Cluster {
 		before := s.editor.Draft()
 		ordered := bindings.These(removalsFirst(changes)...)
-		_ = s.apply(ordered, s.leaveOut) // leaveOut never refuses
+		_ = s.apply(ordered, s.leaveOut(&s.editedTable)) // that never refuses
 		if err := s.finish(bindings.These(changes...), mark, before); err != nil {
 			return localError{err}
 		}
 		s.adoption.follow(ordered)
 	}
 	f := &s.following
-	f.heard = time.Now()
 	if mark != f.mark {
 		close(f.moved)
 		f.mark = mark
@@ -212,7 +255,15 @@ func (s *Service) reread(ctx context.Context, now cluster.State) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var changes []bindings.Change
-	when := bindings.When{At: time.Now().UnixNano(), Earliest: max(s.following.heard.UnixNano(), 1)}
+	var when bindings.When
+	// A binding may have come and gone meanwhile, without a trace.
+	if s.history != nil {
+		s.history.Retract(s.following.inStep.stamp)
+		_ = s.history.Record(false) // the next record reports a failure
+		s.history.Break()
+	}
+	s.following.inStep = checkpoint{}
+	s.following.pending = checkpoint{}
 	err = s.store.Each(bindings.Key{}, func(old *bindings.Record) bool {
 		var match *bindings.Record
 		for stored := bindings.KeyOf(&old.Binding); len(wanted) > 0; wanted = wanted[1:] {
@@ -243,10 +294,20 @@ type ClusterStatus struct {
 	Clustered bool
 	Outage    string // why bindings cannot change; empty if they can
 	HasCopy   bool   // it has had the cluster's bindings at some time
-	Revision  int64  // etcd's, of the last change in its copy
+	IsBehind  bool   // etcd has changes that it cannot store, and so does not use
+	Revision  int64  // etcd's, of the last change in its copy; 0 if another relay's is the one to reseed from
 }
 
 // ClusterStatus takes no lock, so it answers even during an import.
 func (s *Service) ClusterStatus() ClusterStatus {
-	return ClusterStatus{s.cluster != nil, *cmp.Or(s.outage.Load(), new("")), s.hasCopy.Load(), s.revision.Load()}
+	status := ClusterStatus{
+		Clustered: s.cluster != nil,
+		Outage:    *cmp.Or(s.outage.Load(), new("")),
+		HasCopy:   s.hasCopy.Load(),
+		IsBehind:  s.isBehind.Load(),
+	}
+	if !s.isPassedOver.Load() {
+		status.Revision = s.revision.Load()
+	}
+	return status
 }

@@ -5,22 +5,26 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
-	"time"
 
 	"softwired/internal/bindings"
 	"softwired/rules"
 )
 
 // Imported is the outcome of an import.
-type Imported struct{ Added, Expired int }
+type Imported struct {
+	Added      int
+	Expired    int // leases that had run out
+	FromConfig int // rows of a backup that were the config's, and that this relay's config lacks
+}
 
-// Import adds all the bindings or none. It leaves out leases that have run out, and reorders the list.
+// Import adds all the bindings or none, and reorders the list. It leaves out leases that have run out, and the rows of
+// a backup that came from a config: those are the config's to give and to take back.
 func (s *Service) Import(ctx context.Context, m *bindings.Import) (outcome Imported, err error) {
 	slices.SortFunc(m.List, func(a, b rules.Binding) int {
-		x, y := bindings.KeyOf(&a), bindings.KeyOf(&b)
-		return cmp.Or(bytes.Compare(x[:], y[:]), cmp.Compare(a.Line, b.Line))
+		return cmp.Or(bindings.Compare(&a, &b), cmp.Compare(a.Line, b.Line))
 	})
 	err = s.submit(ctx, max(len(m.List), runsAlone), func(d *pendingStore) (changes bindings.Changes, err error) {
 		changes, outcome, err = d.planImport(m)
@@ -29,25 +33,34 @@ func (s *Service) Import(ctx context.Context, m *bindings.Import) (outcome Impor
 	return outcome, err
 }
 
-func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outcome Imported, err error) {
+// recordsOf returns a function that gives each of an import's records as it would be stored.
+func (d *pendingStore) recordsOf(m *bindings.Import) (func(i int) bindings.Record, error) {
+	m.MatchDomains(slices.Collect(maps.Keys(d.domains)))
 	domains := map[string]*rules.Domain{}
 	for _, name := range m.Domains() {
-		if domains[name], err = d.domain(name); err != nil {
-			return bindings.Changes{}, outcome, err
+		var err error
+		if domains[name], err = d.domain(name); err != nil && m.Needs(name) {
+			return nil, err
 		}
 	}
-	record := func(i int) bindings.Record {
+	return func(i int) bindings.Record {
 		r := m.Record(i)
-		r.Binding = normalize(domains[r.Domain], r.Binding)
-		if r.Source == bindings.FromConfig {
-			r.Source = bindings.FromImport
+		if domain := domains[r.Domain]; domain != nil {
+			r.Binding = normalize(domain, r.Binding)
 		}
 		return r
+	}, nil
+}
+
+func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outcome Imported, err error) {
+	record, err := d.recordsOf(m)
+	if err != nil {
+		return bindings.Changes{}, outcome, err
 	}
 	// The list and the store are in the same order, so one pass over both finds what is new.
 	fresh := make([]int32, 0, len(m.List))
 	next := 0
-	now := time.Now().Unix()
+	now := d.clock.Earliest().Unix()
 	takeUpTo := func(old *bindings.Record) bool {
 		for ; next < len(m.List); next++ {
 			r := record(next)
@@ -60,11 +73,15 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 			switch {
 			case order > 0:
 				return true
+			case r.Source == bindings.FromConfig:
+				if !d.has(&r) {
+					outcome.FromConfig++
+				}
 			case r.Expires != 0 && r.Expires <= now:
 				outcome.Expired++
 			case order == 0 && same(old, &r),
-				next > 0 && key == bindings.KeyOf(&m.List[next-1]) && same(new(record(next-1)), &r):
-			case m.Record(next).Source == bindings.FromConfig && d.has(&r):
+				len(fresh) > 0 && key == bindings.KeyOf(&m.List[fresh[len(fresh)-1]]) &&
+					same(new(record(int(fresh[len(fresh)-1]))), &r):
 			case order == 0 && err == nil: // the table would say so too, unless it has left that one out
 				err = conflict(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; "+
 					"remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))

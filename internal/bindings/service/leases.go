@@ -3,6 +3,7 @@ package service
 import (
 	"cmp"
 	"context"
+	"hash/crc32"
 	"net/netip"
 	"slices"
 
@@ -11,7 +12,8 @@ import (
 )
 
 // Lease adds or renews a binding that DHCP has made. A subscriber's prefix gets only so many leases, and within
-// it, a client's lease moves to the address that asks.
+// it, a client's lease moves to the address that asks. When the relay is the server, a client has just one, so
+// a new one takes the place of any that it had.
 func (s *Service) Lease(ctx context.Context, r bindings.Record) error {
 	return s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		domain, err := d.domain(r.Domain)
@@ -22,17 +24,30 @@ func (s *Service) Lease(ctx context.Context, r bindings.Record) error {
 		key := bindings.KeyOf(&r.Binding)
 		old, errOld := d.get(key)
 		held, errHeld := d.leasesIn(subscriber, domain)
+		replaced := slices.IndexFunc(held, func(other bindings.Record) bool {
+			return !domain.DHCP.Server.IsValid() && other.Client != bindings.Client{} && other.Client.Is(r.Client)
+		})
+		fresh := bindings.Change{Record: r, Subscriber: hashOf(subscriber)}
 		switch {
 		case errOld != nil || errHeld != nil:
 			return bindings.Changes{}, cmp.Or(errOld, errHeld)
+		case old == nil && replaced >= 0:
+			return bindings.These(bindings.Change{Record: held[replaced], Removal: "replaced"}, fresh), nil
 		case old == nil && len(held) >= domain.DHCP.Leases:
 			return bindings.Changes{}, bindings.Refuse(bindings.ErrConflict,
 				"%s has %d leases, which is all that leases_per_subscriber allows", subscriber, len(held))
-		case old != nil && movesWithin(subscriber, old, &r):
+		case old == nil:
+			return bindings.These(fresh), nil
+		case movesWithin(subscriber, old, &r):
 			return bindings.These(bindings.Change{Record: *old, Removal: "moved"}, bindings.Change{Record: r}), nil
 		}
 		return d.add(new(r))
 	})
+}
+
+// hashOf returns a number from 1 that is the same on every relay. There are few, since etcd keeps a key for each.
+func hashOf(subscriber netip.Prefix) uint16 {
+	return 1 + uint16(crc32.ChecksumIEEE(subscriber.Addr().AsSlice())%4096)
 }
 
 // movesWithin reports whether next is the same client's lease as old, at another address in the subscriber's prefix.

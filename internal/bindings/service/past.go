@@ -1,7 +1,6 @@
 package service
 
 import (
-	"cmp"
 	"net/netip"
 	"time"
 
@@ -10,57 +9,99 @@ import (
 	"softwired/rules"
 )
 
+// recordEvery is how much of the history a relay that is killed can lose.
+const recordEvery = 50 * time.Millisecond
+
 // openHistory lets the relay go on without one, since forwarding matters more.
 func (s *Service) openHistory(o Options) {
+	options := history.Options{Dir: o.StateDir, Store: s.store, Keep: o.History, Clock: o.Clock.Read}
 	if o.History == 0 {
 		s.store.StopLogging()
-		history.Interrupt(o.StateDir)
+		history.Interrupt(options)
 		return
 	}
-	var err error
-	s.history, err = history.Open(o.StateDir, s.store, o.History, true)
-	s.noteHistory(err)
-}
-
-func (s *Service) noteHistory(err error) {
-	if err == nil {
-		s.historyFault.Store(nil)
-	} else {
-		s.historyFault.Store(new("the history of holders is not being kept: " + err.Error()))
+	s.history, s.historyFailure = history.Open(options)
+	if s.history != nil {
+		s.store.Stamp = s.history.Stamp
 	}
 }
-
-// HistoryFault says why no history is being kept although one should be, or is empty.
-func (s *Service) HistoryFault() string { return *cmp.Or(s.historyFault.Load(), new("")) }
 
 // prepareHistory returns what to call once the table is in use. Hold mu.
 func (s *Service) prepareHistory(table *rules.Table) func() {
 	if s.history == nil {
 		return func() {}
 	}
-	record := s.history.Prepare(table)
-	return func() { s.noteHistory(record(time.Now())) }
+	write := s.history.Prepare(table)
+	return func() {
+		s.historyFailure = write()
+		s.record()
+	}
 }
 
-func (s *Service) maintainHistory() {
+// Record notes in the history that the relay is still running. Run calls it many times a second.
+func (s *Service) Record() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.history != nil {
-		s.noteHistory(s.history.Maintain(time.Now()))
+	s.record()
+}
+
+// record is Record. Hold mu.
+func (s *Service) record() {
+	if s.history == nil {
+		return
 	}
+	hasConfig := s.hasConfig == nil || s.hasConfig()
+	inStep := s.cluster == nil || s.following.inStep.isRecent()
+	if !hasConfig {
+		s.history.Break()
+	} else if !inStep {
+		s.history.Retract(s.following.inStep.stamp)
+	}
+	s.recordFailure = s.history.Record(hasConfig && inStep)
+}
+
+// stamp returns the history's stamp of this moment, or 0. Hold mu.
+func (s *Service) stamp() int64 {
+	if s.history == nil {
+		return 0
+	}
+	return s.history.Stamp()
 }
 
 // At returns how things stood at a time for an address, and a port or rules.NoPort.
 func (s *Service) At(ip netip.Addr, port int, at time.Time) (history.Moment, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	if s.history == nil && s.historyFailure != nil {
+		return history.Moment{}, bindings.Refuse(history.ErrUnknown, "unknown: %v", s.historyFailure)
+	}
 	if s.history == nil {
-		return history.Moment{}, bindings.Refuse(history.ErrUnknown, "unknown: %s",
-			cmp.Or(s.HistoryFault(), "this relay keeps no history; set history under [management]"))
-	}
-	if heard := s.following.heard; s.cluster != nil && s.outage.Load() != nil && at.After(heard) {
 		return history.Moment{}, bindings.Refuse(history.ErrUnknown,
-			"unknown: this relay has not followed etcd since %s; ask another", heard.UTC().Format(time.RFC3339))
+			"unknown: this relay keeps no history; set history under [management]")
 	}
-	return s.history.At(ip, port, at, time.Now())
+	if ago := s.clock.Read().Wall.Sub(at); s.cluster != nil && ago < maxLag {
+		s.awaitWord(time.Now().Add(-max(ago, 0)))
+	}
+	return s.history.At(recorder{s}, ip, port, at)
+}
+
+// A recorder is the service's lock. Whoever takes it finds the history up to date.
+type recorder struct{ *Service }
+
+func (r recorder) Lock() {
+	r.mu.Lock()
+	r.record()
+}
+
+func (r recorder) Unlock() { r.mu.Unlock() }
+
+// awaitWord waits until it is known whether the copy was in step at a moment that has only just passed.
+func (s *Service) awaitWord(of time.Time) {
+	for {
+		s.mu.Lock()
+		inStep := s.following.inStep
+		s.mu.Unlock()
+		if inStep.at.After(of) || !inStep.isRecent() {
+			return
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
 }

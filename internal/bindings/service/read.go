@@ -4,17 +4,19 @@ import (
 	"net/netip"
 
 	"softwired/internal/bindings"
+	"softwired/rules"
 )
 
-// List visits the bindings within a prefix, in order. It reads them a page at a time, so that a slow
+// List visits the bindings within a prefix, in order, with those of the cluster that this relay cannot use.
+// It reads them a page at a time, so that a slow
 // reader holds up no change.
 func (s *Service) List(within netip.Prefix, visit func(*bindings.Record) error) error {
-	var page []bindings.Record
 	for from := within.Addr(); within.Contains(from); {
-		var err error
-		if page, from, err = s.page(page[:0], from, within); err != nil {
+		page, next, err := s.page(from, within)
+		if err != nil {
 			return err
 		}
+		from = next
 		for i := range page {
 			if err := visit(&page[i]); err != nil {
 				return err
@@ -24,39 +26,58 @@ func (s *Service) List(within netip.Prefix, visit func(*bindings.Record) error) 
 	return nil
 }
 
-// page returns whole addresses' bindings, and the address to go on from.
-func (s *Service) page(
-	page []bindings.Record,
-	from netip.Addr,
-	within netip.Prefix,
-) (_ []bindings.Record, next netip.Addr, err error) {
+// A page is whole addresses' bindings.
+type page struct {
+	within  netip.Prefix
+	records []bindings.Record
+	next    netip.Addr // the first address that it lacks
+}
+
+// add reports whether there is room for more.
+func (p *page) add(r *bindings.Record) bool {
 	const size = 1024
+	ip := netip.AddrFrom4(r.IPv4)
+	isFull := len(p.records) >= size && r.IPv4 != p.records[len(p.records)-1].IPv4
+	if isFull || !p.within.Contains(ip) || p.next.IsValid() && !ip.Less(p.next) {
+		if !p.next.IsValid() || ip.Less(p.next) {
+			p.next = ip
+		}
+		return false
+	}
+	p.records = append(p.records, *r)
+	return true
+}
+
+// page returns whole addresses' bindings, and the address to go on from.
+func (s *Service) page(from netip.Addr, within netip.Prefix) (all []bindings.Record, next netip.Addr, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	table := s.editor.Draft()
+	used := page{within: within}
 	for b := range table.Bindings(from) {
-		ip := netip.AddrFrom4(b.IPv4)
-		if !within.Contains(ip) || len(page) >= size && b.IPv4 != page[len(page)-1].IPv4 {
-			next = ip
+		if !used.add(&bindings.Record{Binding: b.Binding, Domain: table.Domains()[b.Domain].Name}) {
 			break
 		}
-		page = append(page, bindings.Record{Binding: b.Binding, Domain: table.Domains()[b.Domain].Name})
 	}
-	if len(page) == 0 {
-		return page, next, nil
+	stored := page{within: within, next: used.next}
+	if err := s.store.Each(bindings.KeyOf(&rules.Binding{IPv4: from.As4()}), stored.add); err != nil {
+		return nil, next, err
 	}
-	at := 0
-	err = s.store.Each(bindings.KeyOf(&page[0].Binding), func(r *bindings.Record) bool {
-		for stored := bindings.KeyOf(&r.Binding); at < len(page); at++ {
-			key := bindings.KeyOf(&page[at].Binding)
-			if string(key[:]) > string(stored[:]) {
-				return true
-			}
-			if key == stored && r.IPv6 == page[at].IPv6 {
-				page[at] = *r
-			}
+	// What the table has and the store lacks is the config's.
+	rest := stored.records
+	all = make([]bindings.Record, 0, max(len(used.records), len(rest)))
+	for _, r := range used.records {
+		if stored.next.IsValid() && !netip.AddrFrom4(r.IPv4).Less(stored.next) {
+			break
 		}
-		return false
-	})
-	return page, next, err
+		isStored := false
+		for ; len(rest) > 0 && bindings.Compare(&rest[0].Binding, &r.Binding) <= 0; rest = rest[1:] {
+			isStored = bindings.Compare(&rest[0].Binding, &r.Binding) == 0 && rest[0].IPv6 == r.IPv6
+			all = append(all, rest[0])
+		}
+		if !isStored {
+			all = append(all, r)
+		}
+	}
+	return append(all, rest...), stored.next, nil
 }

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,6 +17,9 @@ import (
 	"softwired/internal/bindings/cluster"
 	"softwired/internal/bindings/history"
 	"softwired/internal/bindings/store"
+	"softwired/internal/clock"
+	"softwired/internal/fault"
+	"softwired/internal/fleet/conn"
 	"softwired/internal/logging"
 	"softwired/rules"
 )
@@ -26,6 +28,8 @@ import (
 type Service struct {
 	log     *logging.Log
 	publish Publish
+	clock   *clock.Watch
+	dir     string
 
 	mu          sync.Mutex
 	store       *store.Store
@@ -35,21 +39,33 @@ type Service struct {
 	requests chan *request
 	stopped  chan struct{}
 
-	cluster   *cluster.Cluster
-	following followState
-	outage    atomic.Pointer[string] // why the cluster cannot be written; nil if it can
-	hasCopy   atomic.Bool
-	revision  atomic.Int64 // of the last change in the copy
+	cluster      *cluster.Cluster
+	following    followState
+	outage       atomic.Pointer[string] // why the cluster cannot be written; nil if it can
+	isBehind     atomic.Bool            // its own store keeps it from following
+	isPassedOver atomic.Bool            // the cluster is halted, and another relay has the best copy
+	hasCopy      atomic.Bool
+	revision     atomic.Int64 // of the last change in the copy
 
-	history      *history.History // nil if none is kept
-	historyFault atomic.Pointer[string]
+	history   *history.History // nil if none is kept
+	hasConfig func() bool
+
+	// What has failed last, if it has not worked since. Hold mu.
+	writeFailure, recordFailure, historyFailure error
+	faults                                      atomic.Pointer[fault.List]
 }
 
 // Options say where bindings are kept.
 type Options struct {
 	StateDir string
 	History  time.Duration // 0: none
-	Cluster  cluster.Options
+	Clock    *clock.Watch
+	Etcd     *conn.Conn // nil for a relay that has no cluster
+	Name     string     // of the relay, in its cluster
+
+	// HasConfig, if it is set, reports whether the relay runs the config that it should. Only then does the history
+	// know who holds what.
+	HasConfig func() bool
 }
 
 // Publish puts an edited table to use. It returns the oldest table that anybody may still be reading, among
@@ -58,24 +74,28 @@ type Publish func(*rules.Table) (oldestInUse *rules.Table)
 
 // Open opens the store. Prepare and commit a table before anything else.
 func Open(o Options, log *logging.Log, publish Publish) (s *Service, err error) {
-	s = &Service{log: log, publish: publish, requests: make(chan *request), stopped: make(chan struct{})}
+	s = &Service{
+		log: log, publish: publish, clock: o.Clock, dir: o.StateDir, hasConfig: o.HasConfig,
+		requests: make(chan *request), stopped: make(chan struct{}),
+	}
+	s.faults.Store(&fault.List{})
 	if s.store, err = store.Open(o.StateDir); err != nil {
 		return nil, err
 	}
 	s.openHistory(o)
 	switch {
-	case len(o.Cluster.Etcd) == 0:
+	case o.Etcd == nil:
 		err = s.expireOffline()
 	case s.store.Len() > 0 && s.store.Mark().Cluster == "":
 		err = fmt.Errorf("[cluster]: %s has %d bindings that etcd's would replace; without [cluster], save them with "+
 			"binding list --csv, move that file away, and import them once this relay has joined",
 			s.store.Path(), s.store.Len())
 	default:
-		s.following = followState{mark: s.store.Mark(), moved: make(chan struct{}), heard: s.store.Written()}
+		s.following = followState{mark: s.store.Mark(), moved: make(chan struct{})}
 		s.outage.Store(new("etcd is away (it has not answered yet)"))
 		s.hasCopy.Store(s.store.Mark().Cluster != "")
 		s.revision.Store(s.store.Mark().LastWrite)
-		s.cluster, err = cluster.Open(o.Cluster)
+		s.cluster = cluster.New(o.Etcd, o.Name)
 	}
 	if err != nil {
 		s.Close()
@@ -89,21 +109,22 @@ func (s *Service) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.history != nil {
+		s.record()
 		s.history.Close()
 	}
 	s.store.Close()
-	if s.cluster != nil {
-		s.cluster.Close()
-	}
 }
 
 // finish takes changes that are in the draft to disk, the log and the workers.
 func (s *Service) finish(changes bindings.Changes, mark store.Mark, before *rules.Table) error {
-	if err := s.store.Write(changes, mark); err != nil {
+	s.writeFailure = s.store.Write(changes, mark)
+	if err := s.writeFailure; err != nil {
 		s.editor.Discard()
 		s.log.Error("cannot store a change", zap.Error(err))
+		s.findFaults()
 		return err
 	}
+	s.record()
 	if table := s.editor.Commit(); table != before {
 		if oldest := s.publish(table); oldest != nil {
 			s.editor.ReleaseBefore(oldest)
@@ -140,21 +161,28 @@ func (s *Service) Run(ctx context.Context) {
 	running.Go(func() { s.serve(ctx) })
 	if s.cluster != nil {
 		running.Go(func() { s.follow(ctx) })
+		running.Go(func() { every(ctx, 2*time.Second, func() { s.cluster.CheckQuota(ctx) }) })
 	}
-	tick := time.Tick(time.Second)
-	for ctx.Err() == nil {
-		select {
-		case <-ctx.Done():
-		case <-tick:
-			s.expire(ctx)
-			s.maintainHistory()
-		}
-	}
+	running.Go(func() { every(ctx, recordEvery, s.Record) })
+	running.Go(func() { every(ctx, time.Second, s.Maintain) })
+	every(ctx, time.Second, func() { s.Expire(ctx) })
 	running.Wait()
 }
 
-func expiries(s *store.Store, most int) (changes []bindings.Change, err error) {
-	leases, err := s.Expired(time.Now().Unix(), most)
+func every(ctx context.Context, period time.Duration, f func()) {
+	tick := time.Tick(period)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick:
+			f()
+		}
+	}
+}
+
+func (s *Service) expiries(most int) (changes []bindings.Change, err error) {
+	leases, err := s.store.Expired(s.clock.Agreed().Unix(), most)
 	for _, r := range leases {
 		changes = append(changes, bindings.Change{
 			Record: r, Removal: "expired at " + time.Unix(r.Expires, 0).UTC().Format(time.RFC3339),
@@ -165,7 +193,7 @@ func expiries(s *store.Store, most int) (changes []bindings.Change, err error) {
 
 // expireOffline ends the leases that ran out while the relay was down. On a full disk they wait for Run.
 func (s *Service) expireOffline() error {
-	changes, err := expiries(s.store, s.store.Len())
+	changes, err := s.expiries(s.store.Len())
 	if err == nil && len(changes) > 0 {
 		if err = s.store.Write(bindings.These(changes...), store.Mark{}); err == nil {
 			s.audit(bindings.These(changes...))
@@ -177,16 +205,14 @@ func (s *Service) expireOffline() error {
 	return err
 }
 
-func (s *Service) expire(ctx context.Context) {
+// Expire ends the leases that have surely run out. Run calls it every second.
+func (s *Service) Expire(ctx context.Context) {
 	s.mu.Lock()
-	due, _ := expiries(s.store, 1)
+	due, _ := s.expiries(1)
 	s.mu.Unlock()
 	for more := len(due) > 0; more && s.outage.Load() == nil; {
-		err := s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
-			changes, err := expiries(s.store, cluster.MaxChanges/2)
-			changes = slices.DeleteFunc(changes, func(c bindings.Change) bool {
-				return d.touched(bindings.KeyOf(&c.Binding))
-			})
+		err := s.submit(ctx, runsAlone, func(*pendingStore) (bindings.Changes, error) {
+			changes, err := s.expiries(cluster.MaxChanges)
 			more = len(changes) > 0
 			return bindings.These(changes...), err
 		})

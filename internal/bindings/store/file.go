@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"syscall"
@@ -25,67 +24,81 @@ import (
 // Open opens the store in a folder, if there is one, and checks all of it. A store that cannot be
 // read is left as it is.
 func Open(dir string) (*Store, error) {
-	s := &Store{path: filepath.Join(dir, "bindings.db"), logs: true}
-	if _, err := os.Stat(s.path); errors.Is(err, fs.ErrNotExist) {
-		return s, nil
+	s, err := OpenToRead(dir)
+	if err != nil || s.db == nil {
+		return s, err
 	}
-	err := s.guard(s.check)
 	s.Close()
-	if err == nil {
-		err = s.guard(func() error { return s.open(s.path, false) })
-	}
+	err = s.guard(func() error { return s.open(s.path) })
 	if err == nil {
 		err = s.guard(s.catchUp)
 	}
+	if err != nil {
+		return nil, s.explainOpen(err)
+	}
+	_, _, _ = s.clearDraft() // it only takes room
+	return s, nil
+}
+
+// OpenToRead is Open for a store that is not to be written. It keeps no relay from starting,
+// so check afterwards that the file has not changed.
+func OpenToRead(dir string) (*Store, error) {
+	s := &Store{path: filepath.Join(dir, "bindings.db"), logs: true}
+	_, err := os.Stat(s.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return s, nil
+	}
+	if err == nil {
+		err = s.guard(s.check)
+	}
+	if err != nil {
+		s.Close()
+		return nil, s.explainOpen(err)
+	}
+	return s, nil
+}
+
+// ErrInUse is the kind of error for a store that another process has open.
+var ErrInUse = errors.New("another process has it open")
+
+func (s *Store) explainOpen(err error) error {
 	var version versionError
 	switch {
-	case err == nil:
-		_, _, _ = s.clearDraft() // it only takes room
-		return s, nil
 	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("%s: another process has it open; stop that, or give this relay its own state_dir",
-			s.path)
+		return fmt.Errorf("%s: %w; stop that, or give this relay its own state_dir", s.path, ErrInUse)
 	case errors.Is(err, fs.ErrPermission): // it names subscribers, so wider permissions are no fix
-		return nil, fmt.Errorf("%s: permission denied; run as root, or as the user who owns state_dir", s.path)
+		return fmt.Errorf("%s: permission denied; run as root, or as the user who owns state_dir", s.path)
 	case errors.Is(err, syscall.EROFS), errors.Is(err, syscall.ENOTDIR):
-		return nil, textfile.Explain(s.path, err)
+		return textfile.Explain(s.path, err)
 	case errors.As(err, &version):
-		return nil, fmt.Errorf("%s: it has format version %d, and this release reads up to %d; "+
+		return fmt.Errorf("%s: it has format version %d, and this release reads up to %d; "+
 			"run the newer release again", s.path, uint64(version), Version)
 	}
-	return nil, fmt.Errorf("%s: the store is damaged (%w) and was left untouched; "+
-		"restore a backup, or move it away to start with no run-time bindings", s.path, err)
+	return fmt.Errorf("%s: the store is damaged (%w) and was left untouched; "+
+		"restore a backup, or move it away to start with no run-time bindings", s.path, cmp.Or(s.file.fault, err))
 }
 
 type versionError uint64
 
 func (versionError) Error() string { return "unknown format version" }
 
-func (s *Store) open(path string, readOnly bool) (err error) {
-	// Address space is free, and growing the map in the middle of an import would copy all of the import.
-	const mapSize = 1 << 30
+// Address space is free, and growing the map in the middle of an import would copy all of the import.
+// A check maps as much, so that a damaged offset faults there as it would later.
+const mapSize = 1 << 30
+
+func (s *Store) open(path string) (err error) {
 	s.db, err = bbolt.Open(path, 0o600, &bbolt.Options{
-		Timeout: time.Second, ReadOnly: readOnly, PreLoadFreelist: true, InitialMmapSize: mapSize,
+		Timeout: time.Second, PreLoadFreelist: true, InitialMmapSize: mapSize,
 	})
 	return err
-}
-
-// guard turns the library's panics and faults on a damaged file into an error.
-func (s *Store) guard(f func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("a page cannot be read: %.100v", cause)
-		}
-	}()
-	return f()
 }
 
 func (s *Store) check() error {
 	if err := s.checkHeaders(); err != nil {
 		return err
 	}
-	if err := s.open(s.path, true); err != nil {
+	var err error
+	if s.db, err = OpenUnlocked(s.path, mapSize); err != nil {
 		return err
 	}
 	if err := s.db.View(s.readMeta); err != nil {
@@ -94,7 +107,7 @@ func (s *Store) check() error {
 	var records, entries uint64
 	var last bindings.Key
 	ordered := true
-	err := s.Each(last, func(r *bindings.Record) bool {
+	err = s.Each(last, func(r *bindings.Record) bool {
 		key := bindings.KeyOf(&r.Binding)
 		ordered = string(key[:]) > string(last[:])
 		last = key
@@ -195,7 +208,7 @@ func (s *Store) catchUp() error {
 	if err != nil {
 		return err
 	}
-	s.began = time.Now().UnixNano()
+	s.began = s.nextStamp()
 	if s.db.Update(func(tx *bbolt.Tx) error {
 		_ = tx.DeleteBucket(holderBucket) // there may be none
 		holders, errHolders := tx.CreateBucket(holderBucket)
@@ -207,6 +220,7 @@ func (s *Store) catchUp() error {
 	}) != nil {
 		s.began = 0
 	}
+	s.written = max(s.written, s.began)
 	return nil
 }
 
@@ -219,7 +233,7 @@ func (s *Store) create() error {
 	}
 	_ = os.Remove(draft)
 	defer os.Remove(draft)
-	if err := s.open(draft, false); err != nil {
+	if err := s.open(draft); err != nil {
 		return err
 	}
 	err := s.db.Update(func(tx *bbolt.Tx) error {
@@ -228,7 +242,7 @@ func (s *Store) create() error {
 				return err
 			}
 		}
-		s.began = time.Now().UnixNano()
+		s.began = s.nextStamp()
 		return s.putMeta(tx, 0, Mark{}, s.began)
 	})
 	if err == nil {
@@ -254,6 +268,9 @@ func syncFolder(path string) error {
 }
 
 func (s *Store) explainWrite(err error) error {
+	if errors.Is(err, ErrDamaged) {
+		return err
+	}
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) ||
 		strings.Contains(err.Error(), syscall.ENOSPC.Error()) {
 		return fmt.Errorf("%s: %w, so nothing was changed; free some space and try again", s.path, bindings.ErrFull)

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
-	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -14,7 +13,7 @@ import (
 
 // A Log says how to undo changes, so that the past can be worked out from the present. An addition
 // then costs five bytes, and an import of a million is no slower for it. A key is an IPv4 address and a
-// time in Unix nanoseconds. Its value is:
+// stamp, as package history has them. Its value is:
 //
 //	| varint: When.Earliest | for each event: 3: the rest of its Key | varint: length | the value that was removed |
 type Log struct {
@@ -173,8 +172,34 @@ func (s *Store) StopLogging() { s.logs = false }
 // Began returns when the store's Log began, or 0 if it has none yet. A store that is replaced gives another time.
 func (s *Store) Began() int64 { return s.began }
 
-// Written returns when the store last changed.
-func (s *Store) Written() time.Time { return time.Unix(0, s.written) }
+// Written returns the stamp of the last write.
+func (s *Store) Written() int64 { return s.written }
+
+// LastStamp returns the highest stamp in the bucket of a Log, which may be nil.
+func LastStamp(bucket *bbolt.Bucket) (last int64) {
+	if bucket == nil {
+		return 0
+	}
+	cursor := bucket.Cursor()
+	for key, _ := cursor.First(); key != nil; key, _ = cursor.Seek(logKey(key, 1<<63-1)) {
+		last = max(last, lastOf(bucket, key[:ipLen]))
+	}
+	return last
+}
+
+// LastStamp returns the highest stamp in the store's Log.
+func (s *Store) LastStamp() (last int64, err error) {
+	if s.db == nil {
+		return 0, nil
+	}
+	err = s.guard(func() error {
+		return s.db.View(func(tx *bbolt.Tx) error {
+			last = max(LastStamp(tx.Bucket(pastBucket)), LastStamp(tx.Bucket(recentBucket)))
+			return nil
+		})
+	})
+	return last, err
+}
 
 // Past visits the logged events of an address, from a time on.
 func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {

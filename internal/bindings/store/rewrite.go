@@ -25,7 +25,9 @@ func (s *Store) rewrite(u *update) error {
 		return err
 	}
 	draft := *s
-	if err = draft.open(name, false); err != nil {
+	draft.path = name
+	draft.file = Watched{}
+	if err = draft.open(name); err != nil {
 		return err
 	}
 	for rest := u.order; len(rest) > 0 && err == nil; {
@@ -44,6 +46,7 @@ func (s *Store) rewrite(u *update) error {
 		return err
 	}
 	s.Close()
+	draft.path = s.path
 	*s = draft
 	return nil
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -104,7 +105,11 @@ func TestALargeWriteThatIsCutShortLeavesNothing(t *testing.T) {
 		}
 		return bindings.Change{Record: many[i]}
 	}}, Mark{})
-	if err == nil || s.Len() != 3 || !reflect.DeepEqual(all(s), three) || len(must(os.ReadDir(dir))) != 1 {
+	restarted := t.TempDir() // a store that has met a fault is not used again
+	must(0, os.CopyFS(restarted, os.DirFS(dir)))
+	s = must(Open(restarted))
+	defer s.Close()
+	if !errors.Is(err, ErrDamaged) || !reflect.DeepEqual(all(s), three) || len(must(os.ReadDir(dir))) != 1 {
 		t.Errorf("after a fault: %v, %d records, and the files %v", err, len(all(s)), must(os.ReadDir(dir)))
 	}
 

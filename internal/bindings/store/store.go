@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -46,11 +47,15 @@ type Mark struct {
 type Store struct {
 	path  string
 	db    *bbolt.DB
+	file  Watched
 	count uint64
 	mark  Mark
 
+	// Stamp, if it is set, gives the time of a write in place of the machine's clock.
+	Stamp func() int64
+
 	logs           bool  // changes go into the Log
-	began, written int64 // when the Log began, and the last write, in Unix nanoseconds
+	began, written int64 // the stamps of when the Log began, and of the last write
 }
 
 // Path returns the file's name.
@@ -64,9 +69,17 @@ func (s *Store) Mark() Mark { return s.mark }
 
 // Close closes the file.
 func (s *Store) Close() {
-	if s.db != nil {
+	if s.db != nil && s.file.fault == nil {
 		_ = s.db.Close() // every write was synced
 	}
+}
+
+// nextStamp returns the stamp of a write.
+func (s *Store) nextStamp() int64 {
+	if s.Stamp == nil {
+		return max(time.Now().UnixNano(), s.written+1)
+	}
+	return s.Stamp()
 }
 
 // scan visits the records of a bucket, or those that its index names, from a key on.

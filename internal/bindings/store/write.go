@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"slices"
 	"syscall"
-	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -19,10 +18,13 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 			return s.explainWrite(err)
 		}
 	}
+	if err := s.Check(); err != nil {
+		return err
+	}
 	if err := s.guard(s.catchUp); err != nil || s.began == 0 {
 		return s.explainWrite(cmp.Or(err, error(syscall.ENOSPC)))
 	}
-	u := update{changes: changes, order: inKeyOrder(changes), mark: mark, now: time.Now().UnixNano()}
+	u := update{changes: changes, order: inKeyOrder(changes), mark: mark, now: s.nextStamp()}
 	if changes.Len > maxAtOnce && s.rewrite(&u) == nil {
 		return s.syncName()
 	}

@@ -4,7 +4,6 @@ package hostif
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -13,8 +12,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-
-	"github.com/vishvananda/netlink"
 
 	"softwired/internal/config"
 	"softwired/internal/testkit/craft"
@@ -46,10 +43,14 @@ func TestMain(m *testing.M) {
 
 const table = 464
 
-func open(t *testing.T) (*Interface, *config.Link) {
-	l := &config.Link{Number: 2, HostInterface: "sw-test", IPv4Length: 24}
-	l.Port = relay.Port{MAC: [6]byte{2, 0, 0, 0, 4, 1}, MTU: 1500, IPv4: netip.MustParseAddr("198.51.100.1")}
-	i, err := Open(l)
+func open(t *testing.T, send func(relay.Parcel)) (*Interface, *config.Link) {
+	l := &config.Link{Number: 2, HostInterface: "sw-test", IPv4Length: 24, IPv6Length: 64}
+	l.Carries = pktio.Internet
+	l.Port = relay.Port{
+		MAC: [6]byte{2, 0, 0, 0, 4, 1}, MTU: 1500,
+		IPv4: netip.MustParseAddr("198.51.100.1"), IPv6: netip.MustParseAddr("2001:db8:eeee::1"),
+	}
+	i, err := Open(l, send)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -57,54 +58,80 @@ func open(t *testing.T) (*Interface, *config.Link) {
 	return i, l
 }
 
-func expectRoutes(t *testing.T, i *Interface, prefixes ...string) {
-	t.Helper()
-	var wanted []netip.Prefix
-	var want, got []string
+func ignore(relay.Parcel) {}
+
+func sh(t *testing.T, script string) string {
+	out, err := exec.Command("sh", "-ec", script).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", script, err, out)
+	}
+	return string(out)
+}
+
+func reconcile(i *Interface, l *config.Link, prefixes ...string) (int, error) {
+	var routes [pktio.Access + 1][]netip.Prefix
 	for _, text := range prefixes {
-		wanted = append(wanted, netip.MustParsePrefix(text))
-		want = append(want, text+" metric 1002")
+		routes[pktio.Internet] = append(routes[pktio.Internet], netip.MustParsePrefix(text))
 	}
-	errSet := i.SetRoutes(table, pktio.Internet, wanted)
-	routes, errList := netlink.RouteListFiltered(netlink.FAMILY_V4, &netlink.Route{Table: table},
-		netlink.RT_FILTER_TABLE)
-	for _, r := range routes {
-		got = append(got, fmt.Sprint(r.Dst, " metric ", r.Priority))
+	return i.Reconcile(l, table, routes)
+}
+
+func expectRoutes(t *testing.T, i *Interface, l *config.Link, prefixes ...string) {
+	t.Helper()
+	_, err := reconcile(i, l, prefixes...)
+	got := sh(t, "ip route show table all | awk '/table 464 .*metric 1002/ { print $1 }'")
+	if err != nil || !slices.Equal(strings.Fields(got), prefixes) {
+		t.Errorf("the kernel has %q, want %q: %v", got, prefixes, err)
 	}
-	if err := errors.Join(errSet, errList); err != nil || !slices.Equal(got, want) {
-		t.Errorf("the kernel has %q, want %q: %v", got, want, err)
+	if changes, _ := reconcile(i, l, prefixes...); changes > 0 {
+		t.Errorf("it made %d more changes", changes)
 	}
 }
 
-func TestRoutesFollowWhatIsWantedAndComeBackAfterABounce(t *testing.T) {
-	i, _ := open(t)
-	expectRoutes(t, i, "192.0.2.0/24", "198.18.0.0/24")
-	expectRoutes(t, i, "198.18.0.0/24", "203.0.113.0/24")
-	if err := errors.Join(netlink.LinkSetDown(i.link), netlink.LinkSetUp(i.link)); err != nil {
-		t.Fatal(err)
-	}
-	running.Await(t, "word of the bounce", i.Disturbed)
-	expectRoutes(t, i, "198.18.0.0/24", "203.0.113.0/24")
-	expectRoutes(t, i)
+func TestRoutesFollowWhatIsWanted(t *testing.T) {
+	i, l := open(t, ignore)
+	expectRoutes(t, i, l, "192.0.2.0/24", "198.18.0.0/24")
+	expectRoutes(t, i, l, "198.18.0.0/24", "203.0.113.0/24", "2001:db8:ffff::/64")
+	expectRoutes(t, i, l)
 }
 
-func TestAMACThatSomebodyChangesIsSetBack(t *testing.T) {
-	i, l := open(t)
-	if err := netlink.LinkSetHardwareAddr(i.link, []byte{2, 9, 9, 9, 9, 9}); err != nil {
-		t.Fatal(err)
+func TestWhatSomebodyChangesIsPutBack(t *testing.T) {
+	i, l := open(t, ignore)
+	for _, mischief := range []string{
+		"true",
+		"ip route flush table 464; ip -6 route flush table 464",
+		"ip link set sw-test down; ip link set sw-test up",
+		"ip link delete sw-test",
+		"ip address flush dev sw-test",
+		"ip link set sw-test address 02:09:09:09:09:09",
+		"ip route add 10.0.0.0/8 dev sw-test table 464 metric 1002 proto static",
+	} {
+		sh(t, mischief)
+		expectRoutes(t, i, l, "192.0.2.0/24", "2001:db8:ffff::/64")
+		state := sh(t, "ip address show dev sw-test")
+		for _, want := range []string{"02:00:00:00:04:01", "198.51.100.1/24", "2001:db8:eeee::1/64", "fe80::ff:fe00:401"} {
+			if !strings.Contains(state, want) {
+				t.Errorf("after %s, it lacks %s", mischief, want)
+			}
+		}
 	}
-	running.Await(t, "its own MAC", func() bool {
-		now, err := netlink.LinkByName(l.HostInterface)
-		return err == nil && bytes.Equal(now.Attrs().HardwareAddr, l.MAC[:])
-	})
+}
+
+func TestADeviceThatIsSetDownIsReportedAndLeftSo(t *testing.T) {
+	i, l := open(t, ignore)
+	sh(t, "ip link set sw-test down")
+	for range 2 {
+		if _, err := reconcile(i, l, "192.0.2.0/24"); !strings.Contains(fmt.Sprint(err), "ip link set sw-test up") {
+			t.Error(err)
+		}
+	}
 }
 
 func TestTheHostAsksForTheSenderOfAPing(t *testing.T) {
 	const ipv4, arp = 0x0800, 0x0806
-	i, _ := open(t)
 	sender := netip.MustParseAddr("198.51.100.2")
 	asked := make(chan []byte, 100)
-	go i.Collect(func(p relay.Parcel) {
+	i, _ := open(t, func(p relay.Parcel) {
 		if p.EtherType == arp {
 			asked <- slices.Clone(p.Packet)
 		}
@@ -120,8 +147,8 @@ func TestTheHostAsksForTheSenderOfAPing(t *testing.T) {
 }
 
 func TestANameThatIsTakenIsExplained(t *testing.T) {
-	_, l := open(t)
-	if _, err := Open(l); !strings.Contains(fmt.Sprint(err), "a name that no interface has") {
+	_, l := open(t, ignore)
+	if _, err := Open(l, ignore); !strings.Contains(fmt.Sprint(err), "a name that no interface has") {
 		t.Error(err)
 	}
 }

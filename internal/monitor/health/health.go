@@ -8,7 +8,9 @@ import (
 	"slices"
 
 	"softwired/internal/api"
+	"softwired/internal/bindings/dhcp"
 	"softwired/internal/config"
+	"softwired/internal/fault"
 	"softwired/pktio"
 	"softwired/pktio/dpdk"
 )
@@ -97,4 +99,21 @@ func Traffic(before, after *api.Status) (warnings []string) {
 		}
 	}
 	return warnings
+}
+
+// FullPools returns a fault for each domain that the relay can give no new lease in.
+func FullPools(usages []dhcp.Usage) (faults fault.List) {
+	isFull := true // so far, of the domain in hand
+	for i, u := range usages {
+		isFull = isFull && u.Leases && u.InUse >= u.Size
+		if i+1 < len(usages) && usages[i+1].Domain == u.Domain {
+			continue
+		}
+		if isFull {
+			faults = faults.With(fault.PoolFull, fmt.Sprintf(
+				"the ipv4_pools of domain %q are full, so no new client gets a lease; add a prefix, and reload", u.Domain))
+		}
+		isFull = true
+	}
+	return faults
 }

@@ -2,6 +2,8 @@ package health
 
 import (
 	"fmt"
+	"net/netip"
+	"slices"
 
 	"softwired/internal/api"
 	"softwired/pktio"
@@ -22,7 +24,7 @@ type silence struct {
 	since    float64
 }
 
-// Look takes the status, about every second, and returns warnings.
+// Look takes the status, about every second, and returns a warning if the sides look swapped.
 func (w *Wiring) Look(s *api.Status) (warnings []string) {
 	const lately = 30 // seconds
 	if s.Forwarded != w.forwarded {
@@ -40,17 +42,28 @@ func (w *Wiring) Look(s *api.Status) (warnings []string) {
 				"and nothing is forwarded: the cables or VLANs look swapped", side))
 		}
 	}
-	return append(warnings, w.oneWay(s)...)
+	return warnings
 }
 
-func (w *Wiring) oneWay(s *api.Status) (warnings []string) {
+// OneWay takes the status, about every second, and returns a warning for each pool that gets no answers.
+// heard has subscribers who have lately shown that they do get some, perhaps through another relay.
+func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 	const maxWarnings = 3
+	const trustedFor = 60 // seconds
+	slices.SortFunc(heard, netip.Addr.Compare)
+	isHeard := func(p netip.Prefix) bool {
+		at, _ := slices.BinarySearchFunc(heard, p.Addr(), netip.Addr.Compare)
+		return at < len(heard) && p.Contains(heard[at])
+	}
 	silences := map[string]silence{}
-	look := func(pool string, down, up api.Traffic) {
+	look := func(pool string, down, up api.Traffic, isAnswered bool) {
 		was, known := w.silences[pool]
-		if !known && down.Packets > 0 || down.Packets != was.down || up.Packets <= was.up {
-			was = silence{down.Packets, up.Packets, s.UptimeSeconds}
-		} else if !known {
+		switch {
+		case isAnswered:
+			was = silence{down.Packets, up.Packets, s.UptimeSeconds + trustedFor}
+		case !known && down.Packets > 0 || down.Packets != was.down || up.Packets <= was.up || s.UptimeSeconds < was.since:
+			was = silence{down.Packets, up.Packets, max(s.UptimeSeconds, was.since)}
+		case !known:
 			was.since = s.UptimeSeconds
 		}
 		enough := uint64(5)
@@ -59,18 +72,18 @@ func (w *Wiring) oneWay(s *api.Status) (warnings []string) {
 		}
 		silences[pool] = was
 		if up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < maxWarnings {
-			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: the route to it "+
-				"from the internet is probably missing", pool))
+			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: unless another "+
+				"relay carries the answers, the route to it from the internet is missing", pool))
 		}
 	}
 	for i, r := range s.Rules {
 		if i == 0 || r.Prefix != s.Rules[i-1].Prefix { // rules may share an address
-			look(r.Prefix.String(), r.Down, r.Up)
+			look(r.Prefix.String(), r.Down, r.Up, isHeard(r.Prefix))
 		}
 	}
 	for _, d := range s.Domains {
 		if d.Rules == 0 {
-			look(fmt.Sprintf("the pool of domain %q", d.Name), d.Down, d.Up)
+			look(fmt.Sprintf("the pool of domain %q", d.Name), d.Down, d.Up, len(heard) > 0)
 		}
 	}
 	w.silences = silences

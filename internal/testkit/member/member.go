@@ -5,6 +5,8 @@ import (
 	"net"
 	"os/exec"
 	"testing"
+
+	"softwired/internal/fleet/conn"
 )
 
 // FreeURL returns an endpoint at which nothing listens.
@@ -18,11 +20,11 @@ func FreeURL(t testing.TB) string {
 }
 
 // Start returns the endpoint of a member that runs until the test ends. It may not answer yet.
-func Start(t testing.TB) string {
+func Start(t testing.TB, flags ...string) string {
 	client, peer := FreeURL(t), FreeURL(t)
-	cmd := exec.Command("etcd", "--data-dir", t.TempDir(), "--listen-client-urls", client, "--advertise-client-urls",
-		client,
+	flags = append(flags, "--data-dir", t.TempDir(), "--listen-client-urls", client, "--advertise-client-urls", client,
 		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
+	cmd := exec.Command("etcd", flags...)
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
@@ -31,4 +33,14 @@ func Start(t testing.TB) string {
 		_ = cmd.Wait()
 	})
 	return client
+}
+
+// Connect returns a connection to a member, for keys of the test's own.
+func Connect(t testing.TB, endpoint string) *conn.Conn {
+	c, err := conn.Open(conn.Options{Etcd: []string{endpoint}, Prefix: "/" + t.Name() + "/"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(c.Close)
+	return c
 }

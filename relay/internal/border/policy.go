@@ -16,6 +16,9 @@ func (r *Router) applyPolicy(p *header.Packet, subscriber rules.Addr) verdict.Ve
 	if r.policy.Blocks.Holds(subscriber) {
 		return verdict.Blocked
 	}
+	if p.LacksUpperHeader() {
+		return verdict.Truncated // no filter, here or further on, could see what it is
+	}
 	set := r.policy.Sides[state.port]
 	if set == nil {
 		return verdict.OK
@@ -38,6 +41,9 @@ func (r *Router) flowOf(p *header.Packet) policy.Flow {
 	flow := policy.Flow{Src: p.Src, Dst: p.Dst, Proto: p.Proto, SrcPort: r.state.srcPort, DstPort: r.state.dstPort}
 	if p.Offset == 0 {
 		flow.SrcPort, flow.DstPort = p.Ports()
+	}
+	if p.Nested && p.Offset == 0 {
+		flow.Proto, flow.SrcPort, flow.DstPort, _ = p.Upper()
 	}
 	return flow
 }
@@ -63,6 +69,7 @@ func (r *Router) chooseMarks(p *header.Packet, via *fib.Adjacency) {
 	r.state.marks = via.Marks
 	if via.Marks.Labels {
 		flow := r.flowOf(p)
+		flow.Proto = p.Proto // later fragments show no more
 		r.state.label = flow.Label(p.IsFragment() || r.state.largestFragment > 0)
 	}
 }

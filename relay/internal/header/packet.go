@@ -60,6 +60,38 @@ func (p *Packet) Parse(buf []byte, start int, v6 bool) verdict.Verdict {
 	return verdict.OK
 }
 
+// Upper returns p's protocol and its ports. In IPv6, more extension headers may follow the Fragment header, and the
+// first fragment must then have them all, and the header after them too (RFC 7112, 5). isWhole reports whether it has.
+func (p *Packet) Upper() (proto uint8, src, dst int, isWhole bool) {
+	upper := *p
+	for n := 0; p.V6 && p.Offset == 0 && IsExtension(upper.Proto); n++ {
+		rest := upper.Payload()
+		if len(rest) < 8 || upper.Proto == ProtoFragment || n == MaxExtensions {
+			return upper.Proto, rules.NoPort, rules.NoPort, false
+		}
+		upper.Proto = rest[0]
+		upper.Body = min(upper.Body+8+8*int(rest[1]), len(upper.Buf))
+	}
+	needed := 0
+	switch {
+	case upper.Proto == ProtoTCP:
+		needed = TCPLen
+	case HasPorts(upper.Proto) || upper.IsICMP():
+		needed = UDPLen
+	}
+	src, dst = upper.Ports()
+	return upper.Proto, src, dst, len(upper.Payload()) >= needed
+}
+
+// LacksUpperHeader reports whether p is a first fragment of IPv6 that leaves its ports to a later one.
+func (p *Packet) LacksUpperHeader() bool {
+	if !p.V6 || !p.More || p.Offset > 0 {
+		return false
+	}
+	_, _, _, isWhole := p.Upper()
+	return !isWhole
+}
+
 // ParseQuote reads the packet that an ICMP error quotes, which may end at any point after its headers.
 func (p *Packet) ParseQuote(b []byte, v6 bool) verdict.Verdict {
 	p.Buf, p.Start = b, 0

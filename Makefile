@@ -22,7 +22,7 @@ build: setup-build
 	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
 	go build $(FLAGS) -o bin/softwired-bench ./bench
 
-demo: setup-demo build
+demo: setup-$(if $(filter fleet,$(MODE)),fleet,demo) build
 	go build $(FLAGS) -o bin/lab ./deploy/lab
 	$(SUDO) bin/lab -mode '$(MODE)'
 

@@ -4,8 +4,9 @@ info:
   version: "1"
   description: >
     HTTP on the management socket: curl --unix-socket /run/softwired/softwired.sock http://relay/v1/status.
-    The TCP listener serves only /metrics and /healthz. A request may take 10 seconds and 64 KiB;
-    an import may take 10 seconds for each read, and 4 GiB.
+    The listener of [api] serves the same routes over mutual TLS; a reader may use each GET there but /v1/trace.
+    The metrics listener serves only /metrics and /healthz. limits.md has the largest requests.
+    On the socket, the header Softwired-Client may name the person who asks.
     If a stream fails after it has begun, its last line is an Error. Later releases may add fields.
     A CE serves only /v1/status, with the fields that ce.md lists.
 paths:
@@ -22,12 +23,73 @@ paths:
         default: {$ref: "#/components/responses/Refusal"}
     post:
       summary: Read the config again.
+      parameters:
+        - {name: confirm_within, in: query, description: "Go back after so many seconds, unless it is confirmed.", schema: {type: integer}}
       responses:
         "200": {description: The new table is in use., content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/reload/confirm:
+    post:
+      summary: Keep the config that waits to be confirmed.
+      responses:
+        "200": {description: It is kept., content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet:
+    get:
+      summary: The relays of the cluster.
+      responses:
+        "200": {$ref: "#/components/responses/Fleet"}
+        default: {$ref: "#/components/responses/Refusal"}
+    delete:
+      summary: Take a silent relay off the list.
+      parameters:
+        - {name: name, in: query, required: true, description: Or its ID., schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Fleet"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/apply:
+    post:
+      summary: Roll out a shared config. It goes on if the client goes away.
+      parameters:
+        - {name: dry_run, in: query, schema: {type: boolean}}
+        - {name: force, in: query, description: Although subscribers lose or change their address or ports., schema: {type: boolean}}
+        - {name: watch, in: query, description: Seconds., schema: {type: integer, default: 30, maximum: 3600}}
+      requestBody:
+        required: true
+        description: A config in TOML, or its domains, filters and limits in JSON, under the same keys.
+        content: {application/toml: {schema: {type: string}}, application/json: {schema: {type: object}}}
+      responses:
+        "200": {$ref: "#/components/responses/Rollout"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/rollback:
+    post:
+      summary: Roll out an earlier config, by force.
+      parameters:
+        - {name: revision, in: query, description: By default the one before the current., schema: {type: integer}}
+        - {name: dry_run, in: query, schema: {type: boolean}}
+        - {name: watch, in: query, description: Seconds., schema: {type: integer, default: 0, maximum: 3600}}
+      responses:
+        "200": {$ref: "#/components/responses/Rollout"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/history:
+    get:
+      summary: The last rollouts that were applied or rolled back, the newest first.
+      responses:
+        "200": {description: The rollouts., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Rollout"}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/fleet/config:
+    get:
+      summary: The shared config.
+      parameters:
+        - {name: revision, in: query, description: By default the current., schema: {type: integer}}
+      responses:
+        "200": {description: "Its domains, filters and limits, under the keys of config.md.", content: {application/json: {schema: {type: object}}}}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/drain:
     post:
       summary: Withdraw the routes.
+      parameters:
+        - {name: hold, in: query, description: Stay drained across restarts., schema: {type: boolean}}
       responses:
         "200": {$ref: "#/components/responses/Health"}
     delete:
@@ -44,6 +106,8 @@ paths:
       parameters:
         - {name: subscriber, in: query, required: true, description: As a query of /v1/lookup., schema: {type: string}}
         - {name: seconds, in: query, description: "Without it, the block has no end.", schema: {type: integer}}
+        - {name: reason, in: query, schema: {type: string, maxLength: 256}}
+        - {name: local, in: query, description: "Only at this relay, and not on its whole cluster.", schema: {type: boolean}}
       responses:
         "200": {$ref: "#/components/responses/Block"}
         default: {$ref: "#/components/responses/Refusal"}
@@ -51,6 +115,7 @@ paths:
       summary: End a block.
       parameters:
         - {name: subscriber, in: query, required: true, schema: {type: string}}
+        - {name: local, in: query, description: Refuse if the block is the whole cluster's., schema: {type: boolean}}
       responses:
         "200": {$ref: "#/components/responses/Block"}
         default: {$ref: "#/components/responses/Refusal"}
@@ -60,6 +125,7 @@ paths:
       parameters:
         - {name: seconds, in: query, schema: {type: integer, default: 2, minimum: 1, maximum: 600}}
         - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 1000}}
+        - {name: fleet, in: query, description: Of all the relays of the cluster., schema: {type: boolean}}
       responses:
         "200":
           description: Three lists, each with the highest first.
@@ -72,16 +138,18 @@ paths:
                   senders: {$ref: "#/components/schemas/Talkers"}
                   receivers: {$ref: "#/components/schemas/Talkers"}
                   dropped: {$ref: "#/components/schemas/Talkers"}
+                  missing: {type: array, items: {type: string}, description: Why some relays of the fleet are left out.}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/trace:
     get:
-      summary: The next frames that match. One trace runs at a time.
+      summary: The next frames that match.
       parameters:
         - {name: address, in: query, description: An address or prefix of either family., schema: {type: string}}
         - {name: port, in: query, schema: {type: integer, minimum: 1, maximum: 65535}}
         - {name: verdict, in: query, description: "forwarded, consumed, held, dropped, or a reason for a drop.", schema: {type: string}}
         - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 10000}}
         - {name: seconds, in: query, schema: {type: integer, default: 60, minimum: 1, maximum: 3600}}
+        - {name: fleet, in: query, description: "Of all the relays of the cluster. A header Softwired-Left-Out names each that takes no part.", schema: {type: boolean}}
       responses:
         "200": {description: One event a line., content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Event"}}}}
         default: {$ref: "#/components/responses/Refusal"}
@@ -117,6 +185,8 @@ paths:
       summary: Add all the bindings of a file, or none.
       parameters:
         - {name: domain, in: query, description: "Without it, each row names its own, as in a backup.", schema: {type: string}}
+        - {name: replace, in: query, description: "Also remove the domain's bindings that the file lacks, but for leases and the config's.", schema: {type: boolean}}
+        - {name: dry_run, in: query, description: Only with replace., schema: {type: boolean}}
       requestBody: {required: true, content: {text/csv: {schema: {type: string}}}}
       responses:
         "200":
@@ -127,6 +197,7 @@ paths:
                 type: object
                 properties:
                   added: {type: integer}
+                  removed: {type: integer}
                   already: {type: integer, description: Were there already.}
                   expired: {type: integer, description: Were leases that had run out.}
                   from_config: {type: integer, description: "Came from a config, and this relay's config lacks them."}
@@ -166,7 +237,9 @@ components:
     Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
     Binding: {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
     Block: {description: The block., content: {application/json: {schema: {$ref: "#/components/schemas/Block"}}}}
-    Refusal: {description: "400 bad input, 404 not found, 409 conflict, 413 too large, 422 bad config, 503 etcd away, 507 disk full.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
+    Fleet: {description: The fleet., content: {application/json: {schema: {$ref: "#/components/schemas/Fleet"}}}}
+    Rollout: {description: "A line for each phase. The last has the outcome, which may be a refusal.", content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Rollout"}}}}
+    Refusal: {description: "400 bad input, 403 not allowed, 404 not found, 409 conflict, 413 too large, 422 bad config, 503 etcd away, 507 disk full.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
   schemas:
     Error:
       type: object
@@ -189,23 +262,69 @@ components:
           type: array
           description: In a dry run, what could not be tried, and a reload may yet fail on. Absent if there is nothing.
           items: {type: string}
-        affected:
+        affected: {$ref: "#/components/schemas/Affected"}
+        confirm_by: {type: string, format: date-time, description: "When the relay goes back, unless it is confirmed."}
+    Affected:
+      type: array
+      description: For each rule, or each domain's bindings, how many subscribers are hit.
+      items:
+        type: object
+        properties:
+          domain: {type: string}
+          rule: {type: integer}
+          lose: {type: integer, description: Are left with no address.}
+          change: {type: integer, description: "Get another address, other ports or another relay."}
+          estimated: {type: boolean, description: The numbers are from a sample.}
+    Fleet:
+      type: object
+      properties:
+        revision: {type: integer, description: Of the shared config; 0 if there is none.}
+        rollout: {$ref: "#/components/schemas/Rollout"}
+        relays:
           type: array
-          description: For each rule, or each domain's bindings, how many subscribers are hit.
+          description: Each as it last described itself.
           items:
             type: object
             properties:
-              domain: {type: string}
-              rule: {type: integer}
-              lose: {type: integer, description: Are left with no address.}
-              change: {type: integer, description: "Get another address, other ports or another relay."}
-              estimated: {type: boolean, description: The numbers are from a sample.}
+              name: {type: string}
+              id: {type: string}
+              version: {type: string}
+              silent: {type: boolean}
+              healthy: {type: boolean, description: Never if it is silent.}
+              drained: {type: boolean}
+              load: {type: number, description: "Of its busiest worker, to within 0.05 and ten seconds."}
+              fingerprint: {type: string}
+              shared_config: {type: boolean}
+              revision: {type: integer, description: Of the shared config that it runs and has stored; otherwise 0.}
+              problems: {type: array, items: {type: string}}
+              warnings: {type: integer}
+              differences: {type: array, items: {type: string}, description: From the others' config to its own.}
+    Rollout:
+      type: object
+      properties:
+        id: {type: string}
+        revision: {type: integer, description: That the config gets if it is applied.}
+        by: {type: string}
+        at: {type: string, format: date-time}
+        dry_run: {type: boolean}
+        force: {type: boolean}
+        watch_seconds: {type: number}
+        phase: {type: string, enum: [uploading, preparing, watching, spreading, applied, unchanged, tried, refused, rolled_back]}
+        canary: {type: string, description: The relay that takes it first.}
+        reason: {type: string, description: Why it was refused or rolled back.}
+        changes: {type: array, nullable: true, items: {type: string}}
+        affected: {$ref: "#/components/schemas/Affected"}
+        warnings: {type: array, nullable: true, items: {type: string}}
     Block:
       type: object
       properties:
         subscriber: {type: string, description: Its prefix on the access network.}
         since: {type: string, format: date-time}
         until: {type: string, format: date-time, description: Left out if it has no end.}
+        by: {type: string}
+        reason: {type: string}
+        version: {type: integer, description: Only if the block is the whole cluster's. It rises with each change.}
+        warning: {type: string, description: Only in the answer to a change that etcd has not taken yet.}
     Talkers:
       type: array
       items:
@@ -218,6 +337,7 @@ components:
           up: {$ref: "#/components/schemas/Speed"}
           down: {$ref: "#/components/schemas/Speed"}
           drops_per_second: {type: number}
+          relay: {type: string, description: Only for the whole fleet.}
     Speed:
       type: object
       properties: {packets_per_second: {type: number}, bits_per_second: {type: number}}
@@ -234,6 +354,8 @@ components:
         warnings: {type: array, items: {type: string}, description: Faults that the relay forwards in spite of.}
         faults: {type: array, items: {type: string}, description: "The kinds of those warnings that have one, as operations.md lists them."}
         config: {type: string, description: The path of the config file.}
+        fingerprint: {type: string, description: The same on two relays exactly if their configs map and filter alike.}
+        drain_held: {type: boolean}
         pools:
           type: array
           description: Each prefix of ipv4_pools. It counts leases if the relay leases from it, and otherwise addresses.
@@ -277,7 +399,7 @@ components:
         fragments: {$ref: "#/components/schemas/Usage"}
         reloads:
           type: object
-          properties: {succeeded: {type: integer}, failed: {type: integer}, last_error: {type: string}}
+          properties: {succeeded: {type: integer}, failed: {type: integer}, last_error: {type: string}, confirm_by: {type: string, format: date-time}}
         cluster:
           type: object
           description: Only with a cluster.
@@ -285,6 +407,12 @@ components:
             connected: {type: boolean}
             problem: {type: string}
             revision: {type: integer, description: "etcd's revision of the last change in this relay's copy."}
+            name: {type: string}
+            config_revision: {type: integer, description: Of the shared config that it runs and has stored; otherwise 0.}
+            relays:
+              type: object
+              description: How many the fleet has. All are 0 while etcd is away.
+              properties: {serving: {type: integer}, drained: {type: integer}, unhealthy: {type: integer}, silent: {type: integer}}
     Port:
       type: object
       description: A link. Links that share a device each show its counters.
@@ -357,6 +485,7 @@ components:
         domain: {type: string}
         rule: {type: integer}
         filter: {type: string, description: The one that matched.}
+        relay: {type: string, description: Only for the whole fleet.}
         why: {type: array, items: {type: string}, description: Sentences that explain a drop.}
         out: {type: array, items: {$ref: "#/components/schemas/Packet"}}
     Packet:

@@ -36,8 +36,8 @@ type Engine struct {
 	samplers []*Sampler
 	ids      header.IDs
 	tracer   trace.Tracer
-	see      func(*Event)
-	report   func(*trace.Event) // calls see; made once, so that Watch does not allocate
+	see      [MaxWatches]func(*Event)
+	report   [MaxWatches]func(*trace.Event) // each calls its see; made once, so that Watch does not allocate
 
 	_ [64]byte
 }
@@ -48,7 +48,9 @@ func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
 	e.general = border.New(&e.counters, &e.policy, &e.ids, &e.tracer, seed)
 	e.fast = fast.New(&e.counters, &e.policy, &e.ids, &e.tracer, e.general.Fragments(), e.general.KeepEarly)
-	e.report = func(event *trace.Event) { e.see((*Event)(event)) }
+	for i := range e.report {
+		e.report[i] = func(event *trace.Event) { e.see[i]((*Event)(event)) }
+	}
 	e.Use(s)
 	return e
 }

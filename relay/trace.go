@@ -35,13 +35,19 @@ type Ends = trace.Ends
 
 // Watch has the engine call see for each frame that f picks, until it is called with nil.
 // Only those frames leave the fast path for it.
-func (e *Engine) Watch(f Filter, see func(*Event)) {
-	e.see = see
+func (e *Engine) Watch(f Filter, see func(*Event)) { e.WatchAs(0, f, see) }
+
+// MaxWatches is how many watches an engine can have at once.
+const MaxWatches = trace.MaxWatches
+
+// WatchAs is Watch for one of several watches, which has a number below MaxWatches.
+func (e *Engine) WatchAs(number int, f Filter, see func(*Event)) {
+	e.see[number] = see
 	if see == nil {
-		e.tracer.Set(trace.Filter{}, nil)
+		e.tracer.Set(number, trace.Filter{}, nil)
 		return
 	}
-	e.tracer.Set(trace.Filter(f), e.report)
+	e.tracer.Set(number, trace.Filter(f), e.report[number])
 }
 
 type (

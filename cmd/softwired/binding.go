@@ -162,10 +162,13 @@ func bindingImportCommand() *cobra.Command {
 		Long: "Add the bindings in a CSV file, or restore a backup. If any row is refused, nothing is added.\n" +
 			"The file needs the columns ipv4, psid, psid_length and ipv6. Name it - to read standard input.",
 		Example: "  softwired binding import --domain residential subscribers.csv\n" +
+			"  softwired binding import --domain residential --replace --dry-run tonight.csv\n" +
 			"  softwired binding import backup.csv",
 	}
 	domain := cmd.Flags().StringP("domain", "d", "",
 		"the domain's `name`; without it, the file is a backup from binding list --csv")
+	replace := cmd.Flags().Bool("replace", false, "also remove the domain's bindings that the file lacks, but for leases")
+	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "with --replace: only say what would change")
 	return withRemote(cmd, func(r *remote, args []string) error {
 		in := cmd.InOrStdin()
 		name := "standard input"
@@ -181,17 +184,11 @@ func bindingImportCommand() *cobra.Command {
 			size = sizeOf(args[0])
 		}
 		bar := progress(cmd, size, "reading")
-		err := ask(r, "POST", bindingsRoute+"/import", url.Values{"domain": {*domain}},
+		query := withFlag(url.Values{"domain": {*domain}}, "replace", *replace)
+		err := ask(r, "POST", bindingsRoute+"/import", withFlag(query, "dry_run", *dryRun),
 			mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
 				_ = bar.Clear()
-				fmt.Fprintf(out, "added %s; %d were there already\n", counted(result.Added, "binding"), result.Already)
-				if result.Expired > 0 {
-					fmt.Fprintf(out, "left out %s that had run out\n", counted(result.Expired, "lease"))
-				}
-				if result.FromConfig > 0 {
-					fmt.Fprintf(out, "left out %s whose source is config; this relay's config lacks them\n",
-						counted(result.FromConfig, "binding"))
-				}
+				printImported(out, result, *replace, *dryRun)
 			})
 		// When etcd is in doubt, the message says what is known.
 		_ = bar.Clear()
@@ -200,6 +197,26 @@ func bindingImportCommand() *cobra.Command {
 		}
 		return err
 	})
+}
+
+func printImported(out io.Writer, result *api.Imported, replace, dryRun bool) {
+	added := counted(result.Added, "binding")
+	switch {
+	case dryRun:
+		fmt.Fprintf(out, "a dry run, so nothing has changed; it would add %s and remove %d, and %d are there already\n",
+			added, result.Removed, result.Already)
+	case replace:
+		fmt.Fprintf(out, "added %s and removed %d; %d were there already\n", added, result.Removed, result.Already)
+	default:
+		fmt.Fprintf(out, "added %s; %d were there already\n", added, result.Already)
+	}
+	if result.Expired > 0 {
+		fmt.Fprintf(out, "left out %s that had run out\n", counted(result.Expired, "lease"))
+	}
+	if result.FromConfig > 0 {
+		fmt.Fprintf(out, "left out %s whose source is config; this relay's config lacks them\n",
+			counted(result.FromConfig, "binding"))
+	}
 }
 
 func bindingReseedCommand() *cobra.Command {

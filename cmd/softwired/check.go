@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"math/big"
@@ -13,6 +14,7 @@ import (
 	"softwired/internal/bindings"
 	"softwired/internal/config"
 	"softwired/internal/hostcheck"
+	"softwired/internal/mgmt/gateway"
 	"softwired/internal/plan"
 	"softwired/rules"
 )
@@ -23,37 +25,86 @@ func checkCommand() *cobra.Command {
 		Example: "  softwired check relay.toml\n  sudo softwired check --host",
 	}
 	host := cmd.Flags().Bool("host", false, "check this machine too: hugepages, IOMMU, drivers, NUMA and cores")
-	return withConfig(cmd, func(c *config.Config) error {
+	asJSON := cmd.Flags().Bool("json", false, "print JSON, also for a config that is not valid")
+	var report checked
+	withConfig(cmd, func(c *config.Config) error {
 		out := cmd.OutOrStdout()
-		for i, summary := range c.Summaries {
-			printSummary(out, &c.Table.Domains()[i], &summary)
+		if *asJSON {
+			report.describe(c)
+			out = io.Discard
 		}
-		for _, path := range c.Table.Paths() {
-			if path.Crowded {
-				fmt.Fprintf(out, "note: the dmr of domain %q holds an address of the relay or of a rule, "+
-					"so packets to it take the slower general path\n",
-					c.Table.Domains()[path.Domain].Name)
-			}
-		}
-		for _, warning := range slices.Concat(plan.RelayInsideRules(c.Table), plan.UselessFilters(c.Filters, c.Table)) {
-			fmt.Fprintln(out, "warning:", warning)
-		}
-		for _, path := range c.EmptyFiles {
-			fmt.Fprintf(out, "note: %s: %v\n", path, bindings.ErrEmpty)
-		}
-		if c.CE == nil {
-			for _, fault := range c.Missing() {
-				fmt.Fprintf(out, "note: before run, %v\n", fault)
-			}
-		} else if err := checkCE(out, c); err != nil {
+		if err := printChecked(out, c); err != nil {
 			return err
 		}
-		fmt.Fprintf(out, "%s is valid\n", c.Path)
-		if *host {
-			return printFindings(out, hostcheck.Check("/sys", c))
+		report.Valid = true
+		if !*host {
+			return nil
 		}
-		return nil
+		findings := hostcheck.Check("/sys", c)
+		report.addFindings(findings)
+		return printFindings(out, findings)
 	})
+	check := cmd.RunE
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		err := check(cmd, args)
+		if !*asJSON {
+			return err
+		}
+		if err != nil {
+			report.Error = err.Error()
+		}
+		return errors.Join(err, printJSON(cmd.OutOrStdout(), report))
+	}
+	return cmd
+}
+
+func printChecked(out io.Writer, c *config.Config) error {
+	for i, summary := range c.Summaries {
+		printSummary(out, &c.Table.Domains()[i], &summary)
+	}
+	printWarnings(out, warningsOf(c)...)
+	for _, note := range notesOf(c) {
+		fmt.Fprintln(out, "note:", note)
+	}
+	if c.CE != nil {
+		if err := checkCE(out, c); err != nil {
+			return err
+		}
+	}
+	fmt.Fprintf(out, "%s is valid\n", c.Path)
+	return nil
+}
+
+func warningsOf(c *config.Config) []string {
+	return slices.Concat(plan.RelayInsideRules(c.Table), plan.UselessFilters(c.Filters, c.Table))
+}
+
+func notesOf(c *config.Config) (notes []string) {
+	for _, path := range c.Table.Paths() {
+		if path.Crowded {
+			notes = append(notes, fmt.Sprintf("the dmr of domain %q holds an address of the relay or of a rule, "+
+				"so packets to it take the slower general path", c.Table.Domains()[path.Domain].Name))
+		}
+	}
+	for _, path := range c.EmptyFiles {
+		notes = append(notes, fmt.Sprintf("%s: %v", path, bindings.ErrEmpty))
+	}
+	if c.SharesConfig && c.Shared == nil {
+		notes = append(notes, "its domains come from the fleet, and state_dir has no copy that this user can read")
+	}
+	if c.CE != nil {
+		return notes
+	}
+	faults := c.Missing()
+	if c.API.Listen != "" {
+		faults = append(faults, gateway.Check(&c.API))
+	}
+	for _, fault := range faults {
+		if fault != nil {
+			notes = append(notes, fmt.Sprint("before run, ", fault))
+		}
+	}
+	return notes
 }
 
 func printFindings(out io.Writer, findings []hostcheck.Finding) error {
@@ -94,11 +145,8 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 	table := tabwriter.NewWriter(buffered, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "  rule\tinternet side\taccess side\tsubscribers\tprefix length\teach gets")
 	for i, r := range s.Rules {
-		count := new(big.Int).Lsh(big.NewInt(1), uint(r.EALength)).String()
+		count := subscribersOf(&r).String()
 		length := fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
-		if r.Ports.Ratio > 0 {
-			count = fmt.Sprint(uint64(r.Ports.Ratio) << (r.EALength - r.Ports.Length))
-		}
 		share := shareOf(r.Inner.Addr().BitLen(), r.Inner.Bits()+r.EALength, r.Ports)
 		if r.AnyLength && r.Ports.Length > 0 {
 			count = "up to " + count
@@ -111,6 +159,13 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 		}
 	}
 	table.Flush()
+}
+
+func subscribersOf(r *rules.RuleSummary) *big.Int {
+	if r.Ports.Ratio > 0 {
+		return new(big.Int).Lsh(big.NewInt(int64(r.Ports.Ratio)), uint(r.EALength-r.Ports.Length))
+	}
+	return new(big.Int).Lsh(big.NewInt(1), uint(r.EALength))
 }
 
 // shareOf says what a subscriber gets who has the first length bits of an address, and these ports.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"net/url"
 	"strconv"
 	"text/tabwriter"
@@ -14,27 +13,30 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/config/model"
 )
 
 func blockCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "block [SUBSCRIBER]",
 		Short: "Drop one subscriber's traffic, both ways",
-		Long: "Drop one subscriber's traffic, both ways, at this relay. The block outlasts a restart.\n" +
+		Long: "Drop one subscriber's traffic, both ways. The block outlasts a restart, and holds on the whole cluster.\n" +
 			"Name the subscriber as for lookup: by address and port, or by prefix. " +
 			"With none, this lists who is blocked.",
-		Example: "  softwired block 192.0.2.18:1232 --for 1h\n  softwired block 2001:db8:12:3400::/56 --undo",
-		Args:    cobra.MaximumNArgs(1),
+		Example: "  softwired block 192.0.2.18:1232 --for 1h --reason 'ticket 4711'\n" +
+			"  softwired block 2001:db8:12:3400::/56 --undo",
+		Args: cobra.MaximumNArgs(1),
 	}
 	period := cmd.Flags().String("for", "", "end the block after this `time`, such as 90m or 7d")
 	undo := cmd.Flags().Bool("undo", false, "end the block now")
+	reason := cmd.Flags().String("reason", "", "keep this `text` with the block")
+	local := cmd.Flags().Bool("local", false, "only at this relay")
 	cmd.MarkFlagsMutuallyExclusive("for", "undo")
+	cmd.MarkFlagsMutuallyExclusive("reason", "undo")
 	const route = "/v1/blocks"
 	return withRemote(cmd, func(r *remote, args []string) error {
-		query := url.Values{"subscriber": args}
+		query := withFlag(url.Values{"subscriber": args}, "local", *local)
 		switch {
-		case len(args) == 0 && (*undo || *period != ""):
+		case len(args) == 0 && (*undo || *period != "" || *reason != ""):
 			return errors.New("no subscriber is named; give an address and port, or a prefix")
 		case len(args) == 0:
 			return ask(r, "GET", route, nil, nil, func(out io.Writer, all *[]api.Block) {
@@ -48,14 +50,13 @@ func blockCommand() *cobra.Command {
 		case *undo:
 			return ask(r, "DELETE", route, query, nil, func(out io.Writer, b *api.Block) {
 				fmt.Fprintln(out, b.Subscriber, "is no longer blocked")
+				printWarnings(out, b.Warning)
 			})
-		case cmd.Flags().Changed("for"):
-			d, err := model.ParseDuration(*period)
-			if err != nil || d <= 0 {
-				return fmt.Errorf("--for %.40q cannot be read; write a time with its unit, such as 90m, 12h or 7d",
-					*period)
-			}
-			query.Set("seconds", strconv.Itoa(int(math.Ceil(d.Seconds()))))
+		case *reason != "":
+			query.Set("reason", *reason)
+		}
+		if err := r.withSeconds(query, "seconds", "for", false); err != nil {
+			return err
 		}
 		return ask(r, "POST", route, query, nil, printBlock)
 	})
@@ -66,7 +67,26 @@ func printBlock(out io.Writer, b *api.Block) {
 	if !b.Until.IsZero() {
 		until = b.Until.Format(time.RFC3339)
 	}
-	fmt.Fprintf(out, "%s is blocked until %s\n", b.Subscriber, until)
+	text := fmt.Sprintf("%s is blocked until %s", b.Subscriber, until)
+	if b.IsShared() {
+		text += ", on the whole cluster"
+	}
+	if b.By != "" {
+		text += ", by " + plain(b.By)
+	}
+	if b.Reason != "" {
+		text += ": " + plain(b.Reason)
+	}
+	fmt.Fprintln(out, text)
+	printWarnings(out, b.Warning)
+}
+
+func printWarnings(out io.Writer, warnings ...string) {
+	for _, warning := range warnings {
+		if warning != "" {
+			fmt.Fprintln(out, "warning:", warning)
+		}
+	}
 }
 
 func topCommand() *cobra.Command {
@@ -77,9 +97,10 @@ func topCommand() *cobra.Command {
 	}
 	seconds := cmd.Flags().Int("seconds", 2, "take samples for this long")
 	count := cmd.Flags().IntP("count", "n", 10, "show this many in each list")
+	fleet := fleetFlag(cmd)
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		return ask(r, "GET", "/v1/top",
-			url.Values{"seconds": {strconv.Itoa(*seconds)}, "count": {strconv.Itoa(*count)}}, nil, printTop)
+		query := url.Values{"seconds": {strconv.Itoa(*seconds)}, "count": {strconv.Itoa(*count)}}
+		return ask(r, "GET", "/v1/top", withFlag(query, "fleet", *fleet), nil, printTop)
 	})
 }
 
@@ -89,9 +110,14 @@ func printTop(out io.Writer, top *api.Top) {
 	list := func(title string, all []api.Talker, rate func(*api.Talker) string) {
 		fmt.Fprintf(w, "\n%s\taddress\tPSID\trate\n", title)
 		for _, t := range all {
-			fmt.Fprintf(w, "%s\t%s\t%d\t%s\n", t.Subscriber, cmp.Or(t.Address, "none"), t.PSID, rate(&t))
+			fmt.Fprintf(w, "%s\t%s\t%d\t%s", t.Subscriber, cmp.Or(t.Address, "none"), t.PSID, rate(&t))
+			if t.Relay != "" {
+				fmt.Fprint(w, "\tat ", plain(t.Relay))
+			}
+			fmt.Fprintln(w)
 		}
 	}
+	printWarnings(w, top.Missing...)
 	fmt.Fprintf(w, "estimated from samples, over %.1f s\n", top.Seconds)
 	list("sending most", top.Senders, func(t *api.Talker) string {
 		return speedText(t.Up.PacketsPerSecond, t.Up.BitsPerSecond)

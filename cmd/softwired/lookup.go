@@ -45,16 +45,26 @@ func lookupCommand() *cobra.Command {
 		"ask who held it at this `time`, in ISO 8601 or Unix seconds; with no zone it is UTC")
 	reportPath := cmd.Flags().String("csv", "",
 		"answer each row of the abuse report in this `file`, or of - for standard input")
+	target := targetFlags(cmd)
 	cmd.MarkFlagsMutuallyExclusive("config", "socket")
-	for _, other := range []string{"socket", "at", "csv"} {
+	for _, other := range []string{"url", "socket", "at", "csv"} {
 		cmd.MarkFlagsMutuallyExclusive("file-only", other)
 	}
 	cmd.MarkFlagsMutuallyExclusive("csv", "json")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		l := lookups{out: cmd.OutOrStdout(), json: *asJSON}
+		var named *mgmt.Client
+		if *socket != "" {
+			named = mgmt.NewClient(*socket)
+		} else if target.isRemote() {
+			var err error
+			if named, err = target.client(); err != nil {
+				return err
+			}
+		}
 		find := func() (*mgmt.Client, error) {
-			if *socket != "" {
-				return mgmt.NewClient(*socket), nil
+			if named != nil {
+				return named, nil
 			}
 			return relayOf(cmd, *path)
 		}
@@ -85,6 +95,9 @@ func lookupCommand() *cobra.Command {
 		c, err := config.Load(*path)
 		if err != nil {
 			return err
+		}
+		if c.SharesConfig && c.Shared == nil {
+			return fmt.Errorf("%s has shared_config, and no copy of that can be read; run as root, or give --url", c.Path)
 		}
 		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
 			fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since %v, "+

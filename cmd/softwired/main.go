@@ -38,7 +38,7 @@ func newRoot() *cobra.Command {
 	})
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
-		bindingCommand(), versionCommand(), manualCommand())
+		bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(), manualCommand())
 	return root
 }
 

@@ -58,6 +58,16 @@ func TestCheckSumsUp(t *testing.T) {
 	contains(t, mustRun(t, "check", "--config", example("lw4o6")), "3 bindings on 2 IPv4 addresses")
 }
 
+func TestCheckAsJSON(t *testing.T) {
+	contains(t, mustRun(t, "check", "--json", example("map-t")),
+		`{"valid":true,"fingerprint":"`, `"mode":"map-t"`, `"subscribers":65536,"prefix_length":56,"ports":252`)
+	out, err := run("", "check", "--json", write(t, "bad.toml", []byte("\nnonsense = 1")))
+	if err == nil || !json.Valid([]byte(out)) {
+		t.Error(out, err)
+	}
+	contains(t, out, `"valid":false`, "line 2")
+}
+
 func TestPlanPassesCheck(t *testing.T) {
 	plan := mustRun(t, "plan", "--ipv4", "192.0.2.0/24,198.18.0.0/22", "--ipv6", "2001:db8::/32", "--ports", "1000")
 	contains(t, plan, "capacity: 81920 subscribers", "waste: 1024 ports", "s46-rule")

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/logging"
+	"softwired/internal/mgmt/gateway"
 )
 
 func runCommand() *cobra.Command {
@@ -18,6 +19,13 @@ func runCommand() *cobra.Command {
 		Long:  "Run the relay on DPDK. SIGHUP reloads the config; SIGTERM or Ctrl-C stops it.",
 		Args:  cobra.NoArgs,
 	}, runRelay)
+}
+
+func gatewayCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: gateway.Command, Hidden: true, Short: "Serve [api] for the relay that started this",
+		RunE: func(*cobra.Command, []string) error { return runGateway() },
+	}
 }
 
 // asService has cmd run with a config's path and a log, until it is told to stop.

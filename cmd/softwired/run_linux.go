@@ -11,7 +11,10 @@ import (
 	"softwired/internal/config"
 	"softwired/internal/daemon"
 	"softwired/internal/logging"
+	"softwired/internal/mgmt/gateway"
 )
+
+func runGateway() error { return gateway.Main() }
 
 func runRelay(ctx context.Context, path string, log *logging.Log) error {
 	// Caught before the config is read, which can take seconds.

@@ -9,6 +9,8 @@ import (
 	"softwired/internal/logging"
 )
 
+func runGateway() error { return errors.New("this build runs no relay") }
+
 func runRelay(context.Context, string, *logging.Log) error {
 	return errors.New("this build has no DPDK; on Linux, make one with make build")
 }

@@ -87,12 +87,18 @@ func printStatus(out io.Writer, s *api.Status) {
 	for _, warning := range s.Warnings {
 		printWrapped(out, "warning: %s", warning)
 	}
+	if s.DrainHeld {
+		fmt.Fprintln(out, "the drain outlasts restarts, until drain --undo")
+	}
+	printConfirmBy(out, s.Reloads.ConfirmBy)
 	if s.Reloads.LastError != "" {
 		printWrapped(out, "the last reload was refused: %s", s.Reloads.LastError)
 	}
 	if s.Cluster != nil && !s.Cluster.Connected {
-		printWrapped(out, "bindings cannot change: %s. This relay's copy is of revision %d.",
-			s.Cluster.Problem, s.Cluster.Revision)
+		printWrapped(out, "bindings cannot change: %s.", s.Cluster.Problem)
+		if s.Cluster.Revision > 0 {
+			fmt.Fprintf(out, "this relay's copy is of revision %d\n", s.Cluster.Revision)
+		}
 	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	printLinks(w, s.Ports)

@@ -12,8 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"softwired/internal/api"
 	"softwired/internal/capture"
 	"softwired/internal/capture/describe"
+	"softwired/internal/mgmt"
 	"softwired/internal/textfile"
 )
 
@@ -34,6 +36,7 @@ func traceCommand() *cobra.Command {
 	count := flags.IntP("count", "n", 10, "stop after this many packets")
 	seconds := flags.Int("seconds", 60, "stop after this long")
 	pcapng := flags.String("pcapng", "", "write the packets to this `file`, or - for standard output")
+	fleet := fleetFlag(cmd)
 
 	return withRemote(cmd, func(r *remote, args []string) error {
 		query := url.Values{
@@ -51,11 +54,12 @@ func traceCommand() *cobra.Command {
 		}
 		ctx, stop := untilStopped(cmd)
 		defer stop()
-		stream, err := r.Open(ctx, "GET", "/v1/trace", query, nil)
+		stream, err := r.Open(ctx, "GET", "/v1/trace", withFlag(query, "fleet", *fleet), nil)
 		if err != nil {
 			return err
 		}
 		defer stream.Close()
+		printWarnings(cmd.ErrOrStderr(), stream.Header.Values(mgmt.LeftOutHeader)...)
 		show, finish, err := tracePrinter(r, *pcapng)
 		if err != nil {
 			return err
@@ -64,10 +68,16 @@ func traceCommand() *cobra.Command {
 		seen := 0
 		events := json.NewDecoder(stream)
 		for err == nil {
-			var e describe.Event
-			if err = events.Decode(&e); err == nil {
+			var line struct {
+				describe.Event
+				api.Error
+			}
+			err = events.Decode(&line)
+			if line.Message != "" {
+				err = &line.Error
+			} else if err == nil {
 				seen++
-				err = show(seen, &e)
+				err = show(seen, &line.Event)
 			}
 		}
 		if errors.Is(err, io.EOF) || ctx.Err() != nil {

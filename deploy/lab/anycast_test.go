@@ -11,51 +11,11 @@ import (
 	"testing"
 )
 
-const routerBIRD = `router id 10.0.0.%[1]d;
-protocol device { scan time 1; }
-protocol kernel { %[2]s { export all; }; merge paths on; }
-protocol bfd { interface "*" { interval 300 ms; multiplier 3; }; }
-template bgp relays { local as %[3]d; bfd on; connect delay time 1; error wait time 1, 2;
-%[2]s { import all; export none; }; }
-protocol bgp from relays { neighbor %[4]s as 64512; }
-protocol bgp from relays { neighbor %[5]s as 64512; }
-`
-
-func (n *node) bird(config string) {
-	n.start("bird", "-f", "-c", config, "-s", n.path(n.name+".ctl"))
-}
-
-// anycast starts two relays with the BIRD config that is shipped, between routers that share traffic over both.
-func (n *network) anycast() (relays []*relay) {
-	for i := range 2 {
-		r := n.newRelay(i, relayConfig{
-			internet: `host_interface = "sw-internet"`, access: `host_interface = "sw-access"`, domains: taygaDomain,
-		})
-		r.boot()
-		r.sh("sed 's/198.51.100.1;/%s;/; s/198.51.100.2;/%s;/; "+
-			"s/2001:db8:eeee:6::2/%s/' %s/deploy/bird/bird.conf >%s.conf",
-			internet4(i, 1), internet4(i, 2), access6(i, 2), repo, r.name)
-		r.bird(r.name + ".conf")
-		relays = append(relays, r)
-	}
-	n.upstream.sysctl("ipv4/fib_multipath_hash_policy=1")
-	n.access.sysctl("ipv6/fib_multipath_hash_policy=1")
-	n.upstream.bird(n.write("upstream.conf", routerBIRD, 1, "ipv4", 64496, internet4(0, 1), internet4(1, 1)))
-	n.access.bird(n.write("access.conf", routerBIRD, 2, "ipv6", 64497, access6(0, 1), access6(1, 1)))
-	return relays
-}
-
-func (n *network) awaitPaths(want int) {
-	n.await(fmt.Sprint(want, " paths each way"), func() bool {
-		return strings.Count(n.upstream.sh("ip route show 192.0.2.0/24"), "via") == want &&
-			strings.Count(n.access.sh("ip -6 route show 2001:db8:ffff::/64"), "via") == want
-	})
-}
-
 func TestTwoRelaysBehindAnycast(t *testing.T) {
 	n := testLab(t).network()
 	n.server.serve()
-	relays := n.anycast()
+	relays := []*relay{n.newRelay(0, hosted(taygaDomain)), n.newRelay(1, hosted(taygaDomain))}
+	n.anycast(repo, relays)
 	h := n.taygaHome()
 	n.awaitPaths(2)
 	n.await("BFD", func() bool {

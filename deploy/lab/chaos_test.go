@@ -84,7 +84,10 @@ func (l *ledger) contend(t *testing.T, relays []*relay, random *rand.Rand, name 
 }
 
 func TestChaos(t *testing.T) {
-	c := testLab(t).network().cluster(3, lwDomain)
+	c := testLab(t).network().cluster(3, "")
+	config := &changer{cluster: c, mss: 1000}
+	config.apply(c.relays[0])
+	c.awaitFingerprint()
 	random := rand.New(rand.NewPCG(*chaosSeed, 0))
 	l := &ledger{held: map[string]bindings.Row{}, removed: map[string]bool{}}
 	ctx, stop := context.WithCancel(t.Context())
@@ -129,6 +132,7 @@ func TestChaos(t *testing.T) {
 			c.awaitConnected()
 			c.snapshot()
 			goOn()
+			config.apply(r)
 			c.restore()
 			restart(r)
 			c.awaitHalt()
@@ -141,6 +145,7 @@ func TestChaos(t *testing.T) {
 			})
 		},
 	}
+	maps.Copy(faults, config.faults(t))
 	plan := slices.Repeat(slices.Sorted(maps.Keys(faults)), *chaosRounds)
 	random.Shuffle(len(plan), func(i, j int) { plan[i], plan[j] = plan[j], plan[i] })
 	for _, name := range plan {
@@ -154,6 +159,7 @@ func TestChaos(t *testing.T) {
 
 	c.awaitConnected()
 	c.awaitAgreement()
+	config.expect(t, config.acknowledged)
 	for _, row := range c.relays[0].list() {
 		delete(l.held, row.IPv6)
 		if l.removed[row.IPv6] {

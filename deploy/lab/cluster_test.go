@@ -22,12 +22,6 @@ func (n *node) etcd() *process {
 		"--logger", "zap")
 }
 
-func (r *relay) awaitCluster(connected bool) {
-	r.await(fmt.Sprint("etcd to be connected: ", connected), func() bool {
-		return r.status().Cluster.Connected == connected
-	})
-}
-
 func (r *relay) awaitBindings(n int) {
 	r.await(fmt.Sprint(n, " bindings at ", r.name), func() bool { return len(r.list()) == n })
 }

@@ -18,7 +18,8 @@ import (
 
 func main() {
 	binary := flag.String("binary", "bin/softwired", "the program to show")
-	mode := flag.String("mode", "", "show this mode with softwired as the CE too, in place of MAP-T with TAYGA")
+	mode := flag.String("mode", "", "show this mode with softwired as the CE too, in place of MAP-T with TAYGA; "+
+		"or with fleet, show three relays as one")
 	flag.Parse()
 	stop := make(chan os.Signal, 1)
 	status := make(chan int)
@@ -34,10 +35,14 @@ func main() {
 		})
 		defer l.close()
 		d := (&demo{l, stop})
-		if *mode == "" {
+		switch mode := strings.ToLower(*mode); mode {
+		case "":
 			d.withTAYGA()
-		} else {
-			d.withOwnCEs(strings.ToLower(*mode))
+		case "fleet":
+			repo, _ := os.Getwd()
+			d.withFleet(repo)
+		default:
+			d.withOwnCEs(mode)
 		}
 		fmt.Println("\n== Cleaning up")
 		code = 0

@@ -140,8 +140,8 @@ func TestATraceThatNobodyReadsHoldsNothingUp(t *testing.T) {
 	r.check(err)
 	defer stream.Close()
 	h.host.transfers(t, server4)
-	out, _ := r.cli("trace")
-	contains(t, out, "another trace is running")
+	h.host.start("ping", "-c", "100", "-i", "0.1", server4)
+	contains(t, r.mustCLI("trace --count 1 --verdict forwarded"), "1  ", "forwarded")
 	r.shutDown(t)
 }
 

@@ -129,7 +129,10 @@ func (r *relay) route(prefixes ...string) {
 		}
 		from.sh("ip route add %s via %s", prefix, via4(r.number, 1))
 	}
-	r.await("the relay to find its gateways", func() bool { return r.status().Healthy })
+	r.await("the relay to find its gateways", func() bool {
+		s := r.status()
+		return s.Healthy || s.Fingerprint == "" && len(s.Problems) == 1 // it only waits for its fleet's config
+	})
 }
 
 func (r *relay) status() (s api.Status) {

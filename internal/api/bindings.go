@@ -13,6 +13,7 @@ type Imported struct {
 	Added   int `json:"added"`
 	Already int `json:"already"` // were there, or came twice
 	Expired int `json:"expired"` // leases that had run out
+	Removed int `json:"removed"` // by a replacement, since its file lacked them
 	// Rows of a backup that were the config's, and that this relay's config lacks.
 	FromConfig int `json:"from_config"`
 }

@@ -25,6 +25,7 @@ const (
 	Unknown                   // the history does not say
 	Unavailable               // it may succeed later
 	DiskFull                  // it cannot be stored
+	Forbidden                 // the client's role does not allow it
 )
 
 // An Error is a refusal.

@@ -2,6 +2,7 @@ package api
 
 import (
 	"net/netip"
+	"time"
 
 	"softwired/internal/bindings/dhcp"
 	"softwired/internal/fault"
@@ -20,6 +21,8 @@ type Status struct {
 	Warnings      []string     `json:"warnings"`
 	Faults        []fault.Kind `json:"faults"` // of those warnings that have one
 	Config        string       `json:"config"` // the file's path
+	Fingerprint   string       `json:"fingerprint"`
+	DrainHeld     bool         `json:"drain_held"`
 
 	Received  uint64            `json:"received"`
 	Forwarded uint64            `json:"forwarded"`
@@ -50,6 +53,10 @@ type Cluster struct {
 	Connected bool   `json:"connected"`
 	Problem   string `json:"problem"`
 	Revision  int64  `json:"revision"`
+
+	Name           string      `json:"name"`
+	Relays         FleetCounts `json:"relays"`
+	ConfigRevision int         `json:"config_revision"` // of the shared config; 0 if it runs none that was applied
 }
 
 // Rates are frames a second, over the last second or two.
@@ -159,6 +166,8 @@ type Reloads struct {
 	Succeeded uint64 `json:"succeeded"`
 	Failed    uint64 `json:"failed"`
 	LastError string `json:"last_error"`
+
+	ConfirmBy time.Time `json:"confirm_by,omitzero"` // when the relay goes back, unless the config is confirmed
 }
 
 // Health is whether the relay should get traffic.
@@ -178,6 +187,7 @@ type Reloaded struct {
 	Affected   []plan.Affected `json:"affected"`
 	Untried    []string        `json:"untried,omitempty"` // what a dry run could not try, and a reload may yet fail on
 	Warnings   []string        `json:"warnings,omitempty"`
+	ConfirmBy  time.Time       `json:"confirm_by,omitzero"`
 }
 
 // TotalDropped returns the drops for all reasons.

@@ -12,6 +12,23 @@ type Block struct {
 	Subscriber netip.Prefix `json:"subscriber"` // on the access network
 	Since      time.Time    `json:"since"`
 	Until      time.Time    `json:"until,omitzero"`
+	By         string       `json:"by,omitempty"`
+	Reason     string       `json:"reason,omitempty"`
+
+	// Version is set if the block is the whole cluster's. Of two for one subscriber, the higher counts.
+	Version int64  `json:"version,omitempty"`
+	Warning string `json:"warning,omitempty"` // only in the answer to a change
+}
+
+// IsShared reports whether the block is the whole cluster's.
+func (b *Block) IsShared() bool { return b.Version != 0 }
+
+// A BlockRequest makes or undoes a block.
+type BlockRequest struct {
+	Subscriber string        // as a query of lookup
+	Period     time.Duration // 0: until further notice
+	By, Reason string
+	Local      bool
 }
 
 // Top is the subscribers who had the most traffic and the most drops, by sampling.
@@ -20,6 +37,7 @@ type Top struct {
 	Senders   []Talker `json:"senders"`
 	Receivers []Talker `json:"receivers"`
 	Dropped   []Talker `json:"dropped"`
+	Missing   []string `json:"missing,omitempty"` // why some relays of the fleet are left out
 }
 
 // A Talker is one of them.
@@ -31,6 +49,7 @@ type Talker struct {
 	Up             Speed        `json:"up"`
 	Down           Speed        `json:"down"`
 	DropsPerSecond float64      `json:"drops_per_second"`
+	Relay          string       `json:"relay,omitempty"` // only for the whole fleet
 }
 
 // A Speed is of whole frames.

@@ -23,6 +23,7 @@ func (c *Config) canonical() *model.Config {
 		m.Cluster.CAFile = c.Cluster.CAFile
 		m.Cluster.CertFile = c.Cluster.CertFile
 		m.Cluster.KeyFile = c.Cluster.KeyFile
+		m.Cluster.SharedConfig = &c.SharesConfig
 	}
 	if m.SFlow != nil {
 		m.SFlow = new(*m.SFlow)
@@ -87,6 +88,7 @@ func canonicalDomain(d *model.Domain, used *rules.Domain) {
 	d.InnerFragmentation = &used.InnerFragmentation
 	d.FlowLabel = &used.FlowLabel
 	d.IgnoreDF = &used.IgnoreDF
+	d.TCPMSS = &used.TCPMSS
 	if d.DHCP != nil {
 		d.DHCP = new(*d.DHCP)
 		d.DHCP.PSIDLength = &used.DHCP.PSIDLength

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"strings"
 	"time"
@@ -70,6 +71,10 @@ func socketPath(configPath, socket string, isCE bool) string {
 	return cmp.Or(resolve(configPath, socket), DefaultSocket)
 }
 
+func stateDirOf(configPath string, m *model.Config) string {
+	return cmp.Or(resolve(configPath, m.Management.StateDir), defaultStateDir)
+}
+
 // compileSettings compiles all but the domains.
 func (c *Config) compileSettings() {
 	m := c.Model
@@ -79,7 +84,7 @@ func (c *Config) compileSettings() {
 
 	c.Socket = socketPath(c.Path, m.Management.Socket, m.CE != nil)
 	c.Metrics = m.Management.Metrics
-	c.StateDir = cmp.Or(resolve(c.Path, m.Management.StateDir), defaultStateDir)
+	c.StateDir = stateDirOf(c.Path, m)
 	c.RouteTable = model.Or(m.Management.RouteTable, defaultRouteTable)
 	c.History = time.Duration(model.Or(m.Management.History, defaultHistory))
 
@@ -91,6 +96,12 @@ func (c *Config) compileSettings() {
 			CertFile: resolve(c.Path, m.Cluster.CertFile),
 			KeyFile:  resolve(c.Path, m.Cluster.KeyFile),
 		}
+		host, _ := os.Hostname()
+		c.Name = cmp.Or(m.Cluster.Name, host, "relay")
+		c.SharesConfig = sharesConfig(m)
+	}
+	if m.API != nil {
+		c.API = compileAPI(c.Path, *m.API)
 	}
 	if m.CE != nil {
 		c.CE = compileCE(m.CE)

@@ -9,6 +9,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"net/netip"
@@ -40,8 +41,13 @@ type Config struct {
 	StateDir string
 	History  time.Duration // 0: none is kept
 
-	RouteTable int // the kernel's table that gets the relay's prefixes, for BIRD
-	Cluster    conn.Options
+	RouteTable int       // the kernel's table that gets the relay's prefixes, for BIRD
+	API        model.API // with its files' names resolved; zero if there is none
+
+	Cluster      conn.Options
+	Name         string // of the relay, in its cluster
+	SharesConfig bool
+	Shared       *Shared // nil unless it shares the fleet's config, and has had one
 
 	CE *CE // nil for a relay
 
@@ -64,12 +70,25 @@ type SFlow struct {
 }
 
 // Load reads and checks a config.
-func Load(path string) (*Config, error) {
+// With shared_config, it adds the copy in state_dir, if there is one.
+func Load(path string) (*Config, error) { return LoadWith(path, nil) }
+
+// LoadWith is Load, but if a shared config is given, it is used in place of the copy.
+func LoadWith(path string, shared *Shared) (*Config, error) {
 	text, err := ReadText(path)
 	if err != nil {
 		return nil, err
 	}
-	return Parse(path, text)
+	c, err := Parse(path, text)
+	if err != nil || !c.SharesConfig {
+		return c, err
+	}
+	if shared == nil {
+		if shared, err = readCopy(c.StateDir); shared == nil {
+			return c, err
+		}
+	}
+	return c.WithShared(shared)
 }
 
 // SocketOf returns the management socket that a config names. The rest of it may be wrong, as it is when
@@ -123,7 +142,7 @@ func ReadText(path string) (string, error) {
 func Parse(path, text string) (*Config, error) {
 	m, err := Decode(text)
 	if err == nil {
-		err = Validate(m)
+		err = cmp.Or(checkNothingShared(m), Validate(m))
 	}
 	if err != nil {
 		return nil, locate(path, text, err)

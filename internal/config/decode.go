@@ -58,6 +58,7 @@ func Decode(text string) (*model.Config, error) {
 		DPDK:       decodeDPDK(top.table("dpdk")),
 		Management: decodeManagement(top.table("management")),
 		Cluster:    optional(top.table("cluster"), decodeCluster),
+		API:        optional(top.table("api"), decodeAPI),
 		Ports:      decodePorts(top.table("port")),
 		Links:      tables(top, "link", decodeLink),
 		Filters:    tables(top, "filter", decodeFilter),
@@ -99,6 +100,10 @@ func decodeCluster(s section) model.Cluster {
 		CAFile:   s.text("ca_file"),
 		CertFile: s.text("cert_file"),
 		KeyFile:  s.text("key_file"),
+
+		Name:             s.text("name"),
+		SharedConfig:     s.flag("shared_config"),
+		DHCPRelayAddress: parsed(s, "dhcp_relay_address", wantRelayAddress, netip.ParseAddr),
 	}
 }
 

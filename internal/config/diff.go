@@ -15,6 +15,9 @@ import (
 func (c *Config) NeedsRestart(next *Config) error {
 	before, after := c.canonical(), next.canonical()
 	keys := model.RestartKeys(before, after)
+	if c.API.Listen != next.API.Listen {
+		keys = append(keys, "[api] listen")
+	}
 	sameName := func(a, b model.Link) bool { return a.Name == b.Name }
 	if slices.EqualFunc(before.Links, after.Links, sameName) {
 		for i := range before.Links {

@@ -59,6 +59,8 @@ func everyKeyFiles(t *testing.T) (texts []string) {
 		}
 		texts = append(texts, string(text))
 	}
+	texts = append(texts, "[cluster]\netcd = ['192.0.2.10:2379']\nname = 'ams-1'\nshared_config = true\n"+
+		"dhcp_relay_address = '192.0.2.11'")
 	const prefix = `prefix = "2001:db8:12:3400::/56"`
 	return append(texts, edit(t, texts[1], prefix, `dhcpv6 = "eth0"`), edit(t, texts[1], prefix, `dhcpv4 = "eth0"`))
 }

@@ -26,13 +26,18 @@ func Validate(m *model.Config) error {
 	if m.Cluster != nil {
 		checkCluster(top.inTable("cluster"), m.Cluster)
 	}
+	if m.API != nil {
+		checkAPI(top.inTable("api"), m.API)
+	}
 	checkLinks(top, m)
 	checkFilters(top.inList("filter"), m.Filters)
 	checkAllowances(top.inTable("limits"), &m.Limits)
 	if m.SFlow != nil {
 		checkSFlow(top.inTable("sflow"), m.SFlow)
 	}
-	checkDomains(top, m)
+	if len(m.Domains) > 0 || !sharesConfig(m) {
+		checkDomains(top, m)
+	}
 	return top.err()
 }
 
@@ -59,19 +64,29 @@ func checkManagement(p place, m *model.Management) {
 	if table := model.Or(m.RouteTable, 0); table >= firstReserved && table <= lastReserved {
 		p.fail("route_table", "route_table %d is one that the host routes by; use a spare one, such as 464", table)
 	}
-	if m.Metrics == "" {
-		return
-	}
-	_, port, err := net.SplitHostPort(m.Metrics)
-	if err == nil {
-		_, err = strconv.ParseUint(port, 10, 16)
-	}
-	if err != nil {
+	if m.Metrics != "" && !isHostAndPort(m.Metrics) {
 		p.unreadable("metrics", m.Metrics, wantMetrics)
 	}
 }
 
+func isHostAndPort(text string) bool {
+	_, port, err := net.SplitHostPort(text)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	return err == nil
+}
+
 func checkCluster(p place, c *model.Cluster) {
+	if c.Name != "" {
+		p.printableName(c.Name, `"ams-1"`)
+	}
+	if a := c.DHCPRelayAddress; a.IsValid() && !a.Is4() {
+		p.unreadable("dhcp_relay_address", a, wantRelayAddress)
+	}
+	if c.DHCPRelayAddress.IsValid() && !model.Or(c.SharedConfig, false) {
+		p.fail("dhcp_relay_address", "dhcp_relay_address is only for shared_config; use relay_address in [domain.dhcp]")
+	}
 	if len(c.Etcd) == 0 {
 		p.fail("etcd", `etcd names no server; write etcd = ["https://192.0.2.10:2379"]`)
 	}

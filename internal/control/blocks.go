@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"net/netip"
 	"slices"
@@ -17,14 +18,14 @@ import (
 // Blocks returns the subscribers who are blocked.
 func (o *Owner) Blocks() []api.Block { return o.State().Blocks.Active(o.clock.Earliest()) }
 
-// Block cuts a subscriber off, for a period or if that is 0, until further notice.
-func (o *Owner) Block(subscriber string, period time.Duration) (api.Block, error) {
+// Block cuts a subscriber off. In a cluster the block is marked for package fleet to share, unless it is local.
+func (o *Owner) Block(r api.BlockRequest) (api.Block, error) {
 	now := o.clock.Latest().UTC()
-	b := api.Block{Since: now.Truncate(time.Second)}
-	if period > 0 {
-		b.Until = now.Add(period)
+	b := api.Block{Since: now.Truncate(time.Second), By: r.By, Reason: r.Reason}
+	if r.Period > 0 {
+		b.Until = now.Add(r.Period)
 	}
-	found, err := o.findSubscriber(subscriber)
+	found, err := o.findSubscriber(r.Subscriber)
 	if err != nil {
 		return b, api.Errorf(api.Invalid, "%v", err)
 	}
@@ -32,31 +33,98 @@ func (o *Owner) Block(subscriber string, period time.Duration) (api.Block, error
 
 	o.publishing.Lock()
 	defer o.publishing.Unlock()
-	if err := o.changeBlocks(nil, []api.Block{b}); err != nil {
+	replaced := []api.Block{{Subscriber: b.Subscriber}} // any local one, which might outlast this
+	if o.options.Etcd != nil && !r.Local {
+		b.Version = o.nextVersion(b.Subscriber)
+	}
+	if err := o.changeBlocks(replaced, []api.Block{b}); err != nil {
 		return b, err
 	}
-	o.audit("blocked", zap.Stringer("subscriber", b.Subscriber), zap.Duration("for", period))
+	o.audit("blocked", zap.Stringer("subscriber", b.Subscriber), zap.Duration("for", r.Period),
+		zap.String("by", b.By), zap.String("reason", b.Reason))
 	return b, nil
 }
 
+// nextVersion goes by the clock, so that of two changes made out of touch, the later counts. Hold o.publishing.
+func (o *Owner) nextVersion(subscriber netip.Prefix) int64 {
+	return max(o.current.Blocks.Shared()[subscriber].Version+1, o.clock.Earliest().UnixMilli())
+}
+
 // Unblock ends a block. The subscriber may be named as the list has it, even if no rule holds it any more.
-func (o *Owner) Unblock(subscriber string) (api.Block, error) {
-	found, _ := o.findSubscriber(subscriber)
-	named, _, _ := lookup.Parse(subscriber)
+func (o *Owner) Unblock(r api.BlockRequest) (api.Block, error) {
+	names, _ := o.findSubscriber(r.Subscriber)
+	named, _, _ := lookup.Parse(r.Subscriber)
+	names = append(names, named)
 
 	o.publishing.Lock()
 	defer o.publishing.Unlock()
-	active := o.Blocks()
-	at := slices.IndexFunc(active, func(b api.Block) bool { return slices.Contains(append(found, named), b.Subscriber) })
-	if at < 0 {
-		return api.Block{}, api.Errorf(api.NotFound, "%.80q is not blocked; softwired block lists who is", subscriber)
+	ended := slices.DeleteFunc(o.Blocks(), func(b api.Block) bool { return !slices.Contains(names, b.Subscriber) })
+	isShared := func(b api.Block) bool { return b.IsShared() }
+	switch {
+	case len(ended) == 0:
+		return o.confirmUndone(names, r.Subscriber)
+	case r.Local && slices.ContainsFunc(ended, isShared):
+		return api.Block{}, api.Errorf(api.Conflict,
+			"%s is blocked on the whole cluster; undo that without --local", ended[0].Subscriber)
 	}
-	b := active[at]
-	if err := o.changeBlocks([]api.Block{b}, nil); err != nil {
-		return b, err
+	var entries []api.Block
+	for _, b := range ended {
+		if b.IsShared() {
+			entry := blocklist.Undone(b, r.By, o.clock.Latest().UTC())
+			entry.Version = o.nextVersion(b.Subscriber)
+			entries = append(entries, entry)
+		}
 	}
-	o.audit("unblocked", zap.Stringer("subscriber", b.Subscriber))
-	return b, nil
+	if err := o.changeBlocks(ended, entries); err != nil {
+		return api.Block{}, err
+	}
+	for _, b := range ended {
+		o.audit("unblocked", zap.Stringer("subscriber", b.Subscriber), zap.String("by", r.By))
+		delete(o.undoneElsewhere, b.Subscriber)
+	}
+	return slices.MaxFunc(ended, func(a, b api.Block) int { return cmp.Compare(a.Version, b.Version) }), nil
+}
+
+// confirmUndone succeeds once for a block that another relay has undone, so that a script can undo it on each in turn.
+func (o *Owner) confirmUndone(names []netip.Prefix, query string) (api.Block, error) {
+	for _, name := range names {
+		if b, found := o.undoneElsewhere[name]; found {
+			delete(o.undoneElsewhere, name)
+			return b, nil
+		}
+	}
+	return api.Block{}, api.Errorf(api.NotFound, "%.80q is not blocked; softwired block lists who is", query)
+}
+
+// AdoptBlocks puts in force those of the cluster's blocks that are newer than its own, even if they cannot be stored.
+func (o *Owner) AdoptBlocks(theirs []api.Block) {
+	o.publishing.Lock()
+	defer o.publishing.Unlock()
+	now := o.clock.Earliest()
+	own := o.current.Blocks.Shared()
+	newer := slices.DeleteFunc(theirs, func(b api.Block) bool {
+		return !blocklist.IsNewer(&b, new(own[b.Subscriber])) || blocklist.IsForgotten(&b, now)
+	})
+	if len(newer) == 0 {
+		return
+	}
+	if len(o.undoneElsewhere) > blocklist.MaxBlocks {
+		clear(o.undoneElsewhere)
+	}
+	for _, b := range newer {
+		message := "blocked"
+		delete(o.undoneElsewhere, b.Subscriber)
+		if blocklist.IsUndone(&b) {
+			message = "unblocked"
+			o.undoneElsewhere[b.Subscriber] = cmp.Or(own[b.Subscriber], b)
+		}
+		o.log.Audit.Info(message, zap.Stringer("subscriber", b.Subscriber), zap.String("by", b.By),
+			zap.String("reason", b.Reason), zap.String("from", "another relay"))
+	}
+	blocks := o.current.Blocks.With(nil, newer, now)
+	o.publish(o.current.withBlocks(blocks, now), o.current.Table)
+	_ = blocks.Save() // a full disk is a fault of its own, and etcd has them
+	_ = o.log.Audit.Sync()
 }
 
 func (o *Owner) findSubscriber(query string) (subscriber []netip.Prefix, err error) {

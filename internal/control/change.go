@@ -27,21 +27,32 @@ type Change struct {
 	Effect api.Reloaded
 
 	owner    *Owner
+	options  changeOptions
 	state    State
 	bindings *service.Adoption
 	dhcp     *dhcp.Settings
+}
+
+type changeOptions struct {
+	mustTake   bool // run-time bindings that clash are left out
+	skipEffect bool
+	isShared   bool // only the fleet's part is new
 }
 
 var errStopping = errors.New("the relay is stopping")
 
 // Prepare does all that it takes to run a config, short of changing anything. It takes over the config's table.
 func (o *Owner) Prepare(next *config.Config) (*Change, error) {
+	return o.prepare(next, changeOptions{})
+}
+
+func (o *Owner) prepare(next *config.Config, options changeOptions) (*Change, error) {
 	select {
 	case o.changing <- struct{}{}:
 	case <-o.closed:
 		return nil, errStopping
 	}
-	c := &Change{owner: o}
+	c := &Change{owner: o, options: options}
 	if err := c.prepare(next); err != nil {
 		c.Abort()
 		return nil, err
@@ -60,15 +71,20 @@ func (c *Change) prepare(next *config.Config) error {
 	if faults := next.Missing(); len(faults) > 0 {
 		return fmt.Errorf("%s: %w", next.Path, faults[0])
 	}
+	if o.options.Check != nil && !c.options.isShared {
+		if err := o.options.Check(next); err != nil {
+			return fmt.Errorf("%s: %w", next.Path, err)
+		}
+	}
 	c.state = o.newState(next)
 	var err error
-	if c.bindings, err = o.bindings.Prepare(next.Table, false); err != nil {
+	if c.bindings, err = o.bindings.Prepare(next.Table, c.options.mustTake); err != nil {
 		return fmt.Errorf("%s: %w", next.Path, err)
 	}
 	if c.dhcp, err = o.dhcp.Prepare(next.Domains); err != nil {
 		return fmt.Errorf("%s: %w", next.Path, err)
 	}
-	if running != nil {
+	if running != nil && !c.options.skipEffect {
 		c.describe()
 	}
 	return nil
@@ -76,6 +92,10 @@ func (c *Change) prepare(next *config.Config) error {
 
 func (o *Owner) newState(c *config.Config) State {
 	s := State{Config: new(*c), policy: relay.NewPolicy(c.Filters, c.Limits)}
+	s.Outline = c.Outline()
+	if !s.IsWaiting() {
+		s.Fingerprint = s.Outline.Fingerprint()
+	}
 	s.Config.Table = nil // it is about to be edited, and only a snapshot's table is safe to read
 	for _, l := range c.Links {
 		l.MAC = cmp.Or(l.MAC, o.options.Devices.MAC(&l))
@@ -169,6 +189,7 @@ func (c *Change) Commit() (generation uint64, err error) {
 		}
 		o.publish(c.state.withBlocks(blocks, o.clock.Earliest()), table)
 		generation = o.current.Generation
+
 		return nil
 	})
 	if err != nil {

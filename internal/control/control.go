@@ -10,11 +10,10 @@ package control
 
 import (
 	"context"
+	"net/netip"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
-
-	"go.uber.org/zap"
 
 	"softwired/internal/api"
 	"softwired/internal/bindings/dhcp"
@@ -49,20 +48,26 @@ type Options struct {
 	Workers Workers
 	Send    func(relay.Parcel) // sends a DHCP reply to a subscriber
 	Log     *logging.Log
-	Etcd    *conn.Conn   // nil for a relay that has no cluster
-	Clock   clock.Source // nil for the machine's own
+	Etcd    *conn.Conn                 // nil for a relay that has no cluster
+	Clock   clock.Source               // nil for the machine's own
+	Check   func(*config.Config) error // of what the owner does not own; may be nil
 }
 
 // An Owner is safe for concurrent use.
 type Owner struct {
-	options  Options
-	log      *logging.Log
-	clock    *clock.Watch
-	bindings *service.Service
-	dhcp     *dhcp.Relay
-	blocks   blocklist.List // as they were found at start
-	draining atomic.Bool
-	reloads  atomic.Pointer[api.Reloads]
+	options   Options
+	log       *logging.Log
+	clock     *clock.Watch
+	bindings  *service.Service
+	dhcp      *dhcp.Relay
+	blocks    blocklist.List // as they were found at start
+	stateDir  string
+	draining  atomic.Bool
+	agreement atomic.Pointer[service.Agreement]
+	reloads   atomic.Pointer[api.Reloads]
+	trial     atomic.Pointer[trial] // nil unless a reload waits to be confirmed
+
+	undoneElsewhere map[netip.Prefix]api.Block // hold publishing
 
 	reloading  sync.Mutex    // held from reading the file to the end, so that an older file never wins
 	changing   chan struct{} // full from Prepare until Commit or Abort
@@ -79,12 +84,26 @@ type Owner struct {
 func Open(c *config.Config, options Options) (*Owner, error) {
 	o := &Owner{options: options, log: options.Log, changing: make(chan struct{}, 1), closed: make(chan struct{})}
 	o.reloads.Store(&api.Reloads{})
+	o.stateDir = c.StateDir
+	o.undoneElsewhere = map[netip.Prefix]api.Block{}
+	o.draining.Store(o.IsDrainHeld())
 	var err error
 	if options.Clock == nil {
 		options.Clock = clock.System
 	}
 	o.clock = clock.Open(c.StateDir, options.Clock)
-	stored := service.Options{StateDir: c.StateDir, History: c.History, Clock: o.clock, Etcd: options.Etcd}
+	if options.Etcd != nil {
+		o.clock.SetPeers(nil, true) // until package fleet has heard them
+	}
+	o.SetAgreement(service.Agrees)
+	if c.SharesConfig {
+		o.SetAgreement(service.OutOfTouch)
+	}
+	o.resumeTrial()
+	stored := service.Options{
+		StateDir: c.StateDir, History: c.History, Clock: o.clock,
+		Etcd: options.Etcd, Name: c.Name, Agreement: func() service.Agreement { return *o.agreement.Load() },
+	}
 	if o.bindings, err = service.Open(stored, o.log, o.publishTable); err != nil {
 		return nil, err
 	}
@@ -100,10 +119,14 @@ func Open(c *config.Config, options Options) (*Owner, error) {
 	return o, nil
 }
 
+// SetAgreement says whether the fleet maps as this relay does. The history records only while it does.
+func (o *Owner) SetAgreement(a service.Agreement) { o.agreement.Store(&a) }
+
 // Run makes the changes of bindings, and ends leases and blocks on time, until ctx ends.
 func (o *Owner) Run(ctx context.Context) {
 	var running sync.WaitGroup
 	running.Go(func() { o.bindings.Run(ctx) })
+	go o.watchTrial(ctx) // nothing waits for it, since a reload may be reading a file for ever
 	o.endBlocks(ctx)
 	running.Wait()
 }
@@ -138,13 +161,3 @@ func (o *Owner) TakeDHCP(p *relay.Parcel) { o.dhcp.Request(p) }
 
 // ReadTable calls f with the table of the current snapshot.
 func (o *Owner) ReadTable(f func(*rules.Table)) { o.Read(func(s *Snapshot) { f(s.Table) }) }
-
-// Draining reports whether the relay is to get no traffic for now.
-func (o *Owner) Draining() bool { return o.draining.Load() }
-
-// Drain starts or ends a drain. Forwarding goes on either way.
-func (o *Owner) Drain(on bool) {
-	if o.draining.Swap(on) != on {
-		o.log.Info("drain changed", zap.Bool("draining", on))
-	}
-}

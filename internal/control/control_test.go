@@ -62,7 +62,7 @@ func TestASnapshotNeverChangesAndHoldsUpNothing(t *testing.T) {
 			remove(t, r, binding(1, holder))
 			add(t, r, binding(1, holder+1))
 		}
-		if _, err := r.Reload(); err != nil {
+		if _, err := r.Reload(0); err != nil {
 			t.Error(err)
 		}
 		if got := bindingsOf(s.Table); !slices.Equal(got, want) || slices.Equal(current(r), want) {
@@ -87,7 +87,7 @@ func TestADryRunFailsWhereAReloadDoesAndNeitherChangesAnything(t *testing.T) {
 			before := r.State()
 			r.Write(t, withVLAN(text, 20))
 			_, errTry := r.TryReload()
-			_, err := r.Reload()
+			_, err := r.Reload(0)
 			if api.KindOf(err) != api.ConfigRefused || !strings.Contains(err.Error(), want) ||
 				fmt.Sprint(errTry) != err.Error() {
 				t.Fatalf("the dry run gave %v\nand the reload %v", errTry, err)
@@ -96,7 +96,7 @@ func TestADryRunFailsWhereAReloadDoesAndNeitherChangesAnything(t *testing.T) {
 				t.Errorf("generation %d, filters %v, %+v", r.State().Generation, r.Devices.Filters(), r.Reloads())
 			}
 			r.Write(t, running.Config)
-			if _, err := r.Reload(); err != nil {
+			if _, err := r.Reload(0); err != nil {
 				t.Error("the next reload:", err)
 			}
 		})
@@ -110,7 +110,7 @@ func TestAVLANThatADeviceRefusesIsTakenBack(t *testing.T) {
 		!strings.Contains(tried.Untried[0], "vlan 666") {
 		t.Errorf("the dry run gave %+v, %v", tried, err)
 	}
-	_, err := r.Reload()
+	_, err := r.Reload(0)
 	want := [][2]int{{0, 0}, {0, running.BadVLAN}, {0, 0}}
 	if err == nil || r.State().Generation != 1 || !slices.Equal(r.Devices.Filters(), want) {
 		t.Errorf("%v, generation %d, filters %v", err, r.State().Generation, r.Devices.Filters())
@@ -126,7 +126,7 @@ func TestAPreparedChangeKeepsWhatHappensMeanwhile(t *testing.T) {
 	}
 	remove(t, r, binding(0, 1))
 	add(t, r, binding(2, 2))
-	if _, err := r.Block("192.0.2.18:1232", 0); err != nil {
+	if _, err := r.Block(api.BlockRequest{Subscriber: "192.0.2.18:1232", Period: 0}); err != nil {
 		t.Error(err)
 	}
 	want := current(r)
@@ -154,14 +154,14 @@ func TestABindingMadeMeanwhileCanStopACommit(t *testing.T) {
 func TestAnOwnerThatHasStoppedTakesNoConfig(t *testing.T) {
 	r := running.Start(t)
 	r.Stop()
-	if _, err := r.Reload(); !strings.Contains(fmt.Sprint(err), "stopping") {
+	if _, err := r.Reload(0); !strings.Contains(fmt.Sprint(err), "stopping") {
 		t.Error(err)
 	}
 }
 
 func TestABlockReachesTheWorkersAndEndsByItself(t *testing.T) {
 	r := running.Start(t)
-	if _, err := r.Block("192.0.2.18:1232", time.Second); err != nil {
+	if _, err := r.Block(api.BlockRequest{Subscriber: "192.0.2.18:1232", Period: time.Second}); err != nil {
 		t.Fatal(err)
 	}
 	r.Queues[0].Offer(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil))
@@ -203,7 +203,7 @@ func TestEverythingAtOnce(t *testing.T) {
 		func(round int) {
 			r.Write(t, fmt.Sprintf("%stcp_mss = %d", running.Config, 1200+round))
 			check(r.TryReload())
-			check(r.Reload())
+			check(r.Reload(0))
 		},
 		func(round int) {
 			add(t, r, binding(1, round))
@@ -215,9 +215,9 @@ func TestEverythingAtOnce(t *testing.T) {
 			add(t, r, binding(2, round))
 		},
 		func(round int) {
-			check(r.Block("192.0.2.18:1232", time.Hour))
-			check(r.Unblock("192.0.2.18:1232"))
-			r.Drain(round%2 == 0)
+			check(r.Block(api.BlockRequest{Subscriber: "192.0.2.18:1232", Period: time.Hour}))
+			check(r.Unblock(api.BlockRequest{Subscriber: "192.0.2.18:1232"}))
+			check(r.Drain(round%2 == 0), r.Undrain())
 		},
 		func(int) {
 			trace := api.Trace{Filter: relay.Filter{Port: 20000}, Count: 5}

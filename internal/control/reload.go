@@ -1,6 +1,8 @@
 package control
 
 import (
+	"time"
+
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
@@ -8,14 +10,19 @@ import (
 )
 
 // Reloads returns how the reloads so far have ended.
-func (o *Owner) Reloads() api.Reloads { return *o.reloads.Load() }
+func (o *Owner) Reloads() api.Reloads {
+	reloads := *o.reloads.Load()
+	reloads.ConfirmBy = o.confirmBy()
+	return reloads
+}
 
 // Reload reads the config's file again, and puts it to use. If it is refused, nothing changes.
-func (o *Owner) Reload() (api.Reloaded, error) {
+// With a time to confirm it in, the relay goes back by itself unless Confirm or a plain reload comes first.
+func (o *Owner) Reload(confirmWithin time.Duration) (api.Reloaded, error) {
 	const maxLogged = 20
 	o.reloading.Lock()
 	defer o.reloading.Unlock()
-	result, err := o.reload()
+	result, err := o.reload(confirmWithin)
 	count := o.Reloads()
 	defer o.reloads.Store(&count)
 	if err != nil {
@@ -34,14 +41,25 @@ func (o *Owner) Reload() (api.Reloaded, error) {
 	return result, nil
 }
 
-func (o *Owner) reload() (api.Reloaded, error) {
+func (o *Owner) reload(confirmWithin time.Duration) (api.Reloaded, error) {
 	change, err := o.prepareFile()
 	if err != nil {
 		return api.Reloaded{}, err
 	}
+	before := o.trial.Load()
+	if confirmWithin > 0 {
+		if err := o.startTrial(confirmWithin); err != nil {
+			change.Abort()
+			return api.Reloaded{}, err
+		}
+	}
 	result := change.Effect
 	result.Untried = nil
 	result.Generation, err = change.Commit()
+	if err == nil && confirmWithin == 0 || err != nil && before == nil {
+		o.endTrial()
+	}
+	result.ConfirmBy = o.confirmBy()
 	return result, err
 }
 
@@ -58,7 +76,8 @@ func (o *Owner) TryReload() (api.Reloaded, error) {
 }
 
 func (o *Owner) prepareFile() (*Change, error) {
-	next, err := config.Load(o.State().Config.Path)
+	running := o.State().Config
+	next, err := config.LoadWith(running.Path, running.Shared)
 	if err != nil {
 		return nil, err
 	}

@@ -17,6 +17,9 @@ type State struct {
 	Config     *config.Config // without its Table
 	Links      []config.Link  // the config's, with their devices' MACs filled in
 	Blocks     blocklist.List
+	// Outline is how the config maps and filters. Its Fingerprint is empty while the relay waits for a config.
+	Outline     config.Outline
+	Fingerprint string
 	// Routes are the prefixes to announce on each side. Only a relay with a host interface has any.
 	Routes [pktio.Access + 1][]netip.Prefix
 	// Setup is what the workers use. Only its links and gateways are for others to look at.

@@ -17,9 +17,10 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/control"
+	"softwired/internal/fleet"
 	"softwired/internal/fleet/conn"
 	"softwired/internal/logging"
-	"softwired/internal/mgmt"
+	"softwired/internal/mgmt/gateway"
 	"softwired/internal/monitor"
 	"softwired/internal/plan"
 	"softwired/internal/workers"
@@ -32,6 +33,8 @@ type daemon struct {
 	etcd      *conn.Conn // nil without a [cluster]
 	owner     *control.Owner
 	monitor   *monitor.Monitor
+	fleet     *fleet.Agent    // nil without a [cluster]
+	gateway   *gateway.Keeper // nil without an [api]
 	workers   workers.Pool
 	devices   devices
 	host      host
@@ -65,7 +68,7 @@ func (d *daemon) reloadOnHangup(ctx context.Context, hangup <-chan os.Signal) {
 	for {
 		select {
 		case <-hangup:
-			_, _ = d.reload() // it logs the outcome, and the next check announces any new routes
+			_, _ = d.reload(0) // it logs the outcome, and the next check announces any new routes
 		case <-ctx.Done():
 			return
 		}
@@ -121,19 +124,24 @@ func (d *daemon) start(c *config.Config, version string) error {
 	}
 	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
 		zap.Ints("lcores", cores[:d.workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
-	d.monitor = monitor.New(monitor.Options{
+	watched := monitor.Options{
 		Owner: d.owner, Workers: &d.workers, Devices: &d.devices, Log: d.log, Version: version, Started: started,
-		Faults: d.host.faults,
-	})
+		Faults: d.faults,
+	}
+	if d.etcd != nil {
+		d.fleet = fleet.New(d.etcd, d.owner, d, d.log)
+		watched.Fleet = d.fleet
+	}
+	d.monitor = monitor.New(watched)
 	d.spawn(d.owner.Run)
+	if d.fleet != nil {
+		d.spawn(d.fleet.Run)
+	}
 	d.spawn(d.takePackets)
 	d.spawn(d.exportSFlow)
 	d.spawn(d.recoverDevices)
 	d.spawn(d.watch)
-	d.serve(mgmt.NewServer(d, d.owner.Bindings()), socket)
-	if metrics != nil {
-		d.serve(mgmt.NewReadOnlyServer(d), metrics)
-	}
+	d.serveAll(socket, metrics)
 	return nil
 }
 
@@ -146,6 +154,7 @@ func (d *daemon) openOwner(c *config.Config) (err error) {
 	}
 	d.owner, err = control.Open(c, control.Options{
 		Etcd:    d.etcd,
+		Check:   checkAPI,
 		Devices: &d.devices,
 		Workers: &d.workers,
 		Send:    func(p relay.Parcel) { d.host.queues.Send(p) },

@@ -16,7 +16,10 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/capture/describe"
 	"softwired/internal/config"
+	"softwired/internal/config/model"
+	"softwired/internal/fault"
 	"softwired/internal/mgmt"
+	"softwired/internal/mgmt/gateway"
 	"softwired/rules"
 )
 
@@ -31,7 +34,39 @@ func (d *daemon) listen(c *config.Config) (socket, metrics net.Listener, err err
 		}
 		d.onExit(func() { metrics.Close() })
 	}
+	if c.API.Listen != "" {
+		if d.gateway, err = gateway.Listen(&c.API); err != nil {
+			return nil, nil, err
+		}
+		d.onExit(d.gateway.Close)
+	}
 	return socket, metrics, nil
+}
+
+func checkAPI(c *config.Config) error {
+	if c.API.Listen == "" {
+		return nil
+	}
+	return gateway.Check(&c.API)
+}
+
+func (d *daemon) faults() fault.List {
+	if d.gateway == nil {
+		return d.host.faults()
+	}
+	return d.host.faults().With(fault.API, d.gateway.Fault())
+}
+
+func (d *daemon) serveAll(socket, metrics net.Listener) {
+	d.serve(mgmt.NewServer(d, d.owner.Bindings()), socket)
+	if metrics != nil {
+		d.serve(mgmt.NewReadOnlyServer(d), metrics)
+	}
+	if d.gateway != nil {
+		newServer := func() *http.Server { return mgmt.NewGatewayServer(d, d.owner.Bindings(), d.log.Audit) }
+		current := func() *model.API { return &d.owner.State().Config.API }
+		d.spawn(func(ctx context.Context) { d.gateway.Run(ctx, newServer, current) })
+	}
 }
 
 func (d *daemon) serve(server *http.Server, listener net.Listener) {
@@ -59,24 +94,42 @@ func (d *daemon) ReadTable(f func(*rules.Table)) { d.owner.ReadTable(f) }
 func (d *daemon) Blocks() []api.Block            { return d.owner.Blocks() }
 func (d *daemon) Job(f func())                   { d.collector.job(f) }
 
-func (d *daemon) Block(subscriber string, period time.Duration) (api.Block, error) {
-	return d.owner.Block(subscriber, period)
+func (d *daemon) Recent() api.Status             { return d.monitor.Recent() }
+func (d *daemon) Confirm() (api.Reloaded, error) { return d.owner.Confirm() }
+
+func (d *daemon) Fleet() (mgmt.Fleet, error) {
+	if d.fleet == nil {
+		return nil, api.Errorf(api.Invalid, "this relay is in no fleet; add [cluster] to its config")
+	}
+	return d.fleet, nil
 }
 
-func (d *daemon) Unblock(subscriber string) (api.Block, error) { return d.owner.Unblock(subscriber) }
+func (d *daemon) Block(ctx context.Context, r api.BlockRequest) (api.Block, error) {
+	if d.fleet == nil {
+		return d.owner.Block(r)
+	}
+	return d.fleet.Block(ctx, r)
+}
 
-func (d *daemon) Reload() (api.Reloaded, error) {
-	result, err := d.reload()
+func (d *daemon) Unblock(ctx context.Context, r api.BlockRequest) (api.Block, error) {
+	if d.fleet == nil {
+		return d.owner.Unblock(r)
+	}
+	return d.fleet.Unblock(ctx, r)
+}
+
+func (d *daemon) Reload(confirmWithin time.Duration) (api.Reloaded, error) {
+	result, err := d.reload(confirmWithin)
 	if err == nil {
 		d.announce(d.Health())
 	}
 	return result, err
 }
 
-func (d *daemon) reload() (result api.Reloaded, err error) {
+func (d *daemon) reload(confirmWithin time.Duration) (result api.Reloaded, err error) {
 	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	defer notify(systemd.SdNotifyReady)
-	d.Job(func() { result, err = d.owner.Reload() })
+	d.Job(func() { result, err = d.owner.Reload(confirmWithin) })
 	return result, err
 }
 
@@ -85,10 +138,16 @@ func (d *daemon) TryReload() (result api.Reloaded, err error) {
 	return result, err
 }
 
-func (d *daemon) Drain(on bool) api.Health {
-	d.owner.Drain(on)
+func (d *daemon) Drain(hold bool) (api.Health, error) {
+	err := d.owner.Drain(hold)
 	d.announce(d.Health())
-	return d.Health()
+	return d.Health(), err
+}
+
+func (d *daemon) Undrain() (api.Health, error) {
+	err := d.owner.Undrain()
+	d.announce(d.Health())
+	return d.Health(), err
 }
 
 func (d *daemon) Top(ctx context.Context, period time.Duration, count int) (api.Top, error) {

@@ -34,6 +34,7 @@ type Bindings interface {
 	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
 	Remove(ctx context.Context, domain string, b rules.Binding) (bindings.Record, error)
 	Import(ctx context.Context, m *bindings.Import) (service.Imported, error)
+	Replace(ctx context.Context, m *bindings.Import, domain string, dryRun bool) (service.Imported, error)
 	Reseed(ctx context.Context, force bool) (service.Reseeded, error)
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 	List(within netip.Prefix, visit func(*bindings.Record) error) error
@@ -50,7 +51,7 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 	body := json.NewDecoder(http.MaxBytesReader(w.ResponseWriter, r.Body, maxBody))
 	body.DisallowUnknownFields()
 	if err := body.Decode(&row); errors.As(err, new(*http.MaxBytesError)) {
-		return nil, errTooLarge
+		return nil, tooLarge(r)
 	} else if err != nil || body.More() {
 		return nil, api.Errorf(api.Invalid, `the body cannot be read (%.200v); `+
 			`send one object like {"domain": "lw", "ipv4": "192.0.2.7", "ipv6": "2001:db8::7"}`,
@@ -163,7 +164,11 @@ func (h bindingHandlers) importInTurn(w *response, r *http.Request) (value any, 
 }
 
 func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
-	q := newQuery(r, "domain")
+	q := newQuery(r, "domain", "replace", "dry_run")
+	replace, dryRun := q.flag("replace"), q.flag("dry_run")
+	if replace && q.Get("domain") == "" || dryRun && !replace {
+		q.fail("a replacement needs its domain, and only a replacement has a dry run; give both --replace and --domain")
+	}
 	if q.err != nil {
 		return nil, q.err
 	}
@@ -175,9 +180,14 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 		return nil, api.Errorf(api.Invalid, "%v", err)
 	}
 	_ = w.control.SetReadDeadline(time.Time{})
-	outcome, err := h.Import(r.Context(), m)
+	var outcome service.Imported
+	if replace {
+		outcome, err = h.Replace(r.Context(), m, q.Get("domain"), dryRun)
+	} else {
+		outcome, err = h.Import(r.Context(), m)
+	}
 	return api.Imported{
-		Added: outcome.Added, Expired: outcome.Expired, FromConfig: outcome.FromConfig,
+		Added: outcome.Added, Removed: outcome.Removed, Expired: outcome.Expired, FromConfig: outcome.FromConfig,
 		Already: len(m.List) - outcome.Added - outcome.Expired - outcome.FromConfig,
 	}, err
 }

@@ -1,7 +1,10 @@
 package mgmt
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,6 +13,8 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -18,23 +23,61 @@ import (
 
 // A Client talks to a running process.
 type Client struct {
-	socket string
+	// User is who asks on a socket, for the relay's records.
+	User string
+
+	socket string // or a URL, for messages
+	base   url.URL
 	http   http.Client
 }
+
+// answerWithin allows for the largest import.
+const answerWithin = 30 * time.Minute
 
 // NewClient returns a client of the socket.
 func NewClient(socket string) *Client {
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return (&net.Dialer{}).DialContext(ctx, "unix", socket)
 	}
-	return &Client{
-		socket,
-		http.Client{
-			Transport: &http.Transport{
-				DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: 30 * time.Minute,
-			},
-		},
+	transport := &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: answerWithin}
+	return &Client{socket: socket, base: url.URL{Scheme: "http", Host: "softwired"}, http: http.Client{Transport: transport}}
+}
+
+// A Remote is how to reach a relay's [api].
+type Remote struct{ URL, Cert, Key, CA string }
+
+// NewRemoteClient returns a client of one. Without a CA, it trusts those of the system.
+func NewRemoteClient(r Remote) (*Client, error) {
+	if !strings.Contains(r.URL, "://") {
+		r.URL = "https://" + r.URL
 	}
+	base, err := url.Parse(r.URL)
+	if err != nil || base.Scheme != "https" || base.Host == "" {
+		return nil, fmt.Errorf("--url %.80q cannot be used; write one such as https://relay.example:8443", r.URL)
+	}
+	if r.Cert == "" {
+		return nil, errors.New("--url needs a client certificate; give --cert and --key")
+	}
+	own, err := tls.LoadX509KeyPair(r.Cert, cmp.Or(r.Key, r.Cert))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w; check --cert and --key", r.Cert, err)
+	}
+	// It is sent even if the relay names other authorities, so that the refusal says what is wrong with it.
+	settings := &tls.Config{
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &own, nil },
+	}
+	if r.CA != "" {
+		settings.RootCAs = x509.NewCertPool()
+		text, err := os.ReadFile(r.CA)
+		if err != nil || !settings.RootCAs.AppendCertsFromPEM(text) {
+			return nil, fmt.Errorf("%s: %w; check --ca", r.CA, cmp.Or(err, errors.New("it has no certificate in PEM")))
+		}
+	}
+	transport := &http.Transport{
+		DialContext: (&net.Dialer{Timeout: clientTimeout}).DialContext, TLSHandshakeTimeout: clientTimeout,
+		TLSClientConfig: settings, ResponseHeaderTimeout: answerWithin,
+	}
+	return &Client{socket: r.URL, base: *base, http: http.Client{Transport: transport}}, nil
 }
 
 type sized struct {
@@ -45,14 +88,22 @@ type sized struct {
 // Sized returns a body that the server can make room for at once. The size is 0 if it is not known.
 func Sized(body io.Reader, size int64) io.Reader { return sized{body, size} }
 
+// A Stream is the body of an answer.
+type Stream struct {
+	io.ReadCloser
+	Header http.Header
+}
+
 // Open sends a request, and returns the body of the answer. A refusal is an *Error.
 func (c *Client) Open(
 	ctx context.Context,
 	method, path string,
 	query url.Values,
 	body io.Reader,
-) (io.ReadCloser, error) {
-	target := url.URL{Scheme: "http", Host: "softwired", Path: path, RawQuery: query.Encode()}
+) (*Stream, error) {
+	target := c.base
+	target.Path = strings.TrimSuffix(target.Path, "/") + path
+	target.RawQuery = query.Encode()
 	request, err := http.NewRequestWithContext(ctx, method, target.String(), body)
 	if err != nil {
 		return nil, err
@@ -60,17 +111,18 @@ func (c *Client) Open(
 	if known, ok := body.(sized); ok {
 		request.ContentLength = known.size
 	}
+	request.Header.Set(ClientHeader, url.QueryEscape(c.User))
 	answer, err := c.http.Do(request)
 	if err != nil {
 		return nil, c.explain(err)
 	}
 	if answer.StatusCode < http.StatusMultipleChoices {
-		return answer.Body, nil
+		return &Stream{answer.Body, answer.Header}, nil
 	}
 	defer answer.Body.Close()
 	refusal := &api.Error{Kind: kindOf(answer.StatusCode)}
 	if json.NewDecoder(answer.Body).Decode(refusal) != nil || refusal.Message == "" {
-		refusal.Message = fmt.Sprintf("%s: the answer was %s; check that --socket names softwired's socket",
+		refusal.Message = fmt.Sprintf("%s: the answer was %s; check that softwired is what listens there",
 			c.socket, answer.Status)
 	}
 	return nil, refusal
@@ -98,6 +150,12 @@ func (c *Client) explain(err error) error {
 	switch {
 	case err == nil:
 		return nil
+	case errors.As(err, new(*tls.CertificateVerificationError)):
+		return fmt.Errorf("%s: %w; check --ca, and that the relay's certificate has that name", c.socket, err)
+	case strings.Contains(err.Error(), "remote error: tls"):
+		return fmt.Errorf("%s: %w; check that --cert is valid now, and signed by the relay's ca_file", c.socket, err)
+	case c.base.Scheme == "https":
+		return fmt.Errorf("%s: %w; check that the relay runs, and that its [api] listens there", c.socket, err)
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
 		return fmt.Errorf("%s: nothing is listening there; start softwired, or give its socket with --socket", c.socket)
 	case errors.Is(err, fs.ErrPermission):

@@ -17,6 +17,7 @@ var statusOf = map[api.Kind]int{
 	api.ConfigRefused: http.StatusUnprocessableEntity,
 	api.Unknown:       http.StatusGone,
 	api.Unavailable:   http.StatusServiceUnavailable,
+	api.Forbidden:     http.StatusForbidden,
 	api.DiskFull:      http.StatusInsufficientStorage,
 }
 

@@ -92,10 +92,24 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		m.counter("filter_dropped_frames", "Frames that the filter dropped.", f.Dropped, "filter", f.Name)
 	}
 	m.leases(&s)
+	m.fleet(&s)
 	m.gauge("blocked_subscribers", "Subscribers who are blocked.", float64(len(s.Blocks)))
 }
 
 type metrics chan<- prometheus.Metric
+
+func (m metrics) fleet(s *api.Status) {
+	m.gauge("config_info", "Always 1; the label has the fingerprint of the config.", 1, "fingerprint", s.Fingerprint)
+	cluster := cmp.Or(s.Cluster, &api.Cluster{})
+	m.gauge("shared_config_revision", "The revision of the fleet's config that the relay runs, or 0.",
+		float64(cluster.ConfigRevision))
+	for state, count := range map[string]int{
+		"serving": cluster.Relays.Serving, "drained": cluster.Relays.Drained,
+		"unhealthy": cluster.Relays.Unhealthy, "silent": cluster.Relays.Silent,
+	} {
+		m.gauge("fleet_relays", "Relays of the cluster, as this one sees them.", float64(count), "state", state)
+	}
+}
 
 func (m metrics) leases(s *api.Status) {
 	for kind, n := range map[string]uint64{

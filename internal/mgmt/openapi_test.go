@@ -1,6 +1,7 @@
 package mgmt
 
 import (
+	"cmp"
 	"encoding"
 	"maps"
 	"net/http/httptest"
@@ -34,6 +35,13 @@ var answers = map[string]any{
 	"GET /v1/bindings": []api.Added{}, "POST /v1/bindings": api.Added{}, "DELETE /v1/bindings": api.Added{},
 	"POST /v1/bindings/import": api.Imported{},
 	"POST /v1/bindings/reseed": api.Reseeded{},
+	"POST /v1/reload/confirm":  api.Reloaded{},
+	"GET /v1/fleet":            api.Fleet{},
+	"DELETE /v1/fleet":         api.Fleet{},
+	"GET /v1/fleet/history":    []api.Rollout{},
+	"GET /v1/fleet/config":     struct{}{},
+	"POST /v1/fleet/apply":     api.Rollout{},
+	"POST /v1/fleet/rollback":  api.Rollout{},
 	"GET /v1/lookup":           []lookup.Answer{},
 }
 
@@ -134,7 +142,7 @@ func (s spec) takesParameters(served routes, method, path string, operation node
 	answer := httptest.NewRecorder()
 	served.ServeHTTP(answer, httptest.NewRequest(method, path+"?nonsense=1", nil))
 	_, listed, _ := strings.Cut(answer.Body.String(), `nonsense\"; use `)
-	if strings.TrimSuffix(listed, "\"}\n") != strings.Join(names, ", ") {
+	if cmp.Or(strings.TrimSuffix(listed, "\"}\n"), "none") != cmp.Or(strings.Join(names, ", "), "none") {
 		s.Errorf("%s %s is described with %v, and says %s", method, path, names, answer.Body)
 	}
 }

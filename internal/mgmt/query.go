@@ -32,7 +32,7 @@ func newQuery(r *http.Request, known ...string) *query {
 	}
 	for key := range values {
 		if !slices.Contains(known, key) {
-			q.fail("there is no parameter %.60q; use %s", key, strings.Join(known, ", "))
+			q.fail("there is no parameter %.60q; use %s", key, cmp.Or(strings.Join(known, ", "), "none"))
 		}
 	}
 	return q

@@ -29,12 +29,16 @@ const (
 type Relay interface {
 	Status() api.Status
 	Health() api.Health
-	Reload() (api.Reloaded, error)
+	Reload(confirmWithin time.Duration) (api.Reloaded, error)
 	TryReload() (api.Reloaded, error)
-	Drain(on bool) api.Health
+	Confirm() (api.Reloaded, error)
+	Drain(hold bool) (api.Health, error)
+	Undrain() (api.Health, error)
 	Blocks() []api.Block
-	Block(subscriber string, period time.Duration) (api.Block, error)
-	Unblock(subscriber string) (api.Block, error)
+	Block(ctx context.Context, r api.BlockRequest) (api.Block, error)
+	Unblock(ctx context.Context, r api.BlockRequest) (api.Block, error)
+	// Fleet returns the relay's, or an error if it has no cluster.
+	Fleet() (Fleet, error)
 	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
 	// ReadTable calls f with the table that is in use. That table may be read only until f returns.
 	ReadTable(f func(*rules.Table))
@@ -70,15 +74,7 @@ func readOnlyRoutes(relay Relay) routes {
 func allRoutes(relay Relay, all Bindings) routes {
 	b := bindingHandlers{Bindings: all, relay: relay, importing: make(chan struct{}, maxImports)}
 	served := routes{
-		"/v1/status": {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
-		"/v1/reload": {
-			"POST": func(*response, *http.Request) (any, error) { return relay.Reload() },
-			"GET":  func(*response, *http.Request) (any, error) { return relay.TryReload() },
-		},
-		"/v1/drain": {
-			"POST":   func(*response, *http.Request) (any, error) { return relay.Drain(true), nil },
-			"DELETE": func(*response, *http.Request) (any, error) { return relay.Drain(false), nil },
-		},
+		"/v1/status":          {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
 		"/v1/trace":           {"GET": traceHandler(relay)},
 		"/v1/bindings":        {"GET": b.list, "POST": b.add, "DELETE": b.remove},
 		importRoute:           {"POST": b.importInTurn},
@@ -87,6 +83,7 @@ func allRoutes(relay Relay, all Bindings) routes {
 	}
 	maps.Copy(served, readOnlyRoutes(relay))
 	maps.Copy(served, controlRoutes(relay))
+	maps.Copy(served, fleetRoutes(relay))
 	return served
 }
 
@@ -118,6 +115,9 @@ func (all routes) ServeHTTP(raw http.ResponseWriter, r *http.Request) {
 			w.WriteHeader(statusOf[api.KindOf(err)])
 		}
 	}
+	if audit, isAudited := r.Context().Value(auditKey{}).(func(any)); isAudited {
+		audit(value)
+	}
 	if value != nil {
 		_ = w.encode(value) // it fails only if the client has gone
 	}
@@ -132,13 +132,33 @@ func (all routes) dispatch(w *response, r *http.Request) (any, error) {
 		w.Header().Set("Allow", names(methods))
 		return nil, api.Errorf(api.WrongMethod, "%s does not take %.20q; use %s", r.URL.Path, r.Method, names(methods))
 	}
-	if r.ContentLength > maxBody && r.URL.Path != importRoute {
-		return nil, errTooLarge
+	if r.ContentLength > LargestBody(r.URL.Path) {
+		return nil, tooLarge(r)
 	}
 	return methods[r.Method](w, r)
 }
 
-var errTooLarge = api.Errorf(api.TooLarge, "the request is larger than %d KiB; send less", maxBody>>10)
+// LargestBody returns how many bytes a request for a route may send.
+func LargestBody(path string) int64 {
+	switch path {
+	case importRoute:
+		return maxImport
+	case applyRoute:
+		return maxConfig
+	}
+	return maxBody
+}
+
+func tooLarge(r *http.Request) error {
+	return api.Errorf(api.TooLarge, "the request is larger than %d KiB; send less", LargestBody(r.URL.Path)>>10)
+}
+
+// Refuse answers with an error.
+func Refuse(w http.ResponseWriter, err error) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(statusOf[api.KindOf(err)])
+	_ = json.NewEncoder(w).Encode(api.Error{Message: err.Error()}) // it fails only if the client has gone
+}
 
 func names[V any](m map[string]V) string { return strings.Join(slices.Sorted(maps.Keys(m)), ", ") }
 

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"softwired/internal/api"
 	"softwired/internal/capture/describe"
@@ -22,15 +24,17 @@ type fake struct {
 
 func (f *fake) Status() api.Status { return f.status }
 func (f *fake) Health() api.Health { return f.health }
-func (f *fake) Reload() (api.Reloaded, error) {
+func (f *fake) Reload(time.Duration) (api.Reloaded, error) {
 	return api.Reloaded{}, api.Errorf(api.ConfigRefused, "line 3")
 }
-func (f *fake) TryReload() (api.Reloaded, error) { return f.Reload() }
+func (f *fake) TryReload() (api.Reloaded, error) { return f.Reload(0) }
+func (f *fake) Confirm() (api.Reloaded, error)   { return f.Reload(0) }
+func (f *fake) Undrain() (api.Health, error)     { return f.health, nil }
 func (f *fake) Blocks() []api.Block              { return nil }
 func (f *fake) Job(job func())                   { job() }
-func (f *fake) Drain(on bool) api.Health {
-	f.health.Draining = on
-	return f.health
+func (f *fake) Drain(bool) (api.Health, error) {
+	f.health.Draining = true
+	return f.health, nil
 }
 
 func (f *fake) Trace(_ context.Context, t api.Trace, started func(), see func(describe.Event) error) error {
@@ -102,5 +106,29 @@ func TestANameCannotBreakOutOfALabel(t *testing.T) {
 	if strings.Contains(text, "\nevil") ||
 		!strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
 		t.Error(text)
+	}
+}
+
+// A new route must be put in one of these lists by whoever adds it.
+func TestEveryRouteIsKnownToBeForReadersOrNot(t *testing.T) {
+	forReaders := []string{
+		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
+		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
+	}
+	forAdmins := []string{
+		"GET /v1/trace", "POST /v1/reload", "POST /v1/reload/confirm", "POST /v1/drain", "DELETE /v1/drain",
+		"POST /v1/blocks", "DELETE /v1/blocks", "POST /v1/bindings", "DELETE /v1/bindings", "POST /v1/bindings/import",
+		"POST /v1/bindings/reseed", "DELETE /v1/fleet", "POST /v1/fleet/apply", "POST /v1/fleet/rollback",
+	}
+	for path, methods := range allRoutes(&fake{}, nil) {
+		for _, method := range []string{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"} {
+			name := method + " " + path
+			if ReadersMay(httptest.NewRequest(method, path, nil)) != slices.Contains(forReaders, name) {
+				t.Errorf("%s is wrongly open or closed to readers", name)
+			}
+			if methods[method] != nil && !slices.Contains(slices.Concat(forReaders, forAdmins), name) {
+				t.Errorf("%s is in neither list", name)
+			}
+		}
 	}
 }

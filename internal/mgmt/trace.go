@@ -13,14 +13,23 @@ import (
 )
 
 const (
-	maxTraced    = 10000
-	longestTrace = 3600 // seconds
+	maxTraced        = 10000
+	maxTracedInFleet = 1000 // since they pass through etcd
+	longestTrace     = 3600 // seconds
+
+	// LeftOutHeader says why a relay takes no part in a trace of the fleet. It comes once for each.
+	LeftOutHeader = "Softwired-Left-Out"
 )
 
 func traceHandler(r Relay) handler {
 	return func(w *response, request *http.Request) (any, error) {
-		q := newQuery(request, "address", "port", "verdict", "count", "seconds")
-		t := api.Trace{Count: q.number("count", 10, 1, maxTraced), Filter: relay.Filter{
+		q := newQuery(request, "address", "port", "verdict", "count", "seconds", "fleet")
+		ofFleet := q.flag("fleet")
+		most := maxTraced
+		if ofFleet {
+			most = maxTracedInFleet
+		}
+		t := api.Trace{Count: q.number("count", 10, 1, most), Filter: relay.Filter{
 			Prefix: q.prefix("address"), Port: q.number("port", 0, 1, 0xffff), Verdict: q.verdict(),
 		}}
 		ctx, cancel := context.WithTimeout(request.Context(),
@@ -33,12 +42,23 @@ func traceHandler(r Relay) handler {
 			w.Header().Set("Content-Type", "application/x-ndjson")
 			_ = w.flush() // if the client has gone, ctx ends
 		}
-		return nil, r.Trace(ctx, t, started, func(e describe.Event) error {
+		see := func(e describe.Event) error {
 			if err := w.encode(e); err != nil {
 				return err
 			}
 			return w.flush()
-		})
+		}
+		if !ofFleet {
+			return nil, r.Trace(ctx, t, started, see)
+		}
+		fleet, err := r.Fleet()
+		if err != nil {
+			return nil, err
+		}
+		return nil, fleet.Trace(ctx, t, func(leftOut []string) {
+			w.Header()[LeftOutHeader] = leftOut
+			started()
+		}, see)
 	}
 }
 

@@ -46,6 +46,14 @@ type Options struct {
 	Version string
 	Started time.Time
 	Faults  func() fault.List // of the parts of the relay that the monitor cannot see; may be nil
+	Fleet   Fleet             // nil without a cluster
+}
+
+// A Fleet is the relay's part in one.
+type Fleet interface {
+	Problem() string
+	Faults() fault.List
+	Describe(c *api.Cluster)
 }
 
 // A Monitor is safe for concurrent use, but only one goroutine may call Check.
@@ -56,6 +64,7 @@ type Monitor struct {
 	wiring  health.Wiring
 	replies *workers.Replies
 	pools   atomic.Pointer[poolCount]
+	checked atomic.Pointer[api.Health]
 	logged  []string // the problems and warnings that were last reported
 }
 
@@ -72,6 +81,7 @@ func New(o Options) *Monitor {
 	m.countPools()
 	first := m.totals()
 	m.recent.Store(&recent{older: first, newer: first})
+	m.checked.Store(new(m.Health()))
 	return m
 }
 
@@ -91,6 +101,11 @@ func (m *Monitor) health(ports []api.Port) api.Health {
 	case cluster.Clustered && !cluster.HasCopy:
 		h.Problems = append(h.Problems, "it has never had the cluster's bindings, since it cannot follow etcd")
 	}
+	if m.Fleet != nil && m.Fleet.Problem() != "" {
+		h.Problems = append(h.Problems, m.Fleet.Problem())
+	} else if m.Owner.State().IsWaiting() {
+		h.Problems = append(h.Problems, "it has not had the fleet's config yet; if there is none, run softwired fleet apply")
+	}
 	h.Faults = []fault.Kind{}
 	for _, f := range m.faults() {
 		h.Warnings = append(h.Warnings, f.Text)
@@ -104,6 +119,9 @@ func (m *Monitor) faults() fault.List {
 	faults := append(m.Owner.Faults(), health.FullPools(m.pools.Load().usages)...).With(fault.Log, m.Log.Fault())
 	if m.Faults != nil {
 		faults = append(faults, m.Faults()...)
+	}
+	if m.Fleet != nil {
+		faults = append(faults, m.Fleet.Faults()...)
 	}
 	return faults
 }
@@ -142,6 +160,7 @@ func (m *Monitor) Check() api.Health {
 		setup.SetUp(i+1, p.Up)
 	}
 	h := m.health(ports)
+	m.checked.Store(&h)
 	m.report(&h)
 	return h
 }
@@ -153,6 +172,7 @@ func (m *Monitor) sample() {
 		return
 	}
 	next := &recent{older: *last, newer: m.totals()}
+	addRates(&next.newer, &next.older)
 	next.warnings = slices.Concat(health.Traffic(&next.older, &next.newer), m.wiring.Look(&next.newer))
 	heard := m.replies.Heard()
 	if !m.isOneOfSeveral() {

@@ -33,9 +33,26 @@ func (m *Monitor) Status() api.Status {
 	s.Config, _ = filepath.Abs(m.Owner.State().Config.Path)
 	s.Pools = m.pools.Load().usages
 	s.DHCP = m.Owner.DHCP().Counts()
+	s.Fingerprint = m.Owner.State().Fingerprint
+	s.DrainHeld = s.Draining && m.Owner.IsDrainHeld()
 	if c := m.Owner.Bindings().ClusterStatus(); c.Clustered {
 		s.Cluster = &api.Cluster{Connected: c.Outage == "", Problem: c.Outage, Revision: c.Revision}
 	}
+	if s.Cluster != nil && m.Fleet != nil {
+		m.Fleet.Describe(s.Cluster)
+	}
+	return s
+}
+
+// Recent returns the last sample of the counters, and the health at the last Check. It disturbs no worker.
+func (m *Monitor) Recent() api.Status {
+	s := m.recent.Load().newer
+	h := m.checked.Load()
+	s.Version = m.Version
+	s.Healthy = h.Healthy
+	s.Draining = m.Owner.Draining()
+	s.Problems = h.Problems
+	s.Warnings = h.Warnings
 	return s
 }
 

@@ -16,12 +16,20 @@ import (
 type original struct {
 	domain model.Domain
 	taken  []netip.Prefix // of IPv6, by the whole config
+
+	text  string // of the file
+	whole *model.Config
+	index int // of the domain
 }
 
 // Extend plans rules for more IPv4 prefixes in a config's domain, and leaves those that it has. What the flags
 // do not give is as in its last rule.
 func Extend(path string, r Request, given func(flag string) bool) (*Plan, error) {
-	c, err := config.Load(path)
+	text, err := config.ReadText(path)
+	if err != nil {
+		return nil, err
+	}
+	c, err := config.Parse(path, text)
 	if err != nil {
 		return nil, err
 	}
@@ -30,7 +38,7 @@ func Extend(path string, r Request, given func(flag string) bool) (*Plan, error)
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	d := c.Domains[at]
-	old := &original{domain: c.Model.Domains[at], taken: takenIn(c)}
+	old := &original{domain: c.Model.Domains[at], taken: takenIn(c), text: text, whole: c.Model, index: at}
 	if err := r.inherit(&d, c.Summaries[at].Rules, given); err != nil {
 		return nil, err
 	}

@@ -56,14 +56,25 @@ func (p *Plan) Summary() []string {
 	return lines
 }
 
-// TOML returns the domain as a config.
+// TOML returns the plan's domain as a config.
 func (p *Plan) TOML() string {
+	_, domain := p.texts()
+	return domain
+}
+
+// File is TOML, but for a plan that extends a file, it returns all of that.
+func (p *Plan) File() string {
+	file, _ := p.texts()
+	return file
+}
+
+func (p *Plan) texts() (file, domain string) {
 	d := model.MappingOf(&p.Domain)
-	if p.old != nil {
-		added := d.Rules[len(p.old.domain.Rules):]
-		d = p.old.domain
-		d.Rules = slices.Concat(d.Rules, added)
+	if p.old == nil {
+		alone := model.Config{Domains: []model.Domain{d}}
+		return alone.TOML(), alone.TOML()
 	}
-	file := model.Config{Domains: []model.Domain{d}}
-	return file.TOML()
+	extended := p.old.domain
+	extended.Rules = slices.Concat(extended.Rules, d.Rules[len(extended.Rules):])
+	return p.old.splice(extended)
 }

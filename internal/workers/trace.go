@@ -43,12 +43,13 @@ func (s *tracedFrame) copy(e *relay.Event) {
 
 // A tracer is one worker's part in a trace.
 type tracer struct {
+	number int // of the trace
 	ring   *ring.Ring[tracedFrame]
 	paused atomic.Bool
 }
 
-func newTracer(slots int) *tracer {
-	return &tracer{ring: ring.New(slots, func(s *tracedFrame) {
+func newTracer(number, slots int) *tracer {
+	return &tracer{number: number, ring: ring.New(slots, func(s *tracedFrame) {
 		s.Frame = make([]byte, 0, 2048)
 		s.Sent.Arena = make([]byte, 0, 2048)
 		s.Sent.Extras = make([]pktio.Extra, 0, 2)
@@ -58,9 +59,9 @@ func newTracer(slots int) *tracer {
 // start fills the ring. When that is full the worker stops watching, so that a slow client can
 // neither hold it up nor keep its traffic off the fast path.
 func (t *tracer) start(e *relay.Engine, filter relay.Filter) {
-	e.Watch(filter, func(event *relay.Event) {
+	e.WatchAs(t.number, filter, func(event *relay.Event) {
 		if !t.ring.Put(func(s *tracedFrame) { s.copy(event) }) {
-			e.Watch(relay.Filter{}, nil)
+			e.WatchAs(t.number, relay.Filter{}, nil)
 			t.paused.Store(true)
 		}
 	})
@@ -74,16 +75,20 @@ func (p *Pool) Trace(
 	started func(),
 	see func(describe.Event) error,
 ) error {
-	if !p.tracing.TryLock() {
-		return api.Errorf(api.Conflict, "another trace is running; wait for it, or stop it")
+	number := 0
+	for !p.tracing[number].TryLock() {
+		number++
+		if number == relay.MaxWatches {
+			return api.Errorf(api.Conflict, "%d traces are running, which is the most; wait for one, or stop it", number)
+		}
 	}
-	defer p.tracing.Unlock()
+	defer p.tracing[number].Unlock()
 
 	tracers := make([]*tracer, len(p.workers))
 	for i := range tracers {
-		tracers[i] = newTracer(min(t.Count, traceSlots))
+		tracers[i] = newTracer(number, min(t.Count, traceSlots))
 	}
-	defer func() { _ = p.each(func(_ int, e *relay.Engine) { e.Watch(relay.Filter{}, nil) }) }()
+	defer func() { _ = p.each(func(_ int, e *relay.Engine) { e.WatchAs(number, relay.Filter{}, nil) }) }()
 	if err := p.each(func(i int, e *relay.Engine) { tracers[i].start(e, t.Filter) }); err != nil {
 		return api.Errorf(api.Unavailable, "%v; see status", err)
 	}

@@ -21,7 +21,8 @@ type Pool struct {
 	setup   atomic.Pointer[relay.Setup]
 	workers []*worker
 
-	tracing, sampling sync.Mutex // held by the one trace, and by the one top
+	tracing  [relay.MaxWatches]sync.Mutex // each is held by the trace with its number
+	sampling sync.Mutex                   // held by the one top
 }
 
 // A worker is a poll loop, and the last that was heard of it.

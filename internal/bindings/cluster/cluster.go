@@ -6,10 +6,11 @@
 //	w/NAME       written by every change of one process, with the time; see store.Mark
 //	lock         held during an import, which is too large for one transaction
 //	imports/ID   written last: only then do the bindings with that ID count
+//	intent       names the blob with the changes of an import --replace, until all of them are made
 //	s/N          written with each new lease of the subscribers whose prefixes hash to N, so that their limit holds
 //	halted       why no relay may change anything until one reseeds the cluster
 //	best         while it is halted, the copy that has the most of what etcd lost
-//	_fleet/      is package fleet's
+//	_*           are those of package fleet, and the blobs of package conn
 //
 // Earlier releases pass over the keys that they do not know, and can share a cluster with this one.
 package cluster

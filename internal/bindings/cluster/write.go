@@ -192,10 +192,12 @@ func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
 // done, and so after a failure it is safe to try again, from any relay.
 func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bindings.Changes) error {
 	claim := reseeding + " (" + rand.Text()[:8] + ")"
-	_, err := conn.Ask(ctx, c.Conn, 30*conn.Timeout, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
+	const patience = 30 * conn.Timeout
+	_, err := conn.Ask(ctx, c.Conn, patience, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
 		return member.Txn(ctx).Then(etcd.OpPut(c.Prefix+"halted", claim), etcd.OpDelete(c.Prefix+"lock"),
 			etcd.OpDelete(c.Prefix+"b/", etcd.WithPrefix()), etcd.OpDelete(c.Prefix+"imports/", etcd.WithPrefix()),
-			etcd.OpDelete(c.Prefix+"w/", etcd.WithPrefix())).Commit()
+			etcd.OpDelete(c.Prefix+"w/", etcd.WithPrefix()),
+			etcd.OpDelete(c.Prefix+"intent"), c.DeleteBlob(intentBlob)).Commit()
 	})
 	own := []etcd.Cmp{etcd.Compare(etcd.Value(c.Prefix+"halted"), "=", claim)}
 	if err == nil {

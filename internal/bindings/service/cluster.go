@@ -57,7 +57,7 @@ func (s *Service) tryCluster(ctx context.Context, batch []*request) (retry bool,
 			return true, err
 		}
 		defer lock.Release()
-		if err := s.await(ctx, lock.Revision, clusterTimeout); err != nil {
+		if err := s.finishIntent(ctx, lock); err != nil {
 			return true, err
 		}
 	}
@@ -76,6 +76,9 @@ func (s *Service) tryCluster(ctx context.Context, batch []*request) (retry bool,
 	}
 	if changes.Len == 0 {
 		return false, nil
+	}
+	if changes.Len > cluster.MaxChanges && changes.At(0).Removal != "" {
+		return false, s.replaceInCluster(ctx, lock, changes)
 	}
 	revision, err := s.cluster.Write(ctx, mark, lock, changes)
 	if errors.Is(err, cluster.ErrStale) {

@@ -16,6 +16,7 @@ import (
 // Imported is the outcome of an import.
 type Imported struct {
 	Added      int
+	Removed    int
 	Expired    int // leases that had run out
 	FromConfig int // rows of a backup that were the config's, and that this relay's config lacks
 }
@@ -23,14 +24,32 @@ type Imported struct {
 // Import adds all the bindings or none, and reorders the list. It leaves out leases that have run out, and the rows of
 // a backup that came from a config: those are the config's to give and to take back.
 func (s *Service) Import(ctx context.Context, m *bindings.Import) (outcome Imported, err error) {
-	slices.SortFunc(m.List, func(a, b rules.Binding) int {
-		return cmp.Or(bindings.Compare(&a, &b), cmp.Compare(a.Line, b.Line))
-	})
+	sortImport(m)
 	err = s.submit(ctx, max(len(m.List), runsAlone), func(d *pendingStore) (changes bindings.Changes, err error) {
 		changes, outcome, err = d.planImport(m)
 		return changes, err
 	})
 	return outcome, err
+}
+
+func sortImport(m *bindings.Import) {
+	slices.SortFunc(m.List, func(a, b rules.Binding) int {
+		return cmp.Or(bindings.Compare(&a, &b), cmp.Compare(a.Line, b.Line))
+	})
+}
+
+func overlap(r, old *bindings.Record) error {
+	return conflict(r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports",
+		bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain))
+}
+
+// checkCount returns an error if the store has no room for so many more.
+func (d *pendingStore) checkCount(more int) error {
+	if d.store.Len()+more <= bindings.MaxCount {
+		return nil
+	}
+	return bindings.Refuse(bindings.ErrInvalid,
+		"that would make more than %d run-time bindings; spread them over more relays", bindings.MaxCount)
 }
 
 // recordsOf returns a function that gives each of an import's records as it would be stored.
@@ -83,8 +102,7 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 				len(fresh) > 0 && key == bindings.KeyOf(&m.List[fresh[len(fresh)-1]]) &&
 					same(new(record(int(fresh[len(fresh)-1]))), &r):
 			case order == 0 && err == nil: // the table would say so too, unless it has left that one out
-				err = conflict(&r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; "+
-					"remove that first, or choose other ports", key, netip.AddrFrom16(old.IPv6), old.Domain))
+				err = overlap(&r, old)
 			default:
 				fresh = append(fresh, int32(next))
 			}
@@ -110,10 +128,7 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 		}
 	}
 	outcome.Added = len(fresh)
-	if err == nil && d.store.Len()+len(fresh) > bindings.MaxCount {
-		err = bindings.Refuse(bindings.ErrInvalid,
-			"that would make more than %d run-time bindings; spread them over more relays", bindings.MaxCount)
-	}
+	err = cmp.Or(err, d.checkCount(len(fresh)))
 	return bindings.Changes{
 		Len: len(fresh), At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} },
 	}, outcome, err

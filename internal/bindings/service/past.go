@@ -12,6 +12,16 @@ import (
 // recordEvery is how much of the history a relay that is killed can lose.
 const recordEvery = 50 * time.Millisecond
 
+// An Agreement says whether a relay's config gives each subscriber what its fleet's does.
+type Agreement int
+
+// The history records while it agrees. A time out of touch counts too, if it is found to agree afterwards.
+const (
+	Agrees Agreement = iota
+	OutOfTouch
+	Disagrees
+)
+
 // openHistory lets the relay go on without one, since forwarding matters more.
 func (s *Service) openHistory(o Options) {
 	options := history.Options{Dir: o.StateDir, Store: s.store, Keep: o.History, Clock: o.Clock.Read}
@@ -50,14 +60,17 @@ func (s *Service) record() {
 	if s.history == nil {
 		return
 	}
-	hasConfig := s.hasConfig == nil || s.hasConfig()
+	agreement := Agrees
+	if s.agreement != nil {
+		agreement = s.agreement()
+	}
 	inStep := s.cluster == nil || s.following.inStep.isRecent()
-	if !hasConfig {
+	if agreement == Disagrees {
 		s.history.Break()
 	} else if !inStep {
 		s.history.Retract(s.following.inStep.stamp)
 	}
-	s.recordFailure = s.history.Record(hasConfig && inStep)
+	s.recordFailure = s.history.Record(agreement == Agrees && inStep)
 }
 
 // stamp returns the history's stamp of this moment, or 0. Hold mu.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"time"
 
+	"go.uber.org/zap"
+
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/cluster"
 	"softwired/internal/bindings/store"
@@ -12,11 +14,12 @@ import (
 
 // A request works out its changes when its turn comes, from the bindings as they then are.
 type request struct {
-	size    int // 1, or for one that goes alone, more: about how many changes
-	plan    func(*pendingStore) (bindings.Changes, error)
-	instead func(context.Context) error // of a plan
-	err     error
-	done    chan struct{}
+	size         int // 1, or for one that goes alone, more: about how many changes
+	plan         func(*pendingStore) (bindings.Changes, error)
+	instead      func(context.Context) error // of a plan
+	skipsRefused bool                        // it makes the changes that can be made
+	err          error
+	done         chan struct{}
 }
 
 const runsAlone = 2
@@ -124,7 +127,9 @@ func (s *Service) plan(batch []*request) (accepted []bindings.Changes) {
 	for _, req := range batch {
 		var changes bindings.Changes
 		changes, req.err = req.plan(d)
-		if req.err == nil {
+		if req.err == nil && req.skipsRefused {
+			changes = s.applyWhatFits(changes)
+		} else if req.err == nil {
 			req.err = s.apply(changes, conflict)
 		}
 		if req.err != nil || changes.Len == 0 {
@@ -140,6 +145,23 @@ func (s *Service) plan(batch []*request) (accepted []bindings.Changes) {
 		}
 	}
 	return accepted
+}
+
+// applyWhatFits makes the changes that the draft can take, and returns them.
+func (s *Service) applyWhatFits(changes bindings.Changes) bindings.Changes {
+	refused := map[bindings.Record]bool{}
+	_ = s.apply(changes, func(r *bindings.Record, why error) error {
+		refused[*r] = true
+		s.log.Error("left out a row of an import", zap.Stringer("binding", bindings.KeyOf(&r.Binding)), zap.Error(why))
+		return nil
+	})
+	var made []bindings.Change
+	for i := range changes.Len {
+		if c := changes.At(i); !refused[c.Record] {
+			made = append(made, c)
+		}
+	}
+	return bindings.These(made...)
 }
 
 func conflict(r *bindings.Record, why error) error {

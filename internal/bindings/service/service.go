@@ -48,7 +48,7 @@ type Service struct {
 	revision     atomic.Int64 // of the last change in the copy
 
 	history   *history.History // nil if none is kept
-	hasConfig func() bool
+	agreement func() Agreement
 
 	// What has failed last, if it has not worked since. Hold mu.
 	writeFailure, recordFailure, historyFailure error
@@ -63,9 +63,7 @@ type Options struct {
 	Etcd     *conn.Conn // nil for a relay that has no cluster
 	Name     string     // of the relay, in its cluster
 
-	// HasConfig, if it is set, reports whether the relay runs the config that it should. Only then does the history
-	// know who holds what.
-	HasConfig func() bool
+	Agreement func() Agreement // nil for one that always agrees
 }
 
 // Publish puts an edited table to use. It returns the oldest table that anybody may still be reading, among
@@ -75,7 +73,7 @@ type Publish func(*rules.Table) (oldestInUse *rules.Table)
 // Open opens the store. Prepare and commit a table before anything else.
 func Open(o Options, log *logging.Log, publish Publish) (s *Service, err error) {
 	s = &Service{
-		log: log, publish: publish, clock: o.Clock, dir: o.StateDir, hasConfig: o.HasConfig,
+		log: log, publish: publish, clock: o.Clock, dir: o.StateDir, agreement: o.Agreement,
 		requests: make(chan *request), stopped: make(chan struct{}),
 	}
 	s.faults.Store(&fault.List{})
@@ -162,6 +160,7 @@ func (s *Service) Run(ctx context.Context) {
 	if s.cluster != nil {
 		running.Go(func() { s.follow(ctx) })
 		running.Go(func() { every(ctx, 2*time.Second, func() { s.cluster.CheckQuota(ctx) }) })
+		running.Go(func() { every(ctx, 2*time.Second, func() { s.finishReplacement(ctx) }) })
 	}
 	running.Go(func() { every(ctx, recordEvery, s.Record) })
 	running.Go(func() { every(ctx, time.Second, s.Maintain) })

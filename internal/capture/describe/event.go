@@ -21,6 +21,7 @@ type Event struct {
 	Out     []Packet  `json:"out"`
 	Filter  string    `json:"filter,omitempty"`
 	Why     []string  `json:"why,omitempty"`
+	Relay   string    `json:"relay,omitempty"` // only in a trace of the whole fleet
 }
 
 // A Packet is a frame at a port.
@@ -63,6 +64,9 @@ func (e *Event) Outcome() string {
 		text += fmt.Sprintf(" (domain %q, rule %d)", e.Domain, e.Rule)
 	case e.Domain != "":
 		text += fmt.Sprintf(" (domain %q)", e.Domain)
+	}
+	if e.Relay != "" {
+		text += " at " + e.Relay
 	}
 	return text
 }

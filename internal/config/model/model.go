@@ -18,6 +18,7 @@ type Config struct {
 	DPDK       DPDK       `json:"dpdk,omitzero" restart:"yes"`
 	Management Management `json:"management,omitzero" restart:"yes"`
 	Cluster    *Cluster   `json:"cluster,omitzero" restart:"yes"`
+	API        *API       `json:"api,omitzero"`
 	CE         *CE        `json:"ce,omitzero"`
 	Ports      Ports      `json:"port,omitzero"`
 	Links      []Link     `json:"link,omitzero"`
@@ -50,6 +51,20 @@ type Cluster struct {
 	CAFile   string   `json:"ca_file,omitzero"`
 	CertFile string   `json:"cert_file,omitzero"`
 	KeyFile  string   `json:"key_file,omitzero"`
+
+	Name             string     `json:"name,omitzero"`
+	SharedConfig     *bool      `json:"shared_config,omitzero"`
+	DHCPRelayAddress netip.Addr `json:"dhcp_relay_address,omitzero"`
+}
+
+// API is the [api] table.
+type API struct {
+	Listen   string   `json:"listen,omitzero" restart:"yes"`
+	CertFile string   `json:"cert_file,omitzero"`
+	KeyFile  string   `json:"key_file,omitzero"`
+	CAFile   string   `json:"ca_file,omitzero"`
+	Admins   []string `json:"admins,omitzero"`
+	Readers  []string `json:"readers,omitzero"`
 }
 
 // CE is the [ce] table, which makes the file a subscriber's.

@@ -2,6 +2,7 @@
 package blocklist
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -13,18 +14,52 @@ import (
 	"time"
 
 	"softwired/internal/api"
-
-	"github.com/google/renameio/v2"
+	"softwired/internal/textfile"
 )
 
-// MaxBlocks is how many subscribers can be blocked at once.
-const MaxBlocks = 10000
+const (
+	// MaxBlocks is how many subscribers can be blocked at once.
+	MaxBlocks = 10000
+	// remembered is how long a block of the cluster is kept once it has ended. A relay that was away learns from
+	// that entry that its own is out of date.
+	remembered = 30 * 24 * time.Hour
+)
+
+// Undone returns the entry that ends a block of the cluster. To an earlier release it is a block that has run out.
+func Undone(b api.Block, by string, now time.Time) api.Block {
+	return api.Block{Subscriber: b.Subscriber, Since: now, Until: longAgo, By: by}
+}
+
+var longAgo = time.Unix(1, 0).UTC()
+
+// IsUndone reports whether an entry is one that Undone made.
+func IsUndone(b *api.Block) bool { return b.Until.Equal(longAgo) }
+
+// IsNewer reports whether one entry counts for more than another. Every relay must settle a tie in the same way.
+func IsNewer(b, than *api.Block) bool {
+	return cmp.Or(cmp.Compare(b.Version, than.Version), b.Until.Compare(than.Until)) > 0
+}
+
+// IsForgotten reports whether an entry is of no more use.
+func IsForgotten(b *api.Block, now time.Time) bool {
+	isStillNews := b.IsShared() && (now.Sub(b.Since) < remembered || now.Sub(b.Until) < remembered)
+	return hasEnded(b, now) && !isStillNews
+}
+
+func hasEnded(b *api.Block, now time.Time) bool { return !b.Until.IsZero() && !b.Until.After(now) }
 
 // A List never changes; a change gives a new one.
 type List struct {
 	path string
 	all  []api.Block
+	mark *Mark
 }
+
+// A Mark is one list's own. Compare pointers to it, to see whether a list has been replaced.
+type Mark struct{ _ byte }
+
+// Mark returns the list's.
+func (l List) Mark() *Mark { return l.mark }
 
 // Open reads the list in a folder. If there is none, it is empty.
 func Open(dir string) (List, error) {
@@ -47,9 +82,24 @@ func Open(dir string) (List, error) {
 
 // Active returns the blocks that have not ended.
 func (l List) Active(now time.Time) []api.Block {
-	return slices.DeleteFunc(append([]api.Block{}, l.all...), func(b api.Block) bool {
-		return !b.Until.IsZero() && !b.Until.After(now)
-	})
+	active := []api.Block{}
+	for i := range l.all {
+		if !hasEnded(&l.all[i], now) {
+			active = append(active, l.all[i])
+		}
+	}
+	return active
+}
+
+// Shared returns the cluster's blocks by their subscribers, with those that have ended lately.
+func (l List) Shared() map[netip.Prefix]api.Block {
+	shared := map[netip.Prefix]api.Block{}
+	for _, b := range l.all {
+		if b.IsShared() {
+			shared[b.Subscriber] = b
+		}
+	}
+	return shared
 }
 
 // Prefixes returns their subscribers.
@@ -60,28 +110,39 @@ func (l List) Prefixes(now time.Time) (all []netip.Prefix) {
 	return all
 }
 
-// Change removes the blocks of some subscribers and adds others. The result is on disk.
+// A subscriber may have one block of the cluster's, and one of the relay's own.
+type key struct {
+	subscriber netip.Prefix
+	isShared   bool
+}
+
+// With returns the list without some blocks, and with others. It is not on disk yet.
+func (l List) With(remove, add []api.Block, now time.Time) List {
+	replaced := map[key]bool{}
+	for _, b := range slices.Concat(remove, add) {
+		replaced[key{b.Subscriber, b.IsShared()}] = true
+	}
+	kept := slices.DeleteFunc(slices.Clone(l.all), func(b api.Block) bool {
+		return replaced[key{b.Subscriber, b.IsShared()}] || IsForgotten(&b, now)
+	})
+	return List{l.path, append(kept, add...), &Mark{}}
+}
+
+// Change is With, and then Save.
 func (l List) Change(remove, add []api.Block, now time.Time) (List, error) {
-	next := List{l.path, append(slices.DeleteFunc(l.Active(now), func(old api.Block) bool {
-		return slices.ContainsFunc(slices.Concat(remove, add), func(b api.Block) bool {
-			return b.Subscriber == old.Subscriber
-		})
-	}), add...)}
-	if len(next.all) > MaxBlocks {
+	next := l.With(remove, add, now)
+	if count := len(next.Active(now)); count > MaxBlocks && count > len(l.Active(now)) {
 		return l, api.Errorf(api.Conflict,
 			"%d subscribers are blocked, which is the most; undo some, or use a [[filter]]", MaxBlocks)
 	}
-	text, _ := json.MarshalIndent(next.all, "", "\t")
-	err := os.MkdirAll(filepath.Dir(l.path), 0o700)
-	if err == nil {
-		err = renameio.WriteFile(l.path, text, 0o600, renameio.WithTempDir(filepath.Dir(l.path)))
-	}
-	if err != nil {
+	if err := next.Save(); err != nil {
 		return l, api.Errorf(api.DiskFull, "%v, so nothing changed; make room in state_dir", err)
 	}
-	if dir, err := os.Open(filepath.Dir(l.path)); err == nil {
-		_ = dir.Sync() // for the new name; the change is made either way
-		dir.Close()
-	}
 	return next, nil
+}
+
+// Save writes the list to disk.
+func (l List) Save() error {
+	text, _ := json.MarshalIndent(l.all, "", "\t")
+	return textfile.Replace(l.path, text)
 }

@@ -13,7 +13,6 @@ import (
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/mvccpb"
-
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	etcd "go.etcd.io/etcd/client/v3"
@@ -184,7 +183,11 @@ func (c *Conn) Scan(
 // Watch watches the keys that start with a prefix, from a revision on, at the member in use. The library waits
 // in silence for one that is away, even to start a watch, so the watch comes through a channel.
 // hasMoved reports whether that member has failed since.
-func (c *Conn) Watch(ctx context.Context, prefix string, from int64) (started <-chan etcd.WatchChan, hasMoved func() bool) {
+func (c *Conn) Watch(
+	ctx context.Context,
+	prefix string,
+	from int64,
+) (started <-chan etcd.WatchChan, hasMoved func() bool) {
 	current := c.current.Load()
 	watch := make(chan etcd.WatchChan, 1)
 	go func() {

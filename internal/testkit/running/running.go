@@ -63,11 +63,15 @@ type Relay struct {
 	Monitor *monitor.Monitor
 	Devices *Devices
 	Queues  []*Queues
+	Log     *logging.Log
 	Path    string // of its config
 }
 
 // Start starts a relay on Config, until the test ends.
-func Start(t testing.TB) *Relay {
+func Start(t testing.TB) *Relay { return StartWith(t, Config, control.Options{}) }
+
+// StartWith starts a relay on any config, with the Etcd and the Clock of some options.
+func StartWith(t testing.TB, text string, options control.Options) *Relay {
 	check := func(err error) {
 		if err != nil {
 			t.Fatal(err)
@@ -75,11 +79,16 @@ func Start(t testing.TB) *Relay {
 	}
 	r := &Relay{Workers: &workers.Pool{}, Devices: &Devices{}, Queues: []*Queues{{}, {}}}
 	r.Path = filepath.Join(t.TempDir(), "relay.toml")
-	c := r.Load(t, Config)
+	c := r.Load(t, text)
 	log, err := logging.New(io.Discard, "json", "info")
 	check(err)
 	host := exchange.New(len(r.Queues), 1500)
-	r.Owner, err = control.Open(c, control.Options{Devices: r.Devices, Workers: r.Workers, Send: host.Send, Log: log})
+	r.Log = log
+	options.Devices = r.Devices
+	options.Workers = r.Workers
+	options.Send = host.Send
+	options.Log = log
+	r.Owner, err = control.Open(c, options)
 	check(err)
 	t.Cleanup(r.Close)
 	change, err := r.Prepare(c)

@@ -41,21 +41,34 @@ type Ends struct {
 	SrcPort, DstPort int
 }
 
-// A Tracer is one worker's part in a trace. The zero Tracer is off.
-type Tracer struct {
+// A watch is one trace. It is off if see is nil.
+type watch struct {
 	Filter
-	see           func(*Event)
+	see func(*Event)
+}
+
+// MaxWatches is how many traces can run at once.
+const MaxWatches = 8
+
+// A Tracer is one worker's part in the traces. The zero Tracer is off.
+type Tracer struct {
+	isOn          bool
+	watch         // the one that a frame is being tested for
+	watches       [MaxWatches]watch
 	event         Event
 	firstExtra    int
 	ends          [2]Ends // of the frame last tested
 	packet, quote header.Packet
 }
 
-// Set has the tracer call see for each frame that f picks, or with nil, turns it off.
-func (tr *Tracer) Set(f Filter, see func(*Event)) { tr.Filter, tr.see = f, see }
+// Set has the tracer call see for each frame that f picks, or with nil, ends the trace that has this number.
+func (tr *Tracer) Set(number int, f Filter, see func(*Event)) {
+	tr.watches[number] = watch{f, see}
+	tr.isOn = slices.ContainsFunc(tr.watches[:], func(w watch) bool { return w.see != nil })
+}
 
 // On reports whether there is a trace.
-func (tr *Tracer) On() bool { return tr.see != nil }
+func (tr *Tracer) On() bool { return tr.isOn }
 
 // An Outcome is what the general path made of a frame.
 type Outcome struct {
@@ -68,9 +81,16 @@ type Outcome struct {
 
 // Withhold leaves to the general path the queries whose frames may be wanted.
 func (tr *Tracer) Withhold(t *fib.FIB, frames []pktio.Frame, queries []rules.Query) []rules.Query {
-	if tr.Verdict != "" && tr.Verdict != verdict.Forwarded.String() {
-		return queries
+	for i := range tr.watches {
+		if w := &tr.watches[i]; w.see != nil && (w.Verdict == "" || w.Verdict == verdict.Forwarded.String()) {
+			tr.watch = *w
+			queries = tr.withhold(t, frames, queries)
+		}
 	}
+	return queries
+}
+
+func (tr *Tracer) withhold(t *fib.FIB, frames []pktio.Frame, queries []rules.Query) []rules.Query {
 	return slices.DeleteFunc(queries, func(q rules.Query) bool {
 		address, port := tr.test(t, frames[uint8(q.Tag)].Bytes(), &t.Adjacencies[q.Path])
 		return port && (address || tr.holds(q.To) || tr.holds(rules.Addr{Lo: uint64(q.IP)}))
@@ -115,8 +135,17 @@ func (tr *Tracer) Before(b *pktio.Burst, frame *pktio.Frame) {
 	tr.firstExtra = len(b.Extras)
 }
 
-// After reports the frame that Before kept, which has this index, if the filter picks it.
+// After reports the frame that Before kept, which has this index, to each trace whose filter picks it.
 func (tr *Tracer) After(t *fib.FIB, b *pktio.Burst, index int, o Outcome) {
+	for i := range tr.watches {
+		if tr.watches[i].see != nil {
+			tr.watch = tr.watches[i]
+			tr.report(t, b, index, o)
+		}
+	}
+}
+
+func (tr *Tracer) report(t *fib.FIB, b *pktio.Burst, index int, o Outcome) {
 	v := o.Verdict
 	if tr.Verdict != "" && tr.Verdict != v.String() && (tr.Verdict != "dropped" || !v.IsDrop()) {
 		return

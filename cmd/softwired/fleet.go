@@ -1,0 +1,155 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"net/url"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/api"
+	"softwired/internal/config"
+)
+
+const fleetRoute = "/v1/fleet"
+
+func fleetCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "fleet", Short: "See and change all the relays of a cluster, from any one of them", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(fleetStatusCommand(), fleetApplyCommand(), fleetHistoryCommand(), fleetRollbackCommand(),
+		fleetShowCommand(), fleetForgetCommand())
+	return cmd
+}
+
+func fleetFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("fleet", false, "ask all the relays of the cluster at once")
+}
+
+func fleetStatusCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "status", Short: "Show each relay's health, load and config", Args: cobra.NoArgs}
+	return withRemote(cmd, func(r *remote, _ []string) error { return ask(r, "GET", fleetRoute, nil, nil, printFleet) })
+}
+
+func fleetForgetCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "forget NAME", Short: "Take a silent relay off the list, by its name or ID", Args: exactly(1)}
+	return withRemote(cmd, func(r *remote, args []string) error {
+		return ask(r, "DELETE", fleetRoute, url.Values{"name": args}, nil, printFleet)
+	})
+}
+
+func stateText(r *api.Relay) string {
+	text := "healthy"
+	switch {
+	case r.Silent:
+		return "SILENT"
+	case !r.Healthy:
+		text = "NOT HEALTHY"
+	case r.Warnings > 0:
+		text += ", " + counted(r.Warnings, "warning")
+	}
+	if r.Drained {
+		text += ", drained"
+	}
+	return text
+}
+
+func configText(r *api.Relay) string {
+	switch {
+	case !r.SharedConfig:
+		return "its own"
+	case r.Fingerprint == "":
+		return "none yet"
+	case r.Revision == 0:
+		return "on trial"
+	}
+	return fmt.Sprint("revision ", r.Revision)
+}
+
+func printFleet(out io.Writer, f *api.Fleet) {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "relay\tid\tversion\tstate\tload\tconfig\tfingerprint")
+	for _, r := range f.Relays {
+		load := fmt.Sprintf("%.0f%%", 100*r.Load)
+		if r.Silent {
+			load = "-"
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n",
+			plain(r.Name), r.ID, plain(r.Version), stateText(&r), load, configText(&r), cmp.Or(r.Fingerprint, "-"))
+	}
+	w.Flush()
+	for _, r := range f.Relays {
+		if !r.Silent && len(r.Problems) > 0 {
+			printWrapped(out, "%s: %s", plain(r.Name), strings.Join(r.Problems, "; "))
+		}
+		if !r.Silent && len(r.Differences) > 0 {
+			fmt.Fprintf(out, "%s differs, as the others' -> its own:\n  %s\n",
+				plain(r.Name), strings.Join(r.Differences, "\n  "))
+		}
+	}
+	if r := f.Rollout; r != nil {
+		fmt.Fprintf(out, "a rollout by %s is under way: %s\n", plain(r.By), strings.TrimSpace(string(r.Phase)+" "+r.Canary))
+	}
+}
+
+func fleetHistoryCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "history", Short: "Show who applied which config, and when", Args: cobra.NoArgs}
+	return withRemote(cmd, func(r *remote, _ []string) error {
+		return ask(r, "GET", fleetRoute+"/history", nil, nil, printHistory)
+	})
+}
+
+func printHistory(out io.Writer, all *[]api.Rollout) {
+	const maxChanges = 5
+	if len(*all) == 0 {
+		fmt.Fprintln(out, "no config has been applied")
+	}
+	for _, r := range *all {
+		title := fmt.Sprint("revision ", r.Revision)
+		if r.Phase != api.Applied {
+			title = "rolled back"
+		}
+		fmt.Fprintf(out, "%s, %s, by %s\n", title, r.At.Format(time.RFC3339), plain(r.By))
+		for _, line := range r.Changes[:min(len(r.Changes), maxChanges)] {
+			fmt.Fprintln(out, " ", line)
+		}
+		if len(r.Changes) > maxChanges {
+			fmt.Fprintln(out, "  and more")
+		}
+		if r.Reason != "" {
+			fmt.Fprintln(out, "  why:", r.Reason)
+		}
+	}
+}
+
+func fleetShowCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "show [REVISION]", Short: "Print the shared config, as a file that apply takes", Args: cobra.MaximumNArgs(1),
+	}
+	return withRemote(cmd, func(r *remote, args []string) error {
+		body, err := r.Open(cmd.Context(), "GET", fleetRoute+"/config", url.Values{"revision": args}, nil)
+		if err != nil {
+			return err
+		}
+		defer body.Close()
+		encoded, err := io.ReadAll(body)
+		if err != nil {
+			return err
+		}
+		shared, err := config.DecodeShared(encoded)
+		if err != nil {
+			return err
+		}
+		text := string(encoded) + "\n"
+		if !r.json {
+			text = shared.TOML()
+		}
+		_, err = io.WriteString(r.out, text)
+		return err
+	})
+}

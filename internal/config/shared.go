@@ -1,0 +1,165 @@
+package config
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"softwired/internal/config/model"
+)
+
+// A Shared is the part of a config that a fleet has in common: its domains, filters and limits.
+type Shared struct {
+	JSON   []byte // as etcd and state_dir have it
+	Digest string // of that
+	model  *model.Config
+}
+
+// TOML returns it as a file.
+func (s *Shared) TOML() string { return s.model.TOML() }
+
+// CopyPath returns the file in which a relay keeps the JSON of its fleet's config.
+func CopyPath(stateDir string) string { return filepath.Join(stateDir, "shared.json") }
+
+func sharesConfig(m *model.Config) bool {
+	return m.Cluster != nil && model.Or(m.Cluster.SharedConfig, false)
+}
+
+func sharedPart(m *model.Config) *model.Config {
+	return &model.Config{Domains: slices.Clone(m.Domains), Filters: m.Filters, Limits: m.Limits}
+}
+
+// checkNothingShared refuses a file that has tables which the fleet's would replace.
+func checkNothingShared(m *model.Config) error {
+	top := topPlace()
+	if key := model.FirstOther(sharedPart(m), nil); key != "" && sharesConfig(m) {
+		top.inTable("cluster").fail("shared_config", "with shared_config, each %s table comes from the fleet; "+
+			"move the domains, filters and limits to a file for softwired fleet apply", key)
+	}
+	return top.err()
+}
+
+// ParseShared checks the text of a config, and returns its shared part. ignored names what else it has.
+func ParseShared(path, text string) (s *Shared, ignored []string, err error) {
+	whole, err := Decode(text)
+	if err != nil {
+		return nil, nil, locate(path, text, err)
+	}
+	m := sharedPart(whole)
+	for _, key := range model.Differing(whole, m) {
+		ignored = append(ignored, "["+key.Name+"]")
+	}
+	if slices.ContainsFunc(m.Domains, func(d model.Domain) bool { return d.DHCP != nil && d.DHCP.RelayAddress.IsValid() }) {
+		ignored = append(ignored, "relay_address")
+	}
+	setRelayAddress(m, netip.Addr{})
+	if err := checkShared(path, m); err != nil {
+		return nil, nil, locate(path, text, err)
+	}
+	encoded, _ := json.Marshal(m) // numbers and text cannot fail
+	return newShared(encoded, m), ignored, nil
+}
+
+// checkShared finds the mistakes that any relay would find. It stands in a relay that has room for everything.
+func checkShared(path string, shared *model.Config) error {
+	const largestMTU = 9000
+	m := sharedPart(shared)
+	m.Ports = model.Ports{Internet: &model.Link{MTU: new(largestMTU)}, Access: &model.Link{MTU: new(largestMTU)}}
+	setRelayAddress(m, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
+	if err := refuseFiles(m); err != nil {
+		return err
+	}
+	if err := Validate(m); err != nil {
+		return err
+	}
+	_, err := Compile(path, m)
+	return err
+}
+
+func refuseFiles(m *model.Config) error {
+	list := topPlace().inList("domain")
+	for i, d := range m.Domains {
+		if d.BindingsFile != "" {
+			list.item(i).named("domain", d.Name).fail("bindings_file", "a fleet shares no files; remove bindings_file, "+
+				"and send the file with softwired binding import --replace")
+		}
+	}
+	return list.err()
+}
+
+// setRelayAddress gives an address to each domain that has DHCP servers, and reports whether there is any.
+func setRelayAddress(m *model.Config, address netip.Addr) (isNeeded bool) {
+	for i := range m.Domains {
+		if d := &m.Domains[i]; d.DHCP != nil && len(d.DHCP.Servers) > 0 {
+			d.DHCP = new(*d.DHCP)
+			d.DHCP.RelayAddress = address
+			isNeeded = true
+		}
+	}
+	return isNeeded
+}
+
+func newShared(encoded []byte, m *model.Config) *Shared {
+	sum := sha256.Sum256(encoded)
+	return &Shared{JSON: encoded, Digest: hex.EncodeToString(sum[:16]), model: m}
+}
+
+// DecodeShared reads the JSON of a Shared.
+func DecodeShared(encoded []byte) (*Shared, error) {
+	var m model.Config
+	decoder := json.NewDecoder(bytes.NewReader(encoded))
+	decoder.DisallowUnknownFields() // to pass over a later release's key could map a subscriber wrongly
+	if err := decoder.Decode(&m); err != nil {
+		return nil, fmt.Errorf("the shared config cannot be read (%.200w)", err)
+	}
+	if key := model.FirstOther(&m, []string{"domain", "filter", "limits"}); key != "" || len(m.Domains) == 0 {
+		return nil, errors.New("a shared config must have domains, and besides them only filters and limits")
+	}
+	return newShared(encoded, &m), refuseFiles(&m)
+}
+
+// readCopy returns nil if there is none, or if this user may not read it.
+func readCopy(stateDir string) (*Shared, error) {
+	encoded, err := os.ReadFile(CopyPath(stateDir))
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {
+		return nil, nil
+	}
+	var s *Shared
+	if err == nil {
+		s, err = DecodeShared(encoded)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w; move it away, and the relay will get it from etcd", CopyPath(stateDir), err)
+	}
+	return s, nil
+}
+
+// WithShared returns the config with the domains, filters and limits of a fleet.
+func (c *Config) WithShared(s *Shared) (*Config, error) {
+	m := *c.Model
+	m.Domains = slices.Clone(s.model.Domains)
+	m.Filters = s.model.Filters
+	m.Limits = s.model.Limits
+	if setRelayAddress(&m, m.Cluster.DHCPRelayAddress) && !m.Cluster.DHCPRelayAddress.IsValid() {
+		return nil, fmt.Errorf("%s: the shared config has DHCP servers; add dhcp_relay_address to [cluster], "+
+			"and restart the relay", c.Path)
+	}
+	err := Validate(&m)
+	var next *Config
+	if err == nil {
+		next, err = Compile(c.Path, &m)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s, with the shared config: %w", c.Path, err)
+	}
+	next.Shared = s
+	return next, nil
+}

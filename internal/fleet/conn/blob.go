@@ -1,0 +1,63 @@
+package conn
+
+import (
+	"bytes"
+	"compress/gzip"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	etcd "go.etcd.io/etcd/client/v3"
+)
+
+// A blob is a value that may be too large for etcd. It is gzipped, and cut into the keys _blobs/NAME/0000 and on.
+const (
+	partSize    = 512 << 10
+	largestBlob = 1 << 30
+)
+
+func (c *Conn) blobPrefix(name string) string { return c.Prefix + "_blobs/" + name + "/" }
+
+// PutBlob writes a blob of a new name, as long as the conditions hold. Tell others of it only afterwards.
+func (c *Conn) PutBlob(ctx context.Context, name string, data []byte, lease etcd.LeaseID, only ...etcd.Cmp) error {
+	var packed bytes.Buffer
+	packer, _ := gzip.NewWriterLevel(&packed, gzip.BestSpeed)
+	_, _ = packer.Write(data) // memory takes anything
+	_ = packer.Close()
+	number := 0
+	for part := range slices.Chunk(packed.Bytes(), partSize) {
+		key := fmt.Sprintf("%s%04d", c.blobPrefix(name), number)
+		if _, err := c.Commit(ctx, only, etcd.OpPut(key, string(part), etcd.WithLease(lease))); err != nil {
+			return err
+		}
+		number++
+	}
+	return nil
+}
+
+// Blob reads one. If it is not whole, gzip's checksum says so.
+func (c *Conn) Blob(ctx context.Context, name string) (data []byte, err error) {
+	var packed bytes.Buffer
+	_, err = c.Scan(ctx, c.blobPrefix(name), c.blobPrefix(name), 0, func(kv *mvccpb.KeyValue) error {
+		_, err := packed.Write(kv.Value)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	unpacker, err := gzip.NewReader(&packed)
+	if err == nil {
+		data, err = io.ReadAll(io.LimitReader(unpacker, largestBlob))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("etcd lacks some of %s: %w", c.blobPrefix(name), err)
+	}
+	return data, nil
+}
+
+// DeleteBlob returns the operation that removes one.
+func (c *Conn) DeleteBlob(name string) etcd.Op {
+	return etcd.OpDelete(c.blobPrefix(name), etcd.WithPrefix())
+}

@@ -1,0 +1,135 @@
+package fleet_test
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	etcd "go.etcd.io/etcd/client/v3"
+
+	"softwired/internal/api"
+	"softwired/internal/capture/describe"
+	"softwired/internal/config"
+	"softwired/internal/control"
+	"softwired/internal/fleet"
+	"softwired/internal/testkit/craft"
+	"softwired/internal/testkit/member"
+	"softwired/internal/testkit/running"
+	"softwired/relay"
+)
+
+// A speaker is a running relay, as its agent sees it.
+type speaker struct {
+	*running.Relay
+	agent *fleet.Agent
+}
+
+func (s *speaker) Status() api.Status { return s.Monitor.Status() }
+func (s *speaker) Recent() api.Status { return s.Monitor.Recent() }
+func (*speaker) Job(f func())         { f() }
+
+func (s *speaker) Top(ctx context.Context, period time.Duration, count int) (api.Top, error) {
+	return s.Workers.Top(ctx, period, count, 0)
+}
+
+func (s *speaker) Trace(ctx context.Context, t api.Trace, started func(), see func(describe.Event) error) error {
+	return s.Workers.Trace(ctx, t, s.ReadTable, started, see)
+}
+
+var ownTables, sharedTables, _ = strings.Cut(running.Config, "[[domain]]")
+
+func startFleet(t *testing.T, endpoint string) (all []*speaker) {
+	for i := range 2 {
+		conn := member.Connect(t, endpoint)
+		text := fmt.Sprintf("%s[cluster]\netcd = [%q]\nname = \"r%d\"\nshared_config = true\n", ownTables, endpoint, i)
+		s := &speaker{Relay: running.StartWith(t, text, control.Options{Etcd: conn})}
+		s.agent = fleet.New(conn, s.Owner, s, s.Log)
+		var agent sync.WaitGroup
+		agent.Go(func() { s.agent.Run(t.Context()) })
+		t.Cleanup(agent.Wait)
+		all = append(all, s)
+	}
+	running.Await(t, "both", func() bool {
+		f, _ := all[0].agent.Status(t.Context())
+		return len(f.Relays) == 2
+	})
+	all[0].apply(t, "", api.Apply{}, api.Applied)
+	return all
+}
+
+func (s *speaker) apply(t *testing.T, more string, how api.Apply, want api.Phase) (outcome api.Rollout) {
+	t.Helper()
+	shared, _, err := config.ParseShared("fleet.toml", "[[domain]]"+sharedTables+more)
+	if err == nil {
+		err = s.agent.Apply(t.Context(), shared, how, func(r api.Rollout) { outcome = r })
+	}
+	if err != nil || outcome.Phase != want {
+		t.Fatalf("got %+v, %v; want %s", outcome, err, want)
+	}
+	return outcome
+}
+
+func toSubscriber() []byte { return craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil) }
+
+func TestAChangeThatDropsAnyRelaysTrafficIsRolledBack(t *testing.T) {
+	all := startFleet(t, member.Start(t))
+	first := all[0].State().Fingerprint
+	all[1].Queues[0].Offer(toSubscriber())
+	const filter = "[[filter]]\nname = \"udp\"\nside = \"internet\"\nprotocol = \"udp\"\naction = \"drop\"\n"
+	outcome := all[0].apply(t, filter, api.Apply{WatchSeconds: 1}, api.RolledBack)
+	if !strings.Contains(outcome.Reason, "r1: its drops jumped") || all[1].State().Fingerprint != first {
+		t.Errorf("%+v", outcome)
+	}
+	all[0].apply(t, "", api.Apply{}, api.Unchanged)
+	all[0].apply(t, filter, api.Apply{DryRun: true}, api.Tried)
+	all[1].apply(t, filter, api.Apply{By: "ann"}, api.Applied)
+	history, _ := all[1].agent.History(t.Context())
+	if len(history) != 3 || history[0].Revision != 2 || history[0].By != "ann" || all[0].State().Fingerprint == first {
+		t.Errorf("%+v", history)
+	}
+}
+
+func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
+	endpoint := member.Start(t)
+	all := startFleet(t, endpoint)
+	all[0].apply(t, "tcp_mss = 1200", api.Apply{}, api.Applied)
+	if b, err := all[0].agent.Block(t.Context(), api.BlockRequest{Subscriber: "192.0.2.18:1232"}); err != nil || b.Warning != "" {
+		t.Fatal(b, err)
+	}
+	conn := member.Connect(t, endpoint)
+	if _, err := conn.Commit(t.Context(), nil, etcd.OpDelete(conn.Prefix+"_", etcd.WithPrefix())); err != nil {
+		t.Fatal(err)
+	}
+	running.Await(t, "the config and the block", func() bool {
+		shared, err := all[1].agent.Config(t.Context(), 2)
+		blocks, _ := conn.Txn(t.Context(), nil, etcd.OpGet(conn.Prefix+"_fleet/block/", etcd.WithPrefix()))
+		return err == nil && strings.Contains(shared.TOML(), "1200") && blocks.Responses[0].GetResponseRange().Count == 1
+	})
+}
+
+func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
+	all := startFleet(t, member.Start(t))
+	all[1].Queues[0].Offer(toSubscriber(), craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 80, nil))
+	var tracing sync.WaitGroup
+	for _, verdict := range []string{"forwarded", "excluded_port"} {
+		tracing.Go(func() {
+			var got []string
+			trace := api.Trace{Filter: relay.Filter{Verdict: verdict}, Count: 2}
+			err := all[0].agent.Trace(t.Context(), trace, func(leftOut []string) { got = leftOut }, func(e describe.Event) error {
+				got = append(got, e.Relay, e.Verdict)
+				return nil
+			})
+			if want := strings.Repeat("r1"+verdict, 2); err != nil || strings.Join(got, "") != want {
+				t.Error(got, err)
+			}
+		})
+	}
+	top, err := all[0].agent.Top(t.Context(), 300*time.Millisecond, 5)
+	if err != nil || len(top.Receivers) != 1 || top.Receivers[0].Relay != "r1" || len(top.Missing) > 0 {
+		t.Errorf("%+v, %v", top, err)
+	}
+	tracing.Wait()
+}

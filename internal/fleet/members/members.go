@@ -1,0 +1,220 @@
+// Package members says which relays a fleet has. Each relay writes two keys, and only when they change, so that
+// a fleet at rest adds nothing to etcd's history:
+//
+//	relay/ID   how it is; this stays when it stops
+//	alive/ID   that it runs, and what its clock says; this ends with a lease
+package members
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	etcd "go.etcd.io/etcd/client/v3"
+
+	"softwired/internal/api"
+	"softwired/internal/clock"
+	"softwired/internal/fleet/mirror"
+	"softwired/internal/textfile"
+)
+
+// SilentAfter is how long a relay may be out of touch with etcd before the others go on without it.
+const SilentAfter = 5 * time.Second
+
+// A Member is a relay's record.
+type Member struct {
+	api.Relay
+	Instance string `json:"instance"` // is new with each start
+	Digest   string `json:"digest"`   // of the shared config that it runs
+	Outline  string `json:"outline"`  // the blob that has its config's, while relays differ
+}
+
+// A Self is who this relay is in the fleet.
+type Self struct {
+	ID, Instance string
+	Lease        etcd.LeaseID // of what should end when it goes silent; none until etcd has answered
+}
+
+// A Registry is safe for concurrent use.
+type Registry struct {
+	mirror   *mirror.Mirror
+	records  *mirror.Table[Member]
+	presence *mirror.Table[presence]
+	idPath   string
+	clocks   clocks
+
+	mu   sync.Mutex
+	self Self
+
+	loadSaidAt time.Time
+}
+
+// New adds the members to a mirror.
+func New(m *mirror.Mirror, stateDir string, watch *clock.Watch) *Registry {
+	r := &Registry{
+		mirror: m, records: mirror.NewTable[Member](m, "relay"), presence: mirror.NewTable[presence](m, "alive"),
+		idPath: filepath.Join(stateDir, "relay.id"), clocks: clocks{watch: watch},
+	}
+	r.self = Self{ID: idOf(stateDir), Instance: rand.Text()}
+	if chosen, err := os.ReadFile(r.idPath); err == nil && len(chosen) == len(r.self.ID) {
+		r.self.ID = string(chosen)
+	}
+	return r
+}
+
+// idOf returns an ID that outlasts a restart, and needs no room on the disk.
+func idOf(stateDir string) string {
+	machine, _ := os.ReadFile("/etc/machine-id")
+	host, _ := os.Hostname()
+	dir, _ := filepath.Abs(stateDir)
+	return shortHash(fmt.Sprint(machine, host, dir))
+}
+
+func shortHash(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:4])
+}
+
+// Self returns who this relay is.
+func (r *Registry) Self() Self {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.self
+}
+
+func (r *Registry) change(f func(*Self)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	f(&r.self)
+}
+
+// All returns the members, in the order of their names.
+func (r *Registry) All() (all []Member) {
+	for id, e := range r.records.All() {
+		m := e.Value
+		m.ID = id
+		m.Silent = r.presence.Get(id).Value.Instance != m.Instance
+		m.Healthy = m.Healthy && !m.Silent
+		all = append(all, m)
+	}
+	slices.SortFunc(all, func(a, b Member) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.ID, b.ID)) })
+	return all
+}
+
+// Live returns those that are not silent. Where two have one name, each gets its ID added.
+func (r *Registry) Live() []Member {
+	live := slices.DeleteFunc(r.All(), func(m Member) bool { return m.Silent })
+	counts := map[string]int{}
+	for _, m := range live {
+		counts[m.Name]++
+	}
+	for i, m := range live {
+		if counts[m.Name] > 1 {
+			live[i].Name = fmt.Sprintf("%s (%s)", m.Name, m.ID)
+		}
+	}
+	return live
+}
+
+// Forget removes the silent relays that have a name or an ID.
+func (r *Registry) Forget(ctx context.Context, name string) error {
+	var ops []etcd.Op
+	var names []string
+	for _, m := range r.All() {
+		if m.Silent && (m.Name == name || m.ID == name) {
+			ops = append(ops, r.records.Delete(m.ID))
+		} else if m.Silent {
+			names = append(names, m.Name)
+		}
+	}
+	if len(ops) == 0 {
+		return api.Errorf(api.NotFound, "no silent relay is called %.80q; the silent ones are: %s",
+			name, cmp.Or(strings.Join(names, ", "), "none"))
+	}
+	return r.mirror.Write(ctx, nil, ops...)
+}
+
+// KeepLease renews the relay's lease until ctx ends, and then gives it up, so that the others know at once.
+func (r *Registry) KeepLease(ctx context.Context) {
+	for ctx.Err() == nil {
+		lease := r.Self().Lease
+		var err error
+		if lease == etcd.NoLease {
+			lease, err = r.mirror.Grant(ctx, SilentAfter)
+		} else if err = r.mirror.Renew(ctx, lease); errors.Is(err, rpctypes.ErrLeaseNotFound) {
+			lease = etcd.NoLease
+		}
+		r.change(func(s *Self) { s.Lease = lease })
+		pause := SilentAfter / 5
+		if err != nil {
+			pause = 100 * time.Millisecond
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(pause):
+		}
+	}
+	if lease := r.Self().Lease; lease != etcd.NoLease && r.mirror.Lost() == 0 {
+		r.mirror.Revoke(ctx, lease)
+	}
+}
+
+// Publish writes the relay's record and its presence, if they are out of date. One goroutine may call it.
+func (r *Registry) Publish(ctx context.Context, record Member) {
+	r.yieldID()
+	self := r.Self()
+	r.clocks.listen(self.ID, r.presence.All(), r.mirror.Lost() == 0)
+	if r.mirror.Lost() > 0 || self.Lease == etcd.NoLease {
+		return
+	}
+	record.ID = self.ID
+	record.Instance = self.Instance
+	var ops []etcd.Op
+	if r.isNews(&record, r.records.Get(self.ID).Value) {
+		ops = append(ops, r.records.Put(self.ID, record, etcd.NoLease))
+	}
+	next, isDue := r.clocks.due(self, r.presence.Get(self.ID).Value)
+	if isDue {
+		ops = append(ops, r.presence.Put(self.ID, next, self.Lease))
+	}
+	if len(ops) > 0 && r.mirror.Write(ctx, nil, ops...) == nil && isDue {
+		r.clocks.said(next)
+	}
+}
+
+// isNews reports whether a record is worth writing. The load never stands still, so it counts only now and then.
+func (r *Registry) isNews(record *Member, written Member) bool {
+	const step, atMostEvery = 0.05, 10 * time.Second
+	hasMoved := math.Abs(record.Load-written.Load) >= step && time.Since(r.loadSaidAt) > atMostEvery
+	written.Load = record.Load
+	if !hasMoved && reflect.DeepEqual(*record, written) {
+		return false
+	}
+	r.loadSaidAt = time.Now()
+	return true
+}
+
+// yieldID takes a new ID if another relay has just claimed this one, as the clone of a machine does.
+func (r *Registry) yieldID() {
+	self := r.Self()
+	claim := r.presence.Get(self.ID)
+	if claim.Heard.IsZero() || claim.Value.Instance == self.Instance {
+		return
+	}
+	id := shortHash(rand.Text())
+	_ = textfile.Replace(r.idPath, []byte(id)) // at worst, they clash again after a restart
+	r.change(func(s *Self) { s.ID = id })
+}

@@ -1,0 +1,82 @@
+package mirror
+
+import (
+	"encoding/json"
+	"maps"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	etcd "go.etcd.io/etcd/client/v3"
+)
+
+// A Table is the keys of a mirror that start with one word and a slash. Their values have one type.
+type Table[T any] struct {
+	mirror  *Mirror
+	prefix  string
+	entries map[string]Entry[T]
+	changes uint64
+}
+
+// An Entry is one of them. The zero Entry stands for a key that is not there.
+type Entry[T any] struct {
+	Value    T
+	Revision int64
+	Heard    time.Time // when it came, if that was just after it was written; otherwise zero
+}
+
+// NewTable adds a table to a mirror that is not running yet.
+func NewTable[T any](m *Mirror, word string) *Table[T] {
+	t := &Table[T]{mirror: m, prefix: m.prefix + word + "/", entries: map[string]Entry[T]{}}
+	m.tables[word] = t
+	return t
+}
+
+func (t *Table[T]) clear() {
+	clear(t.entries)
+	t.changes++
+}
+
+func (t *Table[T]) take(name string, kv *mvccpb.KeyValue, isDeleted bool, heard time.Time) {
+	t.changes++
+	e := Entry[T]{Revision: kv.ModRevision, Heard: heard}
+	if isDeleted || json.Unmarshal(kv.Value, &e.Value) != nil {
+		delete(t.entries, name)
+		return
+	}
+	t.entries[name] = e
+}
+
+// Get returns the entry with a name. Whatever its value points to is shared, and must not be changed.
+func (t *Table[T]) Get(name string) Entry[T] {
+	t.mirror.mu.Lock()
+	defer t.mirror.mu.Unlock()
+	return t.entries[name]
+}
+
+// All returns every entry by its name.
+func (t *Table[T]) All() map[string]Entry[T] {
+	t.mirror.mu.Lock()
+	defer t.mirror.mu.Unlock()
+	return maps.Clone(t.entries)
+}
+
+// Changes returns a number that rises with each change.
+func (t *Table[T]) Changes() uint64 {
+	t.mirror.mu.Lock()
+	defer t.mirror.mu.Unlock()
+	return t.changes
+}
+
+// Put returns the operation that writes an entry. With a lease, the entry ends when that does.
+func (t *Table[T]) Put(name string, value T, lease etcd.LeaseID) etcd.Op {
+	encoded, _ := json.Marshal(value) // numbers and text cannot fail
+	return etcd.OpPut(t.prefix+name, string(encoded), etcd.WithLease(lease))
+}
+
+// Delete returns the operation that removes one.
+func (t *Table[T]) Delete(name string) etcd.Op { return etcd.OpDelete(t.prefix + name) }
+
+// StillAt returns the condition that an entry has this revision, or with 0, is not there.
+func (t *Table[T]) StillAt(name string, revision int64) []etcd.Cmp {
+	return []etcd.Cmp{etcd.Compare(etcd.ModRevision(t.prefix+name), "=", revision)}
+}

@@ -1,0 +1,233 @@
+package rollout
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"go.uber.org/zap"
+
+	"softwired/internal/api"
+	"softwired/internal/bindings/service"
+	"softwired/internal/config"
+	"softwired/internal/fleet/members"
+)
+
+// A follower keeps a relay on the config that the plan gives it.
+type follower struct {
+	*Rollouts
+	copy    *localCopy
+	samples samples
+	retryAt time.Time // of taking or storing the config that holds
+
+	// These are about the rollout that is under way.
+	rollout   string
+	candidate *config.Shared
+	answer    answer
+	watch     *watch // once the relay has taken the candidate
+}
+
+func newFollower(r *Rollouts) *follower {
+	c := r.Owner.State().Config
+	f := &follower{Rollouts: r, copy: openCopy(c.StateDir, c.Shared)}
+	r.revision.Store(int64(f.copy.record.Revision))
+	return f
+}
+
+func (f *follower) run(ctx context.Context) {
+	hasSeenPlan := false
+	_ = f.Mirror.Repeat(ctx, func() bool {
+		f.samples.add(f.Recent())
+		hasSeenPlan = hasSeenPlan || f.Mirror.Lost() == 0
+		if hasSeenPlan {
+			f.step(ctx)
+		}
+		return false
+	})
+}
+
+func (f *follower) running() string {
+	if shared := f.Owner.State().Config.Shared; shared != nil {
+		return shared.Digest
+	}
+	return ""
+}
+
+func (f *follower) step(ctx context.Context) {
+	plan := f.plans.Get(planKey)
+	s := plan.Value
+	if f.copy.isAheadOf(&s.Current) {
+		f.giveBack(ctx, plan)
+		return
+	}
+	f.sayAgreement(&s)
+	r := s.Rollout
+	if r == nil || r.ID != f.rollout {
+		f.forgetRollout(&s)
+	}
+	isTaken := r != nil && f.watch != nil && f.answer.Refusal == ""
+	if !isTaken {
+		f.holdTo(ctx, &s.Current)
+	}
+	if r != nil && r.Phase != api.Uploading {
+		f.takePart(ctx, r)
+	}
+	revision := 0
+	if f.copy.record.Digest == f.running() {
+		revision = f.copy.record.Revision
+	}
+	f.revision.Store(int64(revision))
+}
+
+// sayAgreement tells the history whether every relay gives a subscriber what this one does.
+func (f *follower) sayAgreement(s *state) {
+	r := s.Rollout
+	isSpreading := r != nil && (r.Phase == api.Watching || r.Phase == api.Spreading)
+	isOnCourse := f.running() == s.Current.Digest || isSpreading && f.running() == r.Digest
+	switch {
+	case f.running() == "" || !isOnCourse || isSpreading && hit(r.Affected) > 0:
+		f.Owner.SetAgreement(service.Disagrees)
+		f.Owner.Bindings().Record() // or it might never see this
+	case f.Mirror.Lost() > 0:
+		f.Owner.SetAgreement(service.OutOfTouch)
+	default:
+		f.Owner.SetAgreement(service.Agrees)
+	}
+}
+
+func (f *follower) forgetRollout(s *state) {
+	if f.candidate != nil && f.candidate.Digest != s.Current.Digest {
+		f.copy.unstage()
+	}
+	f.rollout = ""
+	if s.Rollout != nil {
+		f.rollout = s.Rollout.ID
+	}
+	f.candidate = nil
+	f.answer = answer{}
+	f.watch = nil
+}
+
+// holdTo has the relay run and store the config that holds.
+func (f *follower) holdTo(ctx context.Context, current *record) {
+	isDone := f.copy.record.ID == current.ID && f.running() == current.Digest
+	if current.ID == "" || isDone {
+		f.problem.Store(new(""))
+		return
+	}
+	if time.Now().Before(f.retryAt) {
+		return
+	}
+	shared, err := f.load(ctx, current)
+	if err == nil && f.running() != current.Digest {
+		err = f.take(shared, current, true)
+	}
+	problem := ""
+	if err != nil {
+		problem = fmt.Sprintf("it cannot take revision %d of the fleet's config: %v", current.Revision, err)
+	} else if f.copy.record.ID != current.ID {
+		err = f.copy.store(shared, current) // a full disk has a warning of its own
+	}
+	f.problem.Store(&problem)
+	if err != nil {
+		f.retryAt = time.Now().Add(2 * time.Second)
+	}
+}
+
+var errEtcd = errors.New("etcd does not give it")
+
+// load returns a record's config, from memory if it can, so that going back needs no etcd.
+func (f *follower) load(ctx context.Context, r *record) (shared *config.Shared, err error) {
+	for _, known := range []*config.Shared{f.copy.shared, f.Owner.State().Config.Shared} {
+		if known != nil && known.Digest == r.Digest {
+			return known, nil
+		}
+	}
+	encoded, err := f.Mirror.Blob(ctx, r.Blob)
+	if err != nil {
+		return nil, fmt.Errorf("%w (%w)", errEtcd, err)
+	}
+	if shared, err = config.DecodeShared(encoded); err != nil {
+		return nil, fmt.Errorf("%w; upgrade this relay", err)
+	}
+	return shared, nil
+}
+
+func (f *follower) take(shared *config.Shared, r *record, force bool) (err error) {
+	f.Job(func() { err = f.Owner.TakeShared(shared, force) })
+	if err == nil {
+		f.Log.Info("took the fleet's config", zap.Int("revision", r.Revision), zap.String("by", r.By),
+			zap.String("phase", string(r.Phase)))
+	}
+	return err
+}
+
+// takePart does this relay's next step in a rollout, and answers.
+func (f *follower) takePart(ctx context.Context, r *record) {
+	self := f.Members.Self()
+	var err error
+	switch {
+	case f.answer.Refusal != "":
+	case f.answer.Rollout == "":
+		err = f.prepare(ctx, r)
+	case !r.isFor(self.Instance):
+	case f.watch == nil:
+		err = f.startWatch(r, r.First == self.Instance)
+	case r.Phase == api.Watching && f.Mirror.Lost() > members.SilentAfter:
+		err = errors.New("it lost touch with etcd while it was watched") // so the others have gone on without it
+	case !f.answer.Passed:
+		f.answer.Passed, err = f.watch.look(f.Status())
+	}
+	if errors.Is(err, errEtcd) {
+		return
+	}
+	if err != nil {
+		f.answer.Rollout = r.ID
+		f.answer.Refusal = err.Error()
+	}
+	f.answer.Instance = self.Instance
+	isWritten := f.answers.Get(self.ID).Value.isLike(&f.answer)
+	if !isWritten && self.Lease != 0 && f.Mirror.Lost() == 0 {
+		_ = f.Mirror.Write(ctx, nil, f.answers.Put(self.ID, f.answer, self.Lease)) // the next step tries again
+	}
+}
+
+// isLike leaves out what never changes once it is given.
+func (a answer) isLike(b *answer) bool {
+	return a.Rollout == b.Rollout && a.Instance == b.Instance && a.Refusal == b.Refusal && a.Passed == b.Passed
+}
+
+func (f *follower) prepare(ctx context.Context, r *record) (err error) {
+	if f.candidate, err = f.load(ctx, r); err != nil {
+		return err
+	}
+	f.Job(func() { f.answer.Effect, err = f.Owner.TryShared(f.candidate, r.Force) })
+	if err != nil {
+		return err
+	}
+	f.answer.Effect.Affected = summed(f.answer.Effect.Affected)
+	f.answer.Traffic = f.Recent().Rates.Forwarded
+	f.answer.Rollout = r.ID
+	return f.copy.stage(f.candidate)
+}
+
+func (f *follower) startWatch(r *record, isCanary bool) error {
+	// The others are watched too, briefly, since their traffic may be of another kind.
+	const brief = 2 * time.Second
+	period := seconds(r.WatchSeconds)
+	if !isCanary {
+		period = min(period, brief)
+	}
+	if f.running() == "" {
+		period = 0 // it has had no traffic to compare with
+	}
+	before := f.Status()
+	if err := f.take(f.candidate, r, r.Force); err != nil {
+		return err
+	}
+	f.problem.Store(new(""))
+	f.watch = newWatch(f.samples.oldest(before), before, f.Status(), period)
+	f.answer.Passed = period == 0
+	return nil
+}

@@ -1,0 +1,161 @@
+// Package rollout changes the config that a fleet shares. There is no leader. One key, the plan, says how far a
+// change has come; each relay writes its answer to that; and whichever relay first sees that the answers allow
+// the next phase writes it, unless the plan has changed meanwhile. So a rollout goes on whoever dies.
+//
+//	config/plan      the config that holds, and any rollout
+//	answer/ID        a relay's part in the rollout; it ends when the relay goes silent
+//	history/NUMBER   the last rollouts that changed any relay
+package rollout
+
+import (
+	"fmt"
+	"slices"
+
+	"softwired/internal/api"
+	"softwired/internal/fleet/members"
+	"softwired/internal/plan"
+)
+
+const planKey = "plan"
+
+// A state is the value of the plan's key.
+type state struct {
+	Current record   `json:"current"` // its ID is empty until there is one
+	Rollout *record  `json:"rollout"`
+	Ended   []record `json:"ended"` // the last few, for the commands that wait for them
+	Count   int      `json:"count"` // of the entries that the history has had
+}
+
+// A record is a rollout, and its config.
+type record struct {
+	api.Rollout
+	Blob      string   `json:"blob"`
+	Digest    string   `json:"digest"`
+	Ancestors []string `json:"ancestors"` // the IDs of the last configs before it
+
+	// These name instances of relays.
+	Starter string `json:"starter"`
+	First   string `json:"first"` // the canary
+}
+
+// isFor reports whether an instance should be running the rollout's config by now.
+func (r *record) isFor(instance string) bool {
+	return r.Phase == api.Spreading || r.Phase == api.Watching && r.First == instance
+}
+
+// An answer is what one relay has made of a rollout.
+type answer struct {
+	Rollout  string       `json:"rollout"` // its ID, once the relay has prepared it
+	Instance string       `json:"instance"`
+	Refusal  string       `json:"refusal"`
+	Passed   bool         `json:"passed"` // it has taken the config, and been watched
+	Effect   api.Reloaded `json:"effect"`
+	Traffic  float64      `json:"traffic"` // frames a second
+}
+
+// A voter is a live relay that shares the config, and its answer so far.
+type voter struct {
+	members.Member
+	answer answer
+}
+
+func (r record) end(phase api.Phase, format string, args ...any) record {
+	r.Phase = phase
+	r.Reason = fmt.Sprintf(format, args...)
+	return r
+}
+
+// fail ends a rollout, in the way that fits how far it has come.
+func (r record) fail(format string, args ...any) record {
+	if r.Phase == api.Uploading || r.Phase == api.Preparing {
+		return r.end(api.Refused, format, args...)
+	}
+	return r.end(api.RolledBack, format, args...)
+}
+
+// next returns the rollout as the answers leave it. If it is overdue, those who have not answered end it.
+func (r record) next(voters []voter, isOverdue bool) record {
+	if len(voters) == 0 {
+		return r.fail("no relay that has shared_config is running")
+	}
+	if at := slices.IndexFunc(voters, func(v voter) bool { return v.answer.Refusal != "" }); at >= 0 {
+		return r.fail("%s: %s", voters[at].Name, voters[at].answer.Refusal)
+	}
+	isCanary := func(v voter) bool { return v.Instance == r.First }
+	if r.Phase == api.Watching && !slices.ContainsFunc(voters, isCanary) {
+		return r.fail("%s stopped or went silent while it was watched", r.Canary)
+	}
+	awaited := slices.IndexFunc(voters, func(v voter) bool {
+		return v.answer.Rollout == "" || r.isFor(v.Instance) && !v.answer.Passed
+	})
+	switch {
+	case awaited >= 0 && isOverdue:
+		return r.fail("%s did not answer; see its log", voters[awaited].Name)
+	case awaited >= 0:
+	case r.Phase == api.Preparing:
+		return r.prepared(voters)
+	case r.Phase == api.Watching:
+		r.Phase = api.Spreading
+	default:
+		r.Phase = api.Applied
+	}
+	return r
+}
+
+// prepared returns what follows once every relay would take the config.
+func (r record) prepared(voters []voter) record {
+	// The busiest relay that serves is watched, since one without traffic would show nothing.
+	canary := voters[0]
+	worst := voters[0]
+	for _, v := range voters {
+		if v.weight() > canary.weight() {
+			canary = v
+		}
+		if hit(v.answer.Effect.Affected) > hit(worst.answer.Effect.Affected) || worst.Digest == "" {
+			worst = v
+		}
+	}
+	r.Changes = worst.answer.Effect.Changes
+	r.Affected = worst.answer.Effect.Affected
+	r.Warnings = slices.Concat(r.Warnings, worst.answer.Effect.Warnings)
+	switch count := hit(r.Affected); {
+	case r.DryRun:
+		r.Phase = api.Tried
+	case count > 0 && !r.Force:
+		return r.fail("%d subscribers would lose or change their address or ports; add --force if that is meant", count)
+	default:
+		r.Phase = api.Watching
+		r.Canary = canary.Name
+		r.First = canary.Instance
+	}
+	return r
+}
+
+func (v *voter) weight() float64 {
+	if !v.Healthy || v.Drained {
+		return -1
+	}
+	return v.answer.Traffic
+}
+
+func hit(all []plan.Affected) (subscribers uint64) {
+	for _, a := range all {
+		subscribers += a.Lose + a.Change
+	}
+	return subscribers
+}
+
+// summed keeps a list short enough for etcd. Its last entry stands for all the rest.
+func summed(all []plan.Affected) []plan.Affected {
+	const most = 20
+	if len(all) <= most {
+		return all
+	}
+	rest := plan.Affected{Domain: "all others"}
+	for _, a := range all[most-1:] {
+		rest.Lose += a.Lose
+		rest.Change += a.Change
+		rest.Estimated = rest.Estimated || a.Estimated
+	}
+	return append(all[:most-1:most-1], rest)
+}

@@ -38,7 +38,7 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func testLab(t *testing.T) *lab {
+func testLab(t testing.TB) *lab {
 	l := newLab(binary, t.Fatalf)
 	t.Cleanup(func() {
 		for _, p := range l.started {

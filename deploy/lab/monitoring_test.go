@@ -46,6 +46,7 @@ const oneOfEach = `
 name = "bound"
 mode = "lw4o6"
 br_address = "2001:db8:fffe::1"
+ipv4_pools = ["100.64.0.0/24"]
 
 [[filter]]
 name = "mail"

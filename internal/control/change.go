@@ -47,6 +47,7 @@ func (o *Owner) Prepare(next *config.Config) (*Change, error) {
 }
 
 func (o *Owner) prepare(next *config.Config, options changeOptions) (*Change, error) {
+	o.ForgetShared()
 	select {
 	case o.changing <- struct{}{}:
 	case <-o.closed:

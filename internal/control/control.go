@@ -65,7 +65,8 @@ type Owner struct {
 	draining  atomic.Bool
 	agreement atomic.Pointer[service.Agreement]
 	reloads   atomic.Pointer[api.Reloads]
-	trial     atomic.Pointer[trial] // nil unless a reload waits to be confirmed
+	ready     atomic.Pointer[Change] // that TryShared has left
+	trial     atomic.Pointer[trial]  // nil unless a reload waits to be confirmed
 
 	undoneElsewhere map[netip.Prefix]api.Block // hold publishing
 
@@ -134,6 +135,7 @@ func (o *Owner) Run(ctx context.Context) {
 // Stop waits for any change of config that is under way, and refuses all later ones.
 func (o *Owner) Stop() {
 	close(o.closed)
+	o.ForgetShared()
 	o.changing <- struct{}{}
 }
 

@@ -106,7 +106,7 @@ func (c *Cluster) Write(
 			ops = append(ops, c.op(change, etcd.NoLease))
 			keys[key] = true
 		}
-		if !addresses[change.IPv4] {
+		if !addresses[change.IPv4] && lock == nil { // with the lock, nobody else has written since the mark
 			all := c.Prefix + "b/" + hex.EncodeToString(change.IPv4[:])
 			conditions = append(conditions, etcd.Compare(etcd.ModRevision(all), "<", mark.Revision+1).WithPrefix())
 			addresses[change.IPv4] = true

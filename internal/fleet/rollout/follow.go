@@ -100,6 +100,7 @@ func (f *follower) forgetRollout(s *state) {
 	if f.candidate != nil && f.candidate.Digest != s.Current.Digest {
 		f.copy.unstage()
 	}
+	f.Owner.ForgetShared()
 	f.rollout = ""
 	if s.Rollout != nil {
 		f.rollout = s.Rollout.ID

@@ -31,7 +31,9 @@ type options struct {
 
 var (
 	allTests   = []string{"conformance", "peak", "throughput", "loss", "latency"}
-	directions = map[string]pktio.Port{"down": pktio.Internet, "up": pktio.Access, "both": pktio.Internet | pktio.Access}
+	directions = map[string]pktio.Port{
+		"down": pktio.Internet, "up": pktio.Access, "both": pktio.Internet | pktio.Access,
+	}
 )
 
 func runCommand() *cobra.Command {
@@ -55,7 +57,8 @@ func runCommand() *cobra.Command {
 	f.StringVar(&o.internet, "internet", "", "the device that is cabled to the relay's internet side")
 	f.StringVar(&o.access, "access", "", "the device that is cabled to its access side")
 	f.StringVar(&o.device, "device", "", "in place of those two, one device that is cabled to both sides")
-	f.StringVar(&o.memif, "memif", "", "in place of devices, a socket at which a relay on this machine connects by memif")
+	f.StringVar(&o.memif, "memif", "",
+		"in place of devices, a socket at which a relay on this machine connects by memif")
 	f.IntSliceVar(&o.lcores, "lcores", nil, "the cores that send and receive (default: the last)")
 	f.StringArrayVar(&o.ealArgs, "eal-arg", nil, "one more argument for DPDK")
 	f.StringSliceVar(&o.tests, "tests", allTests, "what to do")

@@ -217,7 +217,9 @@ func (s *session) measure(ctx context.Context, frames *load.Traffic, mix mix, di
 	if err != nil {
 		return err
 	}
-	m := &report.Measurement{Size: mix.name, Bytes: mix.mean(), Direction: direction, LineRate: meter.LineRate, Peak: peak}
+	m := &report.Measurement{
+		Size: mix.name, Bytes: mix.mean(), Direction: direction, LineRate: meter.LineRate, Peak: peak,
+	}
 	s.report.Measurements = append(s.report.Measurements, m)
 
 	isMain := direction == "both" || !slices.Contains(s.directions, "both")

@@ -167,7 +167,8 @@ func bindingImportCommand() *cobra.Command {
 	}
 	domain := cmd.Flags().StringP("domain", "d", "",
 		"the domain's `name`; without it, the file is a backup from binding list --csv")
-	replace := cmd.Flags().Bool("replace", false, "also remove the domain's bindings that the file lacks, but for leases")
+	replace := cmd.Flags().Bool("replace", false,
+		"also remove the domain's bindings that the file lacks, but for leases")
 	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "with --replace: only say what would change")
 	return withRemote(cmd, func(r *remote, args []string) error {
 		in := cmd.InOrStdin()

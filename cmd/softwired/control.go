@@ -19,7 +19,8 @@ func blockCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "block [SUBSCRIBER]",
 		Short: "Drop one subscriber's traffic, both ways",
-		Long: "Drop one subscriber's traffic, both ways. The block outlasts a restart, and holds on the whole cluster.\n" +
+		Long: "Drop one subscriber's traffic, both ways. " +
+			"The block outlasts a restart, and holds on the whole cluster.\n" +
 			"Name the subscriber as for lookup: by address and port, or by prefix. " +
 			"With none, this lists who is blocked.",
 		Example: "  softwired block 192.0.2.18:1232 --for 1h --reason 'ticket 4711'\n" +

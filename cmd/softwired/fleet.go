@@ -37,7 +37,9 @@ func fleetStatusCommand() *cobra.Command {
 }
 
 func fleetForgetCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "forget NAME", Short: "Take a silent relay off the list, by its name or ID", Args: exactly(1)}
+	cmd := &cobra.Command{
+		Use: "forget NAME", Short: "Take a silent relay off the list, by its name or ID", Args: exactly(1),
+	}
 	return withRemote(cmd, func(r *remote, args []string) error {
 		return ask(r, "DELETE", fleetRoute, url.Values{"name": args}, nil, printFleet)
 	})
@@ -93,7 +95,8 @@ func printFleet(out io.Writer, f *api.Fleet) {
 		}
 	}
 	if r := f.Rollout; r != nil {
-		fmt.Fprintf(out, "a rollout by %s is under way: %s\n", plain(r.By), strings.TrimSpace(string(r.Phase)+" "+r.Canary))
+		fmt.Fprintf(out, "a rollout by %s is under way: %s\n",
+			plain(r.By), strings.TrimSpace(string(r.Phase)+" "+r.Canary))
 	}
 }
 
@@ -129,7 +132,8 @@ func printHistory(out io.Writer, all *[]api.Rollout) {
 
 func fleetShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "show [REVISION]", Short: "Print the shared config, as a file that apply takes", Args: cobra.MaximumNArgs(1),
+		Use: "show [REVISION]", Short: "Print the shared config, as a file that apply takes",
+		Args: cobra.MaximumNArgs(1),
 	}
 	return withRemote(cmd, func(r *remote, args []string) error {
 		body, err := r.Open(cmd.Context(), "GET", fleetRoute+"/config", url.Values{"revision": args}, nil)

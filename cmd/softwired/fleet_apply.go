@@ -41,7 +41,8 @@ func fleetApplyCommand() *cobra.Command {
 			return err
 		}
 		if len(ignored) > 0 {
-			fmt.Fprintf(cmd.ErrOrStderr(), "note: left out %s, since each relay has its own\n", strings.Join(ignored, ", "))
+			fmt.Fprintf(cmd.ErrOrStderr(), "note: left out %s, since each relay has its own\n",
+				strings.Join(ignored, ", "))
 		}
 		body := mgmt.Sized(bytes.NewReader(shared.JSON), int64(len(shared.JSON)))
 		return r.roll("/apply", withFlag(withFlag(url.Values{}, "force", *force), "dry_run", *dryRun), body)

@@ -97,7 +97,8 @@ func lookupCommand() *cobra.Command {
 			return err
 		}
 		if c.SharesConfig && c.Shared == nil {
-			return fmt.Errorf("%s has shared_config, and no copy of that can be read; run as root, or give --url", c.Path)
+			return fmt.Errorf("%s has shared_config, and no copy of that can be read; run as root, or give --url",
+				c.Path)
 		}
 		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
 			fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since %v, "+

@@ -50,7 +50,9 @@ func planCommand() *cobra.Command {
 	flags.IntVar(&r.Suffix, "suffix", 0, "4rd: the bits that lead to a CE behind another router")
 	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: the length of --suffix, in bits")
 	extend := flags.String("extend", "", "add --ipv4 to the domain in this config `file`, and renumber nobody")
-	format := flags.String("format", "all", "toml for the relay's domain, kea for the DHCP server's config, or all for both, in the whole file of --extend")
+	format := flags.String("format", "all",
+		"toml for the relay's domain, kea for the DHCP server's config, or all for both, "+
+			"with the whole file of --extend")
 	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{},
 		"the `prefix` of the link on which CEs ask (default: --ipv6)")
 	keaInterface := flags.String("kea-interface", "",

@@ -95,7 +95,8 @@ func (r *remote) withSeconds(query url.Values, name, flag string, mayBeZero bool
 	text, _ := r.cmd.Flags().GetString(flag)
 	d, err := model.ParseDuration(text)
 	if err != nil || d < 0 || d == 0 && !mayBeZero {
-		return fmt.Errorf("--%s %.40q cannot be read; write a time with its unit, such as 30s, 90m, 12h or 7d", flag, text)
+		return fmt.Errorf("--%s %.40q cannot be read; write a time with its unit, such as 30s, 90m, 12h or 7d",
+			flag, text)
 	}
 	query.Set(name, strconv.Itoa(int(math.Ceil(d.Seconds()))))
 	return nil
@@ -233,7 +234,8 @@ func drainCommand() *cobra.Command {
 		if *undo {
 			method = "DELETE"
 		}
-		err := ask(r, method, "/v1/drain", withFlag(url.Values{}, "hold", *hold), nil, func(out io.Writer, h *api.Health) {
+		query := withFlag(url.Values{}, "hold", *hold)
+		err := ask(r, method, "/v1/drain", query, nil, func(out io.Writer, h *api.Health) {
 			fmt.Fprintln(out, healthText(h))
 			if h.Draining {
 				fmt.Fprintln(out, "follow the traffic with status --watch, and end this with drain --undo")
@@ -246,8 +248,8 @@ func drainCommand() *cobra.Command {
 	})
 }
 
-// checkHeld makes sure of a hold. An earlier release passes over the request for one, as it does just before an upgrade,
-// so if it is on this machine, the hold is left in its state_dir for the next to find.
+// checkHeld makes sure of a hold. Just before an upgrade, the relay is of an earlier release that passes over
+// the request for one. The hold is then left in its state_dir, for the next to find.
 func (r *remote) checkHeld() error {
 	var s api.Status
 	if err := r.Call(r.cmd.Context(), "GET", "/v1/status", nil, nil, &s); err != nil || s.DrainHeld {

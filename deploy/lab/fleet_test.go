@@ -62,7 +62,8 @@ func TestTheFleetsManual(t *testing.T) {
 	for _, block := range regexp.MustCompile(`(?m)^(?: {4}.*\n+)+`).FindAllString(string(manual), -1) {
 		block = strings.ReplaceAll("\n"+block, "\n    ", "\n")
 		if name, isFile := strings.CutPrefix(strings.Split(block, "\n")[1], "# in "); isFile {
-			r.sh("cat >>%s <<'END'%sEND", strings.Replace(name, "/etc/softwired/softwired.toml", r.configPath(), 1), block)
+			name = strings.Replace(name, "/etc/softwired/softwired.toml", r.configPath(), 1)
+			r.sh("cat >>%s <<'END'%sEND", name, block)
 			continue
 		}
 		for _, example := range strings.Split(block, "\n$ ")[1:] {
@@ -90,7 +91,10 @@ func restartInManual(t *testing.T, c *cluster) {
 		r.shutDown(t)
 	}
 	r.boot(taygaRoutes...)
-	r.await("it to register", func() bool { return len(r.fleet().Relays) == len(c.relays) && !r.fleet().Relays[0].Silent })
+	r.await("it to register", func() bool {
+		all := r.fleet().Relays
+		return len(all) == len(c.relays) && !all[0].Silent
+	})
 }
 
 func addRelaysInManual(c *cluster) {

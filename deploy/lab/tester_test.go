@@ -24,7 +24,8 @@ type benchReport struct {
 }
 
 // The lab's cores are shared and may pause, so the trials are brief and may lose frames.
-const briefly = "--sizes 64,imix --directions both --flows 100 --trial 50ms --confirm 0 --repeats 2 --tolerance 0.5 --wait 5s"
+const briefly = "--sizes 64,imix --directions both --flows 100 --trial 50ms " +
+	"--confirm 0 --repeats 2 --tolerance 0.5 --wait 5s"
 
 func (n *node) startTester(config, flags string) *process {
 	return n.start(binary+"-bench", strings.Fields("run --out report --config "+config+" "+flags)...)

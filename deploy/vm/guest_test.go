@@ -208,8 +208,8 @@ func (g *guest) in(namespace, format string, args ...any) string {
 	return g.sh("ip netns exec %s sh -e <<'SCRIPT'\n%s\nSCRIPT", namespace, fmt.Sprintf(format, args...))
 }
 
-func (g *guest) number(format string, args ...any) int {
-	n, _ := strconv.Atoi(strings.TrimSpace(g.sh(format, args...)))
+func (g *guest) number(script string) int {
+	n, _ := strconv.Atoi(strings.TrimSpace(g.sh("%s", script)))
 	return n
 }
 

@@ -12,7 +12,8 @@ func testerOnIGB(g *guest) {
 	g.launch(config("1, 2", stick("tester")+link(100, "device = %q", testedNIC)))
 	out := g.sh(`sysctl -q vm.nr_hugepages=$(($(sysctl -n vm.nr_hugepages) + 64)); dpdk-devbind.py --bind vfio-pci %s
 cd /tmp; softwired-bench run --config /etc/softwired/softwired.toml --device %[1]s --lcores 0 --flows 200 --wait 10s \
-	--sizes 64 --directions both --trial 500ms --confirm 0 --repeats 1 --tolerance 0.5 --out igb; cat igb.json`, testerNIC)
+	--sizes 64 --directions both --trial 500ms --confirm 0 --repeats 1 --tolerance 0.5 --out igb
+cat igb.json`, testerNIC)
 	g.contains(out, "17 passed, 0 failed", `"driver": "net_e1000_igb", "mbps": 1000`, `"typical_us"`)
 
 	s := g.status()

@@ -179,7 +179,7 @@ func (g *guest) during(trouble func()) {
 printf '#!/bin/sh\necho; head -c 1000000 ../noise; until [ -e ../go-on ]; do sleep 0.2; done;
 tail -c +1000001 ../noise' | install /dev/stdin cgi-bin/halves
 (ip netns exec ce curl -fsNm 240 -o /tmp/got http://%s/cgi-bin/halves || true; touch /tmp/ended) &`, server4)
-	g.await("the download to start", func() bool { return g.number("stat -c %%s /tmp/got || true") > 0 })
+	g.await("the download to start", func() bool { return g.number("stat -c %s /tmp/got || true") > 0 })
 	trouble()
 	g.sh("touch /srv/go-on; until [ -e /tmp/ended ]; do sleep 0.2; done; cmp /tmp/got /srv/noise")
 }

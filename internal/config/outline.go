@@ -50,8 +50,9 @@ func (c *Config) Outline() Outline {
 			o.add(place+", bindings", map[string]any{"count": s.Bindings, "digest": fmt.Sprintf("%016x", s.Digest)})
 		}
 		for _, r := range model.MappingOf(&c.Domains[i]).Rules {
-			prefixes := cmp.Or(r.IPv4Prefix, r.GlobalPrefix).String() + " " + cmp.Or(r.IPv6Prefix, r.TransitPrefix).String()
-			o.add(place+", rule "+prefixes, r)
+			inner := cmp.Or(r.IPv4Prefix, r.GlobalPrefix)
+			outer := cmp.Or(r.IPv6Prefix, r.TransitPrefix)
+			o.add(place+", rule "+inner.String()+" "+outer.String(), r)
 		}
 	}
 	return o

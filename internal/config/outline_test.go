@@ -74,7 +74,7 @@ func TestADifferenceIsShownByKey(t *testing.T) {
 		`2001:db8:100::/40: removed`:                    swapped("198.18.0.0", "198.19.0.0"),
 	} {
 		before, after := outlineOf(t, outlined), outlineOf(t, text)
-		isShown := slices.ContainsFunc(before.Diff(after, 9), func(line string) bool { return strings.Contains(line, want) })
+		isShown := strings.Contains(strings.Join(before.Diff(after, 9), "\n"), want)
 		if !isShown || before.Fingerprint() == after.Fingerprint() {
 			t.Errorf("got %q, want %q", before.Diff(after, 9), want)
 		}
@@ -109,7 +109,8 @@ func TestASharedConfigComesBackAsItWas(t *testing.T) {
 	_, _, errFile := ParseShared("fleet.toml", outlined+`bindings_file = "b.csv"`)
 	_, errKey := DecodeShared([]byte(`{"domain": [{"name": "x", "of_a_later_release": 1}]}`))
 	for want, err := range map[string]error{
-		"add dhcp_relay_address": errAddress, "(line 3)": errTables, "import --replace": errFile, "unknown field": errKey,
+		"add dhcp_relay_address": errAddress, "(line 3)": errTables,
+		"import --replace": errFile, "unknown field": errKey,
 	} {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -57,7 +57,8 @@ func ParseShared(path, text string) (s *Shared, ignored []string, err error) {
 	for _, key := range model.Differing(whole, m) {
 		ignored = append(ignored, "["+key.Name+"]")
 	}
-	if slices.ContainsFunc(m.Domains, func(d model.Domain) bool { return d.DHCP != nil && d.DHCP.RelayAddress.IsValid() }) {
+	hasAddress := func(d model.Domain) bool { return d.DHCP != nil && d.DHCP.RelayAddress.IsValid() }
+	if slices.ContainsFunc(m.Domains, hasAddress) {
 		ignored = append(ignored, "relay_address")
 	}
 	setRelayAddress(m, netip.Addr{})
@@ -88,8 +89,8 @@ func refuseFiles(m *model.Config) error {
 	list := topPlace().inList("domain")
 	for i, d := range m.Domains {
 		if d.BindingsFile != "" {
-			list.item(i).named("domain", d.Name).fail("bindings_file", "a fleet shares no files; remove bindings_file, "+
-				"and send the file with softwired binding import --replace")
+			list.item(i).named("domain", d.Name).fail("bindings_file", "a fleet shares no files; "+
+				"remove bindings_file, and send the file with softwired binding import --replace")
 		}
 	}
 	return list.err()

@@ -140,13 +140,17 @@ func (c *Change) addStrandedLeases(affected []plan.Affected, before *config.Conf
 	for i := range c.state.Config.Domains {
 		next := &c.state.Config.Domains[i]
 		at := slices.IndexFunc(before.Domains, func(d rules.Domain) bool { return d.Name == next.Name })
-		if at < 0 || before.Domains[at].DHCP == next.DHCP && slices.Equal(before.Domains[at].IPv4Pools, next.IPv4Pools) {
+		if at < 0 {
+			continue
+		}
+		old := &before.Domains[at]
+		if old.DHCP == next.DHCP && slices.Equal(old.IPv4Pools, next.IPv4Pools) {
 			continue
 		}
 		stranded := uint64(0)
 		// A store that cannot be read has already failed the change.
 		_ = c.owner.bindings.List(netip.PrefixFrom(netip.IPv4Unspecified(), 0), func(r *bindings.Record) error {
-			isRenewed := r.Source == bindings.FromDHCP && r.Domain == next.Name && dhcp.Renews(&before.Domains[at], &r.Binding)
+			isRenewed := r.Source == bindings.FromDHCP && r.Domain == next.Name && dhcp.Renews(old, &r.Binding)
 			if isRenewed && !dhcp.Renews(next, &r.Binding) {
 				stranded++
 			}

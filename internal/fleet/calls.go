@@ -183,7 +183,7 @@ func (a *Agent) ask(ctx context.Context, c call, step func(*roll, []reply) (isDo
 			renewed = time.Now()
 		}
 		if time.Since(renewed) > members.SilentAfter {
-			err = api.Errorf(api.Unavailable, "etcd went away, and the other relays' answers come through it; try again")
+			err = api.Errorf(api.Unavailable, "etcd went away, and the relays' answers come through it; try again")
 			return true
 		}
 		return step(r, r.take(replies.All(), seen))
@@ -193,7 +193,9 @@ func (a *Agent) ask(ctx context.Context, c call, step func(*roll, []reply) (isDo
 
 // take returns the replies that are new, and notes who has answered.
 func (r *roll) take(all map[string]mirror.Entry[reply], seen map[string]bool) (fresh []reply) {
-	maps.DeleteFunc(all, func(name string, e mirror.Entry[reply]) bool { return seen[name] || r.asked[e.Value.From] == "" })
+	maps.DeleteFunc(all, func(name string, e mirror.Entry[reply]) bool {
+		return seen[name] || r.asked[e.Value.From] == ""
+	})
 	for _, name := range slices.Sorted(maps.Keys(all)) {
 		next := all[name].Value
 		seen[name] = true
@@ -211,7 +213,9 @@ const answerWithin = 3 * time.Second
 
 // Top returns the first count of each list, among all relays.
 func (a *Agent) Top(ctx context.Context, period time.Duration, count int) (api.Top, error) {
-	merged := api.Top{Seconds: period.Seconds(), Senders: []api.Talker{}, Receivers: []api.Talker{}, Dropped: []api.Talker{}}
+	merged := api.Top{
+		Seconds: period.Seconds(), Senders: []api.Talker{}, Receivers: []api.Talker{}, Dropped: []api.Talker{},
+	}
 	ctx, cancel := context.WithTimeout(ctx, period+answerWithin)
 	defer cancel()
 	add := func(to *[]api.Talker, more []api.Talker, relay string, rate func(api.Talker) float64) {

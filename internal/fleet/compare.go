@@ -115,8 +115,9 @@ func (a *Agent) compareWith(ctx context.Context, live []members.Member, revision
 	if next.pair != last.pair || len(last.differences) == 0 {
 		next.differences = a.differences(ctx, other.Outline, state.Outline)
 	}
-	next.warning = fmt.Sprintf("its config differs from that of %s (%s); make them agree, and see softwired fleet status",
-		other.Name, cmp.Or(strings.Join(next.differences[:min(len(next.differences), 3)], "; "), "being compared"))
+	first := strings.Join(next.differences[:min(len(next.differences), 3)], "; ")
+	next.warning = fmt.Sprintf("its config differs from that of %s (%s); see softwired fleet status, and mend that",
+		other.Name, cmp.Or(first, "being compared"))
 	return next
 }
 

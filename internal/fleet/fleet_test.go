@@ -96,7 +96,8 @@ func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
 	endpoint := member.Start(t)
 	all := startFleet(t, endpoint)
 	all[0].apply(t, "tcp_mss = 1200", api.Apply{}, api.Applied)
-	if b, err := all[0].agent.Block(t.Context(), api.BlockRequest{Subscriber: "192.0.2.18:1232"}); err != nil || b.Warning != "" {
+	b, err := all[0].agent.Block(t.Context(), api.BlockRequest{Subscriber: "192.0.2.18:1232"})
+	if err != nil || b.Warning != "" {
 		t.Fatal(b, err)
 	}
 	conn := member.Connect(t, endpoint)
@@ -106,7 +107,8 @@ func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
 	running.Await(t, "the config and the block", func() bool {
 		shared, err := all[1].agent.Config(t.Context(), 2)
 		blocks, _ := conn.Txn(t.Context(), nil, etcd.OpGet(conn.Prefix+"_fleet/block/", etcd.WithPrefix()))
-		return err == nil && strings.Contains(shared.TOML(), "1200") && blocks.Responses[0].GetResponseRange().Count == 1
+		return err == nil && strings.Contains(shared.TOML(), "1200") &&
+			blocks.Responses[0].GetResponseRange().Count == 1
 	})
 }
 
@@ -118,7 +120,8 @@ func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
 		tracing.Go(func() {
 			var got []string
 			trace := api.Trace{Filter: relay.Filter{Verdict: verdict}, Count: 2}
-			err := all[0].agent.Trace(t.Context(), trace, func(leftOut []string) { got = leftOut }, func(e describe.Event) error {
+			started := func(leftOut []string) { got = leftOut }
+			err := all[0].agent.Trace(t.Context(), trace, started, func(e describe.Event) error {
 				got = append(got, e.Relay, e.Verdict)
 				return nil
 			})

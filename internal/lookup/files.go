@@ -59,7 +59,8 @@ func (f *Files) currentState() (state string) {
 // At makes the files a Past.
 func (f *Files) At(ip netip.Addr, port int, at time.Time) (m history.Moment, err error) {
 	if f.history == nil {
-		err = bindings.Refuse(history.ErrUnknown, "unknown: no relay has kept a history in %s; ask a relay with --socket",
+		err = bindings.Refuse(history.ErrUnknown,
+			"unknown: no relay has kept a history in %s; ask a relay with --socket",
 			f.dir)
 	} else {
 		m, err = f.history.At(&sync.Mutex{}, ip, port, at)

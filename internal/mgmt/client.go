@@ -40,7 +40,8 @@ func NewClient(socket string) *Client {
 		return (&net.Dialer{}).DialContext(ctx, "unix", socket)
 	}
 	transport := &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 64, ResponseHeaderTimeout: answerWithin}
-	return &Client{socket: socket, base: url.URL{Scheme: "http", Host: "softwired"}, http: http.Client{Transport: transport}}
+	base := url.URL{Scheme: "http", Host: "softwired"}
+	return &Client{socket: socket, base: base, http: http.Client{Transport: transport}}
 }
 
 // A Remote is how to reach a relay's [api].

@@ -43,7 +43,9 @@ func NewGatewayServer(relay Relay, all Bindings, audit *zap.Logger) *http.Server
 	server.Protocols.SetUnencryptedHTTP2(true)
 	// An import that waits its turn reads nothing, and must not use up the room that other requests need.
 	server.HTTP2 = &http.HTTP2Config{
-		MaxConcurrentStreams: 2 * maxConnections, MaxReceiveBufferPerStream: 64 << 10, MaxReceiveBufferPerConnection: 3 << 20,
+		MaxConcurrentStreams:          2 * maxConnections,
+		MaxReceiveBufferPerStream:     64 << 10,
+		MaxReceiveBufferPerConnection: 3 << 20,
 	}
 	server.IdleTimeout = -1
 	server.ConnState = nil
@@ -51,7 +53,8 @@ func NewGatewayServer(relay Relay, all Bindings, audit *zap.Logger) *http.Server
 		record := func(answer any) {
 			text, _ := json.Marshal(answer)
 			audit.Info("remote request", zap.String("client", clientOf(r)), zap.String("method", r.Method),
-				zap.String("route", fmt.Sprintf("%.1000s", r.URL.RequestURI())), zap.String("answer", fmt.Sprintf("%.500s", text)))
+				zap.String("route", fmt.Sprintf("%.1000s", r.URL.RequestURI())),
+				zap.String("answer", fmt.Sprintf("%.500s", text)))
 			_ = audit.Sync() // the log's own Fault reports a failure
 		}
 		if !ReadersMay(r) {

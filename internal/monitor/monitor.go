@@ -104,7 +104,8 @@ func (m *Monitor) health(ports []api.Port) api.Health {
 	if m.Fleet != nil && m.Fleet.Problem() != "" {
 		h.Problems = append(h.Problems, m.Fleet.Problem())
 	} else if m.Owner.State().IsWaiting() {
-		h.Problems = append(h.Problems, "it has not had the fleet's config yet; if there is none, run softwired fleet apply")
+		h.Problems = append(h.Problems,
+			"it has not had the fleet's config yet; if there is none, run softwired fleet apply")
 	}
 	h.Faults = []fault.Kind{}
 	for _, f := range m.faults() {

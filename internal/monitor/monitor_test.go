@@ -15,7 +15,9 @@ func TestALinkThatIsDownMakesTheRelayUnhealthy(t *testing.T) {
 		t.Errorf("%+v", h)
 	}
 	r.Devices.SetDown(false)
-	r.Drain(true)
+	if err := r.Drain(false); err != nil {
+		t.Fatal(err)
+	}
 	if h := r.Monitor.Check(); !h.Healthy || !h.Draining {
 		t.Errorf("%+v", h)
 	}

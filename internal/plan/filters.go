@@ -40,19 +40,22 @@ func whyUseless(earlier []relay.PacketFilter, f *relay.PacketFilter, t *rules.Ta
 	matchesDown := f.Side != pktio.Access && mayBeSubscribers(f.Destination, t)
 	matchesUp := f.Side != pktio.Internet && mayBeSubscribers(f.Source, t)
 	if !matchesDown && !matchesUp {
-		return "a subscriber is the source of what comes from the access side, and the destination of what comes from " +
-			"the internet, and it names none there; check its side, source and destination"
+		return "a subscriber is the source of what comes from the access side, " +
+			"and the destination of what comes from the internet, and it names none there; " +
+			"check its side, source and destination"
 	}
 	for i := range earlier {
 		if covers(&earlier[i], f) {
-			return fmt.Sprintf("filter %q comes first, and takes all that it would; put it before that one", earlier[i].Name)
+			return fmt.Sprintf("filter %q comes first, and takes all that it would; put it before that one",
+				earlier[i].Name)
 		}
 	}
 	return ""
 }
 
 func hasFamily(prefixes []netip.Prefix, v6 bool) bool {
-	return len(prefixes) == 0 || slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Addr().Is6() == v6 })
+	isOfFamily := func(p netip.Prefix) bool { return p.Addr().Is6() == v6 }
+	return len(prefixes) == 0 || slices.ContainsFunc(prefixes, isOfFamily)
 }
 
 // mayBeSubscribers reports whether any subscriber could have an address in some prefixes, of which none means all.

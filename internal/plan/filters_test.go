@@ -10,7 +10,8 @@ import (
 )
 
 func TestAFilterThatCanNeverMatchIsNamed(t *testing.T) {
-	const first = "[[filter]]\nname = \"first\"\naction = \"accept\"\nprotocol = \"udp\"\nsource_ports = [\"100-200\"]\n"
+	const first = "[[filter]]\nname = \"first\"\naction = \"accept\"\n" +
+		"protocol = \"udp\"\nsource_ports = [\"100-200\"]\n"
 	for _, c := range []struct{ example, keys, want string }{
 		{"map-t", `source = ["2001:db8::/40"]`, "no domain carries"},
 		{"6rd", `destination = ["192.0.2.0/24"]`, "no domain carries"},

@@ -13,7 +13,8 @@ func TestExtendKeepsTheCommentsAndTheOrder(t *testing.T) {
 		"# Homes\n[[domain]]\nmode = 'MAP-T' # since May\ndmr = \"2001:db8:ffff::/64\"\nname = \"home\"\n"
 	const end = "\n# Shops\n[[domain]]\nname = \"lw\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8:fffe::1\"\n"
 	for _, rules := range []string{
-		"\n# The first pool\n[[domain.rule]]\nea_length = 12\nipv6_prefix = '2001:db8::/44'\nipv4_prefix = '192.0.2.0/24'\n",
+		"\n# The first pool\n[[domain.rule]]\nea_length = 12\n" +
+			"ipv6_prefix = '2001:db8::/44'\nipv4_prefix = '192.0.2.0/24'\n",
 		"rule = [ # the first [pool]\n{ea_length = 12, ipv6_prefix = '2001:db8::/44', ipv4_prefix = '192.0.2.0/24'}]\n",
 	} {
 		path := filepath.Join(t.TempDir(), "relay.toml")

@@ -62,8 +62,10 @@ func acknowledger(s *relay.Sample) (source netip.Addr, ok bool) {
 		return source, false
 	case packet[0] == 0x45: // IPv4 with no options
 		isFirst := binary.BigEndian.Uint16(packet[6:])&0x1fff == 0
-		return netip.AddrFrom4([4]byte(packet[12:])), isFirst && packet[9] == protoTCP && packet[20+flagsOffset]&flagACK != 0
+		acknowledges := isFirst && packet[9] == protoTCP && packet[20+flagsOffset]&flagACK != 0
+		return netip.AddrFrom4([4]byte(packet[12:])), acknowledges
 	}
 	isIPv6 := packet[0]>>4 == 6
-	return netip.AddrFrom16([16]byte(packet[8:])), isIPv6 && packet[6] == protoTCP && packet[40+flagsOffset]&flagACK != 0
+	acknowledges := isIPv6 && packet[6] == protoTCP && packet[40+flagsOffset]&flagACK != 0
+	return netip.AddrFrom16([16]byte(packet[8:])), acknowledges
 }

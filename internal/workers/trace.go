@@ -79,7 +79,8 @@ func (p *Pool) Trace(
 	for !p.tracing[number].TryLock() {
 		number++
 		if number == relay.MaxWatches {
-			return api.Errorf(api.Conflict, "%d traces are running, which is the most; wait for one, or stop it", number)
+			return api.Errorf(api.Conflict,
+				"%d traces are running, which is the most; wait for one, or stop it", number)
 		}
 	}
 	defer p.tracing[number].Unlock()

@@ -99,7 +99,8 @@ func (d *device) configure() error {
 	// A queue may free into one pool without looking, unless it also sends another node's mbufs or a bond's own.
 	fastFree := !d.isBond() && len(d.runtime.pools) == 1
 	try := func(rss C.uint64_t) C.int {
-		return C.sw_configure(d.id, C.uint16_t(queues), C.uint32_t(mtu), rss, C.bool(d.startsWithVLANs), C.bool(fastFree))
+		return C.sw_configure(d.id, C.uint16_t(queues), C.uint32_t(mtu), rss,
+			C.bool(d.startsWithVLANs), C.bool(fastFree))
 	}
 	code := C.int(-C.ENOTSUP)
 	for _, withPorts := range []C.bool{false, true} {

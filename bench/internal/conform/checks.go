@@ -69,7 +69,10 @@ var checks = []check{
 	{"MTU", "The largest packet that fits is not cut", pathMTU, (*session).largestPacket},
 	{"MTU", "A larger one that may not be cut is answered with the MTU", pathMTU, (*session).tooBig},
 	{"MTU", "A larger one that may be cut arrives in fragments", cutting, (*session).cut},
-	{"fragments", "Fragments from the internet reach the subscriber", fragmentsDown, inFragments(pktio.Internet, false)},
+	{
+		"fragments", "Fragments from the internet reach the subscriber",
+		fragmentsDown, inFragments(pktio.Internet, false),
+	},
 	{"fragments", "They do so when the first comes last", fragmentsDown, inFragments(pktio.Internet, true)},
 	{"fragments", "Fragments from the subscriber reach the internet", fragmentsUp, inFragments(pktio.Access, false)},
 	{"hairpins", "One subscriber reaches another", hairpins, (*session).hairpin},

@@ -99,7 +99,9 @@ func TestEachFaultFailsItsOwnChecks(t *testing.T) {
 			return out
 		}, []string{"from a port outside", "from another's address"}},
 		"it sends no errors": {func(in load.Arrival, out []load.Arrival) []load.Arrival {
-			return slices.DeleteFunc(out, func(a load.Arrival) bool { return a.Side == in.Side && in.Side == pktio.Internet })
+			return slices.DeleteFunc(out, func(a load.Arrival) bool {
+				return a.Side == in.Side && in.Side == pktio.Internet
+			})
 		}, []string{"TTL runs out", "answered with the MTU"}},
 		"it drops fragments from the internet": {func(in load.Arrival, out []load.Arrival) []load.Arrival {
 			if p := read(in); p.IsFragment() {
@@ -114,7 +116,9 @@ func TestEachFaultFailsItsOwnChecks(t *testing.T) {
 			return out
 		}, []string{"nobody holds"}},
 		"it has no hairpins": {func(in load.Arrival, out []load.Arrival) []load.Arrival {
-			return slices.DeleteFunc(out, func(a load.Arrival) bool { return a.Side == in.Side && in.Side == pktio.Access })
+			return slices.DeleteFunc(out, func(a load.Arrival) bool {
+				return a.Side == in.Side && in.Side == pktio.Access
+			})
 		}, []string{"reaches another"}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -179,7 +179,8 @@ func TestTheTesterAnswersForTheGatewaysAlone(t *testing.T) {
 	}
 	want := craft.Link{Dst: [6]byte{2, 5: 1}, Src: r.mac, VLAN: 10}.
 		ARP(2, rig.Addr("198.51.100.2"), rig.Addr("198.51.100.1"))
-	if string(ask(10, "198.51.100.2")) != string(want) || ask(10, "198.51.100.3") != nil || ask(0, "198.51.100.2") != nil {
+	if string(ask(10, "198.51.100.2")) != string(want) || ask(10, "198.51.100.3") != nil ||
+		ask(0, "198.51.100.2") != nil {
 		t.Error("it answers otherwise")
 	}
 }

@@ -110,7 +110,8 @@ func (t *Tester) Prepare(flows []traffic.Flow, sizes []int) *Traffic {
 }
 
 func (s *stream) add(frame []byte, side pktio.Port) {
-	s.extras = append(s.extras, pktio.Extra{Offset: uint32(len(s.arena)), Len: uint16(len(frame)), Weight: 1, Out: side})
+	s.extras = append(s.extras,
+		pktio.Extra{Offset: uint32(len(s.arena)), Len: uint16(len(frame)), Weight: 1, Out: side})
 	s.arena = append(s.arena, frame...)
 }
 

@@ -59,7 +59,9 @@ func ServeMemif(ctx context.Context, socket string, n int) (*Ports, error) {
 		Close:      func() { memif.CloseAll(links) },
 	}
 	for id := range links {
-		device := Device{Name: fmt.Sprint("memif ", id), Driver: "the tester's own", MAC: [6]byte{2, 5: byte(0xf0 + id)}}
+		device := Device{
+			Name: fmt.Sprint("memif ", id), Driver: "the tester's own", MAC: [6]byte{2, 5: byte(0xf0 + id)},
+		}
 		p.Devices = append(p.Devices, device)
 	}
 	return p, nil

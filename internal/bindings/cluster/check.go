@@ -54,8 +54,8 @@ func (s *State) diverged(how string) error {
 	if s.Best != "" {
 		where = "on the relay whose status says so, which is now " + s.Best
 	}
-	return bindings.Refuse(ErrDiverged, "etcd %s, and following it would lose bindings; run softwired binding reseed %s",
-		how, where)
+	return bindings.Refuse(ErrDiverged,
+		"etcd %s, and following it would lose bindings; run softwired binding reseed %s", how, where)
 }
 
 // A candidate is a copy that has changes which etcd has lost. A relay whose copy is older than a snapshot cannot tell

@@ -36,8 +36,8 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, LastWriter: "head", LastWrite: now.Head}
 	imported := map[string]bool{c.importKey(etcd.NoLease): true}
 	importing := etcd.NoLease
-	// Everything that sorts after the bindings.
-	_, err := c.Scan(ctx, etcd.GetPrefixRangeEnd(c.Prefix+"b/"), c.Prefix, now.Revision, func(kv *mvccpb.KeyValue) error {
+	afterBindings := etcd.GetPrefixRangeEnd(c.Prefix + "b/")
+	_, err := c.Scan(ctx, afterBindings, c.Prefix, now.Revision, func(kv *mvccpb.KeyValue) error {
 		switch name := strings.TrimPrefix(string(kv.Key), c.Prefix); {
 		case name == "lock":
 			importing = etcd.LeaseID(kv.Lease)

@@ -193,7 +193,7 @@ func (c *Cluster) Lock(ctx context.Context, mark store.Mark) (*Lock, error) {
 func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bindings.Changes) error {
 	claim := reseeding + " (" + rand.Text()[:8] + ")"
 	const patience = 30 * conn.Timeout
-	_, err := conn.Ask(ctx, c.Conn, patience, func(ctx context.Context, member *etcd.Client) (*etcd.TxnResponse, error) {
+	_, err := conn.Ask(ctx, c.Conn, patience, func(ctx context.Context, member *etcd.Client) (any, error) {
 		return member.Txn(ctx).Then(etcd.OpPut(c.Prefix+"halted", claim), etcd.OpDelete(c.Prefix+"lock"),
 			etcd.OpDelete(c.Prefix+"b/", etcd.WithPrefix()), etcd.OpDelete(c.Prefix+"imports/", etcd.WithPrefix()),
 			etcd.OpDelete(c.Prefix+"w/", etcd.WithPrefix()),

@@ -48,8 +48,8 @@ func (q *query) stateAt(stamp int64) (s *state, err error) {
 // rulesAt returns the table of the domains that held at a stamp, and the stamp from which they did.
 func (q *query) rulesAt(stamp int64) (t *rules.Table, from int64, err error) {
 	cursor := q.tx.Bucket(domainsBucket).Cursor()
-	key, value := cursor.Seek(number(stamp + 1))
-	if key == nil {
+	var key, value []byte
+	if later, _ := cursor.Seek(number(stamp + 1)); later == nil {
 		key, value = cursor.Last()
 	} else {
 		key, value = cursor.Prev()
@@ -60,7 +60,7 @@ func (q *query) rulesAt(stamp int64) (t *rules.Table, from int64, err error) {
 	from = int64(be.Uint64(key))
 	t = cmp.Or(q.built[from], q.tables.tables[from])
 	if t == nil {
-		return nil, 0, &unbuiltTable{from: from, fileVersion: q.stored.version, value: bytes.Clone(value)}
+		return nil, 0, &unbuiltTable{from: from, fileVersion: q.version, value: bytes.Clone(value)}
 	}
 	q.built[from] = t
 	q.tables.use(from, t)

@@ -170,10 +170,11 @@ func (s *Service) checkReseed(ctx context.Context, mark store.Mark, force bool) 
 		return now, bindings.Refuse(bindings.ErrConflict, "etcd has lost nothing that this relay has, "+
 			"so there is nothing to mend; see softwired status on the others")
 	case !errors.Is(err, cluster.ErrDiverged):
-		return now, bindings.Refuse(bindings.ErrUnavailable, "etcd is away (%v), so nothing was changed; try again", err)
+		return now, bindings.Refuse(bindings.ErrUnavailable,
+			"etcd is away (%v), so nothing was changed; try again", err)
 	case now.Best != "" && !force:
-		return now, bindings.Refuse(bindings.ErrConflict, "the relay %s has changes that etcd lost and this one lacks; "+
-			"run this there, or if that relay is gone for good, add --force", now.Best)
+		return now, bindings.Refuse(bindings.ErrConflict, "the relay %s has changes that etcd lost "+
+			"and this one lacks; run this there, or if that relay is gone for good, add --force", now.Best)
 	}
 	return now, nil
 }

@@ -41,7 +41,8 @@ func (s *Service) findFaults() {
 	var faults fault.List
 	if errors.Is(s.writeFailure, bindings.ErrFull) || isFull(s.dir) {
 		faults = faults.With(fault.DiskFull, fmt.Sprintf(
-			"the disk of %s is full, so no binding or block can change and no lease can start or renew; free some space",
+			"the disk of %s is full, so no binding or block can change and no lease can start or renew; "+
+				"free some space",
 			s.dir))
 	}
 	if err := cmp.Or(s.store.Check(), s.writeFailure); err != nil && !errors.Is(err, bindings.ErrFull) {

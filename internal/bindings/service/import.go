@@ -39,8 +39,8 @@ func sortImport(m *bindings.Import) {
 }
 
 func overlap(r, old *bindings.Record) error {
-	return conflict(r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports",
-		bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain))
+	return conflict(r, fmt.Errorf("%s overlaps the ports held by %s in domain %q; "+
+		"remove that first, or choose other ports", bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain))
 }
 
 // checkCount returns an error if the store has no room for so many more.

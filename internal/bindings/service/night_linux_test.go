@@ -320,7 +320,8 @@ func TestNoHolderIsEverFalse(t *testing.T) {
 func (n *night) lease(period time.Duration) {
 	b := rules.Binding{IPv4: [4]byte{100, 64, 0, 1}, IPv6: [16]byte{0x3f, 0xff, 15: 1}}
 	expires := n.watch.Latest().Add(period).Unix()
-	must(0, n.Lease(n.Context(), bindings.Record{Binding: b, Domain: "lw", Source: bindings.FromDHCP, Expires: expires}))
+	lease := bindings.Record{Binding: b, Domain: "lw", Source: bindings.FromDHCP, Expires: expires}
+	must(0, n.Lease(n.Context(), lease))
 }
 
 func (n *night) isLeased() bool {
@@ -380,7 +381,8 @@ func (n *night) expectFault(kind fault.Kind, text string) {
 func TestAStoreThatCannotBeWrittenIsAFaultUntilItCan(t *testing.T) {
 	n := newNight(t, 0)
 	n.lease(time.Hour)
-	other := bindings.Record{Binding: rules.Binding{IPv4: [4]byte{100, 64, 0, 9}, IPv6: [16]byte{0x3f, 0xff}}, Domain: "lw"}
+	other := bindings.Record{Domain: "lw"}
+	other.Binding = rules.Binding{IPv4: [4]byte{100, 64, 0, 9}, IPv6: [16]byte{0x3f, 0xff}}
 	n.fillDisk()
 	if _, err := n.Add(t.Context(), other); !errors.Is(err, bindings.ErrFull) {
 		t.Error(err)

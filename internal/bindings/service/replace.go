@@ -98,7 +98,7 @@ func (r *replacement) isReplaceable(old *bindings.Record) bool {
 	return old.Domain == r.domain && old.Source != bindings.FromDHCP
 }
 
-// takeRow takes the next, given the stored binding with its ports if there is one. It reports whether the two are alike.
+// takeRow takes the next, and reports whether it is like the stored binding with its ports, which may be nil.
 func (r *replacement) takeRow(old *bindings.Record) bool {
 	row := r.record(r.next)
 	r.next++

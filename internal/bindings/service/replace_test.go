@@ -21,7 +21,8 @@ func table(from, to, holder int, isShared bool) string {
 	text := "ipv4,psid,psid_length,ipv6\n"
 	for i := from; i < to; i++ {
 		if isShared {
-			text += fmt.Sprintf("100.64.%d.%d,0,1,3fff:%x::%x\n100.64.%[1]d.%[2]d,1,1,3fff:%[3]x::1:%[4]x\n", i>>8, i&255, holder, i+1)
+			text += fmt.Sprintf("100.64.%d.%d,0,1,3fff:%x::%x\n100.64.%[1]d.%[2]d,1,1,3fff:%[3]x::1:%[4]x\n",
+				i>>8, i&255, holder, i+1)
 		} else {
 			text += fmt.Sprintf("100.64.%d.%d,0,0,3fff:%x::%x\n", i>>8, i&255, holder, i+1)
 		}
@@ -100,7 +101,8 @@ func TestAReplacementThatWasCutShortIsFinishedByAnother(t *testing.T) {
 	old := must(bindings.ReadImport(nil, strings.NewReader(table(0, 200, 1, false)), "residential"))
 	next := must(bindings.ReadImport(nil, strings.NewReader(table(0, 200, 2, false)), "residential"))
 	for i := range old.List {
-		changes = append(changes, bindings.Change{Record: old.Record(i), Removal: "gone"}, bindings.Change{Record: next.Record(i)})
+		changes = append(changes, bindings.Change{Record: old.Record(i), Removal: "gone"})
+		changes = append(changes, bindings.Change{Record: next.Record(i)})
 	}
 	dying := cluster.New(member.Connect(t, endpoint), "dying")
 	now, _ := dying.Check(t.Context(), store.Mark{})

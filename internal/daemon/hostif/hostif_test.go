@@ -109,7 +109,9 @@ func TestWhatSomebodyChangesIsPutBack(t *testing.T) {
 		sh(t, mischief)
 		expectRoutes(t, i, l, "192.0.2.0/24", "2001:db8:ffff::/64")
 		state := sh(t, "ip address show dev sw-test")
-		for _, want := range []string{"02:00:00:00:04:01", "198.51.100.1/24", "2001:db8:eeee::1/64", "fe80::ff:fe00:401"} {
+		for _, want := range []string{
+			"02:00:00:00:04:01", "198.51.100.1/24", "2001:db8:eeee::1/64", "fe80::ff:fe00:401",
+		} {
 			if !strings.Contains(state, want) {
 				t.Errorf("after %s, it lacks %s", mischief, want)
 			}

@@ -53,7 +53,7 @@ func (r *reconciliation) device(l *config.Link) (err error) {
 	if err != nil {
 		return err
 	}
-	// udev may give a new device a MAC of its own choosing, and the host would then ignore all that the relay passes it.
+	// udev may give a new device another MAC, and the host would then ignore all that the relay passes it.
 	if !slices.Equal(r.link.Attrs().HardwareAddr, r.mac[:]) {
 		r.changes++
 		err = r.kernel.LinkSetHardwareAddr(r.link, r.mac[:])

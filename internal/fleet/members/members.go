@@ -80,7 +80,7 @@ func idOf(stateDir string) string {
 	machine, _ := os.ReadFile("/etc/machine-id")
 	host, _ := os.Hostname()
 	dir, _ := filepath.Abs(stateDir)
-	return shortHash(fmt.Sprint(machine, host, dir))
+	return shortHash(string(machine) + host + dir)
 }
 
 func shortHash(text string) string {

@@ -35,7 +35,8 @@ type table interface {
 // New returns a mirror of a folder of keys, such as "_fleet/".
 func New(c *conn.Conn, folder string) *Mirror {
 	return &Mirror{
-		Conn: c, prefix: c.Prefix + folder, tables: map[string]table{}, lostAt: time.Now(), changed: make(chan struct{}),
+		Conn: c, prefix: c.Prefix + folder, tables: map[string]table{},
+		lostAt: time.Now(), changed: make(chan struct{}),
 	}
 }
 

@@ -26,7 +26,8 @@ func TestAMirrorHasWhatWasThereAndWhatComes(t *testing.T) {
 	second, read := open()
 	stale := written.StillAt("b", written.Get("b").Revision)
 	err := errors.Join(first.Write(t.Context(), stale, written.Put("b", 3, 0)), second.Sync(t.Context()))
-	if a, b := read.Get("a"), read.Get("b"); err != nil || a.Value != 1 || !a.Heard.IsZero() || b.Value != 3 || b.Heard.IsZero() {
+	a, b := read.Get("a"), read.Get("b")
+	if err != nil || a.Value != 1 || !a.Heard.IsZero() || b.Value != 3 || b.Heard.IsZero() {
 		t.Errorf("%v, %+v", err, read.All())
 	}
 	if err := second.Write(t.Context(), stale, read.Delete("b")); !errors.Is(err, conn.ErrNotMade) {

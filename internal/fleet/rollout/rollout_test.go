@@ -81,7 +81,8 @@ func TestWhatCountsAsAJumpInDrops(t *testing.T) {
 	} {
 		earlier := api.Status{Healthy: true}
 		before := after(earlier, c.usual[0], c.reason, c.usual[1])
-		passed, err := newWatch(earlier, before, before, 10*time.Second).look(after(before, c.now[0], c.reason, c.now[1]))
+		w := newWatch(earlier, before, before, 10*time.Second)
+		passed, err := w.look(after(before, c.now[0], c.reason, c.now[1]))
 		if passed == c.isJump || (err != nil) != c.isJump {
 			t.Errorf("%s: %v, %v", name, passed, err)
 		}
@@ -90,7 +91,8 @@ func TestWhatCountsAsAJumpInDrops(t *testing.T) {
 
 func TestARelayThatBecomesUnhealthyFails(t *testing.T) {
 	healthy := api.Status{Healthy: true}
-	_, err := newWatch(healthy, healthy, healthy, time.Minute).look(api.Status{UptimeSeconds: 2, Problems: []string{"stuck"}})
+	w := newWatch(healthy, healthy, healthy, time.Minute)
+	_, err := w.look(api.Status{UptimeSeconds: 2, Problems: []string{"stuck"}})
 	if !strings.Contains(fmt.Sprint(err), "stuck") {
 		t.Error(err)
 	}

@@ -144,7 +144,8 @@ func (g *Gateway) admit(r *http.Request) (name string, err error) {
 	chain := r.TLS.PeerCertificates
 	// The connection may have outlasted the certificate, or the trust in its authority.
 	options := x509.VerifyOptions{
-		Roots: t.authorities, Intermediates: x509.NewCertPool(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
+		Roots: t.authorities, Intermediates: x509.NewCertPool(),
+		KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	}
 	for _, c := range chain[1:] {
 		options.Intermediates.AddCert(c)
@@ -158,7 +159,8 @@ func (g *Gateway) admit(r *http.Request) (name string, err error) {
 	}
 	at := slices.IndexFunc(names, func(n string) bool { return slices.Contains(t.Readers, n) })
 	if at < 0 {
-		return "", api.Errorf(api.Forbidden, "%.80q is not allowed here; add it to admins or readers in [api]", names[0])
+		return "", api.Errorf(api.Forbidden,
+			"%.80q is not allowed here; add it to admins or readers in [api]", names[0])
 	}
 	if !mgmt.ReadersMay(r) {
 		return "", api.Errorf(api.Forbidden,

@@ -62,7 +62,9 @@ func (a *authority) sign(name string, dnsNames ...string) (file string) {
 
 func (a *authority) api() *model.API {
 	own := a.sign("relay")
-	return &model.API{CertFile: own, KeyFile: own, CAFile: a.file, Admins: []string{"ansible"}, Readers: []string{"noc"}}
+	return &model.API{
+		CertFile: own, KeyFile: own, CAFile: a.file, Admins: []string{"ansible"}, Readers: []string{"noc"},
+	}
 }
 
 type relay struct{ mgmt.Relay }

@@ -60,7 +60,7 @@ func (k *Keeper) Fault() string { return *cmp.Or(k.starting.Load(), k.renewing.L
 func (k *Keeper) Run(ctx context.Context, newServer func() *http.Server, current func() *model.API) {
 	for ctx.Err() == nil {
 		err := k.runOne(ctx, newServer(), current)
-		k.starting.Store(new(fmt.Sprintf("the process that serves [api] has ended, and is being started again: %v", err)))
+		k.starting.Store(new(fmt.Sprintf("the process that serves [api] ended, and is being restarted: %v", err)))
 		select {
 		case <-ctx.Done():
 		case <-time.After(time.Second):

@@ -111,7 +111,8 @@ func FullPools(usages []dhcp.Usage) (faults fault.List) {
 		}
 		if isFull {
 			faults = faults.With(fault.PoolFull, fmt.Sprintf(
-				"the ipv4_pools of domain %q are full, so no new client gets a lease; add a prefix, and reload", u.Domain))
+				"the ipv4_pools of domain %q are full, so no new client gets a lease; add a prefix, and reload",
+				u.Domain))
 		}
 		isFull = true
 	}

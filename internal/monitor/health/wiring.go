@@ -61,7 +61,7 @@ func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 		switch {
 		case isAnswered:
 			was = silence{down.Packets, up.Packets, s.UptimeSeconds + trustedFor}
-		case !known && down.Packets > 0 || down.Packets != was.down || up.Packets <= was.up || s.UptimeSeconds < was.since:
+		case !known && down.Packets > 0, down.Packets != was.down, up.Packets <= was.up, s.UptimeSeconds < was.since:
 			was = silence{down.Packets, up.Packets, max(s.UptimeSeconds, was.since)}
 		case !known:
 			was.since = s.UptimeSeconds

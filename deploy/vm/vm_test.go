@@ -5,6 +5,7 @@ package vm
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
@@ -25,6 +26,7 @@ func TestGuest(t *testing.T) {
 		{"an active-backup bond", activeBackup},
 		{"virtio with two queues", virtio},
 		{"a NIC that stays with the kernel", throughTheKernel},
+		{"the remote API, within the unit's limits", remoteAPI},
 		{"the tester, and two workers on igb", testerOnIGB},
 		{"a virtual function that is reset", virtualFunction},
 	} {
@@ -271,4 +273,21 @@ func throughTheKernel(g *guest) {
 
 	g.start(config("2", stick("router")+link(100, `device = "net_af_xdp0,iface=%s"`, iface)))
 	g.carries(server4)
+}
+
+func remoteAPI(g *guest) {
+	pem, err := exec.Command("openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-keyout", "-",
+		"-subj", "/CN=ansible", "-addext", "subjectAltName=IP:127.0.0.1").Output()
+	if err != nil {
+		g.Fatal(err)
+	}
+	g.sh("cat >/etc/softwired/all.pem <<'END'\n%sEND", pem)
+	const api = "[api]\nlisten = '127.0.0.1:8443'\nadmins = ['ansible']\n" +
+		"cert_file = 'all.pem'\nkey_file = 'all.pem'\nca_file = 'all.pem'\n"
+	g.launch(config("2", api+stick("router")+link(100, "device = %q", pci(e1000eA))))
+	g.await("an answer", func() bool {
+		_, ok := g.try("cd /etc/softwired; softwired drain --url 127.0.0.1:8443 --cert all.pem --ca all.pem")
+		return ok
+	})
+	g.contains(g.sh("cat $(grep -l softwired-api /proc/[0-9]*/comm | sed s/comm/status/)"), "65534")
 }

@@ -113,6 +113,10 @@ func (f *follower) forgetRollout(s *state) {
 // holdTo has the relay run and store the config that holds.
 func (f *follower) holdTo(ctx context.Context, current *record) {
 	isDone := f.copy.record.ID == current.ID && f.running() == current.Digest
+	if current.ID == "" && f.copy.shared == nil && f.running() != "" {
+		f.problem.Store(new("the fleet's first config was rolled back; run softwired fleet apply again"))
+		return
+	}
 	if current.ID == "" || isDone {
 		f.problem.Store(new(""))
 		return

@@ -1,7 +1,6 @@
 package workers_test
 
 import (
-	"context"
 	"strings"
 	"testing"
 
@@ -14,18 +13,28 @@ import (
 
 var down = craft.Between("10.2.3.4", "192.0.2.18")
 
-func TestATraceExplainsDropsAndRunsAlone(t *testing.T) {
+func TestATraceExplainsDropsWhileOthersComeAndGo(t *testing.T) {
 	r := running.Start(t)
 	r.Queues[1].Offer(down.UDP(80, 1232, nil), down.UDP(80, 80, nil))
 	trace := api.Trace{Filter: relay.Filter{Verdict: "dropped"}, Count: 3}
 	var seen []describe.Event
-	second := func() {
-		err := r.Workers.Trace(context.Background(), trace, r.ReadTable, nil, nil)
-		if api.KindOf(err) != api.Conflict {
-			t.Errorf("a second trace gave %v", err)
+	open := 1
+	var another func()
+	another = func() {
+		open++
+		isTooMany := open > relay.MaxWatches
+		other := api.Trace{Filter: relay.Filter{Verdict: "forwarded"}, Count: 1}
+		err := r.Workers.Trace(t.Context(), other, r.ReadTable, another, func(e describe.Event) error {
+			if e.Dropped {
+				t.Errorf("a trace of forwarded frames got %+v", e)
+			}
+			return nil
+		})
+		if (api.KindOf(err) == api.Conflict) != isTooMany {
+			t.Errorf("one more trace gave %v", err)
 		}
 	}
-	err := r.Workers.Trace(t.Context(), trace, r.ReadTable, second, func(e describe.Event) error {
+	err := r.Workers.Trace(t.Context(), trace, r.ReadTable, another, func(e describe.Event) error {
 		seen = append(seen, e)
 		return nil
 	})

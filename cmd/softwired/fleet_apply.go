@@ -114,6 +114,10 @@ func printPhase(out io.Writer, r *api.Rollout) {
 	case api.Preparing:
 		fmt.Fprintln(out, "every relay is preparing it")
 	case api.Watching:
+		if r.Revision == 1 { // no relay has had traffic to compare with
+			fmt.Fprintf(out, "%s takes it first\n", plain(r.Canary))
+			return
+		}
 		fmt.Fprintf(out, "%s takes it first, and is watched for %.0f s\n", plain(r.Canary), r.WatchSeconds)
 	case api.Spreading:
 		fmt.Fprintln(out, "the others follow")

@@ -37,7 +37,7 @@ type b4 struct {
 }
 
 func (n *network) b4(address string) *b4 {
-	n.access.sh("ip address add %s/128 dev lo", address)
+	n.access.sh("ip address add %s/128 dev lo nodad", address)
 	tunnel := must(n.access, func() (*net.IPConn, error) {
 		return net.ListenIP("ip6:4", &net.IPAddr{IP: net.ParseIP(address)})
 	})

@@ -162,7 +162,7 @@ func BenchmarkCE(b *testing.B) {
 		l := newLab(binary, b.Fatalf)
 		defer l.close()
 		n := l.network()
-		n.access.sh("ip address add %s/128 dev lo", host6)
+		n.access.sh("ip address add %s/128 dev lo nodad", host6)
 		server := n.access.start("iperf3", "--server", "--forceflush", "--bind", host6)
 		host, memory := start(n)
 		n.await("iperf3", func() bool { return strings.Contains(server.output(), "listening") })

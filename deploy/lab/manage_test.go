@@ -141,7 +141,7 @@ func TestATraceThatNobodyReadsHoldsNothingUp(t *testing.T) {
 	defer stream.Close()
 	h.host.transfers(t, server4)
 	h.host.start("ping", "-c", "100", "-i", "0.1", server4)
-	contains(t, r.mustCLI("trace --count 1 --verdict forwarded"), "1  ", "forwarded")
+	contains(t, r.mustCLI("trace --count 1 --verdict forwarded"), "forwarded (domain")
 	r.shutDown(t)
 }
 

@@ -59,3 +59,34 @@ func TestOneWorkerThatTakesNearlyAll(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAnswersThroughAnotherRelayExcuseOneWayTraffic(t *testing.T) {
+	subscriber := []netip.Addr{netip.MustParseAddr("192.0.2.18")}
+	for name, c := range map[string]struct {
+		down       uint64 // all in the first second
+		heardUntil float64
+		warns      bool
+	}{
+		"no answers":                   {0, 0, true},
+		"answers through another":      {0, 1, false},
+		"answers through it, and none": {50, 2, true},
+		"answers that move to another": {50, 9, false},
+	} {
+		var w Wiring
+		var warnings []string
+		for second := 1.0; second < 10; second++ {
+			s := api.Status{UptimeSeconds: second, Rules: []api.Rule{{
+				Prefix: netip.MustParsePrefix("192.0.2.0/24"),
+				Down:   api.Traffic{Packets: c.down}, Up: api.Traffic{Packets: 1000 * uint64(second)},
+			}}}
+			heard := subscriber
+			if second > c.heardUntil {
+				heard = nil
+			}
+			warnings = append(warnings, w.OneWay(&s, heard)...)
+		}
+		if len(warnings) > 0 != c.warns {
+			t.Errorf("%s: %q", name, warnings)
+		}
+	}
+}

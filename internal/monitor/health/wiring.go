@@ -2,6 +2,7 @@ package health
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -49,7 +50,7 @@ func (w *Wiring) Look(s *api.Status) (warnings []string) {
 // heard has subscribers who have lately shown that they do get some, perhaps through another relay.
 func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 	const maxWarnings = 3
-	const trustedFor = 60 // seconds
+	const patience, trustedFor = 1.5, 60 // seconds
 	slices.SortFunc(heard, netip.Addr.Compare)
 	isHeard := func(p netip.Prefix) bool {
 		at, _ := slices.BinarySearchFunc(heard, p.Addr(), netip.Addr.Compare)
@@ -58,8 +59,11 @@ func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 	silences := map[string]silence{}
 	look := func(pool string, down, up api.Traffic, isAnswered bool) {
 		was, known := w.silences[pool]
+		// Answers that this relay has just carried itself say nothing of another.
+		isRecent := math.Abs(s.UptimeSeconds-was.since) <= patience
+		wasCarriedHere := down.Packets != was.down || down.Packets > 0 && isRecent
 		switch {
-		case isAnswered:
+		case isAnswered && !wasCarriedHere:
 			was = silence{down.Packets, up.Packets, s.UptimeSeconds + trustedFor}
 		case !known && down.Packets > 0, down.Packets != was.down, up.Packets <= was.up, s.UptimeSeconds < was.since:
 			was = silence{down.Packets, up.Packets, max(s.UptimeSeconds, was.since)}
@@ -71,7 +75,7 @@ func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 			enough = 1000 // it has worked, and some traffic is never answered
 		}
 		silences[pool] = was
-		if up.Packets-was.up >= enough && s.UptimeSeconds-was.since > 1.5 && len(warnings) < maxWarnings {
+		if up.Packets-was.up >= enough && s.UptimeSeconds-was.since > patience && len(warnings) < maxWarnings {
 			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: unless another "+
 				"relay carries the answers, the route to it from the internet is missing", pool))
 		}

@@ -119,6 +119,55 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Block"}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/limits:
+    get:
+      summary: The subscribers who have a rate of their own.
+      responses:
+        "200": {description: The limits., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Limit"}}}}}
+    post:
+      summary: Give some subscribers a rate, all or none. It is on disk and in force before the answer.
+      parameters:
+        - {name: subscriber, in: query, description: As a query of /v1/lookup. Each line of the body may name another., schema: {type: string}}
+        - {name: rate, in: query, required: true, description: "Bits a second, such as 10M.", schema: {type: string}}
+        - {name: seconds, in: query, description: "Without it, the limit has no end.", schema: {type: integer}}
+        - {name: reason, in: query, schema: {type: string, maxLength: 256}}
+        - {name: local, in: query, description: "Only at this relay, and not on its whole cluster.", schema: {type: boolean}}
+      responses:
+        "200": {$ref: "#/components/responses/Limit"}
+        default: {$ref: "#/components/responses/Refusal"}
+    delete:
+      summary: End the limits of some subscribers, who are named in the same way.
+      parameters:
+        - {name: subscriber, in: query, schema: {type: string}}
+        - {name: local, in: query, description: End only this relay's own limit., schema: {type: boolean}}
+      responses:
+        "200": {$ref: "#/components/responses/Limit"}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/floods:
+    get:
+      summary: The subscribers who stay far over their rate, the largest flood first.
+      responses:
+        "200": {description: The floods., content: {application/json: {schema: {$ref: "#/components/schemas/Floods"}}}}
+  /v1/top/ports:
+    get:
+      summary: Count the ports that subscribers send from. One count runs at a time.
+      parameters:
+        - {name: seconds, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 600}}
+        - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 1000}}
+        - {name: fleet, in: query, description: Of all the relays of the cluster., schema: {type: boolean}}
+      responses:
+        "200":
+          description: Two lists, each with the fullest first.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  seconds: {type: number}
+                  ports: {$ref: "#/components/schemas/PortUsers"}
+                  first_range_only: {$ref: "#/components/schemas/PortUsers"}
+                  missing: {type: array, items: {type: string}, description: What the count leaves out.}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/top:
     get:
       summary: The subscribers with the most traffic and the most drops, by sampling. One runs at a time.
@@ -237,6 +286,7 @@ components:
     Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
     Binding: {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
     Block: {description: The block., content: {application/json: {schema: {$ref: "#/components/schemas/Block"}}}}
+    Limit: {description: The first of the limits., content: {application/json: {schema: {$ref: "#/components/schemas/Limit"}}}}
     Fleet: {description: The fleet., content: {application/json: {schema: {$ref: "#/components/schemas/Fleet"}}}}
     Rollout: {description: "A line for each phase. The last has the outcome, which may be a refusal.", content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Rollout"}}}}
     Refusal: {description: "400 bad input, 403 not allowed, 404 not found, 409 conflict, 413 too large, 422 bad config, 503 etcd away, 507 disk full.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
@@ -325,6 +375,60 @@ components:
         reason: {type: string}
         version: {type: integer, description: Only if the block is the whole cluster's. It rises with each change.}
         warning: {type: string, description: Only in the answer to a change that etcd has not taken yet.}
+    Limit:
+      type: object
+      description: The fields that a block has too mean the same.
+      properties:
+        subscriber: {type: string}
+        bits_per_second: {type: integer}
+        count: {type: integer, description: "Only in the answer to a change: how many limits it made or ended."}
+        since: {type: string, format: date-time}
+        until: {type: string, format: date-time}
+        by: {type: string}
+        reason: {type: string}
+        version: {type: integer}
+        warning: {type: string}
+    Floods:
+      type: array
+      items:
+        type: object
+        properties:
+          subscriber: {type: string, description: Its prefix on the access network.}
+          domain: {type: string}
+          address: {type: string, description: Its prefix on the internet.}
+          psid: {type: integer}
+          psid_length: {type: integer}
+          ports: {type: array, items: {type: array, items: {type: integer}}, description: Of a shared address. The status leaves them out.}
+          direction: {type: string, enum: [down, up]}
+          since: {type: string, format: date-time}
+          bits_per_second: {type: integer, description: The subscriber's rate.}
+          dropped: {$ref: "#/components/schemas/Speed"}
+          made_of:
+            type: array
+            items:
+              type: object
+              properties:
+                protocol: {type: string, enum: [tcp, udp, icmp, other]}
+                remote_port: {type: integer, description: Only if many packets have the same.}
+                remote: {type: string, description: "The other end's address, if most packets have the same."}
+                fragments: {type: boolean}
+                length: {type: integer}
+                share: {type: number}
+    PortUsers:
+      type: array
+      items:
+        type: object
+        properties:
+          ipv6_prefix: {type: string}
+          domain: {type: string}
+          address: {type: string}
+          psid: {type: integer}
+          in_use: {type: integer}
+          of: {type: integer}
+          estimated: {type: boolean, description: Only a sample of its ports was counted.}
+          first_range_only: {type: boolean}
+          seen: {type: string, description: Only between relays.}
+          weight: {type: number, description: Only between relays.}
     Talkers:
       type: array
       items:
@@ -395,6 +499,14 @@ components:
             type: object
             properties: {name: {type: string}, packets: {type: integer}, bytes: {type: integer}, dropped: {type: integer}}
         blocks: {type: array, items: {$ref: "#/components/schemas/Block"}}
+        limits: {type: integer, description: How many subscribers have a rate of their own.}
+        floods:
+          type: object
+          properties:
+            worst: {$ref: "#/components/schemas/Floods"}
+            counts:
+              type: array
+              items: {type: object, properties: {direction: {type: string}, protocol: {type: string}, count: {type: integer}}}
         buffers: {$ref: "#/components/schemas/Usage"}
         fragments: {$ref: "#/components/schemas/Usage"}
         reloads:
@@ -504,6 +616,7 @@ components:
         source: {type: string, readOnly: true}
         expires: {type: string, format: date-time, nullable: true, readOnly: true}
         client: {type: string, description: "Of a lease: hashes that stand for its DHCP client."}
+        customer: {type: string, description: "The operator's own name for it, of at most 128 bytes."}
         warning: {type: string, readOnly: true, description: Only in the answer to an addition.}
     Subscriber:
       type: object
@@ -522,6 +635,7 @@ components:
         psid_length: {type: integer}
         port_count: {type: integer}
         ports: {type: array, description: Pairs of first and last., items: {type: array, items: {type: integer}}}
+        customer: {type: string, description: The operator's own name for a binding.}
         at_least: {type: boolean, description: The subscriber may hold a shorter prefix around this one.}
         at: {type: string, description: The time that was asked about.}
         note: {type: string, description: Why an answer about the past needs care.}

@@ -17,6 +17,7 @@ import (
 	"softwired/relay/internal/fast"
 	"softwired/relay/internal/handoff"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/sampling"
 	"softwired/relay/internal/trace"
@@ -33,6 +34,7 @@ type Engine struct {
 	general  *border.Router
 	counters count.Counters
 	policy   policy.Enforcer
+	meter    meter.Meter
 	samplers []*Sampler
 	ids      header.IDs
 	tracer   trace.Tracer
@@ -46,8 +48,8 @@ type Engine struct {
 // make it random.
 func New(s *Setup, seed uint64) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
-	e.general = border.New(&e.counters, &e.policy, &e.ids, &e.tracer, seed)
-	e.fast = fast.New(&e.counters, &e.policy, &e.ids, &e.tracer, e.general.Fragments(), e.general.KeepEarly)
+	e.general = border.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, seed)
+	e.fast = fast.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, e.general.Fragments(), e.general.KeepEarly)
 	for i := range e.report {
 		e.report[i] = func(event *trace.Event) { e.see[i]((*Event)(event)) }
 	}
@@ -65,6 +67,7 @@ func (e *Engine) Use(s *Setup) {
 	}
 	e.setup = s
 	e.policy.Use(s.fib.Policy)
+	e.meter.Use(s.fib.Meter)
 	e.fast.Use(s.fib)
 	e.general.Use(s.fib)
 }
@@ -73,10 +76,10 @@ func (e *Engine) Use(s *Setup) {
 // that serves both; or if b.Links is set, on one of those. now is the time since any fixed moment.
 // If b.Workers is set, it leaves alone the fragments that another worker is to have, and gives each its Worker.
 func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
-
 	links := cmp.Or(b.Links, e.setup.fib.Links.Of(from))
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
+	e.meter.Begin(now)
 	for _, s := range e.samplers {
 		sampling.Pick(s, b, &e.counters)
 	}

@@ -35,24 +35,31 @@ const (
 // DefaultLimits returns those of a Setup that was given no Policy.
 func DefaultLimits() Limits { return policy.DefaultLimits }
 
-// A Policy is filters, limits and blocked subscribers, worked out for engines.
-type Policy struct{ p *policy.Compiled }
+// A Policy is filters, limits, and the subscribers who are blocked or have a rate of their own, worked out for engines.
+type Policy struct {
+	p     *policy.Compiled
+	rates *SubscriberRates
+}
 
 // NewPolicy returns a policy that blocks nobody. The first filter that matches a packet decides.
 func NewPolicy(filters []PacketFilter, limits Limits) Policy {
-	return Policy{policy.New(filters, limits)}
+	return Policy{p: policy.New(filters, limits)}
 }
 
 // Blocking returns the policy with just these subscribers cut off, each known by a prefix on the access network.
 func (p Policy) Blocking(subscribers []netip.Prefix) Policy {
 	next := *p.p
 	next.Blocks = policy.NewBlocks(subscribers)
-	return Policy{&next}
+	return Policy{&next, p.rates}
 }
+
+// Limiting returns the policy with just these subscribers held to rates of their own.
+func (p Policy) Limiting(rates *SubscriberRates) Policy { return Policy{p.p, rates} }
 
 // With returns the setup with a policy.
 func (s *Setup) With(p Policy) *Setup {
 	table := *s.fib
 	table.Policy = p.p
+	table.Meter.Limits = p.rates
 	return &Setup{&table}
 }

@@ -3,6 +3,8 @@ package rules
 import (
 	"math/bits"
 	"slices"
+
+	"softwired/internal/hugepages"
 )
 
 // An arena hands out chunks of one flat array, which several generations of a table share.
@@ -44,7 +46,7 @@ func (a *arena[T]) last() uint32 { return a.taken[len(a.taken)-1].start }
 func (a *arena[T]) reserve(n int) {
 	if len(a.items)+n > cap(a.items) {
 		a.items = slices.Grow(a.items, n+headroom(len(a.items)+n))
-		adviseHuge(a.items[:len(a.items)+n])
+		hugepages.Advise(a.items[:len(a.items)+n])
 	}
 }
 

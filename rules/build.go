@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+
+	"softwired/internal/hugepages"
 )
 
 // Build checks the domains and makes their table. Addresses in own are the relay's, and no
@@ -42,14 +44,17 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 		b.domains[i].Bindings = nil
 	}
 	b.outerAt = nil
+	b.hasPrefixHolders = slices.ContainsFunc(b.rules, func(r rule) bool {
+		return r.inner.Addr().Is4() && r.eaLength < r.hostBits()
+	})
 	if err := b.placeClaims(own); err != nil {
 		return nil, err
 	}
 	if err := b.index(own); err != nil {
 		return nil, err
 	}
-	adviseHuge(b.slots)
-	adviseHuge(b.trie.nodes)
+	hugepages.Advise(b.slots)
+	hugepages.Advise(b.trie.nodes)
 	return b.Table, nil
 }
 

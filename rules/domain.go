@@ -54,7 +54,8 @@ type Domain struct {
 
 	PSIDOffset     int
 	Bindings       []Binding
-	BindingsFile   string // names the source of the bindings that have a Line, in errors
+	BindingsFile   string     // names the source of the bindings that have a Line, in errors
+	Customers      *Customers // of the Bindings; may be nil
 	IPv4Pools      []netip.Prefix
 	AllowedSources []netip.Prefix
 	DHCP           DHCP
@@ -108,6 +109,7 @@ type Policy struct {
 	SetsDSCP            bool // or else it is copied
 	DSCP                int
 	FlowLabel, IgnoreDF bool
+	SubscriberRate      uint64 // in bits a second; 0: no limit
 }
 
 // A Rule maps a block of addresses. Each field is the config key of the same name.

@@ -87,6 +87,17 @@ func (t *Table) Party(m Match) Addr {
 	return Addr{Hi: m.To.Hi &^ 0xff}
 }
 
+// PartyOf identifies the subscriber of an answered query, among those of this table.
+func (t *Table) PartyOf(q *Query) Addr {
+	if !t.hasPrefixHolders || uint(q.Rule) >= uint(len(t.rules)) {
+		return q.To
+	}
+	return q.To.and(t.rules[q.Rule].subscriberMask)
+}
+
+// HasPrefixHolders reports whether any subscriber may have several IPv4 addresses. If none has, PartyOf is q.To.
+func (t *Table) HasPrefixHolders() bool { return t.hasPrefixHolders }
+
 // PartyPrefix returns the prefix that identifies the subscriber in m. See Party.
 func (t *Table) PartyPrefix(m Match) netip.Prefix {
 	length := 56

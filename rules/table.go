@@ -26,7 +26,8 @@ type Table struct {
 	endpoints prefixTable // paths, by the relay's own address or prefix
 	ipShift   int         // where every translating rule puts the IPv4 address in the interface ID, or none
 
-	byIPv6 *bindingIndex
+	byIPv6           *bindingIndex
+	hasPrefixHolders bool
 
 	// For an Editor.
 	edition     uint64        // 0 as it was built, and higher after each edit

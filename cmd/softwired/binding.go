@@ -71,7 +71,11 @@ func bindingAddCommand() *cobra.Command {
 	row := rowFlags(cmd)
 	cmd.Flags().StringVar(&row.BRAddress, "br-address", "",
 		"the relay's `address` for this subscriber, if not the domain's")
+	cmd.Flags().StringVar(&row.Customer, "customer", "", "your own `name` for the subscriber, which lookup shows")
 	return withRemote(cmd, func(r *remote, args []string) error {
+		if err := bindings.CheckCustomer(row.Customer); err != nil {
+			return err
+		}
 		if row.PSIDLength > 0 && !cmd.Flags().Changed("psid") {
 			return errors.New("--psid-length needs --psid; give both")
 		}
@@ -137,8 +141,8 @@ func printRows(to io.Writer, body io.Reader, asCSV bool) error {
 	write := csv.NewWriter(out).Write // which shares out's buffer
 	if !asCSV {
 		write = func(f []string) error {
-			_, err := fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s\n",
-				f[0], f[1], f[2], f[3], f[6], f[7], plain(f[5]), f[4])
+			_, err := fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s  %s\n",
+				f[0], f[1], f[2], f[3], f[6], f[7], plain(f[5]), f[4], plain(textfile.Unescape(f[9])))
 			return err
 		}
 	}

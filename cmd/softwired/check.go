@@ -89,6 +89,7 @@ func notesOf(c *config.Config) (notes []string) {
 	for _, path := range c.EmptyFiles {
 		notes = append(notes, fmt.Sprintf("%s: %v", path, bindings.ErrEmpty))
 	}
+	notes = append(notes, c.Warnings...)
 	if c.SharesConfig && c.Shared == nil {
 		notes = append(notes, "its domains come from the fleet, and state_dir has no copy that this user can read")
 	}

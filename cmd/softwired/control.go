@@ -64,11 +64,17 @@ func blockCommand() *cobra.Command {
 }
 
 func printBlock(out io.Writer, b *api.Block) {
-	until := "block --undo"
+	fmt.Fprintln(out, b.Subscriber, "is blocked", termsOf(b, "block"))
+	printWarnings(out, b.Warning)
+}
+
+// termsOf says until when, where, by whom and why a block or a limit holds.
+func termsOf(b *api.Block, command string) string {
+	until := command + " --undo"
 	if !b.Until.IsZero() {
 		until = b.Until.Format(time.RFC3339)
 	}
-	text := fmt.Sprintf("%s is blocked until %s", b.Subscriber, until)
+	text := "until " + until
 	if b.IsShared() {
 		text += ", on the whole cluster"
 	}
@@ -78,8 +84,7 @@ func printBlock(out io.Writer, b *api.Block) {
 	if b.Reason != "" {
 		text += ": " + plain(b.Reason)
 	}
-	fmt.Fprintln(out, text)
-	printWarnings(out, b.Warning)
+	return text
 }
 
 func printWarnings(out io.Writer, warnings ...string) {
@@ -92,17 +97,44 @@ func printWarnings(out io.Writer, warnings ...string) {
 
 func topCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "top",
-		Short: "Show which subscribers send and receive the most, and which have the most drops",
-		Args:  cobra.NoArgs,
+		Use:     "top",
+		Short:   "Show which subscribers send and receive the most, and which have the most drops",
+		Args:    cobra.NoArgs,
+		Example: "  softwired top\n  softwired top --ports --seconds 60",
 	}
-	seconds := cmd.Flags().Int("seconds", 2, "take samples for this long")
+	seconds := cmd.Flags().Int("seconds", 0, "watch for this long (default 2, or with --ports, 10)")
+	ports := cmd.Flags().Bool("ports", false, "show who uses the most of their ports")
 	count := cmd.Flags().IntP("count", "n", 10, "show this many in each list")
 	fleet := fleetFlag(cmd)
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		query := url.Values{"seconds": {strconv.Itoa(*seconds)}, "count": {strconv.Itoa(*count)}}
-		return ask(r, "GET", "/v1/top", withFlag(query, "fleet", *fleet), nil, printTop)
+		query := withFlag(url.Values{"count": {strconv.Itoa(*count)}}, "fleet", *fleet)
+		if cmd.Flags().Changed("seconds") {
+			query.Set("seconds", strconv.Itoa(*seconds))
+		}
+		if *ports {
+			return ask(r, "GET", "/v1/top/ports", query, nil, printPortUsage)
+		}
+		return ask(r, "GET", "/v1/top", query, nil, printTop)
 	})
+}
+
+func printPortUsage(out io.Writer, usage *api.PortUsage) {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	defer w.Flush()
+	list := func(title string, all []api.PortUser) {
+		fmt.Fprintf(w, "\n%s\taddress\tPSID\tports\n", title)
+		for _, u := range all {
+			about := map[bool]string{true: "about "}[u.IsEstimate]
+			fmt.Fprintf(w, "%s\t%s\t%d\t%s%d of %d, %d%%\n",
+				u.IPv6Prefix, u.Address, u.PSID, about, u.InUse, u.Of, 100*u.InUse/max(u.Of, 1))
+		}
+	}
+	printWarnings(w, usage.Missing...)
+	fmt.Fprintf(w, "the ports that subscribers sent from, over %.1f s\n", usage.Seconds)
+	list("fullest", usage.Ports)
+	if len(usage.FirstRangeOnly) > 0 {
+		list("only their first range", usage.FirstRangeOnly)
+	}
 }
 
 func printTop(out io.Writer, top *api.Top) {

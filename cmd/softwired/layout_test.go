@@ -10,7 +10,7 @@ import (
 // layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that
 // it starts with.
 var layout = []string{
-	"cmd", "internal/daemon", "internal/ce", "internal/mgmt", "internal/fleet",
+	"cmd", "internal/daemon", "internal/ce", "internal/flowspec", "internal/mgmt", "internal/fleet",
 	"internal/monitor", "internal/workers", "internal/control", "internal/api",
 	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
 	"internal/config", "internal/bindings", "internal/fleet/conn", "internal/clock", "internal/fault",

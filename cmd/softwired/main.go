@@ -38,7 +38,8 @@ func newRoot() *cobra.Command {
 	})
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
-		bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(), manualCommand())
+		limitCommand(), flowspecCommand(), bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(),
+		manualCommand())
 	return root
 }
 

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"softwired/internal/api"
+	"softwired/internal/config/model"
+	"softwired/internal/monitor/flood"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -123,6 +125,25 @@ func printStatus(out io.Writer, s *api.Status) {
 	fmt.Fprintf(out, "mbufs      %d of %d in use\n", s.Buffers.InUse, s.Buffers.Total)
 	if len(s.Blocks) > 0 {
 		fmt.Fprintf(out, "blocked    %s; softwired block lists them\n", counted(len(s.Blocks), "subscriber"))
+	}
+	if s.Limits > 0 {
+		fmt.Fprintf(out, "limited    %s; softwired limit lists them\n", counted(s.Limits, "subscriber"))
+	}
+	printFloods(out, &s.Floods)
+}
+
+func printFloods(out io.Writer, floods *api.Floods) {
+	count := 0
+	for _, c := range floods.Counts {
+		count += c.Count
+	}
+	for _, f := range floods.Worst {
+		printWrapped(out, "flooded    %s (%s, PSID %d), %s, since %s: %sbit/s over its %sbit/s; %s",
+			f.Subscriber, f.Address.Addr(), f.PSID, f.Direction, f.Since.Format(time.RFC3339),
+			metric(f.Dropped.BitsPerSecond), model.BitRate(f.BitsPerSecond), flood.MadeOf(&f))
+	}
+	if count > len(floods.Worst) {
+		fmt.Fprintf(out, "flooded    %d more; softwired flowspec --json lists all\n", count-len(floods.Worst))
 	}
 }
 

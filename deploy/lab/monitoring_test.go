@@ -48,6 +48,9 @@ mode = "lw4o6"
 br_address = "2001:db8:fffe::1"
 ipv4_pools = ["100.64.0.0/24"]
 
+[port_usage]
+period = "1s"
+
 [[filter]]
 name = "mail"
 protocol = "tcp"

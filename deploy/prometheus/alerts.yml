@@ -147,3 +147,11 @@ groups:
           summary: "{{ $labels.instance }} is still drained"
           description: If the maintenance is over, run softwired drain --undo.
           runbook_url: file:///usr/share/doc/softwired/docs/operations.md#more-than-one-machine
+      - alert: SoftwiredSubscriberFlooded
+        expr: softwired_flooded_subscribers > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value }} subscribers flooded with {{ $labels.protocol }}, going {{ $labels.direction }}"
+          description: Run softwired status, which names each and says what its flood is made of.
+          runbook_url: file:///usr/share/doc/softwired/docs/subscribers.md#floods

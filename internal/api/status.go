@@ -37,6 +37,8 @@ type Status struct {
 	Rules     []Rule   `json:"rules"`
 	Filters   []Filter `json:"filters"`
 	Blocks    []Block  `json:"blocks"`
+	Limits    int      `json:"limits"` // how many there are
+	Floods    Floods   `json:"floods"`
 	Buffers   Usage    `json:"buffers"`
 	Fragments Usage    `json:"fragments"`
 	Reloads   Reloads  `json:"reloads"`
@@ -45,6 +47,7 @@ type Status struct {
 	Pools []dhcp.Usage `json:"pools"`
 	DHCP  dhcp.Counts  `json:"dhcp"`
 
+	PortUsage PortUsage                `json:"-"` // the last count
 	WrongSide [pktio.Access + 1]uint64 `json:"-"` // frames that came on each side, and were meant for the other
 }
 

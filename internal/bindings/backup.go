@@ -16,11 +16,21 @@ import (
 // An Import is the bindings of a CSV file, which may be a backup: one with the columns that CSVHeader names.
 type Import struct {
 	List    []rules.Binding
-	IsEmpty bool     // the file has not even a header
+	IsEmpty bool // the file has not even a header
+	// HasCustomers says that the file has that column.
+	HasCustomers bool
+
+	names   []byte   // the customers, end to end
+	named   []named  // by line
 	domain  string   // of all, if it was given
 	domains []string // in the file
 	cutOff  error    // if the last row so far lacks some of a backup's columns
 	saved   []saved  // for the rows that say more than that they were imported into the first of those, by line
+}
+
+type named struct {
+	line       int32
+	start, end uint32
 }
 
 type saved struct {
@@ -47,14 +57,38 @@ func ReadImport(list []rules.Binding, in io.Reader, domain string) (*Import, err
 // a lease would become a binding that never ends.
 func checkWhole(cols *columns, row []string, isUnended, isLease bool) error {
 	lacksColumns := len(row) <= max(cols[colSource], cols[colExpires])
-	lacksEnd := isUnended && isLease && row[len(row)-1] == ""
+	lacksEnd := isUnended && isLease && row[len(row)-1] == "" && len(row)-1 != cols[colCustomer]
 	if lacksColumns || lacksEnd {
 		return errors.New("the backup is cut off in this row; make it again, or remove the row to restore the others")
 	}
 	return nil
 }
 
-func (m *Import) readRest(cols *columns, row []string, line int, isUnended bool) error {
+func (m *Import) readCustomer(cols *columns, row []string, line int32) error {
+	m.HasCustomers = cols[colCustomer] >= 0
+	name, err := cols.customer(row)
+	if name != "" {
+		m.named = append(m.named, named{line, uint32(len(m.names)), uint32(len(m.names) + len(name))})
+		m.names = append(m.names, name...)
+	}
+	return err
+}
+
+func (m *Import) customerAt(line int32) string {
+	at, found := slices.BinarySearchFunc(m.named, line, func(n named, line int32) int {
+		return cmp.Compare(n.line, line)
+	})
+	if !found {
+		return ""
+	}
+	return string(m.names[m.named[at].start:m.named[at].end])
+}
+
+func (m *Import) readRest(cols *columns, row []string, b *rules.Binding, isUnended bool) error {
+	line := b.Line
+	if err := m.readCustomer(cols, row, line); err != nil {
+		return err
+	}
 	field := func(col int) string {
 		if at := cols[col]; at >= 0 && at < len(row) {
 			return row[at]
@@ -75,7 +109,7 @@ func (m *Import) readRest(cols *columns, row []string, line int, isUnended bool)
 	if m.domain != "" && (!hasColumns || source < 0) {
 		return nil // any such columns are the user's own
 	}
-	s := saved{line: int32(line), source: Source(source)}
+	s := saved{line: line, source: Source(source)}
 	name := textfile.Unescape(field(colDomain))
 	at := slices.Index(m.domains, name)
 	switch {
@@ -117,7 +151,7 @@ func (m *Import) readRest(cols *columns, row []string, line int, isUnended bool)
 
 // Record returns the whole of the binding at an index of the List, which may have been reordered.
 func (m *Import) Record(i int) Record {
-	r := Record{Binding: m.List[i], Domain: m.domain, Source: FromImport}
+	r := Record{Binding: m.List[i], Domain: m.domain, Source: FromImport, Customer: m.customerAt(m.List[i].Line)}
 	var s saved
 	if at, found := slices.BinarySearchFunc(m.saved, r.Line, func(s saved, line int32) int {
 		return cmp.Compare(s.line, line)

@@ -32,10 +32,12 @@ const (
 	colSource
 	colExpires
 	colClient
+
+	colCustomer
 )
 
 var columnNames = [...]string{
-	"ipv4", "ipv6", "psid", "psid_length", "br_address", "domain", "source", "expires", "client",
+	"ipv4", "ipv6", "psid", "psid_length", "br_address", "domain", "source", "expires", "client", "customer",
 }
 
 // columns is where each of those is in a row, or -1.
@@ -44,33 +46,53 @@ type columns [len(columnNames)]int
 // ErrEmpty comes with the list as it was, for a file that has no text at all, not even a header.
 var ErrEmpty = fmt.Errorf("it is empty; a file that is meant to have no bindings still has the line %s", usualHeader)
 
-// ReadFile appends the bindings in a CSV file to list, which may grow to most.
-func ReadFile(list []rules.Binding, path string, most int) ([]rules.Binding, error) {
-	file, err := os.Open(path)
+// ReadFile adds the bindings in its BindingsFile to a domain, which may then have most. Earlier releases passed over
+// the column customer, so a name that cannot be kept is only a warning.
+func ReadFile(d *rules.Domain, most int) (warning string, err error) {
+	file, err := os.Open(d.BindingsFile)
 	if err != nil {
-		return nil, textfile.Explain(path, err)
+		return "", textfile.Explain(d.BindingsFile, err)
 	}
 	defer file.Close()
-	if list, err = reserve(list, file, most); err == nil {
-		list, err = readRows(list, file, nil)
+	name := func(cols *columns, row []string, b *rules.Binding, _ bool) error {
+		customer, err := cols.customer(row)
+		if err == nil {
+			d.Customers = d.Customers.Add(b, customer)
+		} else if warning == "" {
+			warning = fmt.Sprintf("%s: line %d: %v; such bindings have no customer", d.BindingsFile, b.Line, err)
+		}
+		return nil
+	}
+	list, err := reserve(d.Bindings, file, most)
+	if err == nil {
+		list, err = readRows(list, file, name)
 	}
 	if errors.Is(err, ErrEmpty) {
-		return list, err
+		return "", err
 	}
 	if len(list) > most {
 		err = errTooMany
 	}
 	if err != nil {
-		return nil, textfile.Explain(path, err)
+		return "", textfile.Explain(d.BindingsFile, err)
 	}
-	return list, nil
+	d.Bindings = list
+	return warning, nil
 }
 
-// readRows appends the bindings in CSV to list. It calls more, if that is set, with the row of each.
+func (c *columns) customer(row []string) (string, error) {
+	if at := c[colCustomer]; at >= 0 && at < len(row) {
+		name := textfile.Unescape(row[at])
+		return name, CheckCustomer(name)
+	}
+	return "", nil
+}
+
+// readRows appends the bindings in CSV to list. It calls more with the row of each.
 func readRows(
 	list []rules.Binding,
 	in io.Reader,
-	more func(cols *columns, row []string, line int, isUnended bool) error,
+	more func(cols *columns, row []string, b *rules.Binding, isUnended bool) error,
 ) ([]rules.Binding, error) {
 	text := bufio.NewReaderSize(textfile.Decode(in), textfile.LongestLine)
 	cols, separator, headerLine, err := findHeader(text)
@@ -100,14 +122,14 @@ func readRows(
 				continue
 			}
 		}
-		if err == nil && more != nil {
-			err = more(&cols, row, line, rows.Unended)
+		b.Line = int32(line)
+		list = append(list, b)
+		if err == nil {
+			err = more(&cols, row, &list[len(list)-1], rows.Unended)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", line, err)
 		}
-		b.Line = int32(line)
-		list = append(list, b)
 	}
 }
 

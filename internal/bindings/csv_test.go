@@ -19,7 +19,9 @@ import (
 const clean = "ipv4,psid,psid_length,ipv6\n192.0.2.7,1,6,2001:db8::a\n192.0.2.8,0,0,2001:db8::b\n"
 
 func read(text string) ([]rules.Binding, error) {
-	list, err := readRows(nil, iotest.HalfReader(strings.NewReader(text)), nil)
+	list, err := readRows(nil, iotest.HalfReader(strings.NewReader(text)), func(*columns, []string, *rules.Binding, bool) error {
+		return nil
+	})
 	for i := range list {
 		list[i].Line = 0
 	}
@@ -89,7 +91,7 @@ func TestWhatIsAmbiguousIsRefused(t *testing.T) {
 func TestTooManyAreRefusedUnread(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "many.csv")
 	_ = os.WriteFile(path, []byte("ipv4,ipv6\n"+strings.Repeat("1.1.1.1,not read\n", 1000)), 0o644)
-	_, err := ReadFile(nil, path, 500)
+	_, err := ReadFile(&rules.Domain{BindingsFile: path}, 500)
 	if err == nil || !strings.Contains(err.Error(), "many.csv: there are more than") {
 		t.Error(err)
 	}

@@ -34,6 +34,14 @@ type Record struct {
 	Source  Source
 	Expires int64 // in Unix seconds; 0 for never
 	Client  Client
+
+	Customer string // the operator's own name for it; may be empty
+}
+
+// OfConfig returns the record of one of a table's bindings, as if its config had made it.
+func OfConfig(t *rules.Table, b *rules.Bound) Record {
+	d := &t.Domains()[b.Domain]
+	return Record{Binding: b.Binding, Domain: d.Name, Customer: d.Customers.Of(&b.Binding)}
 }
 
 // A Client is how a DHCP server tells whose a lease is: hashes of a hardware address and of a
@@ -91,13 +99,14 @@ type Row struct {
 	Source     string     `json:"source"`
 	Expires    *time.Time `json:"expires"`
 	Client     string     `json:"client,omitempty"` // of a lease: hashes that stand for its DHCP client
+	Customer   string     `json:"customer,omitempty"`
 }
 
 // Row restates r.
 func (r *Record) Row() Row {
 	row := Row{
 		Domain: r.Domain, IPv4: netip.AddrFrom4(r.IPv4).String(), PSID: int(r.PSID), PSIDLength: int(r.PSIDLength),
-		IPv6: netip.AddrFrom16(r.IPv6).String(), Source: r.Source.String(),
+		IPv6: netip.AddrFrom16(r.IPv6).String(), Source: r.Source.String(), Customer: r.Customer,
 	}
 	if r.BRAddress != [16]byte{} {
 		row.BRAddress = netip.AddrFrom16(r.BRAddress).String()
@@ -113,12 +122,14 @@ func (r *Record) Row() Row {
 
 // Binding checks a row's addresses and numbers, as those of a file are checked.
 func (r *Row) Binding() (rules.Binding, error) {
-	cols := columns{colIPv4, colIPv6, colPSID, colPSIDLength, colBRAddress, -1, -1, -1, -1}
+	cols := columns{colIPv4, colIPv6, colPSID, colPSIDLength, colBRAddress, -1, -1, -1, -1, -1}
 	return cols.binding([]string{r.IPv4, r.IPv6, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.BRAddress})
 }
 
 // CSVHeader names the columns of CSV.
-var CSVHeader = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address", "domain", "source", "expires", "client"}
+var CSVHeader = []string{
+	"ipv4", "psid", "psid_length", "ipv6", "br_address", "domain", "source", "expires", "client", "customer",
+}
 
 // CSV returns the row's fields.
 func (r *Row) CSV() []string {
@@ -129,7 +140,7 @@ func (r *Row) CSV() []string {
 	}
 	return []string{
 		r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires,
-		r.Client,
+		r.Client, textfile.Escape(r.Customer),
 	}
 }
 

@@ -29,6 +29,9 @@ func (c *Config) canonical() *model.Config {
 		m.SFlow = new(*m.SFlow)
 		m.SFlow.SampleRate = &c.SFlow.SampleRate
 	}
+	if m.PortUsage != nil {
+		m.PortUsage = &model.PortUsage{Period: new(model.Duration(c.PortUsagePeriod))}
+	}
 	c.canonicalLimits(&m.Limits)
 
 	m.Ports = model.Ports{}

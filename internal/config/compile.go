@@ -113,6 +113,9 @@ func (c *Config) compileSettings() {
 		c.Filters = append(c.Filters, compileFilter(&m.Filters[i]))
 	}
 	c.Limits = compileLimits(&m.Limits)
+	if m.PortUsage != nil {
+		c.PortUsagePeriod = time.Duration(model.Or(m.PortUsage.Period, model.Duration(time.Minute)))
+	}
 	if m.SFlow != nil {
 		c.SFlow = SFlow{m.SFlow.Collector, model.Or(m.SFlow.SampleRate, defaultSampleRate)}
 	}
@@ -126,8 +129,10 @@ func (c *Config) compileDomains() ([]rules.Domain, error) {
 		d.Name = cmp.Or(d.Name, string(d.Mode)) // a CE's domain needs no name
 		d.BindingsFile = resolve(c.Path, d.BindingsFile)
 		if d.BindingsFile != "" {
-			var err error
-			d.Bindings, err = bindings.ReadFile(d.Bindings, d.BindingsFile, room)
+			warning, err := bindings.ReadFile(&d, room)
+			if warning != "" {
+				c.Warnings = append(c.Warnings, fmt.Sprintf("domain %q: %s", d.Name, warning))
+			}
 			if errors.Is(err, bindings.ErrEmpty) {
 				c.EmptyFiles = append(c.EmptyFiles, d.BindingsFile)
 			} else if err != nil {

@@ -55,12 +55,15 @@ type Config struct {
 	Limits  relay.Limits
 	SFlow   SFlow
 
+	PortUsagePeriod time.Duration // of each regular count of subscribers' ports; 0 for none
+
 	Links     []Link
 	Table     *rules.Table
 	Domains   []rules.Domain // the table's
 	Summaries []rules.Summary
 
 	EmptyFiles []string // each bindings_file that lacks even a header
+	Warnings   []string // of what else those files have that cannot be used
 }
 
 // SFlow says where samples of the traffic go. The zero value sends none.

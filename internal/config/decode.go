@@ -64,6 +64,7 @@ func Decode(text string) (*model.Config, error) {
 		Filters:    tables(top, "filter", decodeFilter),
 		Limits:     decodeLimits(top.table("limits")),
 		SFlow:      optional(top.table("sflow"), decodeSFlow),
+		PortUsage:  optional(top.table("port_usage"), decodePortUsage),
 		Domains:    tables(top, "domain", decodeDomain),
 	}
 	return m, top.err()
@@ -234,6 +235,11 @@ func decodeSFlow(s section) model.SFlow {
 	}
 }
 
+func decodePortUsage(s section) model.PortUsage {
+	s.allow(model.Names[model.PortUsage]())
+	return model.PortUsage{Period: s.duration("period")}
+}
+
 func decodeDomain(s section) model.Domain {
 	name := s.text("name")
 	s.place = s.named("domain", name)
@@ -271,6 +277,7 @@ func decodeDomain(s section) model.Domain {
 		DSCP:               s.number("dscp"),
 		FlowLabel:          s.flag("flow_label"),
 		IgnoreDF:           s.flag("ignore_df"),
+		SubscriberRate:     parsed(s, "subscriber_rate", model.WantBitRate, unmarshal[model.BitRate]),
 		DHCP:               optional(s.table("dhcp"), decodeDHCP),
 		Rules:              tables(s, "rule", m.decodeRule),
 		Bindings:           tables(s, "binding", m.decodeBinding),
@@ -322,6 +329,7 @@ func (m *modeKeys) decodeBinding(s section) model.Binding {
 		PSIDLength: s.number("psid_length"),
 		IPv6:       s.address("ipv6", 6),
 		BRAddress:  s.address("br_address", 6),
+		Customer:   s.text("customer"),
 	}
 }
 

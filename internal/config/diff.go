@@ -74,6 +74,9 @@ func (c *Config) Changes(next *Config) []string {
 			add(place, fmt.Sprintf("added, with %d rules and %d bindings", len(summary.Rules), summary.Bindings))
 			continue
 		}
+		if !c.Domains[was].Customers.Equal(next.Domains[i].Customers) {
+			add(place, "customers changed")
+		}
 		add(place, slices.Concat(
 			changedKeys(&before.Domains[was], &after.Domains[i]),
 			changedRules(c.Model.Domains[was].Rules, next.Model.Domains[i].Rules),

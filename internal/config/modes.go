@@ -22,7 +22,7 @@ var (
 	viaKeys     = with(prefixKeys, "ce_prefix_length", "suffix", "suffix_length")
 	fourRDKeys  = with(viaKeys, "aftr_prefix")
 	diviKeys    = with(prefixKeys, "sharing_ratio", "contiguous_ports")
-	bindingKeys = []string{"ipv4", "ipv6", "br_address"}
+	bindingKeys = []string{"ipv4", "ipv6", "br_address", "customer"}
 	boundKeys   = []string{"br_address", "bindings_file", "allowed_sources", "ipv4_pools", "dhcp", "binding"}
 	fourRDIIDs  = []string{"standard", "plain"}
 

@@ -32,6 +32,9 @@ func Validate(m *model.Config) error {
 	checkLinks(top, m)
 	checkFilters(top.inList("filter"), m.Filters)
 	checkAllowances(top.inTable("limits"), &m.Limits)
+	if m.PortUsage != nil {
+		top.inTable("port_usage").durationIn("period", m.PortUsage.Period, time.Second, time.Hour)
+	}
 	if m.SFlow != nil {
 		checkSFlow(top.inTable("sflow"), m.SFlow)
 	}

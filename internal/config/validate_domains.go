@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"softwired/internal/bindings"
 	"softwired/internal/config/model"
 	"softwired/rules"
 )
@@ -99,6 +100,9 @@ func checkBinding(p place, m *modeKeys, b *model.Binding) {
 	p.unicast("ipv4", b.IPv4, 4)
 	p.unicast("ipv6", b.IPv6, 6)
 	p.unicast("br_address", b.BRAddress, 6)
+	if err := bindings.CheckCustomer(b.Customer); err != nil {
+		p.fail("customer", "%v", err)
+	}
 	p.numberIn("psid", b.PSID, 0, math.MaxUint16)
 	p.numberIn("psid_length", b.PSIDLength, 0, 16)
 	if model.Or(b.PSIDLength, 0) > 0 {

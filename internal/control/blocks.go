@@ -35,7 +35,7 @@ func (o *Owner) Block(r api.BlockRequest) (api.Block, error) {
 	defer o.publishing.Unlock()
 	replaced := []api.Block{{Subscriber: b.Subscriber}} // any local one, which might outlast this
 	if o.options.Etcd != nil && !r.Local {
-		b.Version = o.nextVersion(b.Subscriber)
+		b.Version = o.nextVersion(o.current.Blocks.Shared()[b.Subscriber].Version)
 	}
 	if err := o.changeBlocks(replaced, []api.Block{b}); err != nil {
 		return b, err
@@ -45,10 +45,8 @@ func (o *Owner) Block(r api.BlockRequest) (api.Block, error) {
 	return b, nil
 }
 
-// nextVersion goes by the clock, so that of two changes made out of touch, the later counts. Hold o.publishing.
-func (o *Owner) nextVersion(subscriber netip.Prefix) int64 {
-	return max(o.current.Blocks.Shared()[subscriber].Version+1, o.clock.Earliest().UnixMilli())
-}
+// nextVersion goes by the clock, so that of two changes made out of touch, the later counts.
+func (o *Owner) nextVersion(last int64) int64 { return max(last+1, o.clock.Earliest().UnixMilli()) }
 
 // Unblock ends a block. The subscriber may be named as the list has it, even if no rule holds it any more.
 func (o *Owner) Unblock(r api.BlockRequest) (api.Block, error) {
@@ -71,7 +69,7 @@ func (o *Owner) Unblock(r api.BlockRequest) (api.Block, error) {
 	for _, b := range ended {
 		if b.IsShared() {
 			entry := blocklist.Undone(b, r.By, o.clock.Latest().UTC())
-			entry.Version = o.nextVersion(b.Subscriber)
+			entry.Version = o.nextVersion(b.Version)
 			entries = append(entries, entry)
 		}
 	}
@@ -156,7 +154,7 @@ func (s State) withBlocks(blocks blocklist.List, now time.Time) State {
 	return s
 }
 
-// endBlocks lets back the subscribers whose time is up, until ctx ends.
+// endBlocks ends the blocks and limits whose time is up, until ctx ends.
 func (o *Owner) endBlocks(ctx context.Context) {
 	tick := time.Tick(250 * time.Millisecond)
 	for {
@@ -166,6 +164,7 @@ func (o *Owner) endBlocks(ctx context.Context) {
 		case <-tick:
 		}
 		o.clock.Check()
+		o.endLimits()
 		if len(o.Blocks()) == o.State().blocked {
 			continue
 		}

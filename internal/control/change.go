@@ -126,7 +126,7 @@ func (c *Change) describe() {
 	if len(c.Effect.Changes) > 0 {
 		c.Effect.Affected = c.addStrandedLeases(plan.Impact(before.Table, after), before.Config)
 	}
-	c.Effect.Warnings = plan.UselessFilters(c.state.Config.Filters, after)
+	c.Effect.Warnings = append(plan.UselessFilters(c.state.Config.Filters, after), c.state.Config.Warnings...)
 	for i, l := range c.state.Links {
 		if l.VLAN != 0 && l.VLAN != before.Links[i].VLAN {
 			c.Effect.Untried = append(c.Effect.Untried,

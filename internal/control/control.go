@@ -1,4 +1,4 @@
-// Package control is the one owner of what a relay runs: its config, its table, its blocks and its drain.
+// Package control is the one owner of what a relay runs: its config, its table, its blocks and limits, and its drain.
 //
 // Whoever reads gets a Snapshot, which never changes, and so holds up no writer. A new config is first
 // prepared, which does all that can fail and changes nothing, and is then committed or aborted. Every
@@ -21,6 +21,7 @@ import (
 	"softwired/internal/clock"
 	"softwired/internal/config"
 	"softwired/internal/control/blocklist"
+	"softwired/internal/control/limitlist"
 	"softwired/internal/fault"
 	"softwired/internal/fleet/conn"
 	"softwired/internal/logging"
@@ -61,6 +62,7 @@ type Owner struct {
 	bindings  *service.Service
 	dhcp      *dhcp.Relay
 	blocks    blocklist.List // as they were found at start
+	limits    *limitlist.List
 	stateDir  string
 	draining  atomic.Bool
 	agreement atomic.Pointer[service.Agreement]
@@ -69,6 +71,7 @@ type Owner struct {
 	trial     atomic.Pointer[trial]  // nil unless a reload waits to be confirmed
 
 	undoneElsewhere map[netip.Prefix]api.Block // hold publishing
+	rates           *relay.SubscriberRates     // of the limits that are in force; hold publishing
 
 	reloading  sync.Mutex    // held from reading the file to the end, so that an older file never wins
 	changing   chan struct{} // full from Prepare until Commit or Abort
@@ -108,12 +111,16 @@ func Open(c *config.Config, options Options) (*Owner, error) {
 	if o.bindings, err = service.Open(stored, o.log, o.publishTable); err != nil {
 		return nil, err
 	}
-	if o.blocks, err = blocklist.Open(c.StateDir); err != nil {
+	if o.blocks, err = blocklist.Open(c.StateDir); err == nil {
+		o.limits, err = limitlist.Open(c.StateDir)
+	}
+	if err != nil {
 		o.bindings.Close()
 		return nil, err
 	}
 	o.log.SpoolTo(filepath.Join(c.StateDir, "log.spool"))
 	o.clock.Check()
+	o.rates = o.rates.With(o.limits.Review(o.clock.Earliest()))
 	o.dhcp = dhcp.NewRelay(dhcp.Options{
 		Leases: o.bindings, ReadTable: o.ReadTable, Send: options.Send, Clock: o.clock, Log: o.log.Logger,
 	})

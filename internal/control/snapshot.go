@@ -97,6 +97,7 @@ func (o *Owner) publish(state State, table *rules.Table) (allMovedOn bool) {
 		before = o.current.State
 	}
 	state.Generation = before.Generation + 1
+	state.policy = state.policy.Limiting(o.rates)
 	state.Setup = state.newSetup(table, before.Setup)
 
 	o.reading.Lock()

@@ -119,7 +119,7 @@ func (d *daemon) start(c *config.Config, version string) error {
 	}
 
 	d.owner.ReadTable(func(t *rules.Table) { notices = append(notices, plan.UselessFilters(c.Filters, t)...) })
-	for _, notice := range notices {
+	for _, notice := range append(notices, c.Warnings...) {
 		d.log.Warn(notice)
 	}
 	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
@@ -139,6 +139,7 @@ func (d *daemon) start(c *config.Config, version string) error {
 	}
 	d.spawn(d.takePackets)
 	d.spawn(d.exportSFlow)
+	d.spawn(d.countPorts)
 	d.spawn(d.recoverDevices)
 	d.spawn(d.watch)
 	d.serveAll(socket, metrics)
@@ -187,6 +188,11 @@ func (d *daemon) startWorkers(c *config.Config, cores []int) (err error) {
 func (d *daemon) exportSFlow(ctx context.Context) {
 	settings := func() config.SFlow { return d.owner.State().Config.SFlow }
 	d.workers.ExportSFlow(ctx, settings, d.monitor.Started, d.log.Logger)
+}
+
+func (d *daemon) countPorts(ctx context.Context) {
+	period := func() time.Duration { return d.owner.State().Config.PortUsagePeriod }
+	d.workers.CountPortsRegularly(ctx, period, d.ReadTable)
 }
 
 // watch is the daemon's heartbeat. When ctx ends, it withdraws the routes.

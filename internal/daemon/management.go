@@ -92,6 +92,8 @@ func (d *daemon) Status() api.Status             { return d.monitor.Status() }
 func (d *daemon) Health() api.Health             { return d.monitor.Health() }
 func (d *daemon) ReadTable(f func(*rules.Table)) { d.owner.ReadTable(f) }
 func (d *daemon) Blocks() []api.Block            { return d.owner.Blocks() }
+func (d *daemon) Limits() []api.Limit            { return d.owner.Limits() }
+func (d *daemon) Floods() []api.Flood            { return d.monitor.Floods() }
 func (d *daemon) Job(f func())                   { d.collector.job(f) }
 
 func (d *daemon) Recent() api.Status             { return d.monitor.Recent() }
@@ -116,6 +118,17 @@ func (d *daemon) Unblock(ctx context.Context, r api.BlockRequest) (api.Block, er
 		return d.owner.Unblock(r)
 	}
 	return d.fleet.Unblock(ctx, r)
+}
+
+func (d *daemon) Limit(ctx context.Context, r api.LimitRequest) ([]api.Limit, error) {
+	if d.fleet == nil {
+		return d.owner.Limit(r)
+	}
+	return d.fleet.Limit(ctx, r)
+}
+
+func (d *daemon) PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error) {
+	return d.workers.PortUsage(ctx, period, count, d.ReadTable)
 }
 
 func (d *daemon) Reload(confirmWithin time.Duration) (api.Reloaded, error) {

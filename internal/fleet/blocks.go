@@ -34,19 +34,39 @@ func (a *Agent) shareBlocks(ctx context.Context) {
 	})
 }
 
-func (a *Agent) mergeBlocks(ctx context.Context) error {
+// A write changes one entry, if that is still as it was seen.
+type write struct {
+	name      string
+	op        etcd.Op
+	condition []etcd.Cmp
+}
+
+func writeAll(ctx context.Context, m *mirror.Mirror, writes []write) error {
 	const perTransaction = 100
-	type change struct {
-		op        etcd.Op
-		condition []etcd.Cmp
+	for part := range slices.Chunk(writes, perTransaction) {
+		var ops []etcd.Op
+		var conditions []etcd.Cmp
+		for _, w := range part {
+			ops = append(ops, w.op)
+			conditions = append(conditions, w.condition...)
+		}
+		if err := m.Write(ctx, conditions, ops...); err != nil {
+			return err
+		}
 	}
-	var changes []change
+	return nil
+}
+
+const notShared = "etcd has not taken this, so it holds only at this relay until it does"
+
+func (a *Agent) mergeBlocks(ctx context.Context) error {
+	var writes []write
 	var theirs []api.Block
 	now := a.owner.Clock().Agreed()
 	entries := a.blocks.All()
 	for name, e := range entries {
 		if blocklist.IsForgotten(&e.Value, now) {
-			changes = append(changes, change{a.blocks.Delete(name), a.blocks.StillAt(name, e.Revision)})
+			writes = append(writes, write{name, a.blocks.Delete(name), a.blocks.StillAt(name, e.Revision)})
 		} else if e.Value.Subscriber.IsValid() {
 			theirs = append(theirs, e.Value)
 		}
@@ -57,21 +77,11 @@ func (a *Agent) mergeBlocks(ctx context.Context) error {
 		e := entries[name]
 		isDeleted := e.Revision != 0 && blocklist.IsForgotten(&e.Value, now)
 		if blocklist.IsNewer(&own, &e.Value) && !blocklist.IsForgotten(&own, a.owner.Clock().Latest()) && !isDeleted {
-			changes = append(changes, change{a.blocks.Put(name, own, etcd.NoLease), a.blocks.StillAt(name, e.Revision)})
+			put := a.blocks.Put(name, own, etcd.NoLease)
+			writes = append(writes, write{name, put, a.blocks.StillAt(name, e.Revision)})
 		}
 	}
-	for part := range slices.Chunk(changes, perTransaction) {
-		var ops []etcd.Op
-		var conditions []etcd.Cmp
-		for _, c := range part {
-			ops = append(ops, c.op)
-			conditions = append(conditions, c.condition...)
-		}
-		if err := a.mirror.Write(ctx, conditions, ops...); err != nil {
-			return err
-		}
-	}
-	return nil
+	return writeAll(ctx, a.mirror, writes)
 }
 
 // Block blocks a subscriber, on the whole cluster unless the request is local.
@@ -108,7 +118,7 @@ func (a *Agent) share(ctx context.Context, b api.Block) api.Block {
 		return isShared() || a.mirror.Lost() > time.Second || a.mergeBlocks(ctx) == nil && isShared()
 	})
 	if !isShared() {
-		b.Warning = "etcd has not taken this, so it holds only at this relay until it does"
+		b.Warning = notShared
 	}
 	return b
 }

@@ -17,23 +17,29 @@ import (
 	"softwired/internal/fleet/members"
 	"softwired/internal/fleet/mirror"
 	"softwired/internal/fleet/rollout"
+	"softwired/internal/workers/ports"
 )
 
 // A call asks every relay for a top or a trace. Relays need not be able to reach each other, so it goes through etcd.
 type call struct {
 	Period time.Duration `json:"period"`
 	Count  int           `json:"count"`
-	Trace  *api.Trace    `json:"trace"` // nil for a top
-	Lease  etcd.LeaseID  `json:"lease"` // with which the call and its replies end
+	Ports  bool          `json:"ports,omitempty"` // it is a top of the ports
+	Trace  *api.Trace    `json:"trace"`           // nil for a top
+	Lease  etcd.LeaseID  `json:"lease"`           // with which the call and its replies end
 }
 
 // A reply is one part of a relay's answer. The first of a trace is empty, and says that it has started.
 type reply struct {
 	From   string           `json:"from"` // the relay's instance
 	Top    *api.Top         `json:"top,omitempty"`
+	Ports  *api.PortUsage   `json:"ports,omitempty"`
 	Events []describe.Event `json:"events,omitempty"`
 	Error  string           `json:"error,omitempty"`
 }
+
+// largestReply is well within etcd's limit for one value.
+const largestReply = 1 << 20
 
 func (a *Agent) mailbox(id string) (*mirror.Mirror, *mirror.Table[reply]) {
 	m := mirror.New(a.mirror.Conn, "_replies/"+id+"/")
@@ -75,12 +81,18 @@ func (a *Agent) answer(ctx context.Context, id string, c call) {
 		return err
 	}
 	var err error
-	if c.Trace == nil {
+	switch {
+	case c.Ports:
+		var usage api.PortUsage
+		if usage, err = a.relay.PortUsage(ctx, c.Period, ports.MostListed); err == nil {
+			err = send(reply{Ports: new(ports.Shorten(usage, largestReply))})
+		}
+	case c.Trace == nil:
 		var top api.Top
 		if top, err = a.relay.Top(ctx, c.Period, c.Count); err == nil {
 			err = send(reply{Top: &top})
 		}
-	} else {
+	default:
 		err = a.answerTrace(ctx, c, send)
 	}
 	if err != nil {
@@ -241,6 +253,26 @@ func (a *Agent) Top(ctx context.Context, period time.Duration, count int) (api.T
 	}
 	merged.Missing = r.leftOut()
 	return merged, nil
+}
+
+// PortUsage returns the fullest subscribers. A port that several relays saw counts once.
+func (a *Agent) PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error) {
+	const addingUp = 20 * time.Second // a million subscribers take a few seconds
+	ctx, cancel := context.WithTimeout(ctx, period+addingUp)
+	defer cancel()
+	var parts []api.PortUsage
+	r, err := a.ask(ctx, call{Period: period, Count: count, Ports: true}, func(r *roll, replies []reply) bool {
+		for _, next := range replies {
+			parts = append(parts, *cmp.Or(next.Ports, &api.PortUsage{}))
+		}
+		return r.isComplete()
+	})
+	if err != nil {
+		return api.PortUsage{}, err
+	}
+	joined := ports.Join(parts, count)
+	joined.Missing = append(joined.Missing, r.leftOut()...)
+	return joined, nil
 }
 
 // Trace calls started once the relays are watching, with why any is not, and then see for each frame, until ctx ends.

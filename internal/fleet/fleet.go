@@ -4,6 +4,8 @@
 //	block/PREFIX   a block of the whole cluster, or the end of one
 //	declined/KEY   a lease that a client has declined
 //	call/ID        a top or a trace that every relay is asked for; the answers are under _replies/ID/
+//
+// Each limit of the whole cluster, or the end of one, is under _limits/limit/PREFIX.
 package fleet
 
 import (
@@ -30,6 +32,7 @@ type Relay interface {
 	// Recent returns the status of the last second or so, with the health as it is now. It costs next to nothing.
 	Recent() api.Status
 	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
+	PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error)
 	Trace(ctx context.Context, t api.Trace, started func(), see func(describe.Event) error) error
 	Job(f func())
 }
@@ -42,6 +45,7 @@ type Agent struct {
 	members  *members.Registry
 	rollouts *rollout.Rollouts
 	blocks   *mirror.Table[api.Block]
+	limits   *sharedLimits
 	calls    *mirror.Table[call]
 	compared comparison
 }
@@ -53,6 +57,7 @@ func New(etcd *conn.Conn, owner *control.Owner, relay Relay, log *logging.Log) *
 		owner: owner, relay: relay, mirror: m,
 		members: members.New(m, owner.State().Config.StateDir, owner.Clock()),
 		blocks:  mirror.NewTable[api.Block](m, "block"),
+		limits:  newSharedLimits(etcd, owner),
 		calls:   mirror.NewTable[call](m, "call"),
 	}
 	a.rollouts = rollout.New(rollout.Options{
@@ -70,7 +75,7 @@ func (a *Agent) Run(ctx context.Context) {
 	go a.mirror.Run(following)
 	defer stopFollowing()
 	for _, part := range []func(context.Context){
-		a.members.KeepLease, a.register, a.rollouts.Run, a.compare, a.shareBlocks, a.answerCalls,
+		a.members.KeepLease, a.register, a.rollouts.Run, a.compare, a.shareBlocks, a.limits.run, a.answerCalls,
 	} {
 		running.Go(func() { part(ctx) })
 	}

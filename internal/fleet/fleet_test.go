@@ -39,6 +39,10 @@ func (s *speaker) Trace(ctx context.Context, t api.Trace, started func(), see fu
 	return s.Workers.Trace(ctx, t, s.ReadTable, started, see)
 }
 
+func (s *speaker) PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error) {
+	return s.Workers.PortUsage(ctx, period, count, s.ReadTable)
+}
+
 var ownTables, sharedTables, _ = strings.Cut(running.Config, "[[domain]]")
 
 func startFleet(t *testing.T, endpoint string) (all []*speaker) {
@@ -135,4 +139,35 @@ func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
 		t.Errorf("%+v, %v", top, err)
 	}
 	tracing.Wait()
+}
+
+func TestManyLimitsAreSharedAndOutlastAnEmptiedEtcd(t *testing.T) {
+	endpoint := member.Start(t)
+	all := startFleet(t, endpoint)
+	request := api.LimitRequest{BitsPerSecond: 1e6}
+	for i := range 5000 {
+		request.Subscribers = append(request.Subscribers, fmt.Sprintf("2001:db8:%x:%x00::/56", i>>8, i&255))
+	}
+	if limits, err := all[0].agent.Limit(t.Context(), request); err != nil || limits[0].Warning != "" {
+		t.Fatal(err)
+	}
+	if _, err := all[1].agent.Limit(t.Context(), api.LimitRequest{Subscribers: request.Subscribers[:1]}); err != nil {
+		t.Fatal(err)
+	}
+	running.Await(t, "all but one", func() bool {
+		return all[0].LimitList().Count() == 4999 && all[1].LimitList().Count() == 4999
+	})
+	conn := member.Connect(t, endpoint)
+	if _, err := conn.Commit(t.Context(), nil, etcd.OpDelete(conn.Prefix+"_limits", etcd.WithPrefix())); err != nil {
+		t.Fatal(err)
+	}
+	running.Await(t, "etcd to have them again", func() bool {
+		count := etcd.OpGet(conn.Prefix+"_limits/", etcd.WithPrefix(), etcd.WithCountOnly())
+		keys, _ := conn.Txn(t.Context(), nil, count)
+		return keys.Responses[0].GetResponseRange().Count == 5000
+	})
+	usage, err := all[0].agent.PortUsage(t.Context(), 100*time.Millisecond, 5)
+	if err != nil || len(usage.Missing) > 0 || usage.Seconds < 0.1 {
+		t.Errorf("%+v, %v", usage, err)
+	}
 }

@@ -1,5 +1,5 @@
 // Package hugepages reads how much memory a machine has in huge pages, and works out how to reserve more.
-// Each function takes the root of the sysfs, beside which it expects proc.
+// Each function that reads takes the root of the sysfs, beside which it expects proc.
 package hugepages
 
 import (

@@ -2,12 +2,14 @@
 package lookup
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
+	"softwired/internal/bindings"
 	"softwired/rules"
 )
 
@@ -17,6 +19,8 @@ type Answer struct {
 	Domain string `json:"domain"`
 	Mode   string `json:"mode"`
 	Rule   int    `json:"rule,omitzero"`
+
+	Customer string `json:"customer,omitempty"` // the operator's own name for a binding
 
 	IPv4           netip.Addr   `json:"ipv4,omitzero"`
 	IPv4Prefix     netip.Prefix `json:"ipv4_prefix,omitzero"` // if it has more than one address
@@ -48,9 +52,41 @@ func Query(t *rules.Table, text string) ([]Answer, error) {
 	found, err := Find(t, p, port)
 	var answers []Answer
 	for _, s := range found {
-		answers = append(answers, NewAnswer(text, &s, port))
+		a := NewAnswer(text, &s, port)
+		if s.Mode.HasBindings() {
+			at := slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })
+			a.Customer = t.Domains()[at].Customers.Of(a.binding())
+		}
+		answers = append(answers, a)
 	}
 	return answers, err
+}
+
+func (a *Answer) binding() *rules.Binding {
+	return &rules.Binding{IPv4: a.IPv4.As4(), PSID: uint16(a.PSID), PSIDLength: uint8(a.PSIDLength)}
+}
+
+// A Lister visits the bindings within a prefix.
+type Lister func(within netip.Prefix, visit func(*bindings.Record) error) error
+
+// AddCustomers names the customers of bindings that were made at run time, which no table carries.
+func AddCustomers(answers []Answer, list Lister) error {
+	for i := range answers {
+		a := &answers[i]
+		if !rules.Mode(a.Mode).HasBindings() {
+			continue
+		}
+		err := list(netip.PrefixFrom(a.IPv4, 32), func(r *bindings.Record) error {
+			if bindings.Compare(&r.Binding, a.binding()) == 0 && r.IPv6 == a.IPv6Address.As16() {
+				a.Customer = cmp.Or(r.Customer, a.Customer)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Subscriber returns the prefix, on the access network, of the one subscriber that a query names, and then what else

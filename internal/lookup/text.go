@@ -3,6 +3,7 @@ package lookup
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -22,6 +23,9 @@ func (a *Answer) Text() string {
 	b.WriteString("\n")
 	if a.Note != "" {
 		line("take care", a.Note)
+	}
+	if a.Customer != "" {
+		line("customer", strconv.Quote(a.Customer))
 	}
 	for _, row := range []struct {
 		name  string

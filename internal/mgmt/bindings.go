@@ -61,10 +61,12 @@ func (h bindingHandlers) add(w *response, r *http.Request) (any, error) {
 	if err == nil && row.Expires != nil {
 		err = errors.New("only DHCP makes bindings that expire; leave expires out")
 	}
-	if err != nil {
+	customer := strings.TrimSpace(row.Customer) // as a file's would be
+	if err = cmp.Or(err, bindings.CheckCustomer(customer)); err != nil {
 		return nil, api.Errorf(api.Invalid, "%v", err)
 	}
-	stored, err := h.Add(r.Context(), bindings.Record{Binding: b, Domain: row.Domain, Source: bindings.FromAPI})
+	stored, err := h.Add(r.Context(),
+		bindings.Record{Binding: b, Domain: row.Domain, Source: bindings.FromAPI, Customer: customer})
 	added := api.Added{Row: stored.Row()}
 	h.relay.ReadTable(func(t *rules.Table) {
 		holds := func(p netip.Prefix) bool { return p.Contains(netip.AddrFrom4(b.IPv4)) }
@@ -216,5 +218,5 @@ func (h bindingHandlers) lookup(_ *response, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, api.Errorf(api.NotFound, "%v", err)
 	}
-	return answers, nil
+	return answers, lookup.AddCustomers(answers, h.List)
 }

@@ -56,14 +56,10 @@ func (h controlHandlers) drain(_ *response, r *http.Request) (any, error) {
 }
 
 func (h controlHandlers) block(_ *response, r *http.Request) (any, error) {
-	const longestReason = 256
 	q := newQuery(r, "subscriber", "seconds", "reason", "local")
 	request := api.BlockRequest{
 		Subscriber: q.Get("subscriber"), Period: q.seconds("seconds", 0, 1, 10*year),
-		Reason: q.Get("reason"), Local: q.flag("local"), By: clientOf(r),
-	}
-	if len(request.Reason) > longestReason || strings.ContainsFunc(request.Reason, unicode.IsControl) {
-		q.fail("the reason must be one line of at most %d bytes; shorten it", longestReason)
+		Reason: q.reason(), Local: q.flag("local"), By: clientOf(r),
 	}
 	if q.err != nil {
 		return nil, q.err
@@ -100,4 +96,12 @@ func (h controlHandlers) top(_ *response, r *http.Request) (any, error) {
 
 func (q *query) seconds(key string, fallback, low, high int) time.Duration {
 	return time.Duration(q.number(key, fallback, low, high)) * time.Second
+}
+
+func (q *query) reason() string {
+	const longest = 256
+	if text := q.Get("reason"); len(text) > longest || strings.ContainsFunc(text, unicode.IsControl) {
+		q.fail("the reason must be one line of at most %d bytes; shorten it", longest)
+	}
+	return q.Get("reason")
 }

@@ -27,6 +27,7 @@ type Fleet interface {
 	Config(ctx context.Context, revision int) (*config.Shared, error)
 	Apply(ctx context.Context, shared *config.Shared, how api.Apply, see func(api.Rollout)) error
 	Rollback(ctx context.Context, revision int, how api.Apply, see func(api.Rollout)) error
+	PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error)
 	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
 	Trace(ctx context.Context, t api.Trace, started func(leftOut []string), see func(describe.Event) error) error
 }

@@ -93,7 +93,30 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	m.leases(&s)
 	m.fleet(&s)
+	m.subscribers(&s)
+}
+
+func (m metrics) subscribers(s *api.Status) {
 	m.gauge("blocked_subscribers", "Subscribers who are blocked.", float64(len(s.Blocks)))
+	m.gauge("limited_subscribers", "Subscribers who have a rate of their own.", float64(s.Limits))
+	for _, c := range s.Floods.Counts {
+		m.gauge("flooded_subscribers", "Subscribers who stay far over their rate, by what the flood is mostly made of.",
+			float64(c.Count), "direction", c.Direction, "protocol", c.Protocol)
+	}
+	m.gauge("port_usage_timestamp_seconds", "When the last count of subscribers' ports ended, or 0.",
+		float64(max(s.PortUsage.Ended.Unix(), 0)))
+	for _, h := range s.PortUsage.Domains {
+		buckets := map[float64]uint64{}
+		for i, bound := range api.PortShares {
+			buckets[bound] = h.UpTo[i]
+		}
+		desc := prometheus.NewDesc("softwired_port_usage_ratio",
+			"The subscribers who sent anything during the last count, by the share of their ports that they used.",
+			[]string{"domain"}, nil)
+		m <- prometheus.MustNewConstHistogram(desc, h.Count, h.Sum, buckets, h.Domain)
+		m.gauge("first_range_only_subscribers", "Subscribers who used only their first range of ports in that count.",
+			float64(h.FirstRangeOnly), "domain", h.Domain)
+	}
 }
 
 type metrics chan<- prometheus.Metric

@@ -16,13 +16,15 @@ func TestTheManualListsTheMetrics(t *testing.T) {
 	one := map[string]uint64{"one": 1}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector{&fake{status: api.Status{
-		Dropped: one,
-		Workers: []api.Worker{{}},
-		Domains: []api.Domain{{Dropped: one}},
-		Rules:   []api.Rule{{}},
-		Filters: []api.Filter{{}},
-		Pools:   []dhcp.Usage{{}},
-		Ports:   []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
+		Dropped:   one,
+		Workers:   []api.Worker{{}},
+		Domains:   []api.Domain{{Dropped: one}},
+		Rules:     []api.Rule{{}},
+		Filters:   []api.Filter{{}},
+		Pools:     []dhcp.Usage{{}},
+		Floods:    api.Floods{Counts: []api.FloodCount{{}}},
+		PortUsage: api.PortUsage{Domains: []api.PortHistogram{{}}},
+		Ports:     []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
 	}}})
 	families, err := registry.Gather()
 	if err != nil {

@@ -37,6 +37,10 @@ type Relay interface {
 	Blocks() []api.Block
 	Block(ctx context.Context, r api.BlockRequest) (api.Block, error)
 	Unblock(ctx context.Context, r api.BlockRequest) (api.Block, error)
+	Limits() []api.Limit
+	Limit(ctx context.Context, r api.LimitRequest) ([]api.Limit, error)
+	Floods() []api.Flood
+	PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error)
 	// Fleet returns the relay's, or an error if it has no cluster.
 	Fleet() (Fleet, error)
 	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
@@ -83,6 +87,7 @@ func allRoutes(relay Relay, all Bindings) routes {
 	}
 	maps.Copy(served, readOnlyRoutes(relay))
 	maps.Copy(served, controlRoutes(relay))
+	maps.Copy(served, subscriberRoutes(relay))
 	maps.Copy(served, fleetRoutes(relay))
 	return served
 }
@@ -143,6 +148,8 @@ func LargestBody(path string) int64 {
 	switch path {
 	case importRoute:
 		return maxImport
+	case limitsRoute:
+		return maxSubscriberList
 	case applyRoute:
 		return maxConfig
 	}

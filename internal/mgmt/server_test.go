@@ -30,6 +30,8 @@ func (f *fake) Reload(time.Duration) (api.Reloaded, error) {
 func (f *fake) TryReload() (api.Reloaded, error) { return f.Reload(0) }
 func (f *fake) Confirm() (api.Reloaded, error)   { return f.Reload(0) }
 func (f *fake) Undrain() (api.Health, error)     { return f.health, nil }
+func (f *fake) Limits() []api.Limit              { return nil }
+func (f *fake) Floods() []api.Flood              { return nil }
 func (f *fake) Blocks() []api.Block              { return nil }
 func (f *fake) Job(job func())                   { job() }
 func (f *fake) Drain(bool) (api.Health, error) {
@@ -114,11 +116,13 @@ func TestEveryRouteIsKnownToBeForReadersOrNot(t *testing.T) {
 	forReaders := []string{
 		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
 		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
+		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports",
 	}
 	forAdmins := []string{
 		"GET /v1/trace", "POST /v1/reload", "POST /v1/reload/confirm", "POST /v1/drain", "DELETE /v1/drain",
 		"POST /v1/blocks", "DELETE /v1/blocks", "POST /v1/bindings", "DELETE /v1/bindings", "POST /v1/bindings/import",
 		"POST /v1/bindings/reseed", "DELETE /v1/fleet", "POST /v1/fleet/apply", "POST /v1/fleet/rollback",
+		"POST /v1/limits", "DELETE /v1/limits",
 	}
 	for path, methods := range allRoutes(&fake{}, nil) {
 		for _, method := range []string{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"} {

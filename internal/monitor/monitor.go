@@ -61,6 +61,7 @@ type Monitor struct {
 	Options
 	recent atomic.Pointer[recent]
 
+	floods  floodState
 	wiring  health.Wiring
 	replies *workers.Replies
 	pools   atomic.Pointer[poolCount]
@@ -77,6 +78,8 @@ type recent struct {
 // New returns a monitor of a relay whose workers have started.
 func New(o Options) *Monitor {
 	m := &Monitor{Options: o, replies: o.Workers.WatchReplies()}
+	m.floods.began = time.Now()
+	m.floods.current.Store(&[]api.Flood{})
 	m.pools.Store(&poolCount{})
 	m.countPools()
 	first := m.totals()
@@ -154,6 +157,7 @@ func (m *Monitor) isOneOfSeveral() bool {
 // Check samples the counters, steers traffic off links that are down, and logs what has changed in the health.
 func (m *Monitor) Check() api.Health {
 	m.sample()
+	m.watchFloods()
 	m.countPools()
 	ports := m.ports()
 	setup := m.Owner.State().Setup

@@ -7,6 +7,7 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/control"
+	"softwired/internal/monitor/flood"
 	"softwired/lcore"
 	"softwired/pktio"
 	"softwired/relay"
@@ -22,6 +23,9 @@ func (m *Monitor) Status() api.Status {
 	s.Ports = m.ports()
 	s.Reloads = m.Owner.Reloads()
 	s.Blocks = m.Owner.Blocks()
+	s.Limits = m.Owner.LimitList().Count()
+	s.Floods = flood.Summarize(m.Floods())
+	s.PortUsage = m.Workers.LastPortUsage()
 	s.Buffers.InUse, s.Buffers.Total = m.Devices.Buffers()
 
 	h := m.health(s.Ports)

@@ -4,6 +4,7 @@ package workers
 
 import (
 	"cmp"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,6 +24,7 @@ type Pool struct {
 
 	tracing  [relay.MaxWatches]sync.Mutex // each is held by the trace with its number
 	sampling sync.Mutex                   // held by the one top
+	counter  portCounter
 }
 
 // A worker is a poll loop, and the last that was heard of it.
@@ -85,6 +87,17 @@ func (p *Pool) Use(setup *relay.Setup) (all bool) {
 
 // Ping waits until every worker has finished the burst that it has in hand. It fails if one is stuck.
 func (p *Pool) Ping() error { return p.each(func(int, *relay.Engine) {}) }
+
+// TakePoliced appends to a list what the workers have dropped for being over a rate, since it was last called.
+func (p *Pool) TakePoliced(list []relay.PolicedReport) []relay.PolicedReport {
+	for _, w := range p.workers {
+		list = slices.Grow(list, relay.MaxPolicedReports) // so that no worker allocates
+		if !w.stuck.Load() {
+			_ = w.Do(func(e *relay.Engine) { list = e.TakePoliced(list) })
+		}
+	}
+	return list
+}
 
 // each has every worker call f with its index and its engine, and returns the first failure.
 func (p *Pool) each(f func(int, *relay.Engine)) (first error) {

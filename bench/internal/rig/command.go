@@ -38,6 +38,7 @@ var trials = []trial{
 	{"stalls", (*rig).measureStalls},
 	{"slow-path", (*rig).measureSlowPath},
 	{"policy", (*rig).measurePolicy},
+	{"subscribers", (*rig).measureSubscribers},
 	{"bindings", (*rig).measureBindings},
 	{"scaling", (*rig).measureScaling},
 	{"soak", (*rig).soak},

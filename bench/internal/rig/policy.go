@@ -14,36 +14,80 @@ import (
 
 const generousLimit = "[[filter]]\nname = \"all\"\naction = \"limit\"\npackets_per_second = 100_000_000\n"
 
-// measurePolicy compares the top rate with and without a feature, which one relay turns on and off by reloading.
+// A feature is a config that has it on, made from one that has not.
+type feature struct {
+	name   string
+	turnOn func(plain string) string
+	drops  bool // so the frames that the relay takes are counted, and not those that it sends
+}
+
+func withTables(tables string) func(string) string {
+	return func(plain string) string { return plain + tables }
+}
+
+func withKeys(keys, tables string) func(string) string {
+	return func(plain string) string {
+		return strings.ReplaceAll(plain, "[[domain]]", "[[domain]]\n"+keys) + tables
+	}
+}
+
 func (r *rig) measurePolicy(w *workload, out *report) error {
-	plain, errRead := os.ReadFile(w.config.Path)
 	collector, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err = cmp.Or(errRead, err); err != nil {
+	if err != nil {
 		return err
 	}
 	defer collector.Close()
+	sflow := fmt.Sprintf("[sflow]\ncollector = %q\n", collector.LocalAddr())
+	return r.compareFeatures(w, out, []feature{
+		{name: "100 filters", turnOn: withTables(traffic.Filters(100))},
+		{name: "a limit filter that matches all", turnOn: withTables(generousLimit)},
+		{name: "sFlow, 1 in 4,096", turnOn: withTables(sflow)},
+		{name: "dscp and flow_label", turnOn: withKeys("dscp = 10\nflow_label = true", "")},
+	})
+}
+
+func (r *rig) measureSubscribers(w *workload, out *report) error {
+	const rate = `subscriber_rate = "1G"`
+	err := r.compareFeatures(w, out, []feature{
+		{name: "subscriber_rate", turnOn: withKeys(rate, "")},
+		{name: "subscriber_rate and [port_usage]", turnOn: withKeys(rate, "[port_usage]\n")},
+	})
+	if err != nil {
+		return err
+	}
+	// All the traffic goes to and from one subscriber, and nearly all is over its rate.
+	flood := *w
+	flood.frames = [2][][]byte{w.frames[0][:1], w.frames[1][:1]}
+	return r.compareFeatures(&flood, out, []feature{
+		{name: "a flood, dropped", turnOn: withKeys(`subscriber_rate = "10M"`, ""), drops: true},
+	})
+}
+
+// compareFeatures compares how fast frames are taken with and without each feature, which one relay turns on and off
+// by reloading.
+func (r *rig) compareFeatures(w *workload, out *report, features []feature) error {
+	plain, err := os.ReadFile(w.config.Path)
+	if err != nil {
+		return err
+	}
 	f, err := r.relay(w, w.frames)
 	if err != nil {
 		return err
 	}
 	defer f.kill()
-	rate := func(config string) float64 {
+	rate := func(config string, drops bool) float64 {
 		err = cmp.Or(err, os.WriteFile(w.config.Path, []byte(config), 0o644), f.reload(), r.ctx.Err())
 		f.saturate(r.span / 3) // until the relay has begun to sample, or ceased to
-		return f.saturate(r.span / 4).mpps()
+		spell := f.saturate(r.span / 4)
+		if drops {
+			spell.received = spell.sent
+		}
+		return spell.mpps()
 	}
-	for _, feature := range []struct{ name, config string }{
-		{"100 filters", string(plain) + traffic.Filters(100)},
-		{"a limit filter that matches all", string(plain) + generousLimit},
-		{"sFlow, 1 in 4,096", fmt.Sprintf("%s[sflow]\ncollector = %q\n", plain, collector.LocalAddr())},
-		{
-			"dscp and flow_label",
-			strings.ReplaceAll(string(plain), "[[domain]]", "[[domain]]\ndscp = 10\nflow_label = true"),
-		},
-	} {
+	for _, feature := range features {
 		var rates pair
 		for range 3 * r.rounds {
-			rates.add(rate(feature.config), rate(string(plain)))
+			rates.add(rate(feature.turnOn(string(plain)), feature.drops), rate(string(plain), false))
 		}
 		out.add("Top rate with a feature on, in Mpps", []string{"workload", "feature", "with it", "without", "ratio"},
 			append([]string{w.name, feature.name}, rates.cells()...)...)

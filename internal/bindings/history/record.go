@@ -71,9 +71,7 @@ func addressesOf(t *rules.Table) iter.Seq[address] {
 				a.packed = a.packed[:0]
 			}
 			key := bindings.KeyOf(&b.Binding)
-			value = store.Append(value[:0], key[:], &bindings.Record{
-				Binding: b.Binding, Domain: t.Domains()[b.Domain].Name,
-			})
+			value = store.Append(value[:0], key[:], new(bindings.OfConfig(t, &b)))
 			a.packed = append(binary.AppendUvarint(append(a.packed, key[len(a.ip):]...), uint64(len(value))), value...)
 			a.ip = b.IPv4
 		}

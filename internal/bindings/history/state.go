@@ -40,6 +40,7 @@ func (q *query) stateAt(stamp int64) (s *state, err error) {
 	}
 	d := *s.domain(s.binding.Domain)
 	d.Bindings = []rules.Binding{s.binding.Binding}
+	d.Customers = new(rules.Customers).Add(&s.binding.Binding, s.binding.Customer)
 	d.IPv4Pools = nil
 	s.table, err = rules.Build([]rules.Domain{d})
 	return s, err
@@ -84,7 +85,9 @@ func (q *query) identityIn(t *rules.Table) (text string) {
 	return text
 }
 
-func (s *state) identity() string { return s.identityIn(s.table) }
+func (s *state) identity() string {
+	return s.identityIn(s.table) + cmp.Or(s.binding, &bindings.Record{}).Customer
+}
 
 func (s *state) holder() string {
 	switch all := s.subscribers(s.table); {

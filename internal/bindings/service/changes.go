@@ -42,8 +42,13 @@ func same(a, b *bindings.Record) bool {
 	return a.Domain == b.Domain && a.IPv6 == b.IPv6 && a.BRAddress == b.BRAddress && a.PSID == b.PSID
 }
 
-// Add adds a binding, or renews its lease, and returns it as it is stored. One that an operator
-// made never becomes a lease.
+// renames reports whether r gives a binding that is there already a new customer.
+func renames(old, r *bindings.Record) bool { return r.Customer != "" && r.Customer != old.Customer }
+
+const newCustomer = "given a new customer"
+
+// Add adds a binding, renews its lease, or gives it a new customer, and returns it as it is stored. One that an
+// operator made never becomes a lease.
 func (s *Service) Add(ctx context.Context, r bindings.Record) (stored bindings.Record, err error) {
 	err = s.submit(ctx, 1, func(d *pendingStore) (bindings.Changes, error) {
 		stored = r
@@ -66,9 +71,13 @@ func (d *pendingStore) add(r *bindings.Record) (bindings.Changes, error) {
 		err = bindings.Refuse(bindings.ErrConflict,
 			"%s is held by %s in domain %q; remove that first, or choose other ports",
 			bindings.KeyOf(&r.Binding), netip.AddrFrom16(old.IPv6), old.Domain)
+	case same(old, r) && renames(old, r):
+		return bindings.These(bindings.Change{Record: *old, Removal: newCustomer}, bindings.Change{Record: *r}), nil
 	case same(old, r) && old.Source != bindings.FromDHCP:
 		*r = *old
 		return bindings.Changes{}, nil
+	case same(old, r):
+		r.Customer = old.Customer
 	}
 	return bindings.These(bindings.Change{Record: *r}), err
 }

@@ -225,7 +225,7 @@ func (s *Service) saveReplaced(ctx context.Context, now cluster.State, kept []bi
 		for len(kept) > 0 && bindings.Compare(&kept[0].Binding, &r.Binding) < 0 {
 			kept = kept[1:]
 		}
-		if len(kept) == 0 || kept[0].Binding != r.Binding || kept[0].Domain != r.Domain {
+		if len(kept) == 0 || kept[0].Binding != r.Binding || !same(&kept[0], r) || renames(&kept[0], r) {
 			_ = rows.Write(new(r.Row()).CSV())
 			outcome.Replaced++
 		}

@@ -25,7 +25,11 @@ type Imported struct {
 // a backup that came from a config: those are the config's to give and to take back.
 func (s *Service) Import(ctx context.Context, m *bindings.Import) (outcome Imported, err error) {
 	sortImport(m)
-	err = s.submit(ctx, max(len(m.List), runsAlone), func(d *pendingStore) (changes bindings.Changes, err error) {
+	size := max(len(m.List), runsAlone)
+	if m.HasCustomers {
+		size *= 2 // a row may remove a binding, to add it again with its new customer
+	}
+	err = s.submit(ctx, size, func(d *pendingStore) (changes bindings.Changes, err error) {
 		changes, outcome, err = d.planImport(m)
 		return changes, err
 	})
@@ -78,7 +82,11 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 	}
 	// The list and the store are in the same order, so one pass over both finds what is new.
 	fresh := make([]int32, 0, len(m.List))
+	var renamed []bindings.Record
 	next := 0
+	repeats := func(r *bindings.Record) bool {
+		return len(fresh) > 0 && isRepeat(new(record(int(fresh[len(fresh)-1]))), r)
+	}
 	now := d.clock.Earliest().Unix()
 	takeUpTo := func(old *bindings.Record) bool {
 		for ; next < len(m.List); next++ {
@@ -98,9 +106,13 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 				}
 			case r.Expires != 0 && r.Expires <= now:
 				outcome.Expired++
-			case order == 0 && same(old, &r),
-				len(fresh) > 0 && key == bindings.KeyOf(&m.List[fresh[len(fresh)-1]]) &&
-					same(new(record(int(fresh[len(fresh)-1]))), &r):
+			case next > 0 && key == bindings.KeyOf(&m.List[next-1]) && r.Customer != record(next-1).Customer:
+				err = cmp.Or(err, twoCustomers(&r, m.List[next-1].Line))
+			case next > 0 && key == bindings.KeyOf(&m.List[next-1]) && repeats(&r):
+			case order == 0 && same(old, &r) && renames(old, &r):
+				renamed = append(renamed, *old)
+				fresh = append(fresh, int32(next))
+			case order == 0 && same(old, &r):
 			case order == 0 && err == nil: // the table would say so too, unless it has left that one out
 				err = overlap(&r, old)
 			default:
@@ -128,10 +140,33 @@ func (d *pendingStore) planImport(m *bindings.Import) (_ bindings.Changes, outco
 		}
 	}
 	outcome.Added = len(fresh)
-	err = cmp.Or(err, d.checkCount(len(fresh)))
-	return bindings.Changes{
-		Len: len(fresh), At: func(i int) bindings.Change { return bindings.Change{Record: record(int(fresh[i]))} },
-	}, outcome, err
+	err = cmp.Or(err, d.checkCount(len(fresh)-len(renamed)))
+	return removeThenAdd(renamed, newCustomer, fresh, record), outcome, err
+}
+
+// isRepeat reports whether two rows are for one binding.
+func isRepeat(a, b *bindings.Record) bool {
+	return bindings.Compare(&a.Binding, &b.Binding) == 0 && same(a, b)
+}
+
+func twoCustomers(r *bindings.Record, otherLine int32) error {
+	return conflict(r, fmt.Errorf("line %d gives %s to another customer; remove one of the two",
+		otherLine, bindings.KeyOf(&r.Binding)))
+}
+
+// removeThenAdd returns the changes that remove some records, and then add some rows.
+func removeThenAdd(
+	removed []bindings.Record,
+	why string,
+	rows []int32,
+	record func(row int) bindings.Record,
+) bindings.Changes {
+	return bindings.Changes{Len: len(removed) + len(rows), At: func(i int) bindings.Change {
+		if i < len(removed) {
+			return bindings.Change{Record: removed[i], Removal: why}
+		}
+		return bindings.Change{Record: record(int(rows[i-len(removed)]))}
+	}}
 }
 
 // has reports whether the table has just this binding.

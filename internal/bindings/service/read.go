@@ -55,7 +55,7 @@ func (s *Service) page(from netip.Addr, within netip.Prefix) (all []bindings.Rec
 	table := s.editor.Draft()
 	used := page{within: within}
 	for b := range table.Bindings(from) {
-		if !used.add(&bindings.Record{Binding: b.Binding, Domain: table.Domains()[b.Domain].Name}) {
+		if !used.add(new(bindings.OfConfig(table, &b))) {
 			break
 		}
 	}

@@ -56,6 +56,8 @@ type replacement struct {
 	fresh   []int32 // rows
 	outcome Imported
 	err     error
+
+	setsCustomers bool // or else the file says nothing of them, and a binding that stays keeps its own
 }
 
 func (d *pendingStore) planReplacement(m *bindings.Import, domain string) (bindings.Changes, Imported, error) {
@@ -63,19 +65,14 @@ func (d *pendingStore) planReplacement(m *bindings.Import, domain string) (bindi
 	if err != nil {
 		return bindings.Changes{}, Imported{}, err
 	}
-	r := &replacement{pendingStore: d, rows: m.List, record: record, domain: domain}
+	r := &replacement{pendingStore: d, rows: m.List, record: record, domain: domain, setsCustomers: m.HasCustomers}
 	err = d.store.Each(bindings.Key{}, r.meet)
 	for r.next < len(r.rows) {
 		r.takeRow(nil)
 	}
 	r.outcome.Added = len(r.fresh)
 	r.outcome.Removed = len(r.removed)
-	changes := bindings.Changes{Len: len(r.removed) + len(r.fresh), At: func(i int) bindings.Change {
-		if i < len(r.removed) {
-			return bindings.Change{Record: r.removed[i], Removal: "replaced by import"}
-		}
-		return bindings.Change{Record: record(int(r.fresh[i-len(r.removed)]))}
-	}}
+	changes := removeThenAdd(r.removed, "replaced by import", r.fresh, record)
 	return changes, r.outcome, cmp.Or(err, r.err, d.checkCount(len(r.fresh)-len(r.removed)))
 }
 
@@ -98,19 +95,26 @@ func (r *replacement) isReplaceable(old *bindings.Record) bool {
 	return old.Domain == r.domain && old.Source != bindings.FromDHCP
 }
 
+func (r *replacement) changesCustomer(old, row *bindings.Record) bool {
+	isOperators := row.Source != bindings.FromDHCP && row.Source != bindings.FromConfig
+	return r.setsCustomers && isOperators && r.isReplaceable(old) && old.Customer != row.Customer
+}
+
 // takeRow takes the next, and reports whether it is like the stored binding with its ports, which may be nil.
 func (r *replacement) takeRow(old *bindings.Record) bool {
 	row := r.record(r.next)
 	r.next++
 	switch last := len(r.fresh) - 1; {
-	case old != nil && same(old, &row):
+	case r.next > 1 && bindings.Compare(&r.rows[r.next-2], &row.Binding) == 0 &&
+		r.record(r.next-2).Customer != row.Customer:
+		r.err = cmp.Or(r.err, twoCustomers(&row, r.rows[r.next-2].Line))
+	case old != nil && same(old, &row) && !r.changesCustomer(old, &row):
 		return true
 	case row.Source == bindings.FromDHCP: // a backup's leases are no operator's
 	case row.Source == bindings.FromConfig || old == nil && r.has(&row):
 	case old != nil && !r.isReplaceable(old):
 		r.err = cmp.Or(r.err, overlap(&row, old))
-	case last >= 0 && bindings.Compare(&r.rows[r.fresh[last]], &row.Binding) == 0 &&
-		same(new(r.record(int(r.fresh[last]))), &row):
+	case last >= 0 && isRepeat(new(r.record(int(r.fresh[last]))), &row):
 	default:
 		r.fresh = append(r.fresh, int32(r.next-1))
 	}

@@ -142,6 +142,9 @@ func (s *Service) audit(changes bindings.Changes) {
 		fields = append(fields[:0], zap.String("domain", row.Domain), zap.String("ipv4", row.IPv4),
 			zap.Int("psid", row.PSID),
 			zap.Int("psid_length", row.PSIDLength), zap.String("ipv6", row.IPv6), zap.String("source", row.Source))
+		if c.Customer != "" {
+			fields = append(fields, zap.String("customer", c.Customer))
+		}
 		if c.Removal != "" {
 			action = "unbound"
 			fields = append(fields, zap.String("reason", c.Removal))

@@ -10,13 +10,17 @@ import (
 
 // Version is the format of records and of the file. A record's value is:
 //
-//	| 1: source, 0x40 if br_address follows, 0x80 if a lease does | 16: ipv6 | 16: br_address |
-//	| 8: expiry, 8: hardware hash, 8: client ID hash | the domain's name | 4: CRC-32C of key and value |
-const Version = 1
+//	| 1: source, 0x40 if br_address follows, 0x80 if a lease does, 0x20 if a customer does | 16: ipv6 |
+//	| 16: br_address | 8: expiry, 8: hardware hash, 8: client ID hash | 1: length, the customer |
+//	| the domain's name | 4: CRC-32C of key and value |
+//
+// Version 1 lacks only the customer. A file keeps that version until it is given one, so earlier releases can open it.
+const Version = 2
 
 const (
-	hasBR    = 0x40
-	hasLease = 0x80
+	hasCustomer = 0x20
+	hasBR       = 0x40
+	hasLease    = 0x80
 )
 
 var (
@@ -41,6 +45,10 @@ func Append(b, key []byte, r *bindings.Record) []byte {
 		b[start] |= hasLease
 		b = be.AppendUint64(be.AppendUint64(be.AppendUint64(b, uint64(r.Expires)), r.Client.Hardware), r.Client.ID)
 	}
+	if r.Customer != "" {
+		b[start] |= hasCustomer
+		b = append(append(b, byte(len(r.Customer))), r.Customer...)
+	}
 	b = append(b, r.Domain...)
 	return be.AppendUint32(b, checksum(key, b[start:]))
 }
@@ -54,7 +62,7 @@ func Decode(r *bindings.Record, key, value []byte) error {
 	flags := value[0]
 	rest := value[17:end]
 	*r = bindings.Record{
-		Binding: bindings.Key(key).Binding(), Source: bindings.Source(flags &^ (hasBR | hasLease)), Domain: r.Domain,
+		Binding: bindings.Key(key).Binding(), Source: bindings.Source(flags & (hasCustomer - 1)), Domain: r.Domain,
 	}
 	r.IPv6 = [16]byte(value[1:])
 	if int(r.Source) >= len(bindings.Sources) || len(rest) < 16*int(flags>>6&1)+24*int(flags>>7) {
@@ -68,6 +76,13 @@ func Decode(r *bindings.Record, key, value []byte) error {
 		r.Expires = int64(be.Uint64(rest))
 		r.Client = bindings.Client{Hardware: be.Uint64(rest[8:]), ID: be.Uint64(rest[16:])}
 		rest = rest[24:]
+	}
+	if flags&hasCustomer != 0 {
+		if len(rest) == 0 || len(rest) <= int(rest[0]) {
+			return errRecord
+		}
+		r.Customer = string(rest[1:][:rest[0]])
+		rest = rest[1+len(r.Customer):]
 	}
 	if r.Domain != string(rest) {
 		r.Domain = string(rest)

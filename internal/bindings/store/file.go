@@ -162,9 +162,11 @@ func (s *Store) readMeta(tx *bbolt.Tx) error {
 		return errors.New("it has no format version")
 	}
 	number := func(name string) uint64 { return be.Uint64(meta.Get([]byte(name))) }
-	if version := number("version"); version != Version {
+	version := number("version")
+	if version == 0 || version > Version {
 		return versionError(version)
 	}
+	s.version = int64(version)
 	s.count = number("count")
 	s.mark = Mark{Cluster: string(meta.Get([]byte("cluster"))), Revision: int64(number("revision"))}
 	if len(meta.Get([]byte("transaction"))) == 8 && number("transaction") == uint64(tx.ID()) {
@@ -181,7 +183,7 @@ func (s *Store) putMeta(tx *bbolt.Tx, count uint64, mark Mark, now int64) (err e
 		s.began = now // the Log lacks this write, so it is whole only from here on
 	}
 	for name, n := range map[string]int64{
-		"version": Version, "count": int64(count), "revision": mark.Revision, "witnessed": mark.LastWrite,
+		"version": max(s.version, 1), "count": int64(count), "revision": mark.Revision, "witnessed": mark.LastWrite,
 		"began": s.began, "written": now, "transaction": int64(tx.ID()),
 	} {
 		err = cmp.Or(err, meta.Put([]byte(name), be.AppendUint64(nil, uint64(n))))

@@ -51,6 +51,8 @@ type Store struct {
 	count uint64
 	mark  Mark
 
+	version int64 // of the file
+
 	// Stamp, if it is set, gives the time of a write in place of the machine's clock.
 	Stamp func() int64
 

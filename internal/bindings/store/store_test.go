@@ -168,7 +168,23 @@ func TestANewerStoreIsRefused(t *testing.T) {
 		return tx.Bucket(metaBucket).Put([]byte("version"), be.AppendUint64(nil, Version+1))
 	}))
 	s.Close()
-	if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), "format version 2") {
+	if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), "format version 3") {
 		t.Error(err)
+	}
+}
+
+func TestAStoreKeepsVersionOneUntilItHasACustomer(t *testing.T) {
+	dir := t.TempDir()
+	r := bindings.Record{Domain: "lw"}
+	for i, customer := range []string{"", "Ann"} {
+		r.Customer = customer
+		s := must(Open(dir))
+		must(0, s.Write(bindings.These(bindings.Change{Record: r}), Mark{}))
+		s.Close()
+		s = must(Open(dir))
+		if got := must(s.Get(bindings.Key{})); *got != r || s.version != int64(1+i) {
+			t.Errorf("%+v in version %d", got, s.version)
+		}
+		s.Close()
 	}
 }

@@ -25,6 +25,9 @@ func (s *Store) Write(changes bindings.Changes, mark Mark) error {
 		return s.explainWrite(cmp.Or(err, error(syscall.ENOSPC)))
 	}
 	u := update{changes: changes, order: inKeyOrder(changes), mark: mark, now: s.nextStamp()}
+	if slices.ContainsFunc(u.order, func(c keyedChange) bool { return c.hasCustomer }) {
+		s.version = Version
+	}
 	if changes.Len > maxAtOnce && s.rewrite(&u) == nil {
 		return s.syncName()
 	}
@@ -45,8 +48,9 @@ type update struct {
 
 // A keyedChange is a change's key, and its index among the changes.
 type keyedChange struct {
-	key bindings.Key
-	at  int32
+	key         bindings.Key
+	hasCustomer bool
+	at          int32
 }
 
 func (p *keyedChange) ip() [ipLen]byte { return [ipLen]byte(p.key[:]) }
@@ -57,7 +61,7 @@ func inKeyOrder(changes bindings.Changes) []keyedChange {
 	order := make([]keyedChange, changes.Len)
 	for i := range order {
 		c := changes.At(i)
-		order[i] = keyedChange{bindings.KeyOf(&c.Binding), int32(i)}
+		order[i] = keyedChange{bindings.KeyOf(&c.Binding), c.Customer != "", int32(i)}
 	}
 	slices.SortFunc(order, func(a, b keyedChange) int {
 		return cmp.Or(bytes.Compare(a.key[:], b.key[:]), cmp.Compare(a.at, b.at))
@@ -151,7 +155,7 @@ func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 			return err
 		}
 		*w.count--
-		renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain
+		renews = c.Removal == "" && w.old.IPv6 == c.IPv6 && w.old.Domain == c.Domain && w.old.Customer == c.Customer
 		if !renews {
 			w.logChange(c, order, value)
 		}

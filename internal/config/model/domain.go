@@ -39,9 +39,13 @@ func (d *Domain) Compile() rules.Domain {
 			DSCP:               Or(d.DSCP, 0),
 			FlowLabel:          Or(d.FlowLabel, false),
 			IgnoreDF:           Or(d.IgnoreDF, false),
+			SubscriberRate:     uint64(d.SubscriberRate),
 		},
 		Rules:    convert(d.Rules, (*Rule).Compile),
 		Bindings: convert(d.Bindings, (*Binding).Compile),
+	}
+	for i := range d.Bindings {
+		compiled.Customers = compiled.Customers.Add(&compiled.Bindings[i], d.Bindings[i].Customer)
 	}
 	if d.DHCP != nil {
 		compiled.DHCP = d.DHCP.Compile()

@@ -25,6 +25,7 @@ type Config struct {
 	Filters    []Filter   `json:"filter,omitzero"`
 	Limits     Limits     `json:"limits,omitzero"`
 	SFlow      *SFlow     `json:"sflow,omitzero"`
+	PortUsage  *PortUsage `json:"port_usage,omitzero"`
 	Domains    []Domain   `json:"domain,omitzero"`
 }
 
@@ -149,6 +150,11 @@ type SFlow struct {
 	SampleRate *int           `json:"sample_rate,omitzero"`
 }
 
+// PortUsage is the [port_usage] table.
+type PortUsage struct {
+	Period *Duration `json:"period,omitzero"`
+}
+
 // A Domain is a [[domain]].
 type Domain struct {
 	Name string     `json:"name,omitzero"`
@@ -173,6 +179,7 @@ type Domain struct {
 	DSCP               *int       `json:"dscp,omitzero"`
 	FlowLabel          *bool      `json:"flow_label,omitzero"`
 	IgnoreDF           *bool      `json:"ignore_df,omitzero"`
+	SubscriberRate     BitRate    `json:"subscriber_rate,omitzero"`
 
 	DHCP     *DHCP     `json:"dhcp,omitzero"`
 	Rules    []Rule    `json:"rule,omitzero"`
@@ -215,4 +222,5 @@ type Binding struct {
 	PSIDLength *int       `json:"psid_length,omitzero"`
 	IPv6       netip.Addr `json:"ipv6,omitzero"`
 	BRAddress  netip.Addr `json:"br_address,omitzero"`
+	Customer   string     `json:"customer,omitzero"`
 }

@@ -3,7 +3,9 @@ package model
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -92,4 +94,42 @@ func (r *PortRange) UnmarshalText(text []byte) error {
 	}
 	*r = PortRange{uint16(first), uint16(last)}
 	return nil
+}
+
+// A BitRate is bits a second. It is written as "500k", "10M" or "1.5G".
+type BitRate uint64
+
+// WantBitRate says what a good BitRate looks like.
+const WantBitRate = `bits a second, from 8k to 400G, such as "500k", "10M" or "1.5G"`
+
+var (
+	bitRate  = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?([kKmMgG]?)(?:bit|bits|bit/s|bps|b/s)?$`)
+	prefixes = map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+)
+
+// UnmarshalText refuses "10MB", which may mean bytes.
+func (r *BitRate) UnmarshalText(text []byte) error {
+	parts := bitRate.FindStringSubmatch(string(text))
+	if parts == nil {
+		return strconv.ErrSyntax
+	}
+	number, _ := strconv.ParseFloat(parts[1], 64)
+	number *= prefixes[strings.ToLower(parts[2])]
+	if number < 8e3 || number > 400e9 {
+		return strconv.ErrRange
+	}
+	*r = BitRate(math.Round(number))
+	return nil
+}
+
+// MarshalText writes what String returns.
+func (r BitRate) MarshalText() ([]byte, error) { return []byte(r.String()), nil }
+
+func (r BitRate) String() string {
+	for _, prefix := range []string{"G", "M"} {
+		if unit := prefixes[strings.ToLower(prefix)]; float64(r) >= unit {
+			return strconv.FormatFloat(float64(r)/unit, 'f', -1, 64) + prefix
+		}
+	}
+	return strconv.FormatFloat(float64(r)/1e3, 'f', -1, 64) + "k"
 }

@@ -43,10 +43,11 @@ func IsNewer(b, than *api.Block) bool {
 // IsForgotten reports whether an entry is of no more use.
 func IsForgotten(b *api.Block, now time.Time) bool {
 	isStillNews := b.IsShared() && (now.Sub(b.Since) < remembered || now.Sub(b.Until) < remembered)
-	return hasEnded(b, now) && !isStillNews
+	return HasEnded(b, now) && !isStillNews
 }
 
-func hasEnded(b *api.Block, now time.Time) bool { return !b.Until.IsZero() && !b.Until.After(now) }
+// HasEnded reports whether an entry's time is up.
+func HasEnded(b *api.Block, now time.Time) bool { return !b.Until.IsZero() && !b.Until.After(now) }
 
 // A List never changes; a change gives a new one.
 type List struct {
@@ -84,7 +85,7 @@ func Open(dir string) (List, error) {
 func (l List) Active(now time.Time) []api.Block {
 	active := []api.Block{}
 	for i := range l.all {
-		if !hasEnded(&l.all[i], now) {
+		if !HasEnded(&l.all[i], now) {
 			active = append(active, l.all[i])
 		}
 	}

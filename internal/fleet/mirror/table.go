@@ -15,6 +15,7 @@ type Table[T any] struct {
 	prefix  string
 	entries map[string]Entry[T]
 	changes uint64
+	changed map[string]bool // since TakeChanged; nil stands for all
 }
 
 // An Entry is one of them. The zero Entry stands for a key that is not there.
@@ -33,11 +34,15 @@ func NewTable[T any](m *Mirror, word string) *Table[T] {
 
 func (t *Table[T]) clear() {
 	clear(t.entries)
+	t.changed = nil
 	t.changes++
 }
 
 func (t *Table[T]) take(name string, kv *mvccpb.KeyValue, isDeleted bool, heard time.Time) {
 	t.changes++
+	if t.changed != nil {
+		t.changed[name] = true
+	}
 	e := Entry[T]{Revision: kv.ModRevision, Heard: heard}
 	if isDeleted || json.Unmarshal(kv.Value, &e.Value) != nil {
 		delete(t.entries, name)
@@ -65,6 +70,16 @@ func (t *Table[T]) Changes() uint64 {
 	t.mirror.mu.Lock()
 	defer t.mirror.mu.Unlock()
 	return t.changes
+}
+
+// TakeChanged returns the names of the entries that have changed since it was last called. If it cannot tell, as
+// at first and after the mirror has been read anew, it returns nil.
+func (t *Table[T]) TakeChanged() map[string]bool {
+	t.mirror.mu.Lock()
+	defer t.mirror.mu.Unlock()
+	changed := t.changed
+	t.changed = map[string]bool{}
+	return changed
 }
 
 // Put returns the operation that writes an entry. With a lease, the entry ends when that does.

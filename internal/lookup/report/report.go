@@ -46,7 +46,7 @@ var (
 	zoneNames = []string{"timezone", "tz", "zone"}
 	added     = []string{
 		"holder_status", "holder_at", "holder_domain", "holder_ipv6_prefix", "holder_ipv6_address", "holder_psid",
-		"holder_note",
+		"holder_note", "holder_customer",
 	}
 )
 
@@ -175,7 +175,7 @@ func (c columns) question(row []string, at string) (query, when string, err erro
 
 func holderCells(answers []lookup.Answer, outcome Outcome, line int, why error) []string {
 	if outcome != Found {
-		return []string{string(outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, why)}
+		return []string{string(outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, why), ""}
 	}
 	a := answers[0]
 	psid := ""
@@ -184,5 +184,7 @@ func holderCells(answers []lookup.Answer, outcome Outcome, line int, why error) 
 	}
 	prefix, _ := a.IPv6Prefix.MarshalText() // empty if it is unset
 	address, _ := a.IPv6Address.MarshalText()
-	return []string{string(outcome), a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note}
+	return []string{
+		string(outcome), a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer,
+	}
 }

@@ -47,10 +47,10 @@ func TestEachRowKeepsItsPlaceAndStaysText(t *testing.T) {
 		strings.NewReader("ip,port,note\n192.0.2.18,1232,=1+1\n192.0.2.18,http\n192.0.2.19,1,x,more\n"), "1797973380",
 		ask)
 	want := `ip,port,note,holder_status,holder_at,holder_domain,` +
-		`holder_ipv6_prefix,holder_ipv6_address,holder_psid,holder_note
-192.0.2.18,1232,'=1+1,found,2026-12-22T21:03:00Z,home,,,,
-192.0.2.18,http,,unreadable,,,,,,"line 3: the port ""http"" is not a number from 0 to 65535"
-192.0.2.19,1,x,nobody,,,,,,line 4: nobody,more
+		`holder_ipv6_prefix,holder_ipv6_address,holder_psid,holder_note,holder_customer
+192.0.2.18,1232,'=1+1,found,2026-12-22T21:03:00Z,home,,,,,
+192.0.2.18,http,,unreadable,,,,,,"line 3: the port ""http"" is not a number from 0 to 65535",
+192.0.2.19,1,x,nobody,,,,,,line 4: nobody,,more
 `
 	if err != nil || out.String() != want || !maps.Equal(counts, map[Outcome]int{Found: 1, Nobody: 1, Unreadable: 1}) {
 		t.Errorf("%v, %v\n%s", counts, err, &out)

@@ -12,6 +12,7 @@ import (
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/limit"
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/verdict"
@@ -26,6 +27,7 @@ type Router struct {
 	fib           *fib.FIB
 	counters      *count.Counters
 	policy        *policy.Enforcer
+	meter         *meter.Meter
 	ids           *header.IDs
 	tracer        *trace.Tracer
 	neighbors     *link.Neighbors
@@ -46,6 +48,7 @@ type Router struct {
 	place     fragment.Place
 	request   fragment.Request
 	cutter    fragment.Cutter
+	sightings [pktio.MaxBurst]meter.Sighting
 	budgets   budgets
 	shedding  shedding
 
@@ -59,6 +62,7 @@ type packetState struct {
 	port             pktio.Port
 	leftNote         bool // it is a first fragment that left a note
 	followsFirst     bool // it is a later fragment, whose first one passed
+	isPaid           bool // the burst loops have counted it against its subscriber's rate
 	frames           int  // how many received frames the packet is made of
 	unsentFrames     int  // how many of those no sent frame has answered for yet
 	bytes            int  // sent
@@ -85,6 +89,7 @@ type budgets struct {
 func New(
 	counters *count.Counters,
 	enforcer *policy.Enforcer,
+	subscribers *meter.Meter,
 	ids *header.IDs,
 	tracer *trace.Tracer,
 	seed uint64,
@@ -92,6 +97,7 @@ func New(
 	r := &Router{
 		counters:  counters,
 		policy:    enforcer,
+		meter:     subscribers,
 		ids:       ids,
 		tracer:    tracer,
 		neighbors: link.NewNeighbors(),
@@ -128,6 +134,7 @@ func (r *Router) Process(b *pktio.Burst, left []uint8, links pktio.LinkSet, now 
 			r.tracer.Before(b, r.frame)
 		}
 		r.begin(pktio.Nowhere, 1)
+		r.state.isPaid = r.meter.IsPaid(i)
 		v := r.receive(links)
 		r.end(v)
 		r.counters.Outcomes[i] = v

@@ -1,6 +1,7 @@
 package border
 
 import (
+	"softwired/pktio"
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
@@ -78,6 +79,9 @@ func (r *Router) down(p *header.Packet) verdict.Verdict {
 	if v := r.applyPolicy(p, to.To); v != verdict.OK {
 		return v
 	}
+	if v := r.police(p, &to.Match, pktio.Internet); v != verdict.OK {
+		return v
+	}
 	if expired {
 		r.sendError(p, icmp.TimeExceeded(p.V6), to.via, false)
 		return verdict.TTLExpired
@@ -88,7 +92,7 @@ func (r *Router) down(p *header.Packet) verdict.Verdict {
 
 // toSubscriber is the way down for a hairpin, and for a packet of the relay's own. Its fragments, its filters
 // and its TTL have been seen to already.
-func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
+func (r *Router) toSubscriber(p *header.Packet, isOwn bool) verdict.Verdict {
 	var to destination
 	r.findDestination(p, &to)
 	if v := r.checkDestination(p, &to, true); v != verdict.OK {
@@ -96,6 +100,9 @@ func (r *Router) toSubscriber(p *header.Packet) verdict.Verdict {
 	}
 	if r.policy.Blocks.Holds(to.To) {
 		return verdict.Blocked
+	}
+	if !isOwn && r.police(p, &to.Match, pktio.Internet) != verdict.OK {
+		return verdict.Policed
 	}
 	return r.carry(p, &to, true)
 }

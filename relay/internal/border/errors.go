@@ -80,7 +80,7 @@ func (r *Router) sendGenerated(port pktio.Port) {
 	saved := r.state
 	r.state = packetState{port: pktio.Access}
 	if port == pktio.Nowhere {
-		r.toSubscriber(&r.generated)
+		r.toSubscriber(&r.generated, true)
 	} else {
 		r.chooseMarks(&r.generated, &r.fib.Adjacencies[saved.match.Path])
 		r.send(port, &r.generated, r.fib.Links.MTU[port])

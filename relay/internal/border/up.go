@@ -153,12 +153,16 @@ func (r *Router) forwardFromSubscriber(p *header.Packet, via *fib.Adjacency, hai
 	if v := r.applyPolicy(p, r.state.match.To); v != verdict.OK {
 		return v
 	}
+	r.countPort(p)
+	if v := r.police(p, &r.state.match, pktio.Access); v != verdict.OK {
+		return v
+	}
 	clampMSS(via, p)
 	switch {
 	case r.fib.Owns(p.Dst):
 		return r.answerSubscriber(p)
 	case hairpin:
-		return r.toSubscriber(p)
+		return r.toSubscriber(p, false)
 	}
 	mtu := r.fib.Links.MTU[pktio.Internet]
 	p.DF = p.DF && (!via.IgnoreDF || r.pieceLen(p) <= mtu)

@@ -70,6 +70,9 @@ func (p *Path) down() {
 		if p.policy.AppliesTo(pktio.Internet) {
 			plain, other = p.applyPolicy(plain, other, flowPosition{side: pktio.Internet, v6: v6})
 		}
+		if p.meter.IsOn(pktio.Internet) {
+			plain, other = p.applyMeter(plain, other, flowPosition{side: pktio.Internet, v6: v6})
+		}
 		if p.fib.Marks {
 			p.chooseMarks(plain, other, v6)
 		}
@@ -122,6 +125,9 @@ func (p *Path) upBy(c fib.Carrier) {
 	}
 	if p.policy.AppliesTo(pktio.Access) {
 		plain, other = p.applyPolicy(plain, other, v)
+	}
+	if p.meter.IsOn(pktio.Access) {
+		plain, other = p.applyMeter(plain, other, v)
 	}
 	done := 0
 	if len(plain) > 0 {

@@ -20,6 +20,7 @@ import (
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/tunnel"
@@ -81,6 +82,7 @@ type Path struct {
 	fib         *fib.FIB
 	accounts    []count.Account
 	policy      *policy.Enforcer
+	meter       *meter.Meter
 	ids         header.IDs
 	internetMTU int
 	own         [pktio.MaxLinks]uint16 // the top 16 bits of Hi*SieveFactor, for each link's IPv6 address
@@ -108,6 +110,7 @@ type Path struct {
 	hairpins     hairpins
 	fragments    burstFragments
 	policyState  policyState
+	meterState   meterState
 	marks        burstMarks
 	burst        *pktio.Burst
 
@@ -120,6 +123,7 @@ type Path struct {
 func New(
 	counters *count.Counters,
 	enforcer *policy.Enforcer,
+	subscribers *meter.Meter,
 	ids *header.IDs,
 	tracer *trace.Tracer,
 	fragments *fragment.Store,
@@ -129,6 +133,7 @@ func New(
 		loops:     assemblyLoops,
 		counters:  counters,
 		policy:    enforcer,
+		meter:     subscribers,
 		sharedIDs: ids,
 		tracer:    tracer,
 		fragments: burstFragments{store: fragments, keepEarly: keepEarly},

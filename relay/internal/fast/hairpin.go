@@ -44,6 +44,9 @@ func (p *Path) forwardHairpins(c fib.Carrier) (done int) {
 		if to.Carrier != c || to.Explicit || to.Marks.Any() || p.policy.Blocks.Holds(q.To) {
 			continue
 		}
+		if p.meter.Polices() && p.meter.IsBusy(p.meter.Subscriber(q, pktio.Internet), int(f.Len)) {
+			continue
+		}
 		var length int
 		if c == fib.Translated {
 			length = p.hairpinTranslated(f, q, from, to, source.ip)

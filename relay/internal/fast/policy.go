@@ -97,11 +97,7 @@ func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 // readFlow sets flow, which must be zero, to q's packet as the internet sees it, and returns its length there.
 // A flow that was returned would be copied, which stalls on its own stores.
 func (p *Path) readFlow(flow *policy.Flow, q *rules.Query, v flowPosition) (length int) {
-	start := v.outerLen
-	if q.Tag&tagLimited != 0 {
-		start += limitLen
-	}
-	h := at[fragment6](p.frame(q), p, start)
+	h := at[fragment6](p.frame(q), p, innerStart(q, v))
 	ports := be.Uint32(h[header.IPv6Len:])
 	switch {
 	case v.translated:

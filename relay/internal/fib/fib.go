@@ -8,6 +8,7 @@ import (
 	"softwired/pktio"
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/link"
+	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
@@ -21,6 +22,7 @@ type FIB struct {
 	Adjacencies     []Adjacency
 	Links           link.Links
 	Policy          *policy.Compiled
+	Meter           meter.Settings
 	AccountNames    *count.AccountNames
 	Marks           bool            // a domain has any
 	Carriers        Carrier         // all that are in use
@@ -42,6 +44,7 @@ func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 		Adjacencies: make([]Adjacency, len(r.Paths())),
 		anycasts:    r.Anycasts(),
 		Policy:      unset,
+		Meter:       meter.Settings{Rules: r, Rates: ratesOf(r), Buckets: &meter.Buckets{}},
 	}
 	for i, d := range r.Domains() {
 		if d.DHCP.On() {
@@ -54,6 +57,7 @@ func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 		earlier = &previous.Links
 		t.AccountNames = previous.AccountNames
 		t.ISATAP = previous.ISATAP
+		t.Meter.Buckets = previous.Meter.Buckets
 	}
 	// An edit of the bindings keeps the same domains, and so the same accounts.
 	if previous == nil || unsafe.SliceData(r.Domains()) != unsafe.SliceData(previous.Rules.Domains()) {
@@ -71,6 +75,18 @@ func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 		}
 	}
 	return t
+}
+
+// ratesOf returns the subscriber_rate of each path, or nil if none has any.
+func ratesOf(t *rules.Table) []meter.Rate {
+	if !slices.ContainsFunc(t.Domains(), func(d rules.Domain) bool { return d.SubscriberRate > 0 }) {
+		return nil
+	}
+	rates := make([]meter.Rate, len(t.Paths()))
+	for i, path := range t.Paths()[1:] {
+		rates[i+1] = meter.NewRate(t.Domains()[path.Domain].SubscriberRate)
+	}
+	return rates
 }
 
 func isatapPrefixes(t *rules.Table) (all []uint64) {

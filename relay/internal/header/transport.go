@@ -8,6 +8,7 @@ const (
 	TCPFlagsOffset    = 13
 	TCPChecksumOffset = 16
 	TCPFlagSYN        = 0x02
+	tcpFlagRST        = 0x04
 
 	UDPLen            = 8
 	UDPChecksumOffset = 6
@@ -31,6 +32,11 @@ func (u UDP) SetChecksum(sum uint16) {
 
 // TCP is a segment.
 type TCP []byte
+
+// IsReset reports whether the payload of a packet is a TCP reset.
+func IsReset(proto uint8, payload []byte) bool {
+	return proto == ProtoTCP && len(payload) >= TCPLen && payload[TCPFlagsOffset]&tcpFlagRST != 0
+}
 
 // ClampMSS lowers the maximum segment size that a SYN offers to limit. It is safe on any slice.
 func (t TCP) ClampMSS(limit uint16) {

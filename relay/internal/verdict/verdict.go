@@ -47,6 +47,7 @@ const (
 	Filtered
 	Blocked
 	HandOffFull
+	Policed
 	Count
 )
 
@@ -88,6 +89,7 @@ var names = [Count]string{
 	Filtered:             "filtered",
 	Blocked:              "blocked",
 	HandOffFull:          "handoff_full",
+	Policed:              "policed",
 }
 
 func (v Verdict) String() string { return names[v] }

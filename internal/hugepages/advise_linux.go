@@ -1,12 +1,12 @@
-package rules
+package hugepages
 
 import (
 	"syscall"
 	"unsafe"
 )
 
-// adviseHuge asks for huge pages under a large table, which spares most lookups a TLB miss.
-func adviseHuge[T any](table []T) {
+// Advise asks for huge pages under a large table, which spares most lookups a TLB miss.
+func Advise[T any](table []T) {
 	const (
 		hugePage     = 2 << 20
 		madvCollapse = 25 // at once, where the kernel is 6.1 or later

@@ -19,9 +19,8 @@ import (
 const clean = "ipv4,psid,psid_length,ipv6\n192.0.2.7,1,6,2001:db8::a\n192.0.2.8,0,0,2001:db8::b\n"
 
 func read(text string) ([]rules.Binding, error) {
-	list, err := readRows(nil, iotest.HalfReader(strings.NewReader(text)), func(*columns, []string, *rules.Binding, bool) error {
-		return nil
-	})
+	nothing := func(*columns, []string, *rules.Binding, bool) error { return nil }
+	list, err := readRows(nil, iotest.HalfReader(strings.NewReader(text)), nothing)
 	for i := range list {
 		list[i].Line = 0
 	}

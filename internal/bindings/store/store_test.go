@@ -176,13 +176,14 @@ func TestANewerStoreIsRefused(t *testing.T) {
 func TestAStoreKeepsVersionOneUntilItHasACustomer(t *testing.T) {
 	dir := t.TempDir()
 	r := bindings.Record{Domain: "lw"}
+	r.IPv4 = [4]byte{192, 0, 2, 1}
 	for i, customer := range []string{"", "Ann"} {
 		r.Customer = customer
 		s := must(Open(dir))
 		must(0, s.Write(bindings.These(bindings.Change{Record: r}), Mark{}))
 		s.Close()
 		s = must(Open(dir))
-		if got := must(s.Get(bindings.Key{})); *got != r || s.version != int64(1+i) {
+		if got := must(s.Get(bindings.KeyOf(&r.Binding))); *got != r || s.version != int64(1+i) {
 			t.Errorf("%+v in version %d", got, s.version)
 		}
 		s.Close()

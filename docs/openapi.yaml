@@ -119,6 +119,44 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Block"}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/domains:
+    get:
+      summary: How each domain gives out addresses and ports. A field means what the config's key of that name does.
+      responses:
+        "200":
+          description: The domains, without their bindings.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  started: {type: string, format: date-time, description: When the relay and its counters started.}
+                  domains:
+                    type: array
+                    items:
+                      type: object
+                      properties:
+                        name: {type: string}
+                        mode: {type: string}
+                        dmr: {type: string}
+                        br_address: {type: string}
+                        psid_offset: {type: integer}
+                        mtu: {type: integer}
+                        link_mtu: {type: integer, description: Of the access side.}
+                        hairpin: {type: boolean}
+                        icmp_on_drop: {type: boolean}
+                        rules:
+                          type: array
+                          description: Only of MAP-T and MAP-E.
+                          items:
+                            type: object
+                            properties:
+                              ipv4_prefix: {type: string}
+                              ipv6_prefix: {type: string}
+                              ea_length: {type: integer}
+                              psid_offset: {type: integer}
+                              psid: {type: integer}
+                              psid_length: {type: integer}
   /v1/limits:
     get:
       summary: The subscribers who have a rate of their own.
@@ -235,6 +273,7 @@ paths:
       parameters:
         - {name: domain, in: query, description: "Without it, each row names its own, as in a backup.", schema: {type: string}}
         - {name: replace, in: query, description: "Also remove the domain's bindings that the file lacks, but for leases and the config's.", schema: {type: boolean}}
+        - {name: same_ipv6, in: query, description: "With replace: replace only the bindings whose IPv6 address is in the file.", schema: {type: boolean}}
         - {name: dry_run, in: query, description: Only with replace., schema: {type: boolean}}
       requestBody: {required: true, content: {text/csv: {schema: {type: string}}}}
       responses:

@@ -50,6 +50,7 @@ type Domain struct {
 	AFTRPrefix netip.Prefix
 	LegacyIID  bool // iid = "legacy"
 	PlainIID   bool // iid = "plain"
+	IPv4IID    bool // iid = "ipv4"
 	Rules      []Rule
 
 	PSIDOffset     int
@@ -109,6 +110,7 @@ type Policy struct {
 	SetsDSCP            bool // or else it is copied
 	DSCP                int
 	FlowLabel, IgnoreDF bool
+	NoTunnelErrors      bool
 	SubscriberRate      uint64 // in bits a second; 0: no limit
 }
 

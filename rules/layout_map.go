@@ -10,6 +10,7 @@ import (
 //
 //	| ipv6_prefix | EA bits | 0 |  16: 0  | 32: IPv4 | 16: PSID |
 //	legacy:                     | 8: 0 | 32: IPv4 | 16: PSID | 8: 0 |
+//	ipv4:                       |     32: 0     |    32: IPv4     |
 //
 // A prefix that runs past bit 64 overwrites the top of the interface ID.
 func (l *layout) fillMAP(d *Domain, r *Rule) error {
@@ -49,7 +50,10 @@ func (l *layout) fillMAP(d *Domain, r *Rule) error {
 	if psidBits < 0 && d.Mode == MAPE {
 		l.iid.ipMask <<= -psidBits // one tunnel endpoint serves the subscriber's whole prefix
 	}
-	if room := 112 + psidBits; psidBits < 0 && d.Mode == MAPT && l.eaEnd() > room {
+	if d.IPv4IID {
+		l.iid = interfaceID{ipMask: ^uint32(0), psidShift: none}
+	}
+	if room := 128 - l.iid.ipShift + psidBits; psidBits < 0 && d.Mode == MAPT && l.eaEnd() > room {
 		return fmt.Errorf("a /%d for each subscriber overwrites the IPv4 address in the interface ID; "+
 			"shorten ipv6_prefix by %d bits",
 			l.eaEnd(), l.eaEnd()-room)

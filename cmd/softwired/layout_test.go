@@ -12,7 +12,7 @@ import (
 var layout = []string{
 	"cmd", "internal/daemon", "internal/ce", "internal/flowspec", "internal/mgmt", "internal/fleet",
 	"internal/monitor", "internal/workers", "internal/control", "internal/api",
-	"internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
+	"internal/convert", "internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
 	"internal/config", "internal/bindings", "internal/fleet/conn", "internal/clock", "internal/fault",
 	"internal/config/model", "internal/textfile", "internal/logging",
 	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio",

@@ -39,7 +39,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
 		limitCommand(), flowspecCommand(), bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(),
-		manualCommand())
+		convertCommand(), manualCommand())
 	return root
 }
 

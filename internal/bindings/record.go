@@ -44,6 +44,17 @@ func OfConfig(t *rules.Table, b *rules.Bound) Record {
 	return Record{Binding: b.Binding, Domain: d.Name, Customer: d.Customers.Of(&b.Binding)}
 }
 
+// AddressIn returns the IPv6 address that a CE makes for a binding from its prefix (RFC 7596, 5.1).
+// A prefix that is one address is that address.
+func AddressIn(p netip.Prefix, b *rules.Binding) [16]byte {
+	address := p.Masked().Addr().As16()
+	iid := [16]byte{10: b.IPv4[0], b.IPv4[1], b.IPv4[2], b.IPv4[3], byte(b.PSID >> 8), byte(b.PSID)}
+	for i := range address {
+		address[i] |= iid[i] & (0xff >> max(p.Bits()-8*i, 0))
+	}
+	return address
+}
+
 // A Client is how a DHCP server tells whose a lease is: hashes of a hardware address and of a
 // client identifier, each 0 if there was none.
 type Client struct{ Hardware, ID uint64 }

@@ -82,7 +82,7 @@ func canonicalLink(l model.Link, used *Link) model.Link {
 
 func canonicalDomain(d *model.Domain, used *rules.Domain) {
 	d.Name = used.Name
-	if !used.LegacyIID && !used.PlainIID {
+	if !used.LegacyIID && !used.PlainIID && !used.IPv4IID {
 		d.IID = ""
 	}
 	d.PSIDOffset = &used.PSIDOffset
@@ -91,6 +91,7 @@ func canonicalDomain(d *model.Domain, used *rules.Domain) {
 	d.InnerFragmentation = &used.InnerFragmentation
 	d.FlowLabel = &used.FlowLabel
 	d.IgnoreDF = &used.IgnoreDF
+	d.TunnelErrors = new(!used.NoTunnelErrors)
 	d.TCPMSS = &used.TCPMSS
 	if d.DHCP != nil {
 		d.DHCP = new(*d.DHCP)

@@ -32,7 +32,7 @@ type Config struct {
 	Path  string
 	Model *model.Config // as it was written
 
-	Lcores    []int // empty: the last core
+	Lcores    model.Cores
 	EALArgs   []string
 	IdleSleep time.Duration // 0: workers never sleep
 

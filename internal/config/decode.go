@@ -75,8 +75,12 @@ func decodeDPDK(s section) model.DPDK {
 	if s.isEmptyList("lcores") {
 		s.fail("lcores", "lcores is empty; name a core for each worker, such as [2, 3]")
 	}
+	cores := model.AutoCores
+	if text, _ := s.values["lcores"].(string); !strings.EqualFold(strings.TrimSpace(text), "auto") {
+		cores = list(s, "lcores", `[2, 3], or "auto"`, toInt)
+	}
 	return model.DPDK{
-		Lcores:    list(s, "lcores", "[2, 3]", toInt),
+		Lcores:    cores,
 		EALArgs:   s.strings("eal_args"),
 		IdleSleep: parsed(s, "idle_sleep", wantIdleSleep, unmarshal[model.Duration]),
 	}
@@ -277,6 +281,7 @@ func decodeDomain(s section) model.Domain {
 		DSCP:               s.number("dscp"),
 		FlowLabel:          s.flag("flow_label"),
 		IgnoreDF:           s.flag("ignore_df"),
+		TunnelErrors:       s.flag("tunnel_errors"),
 		SubscriberRate:     parsed(s, "subscriber_rate", model.WantBitRate, unmarshal[model.BitRate]),
 		DHCP:               optional(s.table("dhcp"), decodeDHCP),
 		Rules:              tables(s, "rule", m.decodeRule),

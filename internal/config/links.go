@@ -2,7 +2,10 @@ package config
 
 import (
 	"fmt"
+	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"softwired/internal/config/model"
@@ -54,7 +57,7 @@ func (c *Config) First(side pktio.Port) *Link {
 
 // MTU returns the least MTU of a side's links.
 func (c *Config) MTU(side pktio.Port) int {
-	mtu := maxMTU
+	mtu := MaxMTU
 	for _, l := range c.Links {
 		if l.Carries&side != 0 {
 			mtu = min(mtu, l.MTU)
@@ -120,8 +123,28 @@ func (g *givenLink) compile() Link {
 	if g.Device != "" {
 		l.Devices = []string{g.Device}
 	}
+	l.Devices = slices.Clone(l.Devices)
+	for i := range l.Devices {
+		l.Devices[i] = fromEnvironment(l.Devices[i])
+	}
 	if model.Or(g.ProxyARP, false) {
 		l.ProxyARP = g.IPv4.Masked()
 	}
 	return l
+}
+
+// variable is how a device is named by the environment: $NAME, ${NAME}, or for one of a list, ${NAME[1]}.
+var variable = regexp.MustCompile(`\$(?:(\w+)|\{(\w+)(?:\[(\d{1,3})\])?\})`)
+
+// fromEnvironment fills in the variables of a device, and leaves those that have no value. Kubernetes' device plugin
+// sets one for each resource, with commas between the PCI addresses.
+func fromEnvironment(device string) string {
+	return variable.ReplaceAllStringFunc(device, func(name string) string {
+		parts := variable.FindStringSubmatch(name)
+		values := strings.Split(os.Getenv(parts[1]+parts[2]), ",")
+		if at, _ := strconv.Atoi(parts[3]); at < len(values) && values[at] != "" {
+			return strings.TrimSpace(values[at])
+		}
+		return name
+	})
 }

@@ -27,8 +27,8 @@ var (
 	fourRDIIDs  = []string{"standard", "plain"}
 
 	modes = []modeKeys{
-		{rules.MAPT, []string{"dmr", "rule"}, mapKeys, nil},
-		{rules.MAPE, []string{"br_address", "iid", "rule"}, mapKeys, []string{"standard", "legacy"}},
+		{rules.MAPT, []string{"dmr", "iid", "rule"}, mapKeys, []string{"standard", "ipv4"}},
+		{rules.MAPE, []string{"br_address", "iid", "rule"}, mapKeys, []string{"standard", "legacy", "ipv4"}},
 		{rules.FourViaSix, []string{"dmr", "iid", "rule"}, viaKeys, fourRDIIDs},
 		{rules.FourRDT, []string{"aftr_prefix", "iid", "rule"}, fourRDKeys, fourRDIIDs},
 		{rules.FourRDE, []string{"aftr_prefix", "iid", "rule"}, fourRDKeys, fourRDIIDs},

@@ -71,9 +71,8 @@ func ParseShared(path, text string) (s *Shared, ignored []string, err error) {
 
 // checkShared finds the mistakes that any relay would find. It stands in a relay that has room for everything.
 func checkShared(path string, shared *model.Config) error {
-	const largestMTU = 9000
 	m := sharedPart(shared)
-	m.Ports = model.Ports{Internet: &model.Link{MTU: new(largestMTU)}, Access: &model.Link{MTU: new(largestMTU)}}
+	m.Ports = model.Ports{Internet: &model.Link{MTU: new(MaxMTU)}, Access: &model.Link{MTU: new(MaxMTU)}}
 	setRelayAddress(m, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 	if err := refuseFiles(m); err != nil {
 		return err

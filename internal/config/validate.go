@@ -46,7 +46,7 @@ func Validate(m *model.Config) error {
 
 func checkDPDK(p place, d *model.DPDK) {
 	for i, core := range d.Lcores {
-		if core < 0 || core > 1023 {
+		if (core < 0 || core > 1023) && !d.Lcores.IsAuto() {
 			p.fail("lcores", "lcores has %d; use core numbers from 0 to 1023", core)
 			break
 		}
@@ -61,11 +61,12 @@ func checkDPDK(p place, d *model.DPDK) {
 }
 
 func checkManagement(p place, m *model.Management) {
-	const firstReserved, lastReserved = 253, 255
+	const defaultTable, localTable = 253, 255
 	p.durationIn("history", m.History, 0, 3650*model.Day)
 	p.numberIn("route_table", m.RouteTable, 1, math.MaxInt32)
-	if table := model.Or(m.RouteTable, 0); table >= firstReserved && table <= lastReserved {
-		p.fail("route_table", "route_table %d is one that the host routes by; use a spare one, such as 464", table)
+	if table := model.Or(m.RouteTable, 0); table == defaultTable || table == localTable {
+		p.fail("route_table", "route_table %d is the kernel's own; use a spare one, such as 464, or for FRR, 254",
+			table)
 	}
 	if m.Metrics != "" && !isHostAndPort(m.Metrics) {
 		p.unreadable("metrics", m.Metrics, wantMetrics)

@@ -47,9 +47,9 @@ func checkDomain(p place, d *model.Domain) {
 	if d.IID != "" && !slices.Contains(m.iids, d.IID) {
 		p.fail("iid", "iid %.40q is not one of mode %s; use %s", d.IID, d.Mode, strings.Join(m.iids, " or "))
 	}
-	p.numberIn("mtu", d.MTU, minMTU, maxMTU)
-	p.numberIn("lowest_ipv6_mtu", d.LowestIPv6MTU, minIPv6MTU, maxMTU)
-	p.numberIn("tcp_mss", d.TCPMSS, 88, maxMTU-40)
+	p.numberIn("mtu", d.MTU, minMTU, MaxMTU)
+	p.numberIn("lowest_ipv6_mtu", d.LowestIPv6MTU, minIPv6MTU, MaxMTU)
+	p.numberIn("tcp_mss", d.TCPMSS, 88, MaxMTU-40)
 	p.numberIn("dscp", d.DSCP, 0, 63)
 	p.unicast("icmp_source", d.ICMPSource, anyVersion)
 	if d.ICMPSource.Is6() && d.Mode != rules.SAM && d.Mode != rules.SixRD {

@@ -9,8 +9,10 @@ import (
 	"softwired/pktio/dpdk"
 )
 
+// MaxMTU is the largest that a link or a domain can have.
+const MaxMTU = 9600
+
 const (
-	maxMTU      = 9000
 	minMTU      = 68
 	minIPv6MTU  = 1280
 	maxGateways = 8 // of one family on one link
@@ -52,7 +54,7 @@ func checkLink(p place, l *model.Link) {
 			p.fail("carries", `carries has %.40q; use "internet", "access" or both`, word)
 		}
 	}
-	p.numberIn("mtu", l.MTU, minMTU, maxMTU)
+	p.numberIn("mtu", l.MTU, minMTU, MaxMTU)
 	p.numberIn("vlan", l.VLAN, 1, 4094)
 	p.interfaceName("host_interface", l.HostInterface)
 	checkDevices(p, l)

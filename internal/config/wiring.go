@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"strings"
 
 	"softwired/pktio"
 	"softwired/pktio/dpdk"
@@ -85,6 +86,9 @@ func (c *Config) deviceFaults(i int) (faults []string) {
 			fmt.Sprintf(`device is missing; add a PCI address such as "0000:3b:00.0", `+
 				`or a virtual device such as "net_tap0,iface=%.15s"`, l.Name),
 		}
+	}
+	if name := variable.FindString(strings.Join(l.Devices, " ")); name != "" {
+		return []string{"the environment has no value for " + name + "; set it, or name the device itself"}
 	}
 	for _, other := range c.Links[:i] {
 		shared := slices.ContainsFunc(namesOf(l.Devices), func(name string) bool {

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
+	"softwired/internal/config/model"
 	"softwired/internal/monitor"
 	"softwired/lcore"
 	"softwired/pktio/dpdk"
@@ -47,12 +48,9 @@ func (d *devices) Filter(c *config.Config, setup *relay.Setup) error {
 }
 
 // splitCores returns the cores of the workers, and those of everything else.
-func splitCores(lcores []int) (workers, control []int, notices []string) {
+func splitCores(lcores model.Cores) (workers, control []int, notices []string) {
 	all := lcore.Cores()
-	workers = lcores
-	if len(workers) == 0 {
-		workers = all[len(all)-1:]
-	}
+	workers = lcores.Among(all)
 	control = slices.DeleteFunc(slices.Clone(all), func(core int) bool { return slices.Contains(workers, core) })
 	if len(control) == 0 {
 		control = all

@@ -94,6 +94,7 @@ func (d *daemon) ReadTable(f func(*rules.Table)) { d.owner.ReadTable(f) }
 func (d *daemon) Blocks() []api.Block            { return d.owner.Blocks() }
 func (d *daemon) Limits() []api.Limit            { return d.owner.Limits() }
 func (d *daemon) Floods() []api.Flood            { return d.monitor.Floods() }
+func (d *daemon) Mappings() api.Mappings         { return d.monitor.Mappings() }
 func (d *daemon) Job(f func())                   { d.collector.job(f) }
 
 func (d *daemon) Recent() api.Status             { return d.monitor.Recent() }

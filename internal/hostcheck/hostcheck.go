@@ -10,7 +10,9 @@ import (
 	"strings"
 
 	"softwired/internal/config"
+	"softwired/internal/config/model"
 	"softwired/internal/hugepages"
+	"softwired/lcore"
 	"softwired/pktio/dpdk"
 )
 
@@ -90,8 +92,11 @@ func bootWith(name, options string) string {
 		`>/etc/default/grub.d/softwired-%s.cfg && update-grub && reboot`, options, name)
 }
 
-func (h *host) checkCores(cores []int) []int {
+func (h *host) checkCores(cores model.Cores) []int {
 	online := h.list("devices/system/cpu/online")
+	if cores.IsAuto() {
+		cores = cores.Among(lcore.Cores())
+	}
 	isolated := h.list("devices/system/cpu/isolated")
 	if ordinary := without(online, isolated); len(cores) == 0 && len(ordinary) > 0 {
 		cores = ordinary[len(ordinary)-1:]

@@ -34,7 +34,7 @@ type Bindings interface {
 	Add(ctx context.Context, r bindings.Record) (bindings.Record, error)
 	Remove(ctx context.Context, domain string, b rules.Binding) (bindings.Record, error)
 	Import(ctx context.Context, m *bindings.Import) (service.Imported, error)
-	Replace(ctx context.Context, m *bindings.Import, domain string, dryRun bool) (service.Imported, error)
+	Replace(ctx context.Context, m *bindings.Import, how service.Replacing) (service.Imported, error)
 	Reseed(ctx context.Context, force bool) (service.Reseeded, error)
 	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
 	List(within netip.Prefix, visit func(*bindings.Record) error) error
@@ -166,9 +166,10 @@ func (h bindingHandlers) importInTurn(w *response, r *http.Request) (value any, 
 }
 
 func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
-	q := newQuery(r, "domain", "replace", "dry_run")
-	replace, dryRun := q.flag("replace"), q.flag("dry_run")
-	if replace && q.Get("domain") == "" || dryRun && !replace {
+	q := newQuery(r, "domain", "replace", "same_ipv6", "dry_run")
+	replace := q.flag("replace")
+	how := service.Replacing{Domain: q.Get("domain"), SameIPv6: q.flag("same_ipv6"), DryRun: q.flag("dry_run")}
+	if replace && how.Domain == "" || !replace && (how.DryRun || how.SameIPv6) {
 		q.fail("a replacement needs its domain, and only a replacement has a dry run; give both --replace and --domain")
 	}
 	if q.err != nil {
@@ -184,7 +185,7 @@ func (h bindingHandlers) importCSV(w *response, r *http.Request) (any, error) {
 	_ = w.control.SetReadDeadline(time.Time{})
 	var outcome service.Imported
 	if replace {
-		outcome, err = h.Replace(r.Context(), m, q.Get("domain"), dryRun)
+		outcome, err = h.Replace(r.Context(), m, how)
 	} else {
 		outcome, err = h.Import(r.Context(), m)
 	}

@@ -44,6 +44,12 @@ func NewClient(socket string) *Client {
 	return &Client{socket: socket, base: base, http: http.Client{Transport: transport}}
 }
 
+// NewClientOver returns a client that asks on behalf of a user, over a connection that is made already.
+func NewClientOver(transport http.RoundTripper, user string) *Client {
+	base := url.URL{Scheme: "http", Host: "softwired"}
+	return &Client{User: user, socket: "the relay", base: base, http: http.Client{Transport: transport}}
+}
+
 // A Remote is how to reach a relay's [api].
 type Remote struct{ URL, Cert, Key, CA string }
 

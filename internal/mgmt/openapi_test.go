@@ -39,6 +39,7 @@ var answers = map[string]any{
 	"GET /v1/limits":           []api.Limited{},
 	"POST /v1/limits":          api.Limited{},
 	"DELETE /v1/limits":        api.Limited{},
+	"GET /v1/domains":          api.Mappings{},
 	"GET /v1/floods":           []api.Flood{},
 	"GET /v1/top/ports":        api.PortUsage{},
 	"GET /v1/fleet":            api.Fleet{},

@@ -24,7 +24,7 @@ func clientOf(r *http.Request) string {
 // readable are the routes that a reader may GET. A new route is closed to readers until it is added here.
 var readable = []string{
 	"/healthz", "/metrics", "/v1/status", "/v1/reload", "/v1/blocks", "/v1/top", "/v1/bindings", "/v1/lookup",
-	"/v1/fleet", "/v1/fleet/config", "/v1/fleet/history", limitsRoute, "/v1/floods", "/v1/top/ports",
+	"/v1/fleet", "/v1/fleet/config", "/v1/fleet/history", limitsRoute, "/v1/floods", "/v1/top/ports", "/v1/domains",
 }
 
 // ReadersMay reports whether a request changes nothing, and shows no packet.

@@ -29,6 +29,7 @@ const (
 type Relay interface {
 	Status() api.Status
 	Health() api.Health
+	Mappings() api.Mappings
 	Reload(confirmWithin time.Duration) (api.Reloaded, error)
 	TryReload() (api.Reloaded, error)
 	Confirm() (api.Reloaded, error)
@@ -79,6 +80,7 @@ func allRoutes(relay Relay, all Bindings) routes {
 	b := bindingHandlers{Bindings: all, relay: relay, importing: make(chan struct{}, maxImports)}
 	served := routes{
 		"/v1/status":          {"GET": func(*response, *http.Request) (any, error) { return relay.Status(), nil }},
+		"/v1/domains":         {"GET": func(*response, *http.Request) (any, error) { return relay.Mappings(), nil }},
 		"/v1/trace":           {"GET": traceHandler(relay)},
 		"/v1/bindings":        {"GET": b.list, "POST": b.add, "DELETE": b.remove},
 		importRoute:           {"POST": b.importInTurn},

@@ -30,6 +30,7 @@ func (f *fake) Reload(time.Duration) (api.Reloaded, error) {
 func (f *fake) TryReload() (api.Reloaded, error) { return f.Reload(0) }
 func (f *fake) Confirm() (api.Reloaded, error)   { return f.Reload(0) }
 func (f *fake) Undrain() (api.Health, error)     { return f.health, nil }
+func (f *fake) Mappings() api.Mappings           { return api.Mappings{} }
 func (f *fake) Limits() []api.Limit              { return nil }
 func (f *fake) Floods() []api.Flood              { return nil }
 func (f *fake) Blocks() []api.Block              { return nil }
@@ -116,7 +117,7 @@ func TestEveryRouteIsKnownToBeForReadersOrNot(t *testing.T) {
 	forReaders := []string{
 		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
 		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
-		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports",
+		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports", "GET /v1/domains",
 	}
 	forAdmins := []string{
 		"GET /v1/trace", "POST /v1/reload", "POST /v1/reload/confirm", "POST /v1/drain", "DELETE /v1/drain",

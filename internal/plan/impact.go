@@ -83,7 +83,7 @@ type wholeRule struct {
 func eachRule(t *rules.Table, visit func(wholeRule, changedRule)) {
 	for i, summary := range t.Summaries() {
 		d := &t.Domains()[i]
-		shared := fmt.Sprint(d.Mode, d.DMR, d.BRAddress, d.AFTRPrefix, d.LegacyIID, d.PlainIID)
+		shared := fmt.Sprint(d.Mode, d.DMR, d.BRAddress, d.AFTRPrefix, d.LegacyIID, d.PlainIID, d.IPv4IID)
 		for n, r := range d.Rules {
 			visit(wholeRule{r, shared}, changedRule{d.Name, n + 1, summary.Rules[n]})
 		}

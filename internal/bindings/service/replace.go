@@ -14,9 +14,16 @@ import (
 	"softwired/rules"
 )
 
+// Replacing says which bindings an import replaces.
+type Replacing struct {
+	Domain   string
+	SameIPv6 bool // only those with the IPv6 address of one of its rows
+	DryRun   bool
+}
+
 // Replace makes the bindings that operators have made in a domain equal to an import's, wholly or not at all.
 // It changes only what differs, and leaves leases and the config's bindings alone.
-func (s *Service) Replace(ctx context.Context, m *bindings.Import, domain string, dryRun bool) (Imported, error) {
+func (s *Service) Replace(ctx context.Context, m *bindings.Import, how Replacing) (Imported, error) {
 	if m.IsEmpty {
 		return Imported{}, bindings.Refuse(bindings.ErrInvalid, "it is empty, and would remove every binding; "+
 			"if that is meant, give it its header, such as ipv4,psid,psid_length,ipv6")
@@ -24,10 +31,10 @@ func (s *Service) Replace(ctx context.Context, m *bindings.Import, domain string
 	sortImport(m)
 	var outcome Imported
 	plan := func(d *pendingStore) (changes bindings.Changes, err error) {
-		changes, outcome, err = d.planReplacement(m, domain)
+		changes, outcome, err = d.planReplacement(m, how)
 		return changes, err
 	}
-	if dryRun {
+	if how.DryRun {
 		err := s.try(plan)
 		return outcome, err
 	}
@@ -52,6 +59,7 @@ type replacement struct {
 	record  func(row int) bindings.Record
 	next    int // of the rows
 	domain  string
+	holders map[[16]byte]bool // the only ones whose bindings it replaces; nil for all
 	removed []bindings.Record
 	fresh   []int32 // rows
 	outcome Imported
@@ -60,12 +68,18 @@ type replacement struct {
 	setsCustomers bool // or else the file says nothing of them, and a binding that stays keeps its own
 }
 
-func (d *pendingStore) planReplacement(m *bindings.Import, domain string) (bindings.Changes, Imported, error) {
+func (d *pendingStore) planReplacement(m *bindings.Import, how Replacing) (bindings.Changes, Imported, error) {
 	record, err := d.recordsOf(m)
 	if err != nil {
 		return bindings.Changes{}, Imported{}, err
 	}
-	r := &replacement{pendingStore: d, rows: m.List, record: record, domain: domain, setsCustomers: m.HasCustomers}
+	r := &replacement{pendingStore: d, rows: m.List, record: record, domain: how.Domain, setsCustomers: m.HasCustomers}
+	if how.SameIPv6 {
+		r.holders = make(map[[16]byte]bool, len(m.List))
+		for i := range m.List {
+			r.holders[m.List[i].IPv6] = true
+		}
+	}
 	err = d.store.Each(bindings.Key{}, r.meet)
 	for r.next < len(r.rows) {
 		r.takeRow(nil)
@@ -92,7 +106,7 @@ func (r *replacement) meet(old *bindings.Record) bool {
 }
 
 func (r *replacement) isReplaceable(old *bindings.Record) bool {
-	return old.Domain == r.domain && old.Source != bindings.FromDHCP
+	return old.Domain == r.domain && old.Source != bindings.FromDHCP && (r.holders == nil || r.holders[old.IPv6])
 }
 
 func (r *replacement) changesCustomer(old, row *bindings.Record) bool {

@@ -32,7 +32,7 @@ func table(from, to, holder int, isShared bool) string {
 
 func replace(t *testing.T, s *service.Service, text string, dryRun bool) (service.Imported, error) {
 	m := must(bindings.ReadImport(nil, strings.NewReader(text), "residential"))
-	return s.Replace(t.Context(), m, "residential", dryRun)
+	return s.Replace(t.Context(), m, service.Replacing{Domain: "residential", DryRun: dryRun})
 }
 
 // imported returns the bindings that were imported, in the form of table.

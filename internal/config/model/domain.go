@@ -10,6 +10,7 @@ import (
 const (
 	LegacyIID = "legacy"
 	PlainIID  = "plain"
+	IPv4IID   = "ipv4"
 )
 
 // Compile returns the domain as the table takes it, with a default for each key that was not given.
@@ -23,6 +24,7 @@ func (d *Domain) Compile() rules.Domain {
 		AFTRPrefix:     d.AFTRPrefix,
 		LegacyIID:      d.IID == LegacyIID,
 		PlainIID:       d.IID == PlainIID,
+		IPv4IID:        d.IID == IPv4IID,
 		PSIDOffset:     Or(d.PSIDOffset, 0),
 		BindingsFile:   d.BindingsFile,
 		IPv4Pools:      d.IPv4Pools,
@@ -39,6 +41,7 @@ func (d *Domain) Compile() rules.Domain {
 			DSCP:               Or(d.DSCP, 0),
 			FlowLabel:          Or(d.FlowLabel, false),
 			IgnoreDF:           Or(d.IgnoreDF, false),
+			NoTunnelErrors:     !Or(d.TunnelErrors, true),
 			SubscriberRate:     uint64(d.SubscriberRate),
 		},
 		Rules:    convert(d.Rules, (*Rule).Compile),
@@ -132,6 +135,8 @@ func MappingOf(d *rules.Domain) Domain {
 		mapping.IID = LegacyIID
 	case d.PlainIID:
 		mapping.IID = PlainIID
+	case d.IPv4IID:
+		mapping.IID = IPv4IID
 	}
 	return mapping
 }

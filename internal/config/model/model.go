@@ -31,7 +31,7 @@ type Config struct {
 
 // DPDK is the [dpdk] table.
 type DPDK struct {
-	Lcores    []int    `json:"lcores,omitzero"`
+	Lcores    Cores    `json:"lcores,omitzero"`
 	EALArgs   []string `json:"eal_args,omitzero"`
 	IdleSleep Duration `json:"idle_sleep,omitzero"`
 }
@@ -179,6 +179,7 @@ type Domain struct {
 	DSCP               *int       `json:"dscp,omitzero"`
 	FlowLabel          *bool      `json:"flow_label,omitzero"`
 	IgnoreDF           *bool      `json:"ignore_df,omitzero"`
+	TunnelErrors       *bool      `json:"tunnel_errors,omitzero"`
 	SubscriberRate     BitRate    `json:"subscriber_rate,omitzero"`
 
 	DHCP     *DHCP     `json:"dhcp,omitzero"`

@@ -6,6 +6,7 @@ import (
 	"math"
 	"net"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -48,6 +49,34 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	span, err := ParseDuration(string(text))
 	*d = Duration(span)
 	return err
+}
+
+// Cores are numbers of cores, or AutoCores.
+type Cores []int
+
+// AutoCores is written as "auto", and stands for all the cores that the process may use, but the first.
+var AutoCores = Cores{math.MinInt32}
+
+// IsAuto reports whether c is AutoCores.
+func (c Cores) IsAuto() bool { return slices.Equal(c, AutoCores) }
+
+// Among returns the cores of the workers, given those that the process may use. With none named, that is the last.
+func (c Cores) Among(all []int) []int {
+	switch {
+	case c.IsAuto() && len(all) > 1:
+		return all[1:]
+	case c.IsAuto() || len(c) == 0:
+		return all[max(len(all)-1, 0):]
+	}
+	return c
+}
+
+// MarshalTOML writes a list, or "auto".
+func (c Cores) MarshalTOML() ([]byte, error) {
+	if c.IsAuto() {
+		return []byte(`"auto"`), nil
+	}
+	return []byte(strings.ReplaceAll(fmt.Sprint([]int(c)), " ", ", ")), nil
 }
 
 // A MAC is the address of one Ethernet station.

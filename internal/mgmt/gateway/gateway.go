@@ -21,6 +21,7 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/mgmt"
+	"softwired/internal/mgmt/restconf"
 )
 
 // Command is the argument with which the program runs as a gateway.
@@ -110,17 +111,25 @@ func (g *Gateway) greet(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	name, err := g.admit(r)
+	refuse := mgmt.Refuse
+	if restconf.Serves(r) {
+		refuse = restconf.Refuse
+	}
 	if err != nil {
 		// Its body is not waited for, and the connection is not kept.
 		w.Header().Set("Connection", "close")
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second))
-		mgmt.Refuse(w, err)
+		refuse(w, err)
 		return
 	}
 	defer g.count(name, -1)
 	if g.count(name, 1) > requestsEach {
-		mgmt.Refuse(w, api.Errorf(api.Unavailable, "%q has %d requests open, which is the most; wait for one",
+		refuse(w, api.Errorf(api.Unavailable, "%q has %d requests open, which is the most; wait for one",
 			name, requestsEach))
+		return
+	}
+	if restconf.Serves(r) {
+		restconf.Serve(w, r, mgmt.NewClientOver(g.proxy.Transport, name))
 		return
 	}
 	r.Header.Set(mgmt.ClientHeader, url.QueryEscape(name))
@@ -162,7 +171,7 @@ func (g *Gateway) admit(r *http.Request) (name string, err error) {
 		return "", api.Errorf(api.Forbidden,
 			"%.80q is not allowed here; add it to admins or readers in [api]", names[0])
 	}
-	if !mgmt.ReadersMay(r) {
+	if !mgmt.ReadersMay(r) && !restconf.OnlyReads(r) {
 		return "", api.Errorf(api.Forbidden,
 			"%q is a reader, and may neither change anything nor see packets; use an admin's certificate", names[at])
 	}

@@ -60,6 +60,7 @@ func (m *maker) domain(index int, mode rules.Mode) rules.Domain {
 	d := rules.Domain{
 		Name: fmt.Sprint(mode, " ", index), Mode: mode, LegacyIID: mode == rules.MAPE && m.coin(), PlainIID: m.coin(),
 	}
+	d.IPv4IID = index%4 == 3 && !d.LegacyIID
 	d.DMR = m.block6([]int{32, 40, 48, 56, 64, 96}[m.IntN(6)])
 	d.AFTRPrefix = m.block6(64)
 	d.BRAddress = m.block6(128).Addr()

@@ -123,12 +123,15 @@ func mapMAP(d *rules.Domain, r *rules.Rule, outer, ip, host, port string) string
 	if !ok || r.PSIDLength > 0 && psid != number(r.PSID, r.PSIDLength) {
 		return ""
 	}
-	if d.Mode == rules.MAPE && r.EALength < len(host) {
+	if d.Mode == rules.MAPE && r.EALength < len(host) && !d.IPv4IID {
 		ip = fit(ip[:32-len(host)+r.EALength], 32)
 	}
 	iid := zeros(16) + ip + zeros(16-len(psid)) + psid
 	if d.LegacyIID {
 		iid = iid[8:] + zeros(8)
+	}
+	if d.IPv4IID {
+		iid = zeros(32) + ip
 	}
 	prefix := outer + (host + psid)[:r.EALength]
 	return prefix + (zeros(64) + iid)[len(prefix):]

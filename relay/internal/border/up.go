@@ -187,6 +187,9 @@ func (r *Router) reportTunnelError(p *header.Packet) verdict.Verdict {
 	}
 	r.state.match = m
 	r.state.inner = inner.Dst
+	if via.NoTunnelErrors {
+		return verdict.Filtered
+	}
 	if k, tell := tunnel.Report(p, outer, inner); tell {
 		source := r.fib.Rules.Find(inner.Src, rules.NoPort)
 		from := &r.fib.Adjacencies[source.Path]

@@ -52,6 +52,7 @@ type Adjacency struct {
 	ICMPOnDrop         bool
 	InnerFragmentation bool
 	IgnoreDF           bool
+	NoTunnelErrors     bool
 	Marks              Marks
 	Source             [2]rules.Addr // of the relay's own errors, by family
 }
@@ -63,7 +64,8 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 		MTU:     cmp.Or(d.MTU, links.MTU[pktio.Access]),
 		MSS:     uint16(d.TCPMSS),
 		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
-		IgnoreDF: d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
+		NoTunnelErrors: d.NoTunnelErrors,
+		IgnoreDF:       d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
 		Source: [2]rules.Addr{
 			cmp.Or(links.Address(pktio.Internet, header.V4), icmp.DummySource),
 			cmp.Or(links.Address(pktio.Internet, header.V6), links.Address(pktio.Access, header.V6)),

@@ -1,0 +1,67 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"runtime/debug"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/convert"
+	"softwired/internal/textfile"
+)
+
+func convertCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "convert FILE", Short: "Turn the config of VPP, Snabb or Jool into one for softwired", Args: exactly(1),
+		Long: "Turn the config of VPP, Snabb or Jool, or instance data of RFC 8676, into one for softwired.\n" +
+			"It lists whatever it cannot carry over, and overwrites no file. Name the file - to read standard input.",
+		Example: "  softwired convert --from snabb lwaftr.conf --out new\n" +
+			"  vppctl show map domain | softwired convert --from vpp - --out new --strict",
+	}
+	from := cmd.Flags().String("from", "", "the file's `format`: "+strings.Join(convert.Formats(), ", "))
+	dir := cmd.Flags().String("out", "", "write "+convert.ConfigName+" and its binding files in this `folder`")
+	strict := cmd.Flags().Bool("strict", false, "write nothing if anything cannot be carried over")
+	_ = cmd.MarkFlagRequired("from")
+	_ = cmd.MarkFlagRequired("out")
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		debug.SetGCPercent(50) // a million bindings then fit in 500 MB
+		in := cmd.InOrStdin()
+		name := "standard input"
+		if args[0] != "-" {
+			file, err := os.Open(args[0])
+			if err != nil {
+				return textfile.Explain(args[0], err)
+			}
+			defer file.Close()
+			in = file
+			name = args[0]
+		}
+		result, err := convert.Convert(*from, name, in)
+		if err != nil {
+			return err
+		}
+		for _, note := range result.Notes {
+			fmt.Fprintf(cmd.ErrOrStderr(), "warning: %s: %s\n", name, note)
+		}
+		if *strict && len(result.Notes) > 0 {
+			return fmt.Errorf("%s: not all of it can be carried over, so nothing was written; "+
+				"change those lines, or leave out --strict", name)
+		}
+		paths, err := result.Write(*dir)
+		if err == nil {
+			printConverted(cmd.OutOrStdout(), result, paths)
+		}
+		return err
+	}
+	return cmd
+}
+
+func printConverted(out io.Writer, result *convert.Result, paths []string) {
+	domains, rules, bindings := result.Summary()
+	fmt.Fprintf(out, "wrote %s, with %s, %s and %s\n", strings.Join(paths, " and "),
+		counted(domains, "domain"), counted(rules, "rule"), counted(bindings, "binding"))
+	fmt.Fprintf(out, "next, run softwired check %s, which says what its links still need\n", paths[len(paths)-1])
+}

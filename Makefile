@@ -15,8 +15,8 @@ APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 RELEASES := 7808d7e 0d4d4e0
 UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test test-vm test-debian13 unit lab race fuzz cross lint api docs
-.PHONY: mutate bench bench-engine bench-ce soak deb install clean
+.PHONY: build demo test test-vm test-debian13 test-image unit lab race fuzz cross lint api docs
+.PHONY: mutate bench bench-engine bench-ce soak deb image install clean
 
 build: setup-build
 	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -34,8 +34,13 @@ unit: setup-unit
 race: setup-unit
 	go test -race -short $(UNITS)
 
+LAB = SOFTWIRED=$(CURDIR)/bin/softwired go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
 lab: setup-test build
-	SOFTWIRED=$(CURDIR)/bin/softwired go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
+	$(LAB) -skip '^TestPackaged'
+
+# The image in a container, and the package as Ansible's role installs it.
+test-image: setup-test image
+	$(LAB) -run '^TestPackaged'
 
 # The package under systemd, on emulated NICs. It needs no KVM.
 test-vm: setup-vm deb
@@ -84,7 +89,11 @@ install: build
 	$(if $(DESTDIR),,$(SUDO)) deploy/install bin/softwired '$(PREFIX)' '$(DESTDIR)'
 
 deb: setup-deb build
+	rm -f build/softwired_*.deb
 	deploy/debian/build bin/softwired build
+
+image: setup-image deb
+	$(SUDO) deploy/image/build build/softwired_*.deb build
 
 # For example: make bench ARGS='-config relay.toml -sizes imix'
 bench: setup-bench build

@@ -112,7 +112,7 @@ func TestErrorsNameThePlaceAndTheFix(t *testing.T) {
 			"[port.internet]", "[dpdk]\nlcores = [1, 1]\n[port.internet]", "[dpdk] (line 2): lcores has 1 twice",
 		},
 		"the main route table": {
-			"[port.internet]", "[management]\nroute_table = 254\n[port.internet]", "use a spare one",
+			"[port.internet]", "[management]\nroute_table = 255\n[port.internet]", "use a spare one",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

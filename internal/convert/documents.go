@@ -173,11 +173,12 @@ func (r *Result) eachCommand(in io.Reader, see func(line int, words []string)) {
 var (
 	word   = regexp.MustCompile(`(?:"[^"]*"|'[^']*'|\S)+`)
 	prompt = regexp.MustCompile(`^(?:\$|[^#\s]\S*[#$])$`)
+	colour = regexp.MustCompile("\x1b\\[[0-9;]*m") // in what was copied from a terminal
 	quotes = strings.NewReplacer(`"`, "", `'`, "")
 )
 
 func wordsOf(command string) (words []string) {
-	for i, w := range word.FindAllString(command, -1) {
+	for i, w := range word.FindAllString(colour.ReplaceAllString(command, ""), -1) {
 		if w[0] == '#' {
 			break
 		}

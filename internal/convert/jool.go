@@ -150,6 +150,9 @@ func (s *joolScript) command(line int, words []string) {
 	switch {
 	case program == "modprobe" && len(rest) == 1 || program == "set":
 		return
+	case program == "{":
+		s.fail(line, "JSON starts here; remove what stands before it")
+		return
 	case program == "jool":
 		s.note(line, "a stateful NAT64 has no counterpart here, so its traffic is not translated")
 		return

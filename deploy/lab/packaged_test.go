@@ -30,8 +30,8 @@ func (r *relay) onVeths(internet, access string) string {
 		router    *node
 		addresses string
 	}{
-		{"inet", r.net.upstream, internet4(r.number, 2) + "/28"}, {"access", r.net.access, access6(r.number,
-			2) + "/64"},
+		{"inet", r.net.upstream, internet4(r.number, 2) + "/28 " + internet6(r.number, 2) + "/64"},
+		{"access", r.net.access, access4(r.number, 2) + "/28 " + access6(r.number, 2) + "/64"},
 	} {
 		r.sh("ip link add %s type veth peer name %s netns %d", c.name, r.name, c.router.thread)
 		r.sh("ip link set %[1]s up; ethtool -K %[1]s gro off", c.name)

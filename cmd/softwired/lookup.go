@@ -19,6 +19,7 @@ import (
 	"softwired/internal/config"
 	"softwired/internal/lookup"
 	"softwired/internal/lookup/report"
+	"softwired/internal/lookup/timestamp"
 	"softwired/internal/mgmt"
 	"softwired/internal/textfile"
 	"softwired/rules"
@@ -42,9 +43,12 @@ func lookupCommand() *cobra.Command {
 	socket := cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`")
 	fileOnly := cmd.Flags().Bool("file-only", false, "read the config even if its relay is running, as to try an edit")
 	at := cmd.Flags().String("at", "",
-		"ask who held it at this `time`, in ISO 8601 or Unix seconds; with no zone it is UTC")
+		"ask who held it at this `time`, such as 2026-12-22T21:03:00Z; with no zone it is UTC")
 	reportPath := cmd.Flags().String("csv", "",
 		"answer each row of the abuse report in this `file`, or of - for standard input")
+	columns := cmd.Flags().StringToString("columns", nil,
+		"the `names` of the report's columns, as in time=seen,ip=host,port=sport; also date, zone and protocol")
+	cmd.Flags().Lookup("columns").DefValue = ""
 	target := targetFlags(cmd)
 	cmd.MarkFlagsMutuallyExclusive("config", "socket")
 	for _, other := range []string{"url", "socket", "at", "csv"} {
@@ -53,6 +57,9 @@ func lookupCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("csv", "json")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		l := lookups{out: cmd.OutOrStdout(), json: *asJSON}
+		if len(*columns) > 0 && !cmd.Flags().Changed("csv") {
+			return errors.New("--columns names the columns of a report; give that with --csv")
+		}
 		var named *mgmt.Client
 		if *socket != "" {
 			named = mgmt.NewClient(*socket)
@@ -76,12 +83,13 @@ func lookupCommand() *cobra.Command {
 			}
 			ask := past.ask
 			if cmd.Flags().Changed("csv") {
-				return answerReport(cmd, args, *reportPath, *at, ask)
+				return answerReport(cmd, args, *reportPath, report.Options{At: *at, Columns: *columns}, ask)
 			}
-			if _, err := lookup.ParseTime(*at); err != nil {
+			when, err := timestamp.Parse(*at)
+			if err != nil {
 				return fmt.Errorf("--at: %w", err)
 			}
-			l.query = func(q string) ([]lookup.Answer, error) { return ask(q, *at) }
+			l.query = func(q string) ([]lookup.Answer, error) { return ask(q, when.Format(time.RFC3339Nano)) }
 			return l.run(cmd, args)
 		}
 		why := errors.New("--file-only says so")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -84,7 +85,13 @@ func outcomeOf(err error) report.Outcome {
 	return outcomes[api.KindOf(err)]
 }
 
-func answerReport(cmd *cobra.Command, args []string, path, at string, ask askPast) error {
+func answerReport(cmd *cobra.Command, args []string, path string, options report.Options, ask askPast) error {
+	for kind := range options.Columns {
+		if !slices.Contains(report.ColumnKinds, kind) {
+			return fmt.Errorf("--columns: %q is no kind of column; use %s",
+				kind, strings.Join(report.ColumnKinds, ", "))
+		}
+	}
 	if len(args) > 0 {
 		return errors.New("--csv takes its queries from the file; leave out the others")
 	}
@@ -98,7 +105,7 @@ func answerReport(cmd *cobra.Command, args []string, path, at string, ask askPas
 		defer file.Close()
 		in, name = file, path
 	}
-	counts, err := report.Answer(cmd.OutOrStdout(), in, at,
+	counts, err := report.Answer(cmd.OutOrStdout(), in, options,
 		func(query, at string) ([]lookup.Answer, report.Outcome, error) {
 			answers, err := ask(query, at)
 			return answers, outcomeOf(err), err

@@ -46,6 +46,32 @@ func TestWhoHadItThen(t *testing.T) {
 		"1 row found a holder, 1 found nobody, 1 could not be read")
 }
 
+func TestARowWithNoPortListsWhoSharedTheAddress(t *testing.T) {
+	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain + sharedRule})
+	r.launch()
+	const add = "binding add --domain lw --psid-length 4 --psid %d 192.0.2.7 2001:db8:%[1]d::1"
+	r.mustCLI(add+" --customer anna", 1)
+	r.mustCLI(add, 2)
+	then := time.Now().Format(time.RFC3339Nano)
+	r.mustCLI("binding del --domain lw --psid-length 4 --psid 1 192.0.2.7")
+	r.mustCLI(add, 3)
+	r.write("report.csv", "seen,host,sport\n%s,192.0.2.7,0\n%[1]s,198.18.0.18,0\n", then)
+	r.refuses(t, "lookup --csv report.csv --columns ip=host", "0 rows found a holder",
+		`shared by 2001:db8:1::1 (anna), 2001:db8:2::1"`, `shared by 3fff:100:12::/49, 3fff:100:12:8000::/49"`)
+}
+
+const sharedRule = `
+[[domain]]
+name = "halves"
+mode = "map-t"
+dmr = "3fff:ffff::/64"
+[[domain.rule]]
+ipv4_prefix = "198.18.0.0/24"
+ipv6_prefix = "3fff:100::/40"
+ea_length = 9
+psid_offset = 0
+`
+
 func TestABackupGivesBackWhatWasSaved(t *testing.T) {
 	n := testLab(t).network()
 	other := strings.NewReplacer(`"lw"`, `"=other"`, "192.0.2.0/24", "198.18.0.0/24", brAddress, "2001:db8:fffe::1").

@@ -9,6 +9,7 @@ import (
 
 	"softwired/internal/bindings"
 	"softwired/internal/bindings/history"
+	"softwired/internal/lookup/timestamp"
 	"softwired/rules"
 )
 
@@ -24,7 +25,11 @@ func QueryAt(past Past, text, when string) ([]Answer, error) {
 	if err != nil {
 		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
 	}
-	at, err := ParseTime(when)
+	if port == 0 { // flow exports write it for none
+		port = rules.NoPort
+		text = p.Addr().String()
+	}
+	at, err := timestamp.Parse(when)
 	if err != nil {
 		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
 	}
@@ -48,7 +53,7 @@ func QueryAt(past Past, text, when string) ([]Answer, error) {
 		return nil, bindings.Refuse(history.ErrUnknown,
 			"unknown: no rule gave %s anything, and past bindings are found only by IPv4 address", p)
 	case port == rules.NoPort && p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo)):
-		return nil, bindings.Refuse(bindings.ErrInvalid, "%v", err)
+		return nil, bindings.Refuse(bindings.ErrInvalid, "%v; %s", err, listSharers(&m, p.Addr()))
 	default:
 		return nil, bindings.Refuse(bindings.ErrNotFound, "nobody at %s: %s",
 			at.Format(time.RFC3339), strings.Join(append([]string{err.Error()}, notes...), "; "))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 )
 
@@ -43,6 +44,8 @@ type Rows struct {
 	Line      int  // the last that was read
 	Unended   bool // that line had no end, so the file may have been cut off
 	fields    []string
+	lines     []string // those of the last row
+	unread    []string // lines that an unclosed quote had swallowed
 }
 
 var (
@@ -51,8 +54,13 @@ var (
 )
 
 func (r *Rows) readLine() (string, error) {
-	raw, err := r.Text.ReadSlice('\n')
 	r.Line++
+	if len(r.unread) > 0 {
+		r.lines = append(r.lines, r.unread[0])
+		r.unread = r.unread[1:]
+		return r.lines[len(r.lines)-1], nil
+	}
+	raw, err := r.Text.ReadSlice('\n')
 	switch {
 	case errors.Is(err, bufio.ErrBufferFull):
 		return "", errTooLong
@@ -60,11 +68,38 @@ func (r *Rows) readLine() (string, error) {
 		r.Unended = true
 		err = nil
 	}
-	return strings.TrimSuffix(string(raw), "\n"), err
+	line := strings.TrimSuffix(string(raw), "\n")
+	if err == nil {
+		r.lines = append(r.lines, line)
+	}
+	return line, err
+}
+
+// NextAnyway is Next for a reader that goes on after a bad row. With its error it returns what there is of such a
+// row's first line, and the next call starts at the line after that. With any other error it returns nil.
+func (r *Rows) NextAnyway() ([]string, error) {
+	first := r.Line + 1
+	row, err := r.Next()
+	switch {
+	case errors.Is(err, errQuote):
+		r.unread = slices.Concat(r.lines[1:], r.unread)
+		r.Line = first
+		return strings.Split(strings.TrimSpace(r.lines[0]), r.Separator), err
+	case errors.Is(err, errTooLong):
+		for isLong := true; isLong; {
+			_, errRest := r.Text.ReadSlice('\n')
+			isLong = errors.Is(errRest, bufio.ErrBufferFull)
+		}
+		return []string{""}, err
+	case err != nil:
+		return nil, err
+	}
+	return row, nil
 }
 
 // Next returns the next row's fields, trimmed, or io.EOF.
 func (r *Rows) Next() ([]string, error) {
+	r.lines = r.lines[:0]
 	rest, err := r.readLine()
 	r.fields = r.fields[:0]
 	for more := err == nil; more; {

@@ -32,6 +32,8 @@ type Moment struct {
 	Table   *rules.Table // the rules as they were, and the binding that had the port, if one did
 	Changed time.Time    // the nearest change of holder, if there is one within a few minutes
 	Expired time.Time    // when that binding's lease had run out, if it had
+
+	Sharers []bindings.Record // all the bindings of the address, if the question had no port
 }
 
 func formatTime(nanoseconds int64) string {
@@ -120,6 +122,11 @@ func (q *query) answer(at int64) (Moment, error) {
 	m := Moment{Table: s.table}
 	if s.binding != nil && s.binding.Expires != 0 && s.binding.Expires < time.Unix(0, at).Unix() {
 		m.Expired = time.Unix(s.binding.Expires, 0)
+	}
+	if q.port == rules.NoPort && s.binding != nil {
+		if m.Sharers, err = s.sharers(); err != nil {
+			return Moment{}, err
+		}
 	}
 	if err := q.noteChangesOfRules(s); err != nil {
 		return Moment{}, err

@@ -2,18 +2,15 @@
 package report
 
 import (
-	"bufio"
+	"cmp"
 	"encoding/csv"
 	"errors"
 	"fmt"
 	"io"
-	"net"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 
 	"softwired/internal/lookup"
 	"softwired/internal/textfile"
@@ -33,151 +30,124 @@ const (
 // Ask answers one query at a time. With an outcome other than Found, its error says why. With none, the report stops.
 type Ask func(query, at string) ([]lookup.Answer, Outcome, error)
 
-// The names that reports give their columns, without their punctuation, the surest first.
-var (
-	ipNames = []string{
-		"srcip", "sourceip", "srcaddr", "sourceaddress", "sourceipaddress", "src", "ip", "ipaddress", "ipv4", "address",
-	}
-	portNames = []string{"srcport", "sourceport", "sport", "port"}
-	timeNames = []string{
-		"timestamp", "datetime", "timesource", "sourcetime", "eventtime", "time", "timestamputc", "timeutc", "ts",
-		"firstseen", "date",
-	}
-	zoneNames = []string{"timezone", "tz", "zone"}
-	added     = []string{
-		"holder_status", "holder_at", "holder_domain", "holder_ipv6_prefix", "holder_ipv6_address", "holder_psid",
-		"holder_note", "holder_customer",
-	}
-)
-
-// columns is where things are in a row, or -1.
-type columns struct{ ip, port, time, date, zone int }
-
-func findColumns(header []string) columns {
-	find := func(names ...string) int {
-		for _, name := range names {
-			if at := slices.IndexFunc(header, func(cell string) bool { return bare(cell) == name }); at >= 0 {
-				return at
-			}
-		}
-		return -1
-	}
-	c := columns{find(ipNames...), find(portNames...), find(timeNames...), find("date"), find(zoneNames...)}
-	if c.time != find("time", "timeutc") {
-		c.date = -1
-	}
-	return c
+// Options say what a report leaves out.
+type Options struct {
+	At      string            // the time of every row, for a report that has no column of them
+	Columns map[string]string // the names of columns, by their kind
 }
 
-func bare(name string) string {
-	return strings.ToLower(strings.Join(strings.FieldsFunc(name, func(r rune) bool {
-		return !unicode.IsLetter(r) && !unicode.IsDigit(r)
-	}), ""))
+var added = []string{
+	"holder_status", "holder_at", "holder_domain", "holder_ipv6_prefix", "holder_ipv6_address", "holder_psid",
+	"holder_note", "holder_customer",
 }
 
-// findHeader reads up to the line that names the columns, past any title.
-func findHeader(text *bufio.Reader) (*textfile.Rows, []string, error) {
-	for line := 1; line <= 100; line++ {
-		raw, err := text.ReadSlice('\n')
-		for _, separator := range []string{",", ";", "\t", "|"} {
-			rows := textfile.Rows{
-				Text: bufio.NewReaderSize(strings.NewReader(string(raw)), len(raw)+1), Separator: separator,
-			}
-			// With the wrong separator, a header is one long name.
-			if header, err := rows.Next(); err == nil && findColumns(header).ip >= 0 {
-				return &textfile.Rows{Text: text, Separator: separator, Line: line}, header, nil
-			}
-		}
-		if err != nil {
-			break
-		}
-	}
-	return nil, nil, errors.New("no line names a column of addresses; " +
-		"start the file with one such as timestamp,ip,port")
+// A verdict is the answer to one row.
+type verdict struct {
+	answers []lookup.Answer
+	outcome Outcome
+	why     error
 }
 
-// Answer copies a report from in to out with the holders added, and returns how many rows had each
-// outcome. at is the time for a report that has no column of them.
-func Answer(out io.Writer, in io.Reader, at string, ask Ask) (map[Outcome]int, error) {
-	rows, header, err := findHeader(bufio.NewReaderSize(textfile.Decode(in), textfile.LongestLine))
+// Answer copies a report from in to out with the holders added, and returns how many rows had each outcome.
+func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]int, error) {
+	h, rows, err := findHeading(in, options.Columns)
 	if err != nil {
 		return nil, err
 	}
-	cols := findColumns(header)
-	if cols.time < 0 && at == "" {
-		return nil, errors.New("no column has the time; name one timestamp, or give the time of all rows with --at")
+	if h.time == nil && options.At == "" {
+		return nil, errors.New("no column has the time; " +
+			"name one with --columns time=NAME, or give the time of all rows with --at")
+	}
+	line := rows.Line + 1
+	row, errRow := rows.NextAnyway()
+	if err := h.fit(row, options.Columns); err != nil {
+		return nil, err
 	}
 	w := csv.NewWriter(out)
-	counts := map[Outcome]int{}
+	w.Comma = rune(h.separator[0])
 	defer w.Flush()
-	w.Comma = rune(rows.Separator[0])
-	// Cells beyond the header's go last, so that the holder's stay under their names.
-	write := func(row, holder []string) error {
-		row = append(slices.Clone(row), make([]string, max(len(header)-len(row), 0))...)
-		row = slices.Insert(row, len(header), holder...)
-		for i := range row {
-			row[i] = textfile.AsText(row[i])
-		}
-		return w.Write(row)
-	}
-	for err = write(header, added); err == nil; {
-		line := rows.Line + 1
-		row, errRow := rows.Next()
-		switch {
-		case errors.Is(errRow, io.EOF):
-			w.Flush()
-			return counts, w.Error()
-		case errRow != nil:
+	counts := map[Outcome]int{}
+	err = h.write(w, h.header, added)
+	for err == nil && !errors.Is(errRow, io.EOF) {
+		if errRow != nil && row == nil {
 			return counts, fmt.Errorf("line %d: %w", line, errRow)
-		case strings.Join(row, "") == "":
+		}
+		if errRow != nil || !h.isRemark(row) {
+			v := verdict{outcome: Unreadable, why: errRow}
+			if errRow == nil {
+				v = h.answer(row, options.At, ask)
+			}
+			if v.outcome == "" {
+				return counts, v.why
+			}
+			counts[v.outcome]++
+			err = h.write(w, row, v.cells(line))
+		}
+		line = rows.Line + 1
+		row, errRow = rows.NextAnyway()
+	}
+	w.Flush()
+	return counts, cmp.Or(err, w.Error())
+}
+
+// write puts cells beyond the header's last, so that the holder's stay under their names.
+func (c *columns) write(w *csv.Writer, row, holder []string) error {
+	row = append(slices.Clone(row), make([]string, max(len(c.header)-len(row), 0))...)
+	row = slices.Insert(row, len(c.header), holder...)
+	for i := range row {
+		row[i] = textfile.AsText(row[i])
+	}
+	return w.Write(row)
+}
+
+// answer answers for a row's first side. It only points to another, whose holder is likely the victim.
+func (c *columns) answer(row []string, at string, ask Ask) verdict {
+	when, err := c.timeOf(row, at)
+	if err != nil {
+		return verdict{outcome: Unreadable, why: err}
+	}
+	first := c.firstSide()
+	v := c.answerSide(row, first, when, ask)
+	if v.outcome == Found && first >= server {
+		note := "this is the destination of the traffic, not its source; " + v.answers[0].Note
+		v.answers[0].Note = strings.TrimSuffix(note, "; ")
+	}
+	for s := first + 1; s < sides && v.outcome == Nobody; s++ {
+		if c.addresses[s] == nil {
 			continue
 		}
-		query, when, why := cols.question(row, at)
-		answers := []lookup.Answer(nil)
-		outcome := Unreadable
-		if why == nil {
-			answers, outcome, why = ask(query, when)
+		e, err := c.endpointOf(row, s)
+		if err != nil || !isAddress(e.query) {
+			continue
 		}
-		if outcome == "" {
-			return counts, why
+		// An address that is unreadable by now is a shared one with no port.
+		if _, outcome, _ := ask(e.query, when); outcome == Found || outcome == Unreadable {
+			name := c.header[c.addresses[s][0]]
+			v.why = fmt.Errorf("%w; but %s in the column %q is ours; to answer for that, give --columns ip=%[3]s",
+				v.why, e.query, name)
 		}
-		counts[outcome]++
-		err = write(row, holderCells(answers, outcome, line, why))
 	}
-	return counts, err
+	return v
 }
 
-func (c columns) question(row []string, at string) (query, when string, err error) {
-	cell := func(i int) string {
-		if i < 0 || i >= len(row) {
-			return ""
-		}
-		return row[i]
+func (c *columns) answerSide(row []string, s side, when string, ask Ask) (v verdict) {
+	e, err := c.endpointOf(row, s)
+	if err != nil {
+		return verdict{outcome: Unreadable, why: err}
 	}
-	when = at
-	if c.time >= 0 {
-		when = cell(c.time)
-		if _, err := lookup.ParseTime(when); err != nil && c.date >= 0 {
-			when = cell(c.date) + " " + when
-		}
-		when = strings.TrimSpace(when + " " + cell(c.zone))
+	// Without its port, an address that is not shared still has one holder.
+	v.answers, v.outcome, v.why = ask(e.query, when)
+	if v.outcome == Unreadable && e.doubt != nil && isAddress(e.query) {
+		v.why = e.doubt
 	}
-	query = strings.NewReplacer("[.]", ".", "[:]", ":").Replace(cell(c.ip)) // as reports disarm addresses
-	port := strings.TrimSuffix(cell(c.port), ".0")
-	if _, err := netip.ParseAddrPort(query); err == nil || port == "" {
-		return query, when, nil
-	}
-	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
-		return "", "", fmt.Errorf("the port %.40q is not a number from 0 to 65535", port)
-	}
-	return net.JoinHostPort(query, port), when, nil
+	return v
 }
 
-func holderCells(answers []lookup.Answer, outcome Outcome, line int, why error) []string {
-	if outcome != Found {
-		return []string{string(outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, why), ""}
+func (v verdict) cells(line int) []string {
+	if v.outcome != Found {
+		return []string{string(v.outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, v.why), ""}
 	}
-	a := answers[0]
+	a := v.answers[0]
 	psid := ""
 	if a.PSIDLength > 0 {
 		psid = strconv.Itoa(a.PSID)
@@ -185,6 +155,6 @@ func holderCells(answers []lookup.Answer, outcome Outcome, line int, why error) 
 	prefix, _ := a.IPv6Prefix.MarshalText() // empty if it is unset
 	address, _ := a.IPv6Address.MarshalText()
 	return []string{
-		string(outcome), a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer,
+		string(Found), a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer,
 	}
 }

@@ -675,6 +675,10 @@ components:
         port_count: {type: integer}
         ports: {type: array, description: Pairs of first and last., items: {type: array, items: {type: integer}}}
         customer: {type: string, description: The operator's own name for a binding.}
+        also_ports:
+          type: array
+          description: In 4rd, the low ports that reach PSID 0 beside its set, as do protocols with no ports.
+          items: {type: array, items: {type: integer}}
         at_least: {type: boolean, description: The subscriber may hold a shorter prefix around this one.}
         at: {type: string, description: The time that was asked about.}
         note: {type: string, description: Why an answer about the past needs care.}

@@ -37,8 +37,8 @@ func (a Addr) IP() netip.Addr {
 	return netip.AddrFrom16(b)
 }
 
-// Martian reports whether a router must not forward packets from or to a:
-// 0/8, 127/8 and 224/3, or link-local, multicast and ::/64.
+// Martian reports whether a is in 0/8, 127/8 or 224/3, or is link-local or multicast IPv6.
+// Forwardable rules out a few addresses more.
 func (a Addr) Martian() bool {
 	if a.Is4() {
 		first := a.Lo >> 24

@@ -72,6 +72,8 @@ type pathKey struct {
 	domain         int
 	relay          netip.Prefix
 	inner6, barred bool
+
+	globalOnly, unvetted bool
 }
 
 type outerKey struct {
@@ -159,9 +161,10 @@ func relayEnd(d *Domain, r *Rule, l *layout) (netip.Prefix, error) {
 
 // compile enters a layout among the rules, and returns the slot for it.
 func (b *builder) compile(at origin, l layout, relay netip.Prefix) slot {
-	r := rule{
-		origin: at, layout: l, path: b.path(pathKey{domain: at.domain, relay: relay, inner6: l.inner.Addr().Is6()}),
-	}
+	key := pathKey{domain: at.domain, relay: relay, inner6: l.inner.Addr().Is6()}
+	key.globalOnly = isGlobalOnly(&b.input[at.domain], &l, relay)
+	key.unvetted = key.globalOnly && at.rule == 0
+	r := rule{origin: at, layout: l, path: b.path(key)}
 	if l.inner.Addr().Is4() {
 		var s shape
 		s, r.base = l.shape()
@@ -199,7 +202,7 @@ func (b *builder) path(key pathKey) uint32 {
 	if b.pathAt == nil {
 		b.pathAt = map[pathKey]uint32{}
 		for i, p := range b.paths {
-			b.pathAt[pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.Barred}] = uint32(i)
+			b.pathAt[pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.Barred, p.GlobalOnly, p.Unvetted}] = uint32(i)
 		}
 	}
 	if i, known := b.pathAt[key]; known {
@@ -212,6 +215,8 @@ func (b *builder) path(key pathKey) uint32 {
 		Inner6:     key.inner6,
 		Barred:     key.barred,
 		Explicit:   mode == SIIT,
+		GlobalOnly: key.globalOnly,
+		Unvetted:   key.unvetted,
 	}
 	if p.Translates {
 		p.DMR = newEmbedding(key.relay)

@@ -83,9 +83,15 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 		}
 	}
 
-	b.insert(0, 8, reservedSlot)
-	b.insert(127<<24, 8, reservedSlot)
-	b.insert(224<<24, 3, reservedSlot)
+	for _, p := range unforwardable4 {
+		b.insert(uint32(AddrFrom(p.Addr()).Lo), p.Bits(), reservedSlot)
+	}
+	b.refusesPrivate = slices.ContainsFunc(b.paths, func(p Path) bool { return p.GlobalOnly && p.Translates })
+	if b.refusesPrivate {
+		for _, p := range private4 {
+			b.sieve.add4(uint32(AddrFrom(p.Addr()).Lo), p.Bits())
+		}
+	}
 	for _, a := range own {
 		if a.Is4() {
 			b.insert(uint32(AddrFrom(a).Lo), 32, reservedSlot)

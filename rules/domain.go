@@ -111,6 +111,9 @@ type Policy struct {
 	DSCP                int
 	FlowLabel, IgnoreDF bool
 	NoTunnelErrors      bool
+	AllowPrivate        bool // under the well-known prefix, and in 6to4
+	NameRouters         bool // in the ICMP errors that it translates
+	RewriteFragmentIDs  bool
 	SubscriberRate      uint64 // in bits a second; 0: no limit
 }
 

@@ -42,22 +42,55 @@ func fourRDPorts(length int) PortSet {
 // Ranges returns the first and last port of each run, in order.
 func (s PortSet) Ranges() [][2]int { return slices.AppendSeq(make([][2]int, 0, 1<<s.Offset), s.runs) }
 
-func (s PortSet) runs(yield func([2]int) bool) {
+// ceiling is the port after the last that is shared out. dIVI-pd (4.1) gives out only whole rounds of runs.
+func (s PortSet) ceiling() int {
+	if s.Ratio == 0 {
+		return 1 << 16
+	}
+	return 1<<16 - 1<<16%(s.Run*s.Ratio)
+}
+
+// pattern returns where the first run would start if there were no floor, its length, and the distance to the next.
+func (s PortSet) pattern() (start, run, cycle int) {
 	psid := s.PSID
-	run := 1 << (16 - s.Offset - s.Length)
-	cycle := run << s.Length
+	run = 1 << (16 - s.Offset - s.Length)
+	cycle = run << s.Length
 	if s.Reversed {
 		psid = int(bits.Reverse16(uint16(psid)) >> (16 - s.Length))
 	} else if s.Ratio > 0 {
 		run = s.Run
 		cycle = s.Run * s.Ratio
 	}
-	for first := psid * run; first < 1<<16 && psid*run < cycle; first += cycle {
-		if last := min(first+run, 1<<16) - 1; last >= s.Floor && !yield([2]int{max(first, s.Floor), last}) {
+	return psid * run, run, cycle
+}
+
+func (s PortSet) runs(yield func([2]int) bool) {
+	start, run, cycle := s.pattern()
+	for first := start; first < s.ceiling() && start < cycle; first += cycle {
+		if last := first + run - 1; last >= s.Floor && !yield([2]int{max(first, s.Floor), last}) {
 			return
 		}
 	}
 }
+
+// Fold returns n if it is a port of the set, and otherwise a port that depends only on n.
+// Numbers that follow one another get different ports for as long as the set lasts.
+func (s PortSet) Fold(n int) int {
+	start, run, cycle := s.pattern()
+	if n >= max(start, s.Floor) && n < s.ceiling() && (n-start)%cycle < run {
+		return n
+	}
+	skipped := (max(s.Floor-start, 0) + cycle - 1) / cycle // the runs that start below the floor
+	whole := s.ceiling()/cycle - skipped
+	if whole <= 0 {
+		return s.Floor + n%max(start+run-s.Floor, 1)
+	}
+	return start + (skipped+n/run%whole)*cycle + n%run
+}
+
+// GetsLowPorts reports whether the holder is also sent the ports below the floor, and protocols with no ports.
+// 4rd reads those as zeros, since it cannot know that the address is shared.
+func (s PortSet) GetsLowPorts() bool { return s.Reversed && s.Length > 0 && s.PSID == 0 }
 
 // Count returns the number of ports.
 func (s PortSet) Count() int {

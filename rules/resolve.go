@@ -27,7 +27,7 @@ func (t *Table) resolvePortably(queries []Query) {
 		shape := &shapes[s.shape]
 		q.Path = s.path
 		q.Rule = uint32(s.rule)
-		if uint32(q.Port) < shape.floor {
+		if shape.excludes(q.Port) {
 			q.Path = 0
 		}
 		q.To = shape.encode(s.base, uint64(q.IP), shape.psid(q.Port))

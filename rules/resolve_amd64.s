@@ -150,6 +150,12 @@ unusual:
 	XORL    PORT, PORT
 	MOVWLZX shape_ratio(SHAPE), CX
 	DIVL    CX // leaves the remainder in PORT
+	INCL    AX // shape.excludes: this round of runs must end by the last port
+	IMULL   CX, AX
+	MOVWLZX shape_run(SHAPE), CX
+	IMULL   CX, AX
+	CMPL    AX, $65536
+	JHI     nobody
 	JMP     psid
 
 reverse:

@@ -90,6 +90,12 @@ func (l *layout) shape() (shape, Addr) {
 	return s, base
 }
 
+// excludes reports whether a port belongs to nobody.
+func (s *shape) excludes(port uint16) bool {
+	round := uint32(s.run) * uint32(s.ratio) // the last, if it is not whole, is left over
+	return uint32(port) < s.floor || round != 0 && (uint32(port)/round+1)*round > 1<<16
+}
+
 // psid returns the PSID that a port has.
 func (s *shape) psid(port uint16) uint64 {
 	switch {

@@ -41,8 +41,15 @@ func (s *Sieve) set6(prefixes []netip.Prefix) {
 	}
 }
 
-// Remote reports whether ip is an ordinary host on the internet: not claimed and not reserved.
-func (t *Table) Remote(ip uint32) bool { return !t.sieve.catches(ip) || t.trie.lookup(ip) == 0 }
+// Remote reports whether ip is an ordinary host on the internet: not claimed, not reserved, and not a private
+// address that some domain refuses.
+func (t *Table) Remote(ip uint32) bool { return !t.sieve.catches(ip) || t.isUnclaimed(ip) }
+
+func (t *Table) isUnclaimed(ip uint32) bool {
+	return t.trie.lookup(ip) == 0 && !(t.refusesPrivate && ipv4(ip).Private())
+}
 
 // Remote6 reports whether a is an ordinary IPv6 host on the internet.
-func (t *Table) Remote6(a Addr) bool { return !a.Is4() && !a.Martian() && t.globals.lookup(a) == none }
+func (t *Table) Remote6(a Addr) bool {
+	return !a.Is4() && a.Forwardable() && t.globals.lookup(a) == none
+}

@@ -52,6 +52,10 @@ func (t *Table) Holder(ip netip.Addr, port int) (Subscriber, error) {
 	}
 
 	s := &t.slots[t.pick(t.trie.lookup(uint32(a.Lo)), uint16(max(port, 0)))]
+	if m.Miss == ExcludedPort && uint32(port) >= t.shapes[s.shape].floor {
+		return Subscriber{}, fmt.Errorf("port %d is excluded: domain %q gives nobody the ports from %d up, "+
+			"which are too few to go round", port, d.Name, t.rules[m.rule].ports.ceiling())
+	}
 	if m.Miss == ExcludedPort {
 		return Subscriber{}, fmt.Errorf("port %d is excluded: domain %q gives nobody the ports below %d of a shared "+
 			"address",

@@ -33,7 +33,7 @@ func (t *Table) Summaries() []Summary {
 	for _, r := range t.rules {
 		if r.rule > 0 {
 			ports := r.ports
-			if !r.fixedPSID {
+			if !r.fixedPSID && !ports.Reversed { // 4rd tells the least that a subscriber gets, which PSID 0 has
 				ports.PSID = cmp.Or(ports.Ratio, 1<<ports.Length) - 1 // low PSIDs may lose ports to the floor
 			}
 			all[r.domain].Rules = append(all[r.domain].Rules, RuleSummary{

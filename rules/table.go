@@ -27,6 +27,7 @@ type Table struct {
 	ipShift   int         // where every translating rule puts the IPv4 address in the interface ID, or none
 
 	byIPv6           *bindingIndex
+	refusesPrivate   bool
 	hasPrefixHolders bool
 
 	// For an Editor.
@@ -79,6 +80,8 @@ type Path struct {
 	Barred     bool // the subscribers are outside allowed_sources, so they may not send
 	Explicit   bool // the domain is siit, which maps remote addresses by its rules too
 	Crowded    bool // the DMR also holds a tunnel's end, a link's address or an explicit mapping
+	GlobalOnly bool // private IPv4 addresses may not be written into its DMR, or be its tunnels' far ends
+	Unvetted   bool // it is GlobalOnly, and the default of siit, which finds private addresses too
 	Relay      Addr // a tunnel's end at the relay
 	DMR        Embedding
 }
@@ -149,7 +152,7 @@ func (t *Table) Find(a Addr, port int) Match {
 		m.Miss = NeedsPort
 	case shape.floor == vacant.floor:
 		m.Miss = NoBinding
-	case uint32(p) < shape.floor:
+	case shape.excludes(p):
 		m.Miss = ExcludedPort
 	default:
 		m.To = shape.encode(s.base, a.Lo, shape.psid(p))

@@ -76,11 +76,16 @@ func printChecked(out io.Writer, c *config.Config) error {
 }
 
 func warningsOf(c *config.Config) []string {
-	return slices.Concat(plan.RelayInsideRules(c.Table), plan.UselessFilters(c.Filters, c.Table))
+	return slices.Concat(plan.RelayInsideRules(c.Table), plan.Surprises(c.Table), plan.UselessFilters(c.Filters,
+		c.Table))
 }
 
 func notesOf(c *config.Config) (notes []string) {
 	for _, path := range c.Table.Paths() {
+		if path.Unvetted {
+			notes = append(notes, fmt.Sprintf("in domain %q, packets whose two addresses are both under the dmr "+
+				"take the slower general path, unless allow_private is set", c.Table.Domains()[path.Domain].Name))
+		}
 		if path.Crowded {
 			notes = append(notes, fmt.Sprintf("the dmr of domain %q holds an address of the relay or of a rule, "+
 				"so packets to it take the slower general path", c.Table.Domains()[path.Domain].Name))

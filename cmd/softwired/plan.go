@@ -38,6 +38,7 @@ func planCommand() *cobra.Command {
 	flags.Var((*number)(&r.DelegatedLength), "delegated-length", "the length of each subscriber's prefix")
 	flags.Var((*number)(&r.Subscribers), "subscribers", "how many subscribers, at least")
 	flags.Var((*number)(&r.Ports), "ports", "how many ports for each, at least")
+	flags.Var((*number)(&r.Exclusive), "exclusive", "4rd: how many more subscribers get a whole address each")
 	flags.StringVar(&r.Name, "name", "residential", "the domain's name")
 	flags.TextVar(&r.DMR, "dmr", netip.Prefix{},
 		"translating modes: the `prefix` under which the IPv4 internet appears (default: the last /64 of --ipv6)")
@@ -57,6 +58,7 @@ func planCommand() *cobra.Command {
 		"the `prefix` of the link on which CEs ask (default: --ipv6)")
 	keaInterface := flags.String("kea-interface", "",
 		"Kea's `interface` on that link, unless requests are relayed to it")
+	cmd.MarkFlagsMutuallyExclusive("extend", "exclusive")
 
 	cmd.RunE = func(*cobra.Command, []string) error {
 		r.Mode = rules.Mode(strings.ToLower(*mode))
@@ -84,7 +86,7 @@ func planCommand() *cobra.Command {
 var modeFlags = []struct{ flag, modes string }{
 	{"dmr", "map-t 4via6 divi-pd"}, {"br-address", "map-e divi-pd-e 6rd"}, {"aftr-prefix", "4rd-t 4rd-e"},
 	{"psid-offset", "map-t map-e"}, {"contiguous-ports", "divi-pd divi-pd-e"},
-	{"suffix", "4via6 4rd-t 4rd-e"}, {"suffix-length", "4via6 4rd-t 4rd-e"},
+	{"exclusive", "4via6 4rd-t 4rd-e"}, {"suffix", "4via6 4rd-t 4rd-e"}, {"suffix-length", "4via6 4rd-t 4rd-e"},
 }
 
 func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {

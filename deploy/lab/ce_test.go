@@ -223,3 +223,34 @@ func TestAHostAsksForAPort(t *testing.T) {
 		t.Error(out)
 	}
 }
+
+func TestAConsoleAsksForAPortByUPnP(t *testing.T) {
+	isp := testLab(t).isp("map-t", "")
+	h := isp.homes[0]
+	_ = h.stop(syscall.SIGTERM)
+	h.configure(fmt.Sprintf("prefix = %q\nport_mapping = [\"host0\"]\nupnp = true", taygaPrefix),
+		schemes["map-t"].domain)
+	h.launch()
+	h.ce.sh("nft flush ruleset")
+	own := strings.TrimSpace(h.host.sh("ip -4 route get %s | sed -n 's/.* src \\([^ ]*\\).*/\\1/p'", server4))
+	upnpc := func(format string, args ...any) string {
+		// Without -i, it takes an address for documentation to mean that the gateway is not connected.
+		return h.host.sh("upnpc -i -m %s %s 2>&1 || true", own, fmt.Sprintf(format, args...))
+	}
+	contains(t, upnpc("-a %s 7 3074 udp", own), "ExternalIPAddress = 192.0.2.18", "failed with code 718")
+	contains(t, upnpc("-a 192.168.99.9 7 1217 udp"), "failed with code 606")
+	contains(t, upnpc("-a %s 7 1217 udp", own), "192.0.2.18:1217 UDP is redirected to internal "+own+":7")
+	second := fmt.Sprintf("-u http://%s:5000/2",
+		strings.TrimSpace(h.host.sh("ip -4 route | awk '/^default/{print $3}'")))
+	contains(t, upnpc("%s -n %s 81 81 tcp", second, own), "TCP is redirected to internal "+own+":81")
+	contains(t, upnpc("-l"), "UDP 1217->"+own+":7")
+	contains(t, upnpc("%s -L", second), "UDP 1217->"+own+":7")
+	conn := isp.network.server.udp(0)
+	_, _ = conn.WriteToUDPAddrPort([]byte("hello"), netip.MustParseAddrPort("192.0.2.18:1217"))
+	_ = conn.SetReadDeadline(time.Now().Add(10 * time.Second))
+	if _, from, err := conn.ReadFromUDPAddrPort(make([]byte, 9)); err != nil || from.Port() != 1217 {
+		t.Errorf("the host's echo answered from %s, %v", from, err)
+	}
+	contains(t, upnpc("-d 1217 udp"), "returned : 0")
+	contains(t, h.ce.sh("ss -tuln"), "%host0:1900", "%host0:5000")
+}

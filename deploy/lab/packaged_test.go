@@ -56,8 +56,13 @@ func TestPackagedImageRelaysOnVeths(t *testing.T) {
 	const buildah = "buildah --root $PWD/store --runroot $PWD/run --storage-driver vfs "
 	r.sh(buildah+"from --name relay oci-archive:%s/build/softwired.oci.tar", repo)
 	contains(t, r.sh(buildah+"inspect relay"), `"Entrypoint": [ "/usr/bin/softwired" ], "Cmd": [ "run" ]`)
-	r.process = r.start("sh", "-c", "exec "+buildah+"run --isolation chroot --cap-drop all --cap-add CAP_NET_RAW "+
-		"--cap-add CAP_NET_ADMIN --env DEVICES=inet,access -v $PWD:$PWD relay softwired run --config "+r.configPath())
+	// Buildah drops after it adds, so its usual capabilities are named one by one.
+	const usual = "AUDIT_WRITE,CHOWN,DAC_OVERRIDE,FOWNER,FSETID,KILL,MKNOD,NET_BIND_SERVICE,SETFCAP,SETGID,SETPCAP," +
+		"SETUID,SYS_CHROOT"
+	drop := " --cap-drop CAP_" + strings.ReplaceAll(usual, ",", ",CAP_")
+	r.process = r.start("sh", "-c", "exec "+buildah+"run --isolation chroot"+drop+" --cap-add CAP_NET_RAW "+
+		"--cap-add CAP_NET_ADMIN --cap-add CAP_IPC_LOCK --env DEVICES=inet,access -v $PWD:$PWD relay softwired run "+
+		"--config "+r.configPath())
 	r.await("the container", func() bool {
 		if !r.running() {
 			t.Fatal(r.output())
@@ -68,8 +73,8 @@ func TestPackagedImageRelaysOnVeths(t *testing.T) {
 	home := n.taygaHome()
 	home.host.pings(t, server4)
 	home.host.transfers(t, server4)
-	const netAdminAndNetRaw = "CapEff: 0000000000003000"
-	contains(t, r.sh("cat /proc/$(pgrep -f '^softwired run --config %s')/status", r.configPath()), netAdminAndNetRaw)
+	const thoseThree = "CapEff: 0000000000007000"
+	contains(t, r.sh("cat /proc/$(pgrep -f '^softwired run --config %s')/status", r.configPath()), thoseThree)
 	r.sh("kill $(pgrep -f '^softwired run --config %s')", r.configPath())
 	r.check(r.wait())
 }

@@ -4,12 +4,15 @@ package main
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/net/dns/dnsmessage"
 )
 
 // quickKea makes a Kea config's leases short, and keeps them in memory.
@@ -111,6 +114,28 @@ func TestLW4o6FromDHCPv6(t *testing.T) {
 	h.host.transfers(t, server4)
 }
 
+// resolveAllTo answers one DNS query with an address, whatever the name.
+func (n *node) resolveAllTo(address netip.Addr) {
+	conn := must(n, func() (net.PacketConn, error) { return net.ListenPacket("udp6", "[2001:db8:53::1]:53") })
+	go func() {
+		defer conn.Close()
+		_ = conn.SetReadDeadline(time.Now().Add(time.Minute))
+		buffer := make([]byte, 1500)
+		size, from, err := conn.ReadFrom(buffer)
+		var m dnsmessage.Message
+		if err != nil || m.Unpack(buffer[:size]) != nil {
+			return
+		}
+		m.Response = true
+		m.Answers = []dnsmessage.Resource{{
+			Header: dnsmessage.ResourceHeader{Name: m.Questions[0].Name, Class: dnsmessage.ClassINET},
+			Body:   &dnsmessage.AAAAResource{AAAA: address.As16()},
+		}}
+		answer, _ := m.Pack()
+		_, _ = conn.WriteTo(answer, from)
+	}()
+}
+
 func TestThe4over6Initiator(t *testing.T) {
 	t.Run("as a host", func(t *testing.T) {
 		n := testLab(t).network()
@@ -132,7 +157,9 @@ func TestThe4over6Initiator(t *testing.T) {
 		r, _ := dhcpLab(t, 600, "")
 		n := r.net
 		h := n.ownHome(0)
-		n.kea6(keaWith(`{"name": "aftr-name", "data": "relay.example.net"}`))
+		n.kea6(keaWith(`{"name": "aftr-name", "data": "relay.example.net"},
+			{"name": "dns-servers", "data": "2001:db8:53::1"}`))
+		n.access.sh("ip address add 2001:db8:53::1/128 dev lo")
 		n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
 		n.write("hosts", "127.0.0.1 localhost\n")
 		n.write("resolv.conf", "nameserver 127.0.0.1\n")
@@ -142,7 +169,8 @@ func TestThe4over6Initiator(t *testing.T) {
 		h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"4over6\"")
 		h.process = h.ce.start(n.binary, "ce", "--config", h.configPath())
 		n.await("the name to fail", func() bool { return strings.Contains(h.output(), "relay.example.net") })
-		h.ce.sh("echo %s relay.example.net >>hosts", brAddress)
+		n.await("the status", func() bool { return strings.Contains(h.status().Waiting, "AFTR's name") })
+		n.access.resolveAllTo(netip.MustParseAddr(brAddress))
 		n.await("a lease", func() bool { return h.status().Answer != nil })
 		h.host.transfers(t, server4)
 	})

@@ -30,6 +30,33 @@ type Packet struct {
 	Frame   []byte // Ethernet
 	Bare    bool   // the capture had no MACs, and those in Frame are zero
 	Snapped bool   // the capture kept only the start
+	Way     Way
+}
+
+// A Way is whether the capturing machine received a packet or sent it. Only a Linux cooked header tells.
+type Way int
+
+// The ways.
+const (
+	Unmarked Way = iota
+	Received
+	Sent
+)
+
+func wayOf(link layers.LinkType, data []byte) Way {
+	var kind layers.LinuxSLLPacketType
+	switch {
+	case link == layers.LinkTypeLinuxSLL && len(data) >= sllLen:
+		kind = layers.LinuxSLLPacketType(data[1])
+	case link == linkLinuxSLL2 && len(data) >= sll2Len:
+		kind = layers.LinuxSLLPacketType(data[10])
+	default:
+		return Unmarked
+	}
+	if kind == layers.LinuxSLLPacketTypeOutgoing {
+		return Sent
+	}
+	return Received
 }
 
 // A Reader reads pcap or pcapng, gzipped or not.
@@ -128,6 +155,7 @@ func (r *Reader) read() (p Packet, err error) {
 		return p, err
 	}
 	p = Packet{Time: info.Timestamp, Bare: link != layers.LinkTypeEthernet, Snapped: info.CaptureLength < info.Length}
+	p.Way = wayOf(link, data)
 	p.Frame, err = ethernet(link, data)
 	return p, err
 }
@@ -141,8 +169,10 @@ const (
 	linkLinuxSLL2 = 276 & 0xff
 )
 
+// The lengths of the Linux cooked headers.
+const sllLen, sll2Len = 16, 20
+
 func ethernet(link layers.LinkType, data []byte) ([]byte, error) {
-	const sllLen, sll2Len = 16, 20
 	kind := layers.EthernetTypeIPv4
 	switch link {
 	case layers.LinkTypeEthernet:

@@ -64,9 +64,13 @@ func (i *initiator) ask(ctx context.Context, old *lease[grant], _ bool) (*lease[
 	defer conn.Close()
 	var reply *dhcpv4.DHCPv4
 	call := func(m *dhcpv4.DHCPv4) error {
-		return exchange(ctx, conn, relay, m.ToBytes(), func(b []byte) bool {
+		return exchange(ctx, conn, relay, m.ToBytes, func(b []byte) bool {
 			reply, err = dhcpv4.FromBytes(b)
-			return err == nil && reply.OpCode == dhcpv4.OpcodeBootReply && reply.TransactionID == m.TransactionID
+			if err != nil || reply.OpCode != dhcpv4.OpcodeBootReply || reply.TransactionID != m.TransactionID {
+				return false
+			}
+			isOffer := reply.MessageType() == dhcpv4.MessageTypeOffer
+			return isOffer == (m.MessageType() == dhcpv4.MessageTypeDiscover)
 		})
 	}
 	if old != nil {

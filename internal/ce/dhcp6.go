@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv6"
@@ -27,7 +26,10 @@ type delegation struct {
 	unresolved *lease[*dhcpv6.Message] // the reply, while the relay's name in it does not resolve
 }
 
-// askDHCPv6 is a lessor (RFC 8415, 18.2).
+// iaid names the one association of each kind that the CE asks for.
+var iaid = [4]byte{3: 1}
+
+// askDHCPv6 is a leaseFunc (RFC 8415, 18.2).
 func askDHCPv6(
 	ctx context.Context,
 	c *config.Config,
@@ -39,12 +41,44 @@ func askDHCPv6(
 		again.renew = old.value.unresolved.renew
 		return provided(ctx, c, &again, old.value.unresolved.value), nil
 	}
+	client, err := openClient6(c)
+	if err != nil {
+		return nil, err
+	}
+	defer client.conn.Close()
+	var granted *answer
+	if old == nil {
+		granted, err = client.acquire(ctx)
+	} else {
+		granted, err = client.extend(ctx, old.value, rebinding)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return provided(ctx, c, granted.lease, granted.message), nil
+}
+
+// A client6 speaks DHCPv6 on one link.
+type client6 struct {
+	conn    *net.UDPConn
+	servers netip.AddrPort
+	name    dhcpv6.DUID
+	mode    rules.Mode
+}
+
+// An answer is a server's message, and the lease in it.
+type answer struct {
+	message *dhcpv6.Message
+	lease   *lease[delegation]
+}
+
+func openClient6(c *config.Config) (*client6, error) {
 	iface, err := net.InterfaceByName(c.CE.DHCPv6)
 	if err != nil {
 		return nil, err
 	}
-	own := addressOf(iface, func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() }).WithZone(
-		fmt.Sprint(iface.Index))
+	zone := fmt.Sprint(iface.Index)
+	own := addressOf(iface, func(a netip.Addr) bool { return a.Is6() && a.IsLinkLocalUnicast() }).WithZone(zone)
 	if !own.IsValid() {
 		return nil, fmt.Errorf("%s has no link-local address yet; bring it up", iface.Name)
 	}
@@ -57,52 +91,93 @@ func askDHCPv6(
 	if err != nil {
 		return nil, fmt.Errorf("%w; stop any other DHCPv6 client there, or give the prefix in the config", err)
 	}
-	defer conn.Close()
+	servers := netip.AddrPortFrom(netip.MustParseAddr("ff02::1:2").WithZone(zone), dhcpv6.DefaultServerPort)
+	return &client6{conn, servers, name, c.Domains[0].Mode}, nil
+}
 
-	call := func(kind, want dhcpv6.MessageType, about *delegation) (reply *dhcpv6.Message, err error) {
-		m := request6(kind, name, c.Domains[0].Mode, about)
-		servers := netip.AddrPortFrom(netip.MustParseAddr("ff02::1:2").WithZone(own.Zone()), dhcpv6.DefaultServerPort)
-		err = exchange(ctx, conn, servers, m.ToBytes(), func(b []byte) bool {
-			reply, err = dhcpv6.MessageFromBytes(b)
-			return err == nil && reply.MessageType == want && reply.TransactionID == m.TransactionID &&
-				reply.Options.ServerID() != nil && m.Options.ClientID().Equal(reply.Options.ClientID())
-		})
-		return reply, err
+// acquire asks each server that makes an offer, the best first, until one grants it.
+func (c *client6) acquire(ctx context.Context) (granted *answer, err error) {
+	offers, err := c.solicit(ctx)
+	for _, offer := range offers {
+		if granted, err = c.call(ctx, dhcpv6.MessageTypeRequest, &offer.lease.value); err == nil {
+			break
+		}
 	}
+	return granted, err
+}
+
+// solicit returns the offers that come in the first second, or failing those, the first that comes (18.2.1, 18.2.9).
+func (c *client6) solicit(ctx context.Context) (offers []answer, err error) {
+	const mostOffers, firstChoice = 8, 255
+	m := request6(dhcpv6.MessageTypeSolicit, c.name, c.mode, nil)
+	collectUntil := time.Now().Add(time.Second)
+	var refusal error
+	take := func(b []byte) bool {
+		advertise := answerTo(m, b, dhcpv6.MessageTypeAdvertise)
+		if advertise == nil {
+			return false
+		}
+		offered, err := readDelegation(advertise)
+		if err != nil {
+			refusal = withPause(errors.New("a server answers, but has no prefix for this CE"), advertise)
+			return false
+		}
+		offers = append(offers, answer{advertise, offered})
+		return true
+	}
+	if err := exchange(ctx, c.conn, c.servers, withElapsedTime(m), take); err != nil {
+		return nil, cmp.Or(refusal, err)
+	}
+	hasEnough := func() bool {
+		return len(offers) >= mostOffers || preferenceOf(offers[len(offers)-1].message) == firstChoice
+	}
+	if !hasEnough() {
+		listen(ctx, c.conn, c.servers, collectUntil, func(b []byte) bool { return take(b) && hasEnough() })
+	}
+	slices.SortStableFunc(offers, func(a, b answer) int { return c.merit(b) - c.merit(a) })
+	return offers, nil
+}
+
+// merit puts an offer that has the softwire's options first, since no other is of use. Then the server's preference
+// counts, and then a prefix over an address.
+func (c *client6) merit(offer answer) int {
+	merit := 2 * preferenceOf(offer.message)
+	hasName := c.mode.HasBindings() && offer.message.GetOneOption(dhcpv6.OptionAFTRName) != nil
+	if hasName || offer.message.GetOneOption(dhcpv6.OptionCode(containerOf(c.mode))) != nil {
+		merit += 1 << 10
+	}
+	if !offer.lease.value.isAddress {
+		merit++
+	}
+	return merit
+}
+
+// extend renews a lease. A server that has forgotten it is asked for it anew (18.2.10.1).
+func (c *client6) extend(ctx context.Context, held delegation, rebinding bool) (*answer, error) {
 	kind := dhcpv6.MessageTypeRenew
 	if rebinding {
 		kind = dhcpv6.MessageTypeRebind
 	}
-	if old == nil {
-		offer, err := call(dhcpv6.MessageTypeSolicit, dhcpv6.MessageTypeAdvertise, nil)
-		kind = dhcpv6.MessageTypeRequest
-		if err == nil {
-			old, err = readDelegation(offer)
-		}
-		if err != nil {
-			return nil, err
-		}
+	granted, err := c.call(ctx, kind, &held)
+	if errors.Is(err, errForgotten) {
+		held.server = granted.message.Options.ServerID()
+		return c.call(ctx, dhcpv6.MessageTypeRequest, &held)
 	}
-	reply, err := call(kind, dhcpv6.MessageTypeReply, &old.value)
-	if err != nil {
-		return nil, err
-	}
-	granted, err := readDelegation(reply)
-	if err != nil {
-		return nil, err
-	}
-	return provided(ctx, c, granted, reply), nil
+	return granted, err
 }
 
-// provided gives a lease its softwire. If a name does not resolve, the lease is due again soon, to try that alone.
-func provided(ctx context.Context, c *config.Config, l *lease[delegation], reply *dhcpv6.Message) *lease[delegation] {
-	l.value.softwire, l.value.err = provision(ctx, c, l.value.prefix, reply)
-	l.value.unresolved = nil
-	if errors.As(l.value.err, new(*net.DNSError)) {
-		l.value.unresolved = &lease[*dhcpv6.Message]{value: reply, renew: l.renew}
-		l.renew = time.Now().Add(3 * time.Second)
+// call returns the Reply too, if one came that grants nothing.
+func (c *client6) call(ctx context.Context, kind dhcpv6.MessageType, about *delegation) (*answer, error) {
+	m := request6(kind, c.name, c.mode, about)
+	var a answer
+	err := exchange(ctx, c.conn, c.servers, withElapsedTime(m), func(b []byte) bool {
+		a.message = answerTo(m, b, dhcpv6.MessageTypeReply)
+		return a.message != nil
+	})
+	if err == nil {
+		a.lease, err = readDelegation(a.message)
 	}
-	return l
+	return &a, err
 }
 
 // addressOf returns an interface's first address of some kind, or none.
@@ -114,125 +189,4 @@ func addressOf(iface *net.Interface, wanted func(netip.Addr) bool) netip.Addr {
 		}
 	}
 	return netip.Addr{}
-}
-
-func request6(kind dhcpv6.MessageType, name dhcpv6.DUID, mode rules.Mode, about *delegation) *dhcpv6.Message {
-	m, _ := dhcpv6.NewMessage() // it fails only without randomness
-	m.MessageType = kind
-	m.AddOption(dhcpv6.OptClientID(name))
-	m.AddOption(dhcpv6.OptElapsedTime(0))
-	m.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionCode(containerOf(mode)), dhcpv6.OptionAFTRName))
-	prefixes := &dhcpv6.OptIAPD{IaId: [4]byte{3: 1}}
-	addresses := &dhcpv6.OptIANA{IaId: [4]byte{3: 1}}
-	if about != nil {
-		prefixes.Options.Add(&dhcpv6.OptIAPrefix{
-			Prefix: &net.IPNet{IP: about.prefix.Addr().AsSlice(), Mask: net.CIDRMask(about.prefix.Bits(), 128)},
-		})
-		addresses.Options.Add(&dhcpv6.OptIAAddress{IPv6Addr: about.prefix.Addr().AsSlice()})
-		if kind != dhcpv6.MessageTypeRebind {
-			m.AddOption(dhcpv6.OptServerID(about.server))
-		}
-	}
-	if about == nil || !about.isAddress {
-		m.AddOption(prefixes)
-	}
-	if about == nil && mode.HasBindings() || about != nil && about.isAddress { // a binding needs only one address
-		m.AddOption(addresses)
-	}
-	return m
-}
-
-// readDelegation takes the prefix that is preferred longest: on a change, a server lists the old one too.
-// With no prefix, it takes an address.
-func readDelegation(reply *dhcpv6.Message) (*lease[delegation], error) {
-	association := cmp.Or(reply.Options.OneIAPD(), &dhcpv6.OptIAPD{})
-	addresses := reply.Options.OneIANA()
-	if reply.Options.OneIAPD() == nil && addresses == nil {
-		return nil, errors.New("the server delegates no prefix")
-	}
-	var best *dhcpv6.OptIAPrefix
-	for _, p := range association.Options.Prefixes() {
-		if p.Prefix != nil && p.ValidLifetime > 0 && (best == nil || p.PreferredLifetime > best.PreferredLifetime) {
-			best = p
-		}
-	}
-	if best == nil && addresses != nil {
-		for _, a := range addresses.Options.Addresses() {
-			own, _ := netip.AddrFromSlice(a.IPv6Addr)
-			if a.ValidLifetime > 0 {
-				got := delegation{prefix: netip.PrefixFrom(own, 128), server: reply.Options.ServerID(), isAddress: true}
-				return timed(got, addresses.T1, addresses.T2, a.ValidLifetime), nil
-			}
-		}
-	}
-	if best == nil {
-		return nil, errRefused
-	}
-	prefix, err := netip.ParsePrefix(best.Prefix.String())
-	return timed(delegation{prefix: prefix.Masked(), server: reply.Options.ServerID()}, association.T1, association.T2,
-		best.ValidLifetime), err
-}
-
-// provision makes the softwire from a reply's options, or if it has none, from the config's rules.
-func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply *dhcpv6.Message) (*Softwire, error) {
-	d := c.Domains[0]
-	table := c.Table
-	container := reply.GetOneOption(dhcpv6.OptionCode(containerOf(d.Mode)))
-	name := reply.GetOneOption(dhcpv6.OptionAFTRName)
-	var err error
-	var aftr netip.Addr
-	var unmeshed []int
-	switch {
-	case container != nil && d.Mode != rules.SAM && d.Mode != rules.SIIT:
-		d, unmeshed, err = readContainer(d, container.ToBytes(), prefix)
-	case name != nil && d.Mode.HasBindings():
-		aftr, err = resolveAFTR(ctx, name.ToBytes())
-		d.BRAddress = aftr
-	case len(table.Domains()) > 0:
-		return Derive(c.CE, table, prefix)
-	default:
-		return nil, fmt.Errorf("the server sends no option %d, which mode %s needs; plan --format kea writes one",
-			containerOf(d.Mode), d.Mode)
-	}
-	if err == nil {
-		table, err = rules.Build([]rules.Domain{d})
-	}
-	if err != nil {
-		return nil, err
-	}
-	if len(d.Bindings) > 0 {
-		prefix = netip.PrefixFrom(netip.AddrFrom16(d.Bindings[0].IPv6), 128)
-	}
-	s, err := Derive(c.CE, table, prefix)
-	if s != nil {
-		s.Unmeshed, s.AFTR = unmeshed, aftr
-	}
-	return s, err
-}
-
-// readName reads the name of RFC 6334.
-func readName(b []byte) (string, error) {
-	var labels []string
-	for ; len(b) > 0 && b[0] > 0 && b[0] < 64 && len(b) > int(b[0]); b = b[1+b[0]:] {
-		labels = append(labels, string(b[1:1+b[0]]))
-	}
-	if len(labels) == 0 || len(b) == 0 || b[0] != 0 {
-		return "", errors.New("the AFTR's name cannot be read")
-	}
-	return strings.Join(labels, ".") + ".", nil
-}
-
-func resolveAFTR(ctx context.Context, option []byte) (netip.Addr, error) {
-	name, err := readName(option)
-	if err != nil {
-		return netip.Addr{}, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	addresses, err := net.DefaultResolver.LookupNetIP(ctx, "ip6", name)
-	if err != nil {
-		return netip.Addr{}, err
-	}
-	// The same one each time, or each renewal would be a change.
-	return slices.MinFunc(addresses, netip.Addr.Compare), nil
 }

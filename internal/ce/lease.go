@@ -23,6 +23,12 @@ type leaseFunc[T any] func(ctx context.Context, old *lease[T], rebinding bool) (
 // errRefused is a lessor's error when the server has taken the lease back.
 var errRefused = errors.New("the server refuses the lease")
 
+// A slowDown is a failure after which the server wishes the pauses to grow longer than usual.
+type slowDown struct {
+	error
+	longest time.Duration
+}
+
 // hold keeps a lease until ctx ends. It calls changed with each that is granted, and with nil when one ends.
 func hold[T any](ctx context.Context, ask leaseFunc[T], changed func(*T), failed func(error)) {
 	var held *lease[T]
@@ -45,7 +51,12 @@ func hold[T any](ctx context.Context, ask leaseFunc[T], changed func(*T), failed
 			changed(nil)
 			failed(err)
 		default:
-			pause = min(2*pause, time.Minute)
+			wish := &slowDown{longest: time.Minute}
+			errors.As(err, &wish)
+			pause = min(2*pause, wish.longest)
+			if held != nil && time.Now().Before(held.rebind) && held.rebind.Before(wake) {
+				wake = held.rebind
+			}
 			if held != nil && held.end.Before(wake) {
 				wake = held.end
 			}
@@ -74,27 +85,37 @@ func exchange(
 	ctx context.Context,
 	conn *net.UDPConn,
 	to netip.AddrPort,
-	request []byte,
+	request func() []byte,
 	accept func([]byte) bool,
 ) error {
-	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
-	buffer := make([]byte, 1<<16)
-	for wait := 500 * time.Millisecond; wait <= 2*time.Second && ctx.Err() == nil; wait *= 2 {
-		if _, err := conn.WriteToUDPAddrPort(request, to); err != nil {
+	for wait := time.Second; wait <= 2*time.Second && ctx.Err() == nil; wait *= 2 {
+		if _, err := conn.WriteToUDPAddrPort(request(), to); err != nil {
 			return err
 		}
-		_ = conn.SetReadDeadline(time.Now().Add(wait))
-		for ctx.Err() == nil {
-			n, from, err := conn.ReadFromUDPAddrPort(buffer)
-			if errors.Is(err, os.ErrDeadlineExceeded) {
-				break
-			}
-			if err == nil && (to.Addr().IsMulticast() || to.Addr() == everybody4 || from == to) && accept(buffer[:n]) {
-				return nil
-			}
+		// After a power cut, the CEs of a street must not all ask in step.
+		if listen(ctx, conn, to, time.Now().Add(wait+rand.N(wait/10)), accept) {
+			return nil
 		}
 	}
 	return errors.New("no server answers")
+}
+
+// listen reports whether accept took a reply from a server in time.
+func listen(ctx context.Context, conn *net.UDPConn, to netip.AddrPort, until time.Time, accept func([]byte) bool) bool {
+	_ = conn.SetReadDeadline(until)
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	isToAll := to.Addr().IsMulticast() || to.Addr() == everybody4
+	buffer := make([]byte, 1<<16)
+	for ctx.Err() == nil {
+		n, from, err := conn.ReadFromUDPAddrPort(buffer)
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		}
+		if err == nil && (isToAll || from == to) && accept(buffer[:n]) {
+			return true
+		}
+	}
+	return false
 }
 
 // sleep reports whether ctx has outlasted the pause.

@@ -58,6 +58,14 @@ func awaited(c *config.CE) string {
 	return "a prefix from DHCPv6"
 }
 
+// lacking says what a CE waits for that has a prefix, but could make no softwire of it.
+func lacking(d *delegation) string {
+	if unresolved, ok := errors.AsType[*net.DNSError](d.err); ok {
+		return fmt.Sprintf("DNS to resolve the AFTR's name, %s (%s)", unresolved.Name, unresolved.Err)
+	}
+	return fmt.Sprintf("options that it can use with %s (%v)", d.prefix, d.err)
+}
+
 func (e *ce) run(ctx context.Context) (err error) {
 	c := e.config
 	var fixed *Softwire
@@ -73,7 +81,7 @@ func (e *ce) run(ctx context.Context) (err error) {
 	}
 	defer e.host.close()
 	e.pump = newPump(e.host.device)
-	if e.mapper, err = openPortMapper(c.CE.PortMapping, e.pump); err != nil {
+	if e.mapper, err = openPortMapper(c.CE, e.pump); err != nil {
 		return err
 	}
 	defer e.mapper.close()
@@ -121,7 +129,9 @@ func (e *ce) follow(ctx context.Context) {
 		return askDHCPv6(ctx, e.config, old, rebinding)
 	}
 	hold(ctx, ask, func(next *delegation) {
+		waiting := awaited(e.config.CE)
 		if next != nil && next.err != nil {
+			waiting = lacking(next)
 			e.log.Warn("ignoring "+protocol+" options", zap.Stringer("prefix", next.prefix), zap.Error(next.err))
 			if next.prefix == current.prefix {
 				return
@@ -135,6 +145,7 @@ func (e *ce) follow(ctx context.Context) {
 		current = (delegation{})
 		stop = func() {}
 		if next == nil {
+			_ = e.use(nil, waiting) // only setting up can fail
 			return
 		}
 		granted := *next

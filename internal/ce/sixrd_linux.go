@@ -40,7 +40,7 @@ func ask6RD(ctx context.Context, c *config.Config, old *lease[delegation]) (*lea
 	// It fails only without randomness.
 	request, _ := dhcpv4.NewInform(iface.HardwareAddr, own.AsSlice(), dhcpv4.WithRequestedOptions(option6RD))
 	var reply *dhcpv4.DHCPv4
-	if err := exchange(ctx, conn, netip.AddrPortFrom(everybody4, dhcpv4.ServerPort), request.ToBytes(),
+	if err := exchange(ctx, conn, netip.AddrPortFrom(everybody4, dhcpv4.ServerPort), request.ToBytes,
 		func(b []byte) bool {
 			reply, err = dhcpv4.FromBytes(b)
 			return err == nil && reply.MessageType() == dhcpv4.MessageTypeAck &&

@@ -92,6 +92,9 @@ func canonicalDomain(d *model.Domain, used *rules.Domain) {
 	d.FlowLabel = &used.FlowLabel
 	d.IgnoreDF = &used.IgnoreDF
 	d.TunnelErrors = new(!used.NoTunnelErrors)
+	d.AllowPrivate = &used.AllowPrivate
+	d.ICMPNamesRouter = &used.NameRouters
+	d.RewriteFragmentIDs = &used.RewriteFragmentIDs
 	d.TCPMSS = &used.TCPMSS
 	if d.DHCP != nil {
 		d.DHCP = new(*d.DHCP)

@@ -26,6 +26,7 @@ type CE struct {
 	EndpointIndependent bool // filtering
 	SharePorts          bool
 	PortMapping         []string // the interfaces that have PCP and NAT-PMP
+	UPnP                bool     // they have that too
 }
 
 // A Forward sends what comes for a port to a host on the LAN.
@@ -49,6 +50,7 @@ func compileCE(m *model.CE) *CE {
 		EndpointIndependent: m.Filtering == endpointIndependent,
 		SharePorts:          model.Or(m.SharePorts, true),
 		PortMapping:         slices.Compact(slices.Sorted(slices.Values(m.PortMapping))),
+		UPnP:                model.Or(m.UPnP, false),
 	}
 	for _, f := range m.Forwards {
 		ce.Forwards = append(ce.Forwards, Forward{cmp.Or(f.Protocol, "tcp"), model.Or(f.Port, 0), f.To})
@@ -69,6 +71,9 @@ func checkCE(p place, m *model.CE) {
 		if facesISP || !interfacePattern.MatchString(name) {
 			p.fail("port_mapping", `port_mapping has %.40q; name only interfaces of the LAN, such as "br-lan"`, name)
 		}
+	}
+	if ce.UPnP && len(ce.PortMapping) == 0 {
+		p.fail("upnp", `upnp is served on the interfaces of port_mapping; add port_mapping = ["br-lan"]`)
 	}
 	sources := 0
 	for _, given := range []bool{m.Prefix.IsValid(), m.DHCPv6 != "", m.DHCPv4 != ""} {

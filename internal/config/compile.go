@@ -145,6 +145,7 @@ func (c *Config) compileDomains() ([]rules.Domain, error) {
 	return domains, nil
 }
 
+// ownAddresses returns the addresses that the links have or hear, which nothing is forwarded to.
 func (c *Config) ownAddresses() (own []netip.Addr) {
 	for _, l := range c.Links {
 		for _, a := range []netip.Addr{l.IPv4, l.IPv6} {
@@ -152,8 +153,21 @@ func (c *Config) ownAddresses() (own []netip.Addr) {
 				own = append(own, a)
 			}
 		}
+		own = append(own, broadcastsOf(netip.PrefixFrom(l.IPv4, l.IPv4Length))...)
 	}
 	return own
+}
+
+// broadcastsOf returns the last address of an IPv4 subnet and the first, which old hosts take for a broadcast too.
+func broadcastsOf(subnet netip.Prefix) []netip.Addr {
+	const smallest = 30 // a /31 has none (RFC 3021)
+	if !subnet.IsValid() || subnet.Bits() > smallest {
+		return nil
+	}
+	first := subnet.Masked().Addr()
+	last := rules.AddrFrom(first)
+	last.Lo |= 1<<(32-subnet.Bits()) - 1
+	return []netip.Addr{first, last.IP()}
 }
 
 // faultOf places what the table refused. A problem with one key starts with that key's name.

@@ -124,6 +124,7 @@ func decodeCE(s section) model.CE {
 		CGNAddress: s.address("cgn_address", anyVersion),
 		Filtering:  s.word("filtering"),
 		SharePorts: s.flag("share_ports"),
+		UPnP:       s.flag("upnp"),
 		Forwards:   tables(s, "forward", decodeForward),
 	}
 	if !s.isEmptyList("port_mapping") {
@@ -282,6 +283,9 @@ func decodeDomain(s section) model.Domain {
 		FlowLabel:          s.flag("flow_label"),
 		IgnoreDF:           s.flag("ignore_df"),
 		TunnelErrors:       s.flag("tunnel_errors"),
+		AllowPrivate:       s.flag("allow_private"),
+		ICMPNamesRouter:    s.flag("icmp_names_router"),
+		RewriteFragmentIDs: s.flag("rewrite_fragment_ids"),
 		SubscriberRate:     parsed(s, "subscriber_rate", model.WantBitRate, unmarshal[model.BitRate]),
 		DHCP:               optional(s.table("dhcp"), decodeDHCP),
 		Rules:              tables(s, "rule", m.decodeRule),

@@ -162,9 +162,30 @@ func (p place) interfaceName(key, name string) {
 }
 
 func (p place) unicast(key string, a netip.Addr, v version) {
-	if a.IsValid() && !isUnicast(a, v) {
+	isOtherVersion := v != anyVersion && a.Is4() != (v == 4)
+	switch {
+	case !a.IsValid() || isUnicast(a, v):
+	case isOtherVersion:
 		p.unreadable(key, fmt.Sprint(a), wantAddress[v])
+	case a.Zone() != "" || a.Is4In6():
+		p.fail(key, "%s %s is not a plain address; write %s", key, a, a.WithZone("").Unmap())
+	default:
+		p.fail(key, "%s %s is %s, which other machines cannot reach as one station; write a unicast address, "+
+			"such as %s", key, a, kindOf(a), map[bool]string{true: "192.0.2.7", false: "2001:db8::1"}[a.Is4()])
 	}
+}
+
+// kindOf says what an address is that is not unicast.
+func kindOf(a netip.Addr) string {
+	switch {
+	case a.IsLoopback():
+		return "a loopback address"
+	case a.IsMulticast():
+		return "a multicast address"
+	case a.IsUnspecified():
+		return "the unspecified address"
+	}
+	return "the broadcast address"
 }
 
 // isUnicast reports whether a is an address of one station, and of the IP version.

@@ -32,7 +32,8 @@ type Answer struct {
 	PSIDLength int      `json:"psid_length"`
 	PortCount  int      `json:"port_count"`
 	Ports      [][2]int `json:"ports"`
-	AtLeast    bool     `json:"at_least,omitzero"` // it may have a shorter prefix, and more
+	AlsoPorts  [][2]int `json:"also_ports,omitzero"` // outside its set, but its own too, as are protocols with no ports
+	AtLeast    bool     `json:"at_least,omitzero"`   // it may have a shorter prefix, and more
 
 	At   time.Time `json:"at,omitzero"`
 	Note string    `json:"note,omitempty"` // why an answer about the past needs care
@@ -168,6 +169,9 @@ func NewAnswer(query string, s *rules.Subscriber, port int) Answer {
 		Query: query, Domain: s.Domain, Mode: string(s.Mode), Rule: s.Rule, AtLeast: s.AtLeast,
 		PSID: s.Ports.PSID, PSIDLength: s.Ports.Length, PortCount: s.Ports.Count(), Ports: s.Ports.Ranges(),
 		PrefixBits: prefixBits(s), PortBits: portBits(s.Ports, port),
+	}
+	if s.Ports.GetsLowPorts() {
+		a.AlsoPorts = [][2]int{{0, s.Ports.Floor - 1}}
 	}
 	if !s.Mode.Translates() {
 		a.TunnelEndpoint = s.OuterAddress

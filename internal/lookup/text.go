@@ -58,6 +58,10 @@ func (a *Answer) Text() string {
 		}
 	}
 	line("ports", PortText(a.PortCount, a.Ports, "\n"+strings.Repeat(" ", 15)))
+	for _, r := range a.AlsoPorts {
+		line("also", fmt.Sprintf("ports %d-%d and protocols with no ports, such as GRE, which count as PSID 0",
+			r[0], r[1]))
+	}
 	return b.String()
 }
 

@@ -25,6 +25,7 @@ type Request struct {
 	DelegatedLength int
 	Subscribers     int // at least; 0 if not given
 	Ports           int // each, at least; 0 if not given
+	Exclusive       int // 4rd: how many more subscribers have a shorter prefix, and with it a whole address
 
 	PSIDOffset           int // MAP
 	ContiguousPorts      int // dIVI-pd; 0 to choose
@@ -56,6 +57,9 @@ func Make(r Request) (*Plan, error) {
 		return make6RD(r)
 	}
 	if err := cmp.Or(r.checkNumbers(), r.checkPrefixes()); err != nil {
+		return nil, err
+	}
+	if err := r.checkExclusive(); err != nil {
 		return nil, err
 	}
 	psidBits, err := r.psidBits()
@@ -134,6 +138,19 @@ func (r *Request) Addresses() (n int64) {
 	return n
 }
 
+// shared returns how many of the addresses are shared.
+func (r *Request) shared() int64 { return r.Addresses() - int64(r.Exclusive) }
+
+func (r *Request) checkExclusive() error {
+	switch {
+	case r.Exclusive < 0 || r.shared() <= 0:
+		return fmt.Errorf("--exclusive %d leaves no address to share; use 0 to %d", r.Exclusive, r.Addresses()-1)
+	case r.Exclusive > 0 && r.SuffixLength > 0:
+		return errors.New("a suffix needs prefixes of one length; leave out --exclusive or --suffix-length")
+	}
+	return nil
+}
+
 // share returns the smallest port set that a PSID of this length gives, which has no ports if the
 // mode allows no such length.
 func (r *Request) share(psidBits int) rules.PortSet {
@@ -168,20 +185,20 @@ func (r *Request) psidBits() (int, error) {
 	if r.Subscribers == 0 {
 		return most, nil
 	}
-	need := bits.Len64(uint64((int64(r.Subscribers) - 1) / r.Addresses()))
+	need := bits.Len64(uint64((int64(r.Subscribers) - 1) / r.shared()))
 	if need <= most {
 		return need, nil
 	}
 	problem := fmt.Sprintf("%d addresses hold at most %d subscribers with %d ports each; "+
 		"lower --subscribers to that, or give --ipv4 %d addresses",
-		r.Addresses(), r.Addresses()<<most, r.share(most).Count(), (r.Subscribers-1)>>most+1)
+		r.shared(), r.shared()<<most, r.share(most).Count(), (r.Subscribers-1)>>most+1+r.Exclusive)
 	if ports := r.share(min(need, 17)).Count(); ports > 0 {
 		problem += fmt.Sprintf(", or lower --ports to %d", ports)
 	}
 	return 0, errors.New(problem)
 }
 
-// Capacity returns how many subscribers the plan holds.
+// Capacity returns how many subscribers the plan holds if none has a shorter prefix.
 func (p *Plan) Capacity() int64 { return p.Addresses() << p.Share.Length }
 
 func (p *Plan) checkRoom() error {
@@ -230,7 +247,7 @@ func (p *Plan) allot() {
 			if p.Share.Length > 0 {
 				r.ContiguousPorts = 1 << (16 - p.Share.Offset - p.Share.Length)
 			}
-		default:
+		case p.Exclusive == 0: // or else prefixes have two lengths
 			r.CEPrefixLength = p.DelegatedLength
 			r.Suffix = p.Suffix
 			r.SuffixLength = p.SuffixLength

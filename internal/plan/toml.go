@@ -20,9 +20,10 @@ func (p *Plan) Summary() []string {
 	}
 	sharing := int64(1) << p.Share.Length
 	ports := int64(p.Share.Count())
+	ordinary := p.shared() * sharing
 	lines := []string{
 		fmt.Sprintf("capacity: %d subscribers, each with a /%d and %d ports; %d addresses, %d to an address",
-			p.Capacity(), p.DelegatedLength, ports, p.Addresses(), sharing),
+			ordinary, p.DelegatedLength, ports, p.shared(), sharing),
 		fmt.Sprintf("waste: %d ports of each address go to nobody (%.1f%%); %.1f%% of %s is left over",
 			p.Share.Floor, float64(p.Share.Floor)/655.36,
 			100-100*math.Ldexp(float64(p.Capacity()), p.IPv6.Bits()-p.DelegatedLength), p.IPv6),
@@ -35,7 +36,12 @@ func (p *Plan) Summary() []string {
 		}
 	} else if p.Subscribers > 0 {
 		lines = append(lines, fmt.Sprintf("spare: room for %d more subscribers than the %d asked for",
-			p.Capacity()-int64(p.Subscribers), p.Subscribers))
+			ordinary-int64(p.Subscribers), p.Subscribers))
+	}
+	if p.Exclusive > 0 {
+		lines = slices.Insert(lines, 1,
+			fmt.Sprintf("exclusive: %d more, each with a /%d and a whole address; %d in all",
+				p.Exclusive, p.DelegatedLength-p.Share.Length, ordinary+int64(p.Exclusive)))
 	}
 	if p.Share.Length > 0 && p.Share.Floor == 0 {
 		lines = append(lines, "note: with psid_offset 0, the lowest PSIDs get the ports below 1024")

@@ -37,6 +37,26 @@ func RelayInsideRules(t *rules.Table) (warnings []string) {
 	return warnings
 }
 
+// Surprises warns of settings that do other than an operator may think.
+func Surprises(t *rules.Table) (warnings []string) {
+	for i := range t.Domains() {
+		d := &t.Domains()[i]
+		if rules.IsWellKnown(d.DMR) && !d.AllowPrivate {
+			warnings = append(warnings, fmt.Sprintf("domain %q has the well-known prefix %s as its dmr, so packets "+
+				"from and to private addresses are dropped (RFC 6052, 3.1); to reach those, "+
+				"use a prefix of your own, or set allow_private = true", d.Name, d.DMR))
+		}
+		is4rd := slices.Contains([]rules.Mode{rules.FourRDT, rules.FourRDE, rules.FourViaSix}, d.Mode)
+		lacksLength := func(r rules.Rule) bool { return r.CEPrefixLength == 0 }
+		if d.RewriteFragmentIDs && is4rd && slices.ContainsFunc(d.Rules, lacksLength) {
+			warnings = append(warnings, fmt.Sprintf("domain %q has rewrite_fragment_ids, but does not know how many "+
+				"ports its subscribers have, so a flow may get as few as two identifications; "+
+				"give its rules a ce_prefix_length", d.Name))
+		}
+	}
+	return warnings
+}
+
 func endKey(d *rules.Domain) string {
 	switch {
 	case d.DMR.IsValid():

@@ -48,6 +48,8 @@ func expectAnswersOfVersion1(t *testing.T, h *History) {
 		t.Fatalf("there are only %d answers", len(lines))
 	}
 	for _, line := range lines {
+		// That release counted two ports past the last range of dIVI-pd.
+		line = strings.Replace(line, ":24 6449", ":24 6447", 1)
 		words := strings.Fields(line)
 		at := must(time.Parse(time.RFC3339, words[0]))
 		query := netip.MustParseAddrPort(words[1])

@@ -146,7 +146,7 @@ func misaddressed(t *rules.Table, e *relay.Event) []string {
 	own, _ := t.Delegation(single(p.Src))
 	for i := range t.Domains() {
 		if d := &t.Domains()[i]; len(ends) < 3 && (len(own) == 0 || own[0].Domain == d.Name) {
-			ends = append(ends, endOf(d))
+			ends = append(ends, endOf(d, own))
 		}
 	}
 	return []string{
@@ -155,8 +155,16 @@ func misaddressed(t *rules.Table, e *relay.Event) []string {
 	}
 }
 
-func endOf(d *rules.Domain) string {
+// endOf says where a domain's subscribers reach the relay, or where the sender does if that is one of them.
+func endOf(d *rules.Domain, sender []rules.Subscriber) string {
+	number := 0
+	if len(sender) > 0 {
+		number = sender[0].Rule
+	}
 	switch {
+	case number > 0 && d.Rules[number-1].AFTRPrefix.IsValid():
+		return fmt.Sprintf("its rule %d of domain %q has the aftr_prefix %s",
+			number, d.Name, d.Rules[number-1].AFTRPrefix)
 	case d.DMR.IsValid():
 		return fmt.Sprintf("domain %q has the dmr %s", d.Name, d.DMR)
 	case d.BRAddress.IsValid():

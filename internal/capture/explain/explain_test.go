@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"softwired/internal/capture/explain"
+	"softwired/internal/config"
 	. "softwired/internal/testkit/rig"
 	"softwired/pktio"
 	"softwired/relay"
@@ -76,5 +77,39 @@ func TestWhy(t *testing.T) {
 				t.Errorf("%s: %v: no %q in %q", name, r.Verdicts(), want, why)
 			}
 		}
+	}
+}
+
+func whyOf(t *testing.T, domain string, packet []byte) (why string) {
+	c, err := config.Parse("relay.toml", "[[domain]]\nname = \"d\"\n"+domain)
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := NewRig(t, c.Table)
+	r.Watch(relay.Filter{}, func(e *relay.Event) { why = strings.Join(new(explain.Explainer).Why(r.Table, e), " ") })
+	r.Send(Access, packet)
+	return why
+}
+
+func TestAKeyThatFitsByChanceIsLeftOut(t *testing.T) {
+	const domain = `mode = "map-t"
+		dmr = "3fff::/96"
+		rule = [{ipv4_prefix = "192.0.2.16/28", ipv6_prefix = "2001:db8::/48", ea_length = 8, psid_offset = 4}]`
+	why := whyOf(t, domain, IP("2001:db8::c000:210:0", "3fff::203.0.113.9").UDP(23611, 80, nil))
+	if !strings.Contains(why, "psid_offset = 6") || strings.Contains(why, "ea_length") {
+		t.Error(why)
+	}
+}
+
+func TestTheHintNamesTheSendersOwnAFTR(t *testing.T) {
+	const domain = `mode = "4rd-t"
+		aftr_prefix = "3fff:1::/64"
+		rule = [
+			{ipv4_prefix = "192.0.2.0/24", ipv6_prefix = "2001:db8::/56", aftr_prefix = "3fff:2::/64"},
+			{ipv4_prefix = "198.18.0.0/24", ipv6_prefix = "2001:db9::/56"},
+		]`
+	why := whyOf(t, domain, IP("2001:db8:0:12:200:5efe:c000:212", "3fff:1::200:5efe:cb00:7109").UDP(5000, 80, nil))
+	if !strings.Contains(why, "aftr_prefix 3fff:2::/64") {
+		t.Error(why)
 	}
 }

@@ -3,6 +3,7 @@ package explain
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"softwired/relay"
@@ -48,14 +49,23 @@ func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event
 		x.variants[key] = variantsOf(key)
 	}
 	fitting := slices.DeleteFunc(slices.Clone(x.variants[key]), func(v variant) bool { return !v.takes(e) })
+	var vague []string // a key that fits with many values may fit by chance, as zeros do
 	for len(fitting) > 0 {
 		first := fitting[0]
 		values := []string(nil)
 		for ; len(fitting) > 0 && fitting[0].key == first.key; fitting = fitting[1:] {
 			values = append(values, fitting[0].value)
 		}
-		why = append(why, fmt.Sprintf("It would be right with %s = %s, where the relay has %s.",
-			first.key, strings.Join(values, " or "), first.actual))
+		hint := fmt.Sprintf("It would be right with %s = %s, where the relay has %s.",
+			first.key, listValues(values), first.actual)
+		if len(values) > 2 {
+			vague = append(vague, hint)
+		} else {
+			why = append(why, hint)
+		}
+	}
+	if why == nil {
+		why = vague
 	}
 	switch len(why) {
 	case 0:
@@ -64,6 +74,25 @@ func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event
 		return append(why, "That is probably the CE's mistake.")
 	}
 	return append(why, "One of those is probably the CE's mistake. It is the one that fits the CE's other packets too.")
+}
+
+// listValues lists the values of a key, with three or more numbers in a row as a range.
+func listValues(values []string) string {
+	var words []string
+	for len(values) > 0 {
+		first, err := strconv.Atoi(values[0])
+		n := 1
+		for err == nil && n < len(values) && values[n] == strconv.Itoa(first+n) {
+			n++
+		}
+		if n >= 3 {
+			words = append(words, values[0]+" to "+values[n-1])
+		} else {
+			words = append(words, values[:n]...)
+		}
+		values = values[n:]
+	}
+	return strings.Join(words, " or ")
 }
 
 func (v *variant) takes(e *relay.Event) bool {

@@ -19,6 +19,9 @@ func (s *side) isOutgoing(c *config.Config, on *inLink, p *capture.Packet) bool 
 	if len(p.Frame) < macs {
 		return false
 	}
+	if p.Way == capture.Sent && !isAimedAtRelay(c, on, p) {
+		return true
+	}
 	to := [6]byte(p.Frame)
 	from := [6]byte(p.Frame[6:])
 	own := s.relayMAC
@@ -34,9 +37,19 @@ func (s *side) isOutgoing(c *config.Config, on *inLink, p *capture.Packet) bool 
 	if toRelay && !fromRelay && to[0]&1 == 0 {
 		s.relayMAC = to
 	}
-	// A translator with explicit mappings forwards between any two addresses, whichever way.
-	anyWay := slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode == rules.SIIT })
-	return fromRelay && !toRelay && !anyWay
+	return fromRelay && !toRelay && !translatesAnyWay(c)
+}
+
+// isAimedAtRelay reports whether a frame can only be on its way to a relay. One that the capturing machine sent
+// is then from a capture on a router or a CE.
+func isAimedAtRelay(c *config.Config, on *inLink, p *capture.Packet) bool {
+	src, dst := addressesOf(p.Frame)
+	return isRelays(c, on.carries, dst) && !isRelays(c, on.carries, src) && !translatesAnyWay(c)
+}
+
+// translatesAnyWay reports whether the relay may forward between any two addresses, whichever way.
+func translatesAnyWay(c *config.Config) bool {
+	return slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode == rules.SIIT })
 }
 
 // isRelays reports whether a router on a link that carries these sides would send a's packets to the relay.

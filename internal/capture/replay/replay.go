@@ -44,6 +44,7 @@ type side struct {
 	out      *capture.Writer
 	next     *capture.Packet
 	snapped  int
+	merged   int     // frames longer than the link could have carried
 	relayMAC [6]byte // to which a frame was seen to come
 }
 
@@ -165,6 +166,9 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 		if on := s.linkOf(s.next); s.isOutgoing(r.Config, on, s.next) {
 			r.Skipped++
 		} else {
+			if on.isTooLong(s.next) {
+				s.merged++
+			}
 			burst.Reset()
 			engine.Tick(&burst, now, false)
 			buffer = burst.Load(buffer, on.completeFrame(s.next, placeholderMAC(s.id, 2)))
@@ -217,6 +221,16 @@ func (s *side) linkOf(p *capture.Packet) *inLink {
 	return &s.links[max(at, 0)]
 }
 
+// isTooLong reports whether a frame is longer than the link's MTU allows.
+func (s *inLink) isTooLong(p *capture.Packet) bool {
+	header := macs + 2
+	if len(p.Frame) > header && binary.BigEndian.Uint16(p.Frame[macs:]) == 0x8100 {
+		header += tag
+	}
+	const checksum = 4 // which some captures keep
+	return len(p.Frame) > header+s.MTU+checksum
+}
+
 // completeFrame supplies what a capture may lack or add, depending on where it was taken: MACs and a VLAN tag.
 func (s *inLink) completeFrame(p *capture.Packet, gateway [6]byte) []byte {
 	frame := p.Frame
@@ -243,6 +257,12 @@ func (s *side) close(warn func(string)) error {
 	if s.snapped > 0 {
 		warn(fmt.Sprintf("%s: %d packets were cut short by the snap length, and count as truncated; capture with -s 0",
 			s.In, s.snapped))
+	}
+	if s.merged > 0 {
+		warn(fmt.Sprintf("%s: %d packets are longer than the link's mtu, and may count as too_big. The capturing "+
+			"kernel's offloads probably merged them; capture again after ethtool -K DEVICE gro off gso off tso off "+
+			"lro off",
+			s.In, s.merged))
 	}
 	if s.in != nil {
 		s.in.Close()

@@ -10,6 +10,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
+	"github.com/google/gopacket/pcapgo"
+
 	"softwired/internal/capture"
 	"softwired/internal/capture/describe"
 	"softwired/internal/config"
@@ -100,5 +104,32 @@ func TestABadInputCostsNoOutputFile(t *testing.T) {
 	_, err := r.Run()
 	if _, errOut := os.Stat(r.Access.Out); err == nil || errOut == nil {
 		t.Errorf("got %v, and for the output %v", err, errOut)
+	}
+}
+
+func TestWhatACookedHeaderMarksAsSentIsSkipped(t *testing.T) {
+	r, _ := newReplay(t)
+	r.Config, _ = config.Parse("siit.toml", "[[domain]]\nname = \"s\"\nmode = \"siit\"\ndmr = \"2001:db8::/96\"\n")
+	var file bytes.Buffer
+	w := pcapgo.NewWriter(&file)
+	_ = w.WriteFileHeader(1<<16, layers.LinkTypeLinuxSLL)
+	for _, kind := range []byte{0, 4} {
+		frame := append([]byte{1: kind, 14: 8, 15: 0}, rig.Down4.UDP(80, 80, nil)...)
+		_ = w.WritePacket(gopacket.CaptureInfo{Timestamp: start, CaptureLength: len(frame), Length: len(frame)}, frame)
+	}
+	r.Internet.In = filepath.Join(t.TempDir(), "any.pcap")
+	_ = os.WriteFile(r.Internet.In, file.Bytes(), 0o600)
+	if counters, err := r.Run(); err != nil || counters.Forwarded != 1 || r.Skipped != 1 {
+		t.Error(counters.Forwarded, r.Skipped, err)
+	}
+}
+
+func TestAMergedSegmentBringsAWordOfOffloads(t *testing.T) {
+	for size, want := range map[int]int{1460: 0, 5600: 1} {
+		r, warnings := newReplay(t)
+		r.Internet.In = record(t, station, rig.Down4.WithDF().TCP(80, 1232, rig.Data(size)), 0)
+		if _, err := r.Run(); err != nil || strings.Count(strings.Join(*warnings, ""), "offloads") != want {
+			t.Error(size, *warnings, err)
+		}
 	}
 }

@@ -80,6 +80,7 @@ type CE struct {
 	Filtering   string       `json:"filtering,omitzero"`
 	SharePorts  *bool        `json:"share_ports,omitzero"`
 	PortMapping []string     `json:"port_mapping,omitzero"`
+	UPnP        *bool        `json:"upnp,omitzero"`
 	Forwards    []Forward    `json:"forward,omitzero"`
 }
 
@@ -180,6 +181,9 @@ type Domain struct {
 	FlowLabel          *bool      `json:"flow_label,omitzero"`
 	IgnoreDF           *bool      `json:"ignore_df,omitzero"`
 	TunnelErrors       *bool      `json:"tunnel_errors,omitzero"`
+	AllowPrivate       *bool      `json:"allow_private,omitzero"`
+	ICMPNamesRouter    *bool      `json:"icmp_names_router,omitzero"`
+	RewriteFragmentIDs *bool      `json:"rewrite_fragment_ids,omitzero"`
 	SubscriberRate     BitRate    `json:"subscriber_rate,omitzero"`
 
 	DHCP     *DHCP     `json:"dhcp,omitzero"`

@@ -103,7 +103,8 @@ func mapRule(d *rules.Domain, r *rules.Rule, outer, ip, host, port string) strin
 	case rules.DIVIPD, rules.DIVIPDE:
 		n, _ := strconv.ParseInt(port, 2, 32)
 		psid := number(int(n)/r.ContiguousPorts%r.SharingRatio, len(strconv.FormatInt(int64(2*r.SharingRatio-1), 2))-1)
-		if psid != "" && n < 1024 {
+		lastRange := 65536/r.ContiguousPorts/r.SharingRatio - 1
+		if psid != "" && (n < 1024 || int(n)/(r.ContiguousPorts*r.SharingRatio) > lastRange) {
 			return ""
 		}
 		return fit(outer+host+psid, 64) + zeros(8) + ip + fit(psid, 16) + number(32+len(psid), 8)

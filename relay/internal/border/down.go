@@ -12,34 +12,13 @@ import (
 
 // fromInternet takes a packet that arrived on the internet side.
 func (r *Router) fromInternet(p *header.Packet) verdict.Verdict {
-	if p.Dst.Martian() {
+	if r.isForbidden(p.Dst) {
 		return verdict.Martian
 	}
 	if v := r.checkRemoteSource(p); v != verdict.OK {
 		return v
 	}
 	return r.down(p)
-}
-
-// checkRemoteSource checks that a host on the internet may have p's source address.
-func (r *Router) checkRemoteSource(p *header.Packet) verdict.Verdict {
-	table := r.fib.Rules
-	if !p.V6 && table.Remote(uint32(p.Src.Lo)) {
-		return verdict.OK
-	}
-	source := table.Find(p.Src, rules.NoPort)
-	if via := &r.fib.Adjacencies[source.Path]; source.Claimed && via.Hairpin && !via.Explicit {
-		r.state.match = source
-		return verdict.PoolSource
-	}
-	if source.Miss != rules.Reserved && !p.Src.Martian() {
-		return verdict.OK
-	}
-	// A translator lets an error from a bad source through, for troubleshooting (RFC 7915, 4.1).
-	if p.IsError() && r.fib.Adjacencies[table.Find(p.Dst, rules.NoPort).Path].Translates {
-		return verdict.OK
-	}
-	return verdict.Martian
 }
 
 // A destination is the subscriber that a packet is for, and how that was found.
@@ -60,6 +39,9 @@ func (r *Router) down(p *header.Packet) verdict.Verdict {
 	r.state.match = to.Match
 	r.state.inner = p.Dst
 	r.state.remote = p.Src
+	if to.via.GlobalOnly && (r.isRefused(p.Src, to.via) || r.isRefused(p.Dst, to.via)) {
+		return verdict.Martian
+	}
 
 	expired := p.TTL <= 1
 	if p.IsFragment() && !expired {

@@ -19,6 +19,9 @@ func (r *Router) encapsulate(p *header.Packet, to rules.Addr, via *fib.Adjacency
 	if r.wouldLoop(p, to, via) {
 		return verdict.RoutingLoop
 	}
+	if !isFarEnd(to, via) {
+		return verdict.Martian
+	}
 	if r.isTooBig(p, room) {
 		r.sendError(p, icmp.TooBig(p.V6, room), via, hairpin)
 		return verdict.TooBig
@@ -40,6 +43,11 @@ func (r *Router) wouldLoop(p *header.Packet, to rules.Addr, via *fib.Adjacency) 
 		return true
 	}
 	return p.V6 && p != &r.generated && tunnel.Loops(p.Src, via.Relay)
+}
+
+// isFarEnd reports whether a tunnel may end at a. Over IPv4, the internet chooses that address.
+func isFarEnd(a rules.Addr, via *fib.Adjacency) bool {
+	return !a.Is4() || a.Forwardable() && !via.Refuses(a)
 }
 
 // isTooBig reports whether p's sender must be told to send less. IPv6 is always carried up to its minimum MTU.

@@ -105,6 +105,19 @@ func (r *Router) trackFragment(p *header.Packet, class fragment.Class, srcPort, 
 	return v
 }
 
+// leavesInPieces reports whether a subscriber's packet, which has this size in IPv4, reaches the internet as fragments.
+func (r *Router) leavesInPieces(p *header.Packet, size int) bool {
+	return p.IsFragment() || r.state.largestFragment > 0 || size > r.fib.Links.MTU[pktio.Internet]
+}
+
+// foldID moves p's identification into the port set of its sender, so that no other subscriber of the address has it.
+// Each fragment of a datagram gets the same one, with no state.
+func (r *Router) foldID(p *header.Packet, source rules.Addr, port int) {
+	if sender, err := r.fib.Rules.Holder(source.IP(), port); err == nil {
+		p.ID = uint32(sender.Ports.Fold(int(uint16(p.ID))))
+	}
+}
+
 // KeepEarly has an IPv4 fragment for a shared address wait for its first, and counts it. It is where the burst loops
 // join this path with what floods are made of, once they have checked the header and found the place.
 func (r *Router) KeepEarly(place *fragment.Place, packet header.IPv4, now time.Duration) verdict.Verdict {

@@ -66,7 +66,7 @@ func (r *Router) atTunnelEnd(p *header.Packet) verdict.Verdict {
 
 // decapsulate checks that the tunnel's far end holds the source of p, and sends p on.
 func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
-	if p.Src.Martian() || p.Dst.Martian() {
+	if p.Src.Martian() || r.isForbidden(p.Dst) {
 		return verdict.Martian
 	}
 	if p.IsFragment() {
@@ -109,6 +109,8 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		return v
 	case p.V6 && outer.Src != via.Relay && r.fib.Owns(p.Dst):
 		return r.forwardFromSubscriber(p, via, false)
+	case r.isIsolated(p.Dst, via):
+		return verdict.Filtered
 	case p.TTL <= 1:
 		r.sendError(p, icmp.TimeExceeded(p.V6), via, true)
 		return verdict.TTLExpired
@@ -123,6 +125,10 @@ func (r *Router) decapsulate(outer, p *header.Packet) verdict.Verdict {
 		r.sendError(p, icmp.TooBig(p.V6, mtu), via, true)
 		return verdict.TooBig
 	}
+	if via.RewriteIDs && m.Shared && !p.V6 && r.leavesInPieces(p, p.Size()) {
+		r.foldID(p, p.Src, port)
+		header.IPv4(p.Bytes()).SetID(uint16(p.ID))
+	}
 	p.TTL--
 	p.Update()
 	return r.forwardFromSubscriber(p, via, hairpin)
@@ -133,6 +139,8 @@ func checkTunnel(via *fib.Adjacency, outer *header.Packet, from rules.Addr) verd
 	switch {
 	case outer.Src != from:
 		return verdict.SpoofedSource
+	case !isFarEnd(from, via):
+		return verdict.Martian
 	case outer.Dst != via.Relay:
 		return verdict.NotForRelay
 	case via.Barred:

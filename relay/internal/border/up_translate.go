@@ -53,7 +53,7 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	switch {
 	case m.Miss != rules.Found && (m.Miss != rules.NeedsPort || !p.IsFragment() || !p.MayHavePorts()):
 		return r.rejectTranslated(p, m.Miss)
-	case dst.Martian():
+	case r.isForbidden(dst) || via.GlobalOnly && (r.isRefused(dst, via) || r.isRefused(source, via)):
 		return verdict.Martian
 	case p.TTL <= 1:
 		r.sendError6(p, icmp.TimeExceeded(true), via)
@@ -83,6 +83,13 @@ func (r *Router) translateUp(p *header.Packet, end uint32) verdict.Verdict {
 	}
 	if v != verdict.OK {
 		return v
+	}
+	if via.RewriteIDs && m.Shared && (p.HasID || r.leavesInPieces(p, header.IPv4Len+p.PayloadLen)) {
+		if !p.HasID {
+			p.ID = mapping.ID
+		}
+		r.foldID(p, source, port)
+		mapping.ID = p.ID
 	}
 	p.TTL--
 	if v := xlat.Translate(p, &r.quote, &mapping); v != verdict.OK {
@@ -137,6 +144,9 @@ func (r *Router) mapError(
 		return verdict.SpoofedSource // one subscriber speaks for another
 	}
 	mapping.Src = via.Source[header.V4] // a router with no IPv4 address (RFC 6791)
+	if via.NameRouters {
+		mapping.Router = p.Src
+	}
 	return verdict.OK
 }
 

@@ -134,7 +134,7 @@ func (c *CE) translateOut(p *header.Packet, h *home, from, to rules.Addr) verdic
 // wrap cuts the IPv4 packet rather than the tunnel packet: behind anycast, the pieces of one tunnel
 // packet could reach different relays.
 func (c *CE) wrap(p *header.Packet, h *home, from, to rules.Addr) verdict.Verdict {
-	if to.Martian() {
+	if !to.Forwardable() {
 		return verdict.RoutingLoop
 	}
 	if p.V6 {

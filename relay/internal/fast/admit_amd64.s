@@ -186,8 +186,12 @@ loop:
 	NOT_OWN
 	MOVQ    CX, DX
 	SHRQ    $61, DX
-	CMPL    DX, $1 // no martian is in 2000::/3
+	CMPL    DX, $1 // all of 2000::/3 is forwardable, but for some of 2001::/23
 	JNE     next
+	MOVQ    CX, DX
+	SHRQ    $41, DX
+	CMPL    DX, $(0x2001<<7)
+	JEQ     next
 	ANDQ    prefilter_Mask(PREFILTER), CX
 	IMULQ   R15, CX
 	SHRQ    $32, CX

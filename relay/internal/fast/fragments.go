@@ -172,6 +172,11 @@ func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
 	return true
 }
 
+// trackFragmentUp is trackFragment for a subscriber's fragment. Only the general path rewrites identifications.
+func (p *Path) trackFragmentUp(q *rules.Query, via *fib.Adjacency) bool {
+	return !via.RewriteIDs && p.trackFragment(q, via)
+}
+
 // fragmentTo6 translates a fragment for a subscriber. It returns the length that leaves, or 0.
 func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) int {
 	const growth = xlat.Growth + header.FragmentLen
@@ -209,7 +214,7 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, r
 	extension := be.Uint64(h[header.IPv6Len:])
 	length := header.IPv4Len + c.length
 	proto := uint8(extension >> 56)
-	if length > p.internetMTU || !p.trackFragment(q, via) {
+	if length > p.internetMTU || !p.trackFragmentUp(q, via) {
 		return 0
 	}
 	addresses := uint64(q.IP)<<32 | uint64(remote)

@@ -60,12 +60,20 @@ hopped:
 	VPSHUFB SWAP, X0, X0                \
 	VPSHUFB SWAP, X1, X1
 
-// FAR_END4 is the same for IPv4, and passes over a martian too.
+// FAR_END4 is the same for IPv4, and passes over any address that may not be forwardable too.
 #define FAR_END4 \
 	MOVL (query_To+8)(QUERY), CX         \
 	CMPL CX, (const_adjacencyRelay+8)(VIA) \
 	JEQ  next                            \
-	SHRL $24, CX                         \
+	CMPB adjacency_Guarded(VIA), $0      \
+	JNE  next                            \
+	SHRL $8, CX                          \
+	CMPL CX, $(192<<16)                  \
+	JEQ  next                            \
+	SHRL $8, CX                          \
+	CMPL CX, $(169<<8|254)               \
+	JEQ  next                            \
+	SHRL $8, CX                          \
 	JEQ  next                            \
 	CMPL CX, $127                        \
 	JEQ  next                            \

@@ -42,6 +42,7 @@ type Adjacency struct {
 	Clamp    uint8     // TCPFlagSYN if the MSS is clamped
 	DF       uint16    // FlagDF if an IPv4 tunnel header always has it
 	Longest  [2]uint16 // inner packet that goes down uncut, without and with DF
+	Guarded  bool      // it is GlobalOnly, whose far ends only the Go loops check
 	Account  int       // its domain's; see count.OfRule
 	Shuffles Shuffles
 	rules.Path
@@ -53,6 +54,9 @@ type Adjacency struct {
 	InnerFragmentation bool
 	IgnoreDF           bool
 	NoTunnelErrors     bool
+	NameRouters        bool
+	RewriteIDs         bool
+	Isolates           bool // what one subscriber sends to another is dropped
 	Marks              Marks
 	Source             [2]rules.Addr // of the relay's own errors, by family
 }
@@ -65,6 +69,10 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 		MSS:     uint16(d.TCPMSS),
 		Hairpin: !d.NoHairpin, ICMPOnDrop: d.ICMPOnDrop, InnerFragmentation: d.InnerFragmentation,
 		NoTunnelErrors: d.NoTunnelErrors,
+		NameRouters:    d.NameRouters,
+		RewriteIDs:     d.RewriteFragmentIDs,
+		Isolates:       d.NoHairpin && d.Mode == rules.SAM,
+		Guarded:        path.GlobalOnly,
 		IgnoreDF:       d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
 		Source: [2]rules.Addr{
 			cmp.Or(links.Address(pktio.Internet, header.V4), icmp.DummySource),
@@ -90,8 +98,8 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 		r.Carrier = Translated
 		r.Longest = [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
 		r.Shuffles = newShuffles(&path.DMR)
-		if !path.DMR.IsValid() {
-			r.Longest = [2]uint16{} // only the general path maps both addresses by rules
+		if !path.DMR.IsValid() || path.Unvetted {
+			r.Longest = [2]uint16{} // only the general path maps both addresses by rules, or vets them
 		}
 	case path.Inner6 && path.Relay.Is4():
 		r.Carrier = SixInFour
@@ -105,11 +113,14 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 	default:
 		r.Carrier = FourInSix
 	}
-	if !path.Barred && !path.Crowded {
+	if !path.Barred && !path.Crowded && !path.Unvetted {
 		r.Upward = r.Carrier
 	}
 	return r
 }
+
+// Refuses reports whether a is an IPv4 address that may not be written into this adjacency's IPv6 addresses.
+func (r *Adjacency) Refuses(a rules.Addr) bool { return r.GlobalOnly && a.Private() }
 
 // Marks are what a domain writes in the outermost header of the packets that are sent into it.
 type Marks struct {

@@ -59,6 +59,13 @@ func (e Ethernet) VLAN() uint16 {
 	return be.Uint16(e[14:]) & 0xfff
 }
 
+// HasOtherTag reports whether the frame has a tag that no link can have: one of 802.1ad or its forerunner, or a second.
+func (e Ethernet) HasOtherTag() bool {
+	const typeServiceVLAN, typeOldServiceVLAN = 0x88a8, 0x9100
+	kind := e.Type()
+	return kind == TypeVLAN || kind == typeServiceVLAN || kind == typeOldServiceVLAN
+}
+
 // PutEthernet writes a header at the start of b, tagged unless vlan is 0.
 func PutEthernet(b []byte, dst, src MAC, vlan, etherType uint16) {
 	h := (*[EthernetLen]byte)(b)

@@ -93,6 +93,9 @@ func (all *Links) Owns(a rules.Addr) bool {
 func (all *Links) Match(set pktio.LinkSet, frame header.Ethernet) (*Link, verdict.Verdict) {
 	nearest := all.First(set)
 	v := verdict.WrongVLAN
+	if frame.HasOtherTag() {
+		return nearest, v
+	}
 	vlan := frame.VLAN()
 	dst := frame.Dst()
 	for ; set != 0; set &= set - 1 {

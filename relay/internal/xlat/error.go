@@ -4,6 +4,7 @@ import (
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 	"softwired/relay/internal/verdict"
+	"softwired/rules"
 )
 
 // shortestQuote is the least that may stand before extensions (RFC 4884, 5.1).
@@ -81,6 +82,15 @@ func quotable(q *header.Packet) bool {
 // to a whole number of units, and returns the quote's length. It returns 0 if they do not fit whole,
 // since a part of them would fail their checksum.
 func keepExtensions(p, quote *header.Packet, unit, room int, extensions []byte, m *Mapping) int {
+	var named []byte
+	if m.Router != (rules.Addr{}) {
+		most := room - shortestQuote
+		buf := m.Room(most)
+		named = nameRouter(buf[len(buf):len(buf):len(buf)+most], extensions, m.Router)
+	}
+	if named != nil {
+		extensions = named
+	}
 	if len(extensions) == 0 || unit == 0 || len(extensions) > room-shortestQuote {
 		return 0
 	}
@@ -89,7 +99,8 @@ func keepExtensions(p, quote *header.Packet, unit, room int, extensions []byte, 
 		n -= n % unit
 	}
 	padded := max(n, shortestQuote)
-	if before := p.Len() + header.ICMPLen + padded; len(p.Buf)-len(extensions)-before < header.Headroom {
+	before := p.Len() + header.ICMPLen + padded
+	if named != nil || len(p.Buf)-len(extensions)-before < header.Headroom {
 		buf := m.Room(before + len(extensions))
 		p.Buf = append(buf[:len(buf)+before], extensions...)
 	}

@@ -18,6 +18,7 @@ const LargestWithoutDF = header.IPv6MinMTU - Growth
 type Mapping struct {
 	Src, Dst           rules.Addr
 	QuoteSrc, QuoteDst rules.Addr // of an ICMP error's quote
+	Router             rules.Addr // the IPv6 sender of an error, if the result is to name it
 	MTU4, MTU6         int        // of the next hop on each side
 	ID                 uint32     // for an IPv4 result that has none of its own
 

@@ -46,7 +46,8 @@ func (s *Sieve) set6(prefixes []netip.Prefix) {
 func (t *Table) Remote(ip uint32) bool { return !t.sieve.catches(ip) || t.isUnclaimed(ip) }
 
 func (t *Table) isUnclaimed(ip uint32) bool {
-	return t.trie.lookup(ip) == 0 && !(t.refusesPrivate && ipv4(ip).Private())
+	isRefused := t.refusesPrivate && ipv4(ip).Private()
+	return !isRefused && t.trie.lookup(ip) == 0
 }
 
 // Remote6 reports whether a is an ordinary IPv6 host on the internet.

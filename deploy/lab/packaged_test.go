@@ -74,8 +74,8 @@ func TestPackagedImageRelaysOnVeths(t *testing.T) {
 	home.host.pings(t, server4)
 	home.host.transfers(t, server4)
 	const thoseThree = "CapEff: 0000000000007000"
-	contains(t, r.sh("cat /proc/$(pgrep -f '^softwired run --config %s')/status", r.configPath()), thoseThree)
-	r.sh("kill $(pgrep -f '^softwired run --config %s')", r.configPath())
+	contains(t, r.sh("cat /proc/$(pgrep -f '^[a-z/]*softwired run --config %s')/status", r.configPath()), thoseThree)
+	r.sh("kill $(pgrep -f '^[a-z/]*softwired run --config %s')", r.configPath())
 	r.check(r.wait())
 }
 

@@ -39,7 +39,7 @@ func controlRoutes(relay Relay) routes {
 
 func (h controlHandlers) reload(_ *response, r *http.Request) (any, error) {
 	q := newQuery(r, "confirm_within")
-	within := q.seconds("confirm_within", 0, 1, day)
+	within := q.seconds("confirm_within", 0, day)
 	if q.err != nil {
 		return nil, q.err
 	}
@@ -58,7 +58,7 @@ func (h controlHandlers) drain(_ *response, r *http.Request) (any, error) {
 func (h controlHandlers) block(_ *response, r *http.Request) (any, error) {
 	q := newQuery(r, "subscriber", "seconds", "reason", "local")
 	request := api.BlockRequest{
-		Subscriber: q.Get("subscriber"), Period: q.seconds("seconds", 0, 1, 10*year),
+		Subscriber: q.Get("subscriber"), Period: q.seconds("seconds", 0, 10*year),
 		Reason: q.reason(), Local: q.flag("local"), By: clientOf(r),
 	}
 	if q.err != nil {
@@ -78,7 +78,7 @@ func (h controlHandlers) unblock(_ *response, r *http.Request) (any, error) {
 
 func (h controlHandlers) top(_ *response, r *http.Request) (any, error) {
 	q := newQuery(r, "seconds", "count", "fleet")
-	period := q.seconds("seconds", 2, 1, 600)
+	period := q.seconds("seconds", 2, 600)
 	count := q.number("count", 10, 1, 1000)
 	ofFleet := q.flag("fleet")
 	if q.err != nil {
@@ -94,8 +94,8 @@ func (h controlHandlers) top(_ *response, r *http.Request) (any, error) {
 	return fleet.Top(r.Context(), period, count)
 }
 
-func (q *query) seconds(key string, fallback, low, high int) time.Duration {
-	return time.Duration(q.number(key, fallback, low, high)) * time.Second
+func (q *query) seconds(key string, fallback, most int) time.Duration {
+	return time.Duration(q.number(key, fallback, 1, most)) * time.Second
 }
 
 func (q *query) reason() string {

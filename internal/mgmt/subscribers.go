@@ -39,7 +39,7 @@ func (h subscriberHandlers) limit(w *response, r *http.Request) (any, error) {
 		q.fail("the rate %.40q cannot be read; write %s", q.Get("rate"), model.WantBitRate)
 	}
 	return h.changeLimits(w, r, q, api.LimitRequest{
-		BitsPerSecond: uint64(rate), Period: q.seconds("seconds", 0, 1, 10*year), Reason: q.reason(),
+		BitsPerSecond: uint64(rate), Period: q.seconds("seconds", 0, 10*year), Reason: q.reason(),
 	})
 }
 
@@ -76,7 +76,7 @@ func (h subscriberHandlers) changeLimits(w *response, r *http.Request, q *query,
 
 func (h subscriberHandlers) portUsage(_ *response, r *http.Request) (any, error) {
 	q := newQuery(r, "seconds", "count", "fleet")
-	period := q.seconds("seconds", 10, 1, 600)
+	period := q.seconds("seconds", 10, 600)
 	count := q.number("count", 10, 1, ports.MostListed)
 	ofFleet := q.flag("fleet")
 	if q.err != nil {

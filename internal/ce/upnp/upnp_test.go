@@ -129,7 +129,7 @@ func TestEachVersionIsFoundAndDescribed(t *testing.T) {
 	}
 }
 
-func FuzzRequests(f *testing.F) {
+func FuzzUPnP(f *testing.F) {
 	f.Add(request("AddAnyPortMapping", game+"1233 PortMappingDescription=]]&gt;"))
 	f.Add(request("GetListOfPortMappings", "StartPort=1 EndPort=9999 Protocol=UDP NumberOfPorts=1"))
 	f.Add(fmt.Sprintf(search, "ssdp:all"))

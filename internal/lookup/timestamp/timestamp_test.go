@@ -68,7 +68,7 @@ func TestAZoneBesideATime(t *testing.T) {
 	}
 }
 
-func FuzzParse(f *testing.F) {
+func FuzzTimes(f *testing.F) {
 	f.Add("Tue, 22 Dec 2026 22:03:00 +0100 (CET)", "CET")
 	f.Fuzz(func(t *testing.T, text, zone string) {
 		got, err := ParseIn(text, zone)

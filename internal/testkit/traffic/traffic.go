@@ -63,7 +63,7 @@ func Between(t *rules.Table, subscriber, remote netip.AddrPort) (Flow, bool) {
 		f.Relay = path.DMR.Embed(uint32(far.Lo)).IP()
 	}
 	ordinary := far.Is4() && t.Remote(uint32(far.Lo)) || t.Remote6(far)
-	isFarEnd := f.CE != f.Relay && m.To.Forwardable() && !(path.GlobalOnly && m.To.Private())
+	isFarEnd := f.CE != f.Relay && m.To.Forwardable() && (!path.GlobalOnly || !m.To.Private())
 	return f, ordinary && m.Miss == rules.Found && !path.Barred && isFarEnd
 }
 

@@ -105,6 +105,9 @@ func TestSixToFourHasOnlyGlobalSites(t *testing.T) {
 	}
 	inLab := Example(t, "6to4", "allow_private = true")
 	expectVerdict(t, inLab, Internet, IP("3fff::1", "2002:a00:1::1").UDP(80, 80, nil), "forwarded")
+	for _, linkLocalOrIETFs := range []string{"2002:a9fe:101::1", "2002:c000:aa::1"} {
+		expectVerdict(t, inLab, Internet, IP("3fff::1", linkLocalOrIETFs).UDP(80, 80, nil), "martian")
+	}
 	for remote, want := range map[string]string{"2001:10::1": "martian", "2001::1": "forwarded",
 		"fd00::1": "forwarded"} {
 		const host = "2002:a00:1::1"

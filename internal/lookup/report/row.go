@@ -48,8 +48,8 @@ func (c *columns) timeOf(row []string, at string) (string, error) {
 		zone = "UTC"
 	}
 	t, err := timestamp.ParseIn(text, zone)
-	if isTimeOfDay := len(text) < len("12:00:00.000000 +01:00") && text != date; err != nil && isTimeOfDay {
-		t, err = timestamp.ParseIn(strings.TrimSpace(date+" "+text), zone)
+	if err != nil && date != "" && text != date { // the time of day may stand apart from its date
+		t, err = timestamp.ParseIn(date+" "+text, zone)
 	}
 	return t.Format(time.RFC3339Nano), err
 }

@@ -116,9 +116,12 @@ func (d *device) open(n *nic) error {
 		spec := C.CString(expanded)
 		defer C.free(unsafe.Pointer(spec))
 		d.runtime.FlushLog()
+		fix := `write a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=inet"`
+		if n.iface != "" { // the interface exists, so the name is not what is wrong
+			fix = "run as root, or with the capabilities NET_RAW, NET_ADMIN and IPC_LOCK"
+		}
 		if code := C.rte_dev_probe(spec); code != 0 {
-			return d.fail("create it", code,
-				`write a PCI address such as "0000:3b:00.0", or a virtual device such as "net_tap0,iface=inet"`)
+			return d.fail("create it", code, fix)
 		}
 	}
 	ports := portsOf(name)

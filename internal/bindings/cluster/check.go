@@ -26,7 +26,9 @@ var (
 	ErrDiverged = errors.New("etcd has lost changes")
 )
 
-var versionSuffix = fmt.Sprintf(" v%d", store.Version)
+// versionSuffix is the version of the keys' layout. It is not that of the store, whose records may gain fields, because
+// a relay refuses a cluster of any other version.
+const versionSuffix = " v1"
 
 // A State is how the cluster stands.
 type State struct {

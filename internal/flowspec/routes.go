@@ -15,7 +15,7 @@ const (
 	// mostRanges keeps a route within one message of BGP, at six bytes a range.
 	mostRanges = 512
 	// trafficRate is the first half of the community traffic-rate-bytes (RFC 8955, 7.1).
-	trafficRate = 0x80060000
+	trafficRate uint32 = 0x80060000
 )
 
 // Options say which floods get a route.

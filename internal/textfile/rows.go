@@ -84,7 +84,7 @@ func (r *Rows) NextAnyway() ([]string, error) {
 	case errors.Is(err, errQuote):
 		r.unread = slices.Concat(r.lines[1:], r.unread)
 		r.Line = first
-		return strings.Split(strings.TrimSpace(r.lines[0]), r.Separator), err
+		return r.splitLoosely(r.lines[0]), err
 	case errors.Is(err, errTooLong):
 		for isLong := true; isLong; {
 			_, errRest := r.Text.ReadSlice('\n')
@@ -95,6 +95,24 @@ func (r *Rows) NextAnyway() ([]string, error) {
 		return nil, err
 	}
 	return row, nil
+}
+
+// splitLoosely unquotes the fields whose quotes are sound, and leaves the others as they are written.
+func (r *Rows) splitLoosely(line string) (fields []string) {
+	alone := Rows{Text: bufio.NewReader(strings.NewReader(""))} // so that no field takes in a further line
+	for rest, more := strings.TrimSpace(line), true; more; {
+		var field string
+		quoted, isQuoted := strings.CutPrefix(strings.TrimLeft(rest, " "), `"`)
+		text, after, err := alone.unquote(quoted)
+		if isQuoted && err == nil && strings.HasPrefix(after, r.Separator) {
+			field = text
+			rest = after[len(r.Separator):]
+		} else {
+			field, rest, more = strings.Cut(rest, r.Separator)
+		}
+		fields = append(fields, field)
+	}
+	return fields
 }
 
 // Next returns the next row's fields, trimmed, or io.EOF.

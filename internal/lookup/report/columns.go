@@ -66,6 +66,8 @@ type columns struct {
 	header                     []string
 	addresses, ports           [sides][]int
 	time, date, zone, protocol []int
+	lastSeen                   []int // if time is when the address was first seen
+	isChosen                   bool  // the user has said whose address and port to answer for
 }
 
 func findColumns(header []string) *columns {
@@ -75,9 +77,14 @@ func findColumns(header []string) *columns {
 		c.ports[s] = c.all(append(joined(sideWords[s], portWords), irregularPorts[s]...)...)
 	}
 	if c.firstSide() > unnamed {
-		c.addresses[source] = c.all("source") // beside a column of addresses, this one names the feed
+		// Beside a column of addresses, these name the feed, a person or a program.
+		c.addresses[source] = c.all("source", "attacker", "offender")
+		c.addresses[client] = c.all("client")
 	}
 	c.time = c.surest(timeNames)
+	if slices.Equal(c.time, c.all("firstseen")) {
+		c.lastSeen = c.all("lastseen")
+	}
 	c.date = c.all("date", "dateutc", "eventdate")
 	c.zone = c.surest(zoneNames)
 	c.protocol = c.surest(protocolNames)
@@ -146,12 +153,15 @@ func (c *columns) portsOf(s side) ([]int, error) {
 	for other, addresses := range c.addresses {
 		hasOwnPort := side(other) != unnamed && c.ports[other] != nil
 		if side(other) != s && addresses != nil && !hasOwnPort {
-			return nil, fmt.Errorf("the column %q can be read two ways: as the port of %q or of %q; "+
-				"if it is the first, give --columns ip=%[2]s,port=%[1]s",
-				c.header[ports[0]], c.header[own], c.header[addresses[0]])
+			return nil, c.portOfEither(ports[0], own, addresses[0])
 		}
 	}
 	return ports, nil
+}
+
+func (c *columns) portOfEither(port, own, other int) error {
+	return fmt.Errorf("the column %q can be read two ways: as the port of %q or of %q; "+
+		"if it is the first, give --columns ip=%[2]s,port=%[1]s", c.header[port], c.header[own], c.header[other])
 }
 
 // ColumnKinds are the kinds of column that a user can name.
@@ -175,6 +185,9 @@ func (c *columns) choose(names map[string]string) error {
 		if chosen[kind] != nil {
 			*field = chosen[kind]
 		}
+	}
+	if chosen["time"] != nil {
+		c.lastSeen = nil
 	}
 	c.chooseEndpoint(chosen["ip"], chosen["port"])
 	return nil
@@ -200,6 +213,7 @@ func (c *columns) chooseEndpoint(address, port []int) {
 		}
 		port, _ = c.portsOf(s)
 	}
+	c.isChosen = true
 	c.addresses = [sides][]int{source: address}
 	c.ports = [sides][]int{source: port}
 }

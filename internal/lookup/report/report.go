@@ -9,7 +9,6 @@ import (
 	"io"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"softwired/internal/lookup"
@@ -98,49 +97,6 @@ func (c *columns) write(w *csv.Writer, row, holder []string) error {
 		row[i] = textfile.AsText(row[i])
 	}
 	return w.Write(row)
-}
-
-// answer answers for a row's first side. It only points to another, whose holder is likely the victim.
-func (c *columns) answer(row []string, at string, ask Ask) verdict {
-	when, err := c.timeOf(row, at)
-	if err != nil {
-		return verdict{outcome: Unreadable, why: err}
-	}
-	first := c.firstSide()
-	v := c.answerSide(row, first, when, ask)
-	if v.outcome == Found && first >= server {
-		note := "this is the destination of the traffic, not its source; " + v.answers[0].Note
-		v.answers[0].Note = strings.TrimSuffix(note, "; ")
-	}
-	for s := first + 1; s < sides && v.outcome == Nobody; s++ {
-		if c.addresses[s] == nil {
-			continue
-		}
-		e, err := c.endpointOf(row, s)
-		if err != nil || !isAddress(e.query) {
-			continue
-		}
-		// An address that is unreadable by now is a shared one with no port.
-		if _, outcome, _ := ask(e.query, when); outcome == Found || outcome == Unreadable {
-			name := c.header[c.addresses[s][0]]
-			v.why = fmt.Errorf("%w; but %s in the column %q is ours; to answer for that, give --columns ip=%[3]s",
-				v.why, e.query, name)
-		}
-	}
-	return v
-}
-
-func (c *columns) answerSide(row []string, s side, when string, ask Ask) (v verdict) {
-	e, err := c.endpointOf(row, s)
-	if err != nil {
-		return verdict{outcome: Unreadable, why: err}
-	}
-	// Without its port, an address that is not shared still has one holder.
-	v.answers, v.outcome, v.why = ask(e.query, when)
-	if v.outcome == Unreadable && e.doubt != nil && isAddress(e.query) {
-		v.why = e.doubt
-	}
-	return v
 }
 
 func (v verdict) cells(line int) []string {

@@ -52,6 +52,10 @@ func TestReportsAsTheyCome(t *testing.T) {
 			"1797973380000,192.0.2.18,1232\n",
 		"the port that is left":   "ts,src_ip,dst_ip,dst_port,port\n1797973380,192.0.2.18,203.0.113.1,80,1232\n",
 		"a source that is a feed": "ts,source,ip,port\n1797973380,honeypot,192.0.2.18,1232\n",
+		"an attacker":             "ts,attacker,attacker_port,victim\n1797973380,192.0.2.18,1232,203.0.113.1\n",
+		"an unrelated address":    "ts,ip,protocol,port,refid\n1797973380,192.0.2.18,udp,1232,203.0.113.1\n",
+		"an address said twice":   "ts,ip,hostname,port\n1797973380,192.0.2.18,192.0.2.18,1232\n",
+		"seen twice":              "first_seen,last_seen,ip,port\n1797973380,1797973380.5,192.0.2.18,1232\n",
 	} {
 		var out strings.Builder
 		counts, err := Answer(&out, strings.NewReader(text), Options{}, ask)
@@ -79,13 +83,19 @@ func TestEachRowKeepsItsPlaceAndStaysText(t *testing.T) {
 
 func TestDoubtNamesNobody(t *testing.T) {
 	for text, want := range map[string]string{
-		"src_ip,dst_ip,port\n192.0.2.18,203.0.113.1,1232":                 "--columns ip=src_ip,port=port",
-		"ip,target,port\n192.0.2.18,example.net,1232":                     "two ways",
-		"src_ip,ip,port\n192.0.2.18,203.0.113.1,1232":                     "two ways",
-		"src_ip,port,dst_ip,port\n192.0.2.18,1232,203.0.113.1,80":         "two ways",
-		"ip,port,port\n192.0.2.18,1232,80":                                "two ways",
-		"ip,ip,port\n192.0.2.18,203.0.113.1,1232":                         "two ways",
-		"ip,port,ts,tz\n192.0.2.18,1232,2026-12-22T22:03:00Z,+01:00":      "two ways",
+		"src_ip,dst_ip,port\n192.0.2.18,203.0.113.1,1232":                     "--columns ip=src_ip,port=port",
+		"ip,target,port\n192.0.2.18,example.net,1232":                         "two ways",
+		"src_ip,ip,port\n192.0.2.18,203.0.113.1,1232":                         "two ways",
+		"src_ip,port,dst_ip,port\n192.0.2.18,1232,203.0.113.1,80":             "two ways",
+		"ip,port,port\n192.0.2.18,1232,80":                                    "two ways",
+		"ip,ip,port\n192.0.2.18,203.0.113.1,1232":                             "two ways",
+		"ip,port,ts,tz\n192.0.2.18,1232,2026-12-22T22:03:00Z,+01:00":          "two ways",
+		"attacker,victim,port\n192.0.2.18,203.0.113.1,1232":                   "--columns ip=attacker,port=port",
+		"ip,honeypot,port\n192.0.2.18,203.0.113.1,1232":                       "--columns ip=ip,port=port",
+		"sensor,port,src_ip\n203.0.113.1,1232,192.0.2.18":                     "two ways",
+		"ip,port,first_seen,last_seen\n192.0.2.18,1232,1797973380,1797983380": "--columns time=NAME",
+		"src_ip,src_port,nat_ip\n10.0.0.1,80,192.0.2.18":                      "give --columns ip=nat_ip,port=NAME",
+		"ip,port\n,1232":                                                  "has no address",
 		"src_ip,local_port\n192.0.2.18,1232":                              "it is shared",
 		"ip,dst_port\n192.0.2.18,1232":                                    "it is shared",
 		"ip,port,proto\n192.0.2.18,1232,ICMP":                             "it is shared",
@@ -104,10 +114,12 @@ func TestDoubtNamesNobody(t *testing.T) {
 
 func TestNamedColumns(t *testing.T) {
 	for text, names := range map[string]map[string]string{
-		"Wann,Wer,Wo\n1797973380,192.0.2.18,1232":                      {"time": "Wann", "ip": "wer", "port": "Wo"},
-		"ts,Wer,port\n1797973380,192.0.2.18,1232":                      {"ip": "Wer"},
-		"ts,src_ip,dst_ip,port\n1797973380,192.0.2.18,1.1.1.1,1232":    {"port": "port"},
-		"ts,sip,sport,dip,dport\n1797973380,1.1.1.1,1,192.0.2.18,1232": {"ip": "dip"},
+		"Wann,Wer,Wo\n1797973380,192.0.2.18,1232":                        {"time": "Wann", "ip": "wer", "port": "Wo"},
+		"ts,ip,sensor,port\n1797973380,192.0.2.18,1.1.1.1,1232":          {"port": "port"},
+		"first_seen,last_seen,ip\n1797973380,1797983380,192.0.2.18:1232": {"time": "first_seen"},
+		"ts,Wer,port\n1797973380,192.0.2.18,1232":                        {"ip": "Wer"},
+		"ts,src_ip,dst_ip,port\n1797973380,192.0.2.18,1.1.1.1,1232":      {"port": "port"},
+		"ts,sip,sport,dip,dport\n1797973380,1.1.1.1,1,192.0.2.18,1232":   {"ip": "dip"},
 	} {
 		var out strings.Builder
 		counts, err := Answer(&out, strings.NewReader(text), Options{Columns: names}, ask)
@@ -118,6 +130,16 @@ func TestNamedColumns(t *testing.T) {
 	_, err := Answer(io.Discard, strings.NewReader("ts,ip\n"), Options{Columns: map[string]string{"port": "p"}}, ask)
 	if err == nil || !strings.Contains(err.Error(), "the columns are ts, ip") {
 		t.Error(err)
+	}
+}
+
+func TestABadQuoteKeepsTheCellsBeforeIt(t *testing.T) {
+	var out strings.Builder
+	text := "time,ip,note\n" + `"Tue, 22 Dec 2026 21:03:00 +0000",192.0.2.18,"user \"admin\" tried"`
+	_, err := Answer(&out, strings.NewReader(text), Options{}, ask)
+	want := `"Tue, 22 Dec 2026 21:03:00 +0000",192.0.2.18,"""user \""admin\"" tried""",unreadable,`
+	if err != nil || !strings.Contains(out.String(), want) {
+		t.Errorf("%v\n%s", err, &out)
 	}
 }
 

@@ -34,17 +34,17 @@ func (c *columns) cell(row []string, columns []int) (value string, err error) {
 	return value, nil
 }
 
-// timeOf returns a row's time in RFC 3339. at is for a report that has no column of times.
-func (c *columns) timeOf(row []string, at string) (string, error) {
-	text, errTime := c.cell(row, c.time)
+// timeOf returns the time in some columns, in RFC 3339. at is for a report that has no column of times.
+func (c *columns) timeOf(row []string, columns []int, at string) (string, error) {
+	text, errTime := c.cell(row, columns)
 	date, errDate := c.cell(row, c.date)
 	zone, errZone := c.cell(row, c.zone)
 	if err := cmp.Or(errTime, errDate, errZone); err != nil {
 		return "", err
 	}
-	if c.time == nil {
+	if columns == nil {
 		text, zone = at, ""
-	} else if strings.HasSuffix(bare(c.header[c.time[0]]), "utc") {
+	} else if strings.HasSuffix(bare(c.header[columns[0]]), "utc") {
 		zone = "UTC"
 	}
 	t, err := timestamp.ParseIn(text, zone)
@@ -72,6 +72,9 @@ func (c *columns) endpointOf(row []string, s side) (endpoint, error) {
 	if err != nil {
 		return endpoint{}, err
 	}
+	if address == "" {
+		return endpoint{}, fmt.Errorf("the column %q has no address", c.header[columns[0]])
+	}
 	address = rearm(address)
 	both, errBoth := netip.ParseAddrPort(address)
 	switch {
@@ -80,8 +83,11 @@ func (c *columns) endpointOf(row []string, s side) (endpoint, error) {
 	case !c.hasPorts(row) || errBoth == nil:
 		return endpoint{query: address}, nil
 	}
-	columns, doubt := c.portsOf(s)
-	port, err := c.cell(row, columns)
+	ports, doubt := c.portsOf(s)
+	if rival, ok := c.rivalFor(row, columns[0], ports); ok {
+		return endpoint{address, c.portOfEither(ports[0], columns[0], rival)}, nil
+	}
+	port, err := c.cell(row, ports)
 	if err != nil || port == "" {
 		return endpoint{address, cmp.Or(doubt, err)}, nil
 	}
@@ -90,6 +96,35 @@ func (c *columns) endpointOf(row []string, s side) (endpoint, error) {
 		return endpoint{}, fmt.Errorf("the port %.40q is not a number from 0 to 65535", port)
 	}
 	return endpoint{query: net.JoinHostPort(address, port)}, nil
+}
+
+// strayAddresses returns the columns that hold an address in this row, though their names are not known.
+func (c *columns) strayAddresses(row []string) (found []int) {
+	if c.isChosen {
+		return nil
+	}
+	for i, cell := range row[:min(len(row), len(c.header))] {
+		if isAddress(cell) && sideOf(&c.addresses, []int{i}) == sides {
+			found = append(found, i)
+		}
+	}
+	return found
+}
+
+// rivalFor returns a column with another address, to which a plain "port" may belong as well as to the column own.
+// That is one just before the port, or between the two. Feeds have unrelated addresses in their later columns.
+func (c *columns) rivalFor(row []string, own int, ports []int) (rival int, ok bool) {
+	if ports == nil || !slices.Equal(ports, c.ports[unnamed]) {
+		return 0, false
+	}
+	port := ports[0]
+	for _, i := range c.strayAddresses(row) {
+		isBetween := min(own, port) < i && i < max(own, port)
+		if row[i] != row[own] && (isBetween || i == port-1) {
+			return i, true
+		}
+	}
+	return 0, false
 }
 
 // hasPorts reports whether a row's protocol may have ports. For ICMP, flow tools put the type and code in their place.

@@ -1,0 +1,90 @@
+package report
+
+import (
+	"fmt"
+	"strings"
+)
+
+// answer answers for a row's first side. It only points to another, whose holder is likely the victim.
+func (c *columns) answer(row []string, at string, ask Ask) verdict {
+	when, err := c.timeOf(row, c.time, at)
+	if err != nil {
+		return verdict{outcome: Unreadable, why: err}
+	}
+	first := c.firstSide()
+	v := c.answerSide(row, first, when, ask)
+	if v.outcome == Nobody {
+		if pointer := c.pointElsewhere(row, when, ask); pointer != "" {
+			v.why = fmt.Errorf("%w; but %s", v.why, pointer)
+		}
+	}
+	if v.outcome != Found {
+		return v
+	}
+	if err := c.checkLastSeen(row, v, ask); err != nil {
+		return verdict{outcome: Unreadable, why: err}
+	}
+	if first >= server {
+		note := "this is the destination of the traffic, not its source; " + v.answers[0].Note
+		v.answers[0].Note = strings.TrimSuffix(note, "; ")
+	}
+	return v
+}
+
+func (c *columns) answerSide(row []string, s side, when string, ask Ask) (v verdict) {
+	e, err := c.endpointOf(row, s)
+	if err != nil {
+		return verdict{outcome: Unreadable, why: err}
+	}
+	// Without its port, an address that is not shared still has one holder.
+	v.answers, v.outcome, v.why = ask(e.query, when)
+	if v.outcome == Unreadable && e.doubt != nil && isAddress(e.query) {
+		v.why = e.doubt
+	}
+	return v
+}
+
+// pointElsewhere says which other column has an address of ours, if any has.
+func (c *columns) pointElsewhere(row []string, when string, ask Ask) string {
+	const pointer = "%s in the column %q is ours; to answer for that, give --columns ip=%[2]s"
+	isOurs := func(query string) bool {
+		// An address that is unreadable by now is a shared one with no port.
+		_, outcome, _ := ask(query, when)
+		return outcome == Found || outcome == Unreadable
+	}
+	for s := c.firstSide() + 1; s < sides; s++ {
+		if c.addresses[s] == nil {
+			continue
+		}
+		if e, err := c.endpointOf(row, s); err == nil && isAddress(e.query) && isOurs(e.query) {
+			return fmt.Sprintf(pointer, e.query, c.header[c.addresses[s][0]])
+		}
+	}
+	for _, i := range c.strayAddresses(row) {
+		if address := rearm(row[i]); isOurs(address) {
+			return fmt.Sprintf(pointer, address, c.header[i]) + ",port=NAME"
+		}
+	}
+	return ""
+}
+
+// checkLastSeen refuses a row whose port had another holder when it was last seen than when it was first seen.
+// Feeds differ on which of the two sightings they give the port for.
+func (c *columns) checkLastSeen(row []string, first verdict, ask Ask) error {
+	if text, _ := c.cell(row, c.lastSeen); text == "" {
+		return nil
+	}
+	when, err := c.timeOf(row, c.lastSeen, "")
+	if err != nil {
+		return err
+	}
+	last := c.answerSide(row, c.firstSide(), when, ask)
+	if last.outcome == Found {
+		a, b := first.answers[0], last.answers[0]
+		if a.IPv6Prefix == b.IPv6Prefix && a.IPv6Address == b.IPv6Address && a.Customer == b.Customer {
+			return nil
+		}
+	}
+	return fmt.Errorf("the row can be read two ways, since the holder at %q is not known to be the holder at %q; "+
+		"name the right one with --columns time=NAME", c.header[c.time[0]], c.header[c.lastSeen[0]])
+}

@@ -146,6 +146,8 @@ func TestNothingIsDroppedInSilence(t *testing.T) {
 func TestAMistakeGetsItsLineAndTheFix(t *testing.T) {
 	for _, c := range []struct{ format, file, old, with, want string }{
 		{"snabb", "lwaftr.conf", "psid 1;", "psid 1", "line 7: psid has no end; put ;"},
+		{"snabb", "lwaftr.conf", "binding-table {", "binding-table { psid-map { addr 192.0.2.18; }", "an older Snabb"},
+		{"snabb", "lwaftr.conf", "softwire-config {", "aftr_ipv4_ip = 192.0.2.1,", "an older Snabb"},
 		{"snabb", "lwaftr.conf", "psid 2;", "psid 1;", "line 12: "},
 		{"snabb", "lwaftr.conf", "192.0.2.18", "192.0.2.318", `line 6: ipv4 is "192.0.2.318"; write an IPv4 address`},
 		{"snabb", "lwaftr.conf", "instance {", "instance { {", "line 31: '{' stands where a key should"},

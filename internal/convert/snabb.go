@@ -12,6 +12,8 @@ import (
 	"softwired/rules"
 )
 
+const olderSnabb = "this is the format of an older Snabb; update it with snabb lwaftr migrate-configuration first"
+
 // A snabb is an lwAFTR's config, of the module snabb-softwire-v3, while it is being converted.
 type snabb struct {
 	*Result
@@ -55,6 +57,9 @@ func readSnabb(r *Result, in io.Reader) {
 }
 
 func (s *snabb) takeSoftwire(parent, n *node) bool {
+	if n.name == "psid-map" {
+		s.fail(n.line, olderSnabb)
+	}
 	if n.name != "softwire" || parent.name != "binding-table" {
 		return false
 	}

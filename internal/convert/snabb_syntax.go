@@ -58,9 +58,12 @@ func (s *snabbScanner) statement(depth int, take takeFunc) *node {
 		n.value = string(s.text)
 		kind = s.next()
 	}
-	if kind == '{' {
+	switch {
+	case kind == '{':
 		s.statements(n, depth+1, take)
-	} else if kind != ';' {
+	case n.value == "=" && kind != ';':
+		s.fail(n.line, olderSnabb)
+	case kind != ';':
 		s.fail(n.line, "%.60s has no end; put ; after its value, and quotes round a value that has spaces", n.name)
 	}
 	return n

@@ -32,6 +32,7 @@ type Interface struct {
 	mac       [6]byte
 	frame     []byte
 	addresses []netip.Prefix // that it was last given; any others are the operator's
+	repeats   int            // how many more times they are to be given again
 }
 
 // Open makes the device of a link. send is called with each packet that the host sends, until Close.
@@ -85,6 +86,7 @@ func (i *Interface) create(l *config.Link) error {
 		return err
 	}
 	i.index = link.Attrs().Index
+	i.repeats = addressRepeats
 	const addrGenNone = 1
 	_ = i.kernel.LinkSetIP6AddrGenMode(link, addrGenNone) // without IPv6 there is none to turn off
 	return errors.Join(i.kernel.LinkSetMTU(link, l.MTU), i.kernel.LinkSetUp(link))

@@ -12,6 +12,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
 
 	"softwired/internal/config"
 	"softwired/internal/testkit/craft"
@@ -115,6 +118,29 @@ func TestWhatSomebodyChangesIsPutBack(t *testing.T) {
 			if !strings.Contains(state, want) {
 				t.Errorf("after %s, it lacks %s", mischief, want)
 			}
+		}
+	}
+}
+
+func TestAListenerThatMissedANewDevicesAddressesHearsOfThemAgain(t *testing.T) {
+	i, l := open(t, ignore)
+	updates := make(chan netlink.AddrUpdate, 100)
+	if err := netlink.AddrSubscribe(updates, t.Context().Done()); err != nil {
+		t.Fatal(err)
+	}
+	if changes, err := reconcile(i, l); changes != 0 || err != nil {
+		t.Fatal(changes, err)
+	}
+	unheard := map[string]bool{"198.51.100.1/24": true, "2001:db8:eeee::1/64": true, "fe80::ff:fe00:401/64": true}
+	for len(unheard) > 0 {
+		select {
+		case u := <-updates:
+			if !u.NewAddr {
+				t.Fatalf("%s was removed", &u.LinkAddress)
+			}
+			delete(unheard, u.LinkAddress.String())
+		case <-time.After(10 * time.Second):
+			t.Fatalf("it heard nothing of %v", unheard)
 		}
 	}
 }

@@ -88,6 +88,10 @@ func prefixOf(n *net.IPNet) netip.Prefix {
 	return netip.PrefixFrom(a, bits)
 }
 
+// addressRepeats is how many calls of Reconcile give a new device its addresses again, so that the kernel tells its
+// listeners again. FRR 8.4 may hear of an address before its device, and then ignores it (FRRouting/frr#13288).
+const addressRepeats = 20
+
 func (r *reconciliation) setAddresses(wanted []netip.Prefix) error {
 	all, err := r.kernel.AddrList(r.link, netlink.FAMILY_ALL)
 	if err != nil && !errors.Is(err, netlink.ErrDumpInterrupted) {
@@ -100,13 +104,22 @@ func (r *reconciliation) setAddresses(wanted []netip.Prefix) error {
 		}
 	}
 	address := func(p netip.Prefix) *netlink.Addr { return &netlink.Addr{IPNet: network(p), Flags: unix.IFA_F_NODAD} }
-	err = r.converge(present, wanted,
-		func(p netip.Prefix) error { return r.kernel.AddrReplace(r.link, address(p)) },
-		func(p netip.Prefix) error { return r.kernel.AddrDel(r.link, address(p)) })
-	if err == nil {
-		r.addresses = wanted
+	add := func(p netip.Prefix) error { return r.kernel.AddrReplace(r.link, address(p)) }
+	remove := func(p netip.Prefix) error { return r.kernel.AddrDel(r.link, address(p)) }
+	if err := r.converge(present, wanted, add, remove); err != nil {
+		return err
 	}
-	return err
+	r.addresses = wanted
+	if r.repeats == 0 {
+		return nil
+	}
+	r.repeats--
+	for _, p := range wanted {
+		if err := add(p); err != nil {
+			return fmt.Errorf("cannot add %s: %w", p, err)
+		}
+	}
+	return nil
 }
 
 func (r *reconciliation) setRoutes(table, metric int, wanted []netip.Prefix) error {

@@ -12,6 +12,7 @@ import (
 )
 
 func TestTwoRelaysBehindAnycast(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	relays := []*relay{n.newRelay(0, hosted(taygaDomain)), n.newRelay(1, hosted(taygaDomain))}

@@ -225,6 +225,7 @@ func TestAHostAsksForAPort(t *testing.T) {
 }
 
 func TestAConsoleAsksForAPortByUPnP(t *testing.T) {
+	t.Parallel()
 	isp := testLab(t).isp("map-t", "")
 	h := isp.homes[0]
 	_ = h.stop(syscall.SIGTERM)

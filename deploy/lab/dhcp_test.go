@@ -91,6 +91,7 @@ func dhcpLab(t *testing.T, seconds int, options string) (*relay, *node) {
 }
 
 func TestTheLifeOfALease(t *testing.T) {
+	t.Parallel()
 	for name, wrapped := range map[string]bool{"the draft's form": false, "RFC 7341": true} {
 		t.Run(name, func(t *testing.T) {
 			r, _ := dhcpLab(t, 600, "")
@@ -131,6 +132,7 @@ func TestTheLifeOfALease(t *testing.T) {
 }
 
 func TestLeasesRunOut(t *testing.T) {
+	t.Parallel()
 	r, _ := dhcpLab(t, 3, `{"name": "v4-portparams", "data": "0, 5/6"}`)
 	c := r.net.client("2001:db8:7::1", 7, false)
 	if ip := c.lease().String(); !c.isOnline(ip, 5<<10) || r.list()[0].PSIDLength != 6 {

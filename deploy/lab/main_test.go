@@ -38,6 +38,8 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+// testLab returns a lab that shares nothing with any other but the processor. So a test that mostly waits for timers
+// may be parallel, and one that keeps a core busy or counts on a rate may not.
 func testLab(t testing.TB) *lab {
 	l := newLab(binary, t.Fatalf)
 	t.Cleanup(func() {

@@ -39,6 +39,7 @@ func (n *network) plan(mode, ipv4, ipv6, format string) string {
 }
 
 func TestDHCPv6BringsThePlan(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"map-t", "map-e", "4rd-t", "divi-pd", "divi-pd-e"} {
 		t.Run(mode, func(t *testing.T) {
 			n := testLab(t).network()
@@ -137,6 +138,7 @@ func (n *node) resolveAllTo(address netip.Addr) {
 }
 
 func TestThe4over6Initiator(t *testing.T) {
+	t.Parallel()
 	t.Run("as a host", func(t *testing.T) {
 		n := testLab(t).network()
 		n.server.serve()

@@ -48,6 +48,7 @@ func TestPathMTUDiscoveryAcrossTheRelay(t *testing.T) {
 }
 
 func TestGatewaysComeAndGo(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	r := n.newRelay(0, relayConfig{domains: taygaDomain})
 	r.launch()

@@ -26,6 +26,7 @@ func sameButForNumbers(out, shown string) bool {
 }
 
 func TestTheTutorial(t *testing.T) {
+	t.Parallel()
 	page, err := os.ReadFile(repo + "/docs/tutorial.md")
 	steps := regexp.MustCompile("(?s)```sh\n(.*?)```\n(?:```text\n(.*?)```)?").FindAllStringSubmatch(string(page), -1)
 	if err != nil || len(steps) < 10 {

@@ -17,8 +17,11 @@ import (
 // specialAddresses lie on either side of each edge of the ranges that a router treats apart.
 var specialAddresses = []string{
 	"0.0.0.1", "0.255.255.255", "1.0.0.0", "126.255.255.255", "127.0.0.1", "128.0.0.0",
+	"169.253.255.255", "169.254.0.0", "169.254.255.255", "169.255.0.0",
+	"191.255.255.255", "192.0.0.0", "192.0.0.9", "192.0.0.170", "192.0.0.255", "192.0.1.0",
 	"223.255.255.255", "224.0.0.0", "255.255.255.255",
 	"::", "::1", "::ffff:10.2.3.4", "1fff::1", "2000::1", "3fff:ffff::1", "4000::1",
+	"2001::1", "2001:10::1", "2001:1ff::1", "2001:200::1",
 	"fe7f::1", "fe80::1", "febf::1", "fec0::1", "ff02::1",
 }
 
@@ -141,7 +144,7 @@ func oddEnds(r *Rig, f traffic.Flow, neighbor netip.Addr) (flows []traffic.Flow)
 		end := f.Relay.As4()
 		addresses = append(addresses,
 			netip.AddrFrom16([16]byte{0x20, 0x02, end[0], end[1], end[2], end[3], 15: 1}),
-			netip.AddrFrom16([16]byte{0x20, 0x01, 10: 0x5e, 0xfe, end[0], end[1], end[2], end[3]}))
+			netip.AddrFrom16([16]byte{0x26, 0x00, 10: 0x5e, 0xfe, end[0], end[1], end[2], end[3]}))
 	}
 	add := func(subscriber, remote netip.AddrPort) {
 		if subscriber.Addr().Is4() == remote.Addr().Is4() {

@@ -60,8 +60,8 @@ func (c *columns) pointElsewhere(row []string, when string, ask Ask) string {
 			return fmt.Sprintf(pointer, e.query, c.header[c.addresses[s][0]])
 		}
 	}
-	for _, i := range c.strayAddresses(row) {
-		if address := rearm(row[i]); isOurs(address) {
+	for i, cell := range row {
+		if address := rearm(cell); c.isStrayAddress(row, i) && isOurs(address) {
 			return fmt.Sprintf(pointer, address, c.header[i]) + ",port=NAME"
 		}
 	}

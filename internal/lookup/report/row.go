@@ -98,17 +98,12 @@ func (c *columns) endpointOf(row []string, s side) (endpoint, error) {
 	return endpoint{query: net.JoinHostPort(address, port)}, nil
 }
 
-// strayAddresses returns the columns that hold an address in this row, though their names are not known.
-func (c *columns) strayAddresses(row []string) (found []int) {
-	if c.isChosen {
-		return nil
+// isStrayAddress reports whether a column holds an address in this row, though its name is not known.
+func (c *columns) isStrayAddress(row []string, column int) bool {
+	if c.isChosen || column >= len(c.header) {
+		return false
 	}
-	for i, cell := range row[:min(len(row), len(c.header))] {
-		if isAddress(cell) && sideOf(&c.addresses, []int{i}) == sides {
-			found = append(found, i)
-		}
-	}
-	return found
+	return sideOf(&c.addresses, []int{column}) == sides && isAddress(row[column])
 }
 
 // rivalFor returns a column with another address, to which a plain "port" may belong as well as to the column own.
@@ -118,9 +113,10 @@ func (c *columns) rivalFor(row []string, own int, ports []int) (rival int, ok bo
 		return 0, false
 	}
 	port := ports[0]
-	for _, i := range c.strayAddresses(row) {
+	for i := range row {
 		isBetween := min(own, port) < i && i < max(own, port)
-		if row[i] != row[own] && (isBetween || i == port-1) {
+		isNear := isBetween || i == port-1
+		if isNear && c.isStrayAddress(row, i) && row[i] != row[own] {
 			return i, true
 		}
 	}

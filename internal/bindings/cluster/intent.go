@@ -52,7 +52,8 @@ func (c *Cluster) ReadIntent(ctx context.Context) (changes []bindings.Change, er
 	}
 	const keyEnd = 1 + len(bindings.Key{})
 	const valueStart = keyEnd + 2
-	data, err := c.Blob(ctx, intentBlob)
+	// Another relay may have ended the intent since, or begun the next one under the same name.
+	data, err := c.BlobAt(ctx, intentBlob, answer.Header.Revision)
 	for err == nil && len(data) > 0 {
 		if len(data) < valueStart || len(data) < valueStart+int(binary.BigEndian.Uint16(data[keyEnd:])) {
 			return nil, errors.New("the intent is cut short")

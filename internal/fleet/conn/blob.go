@@ -38,9 +38,12 @@ func (c *Conn) PutBlob(ctx context.Context, name string, data []byte, lease etcd
 }
 
 // Blob reads one. If it is not whole, gzip's checksum says so.
-func (c *Conn) Blob(ctx context.Context, name string) (data []byte, err error) {
+func (c *Conn) Blob(ctx context.Context, name string) ([]byte, error) { return c.BlobAt(ctx, name, 0) }
+
+// BlobAt reads one as it was at a revision, or with 0, is now.
+func (c *Conn) BlobAt(ctx context.Context, name string, revision int64) (data []byte, err error) {
 	var packed bytes.Buffer
-	_, err = c.Scan(ctx, c.blobPrefix(name), c.blobPrefix(name), 0, func(kv *mvccpb.KeyValue) error {
+	_, err = c.Scan(ctx, c.blobPrefix(name), c.blobPrefix(name), revision, func(kv *mvccpb.KeyValue) error {
 		_, err := packed.Write(kv.Value)
 		return err
 	})

@@ -51,11 +51,9 @@ var (
 	configFlag = flags.String("config", "", "make traffic for this config, in place of the built-in workloads")
 	sizesFlag  = flags.String("sizes", "46",
 		"with -config: the packets' sizes on the internet's side, with commas between, or imix")
-	flowsFlag = flags.Int("flows", 1<<14, "with -config: flows in each direction")
-	onlyFlag  = flags.String("workloads", "",
-		"only these, of map-t, map-t-imix, map-t-everyday, map-t-echo, map-t-fragments, map-e and lw4o6-1m")
-	trialsFlag = flags.String("trials", "",
-		"these, of rate, kinds, latency, stalls, slow-path, policy, bindings, scaling and soak (default: all but soak)")
+	flowsFlag  = flags.Int("flows", 1<<14, "with -config: flows in each direction")
+	onlyFlag   = flags.String("workloads", "", "only these, of "+choices(recipes, recipeName))
+	trialsFlag = flags.String("trials", "", "these, of "+choices(trials, trialName)+" (default: all but soak)")
 	copyFlag   = flags.Bool("copy", false, "have the memif driver copy each frame, which a NIC does not")
 	soakFlag   = flags.Uint64("frames", 1e9, "how many frames a soak sends")
 	spanFlag   = flags.Duration("span", time.Second, "the length of one measurement")
@@ -72,6 +70,18 @@ func Main(ctx context.Context, args []string) error {
 	return run(ctx)
 }
 
+func recipeName(r recipe) string { return r.name }
+func trialName(t trial) string   { return t.name }
+
+// choices lists what a flag may name.
+func choices[T any](all []T, name func(T) string) string {
+	var words []string
+	for _, t := range all {
+		words = append(words, name(t))
+	}
+	return strings.Join(words, ", ")
+}
+
 // pick returns those of all that a flag names, or all if it names none.
 func pick[T any](all []T, name func(T) string, flag string) (picked []T, err error) {
 	if flag == "" {
@@ -80,7 +90,7 @@ func pick[T any](all []T, name func(T) string, flag string) (picked []T, err err
 	for word := range strings.SplitSeq(flag, ",") {
 		at := slices.IndexFunc(all, func(t T) bool { return name(t) == word })
 		if at < 0 {
-			return nil, fmt.Errorf("there is no %q; see -help", word)
+			return nil, fmt.Errorf("there is no %q; choose from %s", word, choices(all, name))
 		}
 		picked = append(picked, all[at])
 	}
@@ -89,7 +99,7 @@ func pick[T any](all []T, name func(T) string, flag string) (picked []T, err err
 
 func chosenRecipes() ([]recipe, error) {
 	if *configFlag == "" {
-		return pick(recipes, func(r recipe) string { return r.name }, *onlyFlag)
+		return pick(recipes, recipeName, *onlyFlag)
 	}
 	sizes := imix
 	if *sizesFlag != "imix" {
@@ -111,7 +121,7 @@ func run(ctx context.Context) error {
 		return errors.New("-rounds, -flows and -span must be positive, and there are no other arguments; see -help")
 	}
 	chosen, errRecipes := chosenRecipes()
-	wanted, errTrials := pick(trials, func(t trial) string { return t.name }, *trialsFlag)
+	wanted, errTrials := pick(trials, trialName, *trialsFlag)
 	if *trialsFlag == "" {
 		wanted = wanted[:len(wanted)-1]
 	}

@@ -32,18 +32,24 @@ type condition struct {
 	claimed bool  // a repair is under way, without the lock, and nobody else may touch the NIC
 	hasLeft bool  // its bond
 
-	suspicion *suspicion // nil unless it may have been reset without a word
+	suspicion *suspicion    // nil unless it may have been reset without a word
+	silence   time.Duration // that it is allowed next; 0 stands for the shortest
 }
 
-// A suspicion is how a NIC stood when its link came back.
+// A suspicion is how a NIC stood when its link came back, or when it was last started again.
 type suspicion struct {
 	upSince  time.Time
 	received uint64
 }
 
-// wasResetUnseen reports whether a NIC has received nothing for a while since its link came back.
+// How long a suspect NIC may be silent. The time doubles with each restart that does not help.
+const (
+	shortestSilence = 2 * time.Second // gateways answer every second
+	longestSilence  = 32 * time.Second
+)
+
+// wasResetUnseen reports whether a suspect NIC has received nothing for a while.
 func (n *nic) wasResetUnseen() bool {
-	const silence = 2 * time.Second // gateways answer every second
 	var stats C.struct_rte_eth_stats
 	if n.suspicion == nil || !n.isInService() {
 		return false
@@ -51,13 +57,15 @@ func (n *nic) wasResetUnseen() bool {
 	if up, _ := n.link(); !up || C.rte_eth_stats_get(n.id, &stats) != 0 {
 		return false
 	}
+	silence := max(n.silence, shortestSilence)
 	switch s := n.suspicion; {
 	case s.upSince.IsZero():
 		*s = suspicion{time.Now(), uint64(stats.ipackets)}
 	case uint64(stats.ipackets) != s.received:
 		n.suspicion = nil
+		n.silence = 0
 	case time.Since(s.upSince) > silence:
-		n.suspicion = nil
+		n.silence = min(2*silence, longestSilence)
 		return true
 	}
 	return false
@@ -143,6 +151,10 @@ func (d *device) repair(n *nic, why trouble, wait func() error) {
 		return
 	}
 	n.trouble = noTrouble
+	if n.missesResets {
+		// Its driver reports a good start even if the physical function did not answer. Only a frame proves one.
+		n.suspicion = &suspicion{}
+	}
 	n.failure = d.filter()
 	if n.failure != nil {
 		n.trouble = why

@@ -60,7 +60,7 @@ func TestEnasTimerIsRun(t *testing.T) {
 	})
 }
 
-func TestAVirtualFunctionThatIsSilentOnceItsLinkIsBackIsReset(t *testing.T) {
+func TestAVirtualFunctionThatIsSilentOnceItsLinkIsBackIsResetUntilAFrameComes(t *testing.T) {
 	alone(t, func() {
 		nic := nicmodel.New("net_e1000_igb_vf")
 		b := open(t, 1, Device{Spec: nic.Spec})
@@ -69,11 +69,16 @@ func TestAVirtualFunctionThatIsSilentOnceItsLinkIsBackIsReset(t *testing.T) {
 			t.Error("it is up")
 		}
 		nic.SetDown(false)
-		b.await("a reset", func() bool {
+		b.await("a second reset, since the first brought no frame", func() bool {
 			b.recover()
-			return nic.Resets() == 1
+			return nic.Resets() == 2
 		})
+		b.recover()
 		b.expect(nic, "afterwards", true)
+		b.recover()
+		if part := b.devices[0].parts[0]; part.suspicion != nil || part.silence != 0 {
+			t.Errorf("after a frame it is still suspect, and may be silent for %v", part.silence)
+		}
 	})
 }
 

@@ -66,6 +66,7 @@ static uint16_t receive(void *queue, struct rte_mbuf **mbufs, uint16_t most)
 	for (unsigned i = 0; i < n; i++)
 		memset(rte_pktmbuf_append(mbufs[i], 60), 0, 60);
 	ring->full -= n;
+	m->received += n;
 	return n;
 }
 
@@ -93,6 +94,15 @@ int rte_eth_dev_callback_register(uint16_t port, enum rte_eth_event_type event, 
 {
 	listeners[port][event].call = call;
 	return REAL(rte_eth_dev_callback_register)(port, event, call, arg);
+}
+
+int rte_eth_stats_get(uint16_t port, struct rte_eth_stats *stats)
+{
+	int code = REAL(rte_eth_stats_get)(port, stats);
+	struct model *m = model_of(port);
+	if (m != NULL)
+		stats->ipackets = m->received;
+	return code;
 }
 
 int rte_eth_dev_get_name_by_port(uint16_t port, char *name)

@@ -26,7 +26,7 @@ struct model {
 	uint16_t port;
 	bool is_resetting;
 	unsigned resets, vlans, n_rules;
-	uint64_t missed, sent, asked_rss;
+	uint64_t missed, received, sent, asked_rss;
 	char samples[MODEL_RULES][MODEL_HEX], masks[MODEL_RULES][MODEL_HEX];
 	struct model_ring rings[MODEL_QUEUES];
 };

@@ -10,6 +10,7 @@ package vm
 import (
 	"bufio"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -45,6 +46,7 @@ func pci(cable int) string { return fmt.Sprintf("0000:00:%x.0", 0x10+cable) }
 type guest struct {
 	*testing.T
 	agent, monitor *line
+	console        string // the path of its log
 }
 
 // A line is a socket of QEMU's, on which each request gets one line back.
@@ -101,10 +103,9 @@ const kernelOptions = "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mi
 // boot starts a guest. QEMU's emulation now and then loses a core's timer while Linux starts, and the guest then hangs
 // before any of our code has run. Such a guest is replaced.
 func boot(t *testing.T) *guest {
-	for range 5 {
+	for range 15 { // on some hosts half of them hang
 		g, powerOff := powerOn(t)
-		_ = g.agent.SetDeadline(time.Now().Add(2 * time.Minute))
-		if _, err := g.agent.ReadString('\n'); err == nil {
+		if g.awaitAgent() {
 			return g
 		}
 		t.Log("the guest hung while it started")
@@ -112,6 +113,21 @@ func boot(t *testing.T) *guest {
 	}
 	t.Fatal("no guest started")
 	return nil
+}
+
+// awaitAgent reports whether the guest comes up. It gives up early on one whose kernel says that a core has stalled.
+func (g *guest) awaitAgent() bool {
+	for deadline := time.Now().Add(2 * time.Minute); time.Now().Before(deadline); {
+		_ = g.agent.SetDeadline(time.Now().Add(time.Second))
+		_, err := g.agent.ReadString('\n')
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			return err == nil
+		}
+		if console, _ := os.ReadFile(g.console); strings.Contains(string(console), "detected stalls") {
+			return false
+		}
+	}
+	return false
 }
 
 func powerOn(t *testing.T) (g *guest, powerOff func()) {
@@ -150,12 +166,13 @@ func powerOn(t *testing.T) (g *guest, powerOff func()) {
 			t.Logf("the console ended:\n%s", console[max(len(console)-2000, 0):])
 		}
 	})
-	g = &guest{T: t}
+	g = &guest{T: t, console: filepath.Join(dir, "console")}
 	g.agent, g.monitor = g.dial(dir+"/agent"), g.dial(dir+"/monitor")
 	g.hear(g.monitor) // its greeting
 	g.ask(g.monitor, `{"execute": "qmp_capabilities"}`)
 	return g, powerOff
 }
+
 func (g *guest) dial(path string) *line {
 	var conn net.Conn
 	g.await("QEMU's socket", func() bool {

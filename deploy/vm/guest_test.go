@@ -132,6 +132,7 @@ func (g *guest) awaitAgent() bool {
 
 func powerOn(t *testing.T) (g *guest, powerOff func()) {
 	dir := t.TempDir()
+	g = &guest{T: t, console: filepath.Join(dir, "console")}
 	image := "../../build/vm/"
 	if out, err := exec.Command("sh", "-ec",
 		`cd ../..; tar -cf "$0/files" build/softwired_*.deb deploy/examples deploy/bird`, dir).
@@ -142,8 +143,7 @@ func powerOn(t *testing.T) (g *guest, powerOff func()) {
 		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max,x2apic=off",
 		"-smp", "3", "-m", "3G", "-nodefaults", "-display", "none",
 		"-device", "intel-iommu,intremap=on,caching-mode=on", "-kernel", image + "kernel", "-initrd", image + "initrd",
-		"-append", kernelOptions, "-serial",
-		"file:" + dir + "/console",
+		"-append", kernelOptions, "-serial", "file:" + g.console,
 		"-drive", "if=virtio,format=raw,snapshot=on,file=" + image + "disk", "-drive",
 		"if=virtio,format=raw,file=" + dir + "/files",
 		"-device", "virtio-serial", "-device", "virtserialport,chardev=agent,name=agent",
@@ -161,12 +161,11 @@ func powerOn(t *testing.T) (g *guest, powerOff func()) {
 	})
 	t.Cleanup(func() {
 		powerOff()
-		console, _ := os.ReadFile(filepath.Join(dir, "console"))
+		console, _ := os.ReadFile(g.console)
 		if t.Failed() {
 			t.Logf("the console ended:\n%s", console[max(len(console)-2000, 0):])
 		}
 	})
-	g = &guest{T: t, console: filepath.Join(dir, "console")}
 	g.agent, g.monitor = g.dial(dir+"/agent"), g.dial(dir+"/monitor")
 	g.hear(g.monitor) // its greeting
 	g.ask(g.monitor, `{"execute": "qmp_capabilities"}`)

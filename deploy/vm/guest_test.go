@@ -10,7 +10,6 @@ package vm
 import (
 	"bufio"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -18,7 +17,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -46,7 +44,6 @@ func pci(cable int) string { return fmt.Sprintf("0000:00:%x.0", 0x10+cable) }
 type guest struct {
 	*testing.T
 	agent, monitor *line
-	console        string // the path of its log
 }
 
 // A line is a socket of QEMU's, on which each request gets one line back.
@@ -100,39 +97,14 @@ exec ../../build/vm/qemu "$@"`
 
 const kernelOptions = "root=/dev/vda rw console=ttyS0 intel_iommu=on iommu=pt mitigations=off quiet"
 
-// boot starts a guest. QEMU's emulation now and then loses a core's timer while Linux starts, and the guest then hangs
-// before any of our code has run. Such a guest is replaced.
+// iommu has the extended interrupt mode, without which Linux leaves x2APIC off and acknowledges each interrupt by a
+// write to memory. QEMU can lose such a write while another core maps a PCI device, and the guest then hangs.
+const iommu = "intel-iommu,intremap=on,eim=on,caching-mode=on"
+
+// boot starts a guest, and waits for its agent.
 func boot(t *testing.T) *guest {
-	for range 15 { // on some hosts half of them hang
-		g, powerOff := powerOn(t)
-		if g.awaitAgent() {
-			return g
-		}
-		t.Log("the guest hung while it started")
-		powerOff()
-	}
-	t.Fatal("no guest started")
-	return nil
-}
-
-// awaitAgent reports whether the guest comes up. It gives up early on one whose kernel says that a core has stalled.
-func (g *guest) awaitAgent() bool {
-	for deadline := time.Now().Add(2 * time.Minute); time.Now().Before(deadline); {
-		_ = g.agent.SetDeadline(time.Now().Add(time.Second))
-		_, err := g.agent.ReadString('\n')
-		if !errors.Is(err, os.ErrDeadlineExceeded) {
-			return err == nil
-		}
-		if console, _ := os.ReadFile(g.console); strings.Contains(string(console), "detected stalls") {
-			return false
-		}
-	}
-	return false
-}
-
-func powerOn(t *testing.T) (g *guest, powerOff func()) {
 	dir := t.TempDir()
-	g = &guest{T: t, console: filepath.Join(dir, "console")}
+	consoleLog := filepath.Join(dir, "console")
 	image := "../../build/vm/"
 	if out, err := exec.Command("sh", "-ec",
 		`cd ../..; tar -cf "$0/files" build/softwired_*.deb deploy/examples deploy/bird`, dir).
@@ -140,10 +112,10 @@ func powerOn(t *testing.T) (g *guest, powerOff func()) {
 		t.Fatalf("%s; use make test-vm", out)
 	}
 	qemu := exec.Command("sh", append([]string{
-		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max,x2apic=off",
+		"-ec", wiring, "qemu", "-machine", "q35", "-accel", "tcg,thread=multi", "-cpu", "max",
 		"-smp", "3", "-m", "3G", "-nodefaults", "-display", "none",
-		"-device", "intel-iommu,intremap=on,caching-mode=on", "-kernel", image + "kernel", "-initrd", image + "initrd",
-		"-append", kernelOptions, "-serial", "file:" + g.console,
+		"-device", iommu, "-kernel", image + "kernel", "-initrd", image + "initrd",
+		"-append", kernelOptions, "-serial", "file:" + consoleLog,
 		"-drive", "if=virtio,format=raw,snapshot=on,file=" + image + "disk", "-drive",
 		"if=virtio,format=raw,file=" + dir + "/files",
 		"-device", "virtio-serial", "-device", "virtserialport,chardev=agent,name=agent",
@@ -155,21 +127,20 @@ func powerOn(t *testing.T) (g *guest, powerOff func()) {
 	if err := qemu.Start(); err != nil {
 		t.Fatalf("%v; use make test-vm, which calls sudo", err)
 	}
-	powerOff = sync.OnceFunc(func() {
+	t.Cleanup(func() {
 		_ = qemu.Process.Kill()
 		_ = qemu.Wait()
-	})
-	t.Cleanup(func() {
-		powerOff()
-		console, _ := os.ReadFile(g.console)
+		console, _ := os.ReadFile(consoleLog)
 		if t.Failed() {
 			t.Logf("the console ended:\n%s", console[max(len(console)-2000, 0):])
 		}
 	})
+	g := &guest{T: t}
 	g.agent, g.monitor = g.dial(dir+"/agent"), g.dial(dir+"/monitor")
 	g.hear(g.monitor) // its greeting
 	g.ask(g.monitor, `{"execute": "qmp_capabilities"}`)
-	return g, powerOff
+	g.hear(g.agent) // it says that it is ready
+	return g
 }
 
 func (g *guest) dial(path string) *line {

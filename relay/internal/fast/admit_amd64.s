@@ -38,20 +38,22 @@ PLAIN_CONSTANTS
 	CMOVLNE SUBSCRIBER, REMOTE \
 	XORL    REMOTE, SUBSCRIBER
 
-// FETCH_AHEAD asks for the two cache lines of a later frame that the pass will write. A processor drops such requests
-// when it has too many, so they are spread over the loop. The assembler has no name for PREFETCHW.
-#define FETCH_AHEAD \
+// FETCH_FIRST asks for the first cache line of a later frame, and leaves its address in DX. A processor can wait for
+// only so many lines at once, so the requests are spread over the loop.
+#define FETCH_FIRST \
 	LEAQ    (const_lookAhead*frame__size)(FRAME), DX \
 	CMPQ    DX, LAST                                 \
 	CMOVQCC FRAME, DX                                \
 	MOVQ    frame_Data(DX), DX                       \
-	BYTE $0x0f; BYTE $0x0d; BYTE $0x0a               \
-	ADDQ    Path_secondLine(PATH), DX                \
-	BYTE $0x0f; BYTE $0x0d; BYTE $0x0a
+	FETCH_DX
+
+// FETCH_SECOND asks for the other line that the pass will write, of the frame that starts at DX.
+#define FETCH_SECOND \
+	ADDQ Path_secondLine(PATH), DX \
+	FETCH_DX
 
 // ACCEPT goes on only with a frame that is undecided and has the link's header. It points AX at the IP header.
 #define ACCEPT \
-	FETCH_AHEAD                  \
 	CMPB   frame_Out(FRAME), $0  \
 	JNE    other                 \
 	MOVQ   frame_Data(FRAME), AX \
@@ -115,10 +117,9 @@ test:                           \
 
 // SKIP lists a frame of this pass that is not plain, for the Go loops.
 #define SKIP \
-next:                                 \
-	MOVQ Path_skippedCount(PATH), CX       \
+	MOVQ Path_skippedCount(PATH), CX   \
 	MOVB TAG, Path_skipped(PATH)(CX*1) \
-	INCQ Path_skippedCount(PATH)           \
+	INCQ Path_skippedCount(PATH)       \
 	JMP  other
 
 // admit4AVX writes a query for each plain IPv4 packet, bare or in a tunnel.
@@ -134,6 +135,8 @@ TEXT ·admit4AVX(SB), NOSPLIT, $0-24
 	START_ADMITTING
 
 loop:
+	FETCH_FIRST
+	FETCH_SECOND
 	ACCEPT
 	PLAIN4
 	MOVBEL  (AX), CX
@@ -149,6 +152,8 @@ loop:
 	MOVQ    QUERY, ret+16(FP)
 	RET
 	ECHO(1, 20, 0, 8)
+
+next:
 	SKIP
 
 // NOT_OWN passes over an address, whose top half is in CX, that may be on a link of the relay's.
@@ -174,6 +179,8 @@ TEXT ·admit6AVX(SB), NOSPLIT, $0-24
 	START_ADMITTING
 
 loop:
+	FETCH_FIRST
+	FETCH_SECOND
 	ACCEPT
 	MOVBLZX (AX), CX
 	SHRL    $4, CX
@@ -204,10 +211,13 @@ loop:
 	MOVQ    QUERY, ret+16(FP)
 	RET
 	ECHO(58, 40, 129, 1)
+
+next:
 	SKIP
 
 // admitTranslatedAVX writes a query for each plain translated packet from a subscriber.
 // R15 holds the shift that brings the IPv4 address out of the source's interface ID. REMOTE and SUBSCRIBER are unused.
+// It reads only a frame's first cache line. The second is left to translateTo4AVX, which has the work to hide the wait.
 //
 // func admitTranslatedAVX(p *Path, shift int) int
 TEXT ·admitTranslatedAVX(SB), NOSPLIT, $0-24
@@ -217,6 +227,7 @@ TEXT ·admitTranslatedAVX(SB), NOSPLIT, $0-24
 	START_ADMITTING
 
 loop:
+	FETCH_FIRST
 	ACCEPT
 	PLAIN6
 	VMOVDQU 8(AX), X0
@@ -229,4 +240,8 @@ loop:
 	MOVQ    QUERY, ret+16(FP)
 	RET
 	ECHO(58, 40, 129, 1)
+
+next:
+	MOVQ frame_Data(FRAME), DX
+	FETCH_SECOND
 	SKIP

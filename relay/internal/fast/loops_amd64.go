@@ -54,7 +54,8 @@ type (
 
 //nolint:unused // the assembly uses them
 const (
-	lookAhead        = 16 // frames
+	lookAhead        = 16 // frames, in the loops that admit
+	rewriteAhead     = 8  // queries; a rewrite takes longer
 	toInternet       = pktio.Internet
 	toAccess         = pktio.Access
 	countedRules     = count.Rules

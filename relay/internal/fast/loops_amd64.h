@@ -17,6 +17,9 @@
 	MOVQ    $0x08090a0b0c0d0e0f, AX     \
 	VPINSRQ $1, AX, SWAP, SWAP
 
+// FETCH_DX asks for the cache line at DX, to write it. The assembler has no name for PREFETCHW.
+#define FETCH_DX BYTE $0x0f; BYTE $0x0d; BYTE $0x0a
+
 // IS_REMOTE goes on only if bit CX>>16 of a prefilter's map is clear, which shows that an address is remote.
 #define IS_REMOTE(map, prefilter) \
 	MOVL CX, DX               \

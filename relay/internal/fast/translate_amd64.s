@@ -128,6 +128,17 @@ echo:
 	MOVBEL  (AX), DX
 	JMP     found
 
+// FETCH_TRANSPORT asks for the second cache line of a later query's frame, where most of its transport header lies.
+#define FETCH_TRANSPORT \
+	LEAQ    (const_rewriteAhead*query__size)(QUERY), DX \
+	CMPQ    DX, LAST                                    \
+	CMOVQCC QUERY, DX                                   \
+	MOVWLZX query_Tag(DX), DX                           \
+	SHLL    $4, DX                                      \
+	MOVQ    frame_Data(FRAMES)(DX*1), DX                \
+	ADDQ    $const_cacheLine, DX                        \
+	FETCH_DX
+
 // translateTo4AVX writes an IPv4 header over each IPv6 one. AX stays at the IPv6 header, so the new one starts at 20.
 // X1 holds the IPv6 destination, then the IPv4 one, and then both IPv4 addresses. R15 points at the
 // transport's checksum, whose new sum builds up in CX, and in the end holds the TTL and the protocol.
@@ -141,6 +152,7 @@ TEXT ·translateTo4AVX(SB), NOSPLIT, $0-48
 	START_REWRITING(20, const_toInternet)
 
 loop:
+	FETCH_TRANSPORT
 	MOVL $const_translated, DX
 	TAKE(adjacency_Upward)
 

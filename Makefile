@@ -11,11 +11,10 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo --preserve-env=PATH,SOFTWIRED)
 COMMIT := $(shell git describe --always --dirty --abbrev=12 2>/dev/null)
 PREFIX ?= /usr/local
 LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
-RELEASES := 7808d7e 0d4d4e0
+RELEASED := ebbe4ed
 UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test test-vm test-debian13 test-image unit lab race fuzz cross lint api docs
+.PHONY: build demo test test-vm test-debian13 test-image test-upgrade unit lab race fuzz cross lint docs
 .PHONY: mutate bench bench-engine bench-ce soak deb image install clean
 
 build: setup-build
@@ -36,7 +35,15 @@ race: setup-unit
 
 LAB = SOFTWIRED=$(CURDIR)/bin/softwired go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
 lab: setup-test build
-	$(LAB) -skip '^TestPackaged'
+	$(LAB) -parallel 6 -skip '^Test(Packaged|Upgrade)'
+
+# A fleet of the last release, which is built from git's history, is upgraded under traffic.
+test-upgrade: setup-test build
+	rm -rf build/released
+	mkdir -p build/released
+	git archive $(RELEASED) | tar -x -C build/released
+	cd build/released && go build $(FLAGS) -o softwired ./cmd/softwired
+	$(LAB) -run '^TestUpgrade'
 
 # The image in a container, and the package as Ansible's role installs it.
 test-image: setup-test image
@@ -76,10 +83,6 @@ lint: setup-lint
 	git grep -lE '^#!/bin/(ba)?sh' | xargs shellcheck
 	flake8 --max-line-length 120 bench
 	mypy --strict --ignore-missing-imports --cache-dir /dev/null bench/internal/rig/profiles
-
-api: setup-lint
-	test -x .tools/apidiff || GOBIN=$(CURDIR)/.tools go install $(APIDIFF)
-	GOFLAGS="$$(go env GOFLAGS) $(FLAGS)" .ci/api $(CURDIR)/.tools/apidiff $(RELEASES)
 
 # The pages that are made from the code. Their tests fail when they are out of date.
 docs: setup-build

@@ -9,6 +9,7 @@ import (
 	"runtime"
 	"slices"
 
+	"softwired/bench/internal/load"
 	"softwired/bench/internal/ports"
 	"softwired/internal/config"
 	"softwired/lcore"
@@ -44,8 +45,10 @@ func openPorts(ctx context.Context, o *options, c *config.Config, stderr io.Writ
 		if slices.Equal(c.First(pktio.Internet).Devices, c.First(pktio.Access).Devices) && c.Links[0].Devices != nil {
 			links = 1
 		}
-		fmt.Fprintf(stderr, "waiting for the relay to connect at %s\n", o.memif)
-		p, err = ports.ServeMemif(ctx, o.memif, links)
+		p, err = ports.ServeMemif(ctx, o.memif, links, func() error {
+			fmt.Fprintf(stderr, "waiting for the relay to connect at %s\n", o.memif)
+			return nil
+		})
 		return p, cores, err
 	}
 	devices := []dpdk.Device{deviceFor(o.device, c, pktio.Internet, pktio.Access)}
@@ -65,6 +68,7 @@ func deviceFor(spec string, c *config.Config, sides ...pktio.Port) dpdk.Device {
 	for _, side := range sides {
 		link := c.First(side)
 		d.Ports |= side
+		d.Links |= pktio.OnLink(load.LinkTo(side))
 		d.MTU = max(d.MTU, link.MTU)
 		if link.VLAN != 0 {
 			d.VLANs = append(d.VLANs, link.VLAN)

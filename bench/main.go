@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -23,22 +22,12 @@ func init() { runtime.LockOSThread() }
 func main() {
 	signal.Ignore(syscall.SIGPIPE) // a closed pipe must not cost the report, or keep hugepages from being given back
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	root := newRoot()
-	root.SetArgs(withCommand(os.Args[1:]))
-	err := root.ExecuteContext(ctx)
+	err := newRoot().ExecuteContext(ctx)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "softwired-bench:", err)
 		os.Exit(1)
 	}
-}
-
-// withCommand lets the rig's flags stand alone.
-func withCommand(args []string) []string {
-	if len(args) > 0 && strings.HasPrefix(args[0], "-") && !strings.HasPrefix(strings.TrimLeft(args[0], "-"), "h") {
-		return append([]string{"rig"}, args...)
-	}
-	return args
 }
 
 func newRoot() *cobra.Command {

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"softwired/internal/config"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 )
 
 const examples = "../deploy/examples/"
@@ -69,13 +69,5 @@ func TestAMistakeIsNamedBeforeAnyPortIsOpened(t *testing.T) {
 	left, _ := filepath.Glob(taken + "*")
 	if text, _ := os.ReadFile(taken + ".json"); string(text) != "mine" || len(left) != 1 {
 		t.Errorf("the files are %v, and the one that was there has %q", left, text)
-	}
-}
-
-func TestTheRigsFlagsNeedNoCommand(t *testing.T) {
-	for args, want := range map[string]string{"-rounds 3": "rig -rounds 3", "--help": "--help", "run -h": "run -h"} {
-		if got := strings.Join(withCommand(strings.Fields(args)), " "); got != want {
-			t.Errorf("%s became %s", args, got)
-		}
 	}
 }

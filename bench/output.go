@@ -50,7 +50,8 @@ func (o *output) save(r *report.Report) error {
 	if err := errors.Join(r.WriteHTML(&page), r.WriteJSON(&data)); err != nil {
 		return err
 	}
-	return cmp.Or(renameio.WriteFile(o.html, page.Bytes(), 0o644), renameio.WriteFile(o.json, data.Bytes(), 0o644))
+	return errors.Join(
+		renameio.WriteFile(o.html, page.Bytes(), 0o644), renameio.WriteFile(o.json, data.Bytes(), 0o644))
 }
 
 // A progress shows how far the run is: as a bar on a terminal, and elsewhere as a line for each step.

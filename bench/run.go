@@ -20,7 +20,7 @@ import (
 	"softwired/bench/internal/measure"
 	"softwired/bench/internal/report"
 	"softwired/internal/config"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"softwired/bench/internal/load"
 	"softwired/internal/config"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 )
 

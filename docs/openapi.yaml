@@ -100,24 +100,24 @@ paths:
     get:
       summary: The subscribers who are blocked.
       responses:
-        "200": {description: The blocks., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Block"}}}}}
+        "200": {description: The blocks., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Override"}}}}}
     post:
-      summary: Block a subscriber. It is on disk and in force before the answer.
+      summary: Block some subscribers, all or none. It is on disk and in force before the answer.
       parameters:
-        - {name: subscriber, in: query, required: true, description: As a query of /v1/lookup., schema: {type: string}}
+        - {name: subscriber, in: query, description: As a query of /v1/lookup. Each line of the body may name another., schema: {type: string}}
         - {name: seconds, in: query, description: "Without it, the block has no end.", schema: {type: integer}}
         - {name: reason, in: query, schema: {type: string, maxLength: 256}}
         - {name: local, in: query, description: "Only at this relay, and not on its whole cluster.", schema: {type: boolean}}
       responses:
-        "200": {$ref: "#/components/responses/Block"}
+        "200": {$ref: "#/components/responses/Overridden"}
         default: {$ref: "#/components/responses/Refusal"}
     delete:
-      summary: End a block.
+      summary: End the blocks of some subscribers, who are named in the same way.
       parameters:
-        - {name: subscriber, in: query, required: true, schema: {type: string}}
+        - {name: subscriber, in: query, schema: {type: string}}
         - {name: local, in: query, description: Refuse if the block is the whole cluster's., schema: {type: boolean}}
       responses:
-        "200": {$ref: "#/components/responses/Block"}
+        "200": {$ref: "#/components/responses/Overridden"}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/domains:
     get:
@@ -161,7 +161,7 @@ paths:
     get:
       summary: The subscribers who have a rate of their own.
       responses:
-        "200": {description: The limits., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Limit"}}}}}
+        "200": {description: The limits., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Override"}}}}}
     post:
       summary: Give some subscribers a rate, all or none. It is on disk and in force before the answer.
       parameters:
@@ -171,7 +171,7 @@ paths:
         - {name: reason, in: query, schema: {type: string, maxLength: 256}}
         - {name: local, in: query, description: "Only at this relay, and not on its whole cluster.", schema: {type: boolean}}
       responses:
-        "200": {$ref: "#/components/responses/Limit"}
+        "200": {$ref: "#/components/responses/Overridden"}
         default: {$ref: "#/components/responses/Refusal"}
     delete:
       summary: End the limits of some subscribers, who are named in the same way.
@@ -179,7 +179,7 @@ paths:
         - {name: subscriber, in: query, schema: {type: string}}
         - {name: local, in: query, description: End only this relay's own limit., schema: {type: boolean}}
       responses:
-        "200": {$ref: "#/components/responses/Limit"}
+        "200": {$ref: "#/components/responses/Overridden"}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/floods:
     get:
@@ -255,7 +255,7 @@ paths:
       summary: Add a binding. It is on disk and in use before the answer. Adding it again is harmless.
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
       responses:
-        "200": {$ref: "#/components/responses/Binding"}
+        "200": {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Added"}}}}
         default: {$ref: "#/components/responses/Refusal"}
     delete:
       summary: Remove a binding that was made at run time.
@@ -274,8 +274,11 @@ paths:
         - {name: domain, in: query, description: "Without it, each row names its own, as in a backup.", schema: {type: string}}
         - {name: replace, in: query, description: "Also remove the domain's bindings that the file lacks, but for leases and the config's.", schema: {type: boolean}}
         - {name: same_ipv6, in: query, description: "With replace: replace only the bindings whose IPv6 address is in the file.", schema: {type: boolean}}
-        - {name: dry_run, in: query, description: Only with replace., schema: {type: boolean}}
-      requestBody: {required: true, content: {text/csv: {schema: {type: string}}}}
+        - {name: dry_run, in: query, schema: {type: boolean}}
+        - {name: format, in: query, description: A list in JSON needs domain., schema: {type: string, enum: [csv, json], default: csv}}
+      requestBody:
+        required: true
+        content: {text/csv: {schema: {type: string}}, application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Binding"}}}}
       responses:
         "200":
           description: What became of the rows.
@@ -324,8 +327,7 @@ components:
   responses:
     Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
     Binding: {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
-    Block: {description: The block., content: {application/json: {schema: {$ref: "#/components/schemas/Block"}}}}
-    Limit: {description: The first of the limits., content: {application/json: {schema: {$ref: "#/components/schemas/Limit"}}}}
+    Overridden: {description: The first of the blocks or limits., content: {application/json: {schema: {$ref: "#/components/schemas/Overridden"}}}}
     Fleet: {description: The fleet., content: {application/json: {schema: {$ref: "#/components/schemas/Fleet"}}}}
     Rollout: {description: "A line for each phase. The last has the outcome, which may be a refusal.", content: {application/x-ndjson: {schema: {$ref: "#/components/schemas/Rollout"}}}}
     Refusal: {description: "400 bad input, 403 not allowed, 404 not found, 409 conflict, 413 too large, 422 bad config, 503 etcd away, 507 disk full.", content: {application/json: {schema: {$ref: "#/components/schemas/Error"}}}}
@@ -404,29 +406,24 @@ components:
         changes: {type: array, nullable: true, items: {type: string}}
         affected: {$ref: "#/components/schemas/Affected"}
         warnings: {type: array, nullable: true, items: {type: string}}
-    Block:
+    Override:
       type: object
-      properties:
+      description: A block or a limit.
+      properties: &override
+        action: {type: string, enum: [block, limit]}
         subscriber: {type: string, description: Its prefix on the access network.}
+        bits_per_second: {type: integer, description: Only of a limit.}
         since: {type: string, format: date-time}
         until: {type: string, format: date-time, description: Left out if it has no end.}
         by: {type: string}
         reason: {type: string}
-        version: {type: integer, description: Only if the block is the whole cluster's. It rises with each change.}
-        warning: {type: string, description: Only in the answer to a change that etcd has not taken yet.}
-    Limit:
+        version: {type: integer, description: Only if it is the whole cluster's. It rises with each change.}
+    Overridden:
       type: object
-      description: The fields that a block has too mean the same.
       properties:
-        subscriber: {type: string}
-        bits_per_second: {type: integer}
-        count: {type: integer, description: "Only in the answer to a change: how many limits it made or ended."}
-        since: {type: string, format: date-time}
-        until: {type: string, format: date-time}
-        by: {type: string}
-        reason: {type: string}
-        version: {type: integer}
-        warning: {type: string}
+        <<: *override
+        count: {type: integer, description: How many overrides the request made or ended.}
+        warning: {type: string, description: Only if etcd has not taken the change yet.}
     Floods:
       type: array
       items:
@@ -537,7 +534,7 @@ components:
           items:
             type: object
             properties: {name: {type: string}, packets: {type: integer}, bytes: {type: integer}, dropped: {type: integer}}
-        blocks: {type: array, items: {$ref: "#/components/schemas/Block"}}
+        blocks: {type: array, items: {$ref: "#/components/schemas/Override"}}
         limits: {type: integer, description: How many subscribers have a rate of their own.}
         floods:
           type: object
@@ -645,7 +642,7 @@ components:
     Binding:
       type: object
       required: [domain, ipv4, ipv6]
-      properties:
+      properties: &binding
         domain: {type: string}
         ipv4: {type: string}
         psid: {type: integer}
@@ -656,7 +653,11 @@ components:
         expires: {type: string, format: date-time, nullable: true, readOnly: true}
         client: {type: string, description: "Of a lease: hashes that stand for its DHCP client."}
         customer: {type: string, description: "The operator's own name for it, of at most 128 bytes."}
-        warning: {type: string, readOnly: true, description: Only in the answer to an addition.}
+    Added:
+      type: object
+      properties:
+        <<: *binding
+        warning: {type: string, description: Such as that the relay will not announce the address.}
     Subscriber:
       type: object
       description: As lookup --json prints it. What the mode does not have is left out.

@@ -49,9 +49,9 @@ func Confine(cores []int) error {
 	return nil
 }
 
-// Hurry raises the priority for a moment. It calls f with the process at the highest priority, if it may have
+// AtTopPriority raises the priority for a moment. It calls f with the process at the highest priority, if it may have
 // that. Use it for what stops the workers, so that no other process gets a control core in the meantime.
-func Hurry(f func()) {
+func AtTopPriority(f func()) {
 	const highest, kernelBias = -20, 20
 	set := func(nice int) {
 		_ = eachThread(func(thread int) error { return unix.Setpriority(unix.PRIO_PROCESS, thread, nice) })

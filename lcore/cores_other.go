@@ -15,8 +15,8 @@ func Cores() []int { return []int{0} }
 // Confine moves every thread of the process to these cores.
 func Confine([]int) error { return errNoPinning }
 
-// Hurry calls f.
-func Hurry(f func()) { f() }
+// AtTopPriority calls f.
+func AtTopPriority(f func()) { f() }
 
 func pin(int) error         { return errNoPinning }
 func sleep(d time.Duration) { time.Sleep(d) }

@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"softwired/internal/timeslice"
+	"softwired/internal/sys/timeslice"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -43,9 +43,9 @@ type Options struct {
 	Setup     *atomic.Pointer[relay.Setup] // read before each round of bursts
 	IdleSleep time.Duration                // 0: never sleep
 
-	// Speak, if set, makes this the worker that asks for the gateways' MACs. It is called every
+	// Inject, if set, makes this the worker that asks for the gateways' MACs. It is called every
 	// millisecond, and may Inject packets into the burst.
-	Speak func(*relay.Engine, *pktio.Burst)
+	Inject func(*relay.Engine, *pktio.Burst)
 
 	// Ready, if set, holds back the first poll until it is closed. So no worker hands frames to one that is not
 	// there yet.
@@ -118,8 +118,8 @@ func (w *Worker) loop() {
 	for !w.stopped {
 		w.engine.Use(w.options.Setup.Load())
 		longest := 0
-		for device, ports := range devices {
-			longest = max(longest, w.poll(device, ports, now))
+		for device := range devices {
+			longest = max(longest, w.poll(device, now))
 		}
 		if longest < pktio.MaxBurst {
 			caughtUp = now
@@ -157,24 +157,24 @@ func (w *Worker) loop() {
 
 // poll takes a burst from a device, and one of the frames that other workers got from it.
 // It returns the length of the longer.
-func (w *Worker) poll(device int, ports pktio.Port, now time.Duration) int {
+func (w *Worker) poll(device int, now time.Duration) int {
 	b := &w.burst
 	w.options.Queues.Receive(device, b)
-	received := w.process(device, ports, now)
+	received := w.process(device, now)
 	if b.Workers == 0 {
 		return received
 	}
 	w.rings.TakeOver(device, b)
-	return max(received, w.process(device, ports, now))
+	return max(received, w.process(device, now))
 }
 
 // process decides and sends the burst in hand, and returns its length.
-func (w *Worker) process(device int, ports pktio.Port, now time.Duration) int {
+func (w *Worker) process(device int, now time.Duration) int {
 	b := &w.burst
 	if len(b.Frames) == 0 {
 		return 0
 	}
-	w.engine.Process(b, ports, now)
+	w.engine.Process(b, now)
 	if b.HandOffs > 0 {
 		lost := w.rings.HandOff(device, b)
 		w.engine.NotHandedOff(lost)
@@ -201,7 +201,7 @@ func (w *Worker) send() {
 
 func (w *Worker) tick(now time.Duration) {
 	timeslice.Renew()
-	inject := w.options.Speak
+	inject := w.options.Inject
 	w.burst.Reset()
 	w.engine.Tick(&w.burst, now, inject != nil)
 	if inject != nil {

@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -24,9 +24,9 @@ type endless struct {
 	blocking      atomic.Bool
 }
 
-func (*endless) Attach() error         { return nil }
-func (*endless) Detach()               {}
-func (*endless) Devices() []pktio.Port { return []pktio.Port{pktio.Internet} }
+func (*endless) Attach() error { return nil }
+func (*endless) Detach()       {}
+func (*endless) Devices() int  { return 1 }
 
 func (q *endless) Receive(_ int, b *pktio.Burst) {
 	q.polls++
@@ -34,6 +34,7 @@ func (q *endless) Receive(_ int, b *pktio.Burst) {
 		<-q.block
 	}
 	b.Reset()
+	b.Links = pktio.OnLink(1)
 	if q.flood == nil {
 		q.buffer = b.Load(q.buffer, q.frame)
 	}
@@ -49,9 +50,9 @@ func start(t *testing.T) (*Worker, *endless) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	port := relay.Port{MAC: [6]byte{2}, GatewayMAC: [6]byte{4}, MTU: 1500}
+	port := relay.Link{MAC: [6]byte{2}, GatewayMAC: [6]byte{4}, MTU: 1500, Carries: pktio.Internet | pktio.Access}
 	var setup atomic.Pointer[relay.Setup]
-	setup.Store(relay.NewSetup(c.Table, port, port, nil))
+	setup.Store(relay.NewSetup(c.Table, []relay.Link{port}, nil))
 	q := &endless{
 		frame: craft.Link{Dst: port.MAC}.Frame(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil)),
 		block: make(chan struct{}),

@@ -31,9 +31,11 @@ const (
 // String returns what the config calls the port.
 func (p Port) String() string { return [...]string{"nowhere", "internet", "access", "both"}[p&3] }
 
-// A LinkSet has bit n for link n. Links are numbered from 1. A relay that has just two ports has two
-// links, whose numbers are Internet and Access.
+// A LinkSet has bit n for link n. Links are numbered from 1.
 type LinkSet uint32
+
+// OnLink returns the set of just link n.
+func OnLink(n int) LinkSet { return 1 << n }
 
 // Has reports whether link n is in the set.
 func (s LinkSet) Has(n int) bool { return s>>n&1 != 0 }
@@ -44,7 +46,7 @@ type Frame struct {
 	Len   uint16
 	Shift int16 // from Data to the first byte to send
 	Out   Port
-	Link  uint8 // by which it leaves; 0 stands for the number of Out
+	Link  uint8 // by which it leaves
 
 	// Worker, if it is not 0, is the number of the worker that is to get the frame as it came. Out is then Nowhere.
 	Worker uint16
@@ -68,7 +70,7 @@ type Burst struct {
 	Frames []Frame
 	Extras []Extra
 	Arena  []byte
-	Links  LinkSet // on which the frames may have come; if empty, any of those of their port
+	Links  LinkSet // on which the frames may have come
 
 	// If the device may put the fragments of one datagram on several queues, Workers is how many workers there are,
 	// and Worker is the number of this one, from 1. Otherwise both are 0.
@@ -117,9 +119,9 @@ type Queues interface {
 	// Attach readies the calling thread to use the queues, until Detach.
 	Attach() error
 	Detach()
-	// Devices returns, for each device, the ports that it serves.
-	Devices() []Port
-	// Receive starts a burst with the frames that wait on a device.
+	// Devices returns how many there are.
+	Devices() int
+	// Receive starts a burst with the frames that wait on a device, and sets its Links.
 	Receive(device int, b *Burst)
 	// Send sends or frees all of b. It returns how many received frames were lost for want of room.
 	Send(b *Burst) (lost int)

@@ -11,7 +11,7 @@ import (
 
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
@@ -30,7 +30,8 @@ func smallFrames(r *Rig, n int) (frames [Access + 1][][]byte) {
 // drive runs about n frames through the rig, and returns the time that the engine took for each.
 func drive(r *Rig, frames [Access + 1][][]byte, n int) float64 {
 	loads := [...]*traffic.Player{
-		Internet: traffic.NewPlayer(frames[Internet]), Access: traffic.NewPlayer(frames[Access]),
+		Internet: traffic.NewPlayer(frames[Internet], r.Setup.LinksOf(Internet)),
+		Access:   traffic.NewPlayer(frames[Access], r.Setup.LinksOf(Access)),
 	}
 	var times []time.Duration
 	for ; n > 0; n -= 2 * pktio.MaxBurst {
@@ -38,7 +39,7 @@ func drive(r *Rig, frames [Access + 1][][]byte, n int) float64 {
 		for from := Internet; from <= Access; from++ {
 			burst := loads[from].Next()
 			start := time.Now()
-			r.Process(burst, from, r.Now)
+			r.Process(burst, r.Now)
 			spent += time.Since(start)
 		}
 		times = append(times, spent)

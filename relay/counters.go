@@ -18,8 +18,8 @@ type Counters struct {
 	Domains                       []DomainCounters
 	Rules                         []RuleCounters // of the first CountedRules
 	Filters                       []FilterCounters
-	// Strays counts, for each side, the frames that came there and were meant for the other, as with swapped cables.
-	Strays [pktio.Access + 1]uint64
+	// WrongSide counts, for each side, the frames that came there and were meant for the other, as with swapped cables.
+	WrongSide [pktio.Access + 1]uint64
 
 	Datagrams, MaxDatagrams int // that wait for fragments, in the fullest part of the store
 }
@@ -73,8 +73,8 @@ func (c *Counters) Add(o *Counters) {
 	c.Datagrams += o.Datagrams
 	c.MaxDatagrams += o.MaxDatagrams
 	c.Dropped = addAll(c.Dropped, o.Dropped)
-	for side, n := range o.Strays {
-		c.Strays[side] += n
+	for side, n := range o.WrongSide {
+		c.WrongSide[side] += n
 	}
 	for i, from := range o.Domains {
 		d := entry(&c.Domains, i, DomainCounters{Name: from.Name}, func(d DomainCounters) bool {
@@ -133,7 +133,7 @@ func (e *Engine) Read(c *Counters) {
 	c.Domains = slices.Grow(c.Domains[:0], len(names.Domains))[:len(names.Domains)]
 	c.Rules = c.Rules[:0]
 	c.Filters = c.Filters[:0]
-	c.Strays = t.WrongSide
+	c.WrongSide = t.WrongSide
 	for i, name := range names.Domains {
 		from := &t.Accounts[count.OfDomain(i)]
 		d := &c.Domains[i]

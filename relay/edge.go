@@ -22,8 +22,8 @@ type EdgeOptions struct {
 	// The packet is good only until it returns.
 	Send func(packet []byte, toAccess bool)
 
-	// NAT has the edge itself translate its hosts' private IPv4 addresses. Without it the kernel must; see Home.
-	NAT *NATOptions
+	// NAT says how the edge translates its hosts' private IPv4 addresses.
+	NAT NATOptions
 	// UsesCGN sends what has a private source to CGN untranslated. A subscriber whose address is B4 has nothing else.
 	UsesCGN bool
 	// Unmeshed are the numbers of the rules whose subscribers are reached through the relay, in spite of Mesh.
@@ -45,7 +45,7 @@ type (
 )
 
 // MaxSessions is how many flows a NAT can have. One host may have half.
-const MostSessions = nat.MaxSessions
+const MaxSessions = nat.MaxSessions
 
 // The reasons for refusing a PortRequest.
 var (
@@ -75,10 +75,7 @@ func NewEdge(o EdgeOptions, seed uint64) *Edge {
 type Home struct {
 	OuterMask []byte // packets whose destination has the OuterAddress's bits under this mask are for the Edge
 	MTU       int    // of the route into it
-	// FirstPort starts the run, up to 65535, that the kernel's NAT must use. It is 0 for a whole address.
-	FirstPort int
-	// Inside returns the port in that run that stands for one of the subscriber's, or 0.
-	Inside func(port int) int
+
 }
 
 // Home returns the Home of one of the subscribers.

@@ -7,7 +7,6 @@
 package relay
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -72,11 +71,10 @@ func (e *Engine) Use(s *Setup) {
 	e.general.Use(s.fib)
 }
 
-// Process decides each frame of b, which came from one port, or from Internet|Access on a device
-// that serves both; or if b.Links is set, on one of those. now is the time since any fixed moment.
+// Process decides each frame of b, which came on one of b.Links. now is the time since any fixed moment.
 // If b.Workers is set, it leaves alone the fragments that another worker is to have, and gives each its Worker.
-func (e *Engine) Process(b *pktio.Burst, from pktio.Port, now time.Duration) {
-	links := cmp.Or(b.Links, e.setup.fib.Links.Of(from))
+func (e *Engine) Process(b *pktio.Burst, now time.Duration) {
+	links := b.Links
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
 	e.meter.Begin(now)
@@ -124,29 +122,27 @@ func (e *Engine) NotHandedOff(frames int) {
 // drops some of the fragments that are ahead of their first, starting with the senders that have the most.
 func (e *Engine) Overloaded(now time.Duration) { e.general.Overloaded(now) }
 
-// A Parcel is a packet that is punted from a port to the control plane, such as BGP or DHCP, or is injected
+// A PuntedPacket is a packet that is punted from a link to the control plane, such as BGP or DHCP, or is injected
 // the other way.
-type Parcel struct {
-	Port      pktio.Port
+type PuntedPacket struct {
 	Neighbor  [6]byte // the MAC that it came from, or goes to
 	EtherType uint16
 	Packet    []byte
 	Domain    string // of a DHCP request; empty if the packet is the host's
-	Link      int    // its number; 0 stands for the first that carries the Port
+	Link      int    // its number
 }
 
 // Divert has the engine call take with each packet for the control plane. take must copy what it
 // keeps, must not block, and reports whether it had room.
-func (e *Engine) Divert(take func(Parcel) bool) {
+func (e *Engine) Divert(take func(PuntedPacket) bool) {
 	e.general.SetPunt(nil)
 	if take != nil {
-		e.general.SetPunt(func(p border.PuntedPacket) bool { return take(Parcel(p)) })
+		e.general.SetPunt(func(p border.PuntedPacket) bool { return take(PuntedPacket(p)) })
 	}
 }
 
 // Inject adds to b a packet that the control plane sends.
-func (e *Engine) Inject(b *pktio.Burst, p Parcel) {
-	links := &e.setup.fib.Links
-	on := links.First(cmp.Or(pktio.LinkSet(1<<p.Link&^1), links.Of(p.Port)))
+func (e *Engine) Inject(b *pktio.Burst, p PuntedPacket) {
+	on := &e.setup.fib.Links.All[p.Link-1]
 	on.Emit(b, header.ReadMAC(p.Neighbor[:]), p.EtherType, p.Packet, len(b.Frames))
 }

@@ -8,11 +8,11 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/lookup"
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/lookup"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
@@ -29,7 +29,8 @@ func TestEveryExampleRelaysInPlace(t *testing.T) {
 			for from, x := range map[pktio.Port]traffic.Exchange{Internet: f.Down(100), Access: f.Up(1300)} {
 				var b pktio.Burst
 				b.Load(nil, r.Link(from).Frame(x.In))
-				r.Process(&b, from, 0)
+				b.Links = r.Setup.LinksOf(from)
+				r.Process(&b, 0)
 				if len(b.Extras) > 0 {
 					t.Errorf("%s: %+v was copied", path, f)
 				}
@@ -51,7 +52,8 @@ func TestAPacketThatStaysOneIsNeverCopied(t *testing.T) {
 				var b pktio.Burst
 				before := r.Counters()
 				b.Load(nil, frame)
-				r.Process(&b, from, 0)
+				b.Links = r.Setup.LinksOf(from)
+				r.Process(&b, 0)
 				after := r.Counters()
 				if after.Forwarded == before.Forwarded+1 && b.Frames[0].Out == pktio.Nowhere {
 					t.Fatalf("%s: this left as a copy: %x", mode, frame)
@@ -95,7 +97,7 @@ func TestCountersFollowTheirDomainAcrossTables(t *testing.T) {
 	pieces := craft.Fragments(Down4.UDP(80, 1232, Data(1000)), 800, 1)
 	r.Send(Internet, Down4.UDP(80, 1232, nil), Down4.UDP(80, 9, nil), pieces[0])
 
-	r.Use(relay.NewSetup(BuildTable(t, domains[1:]), r.Ports[Internet], r.Ports[Access], r.Setup))
+	r.Use(relay.NewSetup(BuildTable(t, domains[1:]), r.Ports[Internet:], r.Setup))
 	r.Send(Internet, pieces[1])
 	r.Unsent(1)
 	c := r.Counters()
@@ -110,11 +112,11 @@ func TestNothingIsAllocatedForAPacket(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	r := NewRig(t, BuildTable(t, sample.Domains(random, sample.Modes...)))
 	for from, frames := range OddFrames(r, random, 2000) {
-		l := traffic.NewPlayer(frames)
+		l := traffic.NewPlayer(frames, r.Setup.LinksOf(from))
 		once := func() {
 			for range len(frames) / pktio.MaxBurst {
 				r.Now += 1e8
-				r.Process(l.Next(), from, r.Now)
+				r.Process(l.Next(), r.Now)
 			}
 		}
 		once()

@@ -22,14 +22,14 @@ type (
 const (
 	Accept = policy.Accept
 	Drop   = policy.Drop
-	Limit  = policy.Limit
+	Police = policy.Police
 )
 
 const (
-	// MostFilterEntries is how many prefixes and ranges of ports a policy's filters may have in all.
-	MostFilterEntries = 4096
+	// MaxFilterEntries is how many prefixes and ranges of ports a policy's filters may have in all.
+	MaxFilterEntries = 4096
 	// MaxDatagrams is the most that Limits may allow.
-	MostDatagrams = border.MaxDatagrams
+	MaxDatagrams = border.MaxDatagrams
 )
 
 // DefaultLimits returns those of a Setup that was given no Policy.

@@ -12,35 +12,23 @@ import (
 	"softwired/rules"
 )
 
-// A Port is the relay's place on one link.
-type Port struct {
-	MAC                      [6]byte
-	VLAN                     int // 0: untagged
-	MTU                      int
-	IPv4, IPv6               netip.Addr
-	IPv4Gateway, IPv6Gateway netip.Addr
-	GatewayMAC               [6]byte // if set, the gateways are not asked for theirs
-	Hosted                   bool    // the host takes what comes for the port's addresses; see Engine.Divert
-}
-
-// A Link is one of any number of ways to the routers.
+// A Link is one of the relay's ways to the routers.
 type Link struct {
-	Port
-	Carries pktio.Port // Internet, Access or both
+	Carries    pktio.Port // Internet, Access or both
+	MAC        [6]byte
+	VLAN       int // 0: untagged
+	MTU        int
+	IPv4, IPv6 netip.Addr
 
-	// Next hops besides those of the Port. One for IPv4 may be an IPv6 address (RFC 8950).
+	// A next hop for IPv4 may be an IPv6 address (RFC 8950).
 	IPv4Gateways, IPv6Gateways []netip.Addr
-	// ProxyARP is a subnet in which the relay answers for its subscribers' addresses.
-	ProxyARP netip.Prefix
+	GatewayMAC                 [6]byte // if set, the gateways are not asked for theirs
+
+	Hosted   bool         // the host takes what comes for the link's addresses; see Engine.Divert
+	ProxyARP netip.Prefix // a subnet in which the relay answers for its subscribers' addresses
 }
 
 func (l *Link) config() link.Config {
-	gateways := func(first netip.Addr, more []netip.Addr) []netip.Addr {
-		if first.IsValid() {
-			return append([]netip.Addr{first}, more...)
-		}
-		return more
-	}
 	return link.Config{
 		Carries:    l.Carries,
 		MAC:        l.MAC,
@@ -50,22 +38,16 @@ func (l *Link) config() link.Config {
 		Hosted:     l.Hosted,
 		ProxyARP:   l.ProxyARP,
 		Addr:       [2]netip.Addr{l.IPv4, l.IPv6},
-		Gateways:   [2][]netip.Addr{gateways(l.IPv4Gateway, l.IPv4Gateways), gateways(l.IPv6Gateway, l.IPv6Gateways)},
+		Gateways:   [2][]netip.Addr{l.IPv4Gateways, l.IPv6Gateways},
 	}
 }
 
 // A Setup is a table and links, worked out for engines. Any number of them may share it.
 type Setup struct{ fib *fib.FIB }
 
-// NewSetup prepares a table for one link on each side. See NewLinkedSetup for previous.
-func NewSetup(t *rules.Table, internet, access Port, previous *Setup) *Setup {
-	return NewLinkedSetup(t, []Link{{Port: internet, Carries: pktio.Internet}, {Port: access, Carries: pktio.Access}},
-		previous)
-}
-
-// NewLinkedSetup prepares a table for up to pktio.MaxLinks links, numbered from 1, which between them
+// NewSetup prepares a table for up to pktio.MaxLinks links, numbered from 1, which between them
 // carry both sides. What previous, if not nil, learned of the same gateways is kept.
-func NewLinkedSetup(t *rules.Table, links []Link, previous *Setup) *Setup {
+func NewSetup(t *rules.Table, links []Link, previous *Setup) *Setup {
 	configs := make([]link.Config, len(links))
 	for i := range links {
 		configs[i] = links[i].config()
@@ -74,6 +56,9 @@ func NewLinkedSetup(t *rules.Table, links []Link, previous *Setup) *Setup {
 }
 
 func (s *Setup) link(number int) *link.Link { return &s.fib.Links.All[number-1] }
+
+// LinksOf returns the links that carry a side.
+func (s *Setup) LinksOf(side pktio.Port) pktio.LinkSet { return s.fib.Links.Of(side) }
 
 // Assume takes mac for that of a side's gateways until they say otherwise, for a replay that
 // starts after they were asked.
@@ -107,18 +92,8 @@ type Gateway struct {
 	Alive   bool       // it answered lately, or its MAC is fixed
 }
 
-// Gateways returns the next hops of a side. It is safe to call while engines run.
-func (s *Setup) Gateways(port pktio.Port, now time.Duration) (all []Gateway) {
-	for _, l := range s.fib.Links.All {
-		if l.Carries&port != 0 {
-			all = append(all, s.LinkGateways(int(l.Number), now)...)
-		}
-	}
-	return all
-}
-
-// LinkGateways returns the next hops of one link. It is safe to call while engines run.
-func (s *Setup) LinkGateways(link int, now time.Duration) (all []Gateway) {
+// Gateways returns the next hops of one link. It is safe to call while engines run.
+func (s *Setup) Gateways(link int, now time.Duration) (all []Gateway) {
 	for _, g := range s.link(link).Gateways(now) {
 		all = append(all, Gateway(g))
 	}

@@ -33,15 +33,12 @@ type Event struct {
 // Ends are the addresses of a packet, and the ports of its flow or rules.NoPort.
 type Ends = trace.Ends
 
-// Watch has the engine call see for each frame that f picks, until it is called with nil.
-// Only those frames leave the fast path for it.
-func (e *Engine) Watch(f Filter, see func(*Event)) { e.WatchAs(0, f, see) }
-
 // MaxWatches is how many watches an engine can have at once.
 const MaxWatches = trace.MaxWatches
 
-// WatchAs is Watch for one of several watches, which has a number below MaxWatches.
-func (e *Engine) WatchAs(number int, f Filter, see func(*Event)) {
+// Watch has the engine call see for each frame that f picks, until it is called with nil. Only those frames leave
+// the fast path for it. Each watch has a number below MaxWatches.
+func (e *Engine) Watch(number int, f Filter, see func(*Event)) {
 	e.see[number] = see
 	if see == nil {
 		e.tracer.Set(number, trace.Filter{}, nil)

@@ -4,7 +4,7 @@ import (
 	"math/bits"
 	"slices"
 
-	"softwired/internal/hugepages"
+	"softwired/internal/sys/hugepages"
 )
 
 // An arena hands out chunks of one flat array, which several generations of a table share.

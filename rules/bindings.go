@@ -73,8 +73,8 @@ func (b *builder) bindingClaim(domain int, n *Binding, source uint8) (claim, err
 	if n.PSIDLength > 0 {
 		s.shape = bound.shared
 	}
-	if barred := !d.Allows(netip.AddrFrom16(n.IPv6)); barred || n.BRAddress != [16]byte{} {
-		key := pathKey{domain: domain, relay: single(d.BRAddress), barred: barred}
+	if outsideSources := !d.Allows(netip.AddrFrom16(n.IPv6)); outsideSources || n.BRAddress != [16]byte{} {
+		key := pathKey{domain: domain, relay: single(d.BRAddress), outsideSources: outsideSources}
 		if n.BRAddress != [16]byte{} {
 			key.relay = single(netip.AddrFrom16(n.BRAddress))
 		}

@@ -5,7 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"softwired/internal/hugepages"
+	"softwired/internal/sys/hugepages"
 )
 
 // Build checks the domains and makes their table. Addresses in own are the relay's, and no
@@ -15,7 +15,7 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 		Table: &Table{
 			slots:     []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
 			trie:      trie{nodes: make([]leaf, fanout)},
-			sieve:     &Sieve{},
+			prefilter: &Prefilter{},
 			byIPv6:    &bindingIndex{},
 			bound:     make([]boundDomain, len(domains)),
 			shapes:    []shape{vacant},
@@ -69,11 +69,11 @@ type builder struct {
 }
 
 type pathKey struct {
-	domain         int
-	relay          netip.Prefix
-	inner6, barred bool
+	domain                 int
+	relay                  netip.Prefix
+	inner6, outsideSources bool
 
-	globalOnly, unvetted bool
+	globalOnly, mayFindPrivate bool
 }
 
 type outerKey struct {
@@ -163,7 +163,7 @@ func relayEnd(d *Domain, r *Rule, l *layout) (netip.Prefix, error) {
 func (b *builder) compile(at origin, l layout, relay netip.Prefix) slot {
 	key := pathKey{domain: at.domain, relay: relay, inner6: l.inner.Addr().Is6()}
 	key.globalOnly = isGlobalOnly(&b.input[at.domain], &l, relay)
-	key.unvetted = key.globalOnly && at.rule == 0
+	key.mayFindPrivate = key.globalOnly && at.rule == 0
 	r := rule{origin: at, layout: l, path: b.path(key)}
 	if l.inner.Addr().Is4() {
 		var s shape
@@ -202,7 +202,7 @@ func (b *builder) path(key pathKey) uint32 {
 	if b.pathAt == nil {
 		b.pathAt = map[pathKey]uint32{}
 		for i, p := range b.paths {
-			b.pathAt[pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.Barred, p.GlobalOnly, p.Unvetted}] = uint32(i)
+			b.pathAt[pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.OutsideSources, p.GlobalOnly, p.MayFindPrivate}] = uint32(i)
 		}
 	}
 	if i, known := b.pathAt[key]; known {
@@ -210,13 +210,13 @@ func (b *builder) path(key pathKey) uint32 {
 	}
 	mode := b.input[key.domain].Mode
 	p := Path{
-		Domain:     key.domain,
-		Translates: mode.Translates(),
-		Inner6:     key.inner6,
-		Barred:     key.barred,
-		Explicit:   mode == SIIT,
-		GlobalOnly: key.globalOnly,
-		Unvetted:   key.unvetted,
+		Domain:         key.domain,
+		Translates:     mode.Translates(),
+		Inner6:         key.inner6,
+		OutsideSources: key.outsideSources,
+		Explicit:       mode == SIIT,
+		GlobalOnly:     key.globalOnly,
+		MayFindPrivate: key.mayFindPrivate,
 	}
 	if p.Translates {
 		p.DMR = newEmbedding(key.relay)
@@ -267,7 +267,7 @@ func (b *builder) index(own []netip.Addr) error {
 	if !slices.Equal(sources, outers) {
 		b.sources = newPrefixTable(sources)
 	}
-	b.sieve.set6(globals)
+	b.prefilter.set6(globals)
 	b.endpoints = newPrefixTable(b.relayEnds)
 	b.covers = newPrefixTable(b.coverPrefixes)
 	b.markCrowded(own)
@@ -279,7 +279,7 @@ func (b *builder) markCrowded(own []netip.Addr) {
 	mark := func(a Addr) {
 		for i := b.endpoints.lookup(a); i != none; i = b.endpoints.wider[i] {
 			if p := &b.paths[i]; p.Translates && !ipv4(p.DMR.Extract(a)).Martian() {
-				p.Crowded = true
+				p.DMROverlaps = true
 			}
 		}
 	}
@@ -291,7 +291,7 @@ func (b *builder) markCrowded(own []netip.Addr) {
 	}
 	for _, r := range b.rules {
 		if p := &b.paths[r.path]; p.Explicit && r.rule > 0 && r.outer.Overlaps(b.relayEnds[r.path]) {
-			p.Crowded = true
+			p.DMROverlaps = true
 		}
 	}
 }

@@ -255,9 +255,9 @@ func (e *Editor) place(r *revision, ip uint32, group []claim, spare *int, fresh 
 	r.slots = e.slots.items
 	r.trie.nodes = e.nodes.items
 
-	if !r.sieve.catches(ip) {
-		r.sieve = new(*r.sieve)
-		r.sieve.add4(ip, 32)
+	if !r.prefilter.catches(ip) {
+		r.prefilter = new(*r.prefilter)
+		r.prefilter.add4(ip, 32)
 	}
 }
 

@@ -75,9 +75,9 @@ func (t *Table) Sender(a Addr) Match {
 	return Match{To: a, Path: t.rules[i].path, matchDetails: matchDetails{Claimed: true, rule: i}}
 }
 
-// Party identifies a subscriber. It returns what all the addresses of the subscriber in m have in common: its
+// SubscriberKey identifies a subscriber. It returns what all the addresses of the subscriber in m have in common: its
 // delegated prefix, or a binding's address. For a stranger it is the /56, which is what most subscribers get.
-func (t *Table) Party(m Match) Addr {
+func (t *Table) SubscriberKey(m Match) Addr {
 	switch {
 	case m.rule != none:
 		return m.To.and(t.rules[m.rule].subscriberMask)
@@ -87,19 +87,19 @@ func (t *Table) Party(m Match) Addr {
 	return Addr{Hi: m.To.Hi &^ 0xff}
 }
 
-// PartyOf identifies the subscriber of an answered query, among those of this table.
-func (t *Table) PartyOf(q *Query) Addr {
+// SubscriberKeyOf identifies the subscriber of an answered query, among those of this table.
+func (t *Table) SubscriberKeyOf(q *Query) Addr {
 	if !t.hasPrefixHolders || uint(q.Rule) >= uint(len(t.rules)) {
 		return q.To
 	}
 	return q.To.and(t.rules[q.Rule].subscriberMask)
 }
 
-// HasPrefixHolders reports whether any subscriber may have several IPv4 addresses. If none has, PartyOf is q.To.
+// HasPrefixHolders reports whether any subscriber may have several IPv4 addresses. If none has, SubscriberKeyOf is q.To.
 func (t *Table) HasPrefixHolders() bool { return t.hasPrefixHolders }
 
-// PartyPrefix returns the prefix that identifies the subscriber in m. See Party.
-func (t *Table) PartyPrefix(m Match) netip.Prefix {
+// SubscriberPrefix returns the prefix that identifies the subscriber in m. See SubscriberKey.
+func (t *Table) SubscriberPrefix(m Match) netip.Prefix {
 	length := 56
 	if m.rule != none {
 		mask := t.rules[m.rule].subscriberMask
@@ -110,10 +110,10 @@ func (t *Table) PartyPrefix(m Match) netip.Prefix {
 	return prefixTo(m.To, length)
 }
 
-// Stamp says where a translated subscriber's IPv6 address has its IPv4 address.
+// IPv4Position says where a translated subscriber's IPv6 address has its IPv4 address.
 // It reports whether every translating rule writes the whole IPv4 address at one place in the
 // interface ID. If so, a.Lo>>shift gives what Guess would, without a lookup.
-func (t *Table) Stamp() (shift uint, ok bool) { return uint(t.ipShift), t.ipShift >= 0 }
+func (t *Table) IPv4Position() (shift uint, ok bool) { return uint(t.ipShift), t.ipShift >= 0 }
 
 // Guess returns the first IPv4 address that Source would try for a, or 0.
 func (t *Table) Guess(a Addr) uint32 {

@@ -8,11 +8,11 @@ import (
 
 // A Summary says what a domain offers.
 type Summary struct {
-	Rules     []RuleSummary
-	Bindings  int
-	Addresses int    // IPv4 addresses with a binding
-	Barred    int    // bindings outside allowed_sources
-	Digest    uint64 // of the bindings: equal sets have equal digests
+	Rules          []RuleSummary
+	Bindings       int
+	Addresses      int    // IPv4 addresses with a binding
+	OutsideSources int    // bindings outside allowed_sources
+	Digest         uint64 // of the bindings: equal sets have equal digests
 }
 
 // A RuleSummary says what a rule offers if every subscriber has the longest prefix it allows.
@@ -51,8 +51,8 @@ func (t *Table) Summaries() []Summary {
 			last[path.Domain] = ref.ip
 			sum.Addresses++
 		}
-		if path.Barred {
-			sum.Barred++
+		if path.OutsideSources {
+			sum.OutsideSources++
 		}
 		for _, word := range [...]uint64{
 			uint64(ref.ip)<<24 | uint64(s.psid)<<8 | uint64(s.psidLength),

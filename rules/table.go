@@ -10,10 +10,10 @@ import (
 // as it is for as long as it lives. That is for ever, unless it has an Editor: see Editor.ReleaseBefore.
 // Its large parts hold no pointers, and the collector skips them.
 type Table struct {
-	trie   trie
-	sieve  *Sieve
-	slots  []slot
-	shapes []shape
+	trie      trie
+	prefilter *Prefilter
+	slots     []slot
+	shapes    []shape
 
 	domains   []Domain // without their bindings
 	rules     []rule
@@ -74,16 +74,16 @@ type rule struct {
 
 // A Path is what lies between the relay and a group of subscribers.
 type Path struct {
-	Domain     int  // index into Domains; negative on path 0, which leads nowhere
-	Translates bool // or else it is a tunnel
-	Inner6     bool // subscribers use IPv6 through it, not IPv4
-	Barred     bool // the subscribers are outside allowed_sources, so they may not send
-	Explicit   bool // the domain is siit, which maps remote addresses by its rules too
-	Crowded    bool // the DMR also holds a tunnel's end, a link's address or an explicit mapping
-	GlobalOnly bool // private IPv4 addresses may not be written into its DMR, or be its tunnels' far ends
-	Unvetted   bool // it is GlobalOnly, and the default of siit, which finds private addresses too
-	Relay      Addr // a tunnel's end at the relay
-	DMR        Embedding
+	Domain         int  // index into Domains; negative on path 0, which leads nowhere
+	Translates     bool // or else it is a tunnel
+	Inner6         bool // subscribers use IPv6 through it, not IPv4
+	OutsideSources bool // the subscribers are outside allowed_sources, so they may not send
+	Explicit       bool // the domain is siit, which maps remote addresses by its rules too
+	DMROverlaps    bool // the DMR also holds a tunnel's end, a link's address or an explicit mapping
+	GlobalOnly     bool // private IPv4 addresses may not be written into its DMR, or be its tunnels' far ends
+	MayFindPrivate bool // it is GlobalOnly, and the default of siit, which finds private addresses too
+	Relay          Addr // a tunnel's end at the relay
+	DMR            Embedding
 }
 
 // Domains returns the domains, without their bindings. The caller must not change them.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"softwired/internal/testkit/sample"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 	"softwired/rules"
 )
 

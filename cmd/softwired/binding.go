@@ -8,16 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/url"
-	"os"
-	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings"
+	"softwired/internal/config/bindingfile"
 	"softwired/internal/mgmt"
-	"softwired/internal/textfile"
+	"softwired/internal/subscribers/bindings"
+	"softwired/internal/sys/textfile"
 )
 
 const bindingsRoute = "/v1/bindings"
@@ -38,8 +36,8 @@ func domainFlag(cmd *cobra.Command, name *string) {
 }
 
 // rowFlags gives cmd the flags that say which binding is meant.
-func rowFlags(cmd *cobra.Command) *bindings.Row {
-	var row bindings.Row
+func rowFlags(cmd *cobra.Command) *api.Binding {
+	var row api.Binding
 	domainFlag(cmd, &row.Domain)
 	cmd.Flags().IntVar(&row.PSID, "psid", 0, "the port set ID, if the address is shared")
 	cmd.Flags().IntVar(&row.PSIDLength, "psid-length", 0, "the length of the port set ID, in bits")
@@ -56,9 +54,9 @@ func exactly(n int) cobra.PositionalArgs {
 	}
 }
 
-func showRow(verb string) func(io.Writer, *bindings.Row) {
-	return func(out io.Writer, row *bindings.Row) {
-		b, _ := row.Binding()
+func showRow(verb string) func(io.Writer, *api.Binding) {
+	return func(out io.Writer, row *api.Binding) {
+		b, _ := bindings.Parse(row)
 		fmt.Fprintf(out, "%s %s: %s\n", verb, bindings.KeyOf(&b), row.IPv6)
 	}
 }
@@ -73,7 +71,7 @@ func bindingAddCommand() *cobra.Command {
 		"the relay's `address` for this subscriber, if not the domain's")
 	cmd.Flags().StringVar(&row.Customer, "customer", "", "your own `name` for the subscriber, which lookup shows")
 	return withRemote(cmd, func(r *remote, args []string) error {
-		if err := bindings.CheckCustomer(row.Customer); err != nil {
+		if err := bindingfile.CheckCustomer(row.Customer); err != nil {
 			return err
 		}
 		if row.PSIDLength > 0 && !cmd.Flags().Changed("psid") {
@@ -82,7 +80,7 @@ func bindingAddCommand() *cobra.Command {
 		row.IPv4, row.IPv6 = args[0], args[1]
 		body, _ := json.Marshal(row)
 		return ask(r, "POST", bindingsRoute, nil, bytes.NewReader(body), func(out io.Writer, added *api.Added) {
-			showRow("bound")(out, &added.Row)
+			showRow("bound")(out, &added.Binding)
 			if added.Warning != "" {
 				fmt.Fprintln(cmd.ErrOrStderr(), "warning:", added.Warning)
 			}
@@ -95,14 +93,10 @@ func bindingDelCommand() *cobra.Command {
 		Use: "del IPV4", Short: "Remove a binding that was made at run time", Args: exactly(1),
 		Example: "  softwired binding del --domain residential --psid 1 --psid-length 6 192.0.2.18",
 	}
-	row := rowFlags(cmd)
+	rowFlags(cmd)
 	return withRemote(cmd, func(r *remote, args []string) error {
-		query := url.Values{
-			"domain":      {row.Domain},
-			"ipv4":        args,
-			"psid":        {strconv.Itoa(row.PSID)},
-			"psid_length": {strconv.Itoa(row.PSIDLength)},
-		}
+		query := r.query("domain", "psid", "psid-length")
+		query["ipv4"] = args
 		return ask(r, "DELETE", bindingsRoute, query, nil, showRow("removed"))
 	})
 }
@@ -113,14 +107,13 @@ func bindingListCommand() *cobra.Command {
 		Example: "  softwired binding list --ipv4 192.0.2.18\n  softwired binding list --csv >backup.csv",
 	}
 	flags := cmd.Flags()
-	domain := flags.StringP("domain", "d", "", "only those of the domain with this `name`")
-	source := flags.String("source", "", "only those from config, api, import or dhcp")
-	ipv4 := flags.String("ipv4", "", "only this address or `prefix`")
-	ipv6 := flags.String("ipv6", "", "only this address or `prefix`")
+	flags.StringP("domain", "d", "", "only those of the domain with this `name`")
+	flags.String("source", "", "only those from config, api, import or dhcp")
+	flags.String("ipv4", "", "only this address or `prefix`")
+	flags.String("ipv6", "", "only this address or `prefix`")
 	asCSV := flags.Bool("csv", false, "print CSV, which import reads")
 	withRemote(cmd, func(r *remote, _ []string) error {
-		body, err := r.Open(cmd.Context(), "GET", bindingsRoute,
-			url.Values{"domain": {*domain}, "source": {*source}, "ipv4": {*ipv4}, "ipv6": {*ipv6}}, nil)
+		body, err := r.Open(cmd.Context(), "GET", bindingsRoute, r.query("domain", "source", "ipv4", "ipv6"), nil)
 		if err != nil {
 			return err
 		}
@@ -146,16 +139,9 @@ func printRows(to io.Writer, body io.Reader, asCSV bool) error {
 			return err
 		}
 	}
-	rows := json.NewDecoder(body)
-	_, err := rows.Token()
-	for err = errors.Join(err, write(bindings.CSVHeader)); err == nil && rows.More(); {
-		var row bindings.Row
-		if err = rows.Decode(&row); err == nil {
-			err = write(row.CSV())
-		}
-	}
-	if _, last := rows.Token(); err != nil || last != nil {
-		return fmt.Errorf("the list is incomplete: %w; try again", errors.Join(err, last))
+	_ = write(bindingfile.Header[:]) // an error stays
+	if err := api.EachOf(body, func(row *api.Binding) error { return write(bindings.CSV(row)) }); err != nil {
+		return fmt.Errorf("the list is incomplete: %w; try again", err)
 	}
 	return out.Flush()
 }
@@ -169,28 +155,20 @@ func bindingImportCommand() *cobra.Command {
 			"  softwired binding import --domain residential --replace --dry-run tonight.csv\n" +
 			"  softwired binding import backup.csv",
 	}
-	domain := cmd.Flags().StringP("domain", "d", "",
+	cmd.Flags().StringP("domain", "d", "",
 		"the domain's `name`; without it, the file is a backup from binding list --csv")
 	replace := cmd.Flags().Bool("replace", false,
 		"also remove the domain's bindings that the file lacks, but for leases")
-	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "with --replace: only say what would change")
+	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "only say what would change")
 	return withRemote(cmd, func(r *remote, args []string) error {
-		in := cmd.InOrStdin()
-		name := "standard input"
-		size := int64(0)
-		if args[0] != "-" {
-			file, err := os.Open(args[0])
-			if err != nil {
-				return textfile.Explain(args[0], err)
-			}
-			defer file.Close()
-			in = file
-			name = args[0]
-			size = sizeOf(args[0])
+		in, name, err := openInput(cmd, args[0])
+		if err != nil {
+			return err
 		}
+		defer in.Close()
+		size := sizeOf(args[0])
 		bar := progress(cmd, size, "reading")
-		query := withFlag(url.Values{"domain": {*domain}}, "replace", *replace)
-		err := ask(r, "POST", bindingsRoute+"/import", withFlag(query, "dry_run", *dryRun),
+		err = ask(r, "POST", bindingsRoute+"/import", r.query("domain", "replace", "dry-run"),
 			mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
 				_ = bar.Clear()
 				printImported(out, result, *replace, *dryRun)
@@ -231,9 +209,9 @@ func bindingReseedCommand() *cobra.Command {
 			"The other relays then follow it, and lose any binding that it lacks. " +
 			"It is refused if etcd has lost nothing, or if another relay has a better copy.",
 	}
-	force := cmd.Flags().Bool("force", false, "do it although another relay has had a better copy")
+	cmd.Flags().Bool("force", false, "do it although another relay has had a better copy")
 	return withRemote(cmd, func(r *remote, _ []string) error {
-		query := withFlag(url.Values{}, "force", *force)
+		query := r.query("force")
 		return ask(r, "POST", bindingsRoute+"/reseed", query, nil, func(out io.Writer, result *api.Reseeded) {
 			fmt.Fprintf(out, "the cluster now has this relay's %s\n", counted(result.Bindings, "binding"))
 			if result.Replaced > 0 {

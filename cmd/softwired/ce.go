@@ -10,7 +10,8 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/ce"
 	"softwired/internal/config"
-	"softwired/internal/logging"
+	"softwired/internal/sys/logging"
+	"softwired/internal/tools/lookup"
 	"softwired/relay"
 )
 
@@ -46,14 +47,15 @@ func checkCE(out io.Writer, c *config.Config) error {
 }
 
 func printCEStatus(out io.Writer, s *api.CEStatus) {
-	if s.Answer == nil {
+	if s.Holder == nil {
 		fmt.Fprintf(out, "CE on %s: waiting for %s\n", s.Interface, s.Waiting)
 		return
 	}
 	s.PrefixBits, s.PortBits = nil, nil
-	fmt.Fprintf(out, "CE on %s: %s  in use       %d of %d ports\n", s.Interface, s.Text(), s.PortsInUse, s.PortCount)
+	fmt.Fprintf(out, "CE on %s: %s  in use       %d of %d ports\n",
+		s.Interface, lookup.Text(s.Holder), s.PortsInUse, s.PortCount)
 	fmt.Fprintf(out, "  flows        %d of %d; %d have had to share a port, and %d were refused\n",
-		s.Sessions, relay.MostSessions, s.SharedFlows, s.RefusedFlows)
+		s.Sessions, relay.MaxSessions, s.SharedFlows, s.RefusedFlows)
 	fmt.Fprintf(out, "  packets      %d received, %d forwarded; dropped: %s\n",
 		s.Received, s.Forwarded, dropText(s.Dropped))
 }

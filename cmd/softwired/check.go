@@ -11,11 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/bindings"
 	"softwired/internal/config"
-	"softwired/internal/hostcheck"
+	"softwired/internal/config/bindingfile"
 	"softwired/internal/mgmt/gateway"
-	"softwired/internal/plan"
+	"softwired/internal/tools/hostcheck"
+	"softwired/internal/tools/plan"
 	"softwired/rules"
 )
 
@@ -82,17 +82,17 @@ func warningsOf(c *config.Config) []string {
 
 func notesOf(c *config.Config) (notes []string) {
 	for _, path := range c.Table.Paths() {
-		if path.Unvetted {
+		if path.MayFindPrivate {
 			notes = append(notes, fmt.Sprintf("in domain %q, packets whose two addresses are both under the dmr "+
 				"take the slower general path, unless allow_private is set", c.Table.Domains()[path.Domain].Name))
 		}
-		if path.Crowded {
+		if path.DMROverlaps {
 			notes = append(notes, fmt.Sprintf("the dmr of domain %q holds an address of the relay or of a rule, "+
 				"so packets to it take the slower general path", c.Table.Domains()[path.Domain].Name))
 		}
 	}
 	for _, path := range c.EmptyFiles {
-		notes = append(notes, fmt.Sprintf("%s: %v", path, bindings.ErrEmpty))
+		notes = append(notes, fmt.Sprintf("%s: %v", path, bindingfile.ErrEmpty))
 	}
 	notes = append(notes, c.Warnings...)
 	if c.SharesConfig && c.Shared == nil {
@@ -135,8 +135,8 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 	switch {
 	case d.Mode.HasBindings():
 		fmt.Fprintf(out, "  %d bindings on %d IPv4 addresses\n", s.Bindings, s.Addresses)
-		if s.Barred > 0 {
-			fmt.Fprintf(out, "  %d of them are outside allowed_sources, and cannot send\n", s.Barred)
+		if s.OutsideSources > 0 {
+			fmt.Fprintf(out, "  %d of them are outside allowed_sources, and cannot send\n", s.OutsideSources)
 		}
 	case d.Mode == rules.SIIT && !d.DMR.IsValid():
 		fmt.Fprintln(out, "  there is no dmr, so a packet passes only if rules map both its addresses")

@@ -6,7 +6,7 @@ import (
 	"net/netip"
 
 	"softwired/internal/config"
-	"softwired/internal/hostcheck"
+	"softwired/internal/tools/hostcheck"
 	"softwired/rules"
 )
 

@@ -3,14 +3,12 @@ package main
 import (
 	"fmt"
 	"io"
-	"os"
 	"runtime/debug"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/convert"
-	"softwired/internal/textfile"
+	"softwired/internal/tools/convert"
 )
 
 func convertCommand() *cobra.Command {
@@ -28,17 +26,11 @@ func convertCommand() *cobra.Command {
 	_ = cmd.MarkFlagRequired("out")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		debug.SetGCPercent(50) // a million bindings then fit in 500 MB
-		in := cmd.InOrStdin()
-		name := "standard input"
-		if args[0] != "-" {
-			file, err := os.Open(args[0])
-			if err != nil {
-				return textfile.Explain(args[0], err)
-			}
-			defer file.Close()
-			in = file
-			name = args[0]
+		in, name, err := openInput(cmd, args[0])
+		if err != nil {
+			return err
 		}
+		defer in.Close()
 		result, err := convert.Convert(*from, name, in)
 		if err != nil {
 			return err

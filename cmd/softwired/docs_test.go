@@ -88,6 +88,17 @@ func TestEveryLinkToTheManualLeadsSomewhere(t *testing.T) {
 		check("docs/"+filepath.Base(page), "docs", inMarkdown)
 	}
 	check("README.md", ".", inMarkdown)
+	check("CHANGELOG.md", ".", inMarkdown)
 	check("deploy/prometheus/alerts.yml", "docs", inText)
 	check("deploy/grafana/dashboard.json", "docs", inText)
+}
+
+// eachCommand visits the commands that are worth a place in a manual.
+func eachCommand(parent *cobra.Command, visit func(*cobra.Command)) {
+	for _, cmd := range parent.Commands() {
+		if cmd.IsAvailableCommand() && cmd.Name() != "completion" {
+			visit(cmd)
+			eachCommand(cmd, visit)
+		}
+	}
 }

@@ -27,8 +27,8 @@ func fleetCommand() *cobra.Command {
 	return cmd
 }
 
-func fleetFlag(cmd *cobra.Command) *bool {
-	return cmd.Flags().Bool("fleet", false, "ask all the relays of the cluster at once")
+func fleetFlag(cmd *cobra.Command) {
+	cmd.Flags().Bool("fleet", false, "ask all the relays of the cluster at once")
 }
 
 func fleetStatusCommand() *cobra.Command {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -15,9 +16,9 @@ import (
 	"softwired/internal/mgmt"
 )
 
-func rolloutFlags(cmd *cobra.Command, usualWatch string) (dryRun *bool) {
-	cmd.Flags().String("watch", usualWatch, "watch the first relay for this `time` before the others follow")
-	return cmd.Flags().BoolP("dry-run", "n", false, "only have every relay prepare it, and say what would change")
+func rolloutFlags(cmd *cobra.Command, usualWatch time.Duration) {
+	periodFlag(cmd, "watch", usualWatch, "watch the first relay for this `time` before the others follow")
+	cmd.Flags().BoolP("dry-run", "n", false, "only have every relay prepare it, and say what would change")
 }
 
 func fleetApplyCommand() *cobra.Command {
@@ -29,8 +30,8 @@ func fleetApplyCommand() *cobra.Command {
 			"Stopping this command does not stop the rollout.",
 		Example: "  softwired fleet apply --dry-run fleet.toml\n  softwired fleet apply fleet.toml",
 	}
-	dryRun := rolloutFlags(cmd, "30s")
-	force := cmd.Flags().Bool("force", false, "go on although subscribers lose or change their address or ports")
+	rolloutFlags(cmd, 30*time.Second)
+	cmd.Flags().Bool("force", false, "go on although subscribers lose or change their address or ports")
 	return withRemote(cmd, func(r *remote, args []string) error {
 		text, err := config.ReadText(args[0])
 		if err != nil {
@@ -45,7 +46,7 @@ func fleetApplyCommand() *cobra.Command {
 				strings.Join(ignored, ", "))
 		}
 		body := mgmt.Sized(bytes.NewReader(shared.JSON), int64(len(shared.JSON)))
-		return r.roll("/apply", withFlag(withFlag(url.Values{}, "force", *force), "dry_run", *dryRun), body)
+		return r.roll("/apply", r.query("force", "dry-run", "watch"), body)
 	})
 }
 
@@ -56,18 +57,17 @@ func fleetRollbackCommand() *cobra.Command {
 			"This moves subscribers back without asking, so try --dry-run first if there is time.",
 		Args: cobra.MaximumNArgs(1),
 	}
-	dryRun := rolloutFlags(cmd, "0s")
+	rolloutFlags(cmd, 0)
 	cmd.Flags().Bool("force", false, "changes nothing, since a rollback is always forced")
 	return withRemote(cmd, func(r *remote, args []string) error {
-		return r.roll("/rollback", withFlag(url.Values{"revision": args}, "dry_run", *dryRun), nil)
+		query := r.query("dry-run", "watch")
+		query["revision"] = args
+		return r.roll("/rollback", query, nil)
 	})
 }
 
 // roll starts a rollout, and follows it to its end.
 func (r *remote) roll(route string, query url.Values, body io.Reader) error {
-	if err := r.withSeconds(query, "watch", "watch", true); err != nil {
-		return err
-	}
 	stream, err := r.Open(r.cmd.Context(), "POST", fleetRoute+route, query, body)
 	if err != nil {
 		return err

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/flowspec"
+	"softwired/internal/mgmt/flowspec"
 )
 
 func flowspecCommand() *cobra.Command {

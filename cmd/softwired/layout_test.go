@@ -10,13 +10,10 @@ import (
 // layout is the layout in docs/architecture.md, from the top down. A package belongs to the longest name that
 // it starts with.
 var layout = []string{
-	"cmd", "internal/daemon", "internal/ce", "internal/flowspec", "internal/mgmt", "internal/fleet",
-	"internal/monitor", "internal/workers", "internal/control", "internal/api",
-	"internal/convert", "internal/plan", "internal/lookup", "internal/capture", "internal/hostcheck",
-	"internal/config", "internal/bindings", "internal/fleet/conn", "internal/clock", "internal/fault",
-	"internal/config/model", "internal/textfile", "internal/logging",
+	"cmd", "internal/daemon", "internal/ce", "internal/mgmt", "internal/fleet", "internal/control", "internal/tools",
+	"internal/subscribers", "internal/config", "internal/store", "internal/api",
 	"lcore", "relay", "relay/internal/border", "relay/internal/ce", "relay/internal/fast", "relay/internal", "pktio",
-	"rules", "internal/hugepages", "internal/timeslice",
+	"rules", "internal/sys",
 }
 
 func layerOf(path string) int {
@@ -30,15 +27,17 @@ func layerOf(path string) int {
 	return slices.Index(layout, path)
 }
 
-func TestTheOwnerAndTheAPIsTypesKnowNeitherHTTPNorDPDK(t *testing.T) {
-	out, err := exec.Command("go", "list", "-f", `{{join .Imports " "}}`,
-		"softwired/internal/control/...", "softwired/internal/api").Output()
-	if err != nil {
-		t.Fatal(err)
-	}
-	for _, imported := range strings.Fields(string(out)) {
-		if imported == "C" || imported == "net/http" || imported == "softwired/pktio/dpdk" {
-			t.Errorf("they import %s", imported)
+func TestWhatEachPartMustNotKnow(t *testing.T) {
+	const imports = `{{join .Imports " "}} `
+	for _, c := range []struct{ packages, of, unknown string }{
+		{"internal/api", imports, "softwired/"},
+		{"internal/config/...", `{{join .Deps " "}}`, "softwired/pktio/dpdk"},
+		{"internal/control/...", imports, "net/http"},
+		{"bench/...", imports + `{{join .TestImports " "}} {{join .XTestImports " "}}`, "softwired/internal/testkit"},
+	} {
+		out, err := exec.Command("go", "list", "-f", c.of, "softwired/"+c.packages).Output()
+		if err != nil || len(out) == 0 || strings.Contains(string(out), c.unknown) {
+			t.Errorf("%s imports %s: %v", c.packages, c.unknown, err)
 		}
 	}
 }

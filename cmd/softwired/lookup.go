@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -17,11 +16,11 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/config"
-	"softwired/internal/lookup"
-	"softwired/internal/lookup/report"
-	"softwired/internal/lookup/timestamp"
 	"softwired/internal/mgmt"
-	"softwired/internal/textfile"
+	"softwired/internal/sys/textfile"
+	"softwired/internal/tools/lookup"
+	"softwired/internal/tools/lookup/report"
+	"softwired/internal/tools/lookup/timestamp"
 	"softwired/rules"
 )
 
@@ -89,14 +88,14 @@ func lookupCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("--at: %w", err)
 			}
-			l.query = func(q string) ([]lookup.Answer, error) { return ask(q, when.Format(time.RFC3339Nano)) }
+			l.query = func(q string) ([]api.Holder, error) { return ask(q, when.Format(time.RFC3339Nano)) }
 			return l.run(cmd, args)
 		}
 		why := errors.New("--file-only says so")
 		if !*fileOnly {
 			var client *mgmt.Client
 			if client, why = find(); why == nil {
-				l.query = func(q string) ([]lookup.Answer, error) { return askRelay(client, url.Values{"query": {q}}) }
+				l.query = func(q string) ([]api.Holder, error) { return askRelay(client, url.Values{"query": {q}}) }
 				return l.run(cmd, args)
 			}
 		}
@@ -112,7 +111,7 @@ func lookupCommand() *cobra.Command {
 			fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since %v, "+
 				"so bindings that were made at run time are not known\n", c.Path, why)
 		}
-		l.query = func(q string) ([]lookup.Answer, error) { return lookup.Query(c.Table, q) }
+		l.query = func(q string) ([]api.Holder, error) { return lookup.Query(c.Table, q) }
 		return l.run(cmd, args)
 	}
 	return cmd
@@ -150,7 +149,7 @@ func isSameFile(a, b string) bool {
 	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
 }
 
-func askRelay(client *mgmt.Client, query url.Values) (answers []lookup.Answer, err error) {
+func askRelay(client *mgmt.Client, query url.Values) (answers []api.Holder, err error) {
 	err = client.Call(context.Background(), "GET", "/v1/lookup", query, nil, &answers)
 	return answers, err
 }
@@ -158,7 +157,7 @@ func askRelay(client *mgmt.Client, query url.Values) (answers []lookup.Answer, e
 type lookups struct {
 	out           io.Writer
 	json          bool
-	query         func(string) ([]lookup.Answer, error)
+	query         func(string) ([]api.Holder, error)
 	asked, missed int
 	unanswered    int // of the missed, for another reason than that nobody held it
 }
@@ -172,7 +171,7 @@ func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
 	case len(args) > 1:
 		err = l.answerLines(strings.NewReader(strings.Join(args, "\n")))
 	default:
-		err = l.answerLines(textfile.Decode(cmd.InOrStdin()))
+		err = l.answerLines(cmd.InOrStdin())
 	}
 	if err == nil && l.missed > 0 {
 		err = fmt.Errorf("%d of %d queries found nobody", l.missed, l.asked)
@@ -186,33 +185,21 @@ func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
 
 // answerLines prints a refusal in its query's place, so that the output lines up with the input.
 func (l *lookups) answerLines(in io.Reader) error {
-	lines := bufio.NewScanner(in)
-	number := 1
-	for ; lines.Scan(); number++ {
-		query := strings.TrimSpace(lines.Text())
-		if query == "" || query[0] == '#' {
-			continue
-		}
+	return textfile.List(in, func(number int, query string) error {
 		err := l.answer(query)
 		if err == nil {
-			continue
+			return nil
 		}
 		if outcome := outcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
 			l.unanswered++
 		}
 		l.missed++
-		if !l.json {
-			fmt.Fprintf(l.out, "%s (line %d): %v\n", plain(query), number, err)
-		} else if err := printJSON(l.out, map[string]any{
-			"query": query, "line": number, "error": err.Error(),
-		}); err != nil {
-			return err
+		if l.json {
+			return printJSON(l.out, map[string]any{"query": query, "line": number, "error": err.Error()})
 		}
-	}
-	if lines.Err() != nil {
-		return fmt.Errorf("standard input: line %d: %w; give one query on each line", number, lines.Err())
-	}
-	return nil
+		_, err = fmt.Fprintf(l.out, "%s (line %d): %v\n", plain(query), number, err)
+		return err
+	})
 }
 
 func (l *lookups) answer(query string) error {
@@ -225,7 +212,7 @@ func (l *lookups) answer(query string) error {
 		if l.json {
 			err = printJSON(l.out, answers[i])
 		} else {
-			_, err = io.WriteString(l.out, answers[i].Text())
+			_, err = io.WriteString(l.out, lookup.Text(&answers[i]))
 		}
 	}
 	return err

@@ -4,22 +4,20 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings/store"
 	"softwired/internal/config"
-	"softwired/internal/lookup"
-	"softwired/internal/lookup/report"
 	"softwired/internal/mgmt"
-	"softwired/internal/textfile"
+	"softwired/internal/store/boltfile"
+	"softwired/internal/tools/lookup"
+	"softwired/internal/tools/lookup/report"
 )
 
-type askPast func(query, at string) ([]lookup.Answer, error)
+type askPast func(query, at string) ([]api.Holder, error)
 
 // A pastSource asks a config's relay, or while that is not running, reads its files.
 type pastSource struct {
@@ -41,7 +39,7 @@ func (p *pastSource) open() (err error) {
 			return errConfig
 		}
 		p.files, err = lookup.OpenFiles(c.StateDir, c.History)
-		if errors.Is(err, store.ErrInUse) { // the relay has another config, or is still starting
+		if errors.Is(err, boltfile.ErrInUse) { // the relay has another config, or is still starting
 			p.client = mgmt.NewClient(c.Socket)
 			return nil
 		}
@@ -59,7 +57,7 @@ func (p *pastSource) close() {
 	}
 }
 
-func (p *pastSource) ask(query, at string) ([]lookup.Answer, error) {
+func (p *pastSource) ask(query, at string) ([]api.Holder, error) {
 	for p.files != nil {
 		answers, err := lookup.QueryAt(p.files, query, at)
 		if !errors.Is(err, lookup.ErrChanged) {
@@ -95,18 +93,13 @@ func answerReport(cmd *cobra.Command, args []string, path string, options report
 	if len(args) > 0 {
 		return errors.New("--csv takes its queries from the file; leave out the others")
 	}
-	in := cmd.InOrStdin()
-	name := "standard input"
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return textfile.Explain(path, err)
-		}
-		defer file.Close()
-		in, name = file, path
+	in, name, err := openInput(cmd, path)
+	if err != nil {
+		return err
 	}
+	defer in.Close()
 	counts, err := report.Answer(cmd.OutOrStdout(), in, options,
-		func(query, at string) ([]lookup.Answer, report.Outcome, error) {
+		func(query, at string) ([]api.Holder, report.Outcome, error) {
 			answers, err := ask(query, at)
 			return answers, outcomeOf(err), err
 		})

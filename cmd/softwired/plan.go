@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/plan"
+	"softwired/internal/tools/plan"
 	"softwired/rules"
 )
 

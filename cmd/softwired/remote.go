@@ -15,13 +15,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/config/model"
-	"softwired/internal/control"
 	"softwired/internal/mgmt"
-	"softwired/internal/plan"
-	"softwired/internal/textfile"
+	"softwired/internal/sys/textfile"
 )
 
 // A remote is a command's line to the running process.
@@ -79,27 +76,58 @@ func usualSocket() string {
 	return config.DefaultSocket
 }
 
-// withFlag sets a parameter only if it is on, since a relay of an earlier release refuses those that it does not know.
-func withFlag(query url.Values, name string, on bool) url.Values {
-	if on {
-		query.Set(name, "true")
+// query returns the parameter of each of some flags that was given. dry-run becomes dry_run.
+func (r *remote) query(flags ...string) url.Values {
+	query := url.Values{}
+	for _, name := range flags {
+		if flag := r.cmd.Flags().Lookup(name); flag.Changed {
+			value := flag.Value.String()
+			if period, isPeriod := flag.Value.(*period); isPeriod {
+				value = period.seconds()
+			}
+			query.Set(cmp.Or(parameterNames[name], strings.ReplaceAll(name, "-", "_")), value)
+		}
 	}
 	return query
 }
 
-// withSeconds sets a parameter from a flag that holds a time, if that was given.
-func (r *remote) withSeconds(query url.Values, name, flag string, mayBeZero bool) error {
-	if !r.cmd.Flags().Changed(flag) {
-		return nil
+var parameterNames = map[string]string{"for": "seconds"}
+
+// A period is a flag that holds a time.
+type period time.Duration
+
+func periodFlag(cmd *cobra.Command, name string, usual time.Duration, usage string) {
+	cmd.Flags().Var(new(period(usual)), name, usage)
+}
+
+func (p *period) seconds() string { return strconv.Itoa(int(math.Ceil(time.Duration(*p).Seconds()))) }
+func (*period) Type() string      { return "duration" }
+
+func (p *period) String() string {
+	if *p == 0 {
+		return "0"
 	}
-	text, _ := r.cmd.Flags().GetString(flag)
+	return time.Duration(*p).String()
+}
+
+func (p *period) Set(text string) error {
 	d, err := model.ParseDuration(text)
-	if err != nil || d < 0 || d == 0 && !mayBeZero {
-		return fmt.Errorf("--%s %.40q cannot be read; write a time with its unit, such as 30s, 90m, 12h or 7d",
-			flag, text)
+	if *p = period(d); err != nil || d < 0 {
+		return errors.New("write a time with its unit, such as 30s, 90m, 12h or 7d")
 	}
-	query.Set(name, strconv.Itoa(int(math.Ceil(d.Seconds()))))
 	return nil
+}
+
+// openInput opens a file, or for -, standard input. It returns the name to call that by.
+func openInput(cmd *cobra.Command, path string) (_ io.ReadCloser, name string, err error) {
+	if path == "-" {
+		return io.NopCloser(cmd.InOrStdin()), "standard input", nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, path, textfile.Explain(path, err)
+	}
+	return file, path, nil
 }
 
 // ask makes one request, and prints the answer as it came or through show.
@@ -117,151 +145,4 @@ func ask[T any](r *remote, method, path string, query url.Values, body io.Reader
 	}
 	show(r.out, &value)
 	return nil
-}
-
-func reloadCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "reload", Short: "Have the relay read its config again, while it keeps forwarding", Args: cobra.NoArgs,
-		Long: "Have the relay read its config again, while it keeps forwarding.\n" +
-			"If the config has a mistake, or a change that needs a restart, the relay says so and keeps the old one.",
-		Example: "  softwired reload --dry-run\n  softwired reload\n" +
-			"  softwired reload --confirm-within 5m\n  softwired reload --confirm",
-	}
-	dryRun := cmd.Flags().BoolP("dry-run", "n", false,
-		"only say what would change, and how many subscribers that would hit")
-	cmd.Flags().String("confirm-within", "", "go back to the old config after this `time`, unless it is confirmed")
-	confirm := cmd.Flags().Bool("confirm", false, "keep the config that waits to be confirmed")
-	cmd.MarkFlagsMutuallyExclusive("dry-run", "confirm-within", "confirm")
-	return withRemote(cmd, func(r *remote, _ []string) error {
-		if *confirm {
-			return ask(r, "POST", "/v1/reload/confirm", nil, nil, func(out io.Writer, _ *api.Reloaded) {
-				fmt.Fprintln(out, "confirmed; the relay keeps this config")
-			})
-		}
-		method := "POST"
-		if *dryRun {
-			method = "GET"
-		}
-		query := url.Values{}
-		if err := r.withSeconds(query, "confirm_within", "confirm-within", false); err != nil {
-			return err
-		}
-		if len(query) > 0 {
-			// An earlier release would pass over the parameter, and never go back.
-			var s api.Status
-			if err := r.Call(cmd.Context(), "GET", "/v1/status", nil, nil, &s); err != nil || s.Config == "" {
-				return cmp.Or(err, errors.New("the running relay is too old for --confirm-within; restart it"))
-			}
-		}
-		return ask(r, method, "/v1/reload", query, nil, func(out io.Writer, result *api.Reloaded) {
-			printReloaded(out, result, *dryRun)
-		})
-	})
-}
-
-func printReloaded(out io.Writer, result *api.Reloaded, dryRun bool) {
-	title := fmt.Sprint("generation ", result.Generation)
-	tense := ""
-	if dryRun {
-		title = "a dry run, so nothing has changed; the relay would take this config"
-		tense = "would "
-	}
-	if len(result.Changes) == 0 {
-		result.Changes = []string{"nothing changed"}
-	}
-	fmt.Fprintf(out, "%s\n  %s\n", title, strings.Join(result.Changes, "\n  "))
-	for _, step := range result.Untried {
-		fmt.Fprintln(out, "not tried:", step)
-	}
-	for _, warning := range result.Warnings {
-		fmt.Fprintln(out, "warning:", warning)
-	}
-	printAffected(out, result.Affected, tense)
-	if dryRun && len(result.Affected) == 0 {
-		fmt.Fprintln(out, noneAffected)
-	}
-	printConfirmBy(out, result.ConfirmBy)
-}
-
-const noneAffected = "no subscriber would lose or change an address or ports"
-
-func printConfirmBy(out io.Writer, deadline time.Time) {
-	if !deadline.IsZero() {
-		fmt.Fprintf(out, "it goes back at %s, unless you run reload --confirm\n", deadline.Format(time.RFC3339))
-	}
-}
-
-func printAffected(out io.Writer, all []plan.Affected, tense string) {
-	const maxLines = 20
-	line := func(place string, a plan.Affected) {
-		about := map[bool]string{true: "about "}[a.Estimated]
-		fmt.Fprintf(out, "warning: %s: %s%d subscribers %slose their address, "+
-			"and %[2]s%[5]d %[4]schange their address, ports or relay\n", place, about, a.Lose, tense, a.Change)
-	}
-	var sum plan.Affected
-	for i, a := range all {
-		place := fmt.Sprintf("domain %q", a.Domain)
-		if a.Rule > 0 {
-			place += fmt.Sprint(", rule ", a.Rule)
-		}
-		sum.Lose += a.Lose
-		sum.Change += a.Change
-		sum.Estimated = sum.Estimated || a.Estimated
-		if i < maxLines {
-			line(place, a)
-		}
-	}
-	if len(all) > 1 {
-		line("in all", sum)
-	}
-}
-
-func drainCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "drain",
-		Short: "Withdraw the relay's routes ahead of maintenance; it keeps forwarding",
-		Args:  cobra.NoArgs,
-		Long: "Withdraw the routes that BIRD announces for this relay, " +
-			"so that the routers move its traffic to the others.\n" +
-			"The relay still forwards whatever reaches it. Static routes on the routers are not affected.",
-		Example: "  softwired drain\n  softwired drain --undo",
-	}
-	undo := cmd.Flags().Bool("undo", false, "announce the routes again")
-	hold := cmd.Flags().Bool("hold", false, "stay drained across restarts too, until --undo")
-	cmd.MarkFlagsMutuallyExclusive("undo", "hold")
-	return withRemote(cmd, func(r *remote, _ []string) error {
-		method := "POST"
-		if *undo {
-			method = "DELETE"
-		}
-		query := withFlag(url.Values{}, "hold", *hold)
-		err := ask(r, method, "/v1/drain", query, nil, func(out io.Writer, h *api.Health) {
-			fmt.Fprintln(out, healthText(h))
-			if h.Draining {
-				fmt.Fprintln(out, "follow the traffic with status --watch, and end this with drain --undo")
-			}
-		})
-		if err == nil && *hold {
-			err = r.checkHeld()
-		}
-		return err
-	})
-}
-
-// checkHeld makes sure of a hold. Just before an upgrade, the relay is of an earlier release that passes over
-// the request for one. The hold is then left in its state_dir, for the next to find.
-func (r *remote) checkHeld() error {
-	var s api.Status
-	if err := r.Call(r.cmd.Context(), "GET", "/v1/status", nil, nil, &s); err != nil || s.DrainHeld {
-		return err
-	}
-	path, _ := r.cmd.Flags().GetString("config")
-	if path == "" && r.cmd.Flags().Changed("socket") {
-		return errors.New("it is drained, but the running relay is too old to hold that; name it with --config")
-	}
-	c, err := config.Load(cmp.Or(path, defaultConfig))
-	if err != nil {
-		return err
-	}
-	return textfile.Replace(control.HoldPath(c.StateDir), nil)
 }

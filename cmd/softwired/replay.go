@@ -6,14 +6,15 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/capture/describe"
-	"softwired/internal/capture/replay"
+	"softwired/internal/api"
 	"softwired/internal/config"
-	"softwired/internal/control/blocklist"
+	"softwired/internal/store/state"
+	"softwired/internal/subscribers/overrides"
+	"softwired/internal/tools/capture/describe"
+	"softwired/internal/tools/capture/replay"
 	"softwired/relay"
 )
 
@@ -39,16 +40,18 @@ func replayCommand() *cobra.Command {
 		defer out.Flush()
 		r.Config = c
 		r.Warn = func(warning string) { fmt.Fprintln(cmd.ErrOrStderr(), "softwired: warning:", warning) }
-		if blocks, err := blocklist.Open(c.StateDir); err == nil {
-			r.Blocked = blocks.Prefixes(time.Now())
-		} else if !errors.Is(err, fs.ErrPermission) { // a replay needs no root
+		stored, err := state.Open(c.StateDir)
+		if err == nil {
+			r.Blocked, err = overrides.Blocked(stored)
+		}
+		if err != nil && !errors.Is(err, fs.ErrPermission) { // a replay needs no root
 			r.Warn(err.Error())
 		}
 		if *explain {
 			n := 0
-			r.Explain = func(e describe.Event) {
+			r.Explain = func(e api.Event) {
 				n++
-				fmt.Fprint(out, e.Text(n))
+				fmt.Fprint(out, describe.Text(&e, n))
 			}
 		}
 		bar := progress(cmd, sizeOf(r.Internet.In)+sizeOf(r.Access.In), "replaying")

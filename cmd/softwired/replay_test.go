@@ -11,7 +11,7 @@ import (
 	"github.com/google/gopacket/layers"
 	"github.com/google/gopacket/pcapgo"
 
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 )
 
 var (

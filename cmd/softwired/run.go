@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"softwired/internal/logging"
 	"softwired/internal/mgmt/gateway"
+	"softwired/internal/sys/logging"
 )
 
 func runCommand() *cobra.Command {

@@ -10,8 +10,8 @@ import (
 
 	"softwired/internal/config"
 	"softwired/internal/daemon"
-	"softwired/internal/logging"
 	"softwired/internal/mgmt/gateway"
+	"softwired/internal/sys/logging"
 )
 
 func runGateway() error { return gateway.Main() }
@@ -20,7 +20,7 @@ func runRelay(ctx context.Context, path string, log *logging.Log) error {
 	// Caught before the config is read, which can take seconds.
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
-	c, err := config.Load(path)
+	c, err := config.LoadToRun(path, nil)
 	if err != nil || ctx.Err() != nil {
 		return err
 	}

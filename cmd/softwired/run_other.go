@@ -6,7 +6,7 @@ import (
 	"context"
 	"errors"
 
-	"softwired/internal/logging"
+	"softwired/internal/sys/logging"
 )
 
 func runGateway() error { return errors.New("this build runs no relay") }

@@ -6,19 +6,16 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
 
+	"github.com/spf13/cobra"
+
 	"softwired/internal/api"
 	"softwired/internal/config/model"
-	"softwired/internal/monitor/flood"
-
-	"github.com/spf13/cobra"
-	"golang.org/x/term"
+	"softwired/internal/control/monitor/flood"
 )
 
 func statusCommand() *cobra.Command {
@@ -63,11 +60,6 @@ func printEither(out io.Writer, raw *json.RawMessage) {
 	} else if json.Unmarshal(*raw, &relay) == nil {
 		printStatus(out, &relay)
 	}
-}
-
-func isTerminal(w io.Writer) bool {
-	file, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(file.Fd()))
 }
 
 func healthText(h *api.Health) string {
@@ -145,21 +137,6 @@ func printFloods(out io.Writer, floods *api.Floods) {
 	if count > len(floods.Worst) {
 		fmt.Fprintf(out, "flooded    %d more; softwired flowspec --json lists all\n", count-len(floods.Worst))
 	}
-}
-
-// printWrapped breaks a line between words, and indents what follows.
-func printWrapped(out io.Writer, format string, args ...any) {
-	const columns = 80
-	text := fmt.Sprintf(format, args...)
-	for len(text) > columns {
-		at := strings.LastIndexByte(text[:columns+1], ' ')
-		if at < 4 {
-			at = columns
-		}
-		fmt.Fprintln(out, text[:at])
-		text = "  " + strings.TrimSpace(text[at:])
-	}
-	fmt.Fprintln(out, text)
 }
 
 func printLinks(w io.Writer, ports []api.Port) {
@@ -250,10 +227,6 @@ func gatewayText(g api.Gateway) string {
 	return strings.TrimSpace(g.Address + " at " + g.MAC)
 }
 
-func speedText(packets, bits float64) string {
-	return metric(packets) + "pps " + metric(bits) + "bit/s"
-}
-
 // dropText lists the reasons that occurred, the commonest first.
 func dropText(dropped map[string]uint64) string {
 	var parts []string
@@ -265,28 +238,4 @@ func dropText(dropped map[string]uint64) string {
 		}
 	}
 	return cmp.Or(strings.Join(parts, ", "), "none")
-}
-
-// metric returns n with its SI prefix, ready for a unit.
-func metric(n float64) string {
-	prefixes := []string{"", "k", "M", "G", "T"}
-	for ; n >= 999.5 && len(prefixes) > 1; prefixes = prefixes[1:] {
-		n /= 1000
-	}
-	return fmt.Sprintf("%.3g %s", n, prefixes[0])
-}
-
-func counted(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
-}
-
-// plain quotes text that could disturb a terminal or a table.
-func plain(text string) string {
-	if quoted := strconv.Quote(text); quoted[1:len(quoted)-1] != text {
-		return quoted
-	}
-	return text
 }

@@ -6,17 +6,16 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"net/url"
 	"os"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/capture"
-	"softwired/internal/capture/describe"
 	"softwired/internal/mgmt"
-	"softwired/internal/textfile"
+	"softwired/internal/sys/textfile"
+	"softwired/internal/tools/capture"
+	"softwired/internal/tools/capture/describe"
 )
 
 func traceCommand() *cobra.Command {
@@ -30,31 +29,24 @@ func traceCommand() *cobra.Command {
 		Args: cobra.MaximumNArgs(1),
 	}
 	flags := cmd.Flags()
-	port := flags.IntP("port", "p", 0, "only packets from or to this `port`")
-	verdict := flags.String("verdict", "",
+	flags.IntP("port", "p", 0, "only packets from or to this `port`")
+	flags.String("verdict", "",
 		"only this `verdict`: forwarded, consumed, held, dropped, or a reason for a drop")
 	count := flags.IntP("count", "n", 10, "stop after this many packets")
-	seconds := flags.Int("seconds", 60, "stop after this long")
+	flags.Int("seconds", 60, "stop after this long")
 	pcapng := flags.String("pcapng", "", "write the packets to this `file`, or - for standard output")
-	fleet := fleetFlag(cmd)
+	fleetFlag(cmd)
 
 	return withRemote(cmd, func(r *remote, args []string) error {
-		query := url.Values{
-			"verdict": {*verdict},
-			"count":   {strconv.Itoa(*count)},
-			"seconds": {strconv.Itoa(*seconds)},
-			"address": args,
-		}
+		query := r.query("verdict", "count", "seconds", "port", "fleet")
+		query["address"] = args
 		if both, err := netip.ParseAddrPort(query.Get("address")); err == nil {
 			query.Set("address", both.Addr().String())
-			query.Set("port", strconv.Itoa(int(both.Port())))
-		}
-		if flags.Changed("port") {
-			query.Set("port", strconv.Itoa(*port))
+			query.Add("port", strconv.Itoa(int(both.Port()))) // after any of --port, which then counts
 		}
 		ctx, stop := untilStopped(cmd)
 		defer stop()
-		stream, err := r.Open(ctx, "GET", "/v1/trace", withFlag(query, "fleet", *fleet), nil)
+		stream, err := r.Open(ctx, "GET", "/v1/trace", query, nil)
 		if err != nil {
 			return err
 		}
@@ -69,7 +61,7 @@ func traceCommand() *cobra.Command {
 		events := json.NewDecoder(stream)
 		for err == nil {
 			var line struct {
-				describe.Event
+				api.Event
 				api.Error
 			}
 			err = events.Decode(&line)
@@ -90,15 +82,15 @@ func traceCommand() *cobra.Command {
 	})
 }
 
-func tracePrinter(r *remote, pcapng string) (show func(int, *describe.Event) error, finish func() error, err error) {
+func tracePrinter(r *remote, pcapng string) (show func(int, *api.Event) error, finish func() error, err error) {
 	out := r.out
 	finish = func() error { return nil }
 	switch {
 	case pcapng == "" && r.json:
-		return func(_ int, e *describe.Event) error { return printJSON(out, e) }, finish, nil
+		return func(_ int, e *api.Event) error { return printJSON(out, e) }, finish, nil
 	case pcapng == "":
-		return func(n int, e *describe.Event) error {
-			_, err := io.WriteString(out, e.Text(n))
+		return func(n int, e *api.Event) error {
+			_, err := io.WriteString(out, describe.Text(e, n))
 			return err
 		}, finish, nil
 	case pcapng != "-":
@@ -110,8 +102,8 @@ func tracePrinter(r *remote, pcapng string) (show func(int, *describe.Event) err
 		finish = file.Close
 	}
 	file, err := capture.NewAnnotator(out)
-	return func(n int, e *describe.Event) error {
-		err := file.Write(e.Time, e.In.Port, false, e.In.Frame, fmt.Sprintf("%d: %s", n, e.Outcome()))
+	return func(n int, e *api.Event) error {
+		err := file.Write(e.Time, e.In.Port, false, e.In.Frame, fmt.Sprintf("%d: %s", n, describe.Outcome(e)))
 		for _, p := range e.Out {
 			err = errors.Join(err, file.Write(e.Time, p.Port, true, p.Frame, fmt.Sprintf("%d: sent", n)))
 		}

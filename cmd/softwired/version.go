@@ -11,7 +11,7 @@ import (
 	"softwired/pktio/dpdk"
 )
 
-var release = "0.2.0"
+var release = "0.3.0"
 
 // commit is set by the Makefile.
 var commit string

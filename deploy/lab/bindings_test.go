@@ -16,8 +16,8 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/bindings"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/api"
+	"softwired/internal/tools/craft"
 )
 
 const (
@@ -58,15 +58,15 @@ func (b *b4) isOnline(ipv4 string, port int) bool {
 	return false
 }
 
-func (r *relay) list() (rows []bindings.Row) {
+func (r *relay) list() (rows []api.Binding) {
 	r.check(r.client.Call(context.Background(), "GET", "/v1/bindings", nil, nil, &rows))
 	return rows
 }
 
 func (r *relay) bind(ipv4, ipv6 string) error {
-	body, _ := json.Marshal(bindings.Row{Domain: "lw", IPv4: ipv4, IPv6: ipv6})
+	body, _ := json.Marshal(api.Binding{Domain: "lw", IPv4: ipv4, IPv6: ipv6})
 	return r.client.Call(context.Background(), "POST", "/v1/bindings", nil, strings.NewReader(string(body)),
-		new(bindings.Row))
+		new(api.Binding))
 }
 
 func (r *relay) refuses(t *testing.T, command string, parts ...string) {
@@ -159,7 +159,7 @@ func TestAcknowledgedChangesOutliveAKill(t *testing.T) {
 					if i%3 > 0 {
 						acknowledged.Store(ipv4, true)
 					} else if r.client.Call(context.Background(), "DELETE", "/v1/bindings",
-						url.Values{"domain": {"lw"}, "ipv4": {ipv4}}, nil, new(bindings.Row)) == nil {
+						url.Values{"domain": {"lw"}, "ipv4": {ipv4}}, nil, new(api.Binding)) == nil {
 						acknowledged.Store(ipv4, false)
 					}
 				}

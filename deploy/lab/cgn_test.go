@@ -99,6 +99,6 @@ func TestA4over6CEUsesDSLiteUntilItHasALease(t *testing.T) {
 	h.ce.pings(t, server4)
 
 	r := n.relay(relayConfig{domains: lwDomain + "[domain.dhcp]\n"}, lwRoutes...)
-	n.await("a lease", func() bool { return h.status().Answer != nil })
+	n.await("a lease", func() bool { return h.status().Holder != nil })
 	h.host.isSeenAs(t, r.list()[0].IPv4)
 }

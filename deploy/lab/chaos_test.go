@@ -18,7 +18,7 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/bindings"
+	"softwired/internal/api"
 )
 
 var (
@@ -29,12 +29,12 @@ var (
 // A ledger has what the relays acknowledged. Each binding has an IPv6 address of its own.
 type ledger struct {
 	sync.Mutex
-	held           map[string]bindings.Row // added, and nobody has asked to remove it
+	held           map[string]api.Binding // added, and nobody has asked to remove it
 	removed        map[string]bool
 	tries, changes atomic.Int64
 }
 
-func overlap(a, b bindings.Row) bool {
+func overlap(a, b api.Binding) bool {
 	shorter := min(a.PSIDLength, b.PSIDLength)
 	return a.IPv4 == b.IPv4 && a.PSID>>(a.PSIDLength-shorter) == b.PSID>>(b.PSIDLength-shorter)
 }
@@ -43,12 +43,12 @@ func overlap(a, b bindings.Row) bool {
 func (l *ledger) contend(t *testing.T, relays []*relay, random *rand.Rand, name int) {
 	call := func(method string, query url.Values, body string) bool {
 		err := relays[random.IntN(len(relays))].client.Call(context.Background(), method, "/v1/bindings", query,
-			strings.NewReader(body), new(bindings.Row))
+			strings.NewReader(body), new(api.Binding))
 		return err == nil
 	}
 	address := l.tries.Add(1)/8 + random.Int64N(4)
 	length := random.IntN(3)
-	row := bindings.Row{
+	row := api.Binding{
 		Domain: "lw",
 		IPv4:   fmt.Sprintf("100.64.%d.%d", address>>8, address&255),
 		IPv6:   fmt.Sprintf("2001:db8:%x::%x", 1+name>>15, 1+name&0x7fff),
@@ -89,7 +89,7 @@ func TestChaos(t *testing.T) {
 	config.apply(c.relays[0])
 	c.awaitFingerprint()
 	random := rand.New(rand.NewPCG(*chaosSeed, 0))
-	l := &ledger{held: map[string]bindings.Row{}, removed: map[string]bool{}}
+	l := &ledger{held: map[string]api.Binding{}, removed: map[string]bool{}}
 	ctx, stop := context.WithCancel(t.Context())
 	var clients sync.WaitGroup
 	defer clients.Wait()

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"softwired/internal/api"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 )
 
 func (r *relay) reloadWith(domains string) {

@@ -12,7 +12,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4"
 	"github.com/insomniacslk/dhcp/dhcpv6"
 
-	"softwired/internal/bindings/dhcp"
+	"softwired/internal/subscribers/dhcp"
 )
 
 // A client speaks DHCPv4 over IPv6: as the draft has it, or wrapped as in RFC 7341.

@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/fault"
 )
 
 func (r *relay) fleet() (f api.Fleet) {
@@ -129,7 +128,7 @@ func expectAConfinedGateway(t *testing.T, r *relay) {
 		t.Errorf("it has the relay's files:\n%s", open)
 	}
 	r.sh("kill -KILL %s", first)
-	r.await("a warning", func() bool { return slices.Contains(r.status().Faults, fault.API) })
+	r.await("a warning", func() bool { return slices.Contains(r.status().Faults, api.FaultAPI) })
 	r.sh("sed -i 's/\"ansible\"/\"noc\"/; /^readers/d' %s", r.configPath())
 	r.mustCLI("reload")
 	r.await("the reader to be an admin, at a new gateway", func() bool {
@@ -149,7 +148,7 @@ func TestRelaysThatDifferSaySoAndShareBlocks(t *testing.T) {
 	odd.awaitWarning("psid_offset 6 -> 4")
 	a, b := c.relays[0], c.relays[1]
 	a.await("the difference", func() bool { return strings.Contains(a.mustCLI("fleet status"), "psid_offset 6 -> 4") })
-	if slices.Contains(a.status().Faults, fault.ConfigDiffers) || len(a.fleet().Relays) != 3 {
+	if slices.Contains(a.status().Faults, api.FaultConfigDiffers) || len(a.fleet().Relays) != 3 {
 		t.Errorf("%v, %+v", a.status().Warnings, a.fleet())
 	}
 
@@ -263,7 +262,7 @@ func (c *changer) faults(t *testing.T) map[string]func(*relay, *member) {
 			_, canary := c.begin(r)
 			other := otherThan(canary)
 			_ = other.stop(syscall.SIGKILL)
-			other.sh("rm %s.state/shared.*", other.name)
+			other.sh("rm %s.state/state.db", other.name)
 			other.launch()
 			c.expect(t, c.mss)
 		},

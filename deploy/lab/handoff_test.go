@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/capture"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/capture"
+	"softwired/internal/tools/craft"
 	"softwired/lcore"
 )
 

@@ -181,7 +181,7 @@ func (h *ownHome) launch() {
 		if !h.running() {
 			h.ce.fatalf("the CE did not start: %s", h.output())
 		}
-		return h.status().Answer != nil
+		return h.status().Holder != nil
 	})
 }
 

@@ -28,8 +28,8 @@ func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 
 			contains(t, r.sh("%s version; %[1]s check --config root/etc/softwired/softwired.toml", n.binary), "commit",
 				"DPDK", "is valid")
-			contains(t, r.sh("man --warnings -l %s/share/man/man8/softwired.8.gz", installed), "softwired trace",
-				"--pcapng")
+			contains(t, r.sh("man --warnings -M %s/share/man softwired softwired-trace", installed),
+				"softwired-trace(8)", "--pcapng")
 			contains(t, r.sh("%s/bin/softwired-bench run --help", installed), "--internet")
 			r.sh("bash -n %s/share/bash-completion/completions/softwired", installed)
 			if out := r.sh("sed -i 's|=%s/bin|=%s/bin|' %[2]s/lib/systemd/system/*; "+

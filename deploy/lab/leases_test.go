@@ -14,9 +14,9 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4"
 	"github.com/insomniacslk/dhcp/dhcpv6"
 
-	"softwired/internal/bindings/dhcp"
-	"softwired/internal/fault"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/api"
+	"softwired/internal/subscribers/dhcp"
+	"softwired/internal/tools/craft"
 )
 
 const sharing = "[domain.dhcp]\npsid_length = 2\nleases_per_subscriber = 2\n"
@@ -245,7 +245,7 @@ func TestADeclinedAddressRestsAndAFullPoolWarns(t *testing.T) {
 	}
 
 	r.check(r.bind(declined.String(), "2001:db8:900::1"))
-	r.await("a warning", func() bool { return slices.Contains(r.status().Faults, fault.PoolFull) })
+	r.await("a warning", func() bool { return slices.Contains(r.status().Faults, api.FaultPoolFull) })
 	if s := r.status(); s.Pools[0].InUse != 2 || s.DHCP.Declines != 1 || s.DHCP.Acks != 2 {
 		t.Errorf("%+v, %+v", s.Pools, s.DHCP)
 	}

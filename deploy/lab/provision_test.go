@@ -86,7 +86,7 @@ func TestTheCEFollowsDHCPv6(t *testing.T) {
 	n.access.sh("ip route add 2001:db8:10::/44 via %s", onLink6[0])
 	n.await("the new prefix", func() bool {
 		s := h.status()
-		return s.Answer != nil && s.IPv4.String() == "198.18.0.0"
+		return s.Holder != nil && s.IPv4.String() == "198.18.0.0"
 	})
 	_, seen := h.host.fetch("GET", "http://"+server4+"/whoami", nil)
 	contains(t, seen, "198.18.0.0:")
@@ -173,7 +173,7 @@ func TestThe4over6Initiator(t *testing.T) {
 		n.await("the name to fail", func() bool { return strings.Contains(h.output(), "relay.example.net") })
 		n.await("the status", func() bool { return strings.Contains(h.status().Waiting, "AFTR's name") })
 		n.access.resolveAllTo(netip.MustParseAddr(brAddress))
-		n.await("a lease", func() bool { return h.status().Answer != nil })
+		n.await("a lease", func() bool { return h.status().Holder != nil })
 		h.host.transfers(t, server4)
 	})
 	t.Run("as a host with an address from DHCPv6", func(t *testing.T) {
@@ -240,6 +240,6 @@ func Test6rdFromDHCPv4(t *testing.T) {
 		"ip route add default via 10.1.0.1")
 	n.await("the new prefix", func() bool {
 		s := h.status()
-		return s.Answer != nil && s.IPv6Prefix.String() == "3fff:0:0:300::/56"
+		return s.Holder != nil && s.IPv6Prefix.String() == "3fff:0:0:300::/56"
 	})
 }

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"softwired/internal/capture/describe"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/capture/describe"
+	"softwired/internal/tools/craft"
 )
 
 // A cable is a raw socket on an interface, for frames that the kernel would not make.

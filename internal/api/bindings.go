@@ -1,11 +1,36 @@
 package api
 
-import "softwired/internal/bindings"
+import (
+	"net/netip"
+	"time"
+)
+
+// A Binding gives an IPv4 address, or some of its ports, to an IPv6 address.
+type Binding struct {
+	Domain     string     `json:"domain"`
+	IPv4       string     `json:"ipv4"`
+	PSID       int        `json:"psid"`
+	PSIDLength int        `json:"psid_length"`
+	IPv6       string     `json:"ipv6"`
+	BRAddress  string     `json:"br_address"` // empty for the domain's
+	Source     string     `json:"source"`
+	Expires    *time.Time `json:"expires"`
+	Client     string     `json:"client,omitempty"` // of a lease: hashes that stand for its DHCP client
+	Customer   string     `json:"customer,omitempty"`
+}
 
 // Added is a binding that was added.
 type Added struct {
-	bindings.Row
+	Binding
 	Warning string `json:"warning,omitempty"`
+}
+
+// ImportOptions say what an import does besides adding its rows.
+type ImportOptions struct {
+	Domain   string // of every row; if it is empty, each row names its own
+	Replace  bool   // it removes those of the domain's bindings that it lacks, but for leases
+	SameIPv6 bool   // it replaces only the bindings that have the IPv6 address of one of its rows
+	DryRun   bool
 }
 
 // Imported is the outcome of an import.
@@ -23,4 +48,24 @@ type Reseeded struct {
 	Bindings int    `json:"bindings"`
 	Replaced int    `json:"replaced"` // of etcd's, which this relay's copy lacked
 	SavedTo  string `json:"saved_to,omitempty"`
+}
+
+// A Pool is how full one of a domain's ipv4_pools is. It counts leases if the relay is the domain's DHCP server,
+// and otherwise addresses, with the ports of shared ones added up.
+type Pool struct {
+	Domain string       `json:"domain"`
+	Prefix netip.Prefix `json:"prefix"`
+	Size   uint64       `json:"size"`
+	InUse  uint64       `json:"in_use"`
+	Leases bool         `json:"leases"` // the relay leases from it
+}
+
+// DHCPCounts are of messages, since the start.
+type DHCPCounts struct {
+	Requests uint64 `json:"requests"` // of any type, from clients
+	Offers   uint64 `json:"offers"`
+	Acks     uint64 `json:"acks"`
+	Naks     uint64 `json:"naks"`
+	Declines uint64 `json:"declines"`
+	Dropped  uint64 `json:"dropped"` // requests and servers' replies
 }

@@ -1,13 +1,11 @@
 package api
 
-import "softwired/internal/lookup"
-
 // CEStatus is the state of a CE. It has what lookup says of its prefix, once it has a softwire.
 type CEStatus struct {
 	Role      string `json:"role"` // "ce"
 	Interface string `json:"interface"`
 	Waiting   string `json:"waiting,omitempty"` // for what, while it has no softwire
-	*lookup.Answer
+	*Holder
 	PortsInUse   int    `json:"ports_in_use"`
 	Sessions     int    `json:"sessions"`
 	SharedFlows  uint64 `json:"shared_flows"` // that found every port taken, and shared one

@@ -1,10 +1,6 @@
 package api
 
-import (
-	"time"
-
-	"softwired/internal/plan"
-)
+import "time"
 
 // A Fleet is the relays that share a cluster.
 type Fleet struct {
@@ -71,13 +67,13 @@ func (p Phase) IsOver() bool {
 // A Rollout is one attempt to change the shared config.
 type Rollout struct {
 	Apply
-	ID       string          `json:"id"`
-	Revision int             `json:"revision"` // that the config gets if it is applied
-	At       time.Time       `json:"at"`
-	Phase    Phase           `json:"phase"`
-	Canary   string          `json:"canary,omitempty"` // the relay that takes it first
-	Reason   string          `json:"reason,omitempty"` // why it was refused or rolled back
-	Changes  []string        `json:"changes"`
-	Affected []plan.Affected `json:"affected"`
-	Warnings []string        `json:"warnings"`
+	ID       string     `json:"id"`
+	Revision int        `json:"revision"` // that the config gets if it is applied
+	At       time.Time  `json:"at"`
+	Phase    Phase      `json:"phase"`
+	Canary   string     `json:"canary,omitempty"` // the relay that takes it first
+	Reason   string     `json:"reason,omitempty"` // why it was refused or rolled back
+	Changes  []string   `json:"changes"`
+	Affected []Affected `json:"affected"`
+	Warnings []string   `json:"warnings"`
 }

@@ -1,28 +1,20 @@
 package api
 
-import (
-	"net/netip"
-	"time"
-
-	"softwired/internal/bindings/dhcp"
-	"softwired/internal/fault"
-	"softwired/internal/plan"
-	"softwired/pktio"
-)
+import "net/netip"
 
 // Status is the state of a running relay.
 type Status struct {
-	Version       string       `json:"version"`
-	UptimeSeconds float64      `json:"uptime_seconds"`
-	Generation    uint64       `json:"generation"`
-	Healthy       bool         `json:"healthy"`
-	Draining      bool         `json:"draining"`
-	Problems      []string     `json:"problems"`
-	Warnings      []string     `json:"warnings"`
-	Faults        []fault.Kind `json:"faults"` // of those warnings that have one
-	Config        string       `json:"config"` // the file's path
-	Fingerprint   string       `json:"fingerprint"`
-	DrainHeld     bool         `json:"drain_held"`
+	Version       string      `json:"version"`
+	UptimeSeconds float64     `json:"uptime_seconds"`
+	Generation    uint64      `json:"generation"`
+	Healthy       bool        `json:"healthy"`
+	Draining      bool        `json:"draining"`
+	Problems      []string    `json:"problems"`
+	Warnings      []string    `json:"warnings"`
+	Faults        []FaultKind `json:"faults"` // of those warnings that have one
+	Config        string      `json:"config"` // the file's path
+	Fingerprint   string      `json:"fingerprint"`
+	DrainHeld     bool        `json:"drain_held"`
 
 	Received  uint64            `json:"received"`
 	Forwarded uint64            `json:"forwarded"`
@@ -31,24 +23,24 @@ type Status struct {
 	Dropped   map[string]uint64 `json:"dropped"`
 	Rates     Rates             `json:"rates"`
 
-	Ports     []Port   `json:"ports"`
-	Workers   []Worker `json:"workers"`
-	Domains   []Domain `json:"domains"`
-	Rules     []Rule   `json:"rules"`
-	Filters   []Filter `json:"filters"`
-	Blocks    []Block  `json:"blocks"`
-	Limits    int      `json:"limits"` // how many there are
-	Floods    Floods   `json:"floods"`
-	Buffers   Usage    `json:"buffers"`
-	Fragments Usage    `json:"fragments"`
-	Reloads   Reloads  `json:"reloads"`
-	Cluster   *Cluster `json:"cluster,omitempty"`
+	Ports     []Port     `json:"ports"`
+	Workers   []Worker   `json:"workers"`
+	Domains   []Domain   `json:"domains"`
+	Rules     []Rule     `json:"rules"`
+	Filters   []Filter   `json:"filters"`
+	Blocks    []Override `json:"blocks"`
+	Limits    int        `json:"limits"` // how many there are
+	Floods    Floods     `json:"floods"`
+	Buffers   Usage      `json:"buffers"`
+	Fragments Usage      `json:"fragments"`
+	Reloads   Reloads    `json:"reloads"`
+	Cluster   *Cluster   `json:"cluster,omitempty"`
 
-	Pools []dhcp.Usage `json:"pools"`
-	DHCP  dhcp.Counts  `json:"dhcp"`
+	Pools []Pool     `json:"pools"`
+	DHCP  DHCPCounts `json:"dhcp"`
 
-	PortUsage PortUsage                `json:"-"` // the last count
-	WrongSide [pktio.Access + 1]uint64 `json:"-"` // frames that came on each side, and were meant for the other
+	PortUsage PortUsage `json:"-"` // the last count
+	WrongSide [3]uint64 `json:"-"` // by pktio.Port: frames that came there, and were meant for the other side
 }
 
 // A Cluster is the state of the link to etcd.
@@ -164,15 +156,6 @@ type Usage struct {
 	Total int `json:"total"`
 }
 
-// Reloads counts the attempts to reload. LastError is empty unless the latest one failed.
-type Reloads struct {
-	Succeeded uint64 `json:"succeeded"`
-	Failed    uint64 `json:"failed"`
-	LastError string `json:"last_error"`
-
-	ConfirmBy time.Time `json:"confirm_by,omitzero"` // when the relay goes back, unless the config is confirmed
-}
-
 // Health is whether the relay should get traffic.
 type Health struct {
 	Healthy  bool     `json:"healthy"`
@@ -180,17 +163,7 @@ type Health struct {
 	Problems []string `json:"problems"`
 	Warnings []string `json:"warnings"`
 
-	Faults []fault.Kind `json:"-"`
-}
-
-// Reloaded is the outcome of a reload.
-type Reloaded struct {
-	Generation uint64          `json:"generation"`
-	Changes    []string        `json:"changes"`
-	Affected   []plan.Affected `json:"affected"`
-	Untried    []string        `json:"untried,omitempty"` // what a dry run could not try, and a reload may yet fail on
-	Warnings   []string        `json:"warnings,omitempty"`
-	ConfirmBy  time.Time       `json:"confirm_by,omitzero"`
+	Faults []FaultKind `json:"-"`
 }
 
 // TotalDropped returns the drops for all reasons.

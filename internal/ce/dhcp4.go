@@ -9,8 +9,8 @@ import (
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
 
-	"softwired/internal/bindings/dhcp"
 	"softwired/internal/config"
+	"softwired/internal/subscribers/dhcp"
 	"softwired/rules"
 )
 

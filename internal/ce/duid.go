@@ -4,12 +4,12 @@ import (
 	"crypto/rand"
 	"fmt"
 	"net"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/insomniacslk/dhcp/dhcpv6"
 	"github.com/insomniacslk/dhcp/iana"
+
+	"softwired/internal/store/state"
 )
 
 // identify returns the name under which the CE asks on an interface. One with no MAC, as with PPPoE, borrows
@@ -29,21 +29,26 @@ func identify(wan *net.Interface, all []net.Interface, dir string) (dhcpv6.DUID,
 	if hasMAC(*wan) {
 		return &dhcpv6.DUIDLL{HWType: iana.HWTypeEthernet, LinkLayerAddr: wan.HardwareAddr}, nil
 	}
-	path := filepath.Join(dir, "duid")
+	id, err := keptName(dir)
+	if err != nil {
+		return nil, fmt.Errorf("%s has no MAC, so the CE needs a name of its own: %w", wan.Name, err)
+	}
+	return id, nil
+}
+
+func keptName(dir string) (*dhcpv6.DUIDUUID, error) {
+	db, err := state.Open(dir)
+	if err != nil {
+		return nil, err
+	}
 	id := &dhcpv6.DUIDUUID{}
-	if kept, _ := os.ReadFile(path); len(kept) == len(id.UUID) {
+	var kept []byte
+	if err := db.Get(state.DUID, &kept); err != nil || len(kept) == len(id.UUID) {
 		copy(id.UUID[:], kept)
-		return id, nil
+		db.Flush() // which migrates an earlier release's file
+		return id, err
 	}
 	_, _ = rand.Read(id.UUID[:]) // it never fails
 	id.UUID[6], id.UUID[8] = id.UUID[6]&0x0f|0x40, id.UUID[8]&0x3f|0x80
-	err := os.MkdirAll(dir, 0o700)
-	if err == nil {
-		err = os.WriteFile(path, id.UUID[:], 0o600)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s has no MAC, so the CE needs a name of its own: %w; "+
-			"set state_dir to a folder that it can write", wan.Name, err)
-	}
-	return id, nil
+	return id, db.Commit(state.Changes{state.DUID: id.UUID[:]})
 }

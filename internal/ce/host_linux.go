@@ -138,7 +138,7 @@ func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
 	}
 	engine := relay.NewEdge(relay.EdgeOptions{
 		Table: s.Table, Subscribers: subscribers, MTU: min(cmp.Or(domain.MTU, h.mtu), h.mtu), Send: p.send,
-		Mesh: h.Mesh, Unmeshed: s.Unmeshed, CGN: cgn, UsesCGN: usesCGN, NAT: nat,
+		Mesh: h.Mesh, Unmeshed: s.Unmeshed, CGN: cgn, UsesCGN: usesCGN, NAT: *nat,
 	}, rand.Uint64())
 	w := &softwireSetup{host: h}
 	w.undo.add(h.clearRules)
@@ -213,7 +213,9 @@ func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSo
 		rule.Priority = rulePriority
 		stop, err := w.markOuter(own, mask)
 		w.undo.add(stop)
-		w.err = cmp.Or(w.err, explain("add a routing rule", netlink.RuleAdd(rule)), err)
+		if w.err = cmp.Or(w.err, err); w.err == nil {
+			w.err = explain("add a routing rule", netlink.RuleAdd(rule))
+		}
 	}
 	return socket
 }

@@ -51,9 +51,9 @@ func hold[T any](ctx context.Context, ask leaseFunc[T], changed func(*T), failed
 			changed(nil)
 			failed(err)
 		default:
-			wish := &slowDown{longest: time.Minute}
-			errors.As(err, &wish)
-			pause = min(2*pause, wish.longest)
+			asked := &slowDown{longest: time.Minute}
+			errors.As(err, &asked)
+			pause = min(2*pause, asked.longest)
 			if held != nil && time.Now().Before(held.rebind) && held.rebind.Before(wake) {
 				wake = held.rebind
 			}

@@ -21,17 +21,15 @@ const rulePriority = 464
 // mark is the CE's packet mark and routing table. It comes from the name, so that a later start finds it.
 func (h *host) mark() uint32 { return 0x46400000 | crc32.ChecksumIEEE([]byte(h.Interface))&0xffff }
 
-func (h *host) table(family nftables.TableFamily) *nftables.Table {
-	return &nftables.Table{Name: "softwired-" + h.Interface, Family: family}
+func (h *host) table() *nftables.Table {
+	return &nftables.Table{Name: "softwired-" + h.Interface, Family: nftables.TableFamilyIPv6}
 }
 
-// clearRules removes what outlives the device. The first release had a table for IPv4 too.
+// clearRules removes what outlives the device.
 func (h *host) clearRules() {
-	for _, family := range []nftables.TableFamily{nftables.TableFamilyIPv4, nftables.TableFamilyIPv6} {
-		var nft nftables.Conn
-		nft.DelTable(h.table(family))
-		_ = nft.Flush() // it is seldom there
-	}
+	var nft nftables.Conn
+	nft.DelTable(h.table())
+	_ = nft.Flush() // it is seldom there
 	rule := netlink.NewRule()
 	rule.Family = netlink.FAMILY_V6
 	rule.Table = int(h.mark())
@@ -44,7 +42,7 @@ func (h *host) clearRules() {
 func (h *host) markOuter(own netip.Addr, mask net.IPMask) (stop func(), err error) {
 	const destination = 24
 	var nft nftables.Conn
-	table := h.table(nftables.TableFamilyIPv6)
+	table := h.table()
 	chain := &nftables.Chain{
 		Table:    table,
 		Name:     "arriving",

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 
-	"softwired/internal/bindings/dhcp"
+	"softwired/internal/subscribers/dhcp"
 	"softwired/rules"
 )
 

@@ -1,7 +1,6 @@
 package ce
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,8 +22,9 @@ import (
 func only(iface string) *net.ListenConfig {
 	return &net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
 		_ = raw.Control(func(fd uintptr) { // the socket is open
-			err = cmp.Or(unix.BindToDevice(int(fd), iface),
-				unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+			if err = unix.BindToDevice(int(fd), iface); err == nil {
+				err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
+			}
 		})
 		return err
 	}}

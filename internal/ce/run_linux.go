@@ -18,8 +18,8 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/config"
-	"softwired/internal/lookup"
 	"softwired/internal/mgmt"
+	"softwired/internal/tools/lookup"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -286,7 +286,7 @@ func (e *ce) status() api.CEStatus {
 	}
 	if s := e.softwire; s != nil && !s.CGN.IsValid() {
 		sub := cmp.Or(s.ipv4(), &s.Subscribers[0])
-		status.Answer = new(lookup.NewAnswer(s.Prefix.String(), sub, rules.NoPort))
+		status.Holder = new(lookup.NewAnswer(s.Prefix.String(), sub, rules.NoPort))
 	}
 	return status
 }

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"softwired/internal/config"
-	"softwired/internal/lookup"
+	"softwired/internal/tools/lookup"
 	"softwired/relay"
 	"softwired/rules"
 )

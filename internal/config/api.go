@@ -6,20 +6,6 @@ import (
 	"softwired/internal/config/model"
 )
 
-const wantListen = `an address and port, such as "[::]:8443"`
-
-func decodeAPI(s section) model.API {
-	s.allow(model.Names[model.API]())
-	return model.API{
-		Listen:   s.described("listen", wantListen),
-		CertFile: s.text("cert_file"),
-		KeyFile:  s.text("key_file"),
-		CAFile:   s.text("ca_file"),
-		Admins:   s.strings("admins"),
-		Readers:  s.strings("readers"),
-	}
-}
-
 func checkAPI(p place, a *model.API) {
 	p.require(a.Listen != "", "listen", `"[::]:8443"`)
 	if a.Listen != "" && !isHostAndPort(a.Listen) {

@@ -1,18 +1,21 @@
 package config
 
 import (
+	"bytes"
 	"cmp"
+	"compress/gzip"
 	"errors"
 	"fmt"
+	"io"
 	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
 	"time"
 
-	"softwired/internal/bindings"
+	"softwired/internal/config/bindingfile"
 	"softwired/internal/config/model"
-	"softwired/internal/fleet/conn"
+	"softwired/internal/sys/textfile"
 	"softwired/pktio"
 	"softwired/rules"
 )
@@ -26,9 +29,10 @@ const (
 )
 
 // Compile makes a valid model ready to run: it fills in defaults, reads the binding files, and builds the table.
-// Relative file names start at the folder of path.
-func Compile(path string, m *model.Config) (*Config, error) {
-	c := &Config{Path: path, Model: m}
+// Relative file names start at the folder of path. If files is not nil, it becomes the config's Files: what it has is
+// used in place of the disk, and what is read from the disk is added to it.
+func Compile(path string, m *model.Config, files map[string][]byte) (*Config, error) {
+	c := &Config{Path: path, Model: m, Files: files}
 	c.compileSettings()
 	const longestSocket = 107
 	if len(c.Socket) > longestSocket {
@@ -89,15 +93,15 @@ func (c *Config) compileSettings() {
 	c.History = time.Duration(model.Or(m.Management.History, defaultHistory))
 
 	if m.Cluster != nil {
-		c.Cluster = conn.Options{
+		host, _ := os.Hostname()
+		c.Cluster = model.Cluster{
+			Name:     cmp.Or(m.Cluster.Name, host, "relay"),
 			Etcd:     m.Cluster.Etcd,
 			Prefix:   strings.TrimSuffix(cmp.Or(m.Cluster.Prefix, defaultEtcdPrefix), "/") + "/",
 			CAFile:   resolve(c.Path, m.Cluster.CAFile),
 			CertFile: resolve(c.Path, m.Cluster.CertFile),
 			KeyFile:  resolve(c.Path, m.Cluster.KeyFile),
 		}
-		host, _ := os.Hostname()
-		c.Name = cmp.Or(m.Cluster.Name, host, "relay")
 		c.SharesConfig = sharesConfig(m)
 	}
 	if m.API != nil {
@@ -123,17 +127,17 @@ func (c *Config) compileSettings() {
 
 func (c *Config) compileDomains() ([]rules.Domain, error) {
 	domains := make([]rules.Domain, len(c.Model.Domains))
-	room := bindings.MaxCount
+	room := bindingfile.MaxCount
 	for i := range domains {
 		d := c.Model.Domains[i].Compile()
 		d.Name = cmp.Or(d.Name, string(d.Mode)) // a CE's domain needs no name
 		d.BindingsFile = resolve(c.Path, d.BindingsFile)
 		if d.BindingsFile != "" {
-			warning, err := bindings.ReadFile(&d, room)
+			warning, err := c.readBindings(c.Model.Domains[i].BindingsFile, &d, room)
 			if warning != "" {
 				c.Warnings = append(c.Warnings, fmt.Sprintf("domain %q: %s", d.Name, warning))
 			}
-			if errors.Is(err, bindings.ErrEmpty) {
+			if errors.Is(err, bindingfile.ErrEmpty) {
 				c.EmptyFiles = append(c.EmptyFiles, d.BindingsFile)
 			} else if err != nil {
 				return nil, fmt.Errorf("domain %q: %w", d.Name, err)
@@ -143,6 +147,34 @@ func (c *Config) compileDomains() ([]rules.Domain, error) {
 		domains[i] = d
 	}
 	return domains, nil
+}
+
+// readBindings adds those of a domain's file, which may then have most.
+func (c *Config) readBindings(name string, d *rules.Domain, most int) (warning string, err error) {
+	if packed := c.Files[name]; packed != nil {
+		text, err := gzip.NewReader(bytes.NewReader(packed))
+		if err != nil {
+			return "", err
+		}
+		return bindingfile.ReadInto(d, text, most)
+	}
+	file, err := os.Open(d.BindingsFile)
+	if err == nil {
+		defer file.Close()
+		d.Bindings, err = bindingfile.Reserve(d.Bindings, file, most)
+	}
+	if err != nil {
+		return "", textfile.Explain(d.BindingsFile, err)
+	}
+	if c.Files == nil {
+		return bindingfile.ReadInto(d, file, most)
+	}
+	var packed bytes.Buffer
+	packer, _ := gzip.NewWriterLevel(&packed, gzip.BestSpeed)
+	warning, err = bindingfile.ReadInto(d, io.TeeReader(file, packer), most)
+	_ = packer.Close() // memory takes anything
+	c.Files[name] = packed.Bytes()
+	return warning, err
 }
 
 // ownAddresses returns the addresses that the links have or hear, which nothing is forwarded to.

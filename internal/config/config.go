@@ -8,7 +8,6 @@
 package config
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"io"
@@ -17,9 +16,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"softwired/internal/config/model"
-	"softwired/internal/fleet/conn"
-	"softwired/internal/textfile"
+	"softwired/internal/sys/textfile"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -44,8 +44,7 @@ type Config struct {
 	RouteTable int       // the kernel's table that gets the relay's prefixes, for BIRD
 	API        model.API // with its files' names resolved; zero if there is none
 
-	Cluster      conn.Options
-	Name         string // of the relay, in its cluster
+	Cluster      model.Cluster // with its files' names resolved, and its defaults; zero if there is none
 	SharesConfig bool
 	Shared       *Shared // nil unless it shares the fleet's config, and has had one
 
@@ -62,6 +61,8 @@ type Config struct {
 	Domains   []rules.Domain // the table's
 	Summaries []rules.Summary
 
+	// Files has the text of each bindings_file, gzipped, by its name in the model. Only a relay keeps them.
+	Files      map[string][]byte
 	EmptyFiles []string // each bindings_file that lacks even a header
 	Warnings   []string // of what else those files have that cannot be used
 }
@@ -74,15 +75,20 @@ type SFlow struct {
 
 // Load reads and checks a config.
 // With shared_config, it adds the copy in state_dir, if there is one.
-func Load(path string) (*Config, error) { return LoadWith(path, nil) }
+func Load(path string) (*Config, error) { return load(path, nil, nil) }
 
-// LoadWith is Load, but if a shared config is given, it is used in place of the copy.
-func LoadWith(path string, shared *Shared) (*Config, error) {
+// LoadToRun is Load for a relay, which must be able to come back to the config when its files have changed.
+// If a shared config is given, it is used in place of the copy.
+func LoadToRun(path string, shared *Shared) (*Config, error) {
+	return load(path, shared, map[string][]byte{})
+}
+
+func load(path string, shared *Shared, files map[string][]byte) (*Config, error) {
 	text, err := ReadText(path)
 	if err != nil {
 		return nil, err
 	}
-	c, err := Parse(path, text)
+	c, err := parse(path, text, files)
 	if err != nil || !c.SharesConfig {
 		return c, err
 	}
@@ -105,12 +111,12 @@ func SocketOf(path string) (string, error) {
 	if err != nil {
 		return "", locate(path, text, err)
 	}
-	top := section{topPlace(), values}
-	socket := top.table("management").text("socket")
-	if top.err() != nil {
-		return "", locate(path, text, top.err())
+	management, _ := values["management"].(map[string]any)
+	socket, isText := cmp.Or[any](management["socket"], "").(string)
+	if !isText {
+		return "", fmt.Errorf(`%s: [management]: socket is %s; write a path in "quotes"`, path, show(management["socket"]))
 	}
-	return socketPath(path, socket, top.has("ce")), nil
+	return socketPath(path, strings.TrimSpace(socket), values["ce"] != nil), nil
 }
 
 // ReadText returns the text of a config, in UTF-8.
@@ -120,37 +126,36 @@ func ReadText(path string) (string, error) {
 		return "", textfile.Explain(path, err)
 	}
 	defer file.Close()
-	var raw bytes.Buffer
+	var text strings.Builder
 	if info, err := file.Stat(); err == nil {
-		raw.Grow(int(min(info.Size(), maxSize)) + bytes.MinRead)
+		text.Grow(int(min(info.Size(), maxSize)) + 1)
 	}
-	_, err = raw.ReadFrom(io.LimitReader(file, maxSize+1))
-	text := raw.Bytes()
-	if err != nil {
+	if _, err := io.Copy(&text, io.LimitReader(textfile.Decode(file), maxSize+1)); err != nil {
 		return "", textfile.Explain(path, err)
 	}
-	if len(text) > maxSize {
-		return "", fmt.Errorf("%s: it is larger than %d MiB; move bindings to a bindings_file", path, maxSize>>20)
+	if text.Len() > maxSize {
+		return "", fmt.Errorf("%s: it is larger than %s; move bindings to a bindings_file",
+			path, humanize.IBytes(maxSize))
 	}
-	if err := textfile.CheckCodePage(text); err != nil {
-		return "", textfile.Explain(path, err)
-	}
-	var decoded strings.Builder
-	decoded.Grow(len(text))
-	_, _ = io.Copy(&decoded, textfile.Decode(&raw)) // it takes any bytes
-	return decoded.String(), nil
+	// After a byte-order mark, stray bytes are still as they were, and the TOML library refuses them in a comment too.
+	return strings.ToValidUTF8(textfile.Tidy(text.String()), "\ufffd"), nil
 }
 
 // Parse checks the text of a config. path names it in errors, and anchors its relative paths.
-func Parse(path, text string) (*Config, error) {
+func Parse(path, text string) (*Config, error) { return parse(path, text, nil) }
+
+func parse(path, text string, files map[string][]byte) (*Config, error) {
 	m, err := Decode(text)
 	if err == nil {
-		err = cmp.Or(checkNothingShared(m), Validate(m))
+		err = checkNothingShared(m)
+	}
+	if err == nil {
+		err = Validate(m)
 	}
 	if err != nil {
 		return nil, locate(path, text, err)
 	}
-	c, err := Compile(path, m)
+	c, err := Compile(path, m, files)
 	if err != nil {
 		return nil, locate(path, text, err)
 	}

@@ -58,7 +58,7 @@ func edit(t *testing.T, text, old, replacement string) string {
 	return strings.Replace(text, old, replacement, 1)
 }
 
-func parse(t *testing.T, text string) *Config {
+func mustParse(t *testing.T, text string) *Config {
 	c, err := Parse("relay.toml", text)
 	if err != nil {
 		t.Fatal(err)
@@ -153,7 +153,7 @@ func TestTheManualNamesEveryKey(t *testing.T) {
 }
 
 func TestNestedRulesAreLegal(t *testing.T) {
-	c := parse(t, edit(t, good, "198.18.0.0/24", "192.0.2.128/25"))
+	c := mustParse(t, edit(t, good, "198.18.0.0/24", "192.0.2.128/25"))
 	for ip, rule := range map[string]int{"192.0.2.127": 1, "192.0.2.128": 2} {
 		if s, err := c.Table.Holder(netip.MustParseAddr(ip), 2000); err != nil || s.Rule != rule {
 			t.Errorf("%s: %+v, %v", ip, s, err)
@@ -162,7 +162,7 @@ func TestNestedRulesAreLegal(t *testing.T) {
 }
 
 func TestMissingIsWhatRunNeeds(t *testing.T) {
-	faults := parse(t, edit(t, edit(t, good, `device = "net_tap0"`, ""), `gateway_mac = "02:00:00:00:06:02"`, "")).
+	faults := mustParse(t, edit(t, edit(t, good, `device = "net_tap0"`, ""), `gateway_mac = "02:00:00:00:06:02"`, "")).
 		Missing()
 	if len(faults) != 2 || !strings.Contains(faults[0].Error(), "[port.internet]: device") ||
 		!strings.Contains(faults[1].Error(), "[port.access]: ipv6_gateway") {
@@ -171,7 +171,7 @@ func TestMissingIsWhatRunNeeds(t *testing.T) {
 }
 
 func TestChanges(t *testing.T) {
-	before := parse(t, good+bound)
+	before := mustParse(t, good+bound)
 	for name, c := range map[string]struct{ old, replacement, changes, restart string }{
 		"nothing":   {`"home"`, `'home'`, "", ""},
 		"a rule":    {"ea_length = 12", "ea_length = 13", `domain "home": rules: 1 added, 1 removed`, ""},
@@ -182,7 +182,7 @@ func TestChanges(t *testing.T) {
 		"a device":  {"net_tap1", "net_tap2", "", "[port.access] device"},
 		"the cores": {"[port.internet]", "[dpdk]\nlcores = [3]\n[port.internet]", "", "[dpdk] lcores"},
 	} {
-		after := parse(t, edit(t, good+bound, c.old, c.replacement))
+		after := mustParse(t, edit(t, good+bound, c.old, c.replacement))
 		err := before.NeedsRestart(after)
 		got := strings.Join(before.Changes(after), "|")
 		if got != c.changes || (err == nil) != (c.restart == "") ||

@@ -1,381 +1,235 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"net"
-	"net/netip"
+	"math"
+	"reflect"
+	"slices"
 	"strings"
+	"unicode"
+
+	"github.com/BurntSushi/toml"
+	"github.com/agnivade/levenshtein"
 
 	"softwired/internal/config/model"
 	"softwired/rules"
 )
 
-// What a good value looks like, for the keys whose text is read here and whose meaning is checked by Validate.
-const (
-	wantPrefix       = `an address and its length, such as "192.0.2.0/24" or "2001:db8::/40", with no leading zeros`
-	wantMAC          = `a unicast MAC address, such as "02:00:00:00:04:01"`
-	wantPorts        = `a port up to 65535, or a range such as "1900-1901", the lower first`
-	wantIdleSleep    = `a time of at most 100ms, such as "1ms"`
-	wantMetrics      = `an address and port, such as "127.0.0.1:9464"`
-	wantCollector    = `an address, with a port if that is not 6343, such as "192.0.2.10:6343"`
-	wantServer       = `the server's IPv4 address, and its port if not 67, such as "192.0.2.10"`
-	wantRelayAddress = `an IPv4 address of this host, such as "192.0.2.11"`
-	wantForward      = `an IPv4 address and port, such as "192.168.1.2:80"`
-	wantDelegated    = `the delegated prefix, such as "2001:db8:12:3400::/56", or this host's address`
-	wantInterface    = `an interface's name, of at most 15 letters, digits and dashes`
-)
-
-// A version is an IP version.
-type version int
-
-const anyVersion version = 0
-
-var (
-	wantAddress = map[version]string{
-		anyVersion: `an address with no length`,
-		4:          `an IPv4 address such as "192.0.2.7"`,
-		6:          `an IPv6 address such as "2001:db8::1"`,
-	}
-	exampleAddress = map[version]string{4: "198.51.100.1/24", 6: "2001:db8:eeee:6::1/64"}
-)
-
-func wantOwnAddress(v version) string {
-	return fmt.Sprintf("the port's IPv%d address and its length, such as %q", v, exampleAddress[v])
-}
-
-// Decode turns TOML into a model. It refuses unknown keys and values that cannot be read, and leaves
-// what the values mean to Validate.
+// Decode turns TOML into a model, by the types and tags of its fields. It refuses unknown keys and values that cannot
+// be read, and leaves what the values mean to Validate.
 func Decode(text string) (*model.Config, error) {
 	values, err := parseTOML(text)
 	if err != nil {
 		return nil, err
 	}
-	top := section{topPlace(), values}
-	top.allow(model.Names[model.Config]())
-	m := &model.Config{
-		CE:         optional(top.table("ce"), decodeCE),
-		DPDK:       decodeDPDK(top.table("dpdk")),
-		Management: decodeManagement(top.table("management")),
-		Cluster:    optional(top.table("cluster"), decodeCluster),
-		API:        optional(top.table("api"), decodeAPI),
-		Ports:      decodePorts(top.table("port")),
-		Links:      tables(top, "link", decodeLink),
-		Filters:    tables(top, "filter", decodeFilter),
-		Limits:     decodeLimits(top.table("limits")),
-		SFlow:      optional(top.table("sflow"), decodeSFlow),
-		PortUsage:  optional(top.table("port_usage"), decodePortUsage),
-		Domains:    tables(top, "domain", decodeDomain),
-	}
+	m := &model.Config{}
+	top := decoder{place: topPlace()}
+	top.table(values, reflect.ValueOf(m).Elem())
 	return m, top.err()
 }
 
-func decodeDPDK(s section) model.DPDK {
-	s.allow(model.Names[model.DPDK]())
-	if s.isEmptyList("lcores") {
-		s.fail("lcores", "lcores is empty; name a core for each worker, such as [2, 3]")
+// parseTOML returns the tables and values of a text that is within the limits.
+func parseTOML(text string) (values map[string]any, err error) {
+	if err := scan(text, func(Statement) {}); err != nil {
+		return nil, err
 	}
-	cores := model.AutoCores
-	if text, _ := s.values["lcores"].(string); !strings.EqualFold(strings.TrimSpace(text), "auto") {
-		cores = list(s, "lcores", `[2, 3], or "auto"`, toInt)
+	_, err = toml.Decode(text, &values)
+	if syntax, ok := errors.AsType[toml.ParseError](err); ok {
+		return nil, fmt.Errorf(`line %d: %s; write key = value, with text and addresses in "quotes"`,
+			syntax.Position.Line, printable(syntax.Message))
 	}
-	return model.DPDK{
-		Lcores:    cores,
-		EALArgs:   s.strings("eal_args"),
-		IdleSleep: parsed(s, "idle_sleep", wantIdleSleep, unmarshal[model.Duration]),
-	}
+	return values, err
 }
 
-func decodeManagement(s section) model.Management {
-	s.allow(model.Names[model.Management]())
-	return model.Management{
-		Socket:     s.text("socket"),
-		Metrics:    s.described("metrics", wantMetrics),
-		StateDir:   s.text("state_dir"),
-		RouteTable: s.number("route_table"),
-		History:    s.duration("history"),
-	}
-}
-
-func decodeCluster(s section) model.Cluster {
-	s.allow(model.Names[model.Cluster]())
-	return model.Cluster{
-		Etcd:     s.strings("etcd"),
-		Prefix:   s.text("prefix"),
-		CAFile:   s.text("ca_file"),
-		CertFile: s.text("cert_file"),
-		KeyFile:  s.text("key_file"),
-
-		Name:             s.text("name"),
-		SharedConfig:     s.flag("shared_config"),
-		DHCPRelayAddress: parsed(s, "dhcp_relay_address", wantRelayAddress, netip.ParseAddr),
-	}
-}
-
-func decodeCE(s section) model.CE {
-	s.allow(model.Names[model.CE]())
-	ce := model.CE{
-		Interface:  s.described("interface", wantInterface),
-		Prefix:     parsed(s, "prefix", wantDelegated, parseDelegated),
-		DHCPv6:     s.described("dhcpv6", wantInterface),
-		DHCPv4:     s.described("dhcpv4", wantInterface),
-		Mesh:       s.flag("mesh"),
-		Host:       s.flag("host"),
-		CGNAddress: s.address("cgn_address", anyVersion),
-		Filtering:  s.word("filtering"),
-		SharePorts: s.flag("share_ports"),
-		UPnP:       s.flag("upnp"),
-		Forwards:   tables(s, "forward", decodeForward),
-	}
-	if !s.isEmptyList("port_mapping") {
-		ce.PortMapping = s.oneOrMore("port_mapping")
-	}
-	return ce
-}
-
-func decodeForward(s section) model.Forward {
-	s.allow(model.Names[model.Forward]())
-	return model.Forward{
-		Protocol: strings.ToLower(s.text("protocol")),
-		Port:     s.number("port"),
-		To:       parsed(s, "to", wantForward, netip.ParseAddrPort),
-	}
-}
-
-// portKeys are those of a link, less the two that a port's name stands for.
-var portKeys = model.Names[model.Link]()[2:]
-
-func decodePorts(s section) model.Ports {
-	s.allow(model.Names[model.Ports]())
-	decodePort := func(s section) model.Link {
-		s.allow(portKeys)
-		return decodeLink(s)
-	}
-	return model.Ports{
-		Internet: optional(s.table("internet"), decodePort),
-		Access:   optional(s.table("access"), decodePort),
-	}
-}
-
-func decodeLink(s section) model.Link {
-	s.allow(model.Names[model.Link]())
-	name := s.nonEmpty("name")
-	s.place = s.named("link", name)
-	gateways := func(key string, v version) []netip.Addr {
-		return parseEach(s, key, s.oneOrMore(key), wantAddress[v], netip.ParseAddr)
-	}
-	l := model.Link{
-		Name:          name,
-		Carries:       s.oneOrMore("carries"),
-		Device:        s.text("device"),
-		Devices:       s.oneOrMore("devices"),
-		Bond:          s.word("bond"),
-		MAC:           parsed(s, "mac", wantMAC, unmarshal[model.MAC]),
-		MTU:           s.number("mtu"),
-		VLAN:          s.number("vlan"),
-		IPv4:          parsed(s, "ipv4", wantOwnAddress(4), netip.ParsePrefix),
-		IPv4Gateways:  gateways("ipv4_gateway", anyVersion),
-		IPv6:          parsed(s, "ipv6", wantOwnAddress(6), netip.ParsePrefix),
-		IPv6Gateways:  gateways("ipv6_gateway", 6),
-		GatewayMAC:    parsed(s, "gateway_mac", wantMAC, unmarshal[model.MAC]),
-		ProxyARP:      s.flag("proxy_arp"),
-		HostInterface: s.described("host_interface", wantInterface),
-	}
-	toLower(l.Carries)
-	return l
-}
-
-func toLower(words []string) {
-	for i, word := range words {
-		words[i] = strings.ToLower(word)
-	}
-}
-
-func decodeFilter(s section) model.Filter {
-	s.allow(model.Names[model.Filter]())
-	name := s.nonEmpty("name")
-	s.place = s.named("filter", name)
-	networks := func(key string) []netip.Prefix { return parseEach(s, key, s.words(key), wantPrefix, parseNetwork) }
-	ports := func(key string) []model.PortRange {
-		return parseEach(s, key, s.words(key), wantPorts, unmarshal[model.PortRange])
-	}
-	f := model.Filter{
-		Name:             name,
-		Side:             s.word("side"),
-		Source:           networks("source"),
-		Destination:      networks("destination"),
-		Protocols:        s.words("protocol"),
-		SourcePorts:      ports("source_ports"),
-		DestinationPorts: ports("destination_ports"),
-		Action:           s.word("action"),
-		PacketsPerSecond: s.number("packets_per_second"),
-	}
-	toLower(f.Protocols)
-	return f
-}
-
-func decodeLimits(s section) model.Limits {
-	s.allow(model.Names[model.Limits]())
-	return model.Limits{
-		ICMPErrors:              s.number("icmp_errors"),
-		ICMPErrorsEach:          s.number("icmp_errors_each"),
-		Answers:                 s.number("answers"),
-		AnswersEach:             s.number("answers_each"),
-		HostPackets:             s.number("host_packets"),
-		HostPacketsEach:         s.number("host_packets_each"),
-		DHCPRequests:            s.number("dhcp_requests"),
-		DHCPRequestsEach:        s.number("dhcp_requests_each"),
-		FragmentDatagrams:       s.number("fragment_datagrams"),
-		FragmentDatagramsEach:   s.number("fragment_datagrams_each"),
-		FragmentTimeout:         s.duration("fragment_timeout"),
-		FragmentsWhenOverloaded: s.number("fragments_when_overloaded"),
-	}
-}
-
-func decodeSFlow(s section) model.SFlow {
-	s.allow(model.Names[model.SFlow]())
-	return model.SFlow{
-		Collector:  parsed(s, "collector", wantCollector, withDefaultPort("6343")),
-		SampleRate: s.number("sample_rate"),
-	}
-}
-
-func decodePortUsage(s section) model.PortUsage {
-	s.allow(model.Names[model.PortUsage]())
-	return model.PortUsage{Period: s.duration("period")}
-}
-
-func decodeDomain(s section) model.Domain {
-	name := s.text("name")
-	s.place = s.named("domain", name)
-	if !s.has("mode") {
-		s.allow(model.Names[model.Domain]()) // it may be misspelt
-	}
-	m := s.keysOfMode(rules.Mode(s.word("mode")))
-	if m == nil {
-		return model.Domain{}
-	}
-	// This comes first, since the value of another mode's key is often wrong too, and that would say less.
-	s.refuseKey(s.unknown(domainKeys(m)), m, domainKeys)
-	if s.isEmptyList("allowed_sources") {
-		s.fail("allowed_sources",
-			"allowed_sources is empty, which could mean all or none; list prefixes, or remove the key to allow all")
-	}
-	return model.Domain{
-		Name:               name,
-		Mode:               m.mode,
-		DMR:                s.prefix("dmr"),
-		BRAddress:          s.address("br_address", anyVersion),
-		AFTRPrefix:         s.prefix("aftr_prefix"),
-		IID:                s.word("iid"),
-		PSIDOffset:         s.number("psid_offset"),
-		BindingsFile:       s.text("bindings_file"),
-		IPv4Pools:          s.prefixes("ipv4_pools"),
-		AllowedSources:     s.prefixes("allowed_sources"),
-		MTU:                s.number("mtu"),
-		LowestIPv6MTU:      s.number("lowest_ipv6_mtu"),
-		TCPMSS:             s.number("tcp_mss"),
-		Hairpin:            s.flag("hairpin"),
-		ICMPSource:         s.address("icmp_source", anyVersion),
-		ICMPOnDrop:         s.flag("icmp_on_drop"),
-		InnerFragmentation: s.flag("inner_fragmentation"),
-		DSCP:               s.number("dscp"),
-		FlowLabel:          s.flag("flow_label"),
-		IgnoreDF:           s.flag("ignore_df"),
-		TunnelErrors:       s.flag("tunnel_errors"),
-		AllowPrivate:       s.flag("allow_private"),
-		ICMPNamesRouter:    s.flag("icmp_names_router"),
-		RewriteFragmentIDs: s.flag("rewrite_fragment_ids"),
-		SubscriberRate:     parsed(s, "subscriber_rate", model.WantBitRate, unmarshal[model.BitRate]),
-		DHCP:               optional(s.table("dhcp"), decodeDHCP),
-		Rules:              tables(s, "rule", m.decodeRule),
-		Bindings:           tables(s, "binding", m.decodeBinding),
-	}
-}
-
-func decodeDHCP(s section) model.DHCP {
-	s.allow(model.Names[model.DHCP]())
-	return model.DHCP{
-		Servers:                parseEach(s, "server", s.oneOrMore("server"), wantServer, withDefaultPort("67")),
-		RelayAddress:           parsed(s, "relay_address", wantRelayAddress, netip.ParseAddr),
-		PSIDLength:             s.number("psid_length"),
-		LeaseTime:              s.duration("lease_time"),
-		LeasesPerSubscriber:    s.number("leases_per_subscriber"),
-		SubscriberPrefixLength: s.number("subscriber_prefix_length"),
-		DHCPv6Relays:           s.prefixes("dhcpv6_relays"),
-	}
-}
-
-func (m *modeKeys) decodeRule(s section) model.Rule {
-	s.refuseKey(s.unknown(m.member), m, memberKeys)
-	parse := netip.ParsePrefix
-	if m.mode == rules.SIIT {
-		parse = parseNetwork // a mapping may be of one address, with no length (RFC 7757, 3.2)
-	}
-	return model.Rule{
-		IPv4Prefix:      parsed(s, "ipv4_prefix", wantPrefix, parse),
-		IPv6Prefix:      parsed(s, "ipv6_prefix", wantPrefix, parse),
-		GlobalPrefix:    s.prefix("global_prefix"),
-		TransitPrefix:   s.prefix("transit_prefix"),
-		AFTRPrefix:      s.prefix("aftr_prefix"),
-		EALength:        s.number("ea_length"),
-		PSIDOffset:      s.number("psid_offset"),
-		PSID:            s.number("psid"),
-		PSIDLength:      s.number("psid_length"),
-		SharingRatio:    s.number("sharing_ratio"),
-		ContiguousPorts: s.number("contiguous_ports"),
-		CEPrefixLength:  s.number("ce_prefix_length"),
-		Suffix:          s.number("suffix"),
-		SuffixLength:    s.number("suffix_length"),
-	}
-}
-
-func (m *modeKeys) decodeBinding(s section) model.Binding {
-	s.refuseKey(s.unknown(m.member), m, memberKeys)
-	return model.Binding{
-		IPv4:       s.address("ipv4", 4),
-		PSID:       s.number("psid"),
-		PSIDLength: s.number("psid_length"),
-		IPv6:       s.address("ipv6", 6),
-		BRAddress:  s.address("br_address", 6),
-		Customer:   s.text("customer"),
-	}
-}
-
-func (s section) address(key string, v version) netip.Addr {
-	return parsed(s, key, wantAddress[v], netip.ParseAddr)
-}
-
-func (s section) prefix(key string) netip.Prefix {
-	return parsed(s, key, wantPrefix, netip.ParsePrefix)
-}
-
-func (s section) prefixes(key string) []netip.Prefix {
-	return parseEach(s, key, list(s, key, `["192.0.2.0/24"]`, strings.TrimSpace), wantPrefix, netip.ParsePrefix)
-}
-
-// parseDelegated takes an address for the prefix that holds only it.
-func parseDelegated(text string) (netip.Prefix, error) {
-	if a, err := netip.ParseAddr(text); err == nil {
-		return netip.PrefixFrom(a, a.BitLen()), nil
-	}
-	return netip.ParsePrefix(text)
-}
-
-// parseNetwork is the same, but refuses an address with a zone.
-func parseNetwork(text string) (netip.Prefix, error) {
-	if strings.Contains(text, "%") {
-		return netip.Prefix{}, errors.New("it has a zone")
-	}
-	return parseDelegated(text)
-}
-
-// withDefaultPort returns a parser of an address and port, which takes an address alone too.
-func withDefaultPort(port string) func(string) (netip.AddrPort, error) {
-	return func(text string) (netip.AddrPort, error) {
-		if _, err := netip.ParseAddr(text); err == nil {
-			text = net.JoinHostPort(text, port)
+// printable keeps what a message quotes from the file short, and off the terminal's controls.
+func printable(message string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) {
+			return '?'
 		}
-		return netip.ParseAddrPort(text)
+		return r
+	}, fmt.Sprintf("%.300s", message))
+}
+
+// A decoder fills in one table of the model.
+type decoder struct {
+	place
+	mode *modeKeys // of the domain that the table is in
+}
+
+func (d decoder) table(values map[string]any, table reflect.Value) {
+	d = d.admit(values, table.Type())
+	for _, key := range model.KeysOf(table.Type()) {
+		if value := values[key.Name]; value != nil && d.err() == nil {
+			d.value(key, value, table.Field(key.Field))
+		}
 	}
+}
+
+// admit refuses a key that a table cannot have. That comes first, since the value of such a key is often wrong too,
+// and that would say less. It returns the decoder with what the table says of itself.
+func (d decoder) admit(values map[string]any, table reflect.Type) decoder {
+	text := func(key string) string {
+		text, _ := values[key].(string)
+		return strings.TrimSpace(text)
+	}
+	if table == reflect.TypeFor[model.Rule]() || table == reflect.TypeFor[model.Binding]() {
+		d.refuseKey(firstUnknown(values, d.mode.member), d.mode, memberKeys)
+		return d
+	}
+	known := model.NamesOf(table)
+	if strings.HasPrefix(d.id, "port.") {
+		known = known[2:] // a port's name stands for its name and carries
+	} else if d.nth > 0 {
+		d.place = d.named(d.id, text("name"))
+	}
+	isDomain := table == reflect.TypeFor[model.Domain]()
+	if key := firstUnknown(values, known); key != "" && (!isDomain || values["mode"] == nil) {
+		d.fail(key, "unknown key %q; %s", key, suggest(key, known))
+	}
+	if isDomain {
+		if d.mode = d.keysOfMode(rules.Mode(strings.ToLower(text("mode")))); d.mode != nil {
+			d.refuseKey(firstUnknown(values, domainKeys(d.mode)), d.mode, domainKeys)
+		}
+	}
+	return d
+}
+
+// firstUnknown returns a key that is not among known, or "". The same file always gets the same one.
+func firstUnknown(values map[string]any, known []string) (first string) {
+	for key := range values {
+		if !slices.Contains(known, key) && (first == "" || key < first) {
+			first = cmp.Or(key, `""`)
+		}
+	}
+	return first
+}
+
+// suggest says what may have been meant by word.
+func suggest(word string, known []string) string {
+	word = strings.ToLower(word)
+	distance := func(key string) int { return levenshtein.ComputeDistance(word, key) }
+	best := slices.MinFunc(known, func(a, b string) int { return distance(a) - distance(b) })
+	if distance(best) <= max(2, len(best)/3) {
+		return fmt.Sprintf("did you mean %q?", best)
+	}
+	return "use one of " + strings.Join(known, ", ")
+}
+
+func (d decoder) value(key model.Key, value any, field reflect.Value) {
+	switch {
+	case field.Kind() == reflect.Pointer:
+		field.Set(reflect.New(field.Type().Elem()))
+		d.value(key, value, field.Elem())
+	case field.Kind() == reflect.Slice && key.HoldsTables:
+		d.tables(key.Name, value, field)
+	case field.Kind() == reflect.Slice:
+		d.list(key, value, field)
+	case key.HoldsTables:
+		inner := decoder{d.inTable(key.Name), d.mode}
+		values, isTable := value.(map[string]any)
+		if !isTable {
+			d.fail(key.Name, "%s must be a table; write [%s] above its keys", key.Name, withoutIndexes(inner.id))
+		}
+		inner.table(values, field)
+	case field.Kind() == reflect.Bool:
+		field.SetBool(expect[bool](d, key.Name, value, "true or false, without quotes"))
+	case field.Kind() == reflect.Int:
+		// A huge number stays huge on a 32-bit machine, so that it is refused as out of range.
+		n := expect[int64](d, key.Name, value, "a whole number, without quotes")
+		field.SetInt(min(max(n, math.MinInt), math.MaxInt))
+	default:
+		d.text(key, value, field)
+	}
+}
+
+// tables decodes a list of them. It lets go of each one's values after that, which saves memory.
+func (d decoder) tables(key string, value any, field reflect.Value) {
+	list := d.inList(key)
+	items, isList := value.([]map[string]any)
+	if inline, isInline := value.([]any); isInline {
+		isList = true
+		for _, item := range inline {
+			values, isTable := item.(map[string]any)
+			items = append(items, values)
+			isList = isList && isTable
+		}
+	}
+	if !isList {
+		d.fail(key, "%s must be a list of tables; write [[%s]], with double brackets, above each",
+			key, withoutIndexes(list.id))
+	}
+	field.Grow(len(items))
+	field.SetLen(len(items))
+	for i := range items {
+		decoder{list.item(i), d.mode}.table(items[i], field.Index(i))
+		items[i] = nil
+	}
+}
+
+// list decodes a list of values. One value alone stands for a list of it.
+func (d decoder) list(key model.Key, value any, field reflect.Value) {
+	items, isList := value.([]any)
+	text, _ := value.(string)
+	switch {
+	case field.Type() == reflect.TypeFor[model.Cores]() && strings.EqualFold(strings.TrimSpace(text), "auto"):
+		field.Set(reflect.ValueOf(model.AutoCores))
+		return
+	case !isList:
+		items = []any{value}
+	case len(items) == 0 && key.Filled:
+		field.Set(reflect.MakeSlice(field.Type(), 0, 0)) // for Validate to refuse
+	}
+	field.Grow(len(items))
+	field.SetLen(len(items))
+	for i, item := range items {
+		d.value(key, item, field.Index(i))
+	}
+}
+
+func (d decoder) text(key model.Key, value any, field reflect.Value) {
+	f := forms[cmp.Or(key.Form, field.Type().String())]
+	if d.mode != nil && d.mode.mode == rules.SIIT && strings.HasSuffix(key.Name, "_prefix") {
+		f = forms["network"] // a mapping may be of one address, with no length (RFC 7757, 3.2)
+	}
+	if n, isNumber := value.(int64); isNumber && f.number != "" {
+		value = fmt.Sprintf(f.number, n)
+	}
+	text, isText := value.(string)
+	if !isText {
+		d.fail(key.Name, "%s is %s; write %s, in quotes", key.Name, show(value), f.want)
+		return
+	}
+	text = strings.TrimSpace(text)
+	parsed, err := f.parse(text)
+	if err != nil {
+		d.unreadable(key.Name, text, f.want)
+		return
+	}
+	field.Set(reflect.ValueOf(parsed).Convert(field.Type()))
+}
+
+// expect returns a value if it has the right type.
+func expect[T any](d decoder, key string, value any, want string) T {
+	typed, ok := value.(T)
+	if !ok {
+		d.fail(key, "%s is %s; write %s", key, show(value), want)
+	}
+	return typed
+}
+
+func show(value any) string {
+	switch v := value.(type) {
+	case string:
+		return fmt.Sprintf("the text %.60q", v)
+	case int64, float64, bool:
+		return fmt.Sprint(v)
+	case map[string]any, []map[string]any:
+		return "a table"
+	case []any:
+		return "a list"
+	}
+	return "a date"
 }

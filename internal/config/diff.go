@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"softwired/internal/bindings"
+	"softwired/internal/config/bindingfile"
 	"softwired/internal/config/model"
 	"softwired/rules"
 )
@@ -42,7 +42,7 @@ func (c *Config) NeedsRestart(next *Config) error {
 func (c *Config) CheckFiles(next *Config) error {
 	for _, path := range next.EmptyFiles {
 		if !slices.Contains(c.EmptyFiles, path) {
-			return fmt.Errorf("%s: %w", path, bindings.ErrEmpty)
+			return fmt.Errorf("%s: %w", path, bindingfile.ErrEmpty)
 		}
 	}
 	return nil

@@ -10,7 +10,6 @@ import (
 
 	"softwired/internal/config/model"
 	"softwired/pktio"
-	"softwired/pktio/dpdk"
 	"softwired/relay"
 )
 
@@ -26,7 +25,7 @@ type Link struct {
 	Name                   string
 	IsPort                 bool
 	Devices                []string
-	Bond                   dpdk.Bond
+	Bond                   pktio.Bond
 	HostInterface          string
 	IPv4Length, IPv6Length int // of its subnets
 }
@@ -99,22 +98,20 @@ func (g *givenLink) compile() Link {
 		Name:          g.Name,
 		IsPort:        g.isPort,
 		Devices:       g.Devices,
-		Bond:          dpdk.Bond(g.Bond),
+		Bond:          pktio.Bond(g.Bond),
 		HostInterface: g.HostInterface,
 		IPv4Length:    g.IPv4.Bits(),
 		IPv6Length:    g.IPv6.Bits(),
 		Link: relay.Link{
 			IPv4Gateways: g.IPv4Gateways,
 			IPv6Gateways: g.IPv6Gateways,
-			Port: relay.Port{
-				MAC:        g.MAC,
-				VLAN:       model.Or(g.VLAN, 0),
-				MTU:        model.Or(g.MTU, defaultMTU),
-				IPv4:       g.IPv4.Addr(),
-				IPv6:       g.IPv6.Addr(),
-				GatewayMAC: g.GatewayMAC,
-				Hosted:     g.HostInterface != "",
-			},
+			MAC:          g.MAC,
+			VLAN:         model.Or(g.VLAN, 0),
+			MTU:          model.Or(g.MTU, defaultMTU),
+			IPv4:         g.IPv4.Addr(),
+			IPv6:         g.IPv6.Addr(),
+			GatewayMAC:   g.GatewayMAC,
+			Hosted:       g.HostInterface != "",
 		},
 	}
 	for _, word := range g.Carries {

@@ -50,8 +50,8 @@ func TestLinksThatCannotWork(t *testing.T) {
 
 func TestAReloadCanChangeNextHopsButNotLinks(t *testing.T) {
 	text := twoRouters(t)
-	c := parse(t, text)
-	hops := parse(t, edit(t, text, `"198.51.100.0"`, `["198.51.100.0", "fe80::1"]`))
+	c := mustParse(t, text)
+	hops := mustParse(t, edit(t, text, `"198.51.100.0"`, `["198.51.100.0", "fe80::1"]`))
 	if got := fmt.Sprint(c.Changes(hops), c.NeedsRestart(hops)); got != `[link "router-a": changed `+
 		`ipv4_gateway] <nil>` {
 		t.Errorf("got %s", got)
@@ -59,7 +59,7 @@ func TestAReloadCanChangeNextHopsButNotLinks(t *testing.T) {
 	for _, next := range []string{
 		edit(t, text, "router-b", "c"), edit(t, text, `"lacp"`, `"active-backup"`), text + "[port.access]",
 	} {
-		if c.NeedsRestart(parse(t, next)) == nil {
+		if c.NeedsRestart(mustParse(t, next)) == nil {
 			t.Errorf("a reload would take:\n%s", next)
 		}
 	}

@@ -128,7 +128,7 @@ func TestSpellingIsNoChange(t *testing.T) {
 	const filter = "[[filter]]\nname = \"f\"\naction = \"drop\"\nprotocol = \"tcp\"\nsource = \"10.0.0.1\"\n"
 	const dhcp = "ipv4_pools = [\"203.0.113.0/24\"]\n[domain.dhcp]\n"
 	text := filter + good + edit(t, bound, "[[domain.binding]]", dhcp+"[[domain.binding]]")
-	before := parse(t, text)
+	before := mustParse(t, text)
 	for old, replacement := range map[string]string{
 		`"tcp"`:               "6\nside = \"both\"",
 		`"10.0.0.1"`:          `["10.0.0.1/32"]`,
@@ -140,7 +140,7 @@ func TestSpellingIsNoChange(t *testing.T) {
 		"ea_length = 12": "ea_length = 12\npsid_offset = 6",
 		"[domain.dhcp]":  "psid_offset = 0\n[domain.dhcp]\nlease_time = 3600\nleases_per_subscriber = 4",
 	} {
-		after := parse(t, edit(t, text, old, replacement))
+		after := mustParse(t, edit(t, text, old, replacement))
 		changes := before.Changes(after)
 		err := before.NeedsRestart(after)
 		if len(changes) > 0 || err != nil {
@@ -160,40 +160,10 @@ func TestAModelThatWasNeverTOMLIsValidated(t *testing.T) {
 			m.Domains[1].Bindings[0].IPv4 = m.Domains[1].BRAddress
 		},
 	} {
-		m := parse(t, good+bound).Model
+		m := mustParse(t, good+bound).Model
 		spoil(m)
 		if err := Validate(m); !strings.HasPrefix(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}
-}
-
-func TestPlainRulesAreParsedInBatches(t *testing.T) {
-	if _, ok := parseInBatches(manyRules(3) + "# the end\n" + bound); !ok {
-		t.Error("they were left to the slow way")
-	}
-}
-
-// FuzzBatches holds the fast way of parsing to what the library makes of the text as it was written.
-func FuzzBatches(f *testing.F) {
-	const rule = "[[domain.rule]]\na = 'x' # why\n\n  b=1\n"
-	for _, text := range []string{
-		good + bound,
-		"[[domain]]\n" + rule + rule + "c = [\n[1]]\n" + rule + "[[domain.binding]]\n[[domain]]\n" + rule,
-		"[[domain]]\nname = '''\n" + rule + "['''\n" + rule,
-		"[[domain]]\n" + rule + "[domain.rule.inner]\n",
-		"[[domain]]\n" + rule + "b = 2\n",
-		"[[domain]]\n" + rule + "c = \"\"\"x\"\"\"\nd = \"\\\"\"",
-	} {
-		f.Add(text)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		if checkLimits(text) != nil {
-			return
-		}
-		got, ok := parseInBatches(text)
-		if want, err := parseWhole(text); ok && (err != nil || fmt.Sprintf("%#v", got) != fmt.Sprintf("%#v", want)) {
-			t.Errorf("got  %v\nwant %v, %v", got, want, err)
-		}
-	})
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"reflect"
 	"slices"
 	"strings"
 
@@ -43,7 +44,7 @@ var (
 )
 
 // everyDomain are the keys of a domain that belong to no mode in particular.
-var everyDomain = slices.DeleteFunc(model.Names[model.Domain](), func(key string) bool {
+var everyDomain = slices.DeleteFunc(model.NamesOf(reflect.TypeFor[model.Domain]()), func(key string) bool {
 	return slices.ContainsFunc(modes, func(m modeKeys) bool { return slices.Contains(m.domain, key) })
 })
 

@@ -15,7 +15,7 @@ import (
 const maxFilters = 1024
 
 var (
-	actions   = []string{relay.Accept: "accept", relay.Drop: "drop", relay.Limit: "limit"}
+	actions   = []string{relay.Accept: "accept", relay.Drop: "drop", relay.Police: "limit"}
 	protocols = map[string][]uint8{
 		"icmp": {1, 58}, "tcp": {6}, "udp": {17}, "dccp": {33}, "gre": {47},
 		"esp": {50}, "ah": {51}, "icmpv6": {58}, "sctp": {132}, "udplite": {136},
@@ -37,10 +37,10 @@ func checkFilters(list place, filters []model.Filter) {
 		f := &filters[i]
 		p := list.item(i)
 		entries += len(f.Source) + len(f.Destination) + len(f.SourcePorts) + len(f.DestinationPorts)
-		if i == maxFilters || entries > relay.MostFilterEntries {
+		if i == maxFilters || entries > relay.MaxFilterEntries {
 			p.fail("", "there are more than %d filters, or %d prefixes and ports in them; "+
 				"merge some, or filter on the router",
-				maxFilters, relay.MostFilterEntries)
+				maxFilters, relay.MaxFilterEntries)
 			return
 		}
 		p.printableName(f.Name, `"mail"`)
@@ -52,6 +52,7 @@ func checkFilters(list place, filters []model.Filter) {
 }
 
 func checkFilter(p place, f *model.Filter) {
+	p.refuseEmpty(model.FirstEmpty(f))
 	p.require(f.Action != "", "action", `"drop"`)
 	p.oneOf("action", f.Action, actions...)
 	p.oneOf("side", f.Side, "both", "internet", "access")
@@ -74,7 +75,7 @@ func checkFilter(p place, f *model.Filter) {
 	case len(f.Source) > 0 && len(f.Destination) > 0 && !shareAFamily(f.Source, f.Destination):
 		p.fail("destination", "source and destination are of different families, so nothing would match; "+
 			"write both as the internet sees them")
-	case f.Action == actions[relay.Limit]:
+	case f.Action == actions[relay.Police]:
 		p.require(f.PacketsPerSecond != nil, "packets_per_second", "1000")
 	case f.PacketsPerSecond != nil:
 		p.fail("packets_per_second", `packets_per_second is only for action = "limit"; remove it, or change the action`)
@@ -128,7 +129,7 @@ func checkAllowances(p place, l *model.Limits) {
 	check("answers", l.Answers, l.AnswersEach, usual.Answers, 10, most) // the routers need some, to find the relay
 	check("host_packets", l.HostPackets, l.HostPacketsEach, usual.HostPackets, 10, most)
 	check("dhcp_requests", l.DHCPRequests, l.DHCPRequestsEach, usual.DHCPRequests, 1, most)
-	check("fragment_datagrams", l.FragmentDatagrams, l.FragmentDatagramsEach, usual.Datagrams, 64, relay.MostDatagrams)
+	check("fragment_datagrams", l.FragmentDatagrams, l.FragmentDatagramsEach, usual.Datagrams, 64, relay.MaxDatagrams)
 	p.durationIn("fragment_timeout", l.FragmentTimeout, 100*time.Millisecond, time.Minute)
 	p.numberIn("fragments_when_overloaded", l.FragmentsWhenOverloaded, 0, most)
 }

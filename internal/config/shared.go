@@ -2,18 +2,15 @@ package config
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"softwired/internal/config/model"
+	"softwired/internal/store/state"
 )
 
 // A Shared is the part of a config that a fleet has in common: its domains, filters and limits.
@@ -25,9 +22,6 @@ type Shared struct {
 
 // TOML returns it as a file.
 func (s *Shared) TOML() string { return s.model.TOML() }
-
-// CopyPath returns the file in which a relay keeps the JSON of its fleet's config.
-func CopyPath(stateDir string) string { return filepath.Join(stateDir, "shared.json") }
 
 func sharesConfig(m *model.Config) bool {
 	return m.Cluster != nil && model.Or(m.Cluster.SharedConfig, false)
@@ -80,7 +74,7 @@ func checkShared(path string, shared *model.Config) error {
 	if err := Validate(m); err != nil {
 		return err
 	}
-	_, err := Compile(path, m)
+	_, err := Compile(path, m, nil)
 	return err
 }
 
@@ -108,8 +102,7 @@ func setRelayAddress(m *model.Config, address netip.Addr) (isNeeded bool) {
 }
 
 func newShared(encoded []byte, m *model.Config) *Shared {
-	sum := sha256.Sum256(encoded)
-	return &Shared{JSON: encoded, Digest: hex.EncodeToString(sum[:16]), model: m}
+	return &Shared{JSON: encoded, Digest: state.Digest(encoded), model: m}
 }
 
 // DecodeShared reads the JSON of a Shared.
@@ -128,18 +121,22 @@ func DecodeShared(encoded []byte) (*Shared, error) {
 
 // readCopy returns nil if there is none, or if this user may not read it.
 func readCopy(stateDir string) (*Shared, error) {
-	encoded, err := os.ReadFile(CopyPath(stateDir))
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {
+	db, err := state.Open(stateDir)
+	if errors.Is(err, fs.ErrPermission) {
 		return nil, nil
 	}
-	var s *Shared
+	var stored state.SharedConfig
 	if err == nil {
-		s, err = DecodeShared(encoded)
+		err = db.Get(state.Shared, &stored)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w; move it away, and the relay will get it from etcd", CopyPath(stateDir), err)
+	if err != nil || stored.Digest == "" {
+		return nil, err
 	}
-	return s, nil
+	var encoded []byte
+	if err := db.Get(state.Blob(stored.Digest), &encoded); err != nil {
+		return nil, err
+	}
+	return DecodeShared(encoded)
 }
 
 // WithShared returns the config with the domains, filters and limits of a fleet.
@@ -155,7 +152,7 @@ func (c *Config) WithShared(s *Shared) (*Config, error) {
 	err := Validate(&m)
 	var next *Config
 	if err == nil {
-		next, err = Compile(c.Path, &m)
+		next, err = Compile(c.Path, &m, nil)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s, with the shared config: %w", c.Path, err)

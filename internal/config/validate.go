@@ -45,6 +45,7 @@ func Validate(m *model.Config) error {
 }
 
 func checkDPDK(p place, d *model.DPDK) {
+	p.refuseEmpty(model.FirstEmpty(d))
 	for i, core := range d.Lcores {
 		if (core < 0 || core > 1023) && !d.Lcores.IsAuto() {
 			p.fail("lcores", "lcores has %d; use core numbers from 0 to 1023", core)
@@ -122,6 +123,13 @@ func checkSFlow(p place, s *model.SFlow) {
 func (p place) require(given bool, key, example string) {
 	if !given {
 		p.fail("", "%s is missing; add it, such as %s = %s", key, key, example)
+	}
+}
+
+// refuseEmpty takes the key of an empty list, or "".
+func (p place) refuseEmpty(key string) {
+	if key != "" {
+		p.fail(key, "%s is empty, which could mean all or none; put something in the list, or remove the key", key)
 	}
 }
 

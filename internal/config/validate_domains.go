@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"softwired/internal/bindings"
+	"softwired/internal/config/bindingfile"
 	"softwired/internal/config/model"
 	"softwired/rules"
 )
@@ -39,6 +39,7 @@ func checkDomain(p place, d *model.Domain) {
 		return
 	}
 	p.refuseKey(model.FirstOther(d, domainKeys(m)), m, domainKeys)
+	p.refuseEmpty(model.FirstEmpty(d))
 	p.unicast("br_address", d.BRAddress, anyVersion)
 	p.numberIn("psid_offset", d.PSIDOffset, 0, 16)
 	if d.DHCP != nil {
@@ -100,7 +101,7 @@ func checkBinding(p place, m *modeKeys, b *model.Binding) {
 	p.unicast("ipv4", b.IPv4, 4)
 	p.unicast("ipv6", b.IPv6, 6)
 	p.unicast("br_address", b.BRAddress, 6)
-	if err := bindings.CheckCustomer(b.Customer); err != nil {
+	if err := bindingfile.CheckCustomer(b.Customer); err != nil {
 		p.fail("customer", "%v", err)
 	}
 	p.numberIn("psid", b.PSID, 0, math.MaxUint16)
@@ -112,6 +113,7 @@ func checkBinding(p place, m *modeKeys, b *model.Binding) {
 
 func checkDHCP(p place, d *model.Domain) {
 	dhcp := d.DHCP
+	p.refuseEmpty(model.FirstEmpty(dhcp))
 	p.numberIn("leases_per_subscriber", dhcp.LeasesPerSubscriber, 1, 1<<16)
 	p.numberIn("subscriber_prefix_length", dhcp.SubscriberPrefixLength, 1, 128)
 	if most := len(rules.DHCP{}.Relays); len(dhcp.DHCPv6Relays) > most {

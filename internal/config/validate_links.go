@@ -6,7 +6,6 @@ import (
 
 	"softwired/internal/config/model"
 	"softwired/pktio"
-	"softwired/pktio/dpdk"
 )
 
 // MaxMTU is the largest that a link or a domain can have.
@@ -27,7 +26,7 @@ func checkLinks(top place, m *model.Config) {
 		if !given.isPort {
 			p = top.inList("link").item(given.index)
 			p.printableName(given.Name, `"router-a"`)
-			p.require(len(given.Carries) > 0, "carries", `["internet", "access"]`)
+			p.require(given.Carries != nil, "carries", `["internet", "access"]`)
 			p = p.named("link", given.Name)
 		}
 		if len(earlier) == pktio.MaxLinks {
@@ -49,6 +48,7 @@ func checkLinks(top place, m *model.Config) {
 }
 
 func checkLink(p place, l *model.Link) {
+	p.refuseEmpty(model.FirstEmpty(l))
 	for _, word := range l.Carries {
 		if sides[word] == pktio.Nowhere {
 			p.fail("carries", `carries has %.40q; use "internet", "access" or both`, word)
@@ -75,11 +75,11 @@ func checkLink(p place, l *model.Link) {
 }
 
 func checkDevices(p place, l *model.Link) {
-	bond := dpdk.Bond(l.Bond)
+	bond := pktio.Bond(l.Bond)
 	switch {
 	case l.Device != "" && len(l.Devices) > 0:
 		p.fail("devices", "there is a device too; keep one of the two keys")
-	case bond != "" && bond != dpdk.LACP && bond != dpdk.ActiveBackup:
+	case bond != "" && bond != pktio.LACP && bond != pktio.ActiveBackup:
 		p.fail("bond", `there is no bond %.40q; use "lacp" or "active-backup"`, l.Bond)
 	case len(l.Devices) > 1 && bond == "":
 		p.fail("devices",

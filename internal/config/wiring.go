@@ -8,16 +8,15 @@ import (
 	"strings"
 
 	"softwired/pktio"
-	"softwired/pktio/dpdk"
 )
 
 // portArgument tells apart the ports of an mlx4 NIC, which have one address.
 var portArgument = regexp.MustCompile(`,port=\d+\b`)
 
-// namesOf returns DPDK's names for some devices, in order.
+// namesOf returns the names of some devices, in order.
 func namesOf(specs []string) (names []string) {
 	for _, spec := range specs {
-		name, pci := dpdk.Name(spec)
+		name, pci := pktio.DeviceName(spec)
 		if pci {
 			name += portArgument.FindString(spec)
 		}
@@ -25,36 +24,6 @@ func namesOf(specs []string) (names []string) {
 	}
 	slices.Sort(names)
 	return names
-}
-
-// Devices returns what DPDK must open for the config. Links on different VLANs may share one.
-func (c *Config) Devices() (devices []dpdk.Device) {
-	for _, l := range c.Links {
-		at := slices.IndexFunc(devices, func(d dpdk.Device) bool {
-			return slices.Equal(d.Members, l.Devices) && d.Bond == l.Bond
-		})
-		if at < 0 {
-			at = len(devices)
-			devices = append(devices, dpdk.Device{Members: l.Devices, Bond: l.Bond})
-		}
-		d := &devices[at]
-		d.Ports |= l.Carries
-		d.Links |= 1 << l.Number
-		d.MTU = max(d.MTU, l.MTU)
-		if l.MAC != [6]byte{} {
-			d.MACs = append(d.MACs, l.MAC)
-		}
-		if l.VLAN != 0 {
-			d.VLANs = append(d.VLANs, l.VLAN)
-		}
-	}
-	for i, d := range devices {
-		if d.Bond == "" && len(d.Members) == 1 {
-			devices[i].Spec = d.Members[0]
-			devices[i].Members = nil
-		}
-	}
-	return devices
 }
 
 // Missing returns what a live relay needs and the config lacks. Replay and lookup do without.

@@ -1,172 +1,205 @@
-// Package control is the one owner of what a relay runs: its config, its table, its blocks and limits, and its drain.
-//
-// Whoever reads gets a Snapshot, which never changes, and so holds up no writer. A new config is first
-// prepared, which does all that can fail and changes nothing, and is then committed or aborted. Every
-// change ends in Owner.publish, which gives the workers the next snapshot.
-//
-// Locks are taken in this order: Owner.reloading, Owner.changing, the binding service's own,
-// Owner.publishing, Owner.reading. None is held while a client is sending or receiving.
+// Package control puts a running relay together from its parts, each of which is a package beneath this one or among
+// the subscribers'. It knows neither DPDK's cgo nor HTTP, so a test can run a whole relay on made-up devices.
 package control
 
 import (
 	"context"
-	"net/netip"
 	"path/filepath"
-	"sync"
-	"sync/atomic"
+	"slices"
+	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings/dhcp"
-	"softwired/internal/bindings/service"
-	"softwired/internal/clock"
 	"softwired/internal/config"
-	"softwired/internal/control/blocklist"
-	"softwired/internal/control/limitlist"
-	"softwired/internal/fault"
-	"softwired/internal/fleet/conn"
-	"softwired/internal/logging"
+	"softwired/internal/control/change"
+	"softwired/internal/control/drain"
+	"softwired/internal/control/heap"
+	"softwired/internal/control/monitor"
+	"softwired/internal/control/snapshot"
+	"softwired/internal/control/workers"
+	"softwired/internal/store/etcd"
+	"softwired/internal/store/state"
+	"softwired/internal/subscribers/bindings/service"
+	"softwired/internal/subscribers/dhcp"
+	"softwired/internal/subscribers/history"
+	"softwired/internal/subscribers/overrides"
+	"softwired/internal/sys/clock"
+	"softwired/internal/sys/logging"
+	"softwired/internal/sys/wait"
 	"softwired/relay"
-	"softwired/rules"
 )
 
 // Devices are the relay's network devices.
 type Devices interface {
-	// MAC returns the address that a link has if the config gives it none.
-	MAC(l *config.Link) [6]byte
-	// Filter has each device pass up the VLANs and the multicast groups of its links, and no others.
-	Filter(c *config.Config, setup *relay.Setup) error
+	change.Devices
+	monitor.Devices
 }
 
-// Workers are the threads that forward.
-type Workers interface {
-	// Use gives them a setup, and reports whether all have stopped using earlier ones.
-	Use(setup *relay.Setup) (all bool)
+// A Host is the machine that a relay runs on.
+type Host interface {
+	// Check returns an error if a config names a file of the host's that cannot be used.
+	Check(*config.Config) error
+	// Reloading is told that a reload has begun, and returns what to tell when that is over.
+	Reloading() (done func())
+	// Announce brings the routes up to date, after a change of the config or of the drain.
+	Announce()
+	// Send sends a DHCP reply to a subscriber.
+	Send(relay.PuntedPacket)
+	Faults() api.Faults
 }
 
-// Options are what an Owner works with.
+// Options are what a Relay works with.
 type Options struct {
 	Devices Devices
-	Workers Workers
-	Send    func(relay.Parcel) // sends a DHCP reply to a subscriber
+	Host    Host
 	Log     *logging.Log
-	Etcd    *conn.Conn                 // nil for a relay that has no cluster
-	Clock   clock.Source               // nil for the machine's own
-	Check   func(*config.Config) error // of what the owner does not own; may be nil
+	Etcd    *etcd.Conn   // nil for a relay that has no cluster
+	Clock   clock.Source // nil for the machine's own
+	Version string
 }
 
-// An Owner is safe for concurrent use.
-type Owner struct {
-	options   Options
-	log       *logging.Log
-	clock     *clock.Watch
-	bindings  *service.Service
-	dhcp      *dhcp.Relay
-	blocks    blocklist.List // as they were found at start
-	limits    *limitlist.List
-	stateDir  string
-	draining  atomic.Bool
-	agreement atomic.Pointer[service.Agreement]
-	reloads   atomic.Pointer[api.Reloads]
-	ready     atomic.Pointer[Change] // that TryShared has left
-	trial     atomic.Pointer[trial]  // nil unless a reload waits to be confirmed
+// A Relay is safe for concurrent use.
+type Relay struct {
+	*snapshot.Publisher
+	Changes   *change.Changer
+	Drain     *drain.Drain
+	Overrides *overrides.List
+	Bindings  *service.Service
+	DHCP      *dhcp.Relay
+	Workers   *workers.Pool
+	Monitor   *monitor.Monitor // nil until Watch
+	Clock     *clock.Watch
+	Store     *state.DB
+	Heap      *heap.Collector
+	Log       *logging.Log
 
-	undoneElsewhere map[netip.Prefix]api.Block // hold publishing
-	rates           *relay.SubscriberRates     // of the limits that are in force; hold publishing
+	// Changed is notified of each change of the config, of the drain and of the health, and of each new sample.
+	Changed *wait.Signal
 
-	reloading  sync.Mutex    // held from reading the file to the end, so that an older file never wins
-	changing   chan struct{} // full from Prepare until Commit or Abort
-	closed     chan struct{}
-	publishing sync.Mutex // held from copying the current snapshot until the workers have the next
-
-	reading sync.Mutex // guards the two fields below, and each snapshot's readers
-	current *Snapshot
-	earlier []*Snapshot // the replaced ones that still have readers, oldest first
+	options Options
+	started time.Time
 }
 
-// Open opens what is stored in a config's state_dir. It does not touch the devices or the workers, which
-// need not exist yet. Commit the config before anything else.
-func Open(c *config.Config, options Options) (*Owner, error) {
-	o := &Owner{options: options, log: options.Log, changing: make(chan struct{}, 1), closed: make(chan struct{})}
-	o.reloads.Store(&api.Reloads{})
-	o.stateDir = c.StateDir
-	o.undoneElsewhere = map[netip.Prefix]api.Block{}
-	o.draining.Store(o.IsDrainHeld())
-	var err error
-	if options.Clock == nil {
-		options.Clock = clock.System
-	}
-	o.clock = clock.Open(c.StateDir, options.Clock)
-	if options.Etcd != nil {
-		o.clock.SetPeers(nil, true) // until package fleet has heard them
-	}
-	o.SetAgreement(service.Agrees)
-	if c.SharesConfig {
-		o.SetAgreement(service.OutOfTouch)
-	}
-	o.resumeTrial()
-	stored := service.Options{
-		StateDir: c.StateDir, History: c.History, Clock: o.clock,
-		Etcd: options.Etcd, Name: c.Name, Agreement: func() service.Agreement { return *o.agreement.Load() },
-	}
-	if o.bindings, err = service.Open(stored, o.log, o.publishTable); err != nil {
+// Open opens what is stored in a config's state_dir. It does not touch the devices, which need not exist yet.
+// Then call Start, start the workers, and call Watch.
+func Open(c *config.Config, o Options) (r *Relay, err error) {
+	r = &Relay{Heap: &heap.Collector{}, Log: o.Log, Changed: &wait.Signal{}, options: o, started: time.Now()}
+	r.Workers = &workers.Pool{Changed: r.Changed}
+	r.Publisher = &snapshot.Publisher{Use: r.Workers.Use}
+	r.Workers.ReadTable = r.ReadTable
+	if r.Store, err = state.Open(c.StateDir); err != nil {
 		return nil, err
 	}
-	if o.blocks, err = blocklist.Open(c.StateDir); err == nil {
-		o.limits, err = limitlist.Open(c.StateDir)
-	}
-	if err != nil {
-		o.bindings.Close()
+	if err := r.openClock(); err != nil {
 		return nil, err
 	}
-	o.log.SpoolTo(filepath.Join(c.StateDir, "log.spool"))
-	o.clock.Check()
-	o.rates = o.rates.With(o.limits.Review(o.clock.Earliest()))
-	o.dhcp = dhcp.NewRelay(dhcp.Options{
-		Leases: o.bindings, ReadTable: o.ReadTable, Send: options.Send, Clock: o.clock, Log: o.log.Logger,
+	r.Bindings, err = service.Open(service.Options{
+		StateDir: c.StateDir, History: c.History, Clock: r.Clock, Log: r.Log, Publish: r.PublishTable,
+		Etcd: o.Etcd, Name: c.Cluster.Name,
 	})
-	return o, nil
+	if err != nil {
+		return nil, err
+	}
+	if c.SharesConfig {
+		r.Bindings.History.SetAgreement(history.OutOfTouch)
+	}
+	r.DHCP = dhcp.NewRelay(dhcp.Options{
+		Leases: r.Bindings, ReadTable: r.ReadTable, Send: o.Host.Send, Clock: r.Clock, Log: r.Log.Logger,
+	})
+	if err := r.openSmallState(); err != nil {
+		r.Bindings.Close()
+		return nil, err
+	}
+	r.Log.SpoolTo(filepath.Join(c.StateDir, "log.spool"))
+	r.maintain()
+	return r, nil
 }
 
-// SetAgreement says whether the fleet maps as this relay does. The history records only while it does.
-func (o *Owner) SetAgreement(a service.Agreement) { o.agreement.Store(&a) }
-
-// Run makes the changes of bindings, and ends leases and blocks on time, until ctx ends.
-func (o *Owner) Run(ctx context.Context) {
-	var running sync.WaitGroup
-	running.Go(func() { o.bindings.Run(ctx) })
-	go o.watchTrial(ctx) // nothing waits for it, since a reload may be reading a file for ever
-	o.endBlocks(ctx)
-	running.Wait()
+func (r *Relay) openClock() error {
+	var saved clock.Timeline
+	if err := r.Store.Get(state.Clock, &saved); err != nil {
+		return err
+	}
+	if r.options.Clock == nil {
+		r.options.Clock = clock.System
+	}
+	r.Clock = clock.NewWatch(r.options.Clock, saved, func(seen clock.Timeline) {
+		_ = r.Store.Commit(state.Changes{state.Clock: seen}) // without it, only a step across a restart goes unseen
+	})
+	if r.options.Etcd != nil {
+		r.Clock.SetPeers(nil, true) // until package fleet has heard them
+	}
+	return nil
 }
 
-// Stop waits for any change of config that is under way, and refuses all later ones.
-func (o *Owner) Stop() {
-	close(o.closed)
-	o.ForgetShared()
-	o.changing <- struct{}{}
+// openSmallState opens the parts that state.db has.
+func (r *Relay) openSmallState() (err error) {
+	host := r.options.Host
+	changed := func() {
+		host.Announce()
+		r.Changed.Notify()
+	}
+	if r.Drain, err = drain.Open(r.Store, r.Log.Logger, changed); err != nil {
+		return err
+	}
+	r.Overrides, err = overrides.Open(overrides.Options{
+		State: r.Store, Clock: r.Clock, Audit: r.Log.Audit, Enforcer: r.Publisher, IsClustered: r.options.Etcd != nil,
+	})
+	if err != nil {
+		return err
+	}
+	r.Changes, err = change.New(change.Options{
+		Snapshots: r.Publisher, Bindings: r.Bindings, DHCP: r.DHCP, Devices: r.options.Devices, Store: r.Store,
+		Clock: r.Clock, Heap: r.Heap, Log: r.Log, Check: host.Check, Reloading: host.Reloading, Committed: changed,
+	})
+	return err
 }
 
-// Close closes the store and the sockets, once Run has returned.
-func (o *Owner) Close() {
-	o.clock.Check()
-	o.dhcp.Close()
-	o.bindings.Close()
+// Start puts the first config to use.
+func (r *Relay) Start(c *config.Config) error {
+	first, err := r.Changes.Prepare(c)
+	if err == nil {
+		_, err = first.Commit()
+	}
+	return err
 }
 
-// Bindings returns the service through which run-time bindings change.
-func (o *Owner) Bindings() *service.Service { return o.bindings }
+// Watch makes the monitor, once the workers have started.
+func (r *Relay) Watch() {
+	r.Monitor = monitor.New(monitor.Options{
+		Snapshots: r.Publisher, Changes: r.Changes, Drain: r.Drain, Overrides: r.Overrides, Bindings: r.Bindings,
+		DHCP: r.DHCP, Workers: r.Workers, Devices: r.options.Devices, Log: r.Log, Changed: r.Changed,
+		Version: r.options.Version, Started: r.started, Faults: r.faults,
+	})
+}
 
-// Clock returns the relay's time.
-func (o *Owner) Clock() *clock.Watch { return o.clock }
+// faults returns what the relay forwards in spite of, among the things that the monitor cannot see.
+func (r *Relay) faults() api.Faults {
+	faults := r.Bindings.Faults()
+	unstored := r.Store.Fault()
+	if !slices.ContainsFunc(faults, func(f api.Fault) bool { return f.Kind == unstored.Kind }) {
+		faults = faults.With(unstored.Kind, unstored.Text)
+	}
+	return append(faults.With(api.FaultClock, r.Clock.Fault()), r.options.Host.Faults()...)
+}
 
-// DHCP returns the relay's DHCP server and relay agent.
-func (o *Owner) DHCP() *dhcp.Relay { return o.dhcp }
+// Run does the relay's chores, until ctx ends.
+func (r *Relay) Run(ctx context.Context) {
+	settings := func() *config.Config { return r.State().Config }
+	go r.Changes.WatchTrials(ctx) // nothing waits for it, since a reload may be reading a file for ever
+	wait.All(ctx, r.Bindings.Run, r.Overrides.Run,
+		func(ctx context.Context) { wait.Every(ctx, time.Second, r.maintain) },
+		func(ctx context.Context) { r.Workers.ExportSFlow(ctx, settings, r.started, r.Log.Logger) },
+		func(ctx context.Context) { r.Workers.CountPortsRegularly(ctx, settings) })
+}
 
-// Faults returns what the relay forwards in spite of, among the things that the owner has.
-func (o *Owner) Faults() fault.List { return o.bindings.Faults().With(fault.Clock, o.clock.Fault()) }
+func (r *Relay) maintain() {
+	r.Store.Flush()
+	r.Clock.Check()
+}
 
-// TakeDHCP takes a subscriber's DHCP request. It does not wait for the answer.
-func (o *Owner) TakeDHCP(p *relay.Parcel) { o.dhcp.Request(p) }
-
-// ReadTable calls f with the table of the current snapshot.
-func (o *Owner) ReadTable(f func(*rules.Table)) { o.Read(func(s *Snapshot) { f(s.Table) }) }
+// Close closes the files and the sockets, once Run has returned.
+func (r *Relay) Close() {
+	r.maintain()
+	r.DHCP.Close()
+	r.Bindings.Close()
+}

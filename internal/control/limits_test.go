@@ -5,21 +5,23 @@ import (
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/testkit/craft"
 	"softwired/internal/testkit/running"
+	"softwired/internal/tools/craft"
 )
 
 func TestALimitOutlastsAReloadAndEndsOnTime(t *testing.T) {
 	r := running.Start(t)
-	request := api.LimitRequest{Subscribers: []string{"192.0.2.18:1232", "10.0.0.1:1"}, BitsPerSecond: 8000}
-	if _, err := r.Limit(request); api.KindOf(err) != api.Invalid || len(r.Limits()) > 0 {
+	request := api.OverrideRequest{
+		Action: api.Limit, Subscribers: []string{"192.0.2.18:1232", "10.0.0.1:1"}, BitsPerSecond: 8000,
+	}
+	if _, err := r.ChangeOverrides(request); api.KindOf(err) != api.Invalid || r.Overrides.Count(api.Limit) > 0 {
 		t.Fatal("one subscriber that nobody knows must refuse all:", err)
 	}
 	request.Subscribers = request.Subscribers[:1]
-	if _, err := r.Limit(request); err != nil {
+	if _, err := r.ChangeOverrides(request); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := r.Reload(0); err != nil {
+	if _, err := r.Changes.Reload(0); err != nil {
 		t.Fatal(err)
 	}
 	r.Queues[0].Offer(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, make([]byte, 1000)))
@@ -31,13 +33,14 @@ func TestALimitOutlastsAReloadAndEndsOnTime(t *testing.T) {
 		t.Errorf("%+v", f)
 	}
 	request.Period = time.Second
-	if _, err := r.Limit(request); err != nil {
+	if _, err := r.ChangeOverrides(request); err != nil {
 		t.Fatal(err)
 	}
-	running.Await(t, "its end", func() bool { return r.LimitList().Count() == 0 })
+	running.Await(t, "its end", func() bool { return r.Overrides.Count(api.Limit) == 0 })
 	forwarded := r.Monitor.Status().Forwarded
 	running.Await(t, "traffic", func() bool { return r.Monitor.Status().Forwarded > forwarded+1000 })
-	if _, err := r.Limit(api.LimitRequest{Subscribers: request.Subscribers}); api.KindOf(err) != api.NotFound {
+	request.Undo = true
+	if _, err := r.ChangeOverrides(request); api.KindOf(err) != api.NotFound {
 		t.Error(err)
 	}
 }

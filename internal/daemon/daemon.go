@@ -1,44 +1,42 @@
 //go:build linux && cgo
 
-// Package daemon wires a running relay together: DPDK, the workers, the owner of the config, the host's
+// Package daemon wires a running relay together: DPDK, the control plane, the host's
 // interfaces, the management sockets, signals and systemd.
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"slices"
 	"sync"
-	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
+	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/control"
+	"softwired/internal/control/monitor"
 	"softwired/internal/fleet"
-	"softwired/internal/fleet/conn"
-	"softwired/internal/logging"
 	"softwired/internal/mgmt/gateway"
-	"softwired/internal/monitor"
-	"softwired/internal/plan"
-	"softwired/internal/workers"
-	"softwired/relay"
+	"softwired/internal/store/etcd"
+	"softwired/internal/sys/logging"
+	"softwired/internal/sys/wait"
+	"softwired/internal/tools/plan"
 	"softwired/rules"
 )
 
+// A daemon is the control.Host of its relay.
 type daemon struct {
-	log       *logging.Log
-	etcd      *conn.Conn // nil without a [cluster]
-	owner     *control.Owner
-	monitor   *monitor.Monitor
-	fleet     *fleet.Agent    // nil without a [cluster]
-	gateway   *gateway.Keeper // nil without an [api]
-	workers   workers.Pool
-	devices   devices
-	host      host
-	collector collector
+	log     *logging.Log
+	etcd    *etcd.Conn // nil without a [cluster]
+	relay   *control.Relay
+	fleet   *fleet.Agent    // nil without a [cluster]
+	gateway *gateway.Keeper // nil without an [api]
+	devices devices
+	host    host
 
 	cleanups []func() // run last to first
 }
@@ -60,7 +58,7 @@ func Run(ctx context.Context, c *config.Config, version string, log *logging.Log
 	<-ctx.Done()
 	log.Info("stopping")
 	notify(systemd.SdNotifyStopping)
-	d.owner.Stop()
+	d.relay.Changes.Stop()
 	return nil
 }
 
@@ -68,7 +66,7 @@ func (d *daemon) reloadOnHangup(ctx context.Context, hangup <-chan os.Signal) {
 	for {
 		select {
 		case <-hangup:
-			_, _ = d.reload(0) // it logs the outcome, and the next check announces any new routes
+			_, _ = d.relay.Changes.Reload(0) // it logs the outcome
 		case <-ctx.Done():
 			return
 		}
@@ -76,6 +74,29 @@ func (d *daemon) reloadOnHangup(ctx context.Context, hangup <-chan os.Signal) {
 }
 
 func notify(state string) { _, _ = systemd.SdNotify(false, state) } // without systemd nobody listens
+
+// Reloading tells systemd.
+func (*daemon) Reloading() (done func()) {
+	notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
+	return func() { notify(systemd.SdNotifyReady) }
+}
+
+// Check checks the files of the remote API.
+func (*daemon) Check(c *config.Config) error {
+	if c.API.Listen == "" {
+		return nil
+	}
+	return gateway.Check(&c.API)
+}
+
+// Faults returns those of the host's interfaces and of the gateway.
+func (d *daemon) Faults() api.Faults {
+	faults := slices.Clone(*cmp.Or(d.host.failures.Load(), &api.Faults{}))
+	if d.gateway != nil {
+		faults = faults.With(api.FaultAPI, d.gateway.Fault())
+	}
+	return faults
+}
 
 func (d *daemon) onExit(cleanup func()) { d.cleanups = append(d.cleanups, cleanup) }
 
@@ -91,7 +112,6 @@ func (d *daemon) spawn(f func(context.Context)) {
 }
 
 func (d *daemon) start(c *config.Config, version string) error {
-	started := time.Now()
 	inConfig := func(err error) error { return fmt.Errorf("%s: %w", c.Path, err) }
 	if faults := c.Missing(); len(faults) > 0 {
 		return inConfig(faults[0])
@@ -101,14 +121,14 @@ func (d *daemon) start(c *config.Config, version string) error {
 	if err != nil {
 		return inConfig(err)
 	}
-	if err := d.openOwner(c); err != nil {
+	if err := d.openRelay(c, version); err != nil {
 		return inConfig(err)
 	}
 	cores, notices, err := d.openDevices(c)
 	if err != nil {
 		return inConfig(err)
 	}
-	if err := d.commitFirst(c); err != nil {
+	if err := d.relay.Start(c); err != nil {
 		return err
 	}
 	if err := d.openHost(); err != nil {
@@ -118,100 +138,69 @@ func (d *daemon) start(c *config.Config, version string) error {
 		return inConfig(err)
 	}
 
-	d.owner.ReadTable(func(t *rules.Table) { notices = append(notices, plan.UselessFilters(c.Filters, t)...) })
+	d.relay.ReadTable(func(t *rules.Table) { notices = append(notices, plan.UselessFilters(c.Filters, t)...) })
 	for _, notice := range append(notices, c.Warnings...) {
 		d.log.Warn(notice)
 	}
 	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
-		zap.Ints("lcores", cores[:d.workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
-	watched := monitor.Options{
-		Owner: d.owner, Workers: &d.workers, Devices: &d.devices, Log: d.log, Version: version, Started: started,
-		Faults: d.faults,
-	}
+		zap.Ints("lcores", cores[:d.relay.Workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
+	d.relay.Watch()
 	if d.etcd != nil {
-		d.fleet = fleet.New(d.etcd, d.owner, d, d.log)
-		watched.Fleet = d.fleet
+		if d.fleet, err = fleet.New(d.etcd, d.relay); err != nil {
+			return inConfig(err)
+		}
 	}
-	d.monitor = monitor.New(watched)
-	d.spawn(d.owner.Run)
+	d.host.isReady.Store(true)
+	d.spawn(d.relay.Run)
 	if d.fleet != nil {
 		d.spawn(d.fleet.Run)
 	}
 	d.spawn(d.takePackets)
-	d.spawn(d.exportSFlow)
-	d.spawn(d.countPorts)
 	d.spawn(d.recoverDevices)
 	d.spawn(d.watch)
 	d.serveAll(socket, metrics)
 	return nil
 }
 
-func (d *daemon) openOwner(c *config.Config) (err error) {
+func (d *daemon) openRelay(c *config.Config, version string) (err error) {
 	if len(c.Cluster.Etcd) > 0 {
-		if d.etcd, err = conn.Open(c.Cluster); err != nil {
+		d.etcd, err = etcd.Open(etcd.Options{
+			Etcd: c.Cluster.Etcd, Prefix: c.Cluster.Prefix,
+			CAFile: c.Cluster.CAFile, CertFile: c.Cluster.CertFile, KeyFile: c.Cluster.KeyFile,
+		})
+		if err != nil {
 			return err
 		}
 		d.onExit(d.etcd.Close)
 	}
-	d.owner, err = control.Open(c, control.Options{
-		Etcd:    d.etcd,
-		Check:   checkAPI,
-		Devices: &d.devices,
-		Workers: &d.workers,
-		Send:    func(p relay.Parcel) { d.host.queues.Send(p) },
-		Log:     d.log,
+	d.relay, err = control.Open(c, control.Options{
+		Devices: &d.devices, Host: d, Log: d.log, Etcd: d.etcd, Version: version,
 	})
 	if err == nil {
-		d.onExit(d.owner.Close)
+		d.onExit(d.relay.Close)
 	}
-	return err
-}
-
-func (d *daemon) commitFirst(c *config.Config) error {
-	change, err := d.owner.Prepare(c)
-	if err != nil {
-		return err
-	}
-	_, err = change.Commit()
 	return err
 }
 
 func (d *daemon) startWorkers(c *config.Config, cores []int) (err error) {
-	d.collector.collect()
-	d.collector.countAsFixed(func() { err = d.workers.Start(d.devices.Queues(), cores, c.IdleSleep, d.host.queues) })
+	d.relay.Heap.TakeOver(func() { err = d.relay.Workers.Start(d.devices.Queues(), cores, c.IdleSleep, d.host.queues) })
 	if err != nil {
 		return fmt.Errorf("[dpdk]: %w", err)
 	}
 	return nil
 }
 
-func (d *daemon) exportSFlow(ctx context.Context) {
-	settings := func() config.SFlow { return d.owner.State().Config.SFlow }
-	d.workers.ExportSFlow(ctx, settings, d.monitor.Started, d.log.Logger)
-}
-
-func (d *daemon) countPorts(ctx context.Context) {
-	period := func() time.Duration { return d.owner.State().Config.PortUsagePeriod }
-	d.workers.CountPortsRegularly(ctx, period, d.ReadTable)
-}
-
 // watch is the daemon's heartbeat. When ctx ends, it withdraws the routes.
 func (d *daemon) watch(ctx context.Context) {
 	watchdog, _ := systemd.SdWatchdogEnabled(false)
-	tick := time.Tick(monitor.CheckEvery)
-	for {
-		select {
-		case <-ctx.Done():
-			d.host.stopping.Store(true)
-			d.announce(d.Health())
-			return
-		case <-tick:
-		}
-		if d.workers.Ping() == nil && watchdog > 0 {
+	wait.Every(ctx, monitor.CheckEvery, func() {
+		if d.relay.Workers.Ping() == nil && watchdog > 0 {
 			notify(systemd.SdNotifyWatchdog)
 		}
 		d.devices.FlushLog()
-		d.announce(d.monitor.Check())
-		d.collector.collectIfIdle()
-	}
+		d.announce(d.relay.Monitor.Check())
+		d.relay.Heap.CollectIfIdle()
+	})
+	d.host.stopping.Store(true)
+	d.Announce()
 }

@@ -19,9 +19,8 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/config"
-	"softwired/internal/logging"
-	"softwired/internal/lookup"
 	"softwired/internal/mgmt"
+	"softwired/internal/sys/logging"
 	"softwired/internal/testkit/running"
 )
 
@@ -39,7 +38,7 @@ func TestMain(m *testing.M) {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
 	log, _ := logging.New(os.Stderr, "json", "info")
-	c, err := config.Load(path)
+	c, err := config.LoadToRun(path, nil)
 	if err == nil {
 		err = Run(ctx, c, "test", log, hangup)
 	}
@@ -178,8 +177,8 @@ func TestALogThatNobodyReadsHoldsUpNothingAndLosesNoAuditLine(t *testing.T) {
 		if bound == 0 {
 			p.importRows(rows)
 		}
-		call[[]lookup.Answer](p, "GET", "/v1/lookup", url.Values{"query": {"100.64.0.1"}}, nil)
-		call[api.Block](p, "POST", "/v1/blocks", url.Values{"subscriber": {"100.64.0.1"}}, nil)
+		call[[]api.Holder](p, "GET", "/v1/lookup", url.Values{"query": {"100.64.0.1"}}, nil)
+		call[api.Override](p, "POST", "/v1/blocks", url.Values{"subscriber": {"100.64.0.1"}}, nil)
 		call[api.Reloaded](p, "POST", "/v1/reload", nil, nil)
 		if s := p.status(); !s.Healthy || !strings.Contains(fmt.Sprint(s.Warnings), "standard error is not") {
 			t.Errorf("problems %q, warnings %q", s.Problems, s.Warnings)

@@ -9,19 +9,20 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"time"
 
 	"go.uber.org/zap"
 
 	"softwired/internal/config"
 	"softwired/internal/config/model"
-	"softwired/internal/monitor"
+	"softwired/internal/control/monitor"
+	"softwired/internal/sys/wait"
+	"softwired/internal/tools/hostcheck"
 	"softwired/lcore"
 	"softwired/pktio/dpdk"
 	"softwired/relay"
 )
 
-// devices are DPDK's, as the owner and the monitor ask for them: by link.
+// devices are DPDK's, as the control plane asks for them: by link.
 type devices struct{ *dpdk.Runtime }
 
 func (d *devices) Of(l *config.Link) int {
@@ -31,7 +32,7 @@ func (d *devices) Of(l *config.Link) int {
 func (d *devices) MAC(l *config.Link) [6]byte { return d.States()[d.Of(l)].MAC }
 
 func (d *devices) Filter(c *config.Config, setup *relay.Setup) error {
-	for i, device := range c.Devices() {
+	for i, device := range hostcheck.Devices(c) {
 		var groups [][6]byte
 		var place string
 		for _, l := range c.Links {
@@ -78,7 +79,7 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 	runtime.GOMAXPROCS(len(cores) + min(len(control), 4))
 
 	d.devices.Runtime, err = dpdk.Open(dpdk.Options{
-		Devices:      c.Devices(),
+		Devices:      hostcheck.Devices(c),
 		Workers:      len(cores),
 		ControlCores: control,
 		EALArgs:      c.EALArgs,
@@ -87,7 +88,7 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 	})
 	var fault *dpdk.DeviceError
 	if errors.As(err, &fault) {
-		links := c.Devices()[fault.Device].Links
+		links := hostcheck.Devices(c)[fault.Device].Links
 		l := c.Links[slices.IndexFunc(c.Links, func(l config.Link) bool { return links.Has(l.Number) })]
 		return nil, nil, fmt.Errorf("%s: device %q: %w", l.Place(), l.Device(), err)
 	}
@@ -103,24 +104,16 @@ func (d *daemon) openDevices(c *config.Config) (cores []int, notices []string, e
 func (d *daemon) recoverDevices(ctx context.Context) {
 	var repairs sync.WaitGroup
 	defer repairs.Wait()
-	tick := time.Tick(monitor.CheckEvery)
-	for {
-		select {
-		case <-tick:
-			repairs.Go(func() { d.devices.Recover(d.workers.Ping) })
-		case <-ctx.Done():
-			return
-		}
-	}
+	wait.Every(ctx, monitor.CheckEvery, func() { repairs.Go(func() { d.devices.Recover(d.relay.Workers.Ping) }) })
 }
 
 func (d *daemon) closeDevices() {
-	if err := d.workers.Stop(); err != nil {
+	if err := d.relay.Workers.Stop(); err != nil {
 		d.log.Error("leaving the devices open", zap.Error(err))
 		return
 	}
 	leaked := d.devices.Close()
-	if d.monitor != nil { // or else it never started
+	if d.host.isReady.Load() { // or else it never started
 		d.log.Info("stopped", zap.Int("mbufs_not_returned", leaked))
 	}
 }

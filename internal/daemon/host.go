@@ -3,7 +3,6 @@
 package daemon
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -17,9 +16,8 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/config"
+	"softwired/internal/control/workers/exchange"
 	"softwired/internal/daemon/hostif"
-	"softwired/internal/fault"
-	"softwired/internal/workers/exchange"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -28,15 +26,14 @@ import (
 type host struct {
 	queues     *exchange.Queues
 	interfaces map[int]*hostif.Interface // by the number of their link
+	isReady    atomic.Bool               // all has started
 	stopping   atomic.Bool
 
 	announcing sync.Mutex
 	announced  announcement
 	nextCheck  time.Time // when the kernel is next compared with that
-	failures   atomic.Pointer[fault.List]
+	failures   atomic.Pointer[api.Faults]
 }
-
-func (h *host) faults() fault.List { return *cmp.Or(h.failures.Load(), &fault.List{}) }
 
 // An announcement is what the host's addresses and routes were last made from.
 type announcement struct {
@@ -47,7 +44,7 @@ type announcement struct {
 func (d *daemon) openHost() error {
 	const leastMTU = 1500 // a link takes standard frames, whatever its mtu
 	h := &d.host
-	links := d.owner.State().Links
+	links := d.relay.State().Links
 	widest := slices.MaxFunc(links, func(a, b config.Link) int { return a.MTU - b.MTU })
 	h.queues = exchange.New(len(d.devices.Queues()), max(widest.MTU, leastMTU))
 	h.interfaces = map[int]*hostif.Interface{}
@@ -55,7 +52,7 @@ func (d *daemon) openHost() error {
 		if !link.Hosted {
 			continue
 		}
-		device, err := hostif.Open(&link, func(p relay.Parcel) {
+		device, err := hostif.Open(&link, func(p relay.PuntedPacket) {
 			p.Link = link.Number
 			h.queues.Send(p)
 		})
@@ -70,13 +67,23 @@ func (d *daemon) openHost() error {
 
 // takePackets passes on what the workers punt, until ctx ends.
 func (d *daemon) takePackets(ctx context.Context) {
-	d.host.queues.Receive(ctx, func(p *relay.Parcel) {
+	d.host.queues.Receive(ctx, func(p *relay.PuntedPacket) {
 		if p.Domain != "" {
-			d.owner.TakeDHCP(p)
+			d.relay.DHCP.Request(p)
 		} else {
 			d.host.interfaces[p.Link].Deliver(p)
 		}
 	})
+}
+
+// Send sends a packet of the control plane's.
+func (d *daemon) Send(p relay.PuntedPacket) { d.host.queues.Send(p) }
+
+// Announce brings the routes up to date at once.
+func (d *daemon) Announce() {
+	if d.host.isReady.Load() {
+		d.announce(d.relay.Monitor.Health())
+	}
 }
 
 // announce keeps the relay's prefixes in route_table for just as long as it should get traffic.
@@ -85,8 +92,8 @@ func (d *daemon) announce(health api.Health) {
 	h := &d.host
 	h.announcing.Lock()
 	defer h.announcing.Unlock()
-	state := d.owner.State()
-	want := announcement{config: state.Config, on: health.Healthy && !d.owner.Draining() && !h.stopping.Load()}
+	state := d.relay.State()
+	want := announcement{config: state.Config, on: health.Healthy && !d.relay.Drain.IsOn() && !h.stopping.Load()}
 	start := time.Now()
 	if len(h.interfaces) == 0 || want == h.announced && start.Before(h.nextCheck) {
 		return
@@ -96,12 +103,12 @@ func (d *daemon) announce(health api.Health) {
 	if want.on {
 		routes = state.Routes
 	}
-	var failures fault.List
+	var failures api.Faults
 	for _, number := range slices.Sorted(maps.Keys(h.interfaces)) {
 		link := &state.Links[number-1]
 		changes, err := h.interfaces[number].Reconcile(link, state.Config.RouteTable, routes)
 		if err != nil {
-			failures = failures.With(fault.HostInterface,
+			failures = failures.With(api.FaultHostInterface,
 				fmt.Sprintf("the routes of host_interface %q are not announced: %v", link.HostInterface, err))
 		} else if changes > 0 && want == h.announced {
 			d.log.Warn("put back what somebody changed", zap.String("host_interface", link.HostInterface))

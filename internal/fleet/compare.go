@@ -6,59 +6,44 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
-	"sync"
 	"time"
-
-	etcd "go.etcd.io/etcd/client/v3"
 
 	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/fleet/members"
+	"softwired/internal/store/etcd"
 )
 
 // A comparison is how the relay's config stands to those of the others.
 type comparison struct {
-	mu sync.Mutex
-	outcome
-}
-
-type outcome struct {
 	warning     string
 	differences []string
 	pair        [2]string // the fingerprints that those are between
 
 	published    string // the blob that has this relay's outline
 	publishedFor string // its fingerprint
-	lease        etcd.LeaseID
-}
-
-func (c *comparison) get() outcome {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.outcome
-}
-
-func (c *comparison) set(o outcome) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.outcome = o
+	lease        etcd.Lease
 }
 
 // compare keeps the comparison up to date until ctx ends. While etcd is away, its last word stands.
 func (a *Agent) compare(ctx context.Context) {
 	const afterRollout = 2 * time.Second
 	var rolling time.Time
-	_ = a.mirror.Repeat(ctx, func() bool {
-		revision, underWay := a.rollouts.Plan()
+	a.mirror.Changed.Each(ctx, func() {
+		revision, underWay := a.Rollouts.Plan()
 		if underWay != nil && (underWay.Phase == api.Watching || underWay.Phase == api.Spreading) {
 			rolling = time.Now() // relays are meant to differ now
 		}
-		if a.mirror.Lost() == 0 && time.Since(rolling) > afterRollout {
-			a.compared.set(a.compareWith(ctx, a.members.Live(), revision))
+		if a.mirror.Lost() > 0 || time.Since(rolling) <= afterRollout {
+			return
 		}
-		return false
+		next := a.compareWith(ctx, a.members.Live(), revision)
+		if last := a.compared.Swap(&next); !reflect.DeepEqual(*last, next) {
+			a.mirror.Changed.Notify() // so that the relay's record says so
+		}
 	})
 }
 
@@ -81,10 +66,10 @@ func rival(own string, live []members.Member, revision int) (other *members.Memb
 	return other, other != nil && backing[other.Fingerprint] >= backing[own]
 }
 
-func (a *Agent) compareWith(ctx context.Context, live []members.Member, revision int) outcome {
-	state := a.owner.State()
+func (a *Agent) compareWith(ctx context.Context, live []members.Member, revision int) comparison {
+	state := a.relay.State()
 	self := a.members.Self()
-	last := a.compared.get()
+	last := *a.compared.Load()
 	at := slices.IndexFunc(live, func(m members.Member) bool { return m.Fingerprint == state.Fingerprint })
 	isListed := slices.ContainsFunc(live, func(m members.Member) bool {
 		return m.ID == self.ID && m.Fingerprint == state.Fingerprint
@@ -93,18 +78,18 @@ func (a *Agent) compareWith(ctx context.Context, live []members.Member, revision
 		return last
 	}
 	other, isBacked := rival(state.Fingerprint, live, revision)
-	next := outcome{published: last.published, publishedFor: last.publishedFor, lease: last.lease}
+	next := comparison{published: last.published, publishedFor: last.publishedFor, lease: last.lease}
 	// An outline can be large, so only the first relay of each config sends it, and only while there are several.
 	mustPublish := other != nil && state.Fingerprint != "" && live[at].ID == self.ID
 	if last.published != "" && (!mustPublish || last.publishedFor != state.Fingerprint || last.lease != self.Lease) {
 		_, _ = a.mirror.Commit(ctx, nil, a.mirror.DeleteBlob(last.published)) // or it ends with the lease
-		next = outcome{}
+		next = comparison{}
 	}
 	if mustPublish && next.published == "" && self.Lease != etcd.NoLease {
 		name := "outline-" + rand.Text()
 		encoded, _ := json.Marshal(state.Outline) // text cannot fail
 		if a.mirror.PutBlob(ctx, name, encoded, self.Lease) == nil {
-			next = outcome{published: name, publishedFor: state.Fingerprint, lease: self.Lease}
+			next = comparison{published: name, publishedFor: state.Fingerprint, lease: self.Lease}
 		}
 	}
 	if !isBacked || state.Fingerprint == "" {

@@ -1,5 +1,5 @@
-// Package fleet is a relay's part in running many as one. It keeps its keys under _fleet/ in the cluster's prefix,
-// where earlier releases pass over them. Packages members and rollout list theirs, and the rest are these:
+// Package fleet is a relay's part in running many as one. It keeps its keys under _fleet/ in the cluster's prefix.
+// Packages members and rollout list theirs, and the rest are these:
 //
 //	block/PREFIX   a block of the whole cluster, or the end of one
 //	declined/KEY   a lease that a client has declined
@@ -11,90 +11,70 @@ package fleet
 import (
 	"context"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/capture/describe"
-	"softwired/internal/config"
 	"softwired/internal/control"
-	"softwired/internal/fault"
-	"softwired/internal/fleet/conn"
 	"softwired/internal/fleet/members"
-	"softwired/internal/fleet/mirror"
 	"softwired/internal/fleet/rollout"
-	"softwired/internal/logging"
+	"softwired/internal/store/etcd"
+	"softwired/internal/sys/wait"
 )
-
-// A Relay is the running relay that an Agent speaks for.
-type Relay interface {
-	Status() api.Status
-	// Recent returns the status of the last second or so, with the health as it is now. It costs next to nothing.
-	Recent() api.Status
-	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
-	PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error)
-	Trace(ctx context.Context, t api.Trace, started func(), see func(describe.Event) error) error
-	Job(f func())
-}
 
 // An Agent is safe for concurrent use.
 type Agent struct {
-	owner    *control.Owner
-	relay    Relay
-	mirror   *mirror.Mirror
-	members  *members.Registry
-	rollouts *rollout.Rollouts
-	blocks   *mirror.Table[api.Block]
-	limits   *sharedLimits
-	calls    *mirror.Table[call]
-	compared comparison
+	Rollouts *rollout.Rollouts
+
+	relay     *control.Relay
+	mirror    *etcd.Mirror
+	members   *members.Registry
+	overrides map[api.Action]*sharedOverrides
+	calls     *etcd.Table[call]
+	compared  atomic.Pointer[comparison]
 }
 
-// New returns the agent of a relay whose first config is committed.
-func New(etcd *conn.Conn, owner *control.Owner, relay Relay, log *logging.Log) *Agent {
-	m := mirror.New(etcd, "_fleet/")
-	a := &Agent{
-		owner: owner, relay: relay, mirror: m,
-		members: members.New(m, owner.State().Config.StateDir, owner.Clock()),
-		blocks:  mirror.NewTable[api.Block](m, "block"),
-		limits:  newSharedLimits(etcd, owner),
-		calls:   mirror.NewTable[call](m, "call"),
+// New returns the agent of a relay that has its monitor.
+func New(c *etcd.Conn, relay *control.Relay) (*Agent, error) {
+	m := etcd.NewMirror(c, "_fleet/", "_limits/")
+	a := &Agent{relay: relay, mirror: m, calls: etcd.NewTable[call](m, "_fleet/call/")}
+	a.compared.Store(&comparison{})
+	a.overrides = map[api.Action]*sharedOverrides{}
+	for _, action := range api.Actions {
+		a.overrides[action] = newSharedOverrides(action, m, relay)
 	}
-	a.rollouts = rollout.New(rollout.Options{
-		Mirror: m, Members: a.members, Owner: owner, Log: log,
-		Status: relay.Status, Recent: relay.Recent, Job: relay.Job,
-	})
-	owner.DHCP().ShareDeclines(declines{m, mirror.NewTable[struct{}](m, "declined")})
-	return a
+	var err error
+	if a.members, err = members.New(m, relay.Store, relay.State().Config.StateDir, relay.Clock); err != nil {
+		return nil, err
+	}
+	if a.Rollouts, err = rollout.New(m, a.members, relay); err != nil {
+		return nil, err
+	}
+	relay.DHCP.ShareDeclines(declines{m, etcd.NewTable[struct{}](m, "_fleet/declined/")})
+	relay.Monitor.Fleet = a
+	return a, nil
 }
 
-// Run takes part in the fleet until ctx ends.
+// Run takes part in the fleet until ctx ends. Each part waits on the mirror, which is also told of the relay's changes.
 func (a *Agent) Run(ctx context.Context) {
-	var running sync.WaitGroup
 	following, stopFollowing := context.WithCancel(context.WithoutCancel(ctx))
 	go a.mirror.Run(following)
 	defer stopFollowing()
-	for _, part := range []func(context.Context){
-		a.members.KeepLease, a.register, a.rollouts.Run, a.compare, a.shareBlocks, a.limits.run, a.answerCalls,
-	} {
-		running.Go(func() { part(ctx) })
-	}
-	running.Wait()
+	go a.relay.Changed.Each(ctx, a.mirror.Changed.Notify)
+	wait.All(ctx, a.members.KeepLease, a.register, a.Rollouts.Run, a.compare, a.answerCalls,
+		a.overrides[api.Block].run, a.overrides[api.Limit].run)
 }
 
 func (a *Agent) register(ctx context.Context) {
-	_ = a.mirror.Repeat(ctx, func() bool {
-		a.members.Publish(ctx, a.describe())
-		return false
-	})
+	a.mirror.Changed.Each(ctx, func() { a.members.Publish(ctx, a.describe()) })
 }
 
 func (a *Agent) describe() (m members.Member) {
-	state := a.owner.State()
-	s := a.relay.Recent()
+	state := a.relay.State()
+	s := a.relay.Monitor.Recent()
 	m.Relay = api.Relay{
-		Name: state.Config.Name, Version: s.Version, Healthy: s.Healthy, Drained: s.Draining,
-		Fingerprint: state.Fingerprint, SharedConfig: state.Config.SharesConfig, Revision: a.rollouts.Revision(),
+		Name: state.Config.Cluster.Name, Version: s.Version, Healthy: s.Healthy, Drained: s.Draining,
+		Fingerprint: state.Fingerprint, SharedConfig: state.Config.SharesConfig, Revision: a.Rollouts.Revision(),
 		Problems: append([]string{}, s.Problems...), Warnings: len(s.Warnings),
 	}
 	for _, w := range s.Workers {
@@ -103,24 +83,24 @@ func (a *Agent) describe() (m members.Member) {
 	if state.Config.Shared != nil {
 		m.Digest = state.Config.Shared.Digest
 	}
-	outcome := a.compared.get()
+	outcome := a.compared.Load()
 	m.Outline = outcome.published
 	m.Differences = append([]string{}, outcome.differences...)
 	return m
 }
 
 // Problem says why the relay should get no traffic, as far as the fleet goes, or is empty.
-func (a *Agent) Problem() string { return a.rollouts.Problem() }
+func (a *Agent) Problem() string { return a.Rollouts.Problem() }
 
 // Faults returns what the relay forwards in spite of, as far as the fleet goes.
-func (a *Agent) Faults() fault.List {
-	return fault.List{}.With(fault.ConfigDiffers, a.compared.get().warning)
+func (a *Agent) Faults() api.Faults {
+	return api.Faults{}.With(api.FaultConfigDiffers, a.compared.Load().warning)
 }
 
 // Describe adds the fleet's part to the status of the cluster.
 func (a *Agent) Describe(c *api.Cluster) {
-	c.Name = a.owner.State().Config.Name
-	c.ConfigRevision = a.rollouts.Revision()
+	c.Name = a.relay.State().Config.Cluster.Name
+	c.ConfigRevision = a.Rollouts.Revision()
 	if a.mirror.Lost() > members.SilentAfter {
 		return // it does not know
 	}
@@ -140,19 +120,17 @@ func (a *Agent) Describe(c *api.Cluster) {
 
 // Status returns the relays of the fleet.
 func (a *Agent) Status(ctx context.Context) (api.Fleet, error) {
-	if err := rollout.CheckEtcd(ctx, a.mirror); err != nil {
+	if err := a.mirror.InTouch(ctx); err != nil {
 		return api.Fleet{}, err
 	}
 	// A relay that has only just started is not in its own list yet.
-	waiting, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	_ = a.mirror.Repeat(waiting, func() bool {
+	a.mirror.Changed.Within(ctx, time.Second, func() bool {
 		return slices.ContainsFunc(a.members.All(), func(m members.Member) bool {
 			return m.Instance == a.members.Self().Instance
 		})
 	})
 	f := api.Fleet{Relays: []api.Relay{}}
-	f.Revision, f.Rollout = a.rollouts.Plan()
+	f.Revision, f.Rollout = a.Rollouts.Plan()
 	for _, m := range a.members.All() {
 		f.Relays = append(f.Relays, m.Relay)
 	}
@@ -161,38 +139,13 @@ func (a *Agent) Status(ctx context.Context) (api.Fleet, error) {
 
 // Forget removes the silent relays that have a name or an ID, and returns the rest.
 func (a *Agent) Forget(ctx context.Context, name string) (api.Fleet, error) {
-	if err := rollout.CheckEtcd(ctx, a.mirror); err != nil {
+	if err := a.mirror.InTouch(ctx); err != nil {
 		return api.Fleet{}, err
 	}
 	if err := a.members.Forget(ctx, name); api.KindOf(err) == api.NotFound {
 		return api.Fleet{}, err
 	} else if err != nil {
-		return api.Fleet{}, rollout.Unavailable(err)
+		return api.Fleet{}, etcd.Unconfirmed(err)
 	}
 	return a.Status(ctx)
-}
-
-// Apply rolls a config out, and calls see with each phase.
-func (a *Agent) Apply(ctx context.Context, shared *config.Shared, how api.Apply, see func(api.Rollout)) error {
-	return a.rollouts.Apply(ctx, shared, how, see)
-}
-
-// Rollback rolls out the config of an earlier revision, or with 0, of the one before the current.
-func (a *Agent) Rollback(ctx context.Context, revision int, how api.Apply, see func(api.Rollout)) error {
-	shared, err := a.rollouts.Earlier(ctx, revision)
-	if err != nil {
-		return err
-	}
-	return a.Apply(ctx, shared, how, see)
-}
-
-// Config returns the config of a revision, or with 0, the current one.
-func (a *Agent) Config(ctx context.Context, revision int) (*config.Shared, error) {
-	return a.rollouts.Current(ctx, revision)
-}
-
-// History returns the last rollouts that changed any relay, the newest first.
-func (a *Agent) History(ctx context.Context) ([]api.Rollout, error) {
-	err := rollout.CheckEtcd(ctx, a.mirror)
-	return a.rollouts.History(), err
 }

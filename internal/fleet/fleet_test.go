@@ -1,56 +1,40 @@
 package fleet_test
 
 import (
-	"context"
 	"fmt"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	etcd "go.etcd.io/etcd/client/v3"
+	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"softwired/internal/api"
-	"softwired/internal/capture/describe"
 	"softwired/internal/config"
 	"softwired/internal/control"
 	"softwired/internal/fleet"
-	"softwired/internal/testkit/craft"
 	"softwired/internal/testkit/member"
 	"softwired/internal/testkit/running"
-	"softwired/relay"
+	"softwired/internal/tools/craft"
 )
 
-// A speaker is a running relay, as its agent sees it.
-type speaker struct {
+// A node is a running relay, and its agent.
+type node struct {
 	*running.Relay
 	agent *fleet.Agent
 }
 
-func (s *speaker) Status() api.Status { return s.Monitor.Status() }
-func (s *speaker) Recent() api.Status { return s.Monitor.Recent() }
-func (*speaker) Job(f func())         { f() }
-
-func (s *speaker) Top(ctx context.Context, period time.Duration, count int) (api.Top, error) {
-	return s.Workers.Top(ctx, period, count, 0)
-}
-
-func (s *speaker) Trace(ctx context.Context, t api.Trace, started func(), see func(describe.Event) error) error {
-	return s.Workers.Trace(ctx, t, s.ReadTable, started, see)
-}
-
-func (s *speaker) PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error) {
-	return s.Workers.PortUsage(ctx, period, count, s.ReadTable)
-}
-
 var ownTables, sharedTables, _ = strings.Cut(running.Config, "[[domain]]")
 
-func startFleet(t *testing.T, endpoint string) (all []*speaker) {
+func startFleet(t *testing.T, endpoint string) (all []*node) {
 	for i := range 2 {
 		conn := member.Connect(t, endpoint)
 		text := fmt.Sprintf("%s[cluster]\netcd = [%q]\nname = \"r%d\"\nshared_config = true\n", ownTables, endpoint, i)
-		s := &speaker{Relay: running.StartWith(t, text, control.Options{Etcd: conn})}
-		s.agent = fleet.New(conn, s.Owner, s, s.Log)
+		s := &node{Relay: running.StartWith(t, text, control.Options{Etcd: conn})}
+		var err error
+		if s.agent, err = fleet.New(conn, s.Relay.Relay); err != nil {
+			t.Fatal(err)
+		}
 		var agent sync.WaitGroup
 		agent.Go(func() { s.agent.Run(t.Context()) })
 		t.Cleanup(agent.Wait)
@@ -64,11 +48,11 @@ func startFleet(t *testing.T, endpoint string) (all []*speaker) {
 	return all
 }
 
-func (s *speaker) apply(t *testing.T, more string, how api.Apply, want api.Phase) (outcome api.Rollout) {
+func (s *node) apply(t *testing.T, more string, how api.Apply, want api.Phase) (outcome api.Rollout) {
 	t.Helper()
 	shared, _, err := config.ParseShared("fleet.toml", "[[domain]]"+sharedTables+more)
 	if err == nil {
-		err = s.agent.Apply(t.Context(), shared, how, func(r api.Rollout) { outcome = r })
+		err = s.agent.Rollouts.Apply(t.Context(), shared, how, func(r api.Rollout) { outcome = r })
 	}
 	if err != nil || outcome.Phase != want {
 		t.Fatalf("got %+v, %v; want %s", outcome, err, want)
@@ -90,7 +74,7 @@ func TestAChangeThatDropsAnyRelaysTrafficIsRolledBack(t *testing.T) {
 	all[0].apply(t, "", api.Apply{}, api.Unchanged)
 	all[0].apply(t, filter, api.Apply{DryRun: true}, api.Tried)
 	all[1].apply(t, filter, api.Apply{By: "ann"}, api.Applied)
-	history, _ := all[1].agent.History(t.Context())
+	history, _ := all[1].agent.Rollouts.History(t.Context())
 	if len(history) != 3 || history[0].Revision != 2 || history[0].By != "ann" || all[0].State().Fingerprint == first {
 		t.Errorf("%+v", history)
 	}
@@ -100,17 +84,18 @@ func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
 	endpoint := member.Start(t)
 	all := startFleet(t, endpoint)
 	all[0].apply(t, "tcp_mss = 1200", api.Apply{}, api.Applied)
-	b, err := all[0].agent.Block(t.Context(), api.BlockRequest{Subscriber: "192.0.2.18:1232"})
+	block := api.OverrideRequest{Action: api.Block, Subscribers: []string{"192.0.2.18:1232"}}
+	b, err := all[0].agent.Override(t.Context(), block)
 	if err != nil || b.Warning != "" {
 		t.Fatal(b, err)
 	}
 	conn := member.Connect(t, endpoint)
-	if _, err := conn.Commit(t.Context(), nil, etcd.OpDelete(conn.Prefix+"_", etcd.WithPrefix())); err != nil {
+	if _, err := conn.Commit(t.Context(), nil, clientv3.OpDelete(conn.Prefix+"_", clientv3.WithPrefix())); err != nil {
 		t.Fatal(err)
 	}
 	running.Await(t, "the config and the block", func() bool {
-		shared, err := all[1].agent.Config(t.Context(), 2)
-		blocks, _ := conn.Txn(t.Context(), nil, etcd.OpGet(conn.Prefix+"_fleet/block/", etcd.WithPrefix()))
+		shared, err := all[1].agent.Rollouts.Config(t.Context(), 2)
+		blocks, _ := conn.Txn(t.Context(), nil, clientv3.OpGet(conn.Prefix+"_fleet/block/", clientv3.WithPrefix()))
 		return err == nil && strings.Contains(shared.TOML(), "1200") &&
 			blocks.Responses[0].GetResponseRange().Count == 1
 	})
@@ -123,9 +108,9 @@ func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
 	for _, verdict := range []string{"forwarded", "excluded_port"} {
 		tracing.Go(func() {
 			var got []string
-			trace := api.Trace{Filter: relay.Filter{Verdict: verdict}, Count: 2}
+			trace := api.Trace{Verdict: verdict, Count: 2}
 			started := func(leftOut []string) { got = leftOut }
-			err := all[0].agent.Trace(t.Context(), trace, started, func(e describe.Event) error {
+			err := all[0].agent.Trace(t.Context(), trace, started, func(e api.Event) error {
 				got = append(got, e.Relay, e.Verdict)
 				return nil
 			})
@@ -144,25 +129,26 @@ func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
 func TestManyLimitsAreSharedAndOutlastAnEmptiedEtcd(t *testing.T) {
 	endpoint := member.Start(t)
 	all := startFleet(t, endpoint)
-	request := api.LimitRequest{BitsPerSecond: 1e6}
+	request := api.OverrideRequest{Action: api.Limit, BitsPerSecond: 1e6}
 	for i := range 5000 {
 		request.Subscribers = append(request.Subscribers, fmt.Sprintf("2001:db8:%x:%x00::/56", i>>8, i&255))
 	}
-	if limits, err := all[0].agent.Limit(t.Context(), request); err != nil || limits[0].Warning != "" {
+	if limits, err := all[0].agent.Override(t.Context(), request); err != nil || limits.Warning != "" {
 		t.Fatal(err)
 	}
-	if _, err := all[1].agent.Limit(t.Context(), api.LimitRequest{Subscribers: request.Subscribers[:1]}); err != nil {
+	undo := api.OverrideRequest{Action: api.Limit, Undo: true, Subscribers: request.Subscribers[:1]}
+	if _, err := all[1].agent.Override(t.Context(), undo); err != nil {
 		t.Fatal(err)
 	}
 	running.Await(t, "all but one", func() bool {
-		return all[0].LimitList().Count() == 4999 && all[1].LimitList().Count() == 4999
+		return all[0].Overrides.Count(api.Limit) == 4999 && all[1].Overrides.Count(api.Limit) == 4999
 	})
 	conn := member.Connect(t, endpoint)
-	if _, err := conn.Commit(t.Context(), nil, etcd.OpDelete(conn.Prefix+"_limits", etcd.WithPrefix())); err != nil {
+	if _, err := conn.Commit(t.Context(), nil, clientv3.OpDelete(conn.Prefix+"_limits", clientv3.WithPrefix())); err != nil {
 		t.Fatal(err)
 	}
 	running.Await(t, "etcd to have them again", func() bool {
-		count := etcd.OpGet(conn.Prefix+"_limits/", etcd.WithPrefix(), etcd.WithCountOnly())
+		count := clientv3.OpGet(conn.Prefix+"_limits/", clientv3.WithPrefix(), clientv3.WithCountOnly())
 		keys, _ := conn.Txn(t.Context(), nil, count)
 		return keys.Responses[0].GetResponseRange().Count == 5000
 	})

@@ -14,6 +14,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -127,7 +128,7 @@ func (c *Client) Open(
 		return &Stream{answer.Body, answer.Header}, nil
 	}
 	defer answer.Body.Close()
-	refusal := &api.Error{Kind: kindOf(answer.StatusCode)}
+	refusal := &api.Error{Kind: api.Kind(answer.StatusCode)}
 	if json.NewDecoder(answer.Body).Decode(refusal) != nil || refusal.Message == "" {
 		refusal.Message = fmt.Sprintf("%s: the answer was %s; check that softwired is what listens there",
 			c.socket, answer.Status)
@@ -147,6 +148,41 @@ func (c *Client) Call(ctx context.Context, method, path string, query url.Values
 		err = json.Unmarshal(text, result)
 	}
 	return c.explain(err)
+}
+
+// EachBinding visits the bindings that a query picks, as they come from the relay.
+func (c *Client) EachBinding(ctx context.Context, query url.Values, visit func(*api.Binding) error) error {
+	body, err := c.Open(ctx, "GET", "/v1/bindings", query, nil)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	return api.EachOf(body, visit)
+}
+
+// A BindingList gives its bindings to add, one at a time.
+type BindingList func(add func(*api.Binding) error) error
+
+// Import passes a list on to the relay as it is made. The relay changes nothing until it has had the last binding.
+func (c *Client) Import(ctx context.Context, how api.ImportOptions, list BindingList) (outcome api.Imported, _ error) {
+	query := url.Values{
+		"format": {"json"}, "domain": {how.Domain}, "replace": {strconv.FormatBool(how.Replace)},
+		"same_ipv6": {strconv.FormatBool(how.SameIPv6)}, "dry_run": {strconv.FormatBool(how.DryRun)},
+	}
+	from, to := io.Pipe()
+	answered := make(chan error)
+	go func() {
+		err := c.Call(ctx, "POST", "/v1/bindings/import", query, from, &outcome)
+		from.Close()
+		answered <- err
+	}()
+	errList := api.WriteArray(to, list)
+	to.CloseWithError(errList)
+	err := <-answered
+	if errList != nil && !errors.Is(errList, io.ErrClosedPipe) {
+		err = errList
+	}
+	return outcome, err
 }
 
 func (c *Client) explain(err error) error {

@@ -7,12 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/api"
+	"softwired/internal/testkit/running"
 )
-
-type healthy struct{ Relay }
-
-func (healthy) Health() api.Health { return api.Health{Healthy: true} }
 
 func TestClientsThatHangOnDoNotKeepOutAHealthCheck(t *testing.T) {
 	for name, request := range map[string]string{
@@ -25,7 +21,7 @@ func TestClientsThatHangOnDoNotKeepOutAHealthCheck(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			server := NewReadOnlyServer(healthy{})
+			server := NewReadOnlyServer(running.Start(t).Relay)
 			server.ReadTimeout = time.Hour // so that only making room can let the check in
 			server.IdleTimeout = time.Hour
 			go func() { _ = server.Serve(Limit(listener)) }()

@@ -6,35 +6,34 @@ import (
 	"slices"
 	"strconv"
 
-	"softwired/internal/api"
-	"softwired/internal/fault"
-
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"softwired/internal/api"
 )
 
 // metricsHandler leaves out the Go collector, which stops the world, and so the workers, for each scrape.
-func metricsHandler(relay Relay) http.Handler {
+func metricsHandler(status func() api.Status) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{relay},
+	registry.MustRegister(collector(status),
 		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{Namespace: "softwired"}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 }
 
 // A collector restates the status, so the two cannot disagree.
-type collector struct{ relay Relay }
+type collector func() api.Status
 
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
-func (c collector) Collect(out chan<- prometheus.Metric) {
-	s := c.relay.Status()
+func (status collector) Collect(out chan<- prometheus.Metric) {
+	s := status()
 	m := metrics(out)
 	m.gauge("build_info", "Always 1; the label has the version.", 1, "version", s.Version)
 	m.gauge("healthy", "Whether each side has a way out, and every worker polls.", oneIf(s.Healthy))
 	m.gauge("warnings", "Faults that the relay forwards in spite of; softwired status lists them.",
 		float64(len(s.Warnings)))
-	for _, kind := range fault.Kinds {
+	for _, kind := range api.FaultKinds {
 		m.gauge("fault", "Whether there is a warning of this kind.", oneIf(slices.Contains(s.Faults, kind)),
 			"kind", string(kind))
 	}

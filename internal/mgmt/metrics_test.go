@@ -8,24 +8,24 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings/dhcp"
 	"softwired/internal/testkit/manual"
 )
 
 func TestTheManualListsTheMetrics(t *testing.T) {
 	one := map[string]uint64{"one": 1}
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector{&fake{status: api.Status{
+	status := api.Status{
 		Dropped:   one,
 		Workers:   []api.Worker{{}},
 		Domains:   []api.Domain{{Dropped: one}},
 		Rules:     []api.Rule{{}},
 		Filters:   []api.Filter{{}},
-		Pools:     []dhcp.Usage{{}},
+		Pools:     []api.Pool{{}},
 		Floods:    api.Floods{Counts: []api.FloodCount{{}}},
 		PortUsage: api.PortUsage{Domains: []api.PortHistogram{{}}},
 		Ports:     []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
-	}}})
+	}
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector(func() api.Status { return status }))
 	families, err := registry.Gather()
 	if err != nil {
 		t.Fatal(err)

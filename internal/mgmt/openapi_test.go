@@ -1,10 +1,8 @@
 package mgmt
 
 import (
-	"cmp"
 	"encoding"
 	"maps"
-	"net/http/httptest"
 	"os"
 	"reflect"
 	"slices"
@@ -14,42 +12,9 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"softwired/internal/api"
-	"softwired/internal/capture/describe"
-	"softwired/internal/lookup"
 )
 
 type node = map[string]any
-
-// answers is the Go type behind each operation's answer.
-var answers = map[string]any{
-	"GET /v1/status":    api.Status{},
-	"POST /v1/reload":   api.Reloaded{},
-	"POST /v1/drain":    api.Health{},
-	"DELETE /v1/drain":  api.Health{},
-	"GET /v1/reload":    api.Reloaded{},
-	"GET /v1/top":       api.Top{},
-	"GET /v1/blocks":    []api.Block{},
-	"POST /v1/blocks":   api.Block{},
-	"DELETE /v1/blocks": api.Block{},
-	"GET /v1/trace":     describe.Event{}, "GET /healthz": api.Health{}, "GET /metrics": "",
-	"GET /v1/bindings": []api.Added{}, "POST /v1/bindings": api.Added{}, "DELETE /v1/bindings": api.Added{},
-	"POST /v1/bindings/import": api.Imported{},
-	"POST /v1/bindings/reseed": api.Reseeded{},
-	"POST /v1/reload/confirm":  api.Reloaded{},
-	"GET /v1/limits":           []api.Limited{},
-	"POST /v1/limits":          api.Limited{},
-	"DELETE /v1/limits":        api.Limited{},
-	"GET /v1/domains":          api.Mappings{},
-	"GET /v1/floods":           []api.Flood{},
-	"GET /v1/top/ports":        api.PortUsage{},
-	"GET /v1/fleet":            api.Fleet{},
-	"DELETE /v1/fleet":         api.Fleet{},
-	"GET /v1/fleet/history":    []api.Rollout{},
-	"GET /v1/fleet/config":     struct{}{},
-	"POST /v1/fleet/apply":     api.Rollout{},
-	"POST /v1/fleet/rollback":  api.Rollout{},
-	"GET /v1/lookup":           []lookup.Answer{},
-}
 
 type spec struct {
 	*testing.T
@@ -113,24 +78,20 @@ func TestOpenAPIIsTrue(t *testing.T) {
 	if err := yaml.Unmarshal(text, &s.root); err != nil {
 		t.Fatal(err)
 	}
-	served := allRoutes(&fake{}, nil)
 	described := 0
 	for path := range s.at(s.root, "paths") {
 		described += len(s.at(s.root, "paths", path))
 	}
-	for path, methods := range served {
-		for method := range methods {
-			described--
-			name := method + " " + path
-			operation := s.at(s.root, "paths", path, strings.ToLower(method))
-			content := s.at(operation, "responses", "200", "content")
-			if len(content) == 0 || answers[name] == nil {
-				t.Fatalf("%s is not described", name)
-			}
-			s.matches(name, s.at(content, slices.Min(slices.Collect(maps.Keys(content))), "schema"),
-				reflect.TypeOf(answers[name]))
-			s.takesParameters(served, method, path, operation)
+	for _, served := range routes {
+		described--
+		method, path, _ := strings.Cut(served.pattern, " ")
+		operation := s.at(s.root, "paths", path, strings.ToLower(method))
+		content := s.at(operation, "responses", "200", "content")
+		if len(content) == 0 {
+			t.Fatalf("%s is not described", served.pattern)
 		}
+		s.matches(served.pattern, s.at(content, slices.Min(slices.Collect(maps.Keys(content))), "schema"), served.answer)
+		s.takesParameters(&served, operation)
 	}
 	if described != 0 {
 		t.Errorf("%d operations are described and not served", described)
@@ -138,17 +99,13 @@ func TestOpenAPIIsTrue(t *testing.T) {
 	s.matches("an error", s.at(s.root, "components", "schemas", "Error"), reflect.TypeFor[api.Error]())
 }
 
-// takesParameters checks the described parameters against those that a refusal lists.
-func (s spec) takesParameters(served routes, method, path string, operation node) {
+func (s spec) takesParameters(served *route, operation node) {
 	parameters, _ := operation["parameters"].([]any)
 	var names []string
 	for _, p := range parameters {
 		names = append(names, s.at(p)["name"].(string))
 	}
-	answer := httptest.NewRecorder()
-	served.ServeHTTP(answer, httptest.NewRequest(method, path+"?nonsense=1", nil))
-	_, listed, _ := strings.Cut(answer.Body.String(), `nonsense\"; use `)
-	if cmp.Or(strings.TrimSuffix(listed, "\"}\n"), "none") != cmp.Or(strings.Join(names, ", "), "none") {
-		s.Errorf("%s %s is described with %v, and says %s", method, path, names, answer.Body)
+	if !slices.Equal(names, served.parameters) {
+		s.Errorf("%s is described with %v, and takes %v", served.pattern, names, served.parameters)
 	}
 }

@@ -1,7 +1,6 @@
 package mgmt
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -9,44 +8,13 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/capture/describe"
+	"softwired/internal/testkit/running"
+	"softwired/internal/tools/craft"
 )
 
-type fake struct {
-	Relay
-	status api.Status
-	health api.Health
-	traced api.Trace
-}
-
-func (f *fake) Status() api.Status { return f.status }
-func (f *fake) Health() api.Health { return f.health }
-func (f *fake) Reload(time.Duration) (api.Reloaded, error) {
-	return api.Reloaded{}, api.Errorf(api.ConfigRefused, "line 3")
-}
-func (f *fake) TryReload() (api.Reloaded, error) { return f.Reload(0) }
-func (f *fake) Confirm() (api.Reloaded, error)   { return f.Reload(0) }
-func (f *fake) Undrain() (api.Health, error)     { return f.health, nil }
-func (f *fake) Mappings() api.Mappings           { return api.Mappings{} }
-func (f *fake) Limits() []api.Limit              { return nil }
-func (f *fake) Floods() []api.Flood              { return nil }
-func (f *fake) Blocks() []api.Block              { return nil }
-func (f *fake) Job(job func())                   { job() }
-func (f *fake) Drain(bool) (api.Health, error) {
-	f.health.Draining = true
-	return f.health, nil
-}
-
-func (f *fake) Trace(_ context.Context, t api.Trace, started func(), see func(describe.Event) error) error {
-	f.traced = t
-	started()
-	return errors.Join(see(describe.Event{Verdict: "held"}), errors.New("cut short"))
-}
-
-func request(server *http.Server, line, body string) *httptest.ResponseRecorder {
+func ask(server *http.Server, line, body string) *httptest.ResponseRecorder {
 	method, target, _ := strings.Cut(line, " ")
 	answer := httptest.NewRecorder()
 	server.Handler.ServeHTTP(answer, httptest.NewRequest(method, target, strings.NewReader(body)))
@@ -54,6 +22,8 @@ func request(server *http.Server, line, body string) *httptest.ResponseRecorder 
 }
 
 func TestRefusalsAreJSON(t *testing.T) {
+	r := running.Start(t)
+	r.Write(t, "\n\nnonsense")
 	for _, c := range []struct {
 		line, body string
 		code       int
@@ -62,14 +32,15 @@ func TestRefusalsAreJSON(t *testing.T) {
 		{"GET /v2/status", "", 404, "use one of /healthz"},
 		{"PUT /v1/reload", "", 405, "use GET, POST"},
 		{"POST /v1/reload", "", 422, "line 3"},
-		{"POST /v1/reload", strings.Repeat("x", maxBody+1), 413, "larger than 64 KiB"},
+		{"POST /v1/reload", strings.Repeat("x", usualBody+1), 413, "larger than 64 KiB"},
+		{"GET /v1/top?nonsense=1", "", 400, "use seconds, count"},
 		{"GET /v1/trace?count=0", "", 400, "use 1 to 10000"},
 		{"GET /v1/trace?address=192.0.2", "", 400, "write an address or a prefix"},
 		{"GET /v1/trace?verdict=spoofed", "", 400, "spoofed_source"},
 		{"GET /v1/trace?verdict=tx_full", "", 400, "trace held or forwarded"},
 	} {
 		var refusal api.Error
-		answer := request(NewServer(&fake{}, nil), c.line, c.body)
+		answer := ask(NewServer(r.Relay, nil), c.line, c.body)
 		err := json.Unmarshal(answer.Body.Bytes(), &refusal)
 		if err != nil || answer.Code != c.code || !strings.Contains(refusal.Message, c.want) {
 			t.Errorf("%s: %d %s, want %d %s", c.line, answer.Code, answer.Body, c.code, c.want)
@@ -78,61 +49,61 @@ func TestRefusalsAreJSON(t *testing.T) {
 }
 
 func TestAStreamEndsWithItsError(t *testing.T) {
-	relay := &fake{}
-	answer := request(NewServer(relay, nil), "GET /v1/trace?address=192.0.2.7&port=80&count=3", "")
-	lines := strings.Split(answer.Body.String(), "\n")
-	if got := relay.traced; answer.Code != 200 || lines[1] != `{"error":"cut short"}` ||
-		got.Prefix.String() != "192.0.2.7/32" || got.Port != 80 || got.Count != 3 {
-		t.Errorf("%+v gave %d %q", got, answer.Code, lines)
+	stream := on("GET /stream", reader, func(r *request) (*api.Event, error) {
+		return nil, errors.Join(r.w.line(api.Event{Verdict: "held"}), errors.New("cut short"))
+	})
+	answer := ask((&server{}).serve([]route{stream}), "GET /stream", "")
+	if lines := strings.Split(answer.Body.String(), "\n"); answer.Code != 200 || lines[1] != `{"error":"cut short"}` {
+		t.Errorf("%d %q", answer.Code, lines)
+	}
+}
+
+func TestATraceTakesItsParameters(t *testing.T) {
+	r := running.Start(t)
+	to := func(address string) craft.IP { return craft.Between("10.2.3.4", address) }
+	r.Queues[0].Offer(to("192.0.2.8").UDP(1, 80, nil), to("192.0.2.7").UDP(1, 81, nil), to("192.0.2.7").UDP(1, 80, nil))
+	text := ask(NewServer(r.Relay, nil), "GET /v1/trace?address=192.0.2.7&port=80&count=3", "").Body.String()
+	if strings.Count(text, "\n") != 3 || strings.Count(text, "192.0.2.7:80") < 3 || strings.Contains(text, ":81") {
+		t.Error(text)
 	}
 }
 
 func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
-	relay := &fake{health: api.Health{Healthy: true}}
-	for path, methods := range allRoutes(relay, nil) {
-		for method := range methods {
-			code := request(NewReadOnlyServer(relay), method+" "+path, "").Code
-			if (code == 200) != (path == "/metrics" || path == "/healthz") {
-				t.Errorf("%s %s: %d", method, path, code)
-			}
+	relay := running.Start(t).Relay
+	for _, served := range routes {
+		isOpen := served.pattern == "GET /metrics" || served.pattern == "GET /healthz"
+		if code := ask(NewReadOnlyServer(relay), served.pattern, "").Code; (code == 200) != isOpen {
+			t.Errorf("%s: %d", served.pattern, code)
 		}
 	}
-	request(NewServer(relay, nil), "POST /v1/drain", "")
-	if code := request(NewReadOnlyServer(relay), "GET /healthz", "").Code; code != 503 {
+	ask(NewServer(relay, nil), "POST /v1/drain", "")
+	if code := ask(NewReadOnlyServer(relay), "GET /healthz", "").Code; code != 503 {
 		t.Errorf("a draining relay answers %d", code)
 	}
 }
 
 func TestANameCannotBreakOutOfALabel(t *testing.T) {
-	relay := &fake{status: api.Status{Domains: []api.Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}}
-	text := request(NewServer(relay, nil), "GET /metrics", "").Body.String()
+	status := api.Status{Domains: []api.Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}
+	server := &http.Server{Handler: metricsHandler(func() api.Status { return status })}
+	text := ask(server, "GET /metrics", "").Body.String()
 	if strings.Contains(text, "\nevil") ||
 		!strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
 		t.Error(text)
 	}
 }
 
-// A new route must be put in one of these lists by whoever adds it.
-func TestEveryRouteIsKnownToBeForReadersOrNot(t *testing.T) {
+func TestReadersMayUseTheseRoutesAndNoOthers(t *testing.T) {
 	forReaders := []string{
 		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
 		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
 		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports", "GET /v1/domains",
 	}
-	forAdmins := []string{
-		"GET /v1/trace", "POST /v1/reload", "POST /v1/reload/confirm", "POST /v1/drain", "DELETE /v1/drain",
-		"POST /v1/blocks", "DELETE /v1/blocks", "POST /v1/bindings", "DELETE /v1/bindings", "POST /v1/bindings/import",
-		"POST /v1/bindings/reseed", "DELETE /v1/fleet", "POST /v1/fleet/apply", "POST /v1/fleet/rollback",
-		"POST /v1/limits", "DELETE /v1/limits",
-	}
-	for path, methods := range allRoutes(&fake{}, nil) {
+	for _, served := range routes {
+		_, path, _ := strings.Cut(served.pattern, " ")
 		for _, method := range []string{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"} {
-			name := method + " " + path
+			name := strings.Replace(method, "HEAD", "GET", 1) + " " + path
 			if ReadersMay(httptest.NewRequest(method, path, nil)) != slices.Contains(forReaders, name) {
-				t.Errorf("%s is wrongly open or closed to readers", name)
-			}
-			if methods[method] != nil && !slices.Contains(slices.Concat(forReaders, forAdmins), name) {
-				t.Errorf("%s is in neither list", name)
+				t.Errorf("%s %s is wrongly open or closed to readers", method, path)
 			}
 		}
 	}

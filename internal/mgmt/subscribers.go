@@ -1,94 +1,147 @@
 package mgmt
 
 import (
-	"bufio"
-	"errors"
+	"context"
 	"net/http"
+	"slices"
 	"strings"
+	"unicode"
 
 	"softwired/internal/api"
 	"softwired/internal/config/model"
-	"softwired/internal/textfile"
-	"softwired/internal/workers/ports"
+	"softwired/internal/control"
+	"softwired/internal/control/workers/ports"
+	"softwired/internal/sys/textfile"
+	"softwired/internal/tools/lookup"
+	"softwired/relay"
+	"softwired/rules"
 )
 
-const (
-	limitsRoute       = "/v1/limits"
-	maxSubscriberList = 16 << 20
-)
+// LeftOutHeader says why a relay takes no part in a trace of the fleet. It comes once for each.
+const LeftOutHeader = "Softwired-Left-Out"
 
-type subscriberHandlers struct{ Relay }
-
-func subscriberRoutes(relay Relay) routes {
-	h := subscriberHandlers{relay}
-	return routes{
-		limitsRoute: {
-			"GET":    func(*response, *http.Request) (any, error) { return relay.Limits(), nil },
-			"POST":   h.limit,
-			"DELETE": h.undoLimit,
-		},
-		"/v1/floods":    {"GET": func(*response, *http.Request) (any, error) { return relay.Floods(), nil }},
-		"/v1/top/ports": {"GET": h.portUsage},
+// subscribers returns those of the relay, or if the request asks for that, of its fleet.
+func (r *request) subscribers() control.Subscribers {
+	if !r.flag("fleet") {
+		return r.relay
 	}
+	if r.fleet == nil && r.err == nil {
+		r.err = errNoFleet
+	}
+	return r.fleet
 }
 
-func (h subscriberHandlers) limit(w *response, r *http.Request) (any, error) {
-	q := newQuery(r, "subscriber", "rate", "seconds", "reason", "local")
-	var rate model.BitRate
-	if rate.UnmarshalText([]byte(q.Get("rate"))) != nil {
-		q.fail("the rate %.40q cannot be read; write %s", q.Get("rate"), model.WantBitRate)
+func top(r *request) (api.Top, error) {
+	period := r.seconds("seconds", 2, 600)
+	count := r.number("count", 10, 1, 1000)
+	subscribers := r.subscribers()
+	if r.err != nil {
+		return api.Top{}, r.err
 	}
-	return h.changeLimits(w, r, q, api.LimitRequest{
-		BitsPerSecond: uint64(rate), Period: q.seconds("seconds", 0, 10*year), Reason: q.reason(),
-	})
+	return subscribers.Top(r.ctx, period, count)
 }
 
-func (h subscriberHandlers) undoLimit(w *response, r *http.Request) (any, error) {
-	return h.changeLimits(w, r, newQuery(r, "subscriber", "local"), api.LimitRequest{})
+func portUsage(r *request) (api.PortUsage, error) {
+	period := r.seconds("seconds", 10, 600)
+	count := r.number("count", 10, 1, ports.MostListed)
+	subscribers := r.subscribers()
+	if r.err != nil {
+		return api.PortUsage{}, r.err
+	}
+	return subscribers.PortUsage(r.ctx, period, count)
 }
 
-// changeLimits takes the subscribers from the parameters, and from each line of the body.
-func (h subscriberHandlers) changeLimits(w *response, r *http.Request, q *query, change api.LimitRequest) (any, error) {
-	change.Subscribers = q.Values["subscriber"]
-	change.Local = q.flag("local")
-	change.By = clientOf(r)
-	if q.err != nil {
-		return nil, q.err
+func trace(r *request) (*api.Event, error) {
+	most := 10000
+	if r.flag("fleet") {
+		most = 1000 // since they pass through etcd
 	}
-	lines := bufio.NewScanner(textfile.Decode(http.MaxBytesReader(w.ResponseWriter, r.Body, maxSubscriberList)))
-	for lines.Scan() {
-		if line := strings.TrimSpace(lines.Text()); line != "" && line[0] != '#' {
-			change.Subscribers = append(change.Subscribers, line)
+	t := api.Trace{
+		Count:  r.number("count", 10, 1, most),
+		Prefix: r.prefix("address"), Port: r.number("port", 0, 1, 0xffff), Verdict: r.verdict(),
+	}
+	ctx, cancel := context.WithTimeout(r.ctx, r.seconds("seconds", 60, 3600))
+	defer cancel()
+	subscribers := r.subscribers()
+	if r.err != nil {
+		return nil, r.err
+	}
+	started := func(leftOut []string) {
+		r.w.Header()[LeftOutHeader] = leftOut
+		_ = r.w.line(nil) // if the client has gone, ctx ends
+	}
+	return nil, subscribers.Trace(ctx, t, started, func(e api.Event) error { return r.w.line(e) })
+}
+
+func (r *request) verdict() string {
+	// These befall a frame after the relay has let go of it.
+	late := []string{"fragment_timeout", "tx_full", "handoff_full"}
+	known := slices.DeleteFunc(append([]string{"forwarded", "consumed", "held", "dropped"}, relay.DropReasons()...),
+		func(name string) bool { return slices.Contains(late, name) })
+	name := strings.ToLower(r.Get("verdict"))
+	switch {
+	case slices.Contains(late, name):
+		r.fail("%s is counted after a frame's trace has ended; trace held or forwarded frames instead", name)
+	case name != "" && !slices.Contains(known, name):
+		r.fail("there is no verdict %.60q; use one of %s", name, strings.Join(known, ", "))
+	}
+	return name
+}
+
+func lookUp(r *request) (holders []api.Holder, err error) {
+	if r.Has("at") {
+		return lookup.QueryAt(r.relay.Bindings.History, r.Get("query"), r.Get("at"))
+	}
+	r.relay.ReadTable(func(t *rules.Table) { holders, err = lookup.Query(t, r.Get("query")) })
+	if err != nil {
+		return nil, api.Errorf(api.NotFound, "%v", err)
+	}
+	return holders, lookup.AddCustomers(holders, r.relay.Bindings.List)
+}
+
+func listOverrides(action api.Action) func(*request) ([]api.Override, error) {
+	return func(r *request) ([]api.Override, error) { return r.relay.Overrides.Active(action), nil }
+}
+
+// override takes the subscribers from the parameters, and from each line of the body.
+func override(action api.Action) func(*request) (api.Overridden, error) {
+	return func(r *request) (api.Overridden, error) {
+		change := api.OverrideRequest{
+			Action: action, Undo: r.http.Method == http.MethodDelete, Subscribers: r.Values["subscriber"],
+			Period: r.seconds("seconds", 0, 10*year), Reason: r.reason(), Local: r.flag("local"), By: r.client(),
 		}
+		if action == api.Limit && !change.Undo {
+			change.BitsPerSecond = r.rate()
+		}
+		if r.err != nil {
+			return api.Overridden{}, r.err
+		}
+		err := textfile.List(r, func(_ int, subscriber string) error {
+			change.Subscribers = append(change.Subscribers, subscriber)
+			return nil
+		})
+		if err != nil {
+			return api.Overridden{}, badBody(api.Invalid, err)
+		}
+		if r.fleet != nil {
+			return r.fleet.Override(r.ctx, change)
+		}
+		return r.relay.Override(r.ctx, change)
 	}
-	if errors.As(lines.Err(), new(*http.MaxBytesError)) {
-		return nil, tooLarge(r)
-	}
-	if lines.Err() != nil {
-		return nil, api.Errorf(api.Invalid, "the list cannot be read (%v); give a subscriber on each line", lines.Err())
-	}
-	limits, err := h.Limit(r.Context(), change)
-	if err != nil {
-		return nil, err
-	}
-	return api.Limited{Limit: limits[0], Count: len(limits)}, nil
 }
 
-func (h subscriberHandlers) portUsage(_ *response, r *http.Request) (any, error) {
-	q := newQuery(r, "seconds", "count", "fleet")
-	period := q.seconds("seconds", 10, 600)
-	count := q.number("count", 10, 1, ports.MostListed)
-	ofFleet := q.flag("fleet")
-	if q.err != nil {
-		return nil, q.err
+func (r *request) rate() uint64 {
+	var rate model.BitRate
+	if rate.UnmarshalText([]byte(r.Get("rate"))) != nil {
+		r.fail("the rate %.40q cannot be read; write %s", r.Get("rate"), model.WantBitRate)
 	}
-	if !ofFleet {
-		usage, err := h.PortUsage(r.Context(), period, count)
-		return ports.Join([]api.PortUsage{usage}, count), err
+	return uint64(rate)
+}
+
+func (r *request) reason() string {
+	const longest = 256
+	if text := r.Get("reason"); len(text) > longest || strings.ContainsFunc(text, unicode.IsControl) {
+		r.fail("the reason must be one line of at most %d bytes; shorten it", longest)
 	}
-	fleet, err := h.Fleet()
-	if err != nil {
-		return nil, err
-	}
-	return fleet.PortUsage(r.Context(), period, count)
+	return r.Get("reason")
 }

@@ -13,6 +13,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"softwired/pktio"
 )
 
 // bondSpec hashes on addresses, which keeps a datagram's fragments on one member.
@@ -21,7 +23,7 @@ func (d *device) bondSpec(index int, members []string) string {
 	if d.Spec != "" {
 		return strings.NewReplacer(",slave=", key, ",member=", key).Replace(d.Spec)
 	}
-	mode := map[Bond]int{ActiveBackup: 1, LACP: 4}[d.Bond]
+	mode := map[pktio.Bond]int{pktio.ActiveBackup: 1, pktio.LACP: 4}[d.Bond]
 	return fmt.Sprintf("net_bonding_%d,mode=%d,socket_id=%d,xmit_policy=l23%s%s",
 		index, mode, max(d.node, 0), key, strings.Join(members, key))
 }
@@ -103,7 +105,7 @@ func (d *device) members() (all []Member) {
 	}
 	for _, part := range d.parts {
 		m := Member{Problem: part.problem()}
-		m.Name, _ = Name(part.spec)
+		m.Name, _ = pktio.DeviceName(part.spec)
 		if part.isInService() {
 			m.Up, m.Mbps = part.link()
 			m.Active = m.Up && bool(C.sw_member_active(d.id, part.id))

@@ -79,7 +79,7 @@ static inline void post(struct sw_queues *q, struct sw_outbox *box, struct rte_m
 
 static void post_extra(struct sw_queues *q, const struct sw_extra *x, const uint8_t *arena)
 {
-	struct sw_outbox *box = &q->out[q->box[x->link ?: x->out]];
+	struct sw_outbox *box = &q->out[q->box[x->link]];
 	struct rte_mbuf *m = rte_pktmbuf_alloc(box->pool);
 	if (unlikely(m == NULL || x->len > rte_pktmbuf_tailroom(m))) {
 		q->lost += x->weight;
@@ -102,7 +102,7 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 			m->data_off += f.shift;
 			m->pkt_len = m->data_len = f.len;
 		}
-		uint8_t link = f.out ? f.link ?: f.out : 0;
+		uint8_t link = f.out ? f.link : 0;
 		any |= link, all &= link;
 	}
 	// The usual burst goes one way, as it is, and needs no sorting into outboxes.
@@ -116,7 +116,7 @@ unsigned sw_send(struct sw_queues *q, unsigned frames, const struct sw_extra *ex
 			if (q->frames[i].out == 0)
 				q->mbufs[drops++] = q->mbufs[i];
 			else
-				post(q, &q->out[q->box[q->frames[i].link ?: q->frames[i].out]], q->mbufs[i], 1);
+				post(q, &q->out[q->box[q->frames[i].link]], q->mbufs[i], 1);
 		}
 		if (n_extras-- == 0)
 			break;

@@ -23,22 +23,13 @@ type Device struct {
 	MTU   int
 	MACs  [][6]byte // to receive for, if not just its own
 
-	Links pktio.LinkSet // that it serves; if empty, those with the numbers of its Ports
+	Links pktio.LinkSet // that it serves
 	VLANs []int
 
 	// In place of Spec, a bond of several.
 	Members []string
-	Bond    Bond
+	Bond    pktio.Bond
 }
-
-// A Bond is how several devices act as one.
-type Bond string
-
-// The kinds of bond.
-const (
-	LACP         Bond = "lacp"
-	ActiveBackup Bond = "active-backup"
-)
 
 // Details are what a device says of itself beyond its DeviceState.
 type Details struct {

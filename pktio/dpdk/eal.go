@@ -27,7 +27,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"softwired/internal/hugepages"
+	"softwired/internal/sys/hugepages"
+
+	"softwired/pktio"
 )
 
 // Version returns DPDK's name for its release.
@@ -48,7 +50,7 @@ func (r *Runtime) ealArgs() ([]string, error) {
 	for i, d := range r.Devices {
 		for _, spec := range d.Parts() {
 			specs = append(specs, spec)
-			if name, pci := Name(spec); pci {
+			if name, pci := pktio.DeviceName(spec); pci {
 				if err := CheckPCI("/sys", name); err != nil {
 					return nil, &DeviceError{i, err.Error()}
 				}

@@ -23,7 +23,7 @@ var _ pktio.Rings = (*queues)(nil)
 // Only a NIC that hashes addresses alone is trusted not to part them, and only if its side has no other device.
 func (r *Runtime) mayPartFragments(d *device) bool {
 	sharesSide := slices.ContainsFunc(r.devices, func(o *device) bool { return o != d && o.Ports&d.Ports != 0 })
-	_, isPCI := Name(d.Spec)
+	_, isPCI := pktio.DeviceName(d.Spec)
 	isTrusted := isPCI && d.hashesAddresses && d.spread == "" && !d.mayHashInner
 	return r.Workers > 1 && (!isTrusted || sharesSide)
 }

@@ -70,7 +70,10 @@ func (d *device) prepareKernelInterface(n *nic) error {
 	}
 	before, err := setFeatures(name, features)
 	d.undo = append(d.undo, func() { _, _ = setFeatures(name, before) })
-	return cmp.Or(err, netlink.LinkSetUp(link))
+	if err != nil {
+		return err
+	}
+	return netlink.LinkSetUp(link)
 }
 
 // setFeatures changes those of an interface's features that it has, and returns how they were.

@@ -47,9 +47,10 @@ type bench struct {
 func open(t *testing.T, workers int, d Device) *bench {
 	b := &bench{t: t}
 	d.Ports = pktio.Internet
+	d.Links = pktio.OnLink(1)
 	var err error
 	b.Runtime, err = Open(Options{
-		Devices:      []Device{d, {Spec: "net_null1", Ports: pktio.Access}},
+		Devices:      []Device{d, {Spec: "net_null1", Ports: pktio.Access, Links: pktio.OnLink(2)}},
 		Workers:      workers,
 		ControlCores: lcore.Cores(),
 		EALArgs:      []string{"--no-huge"},
@@ -82,6 +83,7 @@ func (b *bench) sends() bool {
 	q := b.Queues()[0]
 	q.Receive(1, &burst)
 	burst.Frames[0].Out = pktio.Internet
+	burst.Frames[0].Link = 1
 	return q.Send(&burst) == 0
 }
 

@@ -19,6 +19,8 @@ import (
 	"sync"
 	"syscall"
 	"unsafe"
+
+	"softwired/pktio"
 )
 
 // A nic is what DPDK calls a port.
@@ -108,7 +110,7 @@ func (d *device) probePart(n *nic) error {
 // open finds the port of n's spec, which it first creates if it is a virtual one.
 func (d *device) open(n *nic) error {
 	expanded := expand(n.spec, d.runtime.Workers)
-	name, pci := Name(expanded)
+	name, pci := pktio.DeviceName(expanded)
 	if strings.HasPrefix(name, "net_tap") && !hasNetAdmin() {
 		return fmt.Errorf("permission denied: making a TAP device needs CAP_NET_ADMIN; run as root")
 	}

@@ -35,7 +35,6 @@ var (
 type queues struct {
 	c       *C.struct_sw_queues
 	devices []C.uint16_t
-	ports   []pktio.Port
 	links   []pktio.LinkSet
 	all     []*C.struct_sw_queues // of every worker
 }
@@ -48,8 +47,8 @@ func (q *queues) Attach() error {
 	return nil
 }
 
-func (q *queues) Detach()               { C.rte_thread_unregister() }
-func (q *queues) Devices() []pktio.Port { return q.ports }
+func (q *queues) Detach()      { C.rte_thread_unregister() }
+func (q *queues) Devices() int { return len(q.devices) }
 
 func (q *queues) Receive(device int, b *pktio.Burst) {
 	q.start(device, b, C.sw_receive(q.c, q.devices[device]))

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"softwired/internal/testkit/nicmodel"
+	"softwired/pktio"
 )
 
 func (b *bench) expect(nic *nicmodel.NIC, when string, working bool) {
@@ -105,7 +106,7 @@ func TestADriverThatMendsItselfIsDownMeanwhile(t *testing.T) {
 // openBond returns an active-backup bond, and its members. The first is the active one.
 func openBond(t *testing.T) (b *bench, first, second *nicmodel.NIC) {
 	first, second = nicmodel.New("net_iavf"), nicmodel.New("net_iavf")
-	b = open(t, 1, Device{Members: []string{first.Spec, second.Spec}, Bond: ActiveBackup, VLANs: []int{10}})
+	b = open(t, 1, Device{Members: []string{first.Spec, second.Spec}, Bond: pktio.ActiveBackup, VLANs: []int{10}})
 	b.await("the first member to be active", func() bool { return b.Details()[0].Members[0].Active })
 	return b, first, second
 }

@@ -89,7 +89,10 @@ func (r *Runtime) openDevices() error {
 			err = d.start()
 		}
 		if err == nil {
-			err = cmp.Or(d.filter(), d.checkPool())
+			err = d.filter()
+		}
+		if err == nil {
+			err = d.checkPool()
 		}
 		if err != nil {
 			return &DeviceError{i, err.Error()}
@@ -136,13 +139,12 @@ func (r *Runtime) addQueues(worker int) error {
 
 	for _, d := range r.devices {
 		q.devices = append(q.devices, d.id)
-		q.ports = append(q.ports, d.Ports)
 		q.links = append(q.links, d.Links)
 		q.c.devices++
 		q.c.out[q.c.devices].device = d.id
 		q.c.out[q.c.devices].pool = d.pool
 		for link := range q.c.box {
-			if cmp.Or(d.Links, pktio.LinkSet(d.Ports)<<1).Has(link) {
+			if d.Links.Has(link) {
 				q.c.box[link] = q.c.devices
 			}
 		}

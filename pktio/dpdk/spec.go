@@ -9,23 +9,8 @@ import (
 	"strconv"
 	"strings"
 
-	"softwired/internal/hugepages"
+	"softwired/pktio"
 )
-
-var pciAddress = regexp.MustCompile(`^([[:xdigit:]]{4,}:)?[[:xdigit:]]{2}:[[:xdigit:]]{2}\.[0-7]$`)
-
-// Name returns DPDK's name for the device that spec describes, and whether it is on the PCI bus.
-func Name(spec string) (name string, pci bool) {
-	name, _, _ = strings.Cut(spec, ",")
-	m := pciAddress.FindStringSubmatch(name)
-	switch {
-	case m == nil:
-		return name, false
-	case m[1] == "":
-		name = "0000:" + name
-	}
-	return strings.ToLower(name), true
-}
 
 // CheckPCI says why DPDK could not use the device at a PCI address, going by the sysfs at root.
 func CheckPCI(root, address string) error {
@@ -45,9 +30,6 @@ func CheckPCI(root, address string) error {
 	return nil
 }
 
-// FreeHugeMB returns the free memory in huge pages of any size, going by the sysfs at root.
-func FreeHugeMB(root string) (total int) { return hugepages.FreeMB(root) }
-
 // choosePort returns the one of a device's ports that a spec means.
 func choosePort(spec string, names []string) (string, error) {
 	if len(names) == 1 {
@@ -62,7 +44,7 @@ func choosePort(spec string, names []string) (string, error) {
 			return names[at], nil
 		}
 	}
-	name, _ := Name(spec)
+	name, _ := pktio.DeviceName(spec)
 	return "", fmt.Errorf(`it has %d ports; choose one, as in "%s,port=0"`, len(names), name)
 }
 
@@ -71,7 +53,7 @@ func choosePort(spec string, names []string) (string, error) {
 func allowList(specs []string) (list []string) {
 	at := map[string]int{}
 	for _, spec := range specs {
-		name, pci := Name(spec)
+		name, pci := pktio.DeviceName(spec)
 		if !pci {
 			continue
 		}
@@ -90,7 +72,7 @@ var interfaceName = regexp.MustCompile(`^\w[\w.@-]{0,14}$`)
 
 // Interface returns the kernel's interface that a spec uses through a packet socket, if it does.
 func Interface(spec string) (name string, ok bool) {
-	name, pci := Name(spec)
+	name, pci := pktio.DeviceName(spec)
 	if strings.HasPrefix(name, "net_af_packet") {
 		return strings.Join(arguments(spec, "iface"), ""), true
 	}

@@ -13,8 +13,8 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"softwired/bench/internal/load"
-	"softwired/internal/testkit/craft"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 	"softwired/rules"
 )

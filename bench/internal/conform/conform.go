@@ -16,7 +16,7 @@ import (
 	"softwired/bench/internal/datagram"
 	"softwired/bench/internal/load"
 	"softwired/internal/config"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 	"softwired/rules"
 )

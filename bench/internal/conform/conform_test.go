@@ -10,10 +10,12 @@ import (
 	"time"
 
 	"softwired/bench/internal/load"
+	"softwired/bench/internal/timing"
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
-	"softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
+	"softwired/relay"
 )
 
 // A fault is what a bad relay makes of a packet, given what a good one makes of it.
@@ -21,7 +23,7 @@ type fault func(in load.Arrival, out []load.Arrival) []load.Arrival
 
 // cables lead to an engine.
 type cables struct {
-	rig      *rig.Rig
+	relay    *traffic.Probe
 	fault    fault
 	arrivals chan load.Arrival
 }
@@ -31,8 +33,10 @@ func (c *cables) Arrivals() <-chan load.Arrival { return c.arrivals }
 func (c *cables) Send(side pktio.Port, packets ...[]byte) {
 	for _, packet := range packets {
 		var out []load.Arrival
-		for _, sent := range c.rig.Send(side, packet) {
-			out = append(out, load.Arrival{Side: sent.Port, Packet: sent.Packet()})
+		link := craft.Link{Dst: timing.Links[side-1].MAC, Src: timing.Links[side-1].GatewayMAC}
+		for to, frame := range c.relay.Send(side, link.Frame(packet)) {
+			_, _, sent := craft.Unframe(slices.Clone(frame))
+			out = append(out, load.Arrival{Side: to, Packet: sent})
 		}
 		if c.fault != nil {
 			out = c.fault(load.Arrival{Side: side, Packet: packet}, out)
@@ -49,9 +53,9 @@ func verdicts(t *testing.T, path string, f fault) map[Verdict][]string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	r := rig.NewRig(t, c.Table)
-	for side := pktio.Internet; side <= pktio.Access; side++ {
-		c.First(side).MTU = r.Ports[side].MTU
+	r := traffic.NewProbe(relay.NewSetup(c.Table, timing.Links, nil))
+	for _, link := range timing.Links {
+		c.First(link.Carries).MTU = link.MTU
 	}
 	all := map[Verdict][]string{}
 	for _, result := range Run(t.Context(), &cables{r, f, make(chan load.Arrival, 64)}, c, 100*time.Millisecond) {

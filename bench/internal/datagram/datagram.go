@@ -9,7 +9,7 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 )
 
 // A Datagram is a whole IP packet, out of its tunnel if it was in one.

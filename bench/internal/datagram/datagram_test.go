@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 )
 
 func TestOnlyWhatARelayMayChooseIsOverlooked(t *testing.T) {

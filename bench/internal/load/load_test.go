@@ -7,15 +7,16 @@ import (
 	"math"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"softwired/bench/internal/ports"
+	"softwired/bench/internal/timing"
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
-	"softwired/internal/testkit/rig"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/lcore"
 	"softwired/pktio"
 	"softwired/relay"
@@ -23,14 +24,14 @@ import (
 
 // engineQueues are cabled to an engine of their own.
 type engineQueues struct {
-	rig     *rig.Rig
+	relay   *traffic.Probe
 	spoil   func(frame []byte) []byte // on its way back; nil loses it
 	waiting [2][][]byte
 }
 
-func (*engineQueues) Attach() error         { return nil }
-func (*engineQueues) Detach()               {}
-func (*engineQueues) Devices() []pktio.Port { return sides[:] }
+func (*engineQueues) Attach() error { return nil }
+func (*engineQueues) Detach()       {}
+func (*engineQueues) Devices() int  { return len(sides) }
 
 func (q *engineQueues) Receive(device int, b *pktio.Burst) {
 	b.Reset()
@@ -43,9 +44,9 @@ func (q *engineQueues) Receive(device int, b *pktio.Burst) {
 
 func (q *engineQueues) Send(b *pktio.Burst) int {
 	for _, x := range b.Extras {
-		for _, sent := range q.rig.Frames(x.Out, b.Arena[x.Offset:][:x.Len]) {
-			if frame := q.spoil(sent.Frame); frame != nil {
-				q.waiting[sent.Port-1] = append(q.waiting[sent.Port-1], frame)
+		for side, sent := range q.relay.Send(x.Out, b.Arena[x.Offset:][:x.Len]) {
+			if frame := q.spoil(slices.Clone(sent)); frame != nil {
+				q.waiting[side-1] = append(q.waiting[side-1], frame)
 			}
 		}
 	}
@@ -55,20 +56,24 @@ func (q *engineQueues) Send(b *pktio.Burst) int {
 func unspoilt(frame []byte) []byte { return frame }
 
 func start(t *testing.T, example string, workers int, spoil func([]byte) []byte) (*Tester, []traffic.Flow) {
-	table := rig.Example(t, example)
+	loaded, err := config.Load("../../../deploy/examples/" + example + ".toml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	flows, _ := traffic.Flows(loaded.Table, 50, rand.New(rand.NewPCG(1, 1)))
 	c := &config.Config{}
 	p := &ports.Ports{Missed: func() uint64 { return 0 }}
-	for _, side := range sides {
-		port := rig.TestPorts()[side]
-		port.MAC = [6]byte{} // so that it must be asked for
-		c.Links = append(c.Links, config.Link{Link: relay.Link{Port: port, Carries: side}})
+	for _, link := range timing.Links {
+		link.MAC = [6]byte{} // so that it must be asked for
+		c.Links = append(c.Links, config.Link{Link: link})
 		p.Devices = append(p.Devices, ports.Device{Mbps: 10000})
 	}
-	c.Links[0].IPv4Gateways = []netip.Addr{rig.Addr("198.51.100.2")}
-	c.Links[1].IPv6Gateways = []netip.Addr{rig.Addr("2001:db8:eeee:6::2")}
+	c.Links[0].IPv4Gateways = []netip.Addr{netip.MustParseAddr("198.51.100.2")}
+	c.Links[1].IPv6Gateways = []netip.Addr{netip.MustParseAddr("2001:db8:eeee:6::2")}
 	var cores []int
 	for i := range workers {
-		p.Queues = append(p.Queues, &engineQueues{rig: rig.NewRig(t, table), spoil: spoil})
+		probe := traffic.NewProbe(relay.NewSetup(loaded.Table, timing.Links, nil))
+		p.Queues = append(p.Queues, &engineQueues{relay: probe, spoil: spoil})
 		cores = append(cores, lcore.Cores()[i%len(lcore.Cores())])
 	}
 	tester, err := Start(p, c, cores)
@@ -81,7 +86,7 @@ func start(t *testing.T, example string, workers int, spoil func([]byte) []byte)
 	if err := tester.FindRelay(ctx); err != nil {
 		t.Fatal(err)
 	}
-	return tester, rig.Flows(t, table, 50, rand.New(rand.NewPCG(1, 1)))
+	return tester, flows
 }
 
 func brief(tester *Tester, flows []traffic.Flow) Trial {
@@ -172,15 +177,22 @@ func TestTheLineRateAllowsForTheLongerSide(t *testing.T) {
 func TestTheTesterAnswersForTheGatewaysAlone(t *testing.T) {
 	link := &config.Link{}
 	link.VLAN = 10
-	link.IPv4Gateways = []netip.Addr{rig.Addr("198.51.100.2")}
+	link.IPv4Gateways = []netip.Addr{netip.MustParseAddr("198.51.100.2")}
 	r := newRouter(pktio.Internet, link, [6]byte{2, 5: 2})
 	ask := func(vlan int, target string) []byte {
-		return r.hear(craft.Link{Src: [6]byte{2, 5: 1}, VLAN: vlan}.ARP(1, rig.Addr("198.51.100.1"), rig.Addr(target)))
+		return r.hear(craft.Link{Src: [6]byte{2, 5: 1}, VLAN: vlan}.ARP(1, netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr(target)))
 	}
 	want := craft.Link{Dst: [6]byte{2, 5: 1}, Src: r.mac, VLAN: 10}.
-		ARP(2, rig.Addr("198.51.100.2"), rig.Addr("198.51.100.1"))
+		ARP(2, netip.MustParseAddr("198.51.100.2"), netip.MustParseAddr("198.51.100.1"))
 	if string(ask(10, "198.51.100.2")) != string(want) || ask(10, "198.51.100.3") != nil ||
 		ask(0, "198.51.100.2") != nil {
 		t.Error("it answers otherwise")
+	}
+}
+
+func TestLossCountsWhatFoundNoRoomAndWhatNeverCameOut(t *testing.T) {
+	r := Result{Offered: 4e6 + 10, Taken: 4e6, Received: 4e6 - 5, Duration: 2 * time.Second}
+	if r.Lost() != 15 || r.Mpps() < 1.999 || r.Mpps() > 2 {
+		t.Errorf("lost %d at %v Mpps", r.Lost(), r.Mpps())
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/google/gopacket/layers"
 
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"softwired/internal/testkit/craft"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 )
 
@@ -109,9 +109,25 @@ func (t *Tester) Prepare(flows []traffic.Flow, sizes []int) *Traffic {
 	return made
 }
 
+// Replay makes traffic of any frames, for each side. They have no tags, so a trial of it needs a Check, and no times.
+func (t *Tester) Replay(frames [2][][]byte) *Traffic {
+	var streams [2]stream
+	for i, side := range sides {
+		for _, frame := range frames[i] {
+			streams[i].add(frame, side)
+		}
+		streams[i].wrap()
+	}
+	return &Traffic{streams: slices.Repeat([][2]stream{streams}, len(t.workers))}
+}
+
+// LinkTo returns the number of the tester's link to a side.
+func LinkTo(side pktio.Port) int { return 1 + slices.Index(sides[:], side) }
+
 func (s *stream) add(frame []byte, side pktio.Port) {
-	s.extras = append(s.extras,
-		pktio.Extra{Offset: uint32(len(s.arena)), Len: uint16(len(frame)), Weight: 1, Out: side})
+	s.extras = append(s.extras, pktio.Extra{
+		Offset: uint32(len(s.arena)), Len: uint16(len(frame)), Weight: 1, Out: side, Link: uint8(LinkTo(side)),
+	})
 	s.arena = append(s.arena, frame...)
 }
 

@@ -16,8 +16,8 @@ import (
 
 	"softwired/bench/internal/ports"
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
-	"softwired/internal/timeslice"
+	"softwired/internal/sys/timeslice"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/rules"
 )

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"softwired/bench/internal/datagram"
-	"softwired/internal/timeslice"
+	"softwired/internal/sys/timeslice"
 	"softwired/lcore"
 	"softwired/pktio"
 )
@@ -41,15 +41,26 @@ type Trial struct {
 	Rate     float64    // frames a second, of both directions together; 0: as fast as can be
 	Duration time.Duration
 	Timed    bool // measure latency
+	Naps     bool // each worker sleeps for a millisecond between batches, which leaves its core to others
+
+	// Check, if it is set, takes the place of the tags: every frame that comes counts, and it judges a sample of them.
+	Check func(cameAt pktio.Port, frame []byte) error
 }
 
 // A Result is what came of a trial.
 type Result struct {
 	Offered, Received uint64
+	Taken             uint64 // those of the offered that the ports had room for
 	Duration          time.Duration
 	Missed            uint64          // the most frames that came back and found no room in the tester
 	Latencies         []time.Duration // sorted
 }
+
+// Mpps returns the rate at which frames came back.
+func (r Result) Mpps() float64 { return float64(r.Received) / r.Duration.Seconds() / 1e6 }
+
+// Lost returns how many of the offered frames did not.
+func (r Result) Lost() uint64 { return r.Offered - min(r.Received, r.Offered) }
 
 // LineRate returns the frames a second that fill the fullest cable, or 0 if the ports have no line rate
 // (RFC 8219, appendix A).
@@ -96,6 +107,7 @@ func (t *Tester) Run(ctx context.Context, trial Trial) (Result, error) {
 	result := Result{Duration: trial.Duration, Missed: max(t.ports.Missed(), missed) - missed}
 	for _, r := range runs {
 		result.Offered += r.offered
+		result.Taken += r.taken
 		result.Received += r.received
 		result.Latencies = append(result.Latencies, r.latencies...)
 		if err := r.checkSamples(); err != nil {
@@ -114,12 +126,12 @@ type run struct {
 	senders []sender
 	out     pktio.Burst
 
-	offered, received    uint64
-	samples              [][]byte
-	sampleAt             uint64
-	latencies            []time.Duration
-	timeEvery, untilTime int
-	_                    [64]byte // the next run is another core's
+	offered, taken, received uint64
+	samples                  []otherFrame
+	sampleAt                 uint64
+	latencies                []time.Duration
+	timeEvery, untilTime     int
+	_                        [64]byte // the next run is another core's
 }
 
 // A sender paces one stream.
@@ -159,6 +171,9 @@ func (r *run) loop() {
 			r.offer(&r.senders[i], now-start)
 		}
 		r.collect()
+		if r.Naps {
+			time.Sleep(time.Millisecond)
+		}
 		now = lcore.Now()
 	}
 	for last := now; lcore.Now()-last < quietFor && lcore.Now()-now < maxDrain; {
@@ -196,6 +211,7 @@ func (r *run) offer(s *sender, elapsed time.Duration) {
 	}
 	sent := n - r.queues.Send(&r.out)
 	s.next = (s.next + sent) % (len(s.extras) - maxBatch)
+	r.taken += uint64(sent)
 	if r.tester.ports.PushesBack {
 		sent = n
 	}
@@ -222,23 +238,32 @@ func (r *run) count(device int) {
 	if r.Timed {
 		now = lcore.Now()
 	}
+	if r.Check != nil && !r.Timed { // to read each frame would make the tester the bottleneck
+		r.received += uint64(len(r.burst.Frames))
+		r.sample(device, r.burst.Frames[0].Bytes())
+		return
+	}
 	for i := range r.burst.Frames {
 		frame := r.burst.Frames[i].Bytes()
-		if !r.isOurs(frame, device) {
+		if r.Check == nil && !r.isOurs(frame, device) {
 			if len(r.others) < maxOthers {
 				r.setAside(device, frame)
 			}
 			continue
 		}
 		r.received++
-		// Samples grow further apart, so that they cover a long trial too.
-		if r.received > r.sampleAt && len(r.samples) < maxSamples {
-			r.samples = append(r.samples, slices.Clone(frame))
-			r.sampleAt = r.received + r.received/10
-		}
+		r.sample(device, frame)
 		if r.Timed {
 			r.time(frame, now)
 		}
+	}
+}
+
+// sample keeps frames that grow further apart, so that they cover a long trial too.
+func (r *run) sample(device int, frame []byte) {
+	if r.received > r.sampleAt && len(r.samples) < maxSamples {
+		r.samples = append(r.samples, otherFrame{device, slices.Clone(frame)})
+		r.sampleAt = r.received + r.received/10
 	}
 }
 
@@ -264,7 +289,14 @@ func (r *run) time(frame []byte, now time.Duration) {
 }
 
 func (r *run) checkSamples() error {
-	for _, frame := range r.samples {
+	for _, sample := range r.samples {
+		frame := sample.frame
+		if r.Check != nil {
+			if err := r.Check(sides[sample.device], frame); err != nil {
+				return err
+			}
+			continue
+		}
 		tag := frame[len(frame)-tagLen:]
 		side := pktio.Port(tag[tagSide])
 		flow := int(be.Uint32(tag[tagFlow:])) % len(r.Traffic.flows)

@@ -5,10 +5,10 @@
 package measure
 
 import (
-	"slices"
 	"time"
 
 	"softwired/bench/internal/load"
+	"softwired/bench/internal/timing"
 )
 
 // Settings say how thorough to be.
@@ -212,10 +212,8 @@ func (m *Meter) Latency(rate float64) (*Latency, error) {
 	if l.Frames == 0 {
 		return nil, nil
 	}
-	l.Typical = median(typical)
-	l.WorstCase = median(worst)
-	l.Variation = median(variation)
+	l.Typical = timing.Median(typical)
+	l.WorstCase = timing.Median(worst)
+	l.Variation = timing.Median(variation)
 	return l, nil
 }
-
-func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }

@@ -11,6 +11,8 @@ import (
 
 // Queues are one or two links, as the devices of one worker. They send only a burst's Extras.
 type Queues struct {
+	IsBlind bool // hardly any frame that comes is read
+
 	links  []*Link
 	frames [pktio.MaxBurst]pktio.Frame
 	inHand *Link // whose frames those are
@@ -26,13 +28,8 @@ func (*Queues) Attach() error { return nil }
 // Detach does nothing.
 func (*Queues) Detach() {}
 
-// Devices returns the sides that each link serves.
-func (q *Queues) Devices() []pktio.Port {
-	if len(q.links) == 1 {
-		return []pktio.Port{pktio.Internet | pktio.Access}
-	}
-	return []pktio.Port{pktio.Internet, pktio.Access}
-}
+// Devices returns how many links there are.
+func (q *Queues) Devices() int { return len(q.links) }
 
 // Receive starts a burst with the frames that have come on a link.
 func (q *Queues) Receive(device int, b *pktio.Burst) {
@@ -46,7 +43,7 @@ func (q *Queues) Receive(device int, b *pktio.Burst) {
 	for i := range b.Frames {
 		frame := l.Frame(i)
 		b.Frames[i] = pktio.Frame{Data: unsafe.Pointer(unsafe.SliceData(frame)), Len: uint16(len(frame))}
-		if len(frame) > 0 {
+		if len(frame) > 0 && !q.IsBlind {
 			prefetchToWrite(&frame[len(frame)-1]) // a tester's tag is there, and a later frame will be
 		}
 	}

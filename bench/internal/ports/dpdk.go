@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"softwired/pktio"
 	"softwired/pktio/dpdk"
 )
 
@@ -37,7 +38,7 @@ func OpenDPDK(ctx context.Context, o dpdk.Options) (*Ports, error) {
 		return sum
 	}
 	for i, s := range runtime.States() {
-		name, isPCI := dpdk.Name(o.Devices[i].Spec)
+		name, isPCI := pktio.DeviceName(o.Devices[i].Spec)
 		device := Device{Name: name, Driver: s.Driver, MAC: s.MAC}
 		if isPCI { // the others make a speed up
 			device.Mbps = s.Mbps

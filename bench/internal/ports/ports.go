@@ -38,14 +38,17 @@ type Device struct {
 // DeviceOf returns the index of the device that serves a side.
 func (p *Ports) DeviceOf(side pktio.Port) int { return (int(side) - 1) % len(p.Devices) }
 
-// ServeMemif waits at a socket for a relay on this machine to bring up n links.
-func ServeMemif(ctx context.Context, socket string, n int) (*Ports, error) {
+// ServeMemif waits at a socket for a relay on this machine to bring up n links. It calls listening first.
+func ServeMemif(ctx context.Context, socket string, n int, listening func() error) (*Ports, error) {
 	listener, err := net.ListenUnix("unixpacket", &net.UnixAddr{Name: socket})
 	if err != nil {
 		return nil, fmt.Errorf("%w; name a file that does not exist yet, in a folder that does", err)
 	}
 	defer listener.Close()
 	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	if err := listening(); err != nil {
+		return nil, err
+	}
 	links, err := memif.Accept(listener, n)
 	if err != nil {
 		return nil, err

@@ -8,7 +8,7 @@ import (
 	"net/netip"
 	"slices"
 
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 )
 
 // An awkward is a kind of packet that is not plain.
@@ -57,6 +57,7 @@ var awkwards = []awkward{
 
 // mixed returns the workload's frames with a tenth awkward, and the share that is good.
 func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float64) {
+	w.isAwkward = true
 	good := 0
 	random := rand.New(rand.NewPCG(1, 1))
 	for port, clean := range w.frames {
@@ -75,7 +76,6 @@ func (w *workload) mixed(kinds ...awkward) (frames [2][][]byte, goodShare float6
 			}
 			spoilt += len(packets)
 		}
-		frames[port] = packed(frames[port])
 	}
 	return frames, float64(good) / float64(len(frames[0])+len(frames[1]))
 }

@@ -17,7 +17,6 @@ import (
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings"
 )
 
 const leaseDomain = "[[domain]]\nname = \"leases\"\nmode = \"lw4o6\"\nbr_address = \"2001:db8:fffe::1\"\n"
@@ -55,10 +54,10 @@ func (f *forwarder) toggler(n int, done *atomic.Int64) func() error {
 			body := fmt.Sprintf(`{"domain": "leases", "ipv4": %q, "psid": 1, "psid_length": 6, "ipv6": "3fff:ffff::1"}`,
 				ipv4)
 			return f.client.Call(context.Background(), "POST", "/v1/bindings", nil, strings.NewReader(body),
-				new(bindings.Row))
+				new(api.Binding))
 		}
 		query := url.Values{"domain": {"leases"}, "ipv4": {ipv4}, "psid": {"1"}, "psid_length": {"6"}}
-		return f.client.Call(context.Background(), "DELETE", "/v1/bindings", query, nil, new(bindings.Row))
+		return f.client.Call(context.Background(), "DELETE", "/v1/bindings", query, nil, new(api.Binding))
 	}
 }
 
@@ -69,7 +68,7 @@ func (r *rig) measureBindings(_ *workload, out *report) error {
 	if err != nil {
 		return err
 	}
-	f, err := r.relay(w, w.frames)
+	f, err := r.relay(w)
 	if err != nil {
 		return err
 	}
@@ -78,23 +77,15 @@ func (r *rig) measureBindings(_ *workload, out *report) error {
 		out.add("A million run-time bindings, with traffic flowing", []string{"measure", "result"}, what,
 			fmt.Sprintf(format, args...))
 	}
-	stopTraffic := repeatInBackground(time.Millisecond, func() error {
-		for _, s := range f.generator {
-			s.missed += uint64(batch - s.offer(batch))
-			s.collect()
-		}
-		return nil
-	})
+	stopTraffic := f.trickle()
 	err = f.exercise(r.span, row)
-	_ = stopTraffic()
-	traffic := f.finish(0)
-	if err := cmp.Or(err, w.check(f.generator, false)); err != nil {
+	traffic := stopTraffic()
+	if err := cmp.Or(err, f.err); err != nil {
 		return err
 	}
-	row("other subscribers' frames lost", "%d of %d", traffic.lost(), traffic.sent+traffic.missed)
-
+	row("other subscribers' frames lost", "%d of %d", traffic.Lost(), traffic.Offered)
 	f.end(syscall.SIGTERM)
-	again, err := r.relay(w, w.frames)
+	again, err := r.relay(w)
 	if err != nil {
 		return err
 	}
@@ -118,18 +109,18 @@ func (f *forwarder) exercise(span time.Duration, row func(what, format string, a
 	row("memory at rest", "%.0f MB", f.memory("VmRSS"))
 
 	var done atomic.Int64
-	one := result{}
+	var latencies []time.Duration
 	times := f.toggler(0, &done)
 	for range 1000 {
 		start := time.Now()
 		if err := times(); err != nil {
 			return err
 		}
-		one.latencies = append(one.latencies, time.Since(start))
+		latencies = append(latencies, time.Since(start))
 	}
-	slices.Sort(one.latencies)
+	slices.Sort(latencies)
 	row("one change, to disk and the workers: p50, p99", "%.1f ms, %.1f ms",
-		one.percentile(50).Seconds()*1e3, one.percentile(99).Seconds()*1e3)
+		percentile(latencies, 50).Seconds()*1e3, percentile(latencies, 99).Seconds()*1e3)
 
 	var clients []func() error
 	for n := range 32 {

@@ -127,7 +127,7 @@ func run(ctx context.Context) error {
 	}
 	dir, err := os.MkdirTemp("/var/tmp", "bench") // on a real disk, as a store would be
 	defer os.RemoveAll(dir)
-	if err := cmp.Or(errRecipes, errTrials, err, os.MkdirAll(*outFlag, 0o755)); err != nil {
+	if err := errors.Join(errRecipes, errTrials, err, os.MkdirAll(*outFlag, 0o755)); err != nil {
 		return err
 	}
 	r := &rig{ctx: ctx, binary: *binaryFlag, dir: dir, span: *spanFlag, rounds: *roundsFlag, copies: *copyFlag}

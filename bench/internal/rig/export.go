@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"softwired/internal/capture"
+	"softwired/internal/tools/capture"
 )
 
 //go:embed profiles

@@ -5,15 +5,14 @@ package rig
 import (
 	"fmt"
 	"math/rand/v2"
-	"time"
 
 	"github.com/google/gopacket/layers"
 
+	"softwired/bench/internal/timing"
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
-	"softwired/relay"
 )
 
 // A kind is one sort of packet, for the engine alone.
@@ -144,15 +143,7 @@ var kinds = []kind{
 	}},
 }
 
-// A timer is an engine, and the frames of one kind for it.
-type timer struct {
-	kind
-	engine *relay.Engine
-	player *traffic.Player
-	now    time.Duration
-}
-
-func (r *rig) newTimer(k kind) (*timer, error) {
+func (r *rig) newTimer(k kind) (*timing.Timer, error) {
 	path, err := k.write(r.dir)
 	if err != nil {
 		return nil, err
@@ -163,7 +154,6 @@ func (r *rig) newTimer(k kind) (*timer, error) {
 	}
 	random := rand.New(rand.NewPCG(1, 1))
 	flows, err := traffic.Flows(c.Table, 2048, random)
-	port := relay.Port{MAC: mac(0, 1), GatewayMAC: mac(0, 2), MTU: 1500}
 	var frames [][]byte
 	for i, f := range flows {
 		s := sender{
@@ -176,50 +166,30 @@ func (r *rig) newTimer(k kind) (*timer, error) {
 		s.up = craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr()}
 		s.peer, _ = traffic.Between(c.Table, flows[(i+1)%len(flows)].Subscriber, f.Subscriber)
 		for _, packet := range k.packets(&s) {
-			frames = append(frames, craft.Link{Dst: port.MAC}.Frame(packet))
+			frames = append(frames, craft.Link{Dst: timing.Links[k.from-1].MAC}.Frame(packet))
 		}
 	}
-	return &timer{
-		kind: k, engine: relay.New(relay.NewSetup(c.Table, port, port, nil), 1), player: traffic.NewPlayer(frames),
-	}, err
-}
-
-// cost returns the median nanoseconds for a frame, with the copy that a port makes of each frame that the
-// engine builds.
-func (t *timer) cost() float64 {
-	times, mbuf := make([]float64, 200), make([]byte, 2048)
-	for i := range times {
-		b := t.player.Next()
-		t.now += 50 * time.Microsecond
-		start := time.Now()
-		t.engine.Process(b, t.from, t.now)
-		for _, x := range b.Extras {
-			copy(mbuf, b.Arena[x.Offset:][:x.Len])
-		}
-		times[i] = float64(time.Since(start)) / pktio.MaxBurst
-	}
-	return median(times)
+	return timing.New(c.Table, k.from, frames), err
 }
 
 // measureKinds times the engine alone on each kind, in turns with plain packets.
 func (r *rig) measureKinds(_ *workload, out *report) error {
 	plain, err := r.newTimer(kinds[0])
 	for i := 0; i < len(kinds) && err == nil; i++ {
-		var t *timer
-		if t, err = r.newTimer(kinds[i]); err != nil {
+		k := kinds[i]
+		var t *timing.Timer
+		if t, err = r.newTimer(k); err != nil {
 			break
 		}
 		var costs pair
 		for range 3 * r.rounds {
-			costs.add(t.cost(), plain.cost())
+			costs.add(t.Cost(), plain.Cost())
 		}
-		var c relay.Counters
-		t.engine.Read(&c)
-		if t.forwarded && c.Forwarded != c.Received || !t.forwarded && c.Forwarded > 0 {
-			return fmt.Errorf("%s: %d of %d frames were forwarded", t.name, c.Forwarded, c.Received)
+		if share := t.Forwarded(); k.forwarded && share < 1 || !k.forwarded && share > 0 {
+			return fmt.Errorf("%s: %.1f%% of the frames were forwarded", k.name, 100*share)
 		}
 		out.add("The engine alone, in nanoseconds for a frame", []string{"kind", "this kind", "plain", "ratio"},
-			append([]string{t.name}, costs.cells()...)...)
+			append([]string{k.name}, costs.cells()...)...)
 		err = r.ctx.Err()
 	}
 	return err

@@ -4,12 +4,14 @@ package rig
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
-)
 
-func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+	"softwired/bench/internal/load"
+	"softwired/bench/internal/timing"
+)
 
 // A pair is a figure for the relay and for a yardstick, in each round.
 type pair struct{ relay, yardstick, ratios []float64 }
@@ -22,38 +24,38 @@ func (p *pair) add(relay, yardstick float64) {
 
 func (p *pair) cells() []string {
 	return []string{
-		fmt.Sprintf("%.1f", median(p.relay)),
-		fmt.Sprintf("%.1f", median(p.yardstick)),
-		fmt.Sprintf("%.2f", median(p.ratios)),
+		fmt.Sprintf("%.1f", timing.Median(p.relay)),
+		fmt.Sprintf("%.1f", timing.Median(p.yardstick)),
+		fmt.Sprintf("%.2f", timing.Median(p.ratios)),
 	}
 }
 
 // both runs a trial on the relay, with metrics scraped every second and its output checked, and then on the wire.
 func both[T any](r *rig, w *workload, trial func(f *forwarder, isRelay bool) (T, error)) (relay, wire T, err error) {
-	f, err := r.relay(w, w.frames)
+	f, err := r.relay(w)
 	if err != nil {
 		return relay, wire, err
 	}
 	stop := repeatInBackground(time.Second, f.scrape)
 	relay, err = trial(f, true)
-	err = cmp.Or(err, stop(), w.check(f.generator, false))
+	err = errors.Join(err, stop(), f.err)
 	f.kill()
 	if err != nil {
 		return relay, wire, err
 	}
-	if f, err = r.wire(w.frames); err != nil {
+	if f, err = r.wire(w); err != nil {
 		return relay, wire, err
 	}
 	defer f.kill()
 	wire, err = trial(f, false)
-	return relay, wire, cmp.Or(err, r.ctx.Err())
+	return relay, wire, cmp.Or(r.ctx.Err(), err)
 }
 
 func (r *rig) measureRate(w *workload, out *report) error {
 	var rates pair
 	for range r.rounds {
 		relay, wire, err := both(r, w, func(f *forwarder, _ bool) (float64, error) {
-			return f.saturate(r.span).mpps(), nil
+			return f.saturate(r.span).Mpps(), nil
 		})
 		if err != nil {
 			return err
@@ -62,7 +64,7 @@ func (r *rig) measureRate(w *workload, out *report) error {
 	}
 	out.add("Top rate, in Mpps", []string{"workload", "softwired", "wire", "ratio"},
 		append([]string{w.name}, rates.cells()...)...)
-	out.bars = append(out.bars, bar{w.name, median(rates.relay), median(rates.yardstick)})
+	out.bars = append(out.bars, bar{w.name, timing.Median(rates.relay), timing.Median(rates.yardstick)})
 	return nil
 }
 
@@ -71,27 +73,28 @@ func (r *rig) measureRate(w *workload, out *report) error {
 func (r *rig) measureLatency(w *workload, out *report) error {
 	var half float64
 	relay, wire, err := both(r, w, func(f *forwarder, isRelay bool) ([]string, error) {
-		top := f.saturate(r.span).mpps()
+		top := f.saturate(r.span).Mpps()
 		if isRelay {
 			half = top / 2
 		}
-		paced := f.pace(half, r.span)
+		tagged := f.tester.Prepare(w.flows, []int{64})
+		paced := f.run(r.ctx, load.Trial{Traffic: tagged, Rate: half * 1e6, Duration: r.span, Timed: true})
 		best := 0.0
 		low := 0.0
 		high := top * 1.05
 		for high-low > top/50 {
-			if try := f.pace((low+high)/2, r.span); try.lost() == 0 {
+			if try := f.pace((low+high)/2, r.span); try.Lost() == 0 {
 				low = (low + high) / 2
-				best = max(best, try.mpps())
+				best = max(best, try.Mpps())
 			} else {
 				high = (low + high) / 2
 			}
 		}
 		return []string{
-			fmt.Sprintf("%.1f", paced.mpps()),
-			micros(paced.percentile(50)),
-			micros(paced.percentile(99)),
-			micros(paced.percentile(99.9)),
+			fmt.Sprintf("%.1f", paced.Mpps()),
+			micros(percentile(paced.Latencies, 50)),
+			micros(percentile(paced.Latencies, 99)),
+			micros(percentile(paced.Latencies, 99.9)),
 			fmt.Sprintf("%.1f", best),
 		}, nil
 	})
@@ -105,6 +108,14 @@ func (r *rig) measureLatency(w *workload, out *report) error {
 
 var names = [2]string{"softwired", "wire"}
 
+// percentile takes a sorted list.
+func percentile(times []time.Duration, p float64) time.Duration {
+	if len(times) == 0 {
+		return 0
+	}
+	return times[int(p/100*float64(len(times)-1))]
+}
+
 func micros(d time.Duration) string { return fmt.Sprintf("%.0f", d.Seconds()*1e6) }
 
 // measureStalls counts losses at half the top rate, while the relay reloads over and over.
@@ -113,16 +124,16 @@ func (r *rig) measureStalls(w *workload, out *report) error {
 	var sums [2]struct{ sent, lost uint64 }
 	var reloads, pauses uint64
 	for range r.rounds {
-		relay, wire, err := both(r, w, func(f *forwarder, isRelay bool) (result, error) {
+		relay, wire, err := both(r, w, func(f *forwarder, isRelay bool) (load.Result, error) {
 			if !isRelay {
 				return f.pace(half, r.span), nil
 			}
-			half = f.saturate(r.span/2).mpps() / 2
+			half = f.saturate(r.span/2).Mpps() / 2
 			before, err := f.status()
 			stop := repeatInBackground(20*time.Millisecond, f.reload, f.scrape)
 			paced := f.pace(half, r.span)
 			after, again := f.status()
-			if err = cmp.Or(err, again, stop()); err == nil {
+			if err = errors.Join(err, again, stop()); err == nil {
 				reloads = reloads + after.Generation - before.Generation
 				pauses = pauses + after.Workers[0].Pauses - before.Workers[0].Pauses
 				longest = max(longest, after.Workers[0].LongestGapSeconds)
@@ -132,9 +143,9 @@ func (r *rig) measureStalls(w *workload, out *report) error {
 		if err != nil {
 			return err
 		}
-		for i, paced := range []result{relay, wire} {
-			sums[i].sent = sums[i].sent + paced.sent + paced.missed
-			sums[i].lost = sums[i].lost + paced.lost()
+		for i, paced := range []load.Result{relay, wire} {
+			sums[i].sent += paced.Offered
+			sums[i].lost += paced.Lost()
 		}
 	}
 	out.add("Loss at half the top rate, while the relay reloads",
@@ -146,20 +157,17 @@ func (r *rig) measureStalls(w *workload, out *report) error {
 
 // measureSlowPath compares good traffic's rate when a tenth is awkward with its rate when none is.
 func (r *rig) measureSlowPath(w *workload, out *report) error {
-	f, err := r.relay(w, w.frames)
+	f, err := r.relay(w)
 	if err != nil {
 		return err
 	}
 	defer f.kill()
 	// Awkward frames may come out too, so the good ones are counted as a share of what the relay took in.
 	rate := func(frames [2][][]byte, goodShare float64) float64 {
-		for port, s := range f.generator {
-			s.frames = frames[port]
-			s.next = 0
-		}
+		f.traffic = f.tester.Replay(frames)
 		spell := f.saturate(r.span / 4)
-		spell.received = min(spell.received, uint64(float64(spell.sent)*goodShare))
-		return spell.mpps()
+		spell.Received = min(spell.Received, uint64(float64(spell.Taken)*goodShare))
+		return spell.Mpps()
 	}
 	for i := range len(awkwards) + 1 {
 		var rates pair
@@ -183,5 +191,5 @@ func (r *rig) measureSlowPath(w *workload, out *report) error {
 			[]string{"workload", "awkward frames", "with them", "without", "ratio", "fragments shed"},
 			slices.Concat([]string{w.name, name}, rates.cells(), []string{fmt.Sprintf("%.1f", shed)})...)
 	}
-	return w.check(f.generator, true)
+	return f.err
 }

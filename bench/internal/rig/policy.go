@@ -9,7 +9,7 @@ import (
 	"os"
 	"strings"
 
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/traffic"
 )
 
 const generousLimit = "[[filter]]\nname = \"all\"\naction = \"limit\"\npackets_per_second = 100_000_000\n"
@@ -70,19 +70,24 @@ func (r *rig) compareFeatures(w *workload, out *report, features []feature) erro
 	if err != nil {
 		return err
 	}
-	f, err := r.relay(w, w.frames)
+	f, err := r.relay(w)
 	if err != nil {
 		return err
 	}
 	defer f.kill()
 	rate := func(config string, drops bool) float64 {
-		err = cmp.Or(err, os.WriteFile(w.config.Path, []byte(config), 0o644), f.reload(), r.ctx.Err())
+		if err = cmp.Or(r.ctx.Err(), err); err == nil {
+			err = os.WriteFile(w.config.Path, []byte(config), 0o644)
+		}
+		if err == nil {
+			err = f.reload()
+		}
 		f.saturate(r.span / 3) // until the relay has begun to sample, or ceased to
 		spell := f.saturate(r.span / 4)
 		if drops {
-			spell.received = spell.sent
+			spell.Received = spell.Taken
 		}
-		return spell.mpps()
+		return spell.Mpps()
 	}
 	for _, feature := range features {
 		var rates pair

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,11 +18,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"softwired/bench/internal/load"
 	"softwired/bench/internal/memif"
+	"softwired/bench/internal/ports"
 	"softwired/internal/api"
-	"softwired/internal/hugepages"
 	"softwired/internal/mgmt"
+	"softwired/internal/sys/hugepages"
+	"softwired/internal/sys/wait"
 	"softwired/lcore"
+	"softwired/pktio"
 )
 
 // A rig is a generator on one core, and a forwarder on another.
@@ -63,7 +66,10 @@ func (r *rig) claim() (release func(), err error) {
 	r.cores = cores
 	r.generatorCore = cores[len(cores)-2]
 	r.forwarderCore = cores[len(cores)-1]
-	if err := cmp.Or(unix.SchedGetaffinity(0, &r.allCores), lcore.Confine([]int{r.generatorCore})); err != nil {
+	for _, core := range cores {
+		r.allCores.Set(core)
+	}
+	if err := lcore.Confine([]int{r.generatorCore}); err != nil {
 		return nil, err
 	}
 	before, err := os.ReadFile(setting)
@@ -75,7 +81,11 @@ func (r *rig) claim() (release func(), err error) {
 
 // A forwarder is a running relay or wire, with the generator plugged in.
 type forwarder struct {
-	generator
+	ports   *ports.Ports
+	tester  *load.Tester
+	traffic *load.Traffic
+	check   func(cameAt pktio.Port, frame []byte) error
+	err     error // the first wrong frame
 	cmd     *exec.Cmd
 	log     tail
 	client  *mgmt.Client
@@ -93,69 +103,102 @@ func (t *tail) Write(b []byte) (int, error) {
 func (t *tail) String() string { return string(t.text) }
 
 // wire starts testpmd, which swaps each frame's MACs. No router does less, so that is the limit of the rig.
-func (r *rig) wire(frames [2][][]byte) (*forwarder, error) {
-	return r.start(frames, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", lendingFlag, "--lcores",
+func (r *rig) wire(w *workload) (*forwarder, error) {
+	anything := func(pktio.Port, []byte) error { return nil }
+	return r.start(w, anything, "dpdk-testpmd", "--in-memory", "--no-pci", "--no-telemetry", lendingFlag, "--lcores",
 		fmt.Sprintf("0@%d,1@%d", r.generatorCore, r.forwarderCore),
 		"--vdev", r.device(0), "--vdev", r.device(1),
 		"--", "--forward-mode=macswap", "--burst=64", "--total-num-mbufs=8192", "--stats-period=3600")
 }
 
-func (r *rig) relay(w *workload, frames [2][][]byte) (*forwarder, error) {
-	return r.start(frames, r.binary, "run", "--config", w.config.Path)
+func (r *rig) relay(w *workload) (*forwarder, error) {
+	return r.start(w, w.check, r.binary, "run", "--config", w.config.Path)
 }
 
-func (r *rig) start(frames [2][][]byte, name string, args ...string) (*forwarder, error) {
-	listener, err := net.ListenUnix("unixpacket", &net.UnixAddr{Name: r.memifSocket()})
-	if err != nil {
-		return nil, err
-	}
-	defer listener.Close()
+func (r *rig) start(w *workload, check func(pktio.Port, []byte) error, name string, args ...string) (*forwarder, error) {
 	f := &forwarder{cmd: exec.CommandContext(r.ctx, name, args...), client: mgmt.NewClient(r.managementSocket())}
-	began := time.Now()
+	f.check = check
 	f.cmd.Stdout = &f.log
 	f.cmd.Stderr = &f.log
 	f.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	if err := r.unconfined(f.cmd.Start); err != nil {
-		return nil, err
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(r.ctx, 30*time.Second)
+	defer cancel()
+	var err error
+	f.ports, err = ports.ServeMemif(ctx, r.memifSocket(), 2, func() error { return r.unconfined(f.cmd.Start) })
+	if err == nil {
+		f.ports.Queues[0].(*memif.Queues).IsBlind = true
+		f.tester, err = load.Start(f.ports, w.config, []int{r.generatorCore})
 	}
-	_ = listener.SetDeadline(time.Now().Add(30 * time.Second))
-	defer context.AfterFunc(r.ctx, func() { listener.Close() })()
-	links, err := memif.Accept(listener, 2)
+	if err == nil {
+		f.traffic = f.tester.Replay(w.frames)
+	}
+	for err == nil && f.saturate(time.Millisecond).Received == 0 {
+		err = ctx.Err()
+	}
 	if err != nil {
 		f.kill()
-		return nil, fmt.Errorf("%s did not connect: %w\n%s", name, err, &f.log)
-	}
-	f.generator = generator{
-		{from: links[0], to: links[1], frames: frames[0]}, {from: links[1], to: links[0], frames: frames[1]},
-	}
-	for f.saturate(time.Millisecond).received == 0 {
-		if time.Since(began) > 30*time.Second || r.ctx.Err() != nil {
-			f.kill()
-			return nil, fmt.Errorf("%s forwards nothing\n%s", name, &f.log)
-		}
+		return nil, fmt.Errorf("%s forwards nothing: %w\n%s", name, err, &f.log)
 	}
 	f.startup = time.Since(began)
 	f.saturate(200 * time.Millisecond) // warms the caches
 	return f, nil
 }
 
+// run sends both ways.
+func (f *forwarder) run(ctx context.Context, trial load.Trial) load.Result {
+	trial.To = pktio.Internet | pktio.Access
+	trial.Traffic = cmp.Or(trial.Traffic, f.traffic)
+	trial.Check = f.check
+	if trial.Timed {
+		trial.Check = func(pktio.Port, []byte) error { return nil } // a wire does not make of a tag what a relay does
+	}
+	result, err := f.tester.Run(ctx, trial)
+	if f.err == nil && !errors.Is(err, context.Canceled) {
+		f.err = err
+	}
+	return result
+}
+
+func (f *forwarder) saturate(span time.Duration) load.Result { return f.pace(0, span) }
+
+func (f *forwarder) pace(mpps float64, span time.Duration) load.Result {
+	return f.run(context.Background(), load.Trial{Rate: mpps * 1e6, Duration: span})
+}
+
+// trickle sends light traffic, and leaves the generator's core to the relay's control plane, until stop is called.
+func (f *forwarder) trickle() (stop func() load.Result) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan load.Result)
+	go func() { done <- f.run(ctx, load.Trial{Duration: time.Hour, Naps: true}) }()
+	return func() load.Result {
+		cancel()
+		return <-done
+	}
+}
+
 // unconfined calls f where a process that it starts may use every core. Call it from the main thread.
 func (r *rig) unconfined(f func() error) error {
 	var own unix.CPUSet
-	return cmp.Or(unix.SchedGetaffinity(0, &own), unix.SchedSetaffinity(0, &r.allCores), f(),
-		unix.SchedSetaffinity(0, &own))
+	own.Set(r.generatorCore)
+	if err := unix.SchedSetaffinity(0, &r.allCores); err != nil {
+		return err
+	}
+	return errors.Join(f(), unix.SchedSetaffinity(0, &own))
 }
 
 func (f *forwarder) kill() { f.end(syscall.SIGKILL) }
 
 func (f *forwarder) end(signal syscall.Signal) {
+	if f.cmd.Process == nil {
+		return
+	}
 	_ = f.cmd.Process.Signal(signal)
 	_ = f.cmd.Wait()
-	for i, s := range f.generator {
-		if s != nil {
-			s.from.Close()
-			f.generator[i] = nil
-		}
+	if f.tester != nil {
+		f.tester.Close()
+		f.ports.Close()
+		f.tester = nil
 	}
 }
 
@@ -177,7 +220,7 @@ func (f *forwarder) memory(key string) (megabytes float64) {
 }
 
 // repeatInBackground calls each of the chores over and over, with a pause between, until the result is called.
-// That returns the first failure.
+// That returns their failures.
 func repeatInBackground(pause time.Duration, chores ...func() error) (stop func() error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
@@ -186,10 +229,7 @@ func repeatInBackground(pause time.Duration, chores ...func() error) (stop func(
 			var err error
 			for err == nil && ctx.Err() == nil {
 				err = chore()
-				select {
-				case <-ctx.Done():
-				case <-time.After(pause):
-				}
+				wait.Sleep(ctx, pause)
 			}
 			done <- err
 		}()
@@ -197,7 +237,7 @@ func repeatInBackground(pause time.Duration, chores ...func() error) (stop func(
 	return func() (err error) {
 		cancel()
 		for range chores {
-			err = cmp.Or(err, <-done)
+			err = errors.Join(err, <-done)
 		}
 		return err
 	}

@@ -4,12 +4,14 @@ package rig
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"runtime"
 	"sync/atomic"
 	"time"
 
-	"softwired/internal/testkit/traffic"
+	"softwired/bench/internal/timing"
+	"softwired/internal/tools/traffic"
 	"softwired/lcore"
 	"softwired/pktio"
 	"softwired/relay"
@@ -25,18 +27,20 @@ type replayQueues struct {
 // Attach makes the buffers on the worker's own thread, and so on its NUMA node.
 func (q *replayQueues) Attach() error {
 	for device, frames := range q.frames {
-		q.players[device] = traffic.NewPlayer(packed(frames))
+		q.players[device] = traffic.NewPlayer(frames, pktio.OnLink(1+device))
 	}
 	return nil
 }
 
 func (*replayQueues) Detach()               {}
-func (*replayQueues) Devices() []pktio.Port { return []pktio.Port{pktio.Internet, pktio.Access} }
+func (*replayQueues) Devices() int          { return 2 }
 func (*replayQueues) Send(*pktio.Burst) int { return 0 }
 
 func (q *replayQueues) Receive(device int, b *pktio.Burst) {
 	b.Reset()
-	b.Frames = q.players[device].Next().Frames
+	next := q.players[device].Next()
+	b.Frames = next.Frames
+	b.Links = next.Links
 }
 
 // workerCounts returns 1, 2, 4 and so on, and last the number of cores.
@@ -56,14 +60,14 @@ func (r *rig) measureScaling(w *workload, out *report) error {
 		for range r.rounds {
 			many, errMany := r.replayOn(r.cores[:n], w)
 			one, errOne := r.replayOn(r.cores[:1], w)
-			if err := cmp.Or(errMany, errOne, r.ctx.Err()); err != nil {
+			if err := cmp.Or(r.ctx.Err(), errMany, errOne); err != nil {
 				return err
 			}
 			rates.add(many, one)
 		}
 		heads := []string{"workload", "workers", "all of them", "one alone", "ratio", "share of linear growth"}
 		cells := append([]string{w.name, fmt.Sprint(n)}, rates.cells()...)
-		cells = append(cells, fmt.Sprintf("%.2f", median(rates.ratios)/float64(n)))
+		cells = append(cells, fmt.Sprintf("%.2f", timing.Median(rates.ratios)/float64(n)))
 		out.add("Workers on frames that are replayed in memory, in Mpps", heads, cells...)
 	}
 	return nil
@@ -71,17 +75,14 @@ func (r *rig) measureScaling(w *workload, out *report) error {
 
 // replayOn returns the Mpps of one worker on each of these cores, all together. They share one table.
 func (r *rig) replayOn(cores []int, w *workload) (mpps float64, err error) {
-	var ports [2]relay.Port
-	for i, l := range portsOf(w.config) {
-		ports[i] = relay.Port{MAC: mac(i, 1), GatewayMAC: mac(i, 2), MTU: l.MTU, VLAN: l.VLAN}
-	}
+	links := []relay.Link{w.config.Links[0].Link, w.config.Links[1].Link}
 	var setup atomic.Pointer[relay.Setup]
-	setup.Store(relay.NewSetup(w.config.Table, ports[0], ports[1], nil))
+	setup.Store(relay.NewSetup(w.config.Table, links, nil))
 	runtime.GC() // frees the last run's workers
 	var workers []*lcore.Worker
 	defer func() {
 		for _, worker := range workers {
-			err = cmp.Or(err, worker.Stop())
+			err = errors.Join(err, worker.Stop())
 		}
 	}()
 	for _, core := range cores {

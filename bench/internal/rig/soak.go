@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 )
 
 // floods are packets for the relay itself, each from another subscriber.
@@ -48,8 +48,8 @@ func (r *rig) soak(_ *workload, out *report) error {
 		"[domain.dhcp]\nserver = \"127.67.0.2:6767\"\nrelay_address = \"127.67.0.1\"\n"); err != nil {
 		return err
 	}
-	frames, _ := w.mixed(slices.Concat(awkwards, floods)...)
-	f, err := r.relay(w, frames)
+	w.frames, _ = w.mixed(slices.Concat(awkwards, floods)...)
+	f, err := r.relay(w)
 	if err != nil {
 		return err
 	}
@@ -67,14 +67,13 @@ func (r *rig) soak(_ *workload, out *report) error {
 	var halves [2]float64 // the most memory in each
 	for sent < *soakFlag && r.ctx.Err() == nil {
 		half := 2 * sent / *soakFlag
-		sent += f.saturate(r.span).sent
+		sent += f.saturate(r.span).Taken
 		halves[half] = max(halves[half], f.memory("VmRSS"))
 	}
-	keepGoing := repeatInBackground(0, func() error { // a trace may still wait for its frames
-		sent += f.saturate(time.Millisecond).sent
-		return nil
-	})
-	err = cmp.Or(stop(), keepGoing(), r.ctx.Err(), w.check(f.generator, true))
+	stopTraffic := f.trickle() // a trace may still wait for its frames
+	err = stop()
+	sent += stopTraffic().Taken
+	err = cmp.Or(r.ctx.Err(), err, f.err)
 	s, errStatus := f.status()
 	f.end(syscall.SIGTERM)
 	switch {
@@ -99,5 +98,8 @@ func (r *rig) soak(_ *workload, out *report) error {
 
 func appendToFile(path, text string) error {
 	before, err := os.ReadFile(path)
-	return cmp.Or(err, os.WriteFile(path, append(before, text...), 0o644))
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(path, append(before, text...), 0o644)
 }

@@ -3,8 +3,8 @@
 package rig
 
 import (
-	"bufio"
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -14,13 +14,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/BurntSushi/toml"
-
-	"softwired/internal/capture/describe"
+	"softwired/bench/internal/load"
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
-	"softwired/internal/testkit/traffic"
-	"softwired/internal/textfile"
+	"softwired/internal/config/model"
+	"softwired/internal/tools/capture/describe"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 )
 
@@ -124,6 +123,8 @@ type workload struct {
 	flows  []traffic.Flow
 	frames [2][][]byte
 	wanted [2]map[string]bool // what each direction may turn into
+
+	isAwkward bool // its frames may be mixed with others
 }
 
 func mac(port, station int) [6]byte { return [6]byte{2, 0, 0, 0, byte(4 + 2*port), byte(station)} }
@@ -160,18 +161,7 @@ func (r *rig) prepare(from recipe) (*workload, error) {
 			}
 		}
 	}
-	w.frames = [2][][]byte{packed(w.frames[0]), packed(w.frames[1])}
 	return w, nil
-}
-
-// packed returns the frames end to end in memory, which the generator reads fastest.
-func packed(frames [][]byte) (views [][]byte) {
-	all := slices.Concat(frames...)
-	for _, frame := range frames {
-		views = append(views, all[:len(frame)])
-		all = all[len(frame):]
-	}
-	return views
 }
 
 // adapt keeps a config's domains, VLANs and MTUs, and puts them on the rig's links.
@@ -180,71 +170,50 @@ func (r *rig) adapt(path string) (*config.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
+	m := model.Config{
+		DPDK:       model.DPDK{Lcores: model.Cores{r.forwarderCore}, EALArgs: []string{lendingFlag}},
+		Management: model.Management{Socket: r.managementSocket(), StateDir: filepath.Join(r.dir, "state")},
+		Ports:      model.Ports{Internet: r.port(c, 0), Access: r.port(c, 1)},
+		Domains:    c.Model.Domains,
 	}
-	defer file.Close()
-	var kept struct {
-		Domain []map[string]any `toml:"domain"`
-	}
-	if _, err := toml.NewDecoder(bufio.NewReader(textfile.Decode(file))).Decode(&kept); err != nil {
-		return nil, err
-	}
-	for i, d := range c.Table.Domains() {
-		delete(kept.Domain[i], "dhcp")
+	for i, d := range c.Domains {
+		m.Domains[i].DHCP = nil
 		if d.BindingsFile != "" {
-			kept.Domain[i]["bindings_file"], _ = filepath.Abs(d.BindingsFile)
+			m.Domains[i].BindingsFile, _ = filepath.Abs(d.BindingsFile)
 		}
 	}
-	path, err = writeFile(filepath.Join(r.dir, "relay.toml"), func(w io.Writer) {
-		fmt.Fprintf(w, "[dpdk]\nlcores = [%d]\neal_args = [%q]\n[management]\nsocket = %q\nstate_dir = %q\n",
-			r.forwarderCore, lendingFlag, r.managementSocket(), filepath.Join(r.dir, "state"))
-		for i, p := range portsOf(c) {
-			fmt.Fprintf(w, "[port.%s]\ndevice = %q\nmtu = %d\nmac = \"02:00:00:00:0%d:01\"\n"+
-				"gateway_mac = \"02:00:00:00:0%[4]d:02\"\n", pktio.Port(i+1), r.device(i), p.MTU, 4+2*i)
-			fmt.Fprintf(w, "ipv4 = \"%s/32\"\nipv6 = \"%s/128\"\n",
-				own(p.IPv4, "198.51.100.%d", i), own(p.IPv6, "2001:db8:eeee:%d::1", i))
-			if p.VLAN != 0 {
-				fmt.Fprintf(w, "vlan = %d\n", p.VLAN)
-			}
-		}
-		_ = toml.NewEncoder(w).Encode(kept) // it was TOML a moment ago
-	})
-	if err != nil {
+	path = filepath.Join(r.dir, "relay.toml")
+	if err := os.WriteFile(path, []byte(m.TOML()), 0o644); err != nil {
 		return nil, err
 	}
 	return config.Load(path)
 }
 
-func own(given netip.Addr, pattern string, port int) string {
-	if given.IsValid() {
-		return given.String()
+func (r *rig) port(c *config.Config, i int) *model.Link {
+	given := portsOf(c)[i]
+	own := func(a netip.Addr, pattern string) netip.Prefix {
+		a = cmp.Or(a, netip.MustParseAddr(fmt.Sprintf(pattern, i+1)))
+		return netip.PrefixFrom(a, a.BitLen())
 	}
-	return fmt.Sprintf(pattern, port+1)
+	port := &model.Link{
+		Device: r.device(i), MTU: &given.MTU, MAC: mac(i, 1), GatewayMAC: mac(i, 2),
+		IPv4: own(given.IPv4, "198.51.100.%d"), IPv6: own(given.IPv6, "2001:db8:eeee:%d::1"),
+	}
+	if given.VLAN != 0 {
+		port.VLAN = &given.VLAN
+	}
+	return port
 }
 
-// check holds a sample of the relay's output against what the traffic should turn into.
-// With awkward traffic, only whole TCP and UDP are checked.
-func (w *workload) check(g generator, awkward bool) error {
-	for port, s := range g {
-		checked := 0
-		for _, frame := range s.samples {
-			link, _, packet := craft.Unframe(frame)
-			text := describe.Frame(frame)
-			if awkward && (!strings.Contains(text, "UDP") || strings.Contains(text, "ICMP") ||
-				strings.Contains(text, "fragment")) {
-				continue
-			}
-			checked++
-			if link.Dst != mac(1-port, 2) || !w.wanted[port][string(craft.Anonymous(packet))] {
-				return fmt.Errorf("%s: a wrong frame came out: %s", w.name, describe.Frame(frame))
-			}
-		}
-		if checked == 0 {
-			return fmt.Errorf("%s: nothing came out for the %s port's traffic; see replay --explain",
-				w.name, portsOf(w.config)[port].Name)
-		}
+// check holds a frame of the relay's output against what the traffic should turn into.
+// With awkward traffic, only whole UDP is checked.
+func (w *workload) check(cameAt pktio.Port, frame []byte) error {
+	port := load.LinkTo(cameAt) - 1
+	link, _, packet := craft.Unframe(frame)
+	text := describe.Frame(frame)
+	isPlain := strings.Contains(text, "UDP") && !strings.Contains(text, "ICMP") && !strings.Contains(text, "fragment")
+	if w.isAwkward && !isPlain || link.Dst == mac(port, 2) && w.wanted[1-port][string(craft.Anonymous(packet))] {
+		return nil
 	}
-	return nil
+	return fmt.Errorf("%s: %s", w.name, text)
 }

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"encoding"
 	"reflect"
 	"slices"
 	"strings"
@@ -12,13 +13,17 @@ type Key struct {
 	Name    string
 	Restart bool // a running relay cannot change it
 
-	field int
+	Form        string // how its text is read, if its type does not say
+	Filled      bool   // an empty list could mean all or none, and is refused
+	HoldsTables bool
+	Field       int // its index in the struct
 }
 
 // keysByType saves reading the tags again for each of 100,000 rules.
 var keysByType sync.Map
 
-func keysOf(table reflect.Type) []Key {
+// KeysOf returns those of a table.
+func KeysOf(table reflect.Type) []Key {
 	if known, ok := keysByType.Load(table); ok {
 		return known.([]Key)
 	}
@@ -26,15 +31,25 @@ func keysOf(table reflect.Type) []Key {
 	for i := range table.NumField() {
 		tag := table.Field(i).Tag
 		name, _, _ := strings.Cut(tag.Get("json"), ",")
-		keys = append(keys, Key{Name: name, Restart: tag.Get("restart") != "", field: i})
+		keys = append(keys, Key{
+			Name: name, Restart: tag.Get("restart") != "", Form: tag.Get("form"), Filled: tag.Get("filled") != "",
+			HoldsTables: holdsTables(table.Field(i).Type), Field: i,
+		})
 	}
 	keysByType.Store(table, keys)
 	return keys
 }
 
-// Names returns the names of a table's keys.
-func Names[T any]() (names []string) {
-	for _, key := range keysOf(reflect.TypeFor[T]()) {
+func holdsTables(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer || t.Kind() == reflect.Slice {
+		t = t.Elem()
+	}
+	return t.Kind() == reflect.Struct && !t.Implements(reflect.TypeFor[encoding.TextMarshaler]())
+}
+
+// NamesOf returns the names of a table's keys.
+func NamesOf(table reflect.Type) (names []string) {
+	for _, key := range KeysOf(table) {
 		names = append(names, key.Name)
 	}
 	return names
@@ -43,8 +58,19 @@ func Names[T any]() (names []string) {
 // FirstOther returns a key that the table has and that is not among known, or "".
 func FirstOther[T any](table *T, known []string) string {
 	fields := reflect.ValueOf(table).Elem()
-	for _, key := range keysOf(fields.Type()) {
-		if !fields.Field(key.field).IsZero() && !slices.Contains(known, key.Name) {
+	for _, key := range KeysOf(fields.Type()) {
+		if !fields.Field(key.Field).IsZero() && !slices.Contains(known, key.Name) {
+			return key.Name
+		}
+	}
+	return ""
+}
+
+// FirstEmpty returns a key of the table that must be filled and is an empty list, or "".
+func FirstEmpty[T any](table *T) string {
+	fields := reflect.ValueOf(table).Elem()
+	for _, key := range KeysOf(fields.Type()) {
+		if list := fields.Field(key.Field); key.Filled && !list.IsNil() && list.Len() == 0 {
 			return key.Name
 		}
 	}
@@ -55,8 +81,8 @@ func FirstOther[T any](table *T, known []string) string {
 func Differing[T any](a, b *T) (keys []Key) {
 	before := reflect.ValueOf(a).Elem()
 	after := reflect.ValueOf(b).Elem()
-	for _, key := range keysOf(before.Type()) {
-		if !reflect.DeepEqual(before.Field(key.field).Interface(), after.Field(key.field).Interface()) {
+	for _, key := range KeysOf(before.Type()) {
+		if !reflect.DeepEqual(before.Field(key.Field).Interface(), after.Field(key.Field).Interface()) {
 			keys = append(keys, key)
 		}
 	}
@@ -69,14 +95,14 @@ func Differing[T any](a, b *T) (keys []Key) {
 func RestartKeys(a, b *Config) (names []string) {
 	before := reflect.ValueOf(a).Elem()
 	after := reflect.ValueOf(b).Elem()
-	for _, table := range keysOf(before.Type()) {
+	for _, table := range KeysOf(before.Type()) {
 		if !table.Restart {
 			continue
 		}
-		was := tableOrEmpty(before.Field(table.field))
-		is := tableOrEmpty(after.Field(table.field))
-		for _, key := range keysOf(was.Type()) {
-			if !reflect.DeepEqual(was.Field(key.field).Interface(), is.Field(key.field).Interface()) {
+		was := tableOrEmpty(before.Field(table.Field))
+		is := tableOrEmpty(after.Field(table.Field))
+		for _, key := range KeysOf(was.Type()) {
+			if !reflect.DeepEqual(was.Field(key.Field).Interface(), is.Field(key.Field).Interface()) {
 				names = append(names, "["+table.Name+"] "+key.Name)
 			}
 		}

@@ -2,7 +2,7 @@
 // It can be written out again, as TOML or JSON, and compared with another.
 //
 // The json tag of a field is its key, in both formats. A field that is zero or nil was not given. A field
-// with the tag restart can change only with a restart.
+// with the tag restart can change only with a restart. Key explains the other tags.
 //
 // The history stores domains in this JSON, so a key is never renamed.
 package model
@@ -31,15 +31,15 @@ type Config struct {
 
 // DPDK is the [dpdk] table.
 type DPDK struct {
-	Lcores    Cores    `json:"lcores,omitzero"`
+	Lcores    Cores    `json:"lcores,omitzero" filled:"yes"`
 	EALArgs   []string `json:"eal_args,omitzero"`
-	IdleSleep Duration `json:"idle_sleep,omitzero"`
+	IdleSleep Duration `json:"idle_sleep,omitzero" form:"idle_sleep"`
 }
 
 // Management is the [management] table.
 type Management struct {
 	Socket     string    `json:"socket,omitzero"`
-	Metrics    string    `json:"metrics,omitzero"`
+	Metrics    string    `json:"metrics,omitzero" form:"metrics"`
 	StateDir   string    `json:"state_dir,omitzero"`
 	RouteTable *int      `json:"route_table,omitzero"`
 	History    *Duration `json:"history,omitzero"`
@@ -55,12 +55,12 @@ type Cluster struct {
 
 	Name             string     `json:"name,omitzero"`
 	SharedConfig     *bool      `json:"shared_config,omitzero"`
-	DHCPRelayAddress netip.Addr `json:"dhcp_relay_address,omitzero"`
+	DHCPRelayAddress netip.Addr `json:"dhcp_relay_address,omitzero" form:"relay_address"`
 }
 
 // API is the [api] table.
 type API struct {
-	Listen   string   `json:"listen,omitzero" restart:"yes"`
+	Listen   string   `json:"listen,omitzero" form:"listen" restart:"yes"`
 	CertFile string   `json:"cert_file,omitzero"`
 	KeyFile  string   `json:"key_file,omitzero"`
 	CAFile   string   `json:"ca_file,omitzero"`
@@ -70,14 +70,14 @@ type API struct {
 
 // CE is the [ce] table, which makes the file a subscriber's.
 type CE struct {
-	Interface   string       `json:"interface,omitzero"`
-	Prefix      netip.Prefix `json:"prefix,omitzero"`
-	DHCPv6      string       `json:"dhcpv6,omitzero"`
-	DHCPv4      string       `json:"dhcpv4,omitzero"`
+	Interface   string       `json:"interface,omitzero" form:"interface"`
+	Prefix      netip.Prefix `json:"prefix,omitzero" form:"delegated"`
+	DHCPv6      string       `json:"dhcpv6,omitzero" form:"interface"`
+	DHCPv4      string       `json:"dhcpv4,omitzero" form:"interface"`
 	Mesh        *bool        `json:"mesh,omitzero"`
 	Host        *bool        `json:"host,omitzero"`
 	CGNAddress  netip.Addr   `json:"cgn_address,omitzero"`
-	Filtering   string       `json:"filtering,omitzero"`
+	Filtering   string       `json:"filtering,omitzero" form:"word"`
 	SharePorts  *bool        `json:"share_ports,omitzero"`
 	PortMapping []string     `json:"port_mapping,omitzero"`
 	UPnP        *bool        `json:"upnp,omitzero"`
@@ -86,9 +86,9 @@ type CE struct {
 
 // A Forward is a [[ce.forward]].
 type Forward struct {
-	Protocol string         `json:"protocol,omitzero"`
+	Protocol string         `json:"protocol,omitzero" form:"word"`
 	Port     *int           `json:"port,omitzero"`
-	To       netip.AddrPort `json:"to,omitzero"`
+	To       netip.AddrPort `json:"to,omitzero" form:"forward"`
 }
 
 // Ports are [port.internet] and [port.access]: links that are named after the one side that each carries.
@@ -99,33 +99,33 @@ type Ports struct {
 
 // A Link is a [[link]], or without Name and Carries, a port.
 type Link struct {
-	Name          string       `json:"name,omitzero" restart:"yes"`
-	Carries       []string     `json:"carries,omitzero" restart:"yes"`
+	Name          string       `json:"name,omitzero" form:"name" restart:"yes"`
+	Carries       []string     `json:"carries,omitzero" form:"word" filled:"yes" restart:"yes"`
 	Device        string       `json:"device,omitzero" restart:"yes"`
-	Devices       []string     `json:"devices,omitzero" restart:"yes"`
-	Bond          string       `json:"bond,omitzero" restart:"yes"`
+	Devices       []string     `json:"devices,omitzero" filled:"yes" restart:"yes"`
+	Bond          string       `json:"bond,omitzero" form:"word" restart:"yes"`
 	MAC           MAC          `json:"mac,omitzero" restart:"yes"`
 	MTU           *int         `json:"mtu,omitzero" restart:"yes"`
 	VLAN          *int         `json:"vlan,omitzero"`
-	IPv4          netip.Prefix `json:"ipv4,omitzero"`
-	IPv4Gateways  []netip.Addr `json:"ipv4_gateway,omitzero"`
-	IPv6          netip.Prefix `json:"ipv6,omitzero"`
-	IPv6Gateways  []netip.Addr `json:"ipv6_gateway,omitzero"`
+	IPv4          netip.Prefix `json:"ipv4,omitzero" form:"own_ipv4"`
+	IPv4Gateways  []netip.Addr `json:"ipv4_gateway,omitzero" filled:"yes"`
+	IPv6          netip.Prefix `json:"ipv6,omitzero" form:"own_ipv6"`
+	IPv6Gateways  []netip.Addr `json:"ipv6_gateway,omitzero" form:"ipv6" filled:"yes"`
 	GatewayMAC    MAC          `json:"gateway_mac,omitzero"`
 	ProxyARP      *bool        `json:"proxy_arp,omitzero"`
-	HostInterface string       `json:"host_interface,omitzero" restart:"yes"`
+	HostInterface string       `json:"host_interface,omitzero" form:"interface" restart:"yes"`
 }
 
 // A Filter is a [[filter]].
 type Filter struct {
-	Name             string         `json:"name,omitzero"`
-	Side             string         `json:"side,omitzero"`
-	Source           []netip.Prefix `json:"source,omitzero"`
-	Destination      []netip.Prefix `json:"destination,omitzero"`
-	Protocols        []string       `json:"protocol,omitzero"`
-	SourcePorts      []PortRange    `json:"source_ports,omitzero"`
-	DestinationPorts []PortRange    `json:"destination_ports,omitzero"`
-	Action           string         `json:"action,omitzero"`
+	Name             string         `json:"name,omitzero" form:"name"`
+	Side             string         `json:"side,omitzero" form:"word"`
+	Source           []netip.Prefix `json:"source,omitzero" form:"network" filled:"yes"`
+	Destination      []netip.Prefix `json:"destination,omitzero" form:"network" filled:"yes"`
+	Protocols        []string       `json:"protocol,omitzero" form:"protocol" filled:"yes"`
+	SourcePorts      []PortRange    `json:"source_ports,omitzero" filled:"yes"`
+	DestinationPorts []PortRange    `json:"destination_ports,omitzero" filled:"yes"`
+	Action           string         `json:"action,omitzero" form:"word"`
 	PacketsPerSecond *int           `json:"packets_per_second,omitzero"`
 }
 
@@ -147,7 +147,7 @@ type Limits struct {
 
 // SFlow is the [sflow] table.
 type SFlow struct {
-	Collector  netip.AddrPort `json:"collector,omitzero"`
+	Collector  netip.AddrPort `json:"collector,omitzero" form:"collector"`
 	SampleRate *int           `json:"sample_rate,omitzero"`
 }
 
@@ -159,16 +159,16 @@ type PortUsage struct {
 // A Domain is a [[domain]].
 type Domain struct {
 	Name string     `json:"name,omitzero"`
-	Mode rules.Mode `json:"mode,omitzero"`
+	Mode rules.Mode `json:"mode,omitzero" form:"word"`
 
 	DMR            netip.Prefix   `json:"dmr,omitzero"`
 	BRAddress      netip.Addr     `json:"br_address,omitzero"`
 	AFTRPrefix     netip.Prefix   `json:"aftr_prefix,omitzero"`
-	IID            string         `json:"iid,omitzero"`
+	IID            string         `json:"iid,omitzero" form:"word"`
 	PSIDOffset     *int           `json:"psid_offset,omitzero"`
 	BindingsFile   string         `json:"bindings_file,omitzero"`
 	IPv4Pools      []netip.Prefix `json:"ipv4_pools,omitzero"`
-	AllowedSources []netip.Prefix `json:"allowed_sources,omitzero"`
+	AllowedSources []netip.Prefix `json:"allowed_sources,omitzero" filled:"yes"`
 
 	MTU                *int       `json:"mtu,omitzero"`
 	LowestIPv6MTU      *int       `json:"lowest_ipv6_mtu,omitzero"`
@@ -193,8 +193,8 @@ type Domain struct {
 
 // DHCP is a [domain.dhcp].
 type DHCP struct {
-	Servers                []netip.AddrPort `json:"server,omitzero"`
-	RelayAddress           netip.Addr       `json:"relay_address,omitzero"`
+	Servers                []netip.AddrPort `json:"server,omitzero" form:"server" filled:"yes"`
+	RelayAddress           netip.Addr       `json:"relay_address,omitzero" form:"relay_address"`
 	PSIDLength             *int             `json:"psid_length,omitzero"`
 	LeaseTime              *Duration        `json:"lease_time,omitzero"`
 	LeasesPerSubscriber    *int             `json:"leases_per_subscriber,omitzero"`
@@ -222,10 +222,10 @@ type Rule struct {
 
 // A Binding is a [[domain.binding]].
 type Binding struct {
-	IPv4       netip.Addr `json:"ipv4,omitzero"`
+	IPv4       netip.Addr `json:"ipv4,omitzero" form:"ipv4"`
 	PSID       *int       `json:"psid,omitzero"`
 	PSIDLength *int       `json:"psid_length,omitzero"`
-	IPv6       netip.Addr `json:"ipv6,omitzero"`
-	BRAddress  netip.Addr `json:"br_address,omitzero"`
+	IPv6       netip.Addr `json:"ipv6,omitzero" form:"ipv6"`
+	BRAddress  netip.Addr `json:"br_address,omitzero" form:"ipv6"`
 	Customer   string     `json:"customer,omitzero"`
 }

@@ -1,7 +1,6 @@
 package model
 
 import (
-	"encoding"
 	"fmt"
 	"reflect"
 	"strings"
@@ -21,10 +20,10 @@ func (c *Config) TOML() string {
 func writeTable(text *strings.Builder, path string, table reflect.Value) {
 	var inner []Key
 	encoder := toml.NewEncoder(text)
-	for _, key := range keysOf(table.Type()) {
-		switch value := table.Field(key.field); {
+	for _, key := range KeysOf(table.Type()) {
+		switch value := table.Field(key.Field); {
 		case value.IsZero():
-		case holdsTables(value.Type()):
+		case key.HoldsTables:
 			inner = append(inner, key)
 		default:
 			_ = encoder.Encode(map[string]any{key.Name: value.Interface()}) // numbers and text cannot fail
@@ -32,7 +31,7 @@ func writeTable(text *strings.Builder, path string, table reflect.Value) {
 	}
 	for _, key := range inner {
 		name := strings.TrimPrefix(path+"."+key.Name, ".")
-		value := reflect.Indirect(table.Field(key.field))
+		value := reflect.Indirect(table.Field(key.Field))
 		if value.Kind() != reflect.Slice {
 			fmt.Fprintf(text, "\n[%s]\n", name)
 			writeTable(text, name, value)
@@ -43,11 +42,4 @@ func writeTable(text *strings.Builder, path string, table reflect.Value) {
 			writeTable(text, name, value.Index(i))
 		}
 	}
-}
-
-func holdsTables(t reflect.Type) bool {
-	if t.Kind() == reflect.Pointer || t.Kind() == reflect.Slice {
-		t = t.Elem()
-	}
-	return t.Kind() == reflect.Struct && !t.Implements(reflect.TypeFor[encoding.TextMarshaler]())
 }

@@ -26,7 +26,7 @@ const ethernetLen = 14
 // An Interface is one TAP device. It goes away with the process, and its routes with it.
 type Interface struct {
 	kernel    *netlink.Handle
-	send      func(relay.Parcel)
+	send      func(relay.PuntedPacket)
 	file      atomic.Pointer[os.File]
 	index     int
 	mac       [6]byte
@@ -36,7 +36,7 @@ type Interface struct {
 }
 
 // Open makes the device of a link. send is called with each packet that the host sends, until Close.
-func Open(l *config.Link, send func(relay.Parcel)) (*Interface, error) {
+func Open(l *config.Link, send func(relay.PuntedPacket)) (*Interface, error) {
 	i := &Interface{mac: l.MAC, send: send}
 	var err error
 	if i.kernel, err = netlink.NewHandle(unix.NETLINK_ROUTE); err == nil {
@@ -93,7 +93,7 @@ func (i *Interface) create(l *config.Link) error {
 }
 
 // Deliver passes a packet to the host. Only one goroutine may call it.
-func (i *Interface) Deliver(p *relay.Parcel) {
+func (i *Interface) Deliver(p *relay.PuntedPacket) {
 	i.frame = append(append(i.frame[:0], i.mac[:]...), p.Neighbor[:]...)
 	i.frame = append(binary.BigEndian.AppendUint16(i.frame, p.EtherType), p.Packet...)
 	_, _ = i.file.Load().Write(i.frame) // a device that was set down takes nothing
@@ -107,7 +107,7 @@ func (i *Interface) collect(file *os.File) {
 			return
 		}
 		if n > ethernetLen {
-			i.send(relay.Parcel{
+			i.send(relay.PuntedPacket{
 				Neighbor:  [6]byte(frame),
 				EtherType: binary.BigEndian.Uint16(frame[ethernetLen-2:]),
 				Packet:    frame[ethernetLen:n],

@@ -17,8 +17,8 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
 	"softwired/internal/testkit/running"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -46,11 +46,10 @@ func TestMain(m *testing.M) {
 
 const table = 464
 
-func open(t *testing.T, send func(relay.Parcel)) (*Interface, *config.Link) {
+func open(t *testing.T, send func(relay.PuntedPacket)) (*Interface, *config.Link) {
 	l := &config.Link{Number: 2, HostInterface: "sw-test", IPv4Length: 24, IPv6Length: 64}
-	l.Carries = pktio.Internet
-	l.Port = relay.Port{
-		MAC: [6]byte{2, 0, 0, 0, 4, 1}, MTU: 1500,
+	l.Link = relay.Link{
+		Carries: pktio.Internet, MAC: [6]byte{2, 0, 0, 0, 4, 1}, MTU: 1500,
 		IPv4: netip.MustParseAddr("198.51.100.1"), IPv6: netip.MustParseAddr("2001:db8:eeee::1"),
 	}
 	i, err := Open(l, send)
@@ -61,7 +60,7 @@ func open(t *testing.T, send func(relay.Parcel)) (*Interface, *config.Link) {
 	return i, l
 }
 
-func ignore(relay.Parcel) {}
+func ignore(relay.PuntedPacket) {}
 
 func sh(t *testing.T, script string) string {
 	out, err := exec.Command("sh", "-ec", script).CombinedOutput()
@@ -159,14 +158,14 @@ func TestTheHostAsksForTheSenderOfAPing(t *testing.T) {
 	const ipv4, arp = 0x0800, 0x0806
 	sender := netip.MustParseAddr("198.51.100.2")
 	asked := make(chan []byte, 100)
-	i, _ := open(t, func(p relay.Parcel) {
+	i, _ := open(t, func(p relay.PuntedPacket) {
 		if p.EtherType == arp {
 			asked <- slices.Clone(p.Packet)
 		}
 	})
 	ping := craft.Between(sender.String(), "198.51.100.1").Ping(1, nil)
 	running.Await(t, "an ARP request", func() bool {
-		i.Deliver(&relay.Parcel{Neighbor: [6]byte{2, 0, 0, 0, 4, 2}, EtherType: ipv4, Packet: ping})
+		i.Deliver(&relay.PuntedPacket{Neighbor: [6]byte{2, 0, 0, 0, 4, 2}, EtherType: ipv4, Packet: ping})
 		return len(asked) > 0
 	})
 	if request := <-asked; !bytes.HasSuffix(request, sender.AsSlice()) {

@@ -3,8 +3,8 @@ package members
 import (
 	"time"
 
-	"softwired/internal/clock"
-	"softwired/internal/fleet/mirror"
+	"softwired/internal/store/etcd"
+	"softwired/internal/sys/clock"
 )
 
 // A presence says that a relay runs. Its time is of use only to those who hear it as it is written.
@@ -30,7 +30,7 @@ type clocks struct {
 	doubtsOne       bool // or is far off, which may only mean that it was heard late
 }
 
-func (c *clocks) listen(self string, all map[string]mirror.Entry[presence], inTouch bool) {
+func (c *clocks) listen(self string, all map[string]etcd.Entry[presence], inTouch bool) {
 	const farOff = 10 * time.Second
 	now := c.watch.Read()
 	var offsets []int64

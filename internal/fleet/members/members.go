@@ -23,12 +23,12 @@ import (
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
-	etcd "go.etcd.io/etcd/client/v3"
 
 	"softwired/internal/api"
-	"softwired/internal/clock"
-	"softwired/internal/fleet/mirror"
-	"softwired/internal/textfile"
+	"softwired/internal/store/etcd"
+	"softwired/internal/store/state"
+	"softwired/internal/sys/clock"
+	"softwired/internal/sys/wait"
 )
 
 // SilentAfter is how long a relay may be out of touch with etcd before the others go on without it.
@@ -45,15 +45,15 @@ type Member struct {
 // A Self is who this relay is in the fleet.
 type Self struct {
 	ID, Instance string
-	Lease        etcd.LeaseID // of what should end when it goes silent; none until etcd has answered
+	Lease        etcd.Lease // of what should end when it goes silent; none until etcd has answered
 }
 
 // A Registry is safe for concurrent use.
 type Registry struct {
-	mirror   *mirror.Mirror
-	records  *mirror.Table[Member]
-	presence *mirror.Table[presence]
-	idPath   string
+	mirror   *etcd.Mirror
+	records  *etcd.Table[Member]
+	presence *etcd.Table[presence]
+	store    *state.DB
 	clocks   clocks
 
 	mu   sync.Mutex
@@ -63,16 +63,12 @@ type Registry struct {
 }
 
 // New adds the members to a mirror.
-func New(m *mirror.Mirror, stateDir string, watch *clock.Watch) *Registry {
+func New(m *etcd.Mirror, store *state.DB, stateDir string, watch *clock.Watch) (*Registry, error) {
 	r := &Registry{
-		mirror: m, records: mirror.NewTable[Member](m, "relay"), presence: mirror.NewTable[presence](m, "alive"),
-		idPath: filepath.Join(stateDir, "relay.id"), clocks: clocks{watch: watch},
+		mirror: m, store: store, clocks: clocks{watch: watch}, self: Self{ID: idOf(stateDir), Instance: rand.Text()},
+		records: etcd.NewTable[Member](m, "_fleet/relay/"), presence: etcd.NewTable[presence](m, "_fleet/alive/"),
 	}
-	r.self = Self{ID: idOf(stateDir), Instance: rand.Text()}
-	if chosen, err := os.ReadFile(r.idPath); err == nil && len(chosen) == len(r.self.ID) {
-		r.self.ID = string(chosen)
-	}
-	return r
+	return r, store.Get(state.RelayID, &r.self.ID)
 }
 
 // idOf returns an ID that outlasts a restart, and needs no room on the disk.
@@ -98,7 +94,10 @@ func (r *Registry) Self() Self {
 func (r *Registry) change(f func(*Self)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	f(&r.self)
+	before := r.self
+	if f(&r.self); r.self != before {
+		r.mirror.Changed.Notify()
+	}
 }
 
 // All returns the members, in the order of their names.
@@ -162,10 +161,7 @@ func (r *Registry) KeepLease(ctx context.Context) {
 		if err != nil {
 			pause = 100 * time.Millisecond
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(pause):
-		}
+		wait.Sleep(ctx, pause)
 	}
 	if lease := r.Self().Lease; lease != etcd.NoLease && r.mirror.Lost() == 0 {
 		r.mirror.Revoke(ctx, lease)
@@ -215,6 +211,6 @@ func (r *Registry) yieldID() {
 		return
 	}
 	id := shortHash(rand.Text())
-	_ = textfile.Replace(r.idPath, []byte(id)) // at worst, they clash again after a restart
+	r.store.Keep(state.Changes{state.RelayID: id})
 	r.change(func(s *Self) { s.ID = id })
 }

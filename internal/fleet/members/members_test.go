@@ -7,8 +7,9 @@ import (
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/clock"
-	"softwired/internal/fleet/mirror"
+	"softwired/internal/store/etcd"
+	"softwired/internal/store/state"
+	"softwired/internal/sys/clock"
 	"softwired/internal/testkit/fakeclock"
 	"softwired/internal/testkit/member"
 	"softwired/internal/testkit/running"
@@ -22,17 +23,23 @@ type relay struct {
 }
 
 func join(t *testing.T, endpoint, dir string, wrongBy time.Duration) *relay {
-	m := mirror.New(member.Connect(t, endpoint), "_fleet/")
+	m := etcd.NewMirror(member.Connect(t, endpoint), "_fleet/", "_fleet/")
 	r := &relay{now: fakeclock.New(time.Now())}
 	r.now.SetWrongBy(wrongBy)
-	r.watch = clock.Open(t.TempDir(), r.now.Read)
-	r.Registry = New(m, dir, r.watch)
+	r.watch = clock.NewWatch(r.now.Read, clock.Timeline{}, func(clock.Timeline) {})
+	store, err := state.Open(t.TempDir())
+	if err == nil {
+		r.Registry, err = New(m, store, dir, r.watch)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
 	ctx, stop := context.WithCancel(t.Context())
 	r.stop = stop
 	go m.Run(t.Context())
 	go r.KeepLease(ctx)
 	go func() {
-		_ = m.Repeat(ctx, func() bool {
+		_ = m.Changed.Until(ctx, func() bool {
 			r.Publish(ctx, Member{Relay: api.Relay{Name: "relay", Healthy: true}})
 			return false
 		})

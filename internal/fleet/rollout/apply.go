@@ -10,9 +10,8 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/config"
-	"softwired/internal/fleet/conn"
 	"softwired/internal/fleet/members"
-	"softwired/internal/fleet/mirror"
+	"softwired/internal/store/etcd"
 )
 
 // Apply rolls a config out, and calls see with each phase. Once see has been called, the rollout goes on to its end
@@ -28,7 +27,7 @@ func (r *Rollouts) Apply(ctx context.Context, shared *config.Shared, how api.App
 		return nil
 	}
 	var ended *record
-	errWait := r.Mirror.Repeat(ctx, func() bool {
+	errWait := r.mirror.Changed.Until(ctx, func() bool {
 		s := r.plans.Get(planKey).Value
 		if at := slices.IndexFunc(s.Ended, func(e record) bool { return e.ID == started.ID }); at >= 0 {
 			ended = &s.Ended[at]
@@ -41,7 +40,7 @@ func (r *Rollouts) Apply(ctx context.Context, shared *config.Shared, how api.App
 			last = s.Rollout.Rollout
 			see(last)
 		}
-		return r.Mirror.Lost() > 3*members.SilentAfter
+		return r.mirror.Lost() > 3*members.SilentAfter
 	})
 	if errWait != nil || ended == nil {
 		return api.Errorf(api.Unavailable, "this relay has lost sight of the rollout, which may go on; "+
@@ -58,13 +57,11 @@ func (r *Rollouts) settle(ctx context.Context, outcome api.Phase) (warnings []st
 	if outcome == api.Refused {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
-	defer cancel()
-	_ = r.Mirror.Repeat(ctx, func() bool {
+	r.mirror.Changed.Within(ctx, 30*time.Second, func() bool {
 		s := r.plans.Get(planKey).Value
 		warnings = nil
 		isSettled := true
-		for _, m := range r.Members.All() {
+		for _, m := range r.members.All() {
 			switch {
 			case !m.SharedConfig:
 				warnings = append(warnings, m.Name+" has no shared_config, and keeps its own")
@@ -80,25 +77,6 @@ func (r *Rollouts) settle(ctx context.Context, outcome api.Phase) (warnings []st
 	return warnings
 }
 
-// CheckEtcd returns an error if the relay has no view of the fleet.
-func CheckEtcd(ctx context.Context, m *mirror.Mirror) error {
-	ctx, cancel := context.WithTimeout(ctx, conn.Timeout)
-	defer cancel()
-	if m.Repeat(ctx, func() bool { return m.Lost() == 0 }) != nil {
-		return api.Errorf(api.Unavailable, "etcd is away, so this relay cannot see the fleet; "+
-			"it forwards from its own copy. See softwired status")
-	}
-	return nil
-}
-
-// Unavailable returns the refusal for an error of etcd's.
-func Unavailable(err error) error {
-	if errors.Is(err, conn.ErrFull) {
-		return api.Errorf(api.DiskFull, "%v", err)
-	}
-	return api.Errorf(api.Unavailable, "etcd did not confirm that (%v); see softwired fleet status, and try again", err)
-}
-
 // start claims the plan for a new rollout, and sends its config to etcd.
 func (r *Rollouts) start(ctx context.Context, shared *config.Shared, how api.Apply) (record, error) {
 	r.starting.Lock()
@@ -108,44 +86,44 @@ func (r *Rollouts) start(ctx context.Context, shared *config.Shared, how api.App
 		return next, err
 	}
 	ctx = context.WithoutCancel(ctx)
-	plan := r.plans.Get(planKey)
-	if plan.Value.Rollout == nil || plan.Value.Rollout.ID != next.ID {
-		return next, Unavailable(conn.ErrNotMade)
+	entry := r.plans.Get(planKey)
+	if entry.Value.Rollout == nil || entry.Value.Rollout.ID != next.ID {
+		return next, etcd.Unconfirmed(etcd.ErrNotMade)
 	}
 	next.Phase = api.Preparing
-	err = r.Mirror.PutBlob(ctx, next.Blob, shared.JSON, 0, r.plans.StillAt(planKey, plan.Revision)...)
+	err = r.mirror.PutBlob(ctx, next.Blob, shared.JSON, 0, r.plans.StillAt(planKey, entry.Revision)...)
 	if err == nil {
-		err = r.write(ctx, plan, next)
+		err = r.write(ctx, entry, next)
 	}
 	if err != nil {
-		return next, Unavailable(err)
+		return next, etcd.Unconfirmed(err)
 	}
 	return next, nil
 }
 
 func (r *Rollouts) claim(ctx context.Context, shared *config.Shared, how api.Apply) (next record, err error) {
-	if err := CheckEtcd(ctx, r.Mirror); err != nil {
+	if err := r.mirror.InTouch(ctx); err != nil {
 		return next, err
 	}
 	waiting, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	errWait := r.Mirror.Repeat(waiting, func() bool {
-		plan := r.plans.Get(planKey)
-		next = r.newRecord(plan.Value.Current, shared, how)
-		if other := plan.Value.Rollout; other != nil {
+	errWait := r.mirror.Changed.Until(waiting, func() bool {
+		entry := r.plans.Get(planKey)
+		next = r.newRecord(entry.Value.Current, shared, how)
+		if other := entry.Value.Rollout; other != nil {
 			err = api.Errorf(api.Conflict, "a rollout by %s is under way; wait for it, and see softwired fleet status",
 				other.By)
 			return !other.DryRun // that is soon over
 		}
 		// Only etcd can say whether the mirror is up to date, even if there is nothing to write.
 		if next.Phase == api.Unchanged {
-			_, err = r.Mirror.Commit(ctx, r.plans.StillAt(planKey, plan.Revision))
+			_, err = r.mirror.Commit(ctx, r.plans.StillAt(planKey, entry.Revision))
 		} else {
-			err = r.write(ctx, plan, next)
+			err = r.write(ctx, entry, next)
 		}
-		isStale := errors.Is(err, conn.ErrNotMade)
+		isStale := errors.Is(err, etcd.ErrNotMade)
 		if err != nil {
-			err = Unavailable(err)
+			err = etcd.Unconfirmed(err)
 		}
 		return !isStale
 	})
@@ -158,10 +136,10 @@ func (r *Rollouts) claim(ctx context.Context, shared *config.Shared, how api.App
 func (r *Rollouts) newRecord(current record, shared *config.Shared, how api.Apply) record {
 	const maxAncestors = 100
 	id := rand.Text()
-	next := record{Blob: "config-" + id, Digest: shared.Digest, Starter: r.Members.Self().Instance}
+	next := record{Blob: "config-" + id, Digest: shared.Digest, Starter: r.members.Self().Instance}
 	next.Rollout = api.Rollout{
 		Apply: how, ID: id, Revision: current.Revision + 1, Phase: api.Uploading,
-		At: r.Owner.Clock().Read().Wall.UTC().Truncate(time.Second),
+		At: r.relay.Clock.Read().Wall.UTC().Truncate(time.Second),
 	}
 	if current.ID != "" {
 		next.Ancestors = append([]string{current.ID}, current.Ancestors[:min(len(current.Ancestors), maxAncestors)]...)
@@ -173,9 +151,18 @@ func (r *Rollouts) newRecord(current record, shared *config.Shared, how api.Appl
 	return next
 }
 
-// Earlier returns the config of a revision in the history, or with 0, of the one before the current.
-func (r *Rollouts) Earlier(ctx context.Context, revision int) (*config.Shared, error) {
-	if err := CheckEtcd(ctx, r.Mirror); err != nil {
+// Rollback rolls out the config of an earlier revision, or with 0, of the one before the current.
+func (r *Rollouts) Rollback(ctx context.Context, revision int, how api.Apply, see func(api.Rollout)) error {
+	shared, err := r.earlier(ctx, revision)
+	if err != nil {
+		return err
+	}
+	return r.Apply(ctx, shared, how, see)
+}
+
+// earlier returns the config of a revision in the history, or with 0, of the one before the current.
+func (r *Rollouts) earlier(ctx context.Context, revision int) (*config.Shared, error) {
+	if err := r.mirror.InTouch(ctx); err != nil {
 		return nil, err
 	}
 	current, _ := r.Plan()
@@ -193,20 +180,20 @@ func (r *Rollouts) Earlier(ctx context.Context, revision int) (*config.Shared, e
 		}
 		return nil, api.Errorf(api.NotFound, "the history has no %s; see softwired fleet history", which)
 	}
-	encoded, err := r.Mirror.Blob(ctx, found.Blob)
+	encoded, err := r.mirror.Blob(ctx, found.Blob)
 	if err != nil {
-		return nil, Unavailable(err)
+		return nil, etcd.Unconfirmed(err)
 	}
 	return config.DecodeShared(encoded)
 }
 
-// Current returns the config that holds.
-func (r *Rollouts) Current(ctx context.Context, revision int) (*config.Shared, error) {
+// Config returns the config of a revision, or with 0, the one that holds.
+func (r *Rollouts) Config(ctx context.Context, revision int) (*config.Shared, error) {
 	if revision == 0 {
 		revision, _ = r.Plan()
 	}
 	if revision == 0 {
 		return nil, api.Errorf(api.NotFound, "the fleet has no shared config; give it one with softwired fleet apply")
 	}
-	return r.Earlier(ctx, revision)
+	return r.earlier(ctx, revision)
 }

@@ -9,15 +9,15 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings/service"
 	"softwired/internal/config"
 	"softwired/internal/fleet/members"
+	"softwired/internal/subscribers/history"
 )
 
 // A follower keeps a relay on the config that the plan gives it.
 type follower struct {
 	*Rollouts
-	copy    *localCopy
+
 	samples samples
 	retryAt time.Time // of taking or storing the config that holds
 
@@ -28,37 +28,29 @@ type follower struct {
 	watch     *watch // once the relay has taken the candidate
 }
 
-func newFollower(r *Rollouts) *follower {
-	c := r.Owner.State().Config
-	f := &follower{Rollouts: r, copy: openCopy(c.StateDir, c.Shared)}
-	r.revision.Store(int64(f.copy.record.Revision))
-	return f
-}
-
 func (f *follower) run(ctx context.Context) {
 	hasSeenPlan := false
-	_ = f.Mirror.Repeat(ctx, func() bool {
-		f.samples.add(f.Recent())
-		hasSeenPlan = hasSeenPlan || f.Mirror.Lost() == 0
+	f.mirror.Changed.Each(ctx, func() {
+		f.samples.add(f.relay.Monitor.Recent())
+		hasSeenPlan = hasSeenPlan || f.mirror.Lost() == 0
 		if hasSeenPlan {
 			f.step(ctx)
 		}
-		return false
 	})
 }
 
 func (f *follower) running() string {
-	if shared := f.Owner.State().Config.Shared; shared != nil {
+	if shared := f.relay.State().Config.Shared; shared != nil {
 		return shared.Digest
 	}
 	return ""
 }
 
 func (f *follower) step(ctx context.Context) {
-	plan := f.plans.Get(planKey)
-	s := plan.Value
+	entry := f.plans.Get(planKey)
+	s := entry.Value
 	if f.copy.isAheadOf(&s.Current) {
-		f.giveBack(ctx, plan)
+		f.restorePlan(ctx, entry)
 		return
 	}
 	f.sayAgreement(&s)
@@ -68,7 +60,7 @@ func (f *follower) step(ctx context.Context) {
 	}
 	isTaken := r != nil && f.watch != nil && f.answer.Refusal == ""
 	if !isTaken {
-		f.holdTo(ctx, &s.Current)
+		f.runCurrent(ctx, &s.Current)
 	}
 	if r != nil && r.Phase != api.Uploading {
 		f.takePart(ctx, r)
@@ -77,30 +69,32 @@ func (f *follower) step(ctx context.Context) {
 	if f.copy.record.Digest == f.running() {
 		revision = f.copy.record.Revision
 	}
-	f.revision.Store(int64(revision))
+	if f.revision.Swap(int64(revision)) != int64(revision) {
+		f.mirror.Changed.Notify() // so that the relay's record says so
+	}
 }
 
 // sayAgreement tells the history whether every relay gives a subscriber what this one does.
-func (f *follower) sayAgreement(s *state) {
+func (f *follower) sayAgreement(s *plan) {
 	r := s.Rollout
 	isSpreading := r != nil && (r.Phase == api.Watching || r.Phase == api.Spreading)
 	isOnCourse := f.running() == s.Current.Digest || isSpreading && f.running() == r.Digest
 	switch {
 	case f.running() == "" || !isOnCourse || isSpreading && hit(r.Affected) > 0:
-		f.Owner.SetAgreement(service.Disagrees)
-		f.Owner.Bindings().Record() // or it might never see this
-	case f.Mirror.Lost() > 0:
-		f.Owner.SetAgreement(service.OutOfTouch)
+		f.relay.Bindings.History.SetAgreement(history.Disagrees)
+
+	case f.mirror.Lost() > 0:
+		f.relay.Bindings.History.SetAgreement(history.OutOfTouch)
 	default:
-		f.Owner.SetAgreement(service.Agrees)
+		f.relay.Bindings.History.SetAgreement(history.Agrees)
 	}
 }
 
-func (f *follower) forgetRollout(s *state) {
+func (f *follower) forgetRollout(s *plan) {
 	if f.candidate != nil && f.candidate.Digest != s.Current.Digest {
 		f.copy.unstage()
 	}
-	f.Owner.ForgetShared()
+	f.relay.Changes.ForgetShared()
 	f.rollout = ""
 	if s.Rollout != nil {
 		f.rollout = s.Rollout.ID
@@ -110,8 +104,8 @@ func (f *follower) forgetRollout(s *state) {
 	f.watch = nil
 }
 
-// holdTo has the relay run and store the config that holds.
-func (f *follower) holdTo(ctx context.Context, current *record) {
+// runCurrent has the relay run and store the config that holds.
+func (f *follower) runCurrent(ctx context.Context, current *record) {
 	isDone := f.copy.record.ID == current.ID && f.running() == current.Digest
 	if current.ID == "" && f.copy.shared == nil && f.running() != "" {
 		f.problem.Store(new("the fleet's first config was rolled back; run softwired fleet apply again"))
@@ -144,12 +138,12 @@ var errEtcd = errors.New("etcd does not give it")
 
 // load returns a record's config, from memory if it can, so that going back needs no etcd.
 func (f *follower) load(ctx context.Context, r *record) (shared *config.Shared, err error) {
-	for _, known := range []*config.Shared{f.copy.shared, f.Owner.State().Config.Shared} {
+	for _, known := range []*config.Shared{f.copy.shared, f.relay.State().Config.Shared} {
 		if known != nil && known.Digest == r.Digest {
 			return known, nil
 		}
 	}
-	encoded, err := f.Mirror.Blob(ctx, r.Blob)
+	encoded, err := f.mirror.Blob(ctx, r.Blob)
 	if err != nil {
 		return nil, fmt.Errorf("%w (%w)", errEtcd, err)
 	}
@@ -160,9 +154,9 @@ func (f *follower) load(ctx context.Context, r *record) (shared *config.Shared, 
 }
 
 func (f *follower) take(shared *config.Shared, r *record, force bool) (err error) {
-	f.Job(func() { err = f.Owner.TakeShared(shared, force) })
+	f.relay.Heap.Job(func() { err = f.relay.Changes.TakeShared(shared, force) })
 	if err == nil {
-		f.Log.Info("took the fleet's config", zap.Int("revision", r.Revision), zap.String("by", r.By),
+		f.relay.Log.Info("took the fleet's config", zap.Int("revision", r.Revision), zap.String("by", r.By),
 			zap.String("phase", string(r.Phase)))
 	}
 	return err
@@ -170,7 +164,7 @@ func (f *follower) take(shared *config.Shared, r *record, force bool) (err error
 
 // takePart does this relay's next step in a rollout, and answers.
 func (f *follower) takePart(ctx context.Context, r *record) {
-	self := f.Members.Self()
+	self := f.members.Self()
 	var err error
 	switch {
 	case f.answer.Refusal != "":
@@ -179,10 +173,13 @@ func (f *follower) takePart(ctx context.Context, r *record) {
 	case !r.isFor(self.Instance):
 	case f.watch == nil:
 		err = f.startWatch(r, r.First == self.Instance)
-	case r.Phase == api.Watching && f.Mirror.Lost() > members.SilentAfter:
+	case r.Phase == api.Watching && f.mirror.Lost() > members.SilentAfter:
 		err = errors.New("it lost touch with etcd while it was watched") // so the others have gone on without it
 	case !f.answer.Passed:
-		f.answer.Passed, err = f.watch.look(f.Status())
+		f.answer.Passed, err = f.watch.look(f.relay.Monitor.Status())
+		if !f.answer.Passed {
+			f.mirror.Changed.NotifyWithin(max(time.Until(f.watch.end), time.Millisecond))
+		}
 	}
 	if errors.Is(err, errEtcd) {
 		return
@@ -193,8 +190,8 @@ func (f *follower) takePart(ctx context.Context, r *record) {
 	}
 	f.answer.Instance = self.Instance
 	isWritten := f.answers.Get(self.ID).Value.isLike(&f.answer)
-	if !isWritten && self.Lease != 0 && f.Mirror.Lost() == 0 {
-		_ = f.Mirror.Write(ctx, nil, f.answers.Put(self.ID, f.answer, self.Lease)) // the next step tries again
+	if !isWritten && self.Lease != 0 && f.mirror.Lost() == 0 {
+		_ = f.mirror.Write(ctx, nil, f.answers.Put(self.ID, f.answer, self.Lease)) // the next step tries again
 	}
 }
 
@@ -207,12 +204,12 @@ func (f *follower) prepare(ctx context.Context, r *record) (err error) {
 	if f.candidate, err = f.load(ctx, r); err != nil {
 		return err
 	}
-	f.Job(func() { f.answer.Effect, err = f.Owner.TryShared(f.candidate, r.Force) })
+	f.relay.Heap.Job(func() { f.answer.Effect, err = f.relay.Changes.TryShared(f.candidate, r.Force) })
 	if err != nil {
 		return err
 	}
 	f.answer.Effect.Affected = summed(f.answer.Effect.Affected)
-	f.answer.Traffic = f.Recent().Rates.Forwarded
+	f.answer.Traffic = f.relay.Monitor.Recent().Rates.Forwarded
 	f.answer.Rollout = r.ID
 	return f.copy.stage(f.candidate)
 }
@@ -227,12 +224,13 @@ func (f *follower) startWatch(r *record, isCanary bool) error {
 	if f.running() == "" {
 		period = 0 // it has had no traffic to compare with
 	}
-	before := f.Status()
+	before := f.relay.Monitor.Status()
 	if err := f.take(f.candidate, r, r.Force); err != nil {
 		return err
 	}
 	f.problem.Store(new(""))
-	f.watch = newWatch(f.samples.oldest(before), before, f.Status(), period)
+	f.watch = newWatch(f.samples.oldest(before), before, f.relay.Monitor.Status(), period)
 	f.answer.Passed = period == 0
+	f.mirror.Changed.NotifyWithin(period)
 	return nil
 }

@@ -13,13 +13,12 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/fleet/members"
-	"softwired/internal/plan"
 )
 
 const planKey = "plan"
 
-// A state is the value of the plan's key.
-type state struct {
+// A plan is the value of that key.
+type plan struct {
 	Current record   `json:"current"` // its ID is empty until there is one
 	Rollout *record  `json:"rollout"`
 	Ended   []record `json:"ended"` // the last few, for the commands that wait for them
@@ -138,7 +137,7 @@ func (v *voter) weight() float64 {
 	return v.answer.Traffic
 }
 
-func hit(all []plan.Affected) (subscribers uint64) {
+func hit(all []api.Affected) (subscribers uint64) {
 	for _, a := range all {
 		subscribers += a.Lose + a.Change
 	}
@@ -146,12 +145,12 @@ func hit(all []plan.Affected) (subscribers uint64) {
 }
 
 // summed keeps a list short enough for etcd. Its last entry stands for all the rest.
-func summed(all []plan.Affected) []plan.Affected {
+func summed(all []api.Affected) []api.Affected {
 	const most = 20
 	if len(all) <= most {
 		return all
 	}
-	rest := plan.Affected{Domain: "all others"}
+	rest := api.Affected{Domain: "all others"}
 	for _, a := range all[most-1:] {
 		rest.Lose += a.Lose
 		rest.Change += a.Change

@@ -9,14 +9,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	etcd "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
 	"softwired/internal/control"
 	"softwired/internal/fleet/members"
-	"softwired/internal/fleet/mirror"
-	"softwired/internal/logging"
+	"softwired/internal/store/etcd"
 )
 
 const (
@@ -26,23 +24,16 @@ const (
 	maxHistory = 30
 )
 
-// Options are what Rollouts work with.
-type Options struct {
-	Mirror  *mirror.Mirror
-	Members *members.Registry
-	Owner   *control.Owner
-	Log     *logging.Log
-	Status  func() api.Status // as it is now
-	Recent  func() api.Status // as it was sampled within the last second, which costs nothing
-	Job     func(func())      // runs what takes much memory
-}
-
 // Rollouts are one relay's part in them. They are safe for concurrent use.
 type Rollouts struct {
-	Options
-	plans   *mirror.Table[state]
-	answers *mirror.Table[answer]
-	history *mirror.Table[record]
+	mirror  *etcd.Mirror
+	members *members.Registry
+	relay   *control.Relay
+	copy    *localCopy
+
+	plans   *etcd.Table[plan]
+	answers *etcd.Table[answer]
+	history *etcd.Table[record]
 
 	starting sync.Mutex // held while this relay starts one
 	revision atomic.Int64
@@ -50,15 +41,19 @@ type Rollouts struct {
 }
 
 // New adds the rollouts to a mirror.
-func New(o Options) *Rollouts {
-	r := &Rollouts{
-		Options: o,
-		plans:   mirror.NewTable[state](o.Mirror, "config"),
-		answers: mirror.NewTable[answer](o.Mirror, "answer"),
-		history: mirror.NewTable[record](o.Mirror, "history"),
+func New(m *etcd.Mirror, registry *members.Registry, relay *control.Relay) (r *Rollouts, err error) {
+	r = &Rollouts{
+		mirror: m, members: registry, relay: relay,
+		plans:   etcd.NewTable[plan](m, "_fleet/config/"),
+		answers: etcd.NewTable[answer](m, "_fleet/answer/"),
+		history: etcd.NewTable[record](m, "_fleet/history/"),
 	}
 	r.problem.Store(new(""))
-	return r
+	if r.copy, err = openCopy(relay.Store, relay.State().Config.Shared); err != nil {
+		return nil, err
+	}
+	r.revision.Store(int64(r.copy.record.Revision))
+	return r, nil
 }
 
 // Revision returns that of the config which the relay runs and has stored, or 0.
@@ -77,41 +72,43 @@ func (r *Rollouts) Plan() (revision int, underWay *api.Rollout) {
 }
 
 // History returns the last rollouts that changed any relay, the newest first.
-func (r *Rollouts) History() []api.Rollout {
+func (r *Rollouts) History(ctx context.Context) ([]api.Rollout, error) {
+	if err := r.mirror.InTouch(ctx); err != nil {
+		return nil, err
+	}
 	all := []api.Rollout{}
 	entries := r.history.All()
 	for _, name := range slices.Backward(slices.Sorted(maps.Keys(entries))) {
 		all = append(all, entries[name].Value.Rollout)
 	}
-	return all
+	return all, nil
 }
 
 // Run follows the fleet's config, if the relay shares it, and moves rollouts on, until ctx ends.
 func (r *Rollouts) Run(ctx context.Context) {
 	var running sync.WaitGroup
 	defer running.Wait()
-	if r.Owner.State().Config.SharesConfig {
-		running.Go(func() { newFollower(r).run(ctx) })
+	if r.relay.State().Config.SharesConfig {
+		running.Go(func() { (&follower{Rollouts: r}).run(ctx) })
 	}
 	var seen int64
 	var seenAt time.Time
-	_ = r.Mirror.Repeat(ctx, func() bool {
-		plan := r.plans.Get(planKey)
-		if plan.Revision != seen || r.Mirror.Lost() > 0 {
-			seen = plan.Revision
+	r.mirror.Changed.Each(ctx, func() {
+		entry := r.plans.Get(planKey)
+		if entry.Revision != seen || r.mirror.Lost() > 0 {
+			seen = entry.Revision
 			seenAt = time.Now()
 		}
-		if plan.Value.Rollout != nil && r.Mirror.Lost() == 0 {
-			r.advance(ctx, plan, time.Since(seenAt))
+		if entry.Value.Rollout != nil && r.mirror.Lost() == 0 {
+			r.advance(ctx, entry, time.Since(seenAt))
 		}
-		return false
 	})
 }
 
 func seconds(s float64) time.Duration { return time.Duration(s * float64(time.Second)) }
 
-func (r *Rollouts) advance(ctx context.Context, plan mirror.Entry[state], waited time.Duration) {
-	now := *plan.Value.Rollout
+func (r *Rollouts) advance(ctx context.Context, entry etcd.Entry[plan], waited time.Duration) {
+	now := *entry.Value.Rollout
 	isOverdue := waited > patience+seconds(now.WatchSeconds)
 	var next record
 	switch {
@@ -123,13 +120,13 @@ func (r *Rollouts) advance(ctx context.Context, plan mirror.Entry[state], waited
 		return
 	}
 	if next.Phase != now.Phase {
-		_ = r.write(ctx, plan, next) // it is tried again, unless another relay got there first
+		_ = r.write(ctx, entry, next) // it is tried again, unless another relay got there first
 	}
 }
 
 func (r *Rollouts) isUploading(instance string) bool {
-	if instance != r.Members.Self().Instance {
-		return slices.ContainsFunc(r.Members.Live(), func(m members.Member) bool { return m.Instance == instance })
+	if instance != r.members.Self().Instance {
+		return slices.ContainsFunc(r.members.Live(), func(m members.Member) bool { return m.Instance == instance })
 	}
 	if !r.starting.TryLock() {
 		return true
@@ -139,7 +136,7 @@ func (r *Rollouts) isUploading(instance string) bool {
 }
 
 func (r *Rollouts) voters(rollout string) (all []voter) {
-	for _, m := range r.Members.Live() {
+	for _, m := range r.members.Live() {
 		a := r.answers.Get(m.ID).Value
 		if a.Rollout != rollout || a.Instance != m.Instance {
 			a = answer{}
@@ -152,31 +149,31 @@ func (r *Rollouts) voters(rollout string) (all []voter) {
 }
 
 // write puts a rollout's next phase in the plan, unless that has changed.
-func (r *Rollouts) write(ctx context.Context, plan mirror.Entry[state], next record) error {
-	s := plan.Value
+func (r *Rollouts) write(ctx context.Context, entry etcd.Entry[plan], next record) error {
+	s := entry.Value
 	s.Rollout = &next
 	var ops []etcd.Op
 	if next.Phase.IsOver() {
 		ops = r.conclude(&s, next)
 	}
 	ops = append(ops, r.plans.Put(planKey, s, etcd.NoLease))
-	err := r.Mirror.Write(ctx, r.plans.StillAt(planKey, plan.Revision), ops...)
+	err := r.mirror.Write(ctx, r.plans.StillAt(planKey, entry.Revision), ops...)
 	if err == nil && next.Phase.IsOver() && !next.DryRun {
-		r.Log.Audit.Info("a rollout ended", zap.String("outcome", string(next.Phase)), zap.String("by", next.By),
+		r.relay.Log.Audit.Info("a rollout ended", zap.String("outcome", string(next.Phase)), zap.String("by", next.By),
 			zap.Int("revision", next.Revision), zap.String("reason", next.Reason))
 	}
 	return err
 }
 
-// conclude ends a rollout in the state, and returns what else must be written with that.
-func (r *Rollouts) conclude(s *state, ended record) (ops []etcd.Op) {
+// conclude ends a rollout in the plan, and returns what else must be written with that.
+func (r *Rollouts) conclude(s *plan, ended record) (ops []etcd.Op) {
 	const remembered = 4
 	s.Rollout = nil
 	s.Ended = append(slices.Clone(s.Ended[max(len(s.Ended)-remembered+1, 0):]), ended)
 	if ended.Phase == api.Applied {
 		s.Current = ended
 	} else {
-		ops = append(ops, r.Mirror.DeleteBlob(ended.Blob))
+		ops = append(ops, r.mirror.DeleteBlob(ended.Blob))
 	}
 	if ended.Phase != api.Applied && ended.Phase != api.RolledBack {
 		return ops
@@ -185,7 +182,7 @@ func (r *Rollouts) conclude(s *state, ended record) (ops []etcd.Op) {
 	names := slices.Sorted(maps.Keys(entries))
 	for _, name := range names[:max(len(names)-maxHistory+1, 0)] {
 		if old := entries[name].Value; old.ID != s.Current.ID {
-			ops = append(ops, r.history.Delete(name), r.Mirror.DeleteBlob(old.Blob))
+			ops = append(ops, r.history.Delete(name), r.mirror.DeleteBlob(old.Blob))
 		}
 	}
 	s.Count++

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/plan"
 )
 
 func TestTheNextPhase(t *testing.T) {
@@ -15,7 +14,7 @@ func TestTheNextPhase(t *testing.T) {
 	busy := answer{Rollout: "r", Traffic: 9}
 	passed := answer{Rollout: "r", Passed: true}
 	refusing := answer{Rollout: "r", Refusal: "no room"}
-	moving := answer{Rollout: "r", Effect: api.Reloaded{Affected: []plan.Affected{{Lose: 2, Change: 3}}}}
+	moving := answer{Rollout: "r", Effect: api.Reloaded{Affected: []api.Affected{{Lose: 2, Change: 3}}}}
 	for _, c := range []struct {
 		phase     api.Phase
 		how       api.Apply

@@ -59,10 +59,14 @@ type watch struct {
 	wasHealthy bool
 	start      api.Status
 	period     time.Duration
+	end        time.Time
 }
 
 func newWatch(earlier, before, after api.Status, period time.Duration) *watch {
-	return &watch{usual: between(&earlier, &before), wasHealthy: before.Healthy, start: after, period: period}
+	return &watch{
+		usual: between(&earlier, &before), wasHealthy: before.Healthy, start: after,
+		period: period, end: time.Now().Add(period),
+	}
 }
 
 // look reports whether the watch is over, or returns what is wrong.

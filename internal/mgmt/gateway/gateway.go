@@ -133,7 +133,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	r.Header.Set(mgmt.ClientHeader, url.QueryEscape(name))
-	r.Body = http.MaxBytesReader(w, r.Body, mgmt.LargestBody(r.URL.Path))
+	r.Body = http.MaxBytesReader(w, r.Body, mgmt.LargestBody(r))
 	if r.Method == http.MethodGet {
 		r.ContentLength = 0 // so its body is not passed on
 	}

@@ -15,10 +15,11 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/api"
 	"softwired/internal/config/model"
-	"softwired/internal/logging"
+	"softwired/internal/control"
 	"softwired/internal/mgmt"
+	"softwired/internal/sys/logging"
+	"softwired/internal/testkit/running"
 )
 
 func must[T any](value T, err error) T {
@@ -67,12 +68,6 @@ func (a *authority) api() *model.API {
 	}
 }
 
-type relay struct{ mgmt.Relay }
-
-func (relay) Status() api.Status { return api.Status{Version: "here"} }
-
-func (relay) Drain(bool) (api.Health, error) { return api.Health{Draining: true}, nil }
-
 // A desk is a gateway on loopback, with a relay behind it.
 type desk struct {
 	*Gateway
@@ -84,7 +79,8 @@ func open(t *testing.T, a *authority) *desk {
 	own, theirs := net.Pipe()
 	d := &desk{Gateway: New(theirs)}
 	must(0, d.Use(must(read(a.api()))))
-	server := mgmt.NewGatewayServer(relay{}, nil, must(logging.New(&d.audit, "json", "info")).Audit)
+	options := control.Options{Version: "here", Log: must(logging.New(&d.audit, "json", "error"))}
+	server := mgmt.NewGatewayServer(running.StartIdle(t, running.Config, options).Relay, nil)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	d.address = listener.Addr().String()
 	go func() { _ = server.Serve(&oneConnection{own, t.Context().Done()}) }()

@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"softwired/internal/config/model"
+	"softwired/internal/sys/wait"
 )
 
 // A Keeper is the relay's side: it starts the gateway, gives it its settings, and starts another if it ends.
@@ -61,10 +62,7 @@ func (k *Keeper) Run(ctx context.Context, newServer func() *http.Server, current
 	for ctx.Err() == nil {
 		err := k.runOne(ctx, newServer(), current)
 		k.starting.Store(new(fmt.Sprintf("the process that serves [api] ended, and is being restarted: %v", err)))
-		select {
-		case <-ctx.Done():
-		case <-time.After(time.Second):
-		}
+		wait.Sleep(ctx, time.Second)
 	}
 }
 
@@ -150,10 +148,8 @@ func (k *Keeper) renew(ctx context.Context, pipe io.WriteCloser, current func() 
 		if time.Since(started) > 2*time.Second {
 			k.starting.Store(nil)
 		}
-		select {
-		case <-ctx.Done():
+		if !wait.Sleep(ctx, checkEvery) { // nothing says when a file has changed
 			return
-		case <-time.After(checkEvery):
 		}
 	}
 }

@@ -20,7 +20,10 @@ const socketFD, relayFD = 3, 4
 // Main is the gateway's process. Its settings come on standard input, and it ends when that does.
 func Main() error {
 	_ = os.WriteFile("/proc/self/comm", []byte("softwired-api"), 0) // or ps would call it exe
-	if err := cmp.Or(closeInherited(), dropRoot()); err != nil {
+	if err := closeInherited(); err != nil {
+		return err
+	}
+	if err := dropRoot(); err != nil {
 		return err
 	}
 	listener, errListener := net.FileListener(os.NewFile(socketFD, "listener"))
@@ -73,7 +76,7 @@ func dropRoot() error {
 	if os.Geteuid() != 0 {
 		return nil
 	}
-	if err := cmp.Or(syscall.Setgroups(nil), syscall.Setgid(nobody), syscall.Setuid(nobody)); err != nil {
+	if err := errors.Join(syscall.Setgroups(nil), syscall.Setgid(nobody), syscall.Setuid(nobody)); err != nil {
 		return fmt.Errorf("it cannot become the user nobody (%w); give the relay CAP_SETUID and CAP_SETGID", err)
 	}
 	return nil

@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings"
+	"softwired/internal/subscribers/bindings"
 )
 
 // An entry is a binding-entry as a client sends it. What it leaves out is nil or empty.
@@ -27,7 +27,7 @@ type entry struct {
 }
 
 // mergeWith fills in what the entry leaves out from the binding that it changes.
-func (e *entry) mergeWith(old *bindings.Row) {
+func (e *entry) mergeWith(old *api.Binding) {
 	e.Key = cmp.Or(e.Key, old.IPv6)
 	e.IPv4 = cmp.Or(e.IPv4, old.IPv4)
 	e.Relay = cmp.Or(e.Relay, old.BRAddress)
@@ -36,7 +36,7 @@ func (e *entry) mergeWith(old *bindings.Row) {
 }
 
 // rowOf checks an entry, and returns its binding.
-func (t table) rowOf(e *entry) (row bindings.Row, err error) {
+func (t table) rowOf(e *entry) (row api.Binding, err error) {
 	ports := &e.PortSet
 	if e.Key == "" || e.IPv4 == "" || ports.Length == nil || ports.PSID == nil {
 		return row, refusal{http.StatusBadRequest, "missing-element", fmt.Sprintf("the entry %.60q lacks one of "+
@@ -50,11 +50,11 @@ func (t table) rowOf(e *entry) (row bindings.Row, err error) {
 	if err != nil {
 		return row, err
 	}
-	row = bindings.Row{
+	row = api.Binding{
 		Domain: t.domain.Name, IPv4: e.IPv4, IPv6: "::1", PSID: *ports.PSID, PSIDLength: *ports.Length,
 		BRAddress: e.Relay,
 	}
-	b, err := row.Binding()
+	b, err := bindings.Parse(&row)
 	if err == nil && int(b.PSID)>>b.PSIDLength != 0 {
 		err = fmt.Errorf("psid %d does not fit in %d bits; correct one of the two", b.PSID, b.PSIDLength)
 	}
@@ -120,7 +120,10 @@ func (b *bodyReader) object(name string) (count int, err error) {
 			err = b.entries()
 		}
 	}
-	return count, cmp.Or(err, b.expect('}'))
+	if err != nil {
+		return count, err
+	}
+	return count, b.expect('}')
 }
 
 func (b *bodyReader) entries() (err error) {
@@ -131,5 +134,8 @@ func (b *bodyReader) entries() (err error) {
 			err = b.visit(&e)
 		}
 	}
-	return cmp.Or(err, b.expect(']'))
+	if err != nil {
+		return err
+	}
+	return b.expect(']')
 }

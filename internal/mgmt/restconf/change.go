@@ -1,24 +1,20 @@
 package restconf
 
 import (
-	"bufio"
 	"bytes"
-	"encoding/csv"
 	"encoding/json"
-	"errors"
-	"io"
 	"net/http"
 	"net/netip"
 	"net/url"
 	"reflect"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings"
-	"softwired/internal/textfile"
+	"softwired/internal/config/bindingfile"
+	"softwired/internal/mgmt"
+	"softwired/internal/subscribers/bindings"
 	"softwired/rules"
 )
 
@@ -64,7 +60,7 @@ func (x *exchange) change() error {
 		status = http.StatusCreated
 		err = t.create()
 	case x.r.Method == http.MethodDelete:
-		err = t.replace(false, func(func(*bindings.Row) error) error { return nil })
+		err = t.replace(false, func(func(*api.Binding) error) error { return nil })
 	default:
 		err = t.replace(x.r.Method == http.MethodPatch, t.readTable)
 	}
@@ -110,7 +106,7 @@ func (t table) create() error {
 	return err
 }
 
-func (t table) add(row *bindings.Row) error {
+func (t table) add(row *api.Binding) error {
 	body, _ := json.Marshal(row) // numbers and text cannot fail
 	return t.relay.Call(t.ctx, "POST", bindingsRoute, nil, bytes.NewReader(body), new(api.Added))
 }
@@ -148,16 +144,16 @@ func (t table) changeEntry(key string) (status int, err error) {
 	return http.StatusNoContent, t.update(&old[0], &row)
 }
 
-func (t table) remove(row *bindings.Row) error {
+func (t table) remove(row *api.Binding) error {
 	query := url.Values{
 		"domain": {row.Domain}, "ipv4": {row.IPv4},
 		"psid": {strconv.Itoa(row.PSID)}, "psid_length": {strconv.Itoa(row.PSIDLength)},
 	}
-	return t.relay.Call(t.ctx, "DELETE", bindingsRoute, query, nil, new(bindings.Row))
+	return t.relay.Call(t.ctx, "DELETE", bindingsRoute, query, nil, new(api.Binding))
 }
 
 // update moves a binding in one step, with its customer.
-func (t table) update(old, row *bindings.Row) error {
+func (t table) update(old, row *api.Binding) error {
 	switch {
 	case reflect.DeepEqual(t.entryOf(old), t.entryOf(row)):
 		return nil
@@ -167,34 +163,12 @@ func (t table) update(old, row *bindings.Row) error {
 		return invalid("that would give the CE another address than %s; DELETE this entry, and add the new one",
 			old.IPv6)
 	}
-	var text bytes.Buffer
-	_ = csv.NewWriter(&text).WriteAll([][]string{ // memory takes anything
-		slices.Concat(columns, []string{"customer"}), append(fieldsOf(row), textfile.Escape(old.Customer)),
-	})
-	return t.importCSV(true, &text)
-}
-
-var columns = []string{"ipv4", "psid", "psid_length", "ipv6", "br_address"}
-
-func fieldsOf(row *bindings.Row) []string { return row.CSV()[:len(columns)] }
-
-var lineOfImport = regexp.MustCompile(`^line (\d+)`)
-
-func (t table) importCSV(sameIPv6 bool, text io.Reader) error {
-	query := url.Values{"domain": {t.domain.Name}, "replace": {"true"}, "same_ipv6": {strconv.FormatBool(sameIPv6)}}
-	err := t.relay.Call(t.ctx, "POST", bindingsRoute+"/import", query, text, new(api.Imported))
-	var refused *api.Error
-	if errors.As(err, &refused) {
-		refused.Message = lineOfImport.ReplaceAllStringFunc(refused.Message, func(place string) string {
-			line, _ := strconv.Atoi(strings.TrimPrefix(place, "line "))
-			return "entry " + strconv.Itoa(line-1)
-		})
-	}
-	return err
+	row.Customer = old.Customer
+	return t.replace(true, func(add func(*api.Binding) error) error { return add(row) })
 }
 
 // readTable visits the bindings of the request's body, and refuses a key that comes twice.
-func (t table) readTable(visit func(*bindings.Row) error) error {
+func (t table) readTable(visit func(*api.Binding) error) error {
 	seen := map[[16]byte]struct{}{}
 	return t.readBody("binding-table", func(e *entry) error {
 		row, err := t.rowOf(e)
@@ -205,38 +179,17 @@ func (t table) readTable(visit func(*bindings.Row) error) error {
 		if _, isRepeat := seen[key]; isRepeat {
 			return invalid("%s has two entries; keep one", row.IPv6)
 		}
-		if len(seen) == bindings.MaxCount {
-			return api.Errorf(api.TooLarge, "there are more than %d entries; send fewer", bindings.MaxCount)
+		if len(seen) == bindingfile.MaxCount {
+			return api.Errorf(api.TooLarge, "there are more than %d entries; send fewer", bindingfile.MaxCount)
 		}
 		seen[key] = struct{}{}
 		return visit(&row)
 	})
 }
 
-// replace passes rows on to the relay as they are read. The relay changes nothing until it has had the last, so a
-// mistake in any of them leaves the table as it was.
-func (t table) replace(sameIPv6 bool, read func(visit func(*bindings.Row) error) error) error {
-	from, to := io.Pipe()
-	outcome := make(chan error)
-	go func() {
-		err := t.importCSV(sameIPv6, from)
-		from.Close()
-		outcome <- err
-	}()
-	var errWrite error
-	rows := csv.NewWriter(bufio.NewWriterSize(to, 1<<15))
-	_ = rows.Write(columns) // it fits the buffer
-	errRead := read(func(row *bindings.Row) error {
-		errWrite = rows.Write(fieldsOf(row))
-		return errWrite
-	})
-	if errRead == nil {
-		rows.Flush()
-	}
-	to.CloseWithError(errRead)
-	errImport := <-outcome
-	if errRead != nil && errWrite == nil {
-		return errRead
-	}
-	return errImport
+// replace gives the table a list in place of all its entries, or of those with the same keys. A mistake in any entry
+// leaves the table as it was.
+func (t table) replace(sameIPv6 bool, list mgmt.BindingList) error {
+	_, err := t.relay.Import(t.ctx, api.ImportOptions{Domain: t.domain.Name, Replace: true, SameIPv6: sameIPv6}, list)
+	return err
 }

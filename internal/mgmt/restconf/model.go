@@ -1,13 +1,12 @@
 package restconf
 
 import (
-	"cmp"
 	"fmt"
 	"strconv"
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings"
+	"softwired/internal/config/bindingfile"
 	"softwired/rules"
 )
 
@@ -81,7 +80,10 @@ func ruleName(domain string, number int) string { return fmt.Sprint(domain, ".",
 func (x *exchange) instances() (all container, err error) {
 	var status api.Status
 	mappings, err := x.mappings()
-	if err = cmp.Or(err, x.relay.Call(x.ctx, "GET", "/v1/status", nil, nil, &status)); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	if err := x.relay.Call(x.ctx, "GET", "/v1/status", nil, nil, &status); err != nil {
 		return nil, err
 	}
 	c := counters{mappings.Started, map[string]api.Domain{}, map[string]*api.Rule{}}
@@ -126,7 +128,7 @@ func (x *exchange) bindInstance(d *api.Mapping, c *counters) container {
 	counted := c.domains[d.Name]
 	return container{
 		key("name", d.Name),
-		leaf("softwire-num-max", bindings.MaxCount),
+		leaf("softwire-num-max", bindingfile.MaxCount),
 		leaf("softwire-payload-mtu", d.MTU-tunnelHeader),
 		leaf("softwire-path-mru", d.LinkMTU),
 		leaf("enable-hairpinning", d.Hairpin),

@@ -9,23 +9,11 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/api"
 	"softwired/internal/control"
 	"softwired/internal/mgmt"
 	"softwired/internal/mgmt/restconf"
 	"softwired/internal/testkit/running"
-	"softwired/rules"
 )
-
-type relay struct {
-	mgmt.Relay
-	running *running.Relay
-}
-
-func (r relay) Status() api.Status             { return r.running.Monitor.Status() }
-func (r relay) Mappings() api.Mappings         { return r.running.Monitor.Mappings() }
-func (r relay) ReadTable(f func(*rules.Table)) { r.running.ReadTable(f) }
-func (relay) Job(f func())                     { f() }
 
 const (
 	instances = "/restconf/data/ietf-softwire-br:br-instances"
@@ -38,7 +26,7 @@ func start(t *testing.T) func(request, body string, status int, parts ...string)
 	r := running.StartWith(t, running.Config+inConfig, control.Options{})
 	socket := filepath.Join(t.TempDir(), "s")
 	listener, _ := mgmt.Listen(socket)
-	inner := mgmt.NewServer(relay{running: r}, r.Bindings())
+	inner := mgmt.NewServer(r.Relay, nil)
 	go func() { _ = inner.Serve(listener) }()
 	t.Cleanup(func() { inner.Close() })
 	client := mgmt.NewClient(socket)

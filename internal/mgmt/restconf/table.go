@@ -2,13 +2,11 @@ package restconf
 
 import (
 	"cmp"
-	"encoding/json"
 	"net/netip"
 	"net/url"
 
 	"softwired/internal/api"
-	"softwired/internal/bindings"
-	"softwired/internal/lookup"
+	"softwired/internal/subscribers/bindings"
 )
 
 const bindingsRoute = "/v1/bindings"
@@ -22,7 +20,7 @@ type table struct {
 func (t table) list() list {
 	return func(wanted *string, yield func(container) error) error {
 		if wanted == nil {
-			return t.each(url.Values{}, func(row *bindings.Row) error { return yield(t.entryOf(row)) })
+			return t.each(url.Values{}, func(row *api.Binding) error { return yield(t.entryOf(row)) })
 		}
 		rows, err := t.find(*wanted)
 		for i := 0; i < len(rows) && err == nil; i++ {
@@ -32,7 +30,7 @@ func (t table) list() list {
 	}
 }
 
-func (t table) entryOf(row *bindings.Row) container {
+func (t table) entryOf(row *api.Binding) container {
 	return container{
 		key("binding-ipv6info", row.IPv6),
 		leaf("binding-ipv4-addr", row.IPv4),
@@ -41,25 +39,10 @@ func (t table) entryOf(row *bindings.Row) container {
 	}
 }
 
-// each visits the bindings that a query picks, as they come from the relay.
-func (t table) each(query url.Values, visit func(*bindings.Row) error) error {
+// each visits the table's bindings that a query picks.
+func (t table) each(query url.Values, visit func(*api.Binding) error) error {
 	query.Set("domain", t.domain.Name)
-	body, err := t.relay.Open(t.ctx, "GET", bindingsRoute, query, nil)
-	if err != nil {
-		return err
-	}
-	defer body.Close()
-	rows := json.NewDecoder(body)
-	for _, err = rows.Token(); err == nil && rows.More(); {
-		var row bindings.Row
-		if err = rows.Decode(&row); err == nil {
-			err = visit(&row)
-		}
-	}
-	if err == nil {
-		_, err = rows.Token() // or else the list was cut short
-	}
-	return err
+	return t.relay.EachBinding(t.ctx, query, visit)
 }
 
 // parseKey reads a binding-ipv6info, which is an address or a prefix.
@@ -75,13 +58,13 @@ func parseKey(text string) (netip.Prefix, error) {
 }
 
 // find returns the bindings that have a key. It asks lookup first, which has an index of IPv6 addresses.
-func (t table) find(text string) (rows []bindings.Row, err error) {
+func (t table) find(text string) (rows []api.Binding, err error) {
 	const shortestHome = 48
 	p, err := parseKey(text)
 	if err != nil || p.Bits() < shortestHome {
 		return nil, err
 	}
-	var holders []lookup.Answer
+	var holders []api.Holder
 	err = t.relay.Call(t.ctx, "GET", "/v1/lookup", url.Values{"query": {p.String()}}, nil, &holders)
 	if api.KindOf(err) == api.NotFound {
 		return nil, nil
@@ -92,8 +75,8 @@ func (t table) find(text string) (rows []bindings.Row, err error) {
 			continue
 		}
 		asked[holder.IPv4] = true
-		err = t.each(url.Values{"ipv4": {holder.IPv4.String()}, "ipv6": {p.String()}}, func(row *bindings.Row) error {
-			if b, _ := row.Binding(); bindings.AddressIn(p, &b) == b.IPv6 {
+		err = t.each(url.Values{"ipv4": {holder.IPv4.String()}, "ipv6": {p.String()}}, func(row *api.Binding) error {
+			if b, _ := bindings.Parse(row); bindings.AddressIn(p, &b) == b.IPv6 {
 				rows = append(rows, *row)
 			}
 			return nil

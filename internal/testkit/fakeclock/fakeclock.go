@@ -4,9 +4,10 @@ package fakeclock
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"softwired/internal/clock"
+	"softwired/internal/sys/clock"
 )
 
 // A Clock knows the true time, which only a test may see. It is safe for concurrent use.
@@ -49,4 +50,14 @@ func (c *Clock) Reboot(off time.Duration) {
 	defer c.mu.Unlock()
 	c.booted = c.now.Add(off)
 	c.now = c.booted.Add(time.Minute)
+}
+
+// InBubble returns the clocks of a machine that boots now, in a bubble of package synctest. They follow the bubble's.
+func InBubble() (read clock.Source, wrongBy *atomic.Int64) {
+	booted := time.Now()
+	wrongBy = &atomic.Int64{}
+	return func() clock.Reading {
+		wall := time.Now().Add(time.Duration(wrongBy.Load()))
+		return clock.Reading{Boot: fmt.Sprint(booted.UnixNano()), Uptime: time.Since(booted), Wall: wall}
+	}, wrongBy
 }

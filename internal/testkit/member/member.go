@@ -6,7 +6,7 @@ import (
 	"os/exec"
 	"testing"
 
-	"softwired/internal/fleet/conn"
+	"softwired/internal/store/etcd"
 )
 
 // FreeURL returns an endpoint at which nothing listens.
@@ -36,8 +36,8 @@ func Start(t testing.TB, flags ...string) string {
 }
 
 // Connect returns a connection to a member, for keys of the test's own.
-func Connect(t testing.TB, endpoint string) *conn.Conn {
-	c, err := conn.Open(conn.Options{Etcd: []string{endpoint}, Prefix: "/" + t.Name() + "/"})
+func Connect(t testing.TB, endpoint string) *etcd.Conn {
+	c, err := etcd.Open(etcd.Options{Etcd: []string{endpoint}, Prefix: "/" + t.Name() + "/"})
 	if err != nil {
 		t.Fatal(err)
 	}

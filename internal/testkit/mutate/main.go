@@ -107,7 +107,10 @@ func copySource(dir string) (jumps []jump, err error) {
 			return nil, err
 		}
 		to := filepath.Join(dir, name)
-		if err := cmp.Or(os.MkdirAll(filepath.Dir(to), 0o755), os.WriteFile(to, text, 0o644)); err != nil {
+		if err := os.MkdirAll(filepath.Dir(to), 0o755); err != nil {
+			return nil, err
+		}
+		if err := os.WriteFile(to, text, 0o644); err != nil {
 			return nil, err
 		}
 		if strings.HasSuffix(name, "_amd64.s") || strings.HasSuffix(name, "_amd64.h") {

@@ -3,6 +3,7 @@ package rig
 
 import (
 	"bytes"
+	"cmp"
 	"maps"
 	"net/netip"
 	"os"
@@ -12,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/capture/describe"
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/capture/describe"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
@@ -40,9 +41,10 @@ func Data(n int) []byte {
 
 func MAC(port pktio.Port, station byte) [6]byte { return [6]byte{2, 0, 0, 0, byte(port), station} }
 
-func TestPorts() [Access + 1]relay.Port {
-	return [...]relay.Port{
+func TestPorts() [Access + 1]relay.Link {
+	return [...]relay.Link{
 		Internet: {
+			Carries:    Internet,
 			MAC:        MAC(Internet, 1),
 			GatewayMAC: MAC(Internet, 2),
 			MTU:        1500,
@@ -50,6 +52,7 @@ func TestPorts() [Access + 1]relay.Port {
 			IPv6:       Addr("2001:db8:eeee:4::1"),
 		},
 		Access: {
+			Carries:    Access,
 			MAC:        MAC(Access, 1),
 			GatewayMAC: MAC(Access, 2),
 			MTU:        1500,
@@ -64,7 +67,7 @@ type Rig struct {
 	testing.TB
 	*relay.Engine
 	Table *rules.Table
-	Ports [Access + 1]relay.Port
+	Ports [Access + 1]relay.Link
 	Setup *relay.Setup
 	Now   time.Duration
 	On    pktio.LinkSet // the links on which frames come; if empty, those of their port
@@ -76,19 +79,19 @@ type Rig struct {
 	counted relay.Counters
 }
 
-func NewRig(t testing.TB, table *rules.Table, edits ...func(*[Access + 1]relay.Port)) *Rig {
+func NewRig(t testing.TB, table *rules.Table, edits ...func(*[Access + 1]relay.Link)) *Rig {
 	r := &Rig{TB: t, Table: table, Ports: TestPorts()}
 	for _, edit := range edits {
 		edit(&r.Ports)
 	}
-	r.Setup = relay.NewSetup(table, r.Ports[Internet], r.Ports[Access], nil)
+	r.Setup = relay.NewSetup(table, r.Ports[Internet:], nil)
 	r.Engine = relay.New(r.Setup, 1)
 	return r
 }
 
 // Relink gives the engine these links in place of its two ports.
 func (r *Rig) Relink(links ...relay.Link) *Rig {
-	r.Setup = relay.NewLinkedSetup(r.Table, links, nil)
+	r.Setup = relay.NewSetup(r.Table, links, nil)
 	r.Use(r.Setup)
 	return r
 }
@@ -159,7 +162,7 @@ const (
 func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 	b := &r.burst
 	b.Reset()
-	b.Links = r.On
+	b.Links = cmp.Or(r.On, r.Setup.LinksOf(from))
 	b.Worker, b.Workers = r.Worker, r.Workers
 	var buffers [][]byte
 	for _, frame := range frames {
@@ -167,7 +170,7 @@ func (r *Rig) Frames(from pktio.Port, frames ...[]byte) []Sent {
 		b.Load(buffer[fence:], frame)
 		buffers = append(buffers, buffer)
 	}
-	r.Process(b, from, r.Now)
+	r.Process(b, r.Now)
 	for i, buffer := range buffers {
 		if outside := slices.Concat(buffer[:fence],
 			buffer[fence+pktio.Headroom+len(frames[i]):]); bytes.Count(outside, []byte{fenceByte}) != len(outside) {
@@ -260,7 +263,7 @@ func Both(t *testing.T, table *rules.Table, test func(r *Rig)) {
 
 // Slow makes every frame take the general path.
 func (r *Rig) Slow() *Rig {
-	r.Watch(relay.Filter{}, func(*relay.Event) {})
+	r.Watch(0, relay.Filter{}, func(*relay.Event) {})
 	return r
 }
 

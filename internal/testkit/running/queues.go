@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"softwired/internal/testkit/craft"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 )
 
@@ -30,15 +30,16 @@ func (q *Queues) Offer(packets ...[]byte) {
 // Watch has the worker call see with each packet that leaves.
 func (q *Queues) Watch(see func(packet []byte)) { q.see.Store(&see) }
 
-func (*Queues) Attach() error         { return nil }
-func (*Queues) Detach()               {}
-func (*Queues) Devices() []pktio.Port { return []pktio.Port{pktio.Internet} }
+func (*Queues) Attach() error { return nil }
+func (*Queues) Detach()       {}
+func (*Queues) Devices() int  { return 1 }
 
 func (q *Queues) Receive(_ int, b *pktio.Burst) {
 	q.Stall.Lock()
 	defer q.Stall.Unlock()
 	time.Sleep(100 * time.Microsecond) // leaves the cores to the rest of the test
 	b.Reset()
+	b.Links = pktio.OnLink(1)
 	if frames := q.frames.Load(); frames != nil {
 		for i, frame := range *frames {
 			q.buffers[i] = b.Load(q.buffers[i], frame)

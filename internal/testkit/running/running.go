@@ -1,4 +1,4 @@
-// Package running starts a whole relay inside a test: the owner, real workers and the monitor, on made-up devices.
+// Package running starts a whole relay inside a test: its control plane and real workers, on made-up devices.
 package running
 
 import (
@@ -12,12 +12,11 @@ import (
 	"testing"
 	"time"
 
+	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/control"
-	"softwired/internal/logging"
-	"softwired/internal/monitor"
-	"softwired/internal/workers"
-	"softwired/internal/workers/exchange"
+	"softwired/internal/control/workers/exchange"
+	"softwired/internal/sys/logging"
 	"softwired/lcore"
 	"softwired/pktio"
 	"softwired/pktio/dpdk"
@@ -58,13 +57,13 @@ ipv4_pools = ["100.64.0.0/16"]
 
 // A Relay is a running relay with two workers.
 type Relay struct {
-	*control.Owner
-	Workers *workers.Pool
-	Monitor *monitor.Monitor
+	*control.Relay
 	Devices *Devices
 	Queues  []*Queues
-	Log     *logging.Log
 	Path    string // of its config
+
+	options control.Options
+	stop    func()
 }
 
 // Start starts a relay on Config, until the test ends.
@@ -72,45 +71,83 @@ func Start(t testing.TB) *Relay { return StartWith(t, Config, control.Options{})
 
 // StartWith starts a relay on any config, with the Etcd and the Clock of some options.
 func StartWith(t testing.TB, text string, options control.Options) *Relay {
-	check := func(err error) {
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
-	r := &Relay{Workers: &workers.Pool{}, Devices: &Devices{}, Queues: []*Queues{{}, {}}}
-	r.Path = filepath.Join(t.TempDir(), "relay.toml")
-	c := r.Load(t, text)
-	log, err := logging.New(io.Discard, "json", "info")
-	check(err)
-	host := exchange.New(len(r.Queues), 1500)
-	r.Log = log
-	options.Devices = r.Devices
-	options.Workers = r.Workers
-	options.Send = host.Send
-	options.Log = log
-	r.Owner, err = control.Open(c, options)
-	check(err)
-	t.Cleanup(r.Close)
-	change, err := r.Prepare(c)
-	check(err)
-	_, err = change.Commit()
-	check(err)
-
+	r := newRelay(written(t, text), options)
+	r.open(t)
+	r.Queues = []*Queues{{}, {}}
 	cores := lcore.Cores()
 	queues := []pktio.Queues{r.Queues[0], r.Queues[1]}
-	check(r.Workers.Start(queues, []int{cores[0], cores[len(cores)-1]}, time.Millisecond, host))
-	r.Monitor = monitor.New(monitor.Options{
-		Owner: r.Owner, Workers: r.Workers, Devices: r.Devices, Log: log, Started: time.Now(),
-	})
-	ctx, cancel := context.WithCancel(context.Background())
-	var owning sync.WaitGroup
-	owning.Go(func() { r.Run(ctx) })
-	t.Cleanup(func() {
-		cancel()
-		owning.Wait()
-		check(r.Workers.Stop())
-	})
+	host := exchange.New(len(queues), 1500)
+	check(t, r.Workers.Start(queues, []int{cores[0], cores[len(cores)-1]}, time.Millisecond, host))
+	t.Cleanup(func() { check(t, r.Workers.Stop()) })
+	r.start(t)
 	return r
+}
+
+// StartIdle starts a relay that has no workers, and so can be in a bubble of package synctest.
+func StartIdle(t testing.TB, text string, options control.Options) *Relay {
+	return StartFrom(t, written(t, text), options)
+}
+
+// StartFrom is StartIdle for a config that is in a file.
+func StartFrom(t testing.TB, path string, options control.Options) *Relay {
+	r := newRelay(path, options)
+	r.open(t)
+	r.start(t)
+	return r
+}
+
+func written(t testing.TB, text string) (path string) {
+	path = filepath.Join(t.TempDir(), "relay.toml")
+	check(t, os.WriteFile(path, []byte(text), 0o600))
+	return path
+}
+
+func newRelay(path string, options control.Options) *Relay {
+	r := &Relay{Devices: &Devices{}, Path: path, options: options}
+	r.options.Devices = r.Devices
+	r.options.Host = Host{}
+	if options.Log == nil {
+		r.options.Log, _ = logging.New(io.Discard, "json", "info")
+	}
+	return r
+}
+
+func (r *Relay) open(t testing.TB) {
+	c, err := config.LoadToRun(r.Path, nil)
+	check(t, err)
+	r.Relay, err = control.Open(c, r.options)
+	check(t, err)
+	r.stop = sync.OnceFunc(r.Relay.Close)
+	t.Cleanup(r.stop)
+	check(t, r.Start(c))
+}
+
+func (r *Relay) start(t testing.TB) {
+	r.Watch()
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { r.Run(ctx) })
+	closeFiles := r.stop
+	r.stop = func() {
+		cancel()
+		running.Wait()
+		closeFiles()
+	}
+	t.Cleanup(r.stop)
+}
+
+// Restart stops a relay that has no workers, and starts it from its files.
+func (r *Relay) Restart(t testing.TB) {
+	r.stop()
+	r.open(t)
+	r.start(t)
+}
+
+func check(t testing.TB, err error) {
+	if err != nil {
+		t.Helper()
+		t.Fatal(err)
+	}
 }
 
 // Write replaces the relay's config file.
@@ -123,7 +160,7 @@ func (r *Relay) Write(t testing.TB, text string) {
 // Load is Write, and returns that config.
 func (r *Relay) Load(t testing.TB, text string) *config.Config {
 	r.Write(t, text)
-	c, err := config.Load(r.Path)
+	c, err := config.LoadToRun(r.Path, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -188,3 +225,12 @@ func (*Devices) MAC(*config.Link) [6]byte    { return MAC }
 func (*Devices) Of(l *config.Link) int       { return l.Number - 1 }
 func (*Devices) Details() []dpdk.Details     { return make([]dpdk.Details, 2) }
 func (*Devices) Buffers() (inUse, total int) { return 0, 0 }
+
+// A Host has nothing to open, to announce or to tell.
+type Host struct{}
+
+func (Host) Check(*config.Config) error { return nil }
+func (Host) Reloading() func()          { return func() {} }
+func (Host) Announce()                  {}
+func (Host) Send(relay.PuntedPacket)    {}
+func (Host) Faults() api.Faults         { return nil }

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"softwired/internal/config"
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay/internal/header"
 	"softwired/rules"

@@ -186,4 +186,6 @@ func (r *Router) senderHash(a rules.Addr) uint64 {
 }
 
 // subscriberHash returns a hash of the subscriber that m leads to, which is the same for all its addresses.
-func (r *Router) subscriberHash(m rules.Match) uint64 { return r.hasher.Hash(r.fib.Rules.Party(m), 0) }
+func (r *Router) subscriberHash(m rules.Match) uint64 {
+	return r.hasher.Hash(r.fib.Rules.SubscriberKey(m), 0)
+}

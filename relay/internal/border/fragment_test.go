@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 )
 

@@ -1,14 +1,12 @@
 package border
 
 import (
-	"softwired/pktio"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
 
-// A PuntedPacket is one for the control plane. It has the fields of relay.Parcel, which says what they mean.
+// A PuntedPacket is one for the control plane. It has the fields of relay.PuntedPacket, which says what they mean.
 type PuntedPacket struct {
-	Port      pktio.Port
 	Neighbor  [6]byte
 	EtherType uint16
 	Packet    []byte
@@ -35,7 +33,6 @@ func (r *Router) toHost(from rules.Addr, etherType uint16, packet []byte) verdic
 
 // puntPacket addresses p as the frame in hand was, and hands it over. In a replay nobody takes it.
 func (r *Router) puntPacket(p PuntedPacket) verdict.Verdict {
-	p.Port = r.state.port
 	p.Link = int(r.inLink.Number)
 	r.sender.Put(p.Neighbor[:])
 	if r.punt != nil && !r.punt(p) {

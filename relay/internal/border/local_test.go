@@ -9,8 +9,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -20,11 +20,11 @@ const (
 	gateway6 = "2001:db8:eeee:6::2"
 )
 
-func resolving(ports *[Access + 1]relay.Port) {
+func resolving(ports *[Access + 1]relay.Link) {
 	ports[Internet].GatewayMAC = [6]byte{}
-	ports[Internet].IPv4Gateway = Addr(gateway4)
+	ports[Internet].IPv4Gateways = []netip.Addr{Addr(gateway4)}
 	ports[Access].GatewayMAC = [6]byte{}
-	ports[Access].IPv6Gateway = Addr(gateway6)
+	ports[Access].IPv6Gateways = []netip.Addr{Addr(gateway6)}
 }
 
 func TestFramesThatAreNotForIt(t *testing.T) {
@@ -65,14 +65,14 @@ func TestASpooferPaysForItsWholePrefix(t *testing.T) {
 }
 
 func TestHostGetsItsOwnPackets(t *testing.T) {
-	r := NewRig(t, Example(t, "map-t"), resolving, func(ports *[Access + 1]relay.Port) {
+	r := NewRig(t, Example(t, "map-t"), resolving, func(ports *[Access + 1]relay.Link) {
 		ports[Internet].Hosted = true
 	})
 	taken := map[netip.Addr]int{}
-	r.Divert(func(p relay.Parcel) bool {
+	r.Divert(func(p relay.PuntedPacket) bool {
 		packet, _ := craft.Read(p.Packet)
 		taken[packet.Src]++
-		return p.Port == Internet && p.Neighbor == MAC(Internet, 2)
+		return p.Link == 1 && p.Neighbor == MAC(Internet, 2)
 	})
 	for i := range 5000 {
 		r.Send(Internet,
@@ -85,6 +85,6 @@ func TestHostGetsItsOwnPackets(t *testing.T) {
 
 	var b pktio.Burst
 	reply := IP(Own4, gateway4).UDP(49152, 3784, Data(24))
-	r.Inject(&b, relay.Parcel{Port: Internet, Neighbor: MAC(Internet, 2), EtherType: 0x0800, Packet: reply})
+	r.Inject(&b, relay.PuntedPacket{Link: 1, Neighbor: MAC(Internet, 2), EtherType: 0x0800, Packet: reply})
 	r.Expect(r.Collect(&b), Internet, reply)
 }

@@ -7,8 +7,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 )
 
 func TestIPv4InIPv6(t *testing.T) {

@@ -143,7 +143,7 @@ func checkTunnel(via *fib.Adjacency, outer *header.Packet, from rules.Addr) verd
 		return verdict.Martian
 	case outer.Dst != via.Relay:
 		return verdict.NotForRelay
-	case via.Barred:
+	case via.OutsideSources:
 		return verdict.SourceNotAllowed
 	}
 	return verdict.OK

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"softwired/relay/internal/ce/nat"
-	"softwired/relay/internal/ce/portmap"
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
@@ -30,7 +29,7 @@ type Options struct {
 	CGN         netip.Addr
 	Send        func(packet []byte, toAccess bool)
 
-	NAT      *nat.Options
+	NAT      nat.Options
 	UsesCGN  bool
 	Unmeshed []int
 }
@@ -64,11 +63,11 @@ type CE struct {
 type home struct {
 	rules.Subscriber
 	rules.Path
-	ports       *portmap.Map // nil unless the address is shared
-	nat         *nat.NAT     // nil if the kernel is to be the NAT, or there is none
-	outer, mask rules.Addr   // the bits that all its outer addresses have
-	room        int          // the longest inner packet
-	lastIDIndex int          // in its ports, of the last identification
+	ports       []uint16   // in order; nil unless the address is shared
+	nat         *nat.NAT   // nil for IPv6, and for a home that has no public address
+	outer, mask rules.Addr // the bits that all its outer addresses have
+	room        int        // the longest inner packet
+	lastIDIndex int        // in its ports, of the last identification
 }
 
 // New returns a CE. The seed varies its hashes and identifications.
@@ -86,10 +85,10 @@ func New(o *Options, seed uint64) *CE {
 			h.room = o.MTU - xlat.Growth
 		}
 		if s.Ports.Length > 0 {
-			h.ports = portmap.New(s.Ports)
+			h.ports = portsIn(s.Ports)
 		}
-		if o.NAT != nil && s.InnerAddress.Is4() && s.InnerAddress != B4 {
-			h.nat = nat.New(s.Inner.Addr(), s.Ports, *o.NAT, seed)
+		if s.InnerAddress.Is4() && s.InnerAddress != B4 {
+			h.nat = nat.New(s.Inner.Addr(), s.Ports, o.NAT, seed)
 		}
 		c.homes[header.Family(s.InnerAddress.Is6())] = h
 		if s.InnerAddress == B4 {
@@ -99,6 +98,16 @@ func New(o *Options, seed uint64) *CE {
 	}
 	c.lowestMTU = cmp.Or(c.lowestMTU, o.MTU)
 	return c
+}
+
+// portsIn leaves out port 0, which stands for none.
+func portsIn(set rules.PortSet) (ports []uint16) {
+	for _, r := range set.Ranges() {
+		for port := max(r[0], 1); port <= r[1]; port++ {
+			ports = append(ports, uint16(port))
+		}
+	}
+	return ports
 }
 
 // NAT returns the NAT as it stands at a time, or nil.
@@ -145,8 +154,6 @@ func (h *home) isOuter(a rules.Addr) bool {
 type Home struct {
 	OuterMask []byte
 	MTU       int
-	FirstPort int
-	Inside    func(port int) int
 }
 
 // Home returns the Home of one of the subscribers.
@@ -155,14 +162,9 @@ func (c *CE) Home(s rules.Subscriber) Home {
 	home := Home{
 		OuterMask: header.AppendAddr6(nil, h.mask)[16-s.OuterAddress.BitLen()/8:],
 		MTU:       h.room,
-		Inside:    func(port int) int { return port },
 	}
 	if h.Inner6 {
 		home.MTU = max(h.room, header.IPv6MinMTU)
-	}
-	if h.ports != nil && h.nat == nil {
-		home.FirstPort = 1<<16 - len(h.ports.Ports)
-		home.Inside = h.ports.Inside
 	}
 	return home
 }
@@ -239,8 +241,8 @@ func (c *CE) locate(h *home, ip rules.Addr, port int) (rules.Addr, bool) {
 		port = max(port, 0) // a rule may share addresses, though this one is not shared
 	}
 	m := c.Table.Find(ip, port)
-	return m.To, m.Miss == rules.Found && h.isOuter(m.To) && h.Inner.Contains(ip.IP()) &&
-		(h.ports == nil || h.ports.Inside(max(port, 0)) != 0)
+	_, isOwnPort := slices.BinarySearch(h.ports, uint16(max(port, 0)))
+	return m.To, m.Miss == rules.Found && h.isOuter(m.To) && h.Inner.Contains(ip.IP()) && (h.ports == nil || isOwnPort)
 }
 
 // neighbor returns the outer address of whoever else in the domain holds an address and port.
@@ -252,8 +254,6 @@ func (c *CE) neighbor(h *home, ip rules.Addr, port int) (rules.Addr, bool) {
 // deliver hands a packet to the subscriber's hosts. If p is an ICMP error, it is read again for its quote.
 func (c *CE) deliver(p *header.Packet, h *home) verdict.Verdict {
 	switch _, _, quoted := p.FlowPorts(&c.quote); {
-	case h.nat == nil && h.ports != nil && (p.IsError() && !quoted || !h.ports.Back(p, &c.quote)):
-		return verdict.NoPort
 	case h.nat == nil || p.Dst.IP() != h.Inner.Addr():
 	case p.IsError() && !quoted:
 		return verdict.BadQuote
@@ -299,8 +299,8 @@ func (c *CE) sendError(p *header.Packet, k header.Kind, h *home) {
 // never meet in one reassembly (RFC 7597, 8.3.3).
 func (c *CE) nextID(h *home) uint32 {
 	if h.ports != nil {
-		h.lastIDIndex = (h.lastIDIndex + 1) % len(h.ports.Ports)
-		return uint32(h.ports.Ports[h.lastIDIndex])
+		h.lastIDIndex = (h.lastIDIndex + 1) % len(h.ports)
+		return uint32(h.ports[h.lastIDIndex])
 	}
 	c.id++
 	return c.id

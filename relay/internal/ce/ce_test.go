@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -31,11 +31,16 @@ func newCE(t testing.TB, table *rules.Table, at netip.AddrPort, more ...func(*re
 		t.Fatal(err)
 	}
 	c := &ce{Subscriber: s}
+	to := netip.AddrPortFrom(Addr(lan), at.Port())
 	options := relay.EdgeOptions{
 		Table:       table,
 		Subscribers: []rules.Subscriber{s},
 		MTU:         1500,
 		Mesh:        true,
+		NAT: relay.NATOptions{
+			Router: relay.B4(), EndpointIndependent: true,
+			Forwards: []relay.Forward{{Protocol: 6, Port: at.Port(), To: to}, {Protocol: 17, Port: at.Port(), To: to}},
+		},
 		Send: func(packet []byte, toAccess bool) {
 			if toAccess {
 				c.toRelay = append(c.toRelay, slices.Clone(packet))
@@ -62,6 +67,14 @@ func (c *ce) take(packets ...[]byte) *ce {
 	return c
 }
 
+// inside returns a flow as it is on the LAN, where one host has the flow's port.
+func (c *ce) inside(f traffic.Flow) traffic.Flow {
+	if f.Subscriber.Addr().Is4() && f.Subscriber.Addr() == c.Inner.Addr() {
+		f.Subscriber = netip.AddrPortFrom(Addr(lan), f.Subscriber.Port())
+	}
+	return f
+}
+
 var exampleCE = netip.MustParseAddrPort("192.0.2.18:1232")
 
 // flowsOf returns flows whose subscribers have a port set.
@@ -77,8 +90,7 @@ func TestTheEdgeIsTheRelaysMirror(t *testing.T) {
 		r := NewRig(t, BuildTable(t, sample.Domains(random, mode)))
 		for _, f := range flowsOf(t, r.Table, 4, random) {
 			c := newCE(t, r.Table, f.Subscriber)
-			inside := f
-			inside.Subscriber = netip.AddrPortFrom(f.Subscriber.Addr(), uint16(c.Inside(int(f.Subscriber.Port()))))
+			inside := c.inside(f)
 			fromLAN, _ := craft.Read(inside.Up(100).Out)
 			r.Expect(r.Send(Access, c.take(fromLAN.WithTTL(64).Raw(fromLAN.Proto, fromLAN.Payload)).toRelay...),
 				Internet, f.Up(100).Out)
@@ -115,8 +127,8 @@ func TestTheEdgeChecksWhatArrives(t *testing.T) {
 			"map-e", IP("2001:db8:aaaa::1", CE6).ICMP(2, 0, 1400, FromCE.Tunnel(Up4.WithDF().UDP(1232, 80, nil))), 1,
 		},
 	} {
-		edge := newCE(t, Example(t, c.config), exampleCE, func(o *relay.EdgeOptions) { o.CGN = Addr("2001:db8:c::1") }).
-			take(c.packet)
+		edge := newCE(t, Example(t, c.config), exampleCE, func(o *relay.EdgeOptions) { o.CGN = Addr("2001:db8:c::1") })
+		edge.take(IP(lan, "10.2.3.4").UDP(1232, 80, nil)).take(c.packet)
 		if len(edge.toLAN) != c.delivered || len(edge.toRelay) > 0 {
 			t.Errorf("%s: %d packets were delivered", name, len(edge.toLAN))
 		}
@@ -133,7 +145,7 @@ func TestTheEdgeTakesFragmentIDsFromItsPorts(t *testing.T) {
 		c := newCE(t, Example(t, config), exampleCE)
 		ids := map[uint16]bool{}
 		for range 252 {
-			for _, packet := range c.take(craft.Fragments(Up4.UDP(c.Inside(1232), 80, Data(3000)), 1000,
+			for _, packet := range c.take(craft.Fragments(IP(lan, "10.2.3.4").UDP(1232, 80, Data(3000)), 1000,
 				7)...).toRelay {
 				p, _ := craft.Read(packet)
 				if p.IsTunnel() {
@@ -154,22 +166,13 @@ func TestTheEdgeTakesFragmentIDsFromItsPorts(t *testing.T) {
 func FuzzEdge(f *testing.F) {
 	var edges []*ce
 	var domains [][]rules.Domain
-	for seed, mode := range slices.Repeat(sample.Modes, 2) { // the second time with its own NAT
+	for seed, mode := range sample.Modes {
 		random := rand.New(rand.NewPCG(uint64(seed), 7))
 		domains = append(domains, sample.Domains(random, mode))
 		table := BuildTable(f, domains[seed])
 		flow := flowsOf(f, table, 20, random)[0]
-		edges = append(edges, newCE(f, table, flow.Subscriber, func(o *relay.EdgeOptions) {
-			to := netip.MustParseAddrPort("192.168.1.2:5000")
-			if seed >= len(sample.Modes) {
-				o.NAT = &relay.NATOptions{
-					Router: relay.B4(), Forwards: []relay.Forward{{Protocol: 17, Port: flow.Subscriber.Port(), To: to}},
-				}
-			}
-		}))
-		inside := flow
-		inside.Subscriber = netip.AddrPortFrom(flow.Subscriber.Addr(),
-			uint16(edges[seed].Inside(int(flow.Subscriber.Port()))))
+		edges = append(edges, newCE(f, table, flow.Subscriber))
+		inside := edges[seed].inside(flow)
 		for range 10 {
 			for _, run := range [][][]byte{
 				Vary(flow.Down(100).Out, flow.Up(60).In, random), Vary(inside.Up(100).Out, inside.Down(60).In, random),

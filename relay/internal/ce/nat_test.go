@@ -11,8 +11,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/relay"
 )
 
@@ -26,7 +26,7 @@ const lan, otherLAN, elsewhere = "192.168.1.2", "192.168.1.3", "10.9.9.9"
 
 func newHome(t *testing.T, o relay.NATOptions) home {
 	o.Router = relay.B4()
-	return home{newCE(t, Example(t, "map-e"), exampleCE, func(e *relay.EdgeOptions) { e.NAT = &o }), t}
+	return home{newCE(t, Example(t, "map-e"), exampleCE, func(e *relay.EdgeOptions) { e.NAT = o }), t}
 }
 
 // send gives the CE a packet, with no time passing.
@@ -136,10 +136,10 @@ func TestWhenEveryPortIsTaken(t *testing.T) {
 func TestOneHostCannotTakeAllTheState(t *testing.T) {
 	h := newHome(t, relay.NATOptions{})
 	for i, host := range []string{lan, otherLAN, "192.168.1.4"} {
-		for far := range relay.MostSessions/2 + 5 {
+		for far := range relay.MaxSessions/2 + 5 {
 			h.send(IP(host, Host4).UDP(5000, 1000+far, nil))
 		}
-		if got := h.ReadNAT(h.now).Sessions; got != min(1+i, 2)*relay.MostSessions/2 {
+		if got := h.ReadNAT(h.now).Sessions; got != min(1+i, 2)*relay.MaxSessions/2 {
 			t.Errorf("%d hosts have %d sessions", 1+i, got)
 		}
 	}
@@ -312,7 +312,7 @@ func TestAWholeAddressIsTheRoutersToo(t *testing.T) {
 	const public, router = "192.0.2.19", "192.0.0.2"
 	h := home{
 		newCE(t, Example(t, "lw4o6"), netip.MustParseAddrPort(public+":80"), func(e *relay.EdgeOptions) {
-			e.NAT = &relay.NATOptions{Router: relay.B4()}
+			e.NAT = relay.NATOptions{Router: relay.B4()}
 		}),
 		t,
 	}
@@ -332,7 +332,7 @@ func TestAWholeAddressIsTheRoutersToo(t *testing.T) {
 
 func TestAskingForPorts(t *testing.T) {
 	h := newHome(t, relay.NATOptions{})
-	wish := func(host string, inside int, port uint16, life time.Duration) relay.PortRequest {
+	request := func(host string, inside int, port uint16, life time.Duration) relay.PortRequest {
 		return relay.PortRequest{
 			Protocol: 17, Inside: netip.MustParseAddrPort(fmt.Sprint(host, ":", inside)), Port: port, Lifetime: life,
 		}
@@ -346,30 +346,30 @@ func TestAskingForPorts(t *testing.T) {
 		return int(got.Port())
 	}
 	used := h.portOf(IP(lan, Host4).UDP(5001, 80, nil))
-	if grant(wish(lan, 5001, 1232, time.Hour), nil) != used || grant(wish(lan, 5000, 1232, time.Minute), nil) != 1232 ||
-		grant(wish(otherLAN, 5000, 1232, time.Hour), nil) == 1232 {
+	if grant(request(lan, 5001, 1232, time.Hour), nil) != used || grant(request(lan, 5000, 1232, time.Minute), nil) != 1232 ||
+		grant(request(otherLAN, 5000, 1232, time.Hour), nil) == 1232 {
 		t.Error("a port in use is kept, a free one is given, and a taken one is not")
 	}
 	h.same(h.in(IP(elsewhere, CE4).UDP(1, 1232, nil)), IP(elsewhere, lan).UDP(1, 5000, nil))
-	insists := wish(lan, 5002, 80, time.Hour)
-	thief := wish(lan, 5000, 0, 0)
+	insists := request(lan, 5002, 80, time.Hour)
+	thief := request(lan, 5000, 0, 0)
 	insists.Insists = true
 	thief.Owner[0] = 1
 	grant(insists, relay.ErrNotThat)
 	grant(thief, relay.ErrNotOwner)
-	grant(wish(lan, 5001, 0, 0), nil)
+	grant(request(lan, 5001, 0, 0), nil)
 	h.now += time.Minute + time.Second
 	h.same(slices.Concat(h.in(IP(elsewhere, CE4).UDP(1, 1232, nil)), h.in(IP(elsewhere, CE4).UDP(1, used, nil))), nil)
 	for inside := range 63 {
-		grant(wish(lan, 7000+inside, 0, time.Hour), nil)
+		grant(request(lan, 7000+inside, 0, time.Hour), nil)
 	}
-	grant(wish(lan, 8000, 0, time.Hour), relay.ErrQuota)
+	grant(request(lan, 8000, 0, time.Hour), relay.ErrQuota)
 }
 
 func TestARuleWithoutTheForwardingFlagGoesThroughTheRelay(t *testing.T) {
 	for to, unmeshed := range map[string][]int{Neighbor6: nil, BR6: {1}} {
 		c := newCE(t, Example(t, "map-e"), exampleCE, func(e *relay.EdgeOptions) {
-			e.NAT = &relay.NATOptions{}
+			e.NAT = relay.NATOptions{}
 			e.Unmeshed = unmeshed
 		})
 		if p, _ := craft.Read(c.take(IP(lan, CE4).UDP(5000, 1236, nil)).toRelay[0]); p.Dst != Addr(to) {

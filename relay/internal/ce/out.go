@@ -67,8 +67,6 @@ func (c *CE) makePublic(p *header.Packet, h *home) verdict.Verdict {
 	// With a prefix, the hosts that have its other addresses need no NAT.
 	isOther := func(a rules.Addr) bool { return h.Inner.Contains(a.IP()) && a.IP() != h.Inner.Addr() }
 	switch {
-	case h.nat == nil && h.ports != nil && !h.ports.Out(p, &c.quote):
-		return verdict.NoPort
 	case h.nat == nil || isOther(p.Src) && (!p.IsError() || isOther(c.quote.Dst)):
 		return verdict.OK
 	case p.IsError() && isOther(c.quote.Dst):

@@ -7,7 +7,7 @@ PLAIN_CONSTANTS
 // The loops that admit have these registers, besides those in loops_amd64.h.
 #define TAG        R8  // the index of the frame in hand
 #define OFFSET     R10 // from a frame's start to the IP header that is checked
-#define PREFILTER  R11 // the *rules.Sieve
+#define PREFILTER  R11 // the *rules.Prefilter
 #define REMOTE     R13 // the offset of the remote host's address, from the header's first address
 #define SUBSCRIBER BX  // the same for the subscriber's
 #define WANT       Y14 // the first bytes that a frame for this link has

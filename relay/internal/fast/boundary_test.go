@@ -59,7 +59,7 @@ func TestEveryPathAgreesAtTheBoundaries(t *testing.T) {
 	for name, d := range awkwardDomains() {
 		t.Run(name, func(t *testing.T) {
 			w := &world{domains: []rules.Domain{d}}
-			w.start(t, func(*[Access + 1]relay.Port) {})
+			w.start(t, func(*[Access + 1]relay.Link) {})
 			w.tryBoundaries(rand.New(rand.NewPCG(1, 6)))
 		})
 	}
@@ -73,7 +73,8 @@ func TestAFrameThatIsDecidedIsNotTakenAgain(t *testing.T) {
 	b.Load(nil, frame)
 	b.Load(nil, frame)
 	b.Frames[0].Out = Internet
-	r.Process(&b, Internet, 0)
+	b.Links = r.Setup.LinksOf(Internet)
+	r.Process(&b, 0)
 	if !bytes.Equal(b.Frames[0].Bytes(), frame) || b.Frames[1].Out != Access {
 		t.Errorf("the decided frame became %x, and the other goes to %v", b.Frames[0].Bytes(), b.Frames[1].Out)
 	}

@@ -180,7 +180,7 @@ func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
 
 // admitSources returns the answered queries for translated packets from subscribers: the plain ones, and the others.
 func (p *Path) admitSources() (plain, other []rules.Query) {
-	shift, fixed := p.fib.Rules.Stamp()
+	shift, fixed := p.fib.Rules.IPv4Position()
 	if p.startAdmission() {
 		p.plain = p.loops.admitTranslated(p, int(shift))
 	}

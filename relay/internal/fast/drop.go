@@ -59,7 +59,7 @@ func (p *Path) isFromInternet(dst rules.Addr) bool {
 // dropSpoofed drops the packets that came over IPv6 from another than the holder of their source.
 func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
 	const needsCare = tagPortless | tagNotRemote | tagFragment | tagPair | tagError
-	if _, fixed := p.fib.Rules.Stamp(); c == fib.Translated && !fixed {
+	if _, fixed := p.fib.Rules.IPv4Position(); c == fib.Translated && !fixed {
 		return // another rule than the first may have proved the source
 	}
 	for i := range queries {

@@ -85,7 +85,7 @@ type Path struct {
 	meter       *meter.Meter
 	ids         header.IDs
 	internetMTU int
-	own         [pktio.MaxLinks]uint16 // the top 16 bits of Hi*SieveFactor, for each link's IPv6 address
+	own         [pktio.MaxLinks]uint16 // the top 16 bits of Hi*HashFactor, for each link's IPv6 address
 	loops       *loops                 // nil if this machine has none
 	tracer      *trace.Tracer
 
@@ -150,7 +150,7 @@ func (p *Path) Use(t *fib.FIB) {
 	p.accounts = p.counters.Accounts
 	p.internetMTU = t.Links.MTU[pktio.Internet]
 	for i := range p.own {
-		p.own[i] = uint16(t.Links.All[i%len(t.Links.All)].Addr[header.V6].Hi * rules.SieveFactor >> 48)
+		p.own[i] = uint16(t.Links.All[i%len(t.Links.All)].Addr[header.V6].Hi * rules.HashFactor >> 48)
 	}
 }
 

@@ -14,9 +14,9 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/relay/internal/fast"
@@ -48,7 +48,7 @@ func newWorld(t testing.TB, seed uint64) *world {
 	}
 	vlans := random.IntN(8)
 	mtu := []int{1300, 1500}[random.IntN(2)]
-	wire := func(ports *[Access + 1]relay.Port) {
+	wire := func(ports *[Access + 1]relay.Link) {
 		ports[Internet].VLAN = 10 * (vlans & 1)
 		ports[Access].VLAN = 10 * (vlans & 2)
 		ports[Internet].MTU = mtu
@@ -69,7 +69,7 @@ func newWorld(t testing.TB, seed uint64) *world {
 }
 
 // start makes an engine for each path.
-func (w *world) start(t testing.TB, wire func(*[Access + 1]relay.Port)) {
+func (w *world) start(t testing.TB, wire func(*[Access + 1]relay.Link)) {
 	table := BuildTable(t, w.domains)
 	w.fast = NewRig(t, table, wire)
 	w.twins = []*Rig{nil, NewRig(t, table, wire).Slow()}
@@ -99,7 +99,7 @@ func (w *world) policy(random *rand.Rand) relay.Policy {
 	for _, side := range []pktio.Port{Internet, Access} {
 		rate := []int{10, 200}[random.IntN(2)]
 		filters = append(filters, relay.PacketFilter{
-			Name: fmt.Sprint("limit ", side), Side: side, Action: relay.Limit, PacketsPerSecond: rate,
+			Name: fmt.Sprint("limit ", side), Side: side, Action: relay.Police, PacketsPerSecond: rate,
 			Protocols: []uint8{[]uint8{6, 17}[random.IntN(2)]},
 		})
 	}
@@ -117,7 +117,7 @@ func (w *world) policy(random *rand.Rand) relay.Policy {
 // On a stick, the first two carry both sides.
 func rewire(r *Rig, stick bool) (links []relay.Link) {
 	for i, side := range []pktio.Port{Internet, Access, Internet, Access} {
-		l := relay.Link{Port: r.Ports[side], Carries: side}
+		l := r.Ports[side]
 		if i >= 2 {
 			l.VLAN = 30 - min(l.VLAN, 1)*30
 			l.MAC[4] = 9

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 )
 
 // pair returns the fragments of a tunnel packet whose second has this many bytes, and the packet that should leave.

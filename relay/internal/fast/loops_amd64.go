@@ -43,7 +43,7 @@ func unwrapFrom4AVX(p *Path, queries []rules.Query, c fib.Carrier) int
 type (
 	frame     pktio.Frame
 	query     rules.Query
-	prefilter rules.Sieve
+	prefilter rules.Prefilter
 	fibLayout fib.FIB
 	adjacency fib.Adjacency
 	shuffles  fib.Shuffles
@@ -61,7 +61,7 @@ const (
 	countedRules     = count.Rules
 	defaultTTL       = header.DefaultTTL
 	largestWithoutDF = xlat.LargestWithoutDF
-	prefilterFactor  = rules.SieveFactor
+	prefilterFactor  = rules.HashFactor
 	idStep           = header.IDStep
 	translated       = fib.Translated
 	inner6           = fib.SixInFour | fib.SixInSix

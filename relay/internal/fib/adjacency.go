@@ -98,7 +98,7 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 		r.Carrier = Translated
 		r.Longest = [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
 		r.Shuffles = newShuffles(&path.DMR)
-		if !path.DMR.IsValid() || path.Unvetted {
+		if !path.DMR.IsValid() || path.MayFindPrivate {
 			r.Longest = [2]uint16{} // only the general path maps both addresses by rules, or vets them
 		}
 	case path.Inner6 && path.Relay.Is4():
@@ -113,7 +113,7 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 	default:
 		r.Carrier = FourInSix
 	}
-	if !path.Barred && !path.Crowded && !path.Unvetted {
+	if !path.OutsideSources && !path.DMROverlaps && !path.MayFindPrivate {
 		r.Upward = r.Carrier
 	}
 	return r

@@ -18,7 +18,7 @@ import (
 // A FIB is the rules, with an Adjacency for each of their paths, and the links. It never changes.
 type FIB struct {
 	Rules           *rules.Table
-	Prefilter       *rules.Sieve
+	Prefilter       *rules.Prefilter
 	Adjacencies     []Adjacency
 	Links           link.Links
 	Policy          *policy.Compiled
@@ -40,7 +40,7 @@ var unset = policy.New(nil, policy.DefaultLimits)
 func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 	t := &FIB{
 		Rules:       r,
-		Prefilter:   r.Sieve(),
+		Prefilter:   r.Prefilter(),
 		Adjacencies: make([]Adjacency, len(r.Paths())),
 		anycasts:    r.Anycasts(),
 		Policy:      unset,

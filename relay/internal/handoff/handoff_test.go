@@ -5,10 +5,10 @@ import (
 	"slices"
 	"testing"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"

@@ -3,8 +3,8 @@ package icmp_test
 import (
 	"testing"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/icmp"
 )

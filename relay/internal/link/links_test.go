@@ -12,8 +12,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 )
@@ -24,9 +24,7 @@ const both = Internet | Access
 func newLink(n int, carries pktio.Port, gateways ...string) relay.Link {
 	l := relay.Link{
 		Carries: carries,
-		Port: relay.Port{
-			MAC: MAC(pktio.Port(n), 1), MTU: 1500, VLAN: 10 * (n - 1), IPv4: Addr(fmt.Sprintf("198.51.100.%d1", n)),
-		},
+		MAC:     MAC(pktio.Port(n), 1), MTU: 1500, VLAN: 10 * (n - 1), IPv4: Addr(fmt.Sprintf("198.51.100.%d1", n)),
 	}
 	for _, gateway := range gateways {
 		l.IPv4Gateways = append(l.IPv4Gateways, Addr(gateway))

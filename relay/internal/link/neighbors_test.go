@@ -2,6 +2,7 @@ package link_test
 
 import (
 	"bytes"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -9,8 +10,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/relay"
 )
 
@@ -20,11 +21,11 @@ const (
 	gateway6 = "2001:db8:eeee:6::2"
 )
 
-func resolving(ports *[Access + 1]relay.Port) {
+func resolving(ports *[Access + 1]relay.Link) {
 	ports[Internet].GatewayMAC = [6]byte{}
-	ports[Internet].IPv4Gateway = Addr(gateway4)
+	ports[Internet].IPv4Gateways = []netip.Addr{Addr(gateway4)}
 	ports[Access].GatewayMAC = [6]byte{}
-	ports[Access].IPv6Gateway = Addr(gateway6)
+	ports[Access].IPv6Gateways = []netip.Addr{Addr(gateway6)}
 }
 
 // nd returns a solicitation (135) or an advertisement (136) with a link-layer address.
@@ -71,9 +72,9 @@ func TestFollowsItsGateways(t *testing.T) {
 	}
 	r.ExpectVerdicts(map[string]uint64{"no_gateway": 1, "consumed": 4, "forwarded": 4})
 
-	next := relay.NewSetup(r.Table, r.Ports[Internet], r.Ports[Access], r.Setup)
-	now := next.Gateways(Access, r.Now)
-	later := next.Gateways(Access, r.Now+5*time.Second)
+	next := relay.NewSetup(r.Table, r.Ports[Internet:], r.Setup)
+	now := next.Gateways(int(Access), r.Now)
+	later := next.Gateways(int(Access), r.Now+5*time.Second)
 	if !now[0].Alive || now[0].MAC != MAC(Access, 9) || later[0].Alive {
 		t.Errorf("after a reload the gateway is %+v, and after silence %+v", now, later)
 	}
@@ -81,7 +82,7 @@ func TestFollowsItsGateways(t *testing.T) {
 
 func TestVLANs(t *testing.T) {
 	for _, vlans := range [][2]int{{10, 20}, {0, 20}, {10, 0}} {
-		r := NewRig(t, Example(t, "map-t"), func(ports *[Access + 1]relay.Port) {
+		r := NewRig(t, Example(t, "map-t"), func(ports *[Access + 1]relay.Link) {
 			ports[Internet].VLAN, ports[Access].VLAN = vlans[0], vlans[1]
 		})
 		stray := r.Link(Access)

@@ -4,7 +4,7 @@ import (
 	"math/bits"
 	"sync/atomic"
 
-	"softwired/internal/hugepages"
+	"softwired/internal/sys/hugepages"
 	"softwired/pktio"
 	"softwired/rules"
 )

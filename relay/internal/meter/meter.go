@@ -114,7 +114,7 @@ func (m *Meter) Subscriber(q *rules.Query, side pktio.Port) Subscriber {
 		s = m.settings.Limits.find(q.To)
 	}
 	if s.rate == 0 && m.settings.Rates != nil {
-		s = Subscriber{hash(m.settings.Rules.PartyOf(q)), m.settings.Rates[q.Path]}
+		s = Subscriber{hash(m.settings.Rules.SubscriberKeyOf(q)), m.settings.Rates[q.Path]}
 	}
 	s.key += uint64(side)
 	return s

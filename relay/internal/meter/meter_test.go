@@ -11,10 +11,10 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
 	"softwired/internal/testkit/sample"
-	"softwired/internal/testkit/traffic"
+	"softwired/internal/tools/craft"
+	"softwired/internal/tools/traffic"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
@@ -252,8 +252,9 @@ func TestMeteringAllocatesNothing(t *testing.T) {
 	r.CountPorts(census)
 	f := flowOf(r, "192.0.2.18:1232")
 	_, up := f.Fragments(7)
-	player := traffic.NewPlayer([][]byte{r.Link(Access).Frame(f.Up(500).In), r.Link(Access).Frame(up[0].In)})
-	if n := testing.AllocsPerRun(100, func() { r.Process(player.Next(), Access, r.Now) }); n > 0 {
+	frames := [][]byte{r.Link(Access).Frame(f.Up(500).In), r.Link(Access).Frame(up[0].In)}
+	player := traffic.NewPlayer(frames, r.Setup.LinksOf(Access))
+	if n := testing.AllocsPerRun(100, func() { r.Process(player.Next(), r.Now) }); n > 0 {
 		t.Errorf("%v allocations a burst", n)
 	}
 }

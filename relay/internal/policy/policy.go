@@ -20,7 +20,7 @@ type Action uint8
 const (
 	Accept Action = iota
 	Drop
-	Limit
+	Police
 )
 
 // A Filter picks the packets that pass all its tests. An empty list is no test.
@@ -31,7 +31,7 @@ type Filter struct {
 	Protocols                     []uint8
 	SourcePorts, DestinationPorts [][2]uint16 // the first and last of each range
 	Action                        Action
-	PacketsPerSecond              int // of a Limit, for all workers together
+	PacketsPerSecond              int // of a Police, for all workers together
 }
 
 // A Flow is a packet as the internet sees it.
@@ -122,7 +122,7 @@ func (e *Enforcer) Use(p *Compiled) {
 // Passes reports whether a filter lets one more packet through now.
 func (e *Enforcer) Passes(filter int, now time.Duration) bool {
 	action := e.Filters[filter].Action
-	return action == Accept || action == Limit && e.shares[filter].Allow(&e.budgets[filter], now)
+	return action == Accept || action == Police && e.shares[filter].Allow(&e.budgets[filter], now)
 }
 
 // Foresee says what a filter will do with the next n packets that it matches now.
@@ -130,7 +130,7 @@ func (e *Enforcer) Foresee(filter, n int, now time.Duration) limit.Outlook {
 	switch e.Filters[filter].Action {
 	case Accept:
 		return limit.AllPass
-	case Limit:
+	case Police:
 		return e.shares[filter].Foresee(&e.budgets[filter], n, now)
 	}
 	return limit.NonePass
@@ -138,7 +138,7 @@ func (e *Enforcer) Foresee(filter, n int, now time.Duration) limit.Outlook {
 
 // Spend takes a packet that Foresee let through out of its filter's rate, if that has one.
 func (e *Enforcer) Spend(filter int, now time.Duration) {
-	if e.Filters[filter].Action == Limit {
+	if e.Filters[filter].Action == Police {
 		e.shares[filter].Spend(&e.budgets[filter], now)
 	}
 }

@@ -118,7 +118,7 @@ func TestBlocksEqualTryingEach(t *testing.T) {
 
 func TestALimitIsForAllWorkersTogether(t *testing.T) {
 	for _, workers := range []int{1, 4} {
-		p := New([]Filter{{Action: Limit, PacketsPerSecond: 50_000}}, DefaultLimits)
+		p := New([]Filter{{Action: Police, PacketsPerSecond: 50_000}}, DefaultLimits)
 		passed := 0
 		enforcers := make([]Enforcer, 4)
 		for i := range enforcers {

@@ -74,7 +74,7 @@ func NewBlocks(prefixes []netip.Prefix) *Blocks {
 }
 
 func (b *Blocks) bit(a rules.Addr) uint64 {
-	return (a.Hi&^b.open.Hi*rules.SieveFactor + a.Lo&^b.open.Lo) * rules.SieveFactor >> 48
+	return (a.Hi&^b.open.Hi*rules.HashFactor + a.Lo&^b.open.Lo) * rules.HashFactor >> 48
 }
 
 // Holds reports whether a is in any of the prefixes.

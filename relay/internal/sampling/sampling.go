@@ -120,7 +120,7 @@ func (s *Sampler) identify(sample *Sample, t *fib.FIB, side pktio.Port) {
 	}
 	_, port, _ := p.FlowPorts(&s.quote)
 	if m := t.Rules.Find(p.Dst, port); m.Miss == rules.Found {
-		sample.Receiver = t.Rules.PartyPrefix(m)
+		sample.Receiver = t.Rules.SubscriberPrefix(m)
 	}
 }
 
@@ -128,5 +128,5 @@ func (s *Sampler) identify(sample *Sample, t *fib.FIB, side pktio.Port) {
 func subscriberAt(t *fib.FIB, a rules.Addr) netip.Prefix {
 	m := t.Rules.Sender(a)
 	m.Miss = rules.Found
-	return t.Rules.PartyPrefix(m)
+	return t.Rules.SubscriberPrefix(m)
 }

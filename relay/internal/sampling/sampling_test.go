@@ -5,8 +5,8 @@ import (
 	"slices"
 	"testing"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/relay"
 )
 

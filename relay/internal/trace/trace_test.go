@@ -23,7 +23,7 @@ func TestWatchPicksFrames(t *testing.T) {
 		r := NewRig(t, Example(t, "map-t"))
 		var name string
 		var seen []string
-		r.Watch(filter, func(e *relay.Event) {
+		r.Watch(0, filter, func(e *relay.Event) {
 			seen = append(seen, name)
 			if e.Domain != "residential" || e.Rule != 1 || e.Dropped == (len(e.Sent.Extras) == 1) {
 				t.Errorf("%s: %+v", name, e)

@@ -3,8 +3,8 @@ package tunnel_test
 import (
 	"testing"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"

@@ -6,8 +6,8 @@ import (
 
 	"github.com/google/gopacket/layers"
 
-	"softwired/internal/testkit/craft"
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"

@@ -1,0 +1,37 @@
+package main
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"softwired/internal/api"
+)
+
+func drainCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "drain",
+		Short: "Withdraw the relay's routes ahead of maintenance; it keeps forwarding",
+		Args:  cobra.NoArgs,
+		Long: "Withdraw the routes that BIRD announces for this relay, " +
+			"so that the routers move its traffic to the others.\n" +
+			"The relay still forwards whatever reaches it. Static routes on the routers are not affected.",
+		Example: "  softwired drain\n  softwired drain --undo",
+	}
+	undo := cmd.Flags().Bool("undo", false, "announce the routes again")
+	cmd.Flags().Bool("hold", false, "stay drained across restarts too, until --undo")
+	cmd.MarkFlagsMutuallyExclusive("undo", "hold")
+	return withRemote(cmd, func(r *remote, _ []string) error {
+		method := "POST"
+		if *undo {
+			method = "DELETE"
+		}
+		return ask(r, method, "/v1/drain", r.query("hold"), nil, func(out io.Writer, h *api.Health) {
+			fmt.Fprintln(out, healthText(h))
+			if h.Draining {
+				fmt.Fprintln(out, "follow the traffic with status --watch, and end this with drain --undo")
+			}
+		})
+	})
+}

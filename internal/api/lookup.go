@@ -1,0 +1,41 @@
+package api
+
+import (
+	"net/netip"
+	"time"
+)
+
+// A Holder is one subscriber, as lookup finds it. A family that its mode does not use is left out.
+type Holder struct {
+	Query  string `json:"query"`
+	Domain string `json:"domain"`
+	Mode   string `json:"mode"`
+	Rule   int    `json:"rule,omitzero"`
+
+	Customer string `json:"customer,omitempty"` // the operator's own name for a binding
+
+	IPv4           netip.Addr   `json:"ipv4,omitzero"`
+	IPv4Prefix     netip.Prefix `json:"ipv4_prefix,omitzero"` // if it has more than one address
+	IPv6Prefix     netip.Prefix `json:"ipv6_prefix,omitzero"`
+	IPv6Address    netip.Addr   `json:"ipv6_address,omitzero"`
+	TunnelEndpoint netip.Addr   `json:"tunnel_endpoint,omitzero"`
+
+	PSID       int      `json:"psid"`
+	PSIDLength int      `json:"psid_length"`
+	PortCount  int      `json:"port_count"`
+	Ports      [][2]int `json:"ports"`
+	AlsoPorts  [][2]int `json:"also_ports,omitzero"` // outside its set, but its own too, as are protocols with no ports
+	AtLeast    bool     `json:"at_least,omitzero"`   // it may have a shorter prefix, and more
+
+	At   time.Time `json:"at,omitzero"`
+	Note string    `json:"note,omitempty"` // why an answer about the past needs care
+
+	PrefixBits []BitField `json:"prefix_bits,omitempty"`
+	PortBits   []BitField `json:"port_bits,omitempty"`
+}
+
+// A BitField is a run of bits, and what it means. A bit that may be either is an x.
+type BitField struct {
+	Name  string `json:"name"`
+	Value string `json:"value"`
+}

@@ -1,0 +1,203 @@
+package monitor
+
+import (
+	"net"
+	"path/filepath"
+	"time"
+
+	"softwired/internal/api"
+	"softwired/internal/control/monitor/flood"
+	"softwired/internal/control/snapshot"
+	"softwired/lcore"
+	"softwired/pktio"
+	"softwired/relay"
+	"softwired/rules"
+)
+
+// Status returns the counters as they are now, and their rates over the last second or two.
+func (m *Monitor) Status() api.Status {
+	before := &m.recent.Load().older
+	s := m.totals()
+	addRates(&s, before)
+	s.Version = m.Version
+	s.Ports = m.ports()
+	s.Reloads = m.Changes.Reloads()
+	s.Blocks = m.Overrides.Active(api.Block)
+	s.Limits = m.Overrides.Count(api.Limit)
+	s.Floods = flood.Summarize(m.Floods())
+	s.PortUsage = m.Workers.LastPortUsage()
+	s.Buffers.InUse, s.Buffers.Total = m.Devices.Buffers()
+
+	h := m.health(s.Ports)
+	s.Healthy = h.Healthy
+	s.Draining = h.Draining
+	s.Problems = h.Problems
+	s.Warnings = h.Warnings
+	s.Faults = h.Faults
+	s.Config, _ = filepath.Abs(m.Snapshots.State().Config.Path)
+	s.Pools = m.pools.Load().usages
+	s.DHCP = m.DHCP.Counts()
+	s.Fingerprint = m.Snapshots.State().Fingerprint
+	s.DrainHeld = m.Drain.IsHeld()
+	if c := m.Bindings.Replica.Status(); m.Bindings.Replica != nil {
+		s.Cluster = &api.Cluster{Connected: c.Outage == "", Problem: c.Outage}
+		if !c.IsPassedOver {
+			s.Cluster.Revision = c.Revision
+		}
+	}
+	if s.Cluster != nil && m.Fleet != nil {
+		m.Fleet.Describe(s.Cluster)
+	}
+	return s
+}
+
+// Recent returns the last sample of the counters, and the health at the last Check. It disturbs no worker.
+func (m *Monitor) Recent() api.Status {
+	s := m.recent.Load().newer
+	h := m.checked.Load()
+	s.Version = m.Version
+	s.Healthy = h.Healthy
+	s.Draining = m.Drain.IsOn()
+	s.Problems = h.Problems
+	s.Warnings = h.Warnings
+	return s
+}
+
+// addRates fills in the rates of s, from an earlier status.
+func addRates(s, before *api.Status) {
+	seconds := s.UptimeSeconds - before.UptimeSeconds
+	rate := func(now, then uint64) float64 { return float64(max(now, then)-then) / seconds }
+	fill := func(now *api.Traffic, then api.Traffic) {
+		now.PacketsPerSecond = rate(now.Packets, then.Packets)
+		now.BitsPerSecond = 8 * rate(now.Bytes, then.Bytes)
+	}
+	s.Rates = api.Rates{
+		Received:  rate(s.Received, before.Received),
+		Forwarded: rate(s.Forwarded, before.Forwarded),
+		Dropped:   rate(s.TotalDropped(), before.TotalDropped()),
+	}
+	for i := range s.Workers {
+		s.Workers[i].Load = min((s.Workers[i].BusySeconds-before.Workers[i].BusySeconds)/seconds, 1)
+	}
+	earlier := map[string]api.Domain{}
+	for _, domain := range before.Domains {
+		earlier[domain.Name] = domain
+	}
+	for i, domain := range s.Domains {
+		fill(&s.Domains[i].Down, earlier[domain.Name].Down)
+		fill(&s.Domains[i].Up, earlier[domain.Name].Up)
+	}
+	for i, r := range s.Rules {
+		if i < len(before.Rules) && before.Rules[i].Prefix == r.Prefix { // or else a reload has just moved it
+			fill(&s.Rules[i].Down, before.Rules[i].Down)
+			fill(&s.Rules[i].Up, before.Rules[i].Up)
+		}
+	}
+}
+
+// totals returns the part of the status that comes from the workers.
+func (m *Monitor) totals() api.Status {
+	sum, each := m.Workers.Read()
+	s := api.Status{
+		UptimeSeconds: time.Since(m.Started).Seconds(),
+		Workers:       each,
+		Received:      sum.Received,
+		Forwarded:     sum.Forwarded,
+		Consumed:      sum.Consumed,
+		Held:          sum.Held,
+		Dropped:       byReason(sum.Dropped, 0),
+		Fragments:     api.Usage{InUse: sum.Datagrams, Total: sum.MaxDatagrams},
+		Rules:         []api.Rule{},
+		Filters:       []api.Filter{},
+		WrongSide:     sum.WrongSide,
+	}
+	m.Snapshots.Read(func(now *snapshot.Snapshot) {
+		s.Generation = now.Generation
+		s.Domains = domainsOf(now.Table, sum.Domains)
+	})
+	for _, r := range sum.Rules {
+		s.Rules = append(s.Rules, api.Rule{
+			Domain: r.Domain, Rule: r.Number, Prefix: r.Prefix,
+			Down: traffic(r.Down), Up: traffic(r.Up), Dropped: r.Dropped,
+		})
+	}
+	for _, f := range sum.Filters {
+		s.Filters = append(s.Filters, api.Filter{Name: f.Name, Packets: f.Packets, Bytes: f.Bytes, Dropped: f.Dropped})
+	}
+	return s
+}
+
+func domainsOf(table *rules.Table, counters []relay.DomainCounters) (all []api.Domain) {
+	byName := map[string]relay.DomainCounters{}
+	for _, c := range counters {
+		byName[c.Name] = c
+	}
+	for i, domain := range table.Domains() {
+		c := byName[domain.Name]
+		all = append(all, api.Domain{
+			Name:     domain.Name,
+			Mode:     string(domain.Mode),
+			Rules:    len(domain.Rules),
+			Bindings: table.BindingCount(i),
+			Down:     traffic(c.Down),
+			Up:       traffic(c.Up),
+			Dropped:  byReason(c.Dropped, 1),
+		})
+	}
+	return all
+}
+
+func traffic(t relay.Traffic) api.Traffic { return api.Traffic{Packets: t.Packets, Bytes: t.Bytes} }
+
+var reasons = relay.DropReasons()
+
+// byReason names the counts of drops that are at least so high.
+func byReason(counts []uint64, least uint64) map[string]uint64 {
+	named := map[string]uint64{}
+	for i, n := range counts {
+		if n >= least {
+			named[reasons[i]] = n
+		}
+	}
+	return named
+}
+
+func (m *Monitor) ports() (all []api.Port) {
+	running := m.Snapshots.State()
+	states := m.Devices.States()
+	details := m.Devices.Details()
+	for _, l := range running.Links {
+		state := states[m.Devices.Of(&l)]
+		more := details[m.Devices.Of(&l)]
+		port := api.Port{
+			Name: l.Name, Device: l.Device(), MAC: macText(l.MAC), VLAN: l.VLAN, Bond: string(l.Bond),
+			Driver: state.Driver, Up: state.Up, Mbps: state.Mbps,
+			Missed: state.Missed, NoBuffer: state.NoBuffer, RxErrors: state.RxErrors, TxErrors: state.TxErrors,
+			Problem: more.Problem, DriverStats: more.Stats,
+			Gateways: []api.Gateway{}, Members: []api.Member{},
+		}
+		for side := pktio.Internet; side <= pktio.Access; side++ {
+			if l.Carries&side != 0 {
+				port.Carries = append(port.Carries, side.String())
+			}
+		}
+		for _, member := range more.Members {
+			port.Members = append(port.Members, api.Member(member))
+		}
+		for _, g := range running.Setup.Gateways(l.Number, lcore.Now()) {
+			address, _ := g.Address.MarshalText() // empty if it is unset
+			port.Gateways = append(port.Gateways, api.Gateway{
+				Address: string(address), MAC: macText(g.MAC), Alive: g.Alive,
+			})
+		}
+		all = append(all, port)
+	}
+	return all
+}
+
+func macText(mac [6]byte) string {
+	if mac == [6]byte{} {
+		return ""
+	}
+	return net.HardwareAddr(mac[:]).String()
+}

@@ -1,0 +1,72 @@
+package control
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"softwired/internal/api"
+	"softwired/internal/control/workers/ports"
+	"softwired/internal/tools/lookup"
+	"softwired/rules"
+)
+
+// Subscribers are those of one relay, or of a whole fleet.
+type Subscribers interface {
+	Override(ctx context.Context, r api.OverrideRequest) (api.Overridden, error)
+	Top(ctx context.Context, period time.Duration, count int) (api.Top, error)
+	PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error)
+	// Trace calls started once frames are being watched, with why any relay is left out, and then see for each.
+	Trace(ctx context.Context, t api.Trace, started func(leftOut []string), see func(api.Event) error) error
+}
+
+// Override blocks or limits some subscribers at this relay, or undoes that.
+func (r *Relay) Override(_ context.Context, request api.OverrideRequest) (api.Overridden, error) {
+	all, err := r.ChangeOverrides(request)
+	if err != nil {
+		return api.Overridden{}, err
+	}
+	return api.Overridden{Override: all[0], Count: len(all)}, nil
+}
+
+// ChangeOverrides is Override, and returns each one.
+func (r *Relay) ChangeOverrides(request api.OverrideRequest) ([]api.Override, error) {
+	if len(request.Subscribers) == 0 {
+		return nil, api.Errorf(api.Invalid, "no subscriber is named; give an address and port, or a prefix")
+	}
+	names := make([][]netip.Prefix, len(request.Subscribers))
+	for i, query := range request.Subscribers {
+		var err error
+		r.ReadTable(func(t *rules.Table) { names[i], err = lookup.Subscriber(t, query) })
+		// To undo one, its subscriber may be named as the list has it, even if no rule holds it any more.
+		if request.Undo {
+			var named netip.Prefix
+			named, _, err = lookup.Parse(query)
+			names[i] = append(names[i], named)
+		}
+		if err != nil && len(names) > 1 {
+			err = fmt.Errorf("subscriber %d: %w; nothing changed", i+1, err)
+		}
+		if err != nil {
+			return nil, api.Errorf(api.Invalid, "%v", err)
+		}
+	}
+	return r.Overrides.Change(request, names)
+}
+
+// Top samples for a period, and returns the first count of each list.
+func (r *Relay) Top(ctx context.Context, period time.Duration, count int) (api.Top, error) {
+	return r.Workers.Top(ctx, period, count, r.Monitor.Status().Rates.Received)
+}
+
+// PortUsage counts ports for a period, and returns the first count of each list.
+func (r *Relay) PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error) {
+	usage, err := r.Workers.PortUsage(ctx, period, count)
+	return ports.Join([]api.PortUsage{usage}, count), err
+}
+
+// Trace watches this relay's frames.
+func (r *Relay) Trace(ctx context.Context, t api.Trace, started func([]string), see func(api.Event) error) error {
+	return r.Workers.Trace(ctx, t, func() { started(nil) }, see)
+}

@@ -1,0 +1,224 @@
+package history
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"softwired/internal/subscribers/bindings"
+	"softwired/internal/subscribers/bindings/store"
+	"softwired/rules"
+)
+
+// A state is how a query's address and port stood at one stamp.
+type state struct {
+	*query
+	stamp   int64
+	version int64 // the stamp from which the rules held
+	rules   *rules.Table
+	binding *bindings.Record
+	table   *rules.Table // the rules, or the binding alone if there is one
+	changed int64        // the stamp of the nearest change, if one is near
+	missed  span         // if the stamp is in a time during which the binding changed unseen
+}
+
+func (q *query) stateAt(stamp int64) (s *state, err error) {
+	s = &state{query: q, stamp: stamp}
+	if s.rules, s.version, err = q.rulesAt(stamp); err != nil {
+		return nil, err
+	}
+	s.table = s.rules
+	if !q.ip.Is4() {
+		return s, nil
+	}
+	if err := s.findBinding(q.configLog(), s.eachInConfig); err != nil {
+		return s, err
+	}
+	if err := s.findBinding(q.store.Past, s.eachInStore); err != nil || s.binding == nil {
+		return s, err
+	}
+	d := *s.domain(s.binding.Domain)
+	d.Bindings = []rules.Binding{s.binding.Binding}
+	d.Customers = new(rules.Customers).Add(&s.binding.Binding, s.binding.Customer)
+	d.IPv4Pools = nil
+	s.table, err = rules.Build([]rules.Domain{d})
+	return s, err
+}
+
+// rulesAt returns the table of the domains that held at a stamp, and the stamp from which they did.
+func (q *query) rulesAt(stamp int64) (t *rules.Table, from int64, err error) {
+	cursor := q.tx.Bucket(domainsBucket).Cursor()
+	var key, value []byte
+	if later, _ := cursor.Seek(number(stamp + 1)); later == nil {
+		key, value = cursor.Last()
+	} else {
+		key, value = cursor.Prev()
+	}
+	if key == nil {
+		return nil, 0, unknown("the history has no config of that time")
+	}
+	from = int64(be.Uint64(key))
+	cached, _ := q.tables.Get(from)
+	t = cmp.Or(q.built[from], cached)
+	if t == nil {
+		return nil, 0, &unbuiltTable{from: from, fileVersion: q.version, value: bytes.Clone(value)}
+	}
+	q.built[from] = t
+	q.tables.Add(from, t)
+	return t, from, nil
+}
+
+// subscribers returns whom a table gives the query's address and port, on either side.
+func (q *query) subscribers(t *rules.Table) []rules.Subscriber {
+	if s, err := t.Holder(q.ip, q.port); err == nil {
+		return []rules.Subscriber{s}
+	}
+	all, _ := t.Delegation(netip.PrefixFrom(q.ip, q.ip.BitLen()))
+	return all
+}
+
+// identityIn returns text that is the same for two tables just if they give the same answer.
+func (q *query) identityIn(t *rules.Table) (text string) {
+	for _, s := range q.subscribers(t) {
+		text += fmt.Sprint(s.Outer, s.Inner, s.Ports)
+	}
+	return text
+}
+
+func (s *state) identity() string {
+	return s.identityIn(s.table) + cmp.Or(s.binding, &bindings.Record{}).Customer
+}
+
+func (s *state) holder() string {
+	switch all := s.subscribers(s.table); {
+	case len(all) == 0:
+		return "nobody"
+	case all[0].Outer.IsSingleIP():
+		return all[0].Outer.Addr().String()
+	default:
+		return all[0].Outer.String()
+	}
+}
+
+func (s *state) noteChange(stamp int64) {
+	distance := func(t int64) time.Duration { return time.Duration(t - s.stamp).Abs() }
+	if distance(stamp) <= near && (s.changed == 0 || distance(stamp) < distance(s.changed)) {
+		s.changed = stamp
+	}
+}
+
+// noteChangesOfRules notes if the domains just before or after a state's gave the port to another.
+func (q *query) noteChangesOfRules(s *state) error {
+	compare := func(change, other int64) error {
+		if time.Duration(change-s.stamp).Abs() > near {
+			return nil
+		}
+		t, _, err := q.rulesAt(other)
+		if err == nil && q.identityIn(t) != q.identityIn(s.rules) {
+			s.noteChange(change)
+		}
+		return err
+	}
+	cursor := q.tx.Bucket(domainsBucket).Cursor()
+	if first, _ := cursor.First(); int64(be.Uint64(first)) < s.version {
+		if err := compare(s.version, s.version-1); err != nil {
+			return err
+		}
+	}
+	if next, _ := cursor.Seek(number(s.version + 1)); next != nil {
+		return compare(int64(be.Uint64(next)), int64(be.Uint64(next)))
+	}
+	return nil
+}
+
+// A log visits the events of an address from a stamp on.
+type log func(ip [4]byte, from int64, visit func(*store.Event) bool) error
+
+func (q *query) configLog() log { return store.Log{Bucket: q.tx.Bucket(pastBucket)}.Each }
+
+func (s *state) eachInConfig(visit func(*bindings.Record) bool) error {
+	ip := s.ip.As4()
+	for key, value := range (address{ip, s.tx.Bucket(boundBucket).Get(ip[:])}).all {
+		var r bindings.Record
+		if err := store.Decode(&r, key[:], value); err != nil || !visit(&r) {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *state) eachInStore(visit func(*bindings.Record) bool) error {
+	ip := s.ip.As4()
+	return s.store.Each(bindings.Key{ip[0], ip[1], ip[2], ip[3]}, func(r *bindings.Record) bool {
+		return r.IPv4 == ip && visit(r)
+	})
+}
+
+func (s *state) domain(name string) *rules.Domain {
+	domains := s.rules.Domains()
+	if at := slices.IndexFunc(domains, func(d rules.Domain) bool {
+		return d.Name == name && d.Mode.HasBindings()
+	}); at >= 0 {
+		return &domains[at]
+	}
+	return nil
+}
+
+// covers reports whether a binding has the port, in a domain.
+func (q *query) covers(key bindings.Key, d *rules.Domain) bool {
+	b := key.Binding()
+	offset := d.PSIDOffset
+	if b.PSIDLength == 0 || q.port == rules.NoPort {
+		return true
+	}
+	isExcluded := offset > 0 && q.port>>(16-offset) == 0
+	return !isExcluded && uint16(q.port<<offset)>>(16-b.PSIDLength) == b.PSID
+}
+
+func (s *state) mayCover(key bindings.Key) bool {
+	return slices.ContainsFunc(s.rules.Domains(), func(d rules.Domain) bool {
+		return d.Mode.HasBindings() && s.covers(key, &d)
+	})
+}
+
+// findBinding finds the holder among some bindings. It is the first that was removed after the stamp and not added
+// after it, or failing that, one that is still there and was not added after it.
+func (s *state) findBinding(past log, present func(func(*bindings.Record) bool) error) error {
+	var damage error
+	var holder *bindings.Record
+	younger := map[bindings.Key]bool{}
+	consider := func(r *bindings.Record) bool {
+		key := bindings.KeyOf(&r.Binding)
+		if d := s.domain(r.Domain); d != nil && !younger[key] && s.covers(key, d) {
+			holder = new(*r)
+		}
+		return holder == nil
+	}
+	err := past(s.ip.As4(), s.stamp-int64(near), func(e *store.Event) bool {
+		if !s.mayCover(e.Key) {
+			return true
+		}
+		var r bindings.Record
+		s.noteChange(e.At)
+		switch {
+		case e.At <= s.stamp:
+		case e.Earliest != 0 && e.Earliest < s.stamp:
+			s.missed = span{e.Earliest, e.At}
+		case len(e.Removed) == 0:
+			younger[e.Key] = true
+		default:
+			if damage = store.Decode(&r, e.Key[:], e.Removed); damage == nil {
+				consider(&r)
+			}
+		}
+		return damage == nil && holder == nil
+	})
+	if err == nil && damage == nil && holder == nil {
+		err = present(consider)
+	}
+	s.binding = cmp.Or(s.binding, holder)
+	return cmp.Or(err, damage)
+}

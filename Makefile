@@ -35,7 +35,7 @@ race: setup-unit
 
 LAB = SOFTWIRED=$(CURDIR)/bin/softwired go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
 lab: setup-test build
-	$(LAB) -parallel 6 -skip '^Test(Packaged|Upgrade)'
+	$(LAB) -parallel 4 -skip '^Test(Packaged|Upgrade)'
 
 # A fleet of the last release, which is built from git's history, is upgraded under traffic.
 test-upgrade: setup-test build

@@ -202,7 +202,8 @@ func (b *builder) path(key pathKey) uint32 {
 	if b.pathAt == nil {
 		b.pathAt = map[pathKey]uint32{}
 		for i, p := range b.paths {
-			b.pathAt[pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.OutsideSources, p.GlobalOnly, p.MayFindPrivate}] = uint32(i)
+			known := pathKey{p.Domain, b.relayEnds[i], p.Inner6, p.OutsideSources, p.GlobalOnly, p.MayFindPrivate}
+			b.pathAt[known] = uint32(i)
 		}
 	}
 	if i, known := b.pathAt[key]; known {

@@ -95,7 +95,8 @@ func (t *Table) SubscriberKeyOf(q *Query) Addr {
 	return q.To.and(t.rules[q.Rule].subscriberMask)
 }
 
-// HasPrefixHolders reports whether any subscriber may have several IPv4 addresses. If none has, SubscriberKeyOf is q.To.
+// HasPrefixHolders reports whether any subscriber may have several IPv4 addresses. If none has, SubscriberKeyOf is
+// q.To.
 func (t *Table) HasPrefixHolders() bool { return t.hasPrefixHolders }
 
 // SubscriberPrefix returns the prefix that identifies the subscriber in m. See SubscriberKey.

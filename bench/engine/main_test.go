@@ -17,7 +17,8 @@ func TestEachJobSaysWhatShareWasForwarded(t *testing.T) {
 	domain := rules.Domain{Name: "siit", Mode: rules.SIIT, DMR: netip.MustParsePrefix("2001:db8:ffff::/96")}
 	link := craft.Link{Dst: timing.Links[0].MAC}
 	down := craft.Between("203.0.113.1", "192.0.2.18")
-	good, expired := link.Frame(down.UDP(80, 80, nil)), link.Frame(down.WithTTL(1).UDP(80, 80, nil))
+	good := link.Frame(down.UDP(80, 80, nil))
+	expired := link.Frame(down.WithTTL(1).UDP(80, 80, nil))
 	jobs, _ := json.Marshal([]job{{domain, pktio.Internet, [][]byte{good, expired}}})
 	var out bytes.Buffer
 	var results []result

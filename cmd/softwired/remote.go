@@ -112,7 +112,8 @@ func (p *period) String() string {
 
 func (p *period) Set(text string) error {
 	d, err := model.ParseDuration(text)
-	if *p = period(d); err != nil || d < 0 {
+	*p = period(d)
+	if err != nil || d < 0 {
 		return errors.New("write a time with its unit, such as 30s, 90m, 12h or 7d")
 	}
 	return nil

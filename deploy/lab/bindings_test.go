@@ -79,6 +79,7 @@ func (r *relay) refuses(t *testing.T, command string, parts ...string) {
 }
 
 func TestBindingsByHand(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	r := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...)
@@ -128,6 +129,7 @@ func TestBindingsByHand(t *testing.T) {
 }
 
 func TestAcknowledgedChangesOutliveAKill(t *testing.T) {
+	t.Parallel()
 	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain})
 	random := rand.New(rand.NewPCG(1, 1))
 	acknowledged := sync.Map{} // address to whether it is bound
@@ -179,6 +181,7 @@ func (r *relay) useSmallDisk() {
 }
 
 func TestAFullDiskRefusesChangesAndKeepsForwarding(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	r := n.newRelay(0, relayConfig{domains: lwDomain})
@@ -195,6 +198,7 @@ func TestAFullDiskRefusesChangesAndKeepsForwarding(t *testing.T) {
 }
 
 func TestADamagedStoreStopsTheStart(t *testing.T) {
+	t.Parallel()
 	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain})
 	out, err := r.try("mkdir relay0.state; echo junk >relay0.state/bindings.db; %s run --config relay0.toml", binary)
 	contains(t, out, "bindings.db: the store is damaged")

@@ -15,6 +15,7 @@ import (
 )
 
 func TestEveryModeEndToEnd(t *testing.T) {
+	t.Parallel()
 	for _, mode := range slices.Sorted(maps.Keys(schemes)) {
 		t.Run(mode, func(t *testing.T) {
 			isp := testLab(t).isp(mode, "")
@@ -41,6 +42,7 @@ func TestEveryModeEndToEnd(t *testing.T) {
 }
 
 func TestHubAndSpoke(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []string{"map-t", "map-e"} {
 		isp := testLab(t).isp(mode, "mesh = false")
 		isp.homes[0].host.fetch("GET", "http://"+isp.homes[1].web+"/whoami", nil)
@@ -51,6 +53,7 @@ func TestHubAndSpoke(t *testing.T) {
 }
 
 func TestNATUsesTheWholePortSet(t *testing.T) {
+	t.Parallel()
 	isp := testLab(t).isp("map-t", "")
 	h := isp.homes[0]
 	sink := isp.network.server.udp(5353)
@@ -74,6 +77,7 @@ func TestNATUsesTheWholePortSet(t *testing.T) {
 }
 
 func TestNATBehaviour(t *testing.T) {
+	t.Parallel()
 	isp := testLab(t).isp("map-e", "")
 	h := isp.homes[0]
 	server := isp.network.server
@@ -126,6 +130,7 @@ func TestNATBehaviour(t *testing.T) {
 }
 
 func TestTheCELeavesTheHostAsItFoundIt(t *testing.T) {
+	t.Parallel()
 	isp := testLab(t).isp("4rd-t", "")
 	h := isp.homes[0]
 	state := func() string {
@@ -187,6 +192,7 @@ func BenchmarkCE(b *testing.B) {
 }
 
 func TestARealClientFindsTheNATWellBehaved(t *testing.T) {
+	t.Parallel()
 	for keys, filtering := range map[string]string{
 		"": "Address Dependent Filtering", `filtering = "endpoint-independent"`: "Endpoint Independent Filtering",
 	} {
@@ -205,6 +211,7 @@ func TestARealClientFindsTheNATWellBehaved(t *testing.T) {
 }
 
 func TestAHostAsksForAPort(t *testing.T) {
+	t.Parallel()
 	isp := testLab(t).isp("map-t", "")
 	h := isp.homes[0]
 	_ = h.stop(syscall.SIGTERM)

@@ -72,6 +72,7 @@ func (n *node) isSeenAs(t *testing.T, address string) {
 }
 
 func TestAPrivateHostOfSAMReachesTheCGN(t *testing.T) {
+	t.Parallel()
 	isp := testLab(t).isp("sam", fmt.Sprintf("cgn_address = %q", cgn6))
 	isp.cgn()
 	h := isp.homes[0]
@@ -85,6 +86,7 @@ func TestAPrivateHostOfSAMReachesTheCGN(t *testing.T) {
 }
 
 func TestA4over6CEUsesDSLiteUntilItHasALease(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	n.cgn()

@@ -27,6 +27,7 @@ func (r *relay) awaitBindings(n int) {
 }
 
 func TestRelaysShareBindings(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	host := n.node("etcd")
@@ -109,6 +110,7 @@ func TestRelaysShareBindings(t *testing.T) {
 }
 
 func TestOneBadMemberIsPassedOver(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(1, lwDomain)
 	r := c.relays[0]
 	for i, m := range c.members { // so the leader has its turn, and the one in use
@@ -132,6 +134,7 @@ func TestOneBadMemberIsPassedOver(t *testing.T) {
 }
 
 func TestARestoreOfEtcdLosesNothing(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(3, lwDomain)
 	a := c.relays[0]
 	b := c.relays[1]
@@ -176,6 +179,7 @@ func TestARestoreOfEtcdLosesNothing(t *testing.T) {
 }
 
 func TestANewRelayWaitsForItsCopy(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(0, "")
 	r := c.addRelay(lwDomain)
 	r.internet = `host_interface = "h0"`
@@ -225,6 +229,7 @@ func TestAnImportCostsWhatItHolds(t *testing.T) {
 }
 
 func TestAFullDiskDoesNotDenyWhatEtcdTook(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(1, lwDomain)
 	small := c.addRelay(lwDomain)
 	small.useSmallDisk()
@@ -245,6 +250,7 @@ func TestAFullDiskDoesNotDenyWhatEtcdTook(t *testing.T) {
 
 // The keys were written by the first release: a binding, and an import of 121 of which one was removed.
 func TestKeysOfVersion1AreRead(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(0, "")
 	var saved struct{ Kvs []struct{ Key, Value []byte } }
 	c.check(json.Unmarshal([]byte(c.router.sh("zcat %s/deploy/lab/testdata/etcd-version1.json.gz", repo)), &saved))

@@ -29,6 +29,7 @@ func (r *relay) awaitWarning(text string) {
 }
 
 func TestBlocksAndFilters(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	r := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes...)
@@ -66,6 +67,7 @@ func TestBlocksAndFilters(t *testing.T) {
 }
 
 func TestADryRunSaysWhoWouldBeHit(t *testing.T) {
+	t.Parallel()
 	r := testLab(t).network().newRelay(0, relayConfig{domains: taygaDomain})
 	r.launch()
 	r.domains += "psid_offset = 4\n"
@@ -84,7 +86,7 @@ func TestTopAndSFlowSeeTheTraffic(t *testing.T) {
 	r.sh("mkdir flows")
 	collector := r.start("sfcapd", "-b", "127.0.0.1", "-p", "6343", "-w", "flows")
 	h.host.pings(t, server4)
-	stop := h.host.chatter(server4)
+	stop := h.host.chatter()
 	r.reloadWith(taygaDomain + "[sflow]\ncollector = \"127.0.0.1\"\nsample_rate = 16\n")
 	before := r.status().Rules[0]
 
@@ -114,6 +116,7 @@ func TestTopAndSFlowSeeTheTraffic(t *testing.T) {
 }
 
 func TestStatusSeesWrongWiring(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	r := n.relay(relayConfig{domains: lwDomain + inConfig}, lwRoutes[1])
 	b := n.b4("2001:db8:9::1")

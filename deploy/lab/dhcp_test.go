@@ -152,6 +152,7 @@ func TestLeasesRunOut(t *testing.T) {
 }
 
 func TestOnlyAllowedSourcesAndTheServerAreHeard(t *testing.T) {
+	t.Parallel()
 	r, server := dhcpLab(t, 600, "")
 	stranger := r.net.client("2001:db8:700::1", 7, false)
 	stranger.send(dhcpv4.MessageTypeDiscover)

@@ -43,11 +43,13 @@ func (r *relay) awaitPhase(phase api.Phase) (rollout *api.Rollout) {
 }
 
 func TestTheFleetsDemo(t *testing.T) {
+	t.Parallel()
 	(&demo{lab: testLab(t)}).withFleet(repo)
 }
 
 // TestTheFleetsManual writes each file of docs/fleet.md and runs each command, and expects what that shows.
 func TestTheFleetsManual(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	c := n.cluster(0, "")
@@ -142,6 +144,7 @@ func expectAConfinedGateway(t *testing.T, r *relay) {
 }
 
 func TestRelaysThatDifferSaySoAndShareBlocks(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(2, taygaDomain)
 	odd := c.addRelay(taygaDomain + "psid_offset = 4\n")
 	odd.launch()
@@ -178,6 +181,7 @@ func TestRelaysThatDifferSaySoAndShareBlocks(t *testing.T) {
 }
 
 func TestARelayStartsFromItsCopyAndOneRefusalStopsAll(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(1, "")
 	r := c.relays[0]
 	small := c.addRelayWith(relayConfig{access: "mtu = 1400"})

@@ -28,6 +28,7 @@ func (r *relay) frr() {
 }
 
 func TestFRRAnnouncesBothFamiliesWhileTheRelayServes(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	c := hosted(taygaDomain)

@@ -9,6 +9,7 @@ import (
 )
 
 func TestWhoHadItThen(t *testing.T) {
+	t.Parallel()
 	const rule = "[[domain]]\nname = \"home\"\nmode = \"map-t\"\ndmr = \"2001:db8:fffe::/64\"\n" +
 		"[[domain.rule]]\nipv4_prefix = \"198.18.0.0/24\"\nipv6_prefix = \"3fff:100::/40\"\nea_length = 16\n"
 	now := func() string { return time.Now().UTC().Format(time.RFC3339Nano) }
@@ -47,6 +48,7 @@ func TestWhoHadItThen(t *testing.T) {
 }
 
 func TestARowWithNoPortListsWhoSharedTheAddress(t *testing.T) {
+	t.Parallel()
 	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain + sharedRule})
 	r.launch()
 	const add = "binding add --domain lw --psid-length 4 --psid %d 192.0.2.7 2001:db8:%[1]d::1"
@@ -73,6 +75,7 @@ psid_offset = 0
 `
 
 func TestABackupGivesBackWhatWasSaved(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	other := strings.NewReplacer(`"lw"`, `"=other"`, "192.0.2.0/24", "198.18.0.0/24", brAddress, "2001:db8:fffe::1").
 		Replace(lwDomain)
@@ -94,6 +97,7 @@ func TestABackupGivesBackWhatWasSaved(t *testing.T) {
 }
 
 func TestAReloadRefusesAnEmptiedBindingsFile(t *testing.T) {
+	t.Parallel()
 	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain + `bindings_file = "lw.csv"`})
 	r.write("lw.csv", "ipv4,ipv6\n192.0.2.1,2001:db8::1\n")
 	r.launch()

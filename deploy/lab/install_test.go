@@ -8,6 +8,7 @@ import (
 )
 
 func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct{ install, prefix string }{
 		"the package": {
 			"%[1]s/deploy/debian/build %[2]s .; dpkg-deb --extract softwired_*.deb root; [ ! -d root/lib ] || mv " +
@@ -42,6 +43,7 @@ func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 }
 
 func TestALimitIsRefusedInAGigabyteOfAddressSpace(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).node("host")
 	out, _ := n.try("yes '#' | head -c 40M >big.toml; ulimit -v 1048576; %s check --config big.toml", binary)
 	contains(t, out, "big.toml: it is larger than 32 MiB")

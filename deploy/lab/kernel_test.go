@@ -38,6 +38,7 @@ func (r *relay) awaitFault(text string) {
 }
 
 func TestABondOfKernelInterfacesFollowsTheirLinks(t *testing.T) {
+	t.Parallel()
 	r, home := relayOnVeths(t, `devices = ["i0", "j0"]\nbond = "active-backup"`, 1, "i0", "j0")
 	// One end of the cable goes down in the first round, and the other in the second.
 	for _, end := range []*node{r.node, r.net.upstream} {
@@ -60,6 +61,7 @@ func TestABondOfKernelInterfacesFollowsTheirLinks(t *testing.T) {
 }
 
 func TestAFXDPGetsEveryFlowAndFollowsItsLink(t *testing.T) {
+	t.Parallel()
 	for queues, driver := range map[int]string{1: "net_af_xdp", 4: "net_af_packet"} {
 		t.Run(fmt.Sprint(queues, " queues"), func(t *testing.T) {
 			r, home := relayOnVeths(t, `device = "net_af_xdp0,iface=i0"`, queues, "i0")

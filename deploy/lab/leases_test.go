@@ -26,6 +26,7 @@ func softwireSource(address string) dhcpv4.Modifier {
 }
 
 func TestTheRelaysOfAClusterLeaseEachPortOnce(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(2, strings.Replace(lwDomain, "192.0.2.0/24", "192.0.2.8/31", 1)+sharing)
 	c.server.serve()
 	for _, r := range c.relays {
@@ -87,6 +88,7 @@ func eachServer(t *testing.T, test func(*testing.T, *relay)) {
 }
 
 func TestAPrefixHasItsLimitAndAClientMayMove(t *testing.T) {
+	t.Parallel()
 	eachServer(t, func(t *testing.T, r *relay) {
 		old := r.net.client("2001:db8:7::1", 7, true)
 		ip := old.lease().String()
@@ -111,6 +113,7 @@ func TestAPrefixHasItsLimitAndAClientMayMove(t *testing.T) {
 }
 
 func TestAClientMayNameItsSoftwireSource(t *testing.T) {
+	t.Parallel()
 	eachServer(t, func(t *testing.T, r *relay) {
 		c := r.net.client("2001:db8:7::1", 7, true)
 		c.options = []dhcpv4.Modifier{softwireSource("2001:db8:800::1")}
@@ -126,6 +129,7 @@ func TestAClientMayNameItsSoftwireSource(t *testing.T) {
 }
 
 func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
+	t.Parallel()
 	eachServer(t, func(t *testing.T, r *relay) {
 		const address = "2001:db8:7::1"
 		agent := r.net.access.udp(547)
@@ -195,6 +199,7 @@ func leasing(t *testing.T, pool string) *relay {
 }
 
 func TestABlockHoldsTheWholeHome(t *testing.T) {
+	t.Parallel()
 	r := leasing(t, "192.0.2.0/24")
 	ip := r.net.client("2001:db8:7::1", 7, true).lease().String()
 	contains(t, r.mustCLI("lookup %s:80", ip), "2001:db8:7::1")
@@ -211,6 +216,7 @@ func TestABlockHoldsTheWholeHome(t *testing.T) {
 }
 
 func TestAClientFollowsItsPoolWhenThatIsReplaced(t *testing.T) {
+	t.Parallel()
 	r := leasing(t, "192.0.2.8/31")
 	c := r.net.client("2001:db8:7::1", 7, true)
 	c.lease()
@@ -230,6 +236,7 @@ func TestAClientFollowsItsPoolWhenThatIsReplaced(t *testing.T) {
 }
 
 func TestADeclinedAddressRestsAndAFullPoolWarns(t *testing.T) {
+	t.Parallel()
 	r := leasing(t, "192.0.2.8/31")
 	c := r.net.client("2001:db8:7::1", 7, true)
 	declined := c.lease()

@@ -22,9 +22,9 @@ const secondRule = "[[domain.rule]]\nipv4_prefix = \"198.18.0.0/24\"\nipv6_prefi
 
 // chatter keeps datagrams going to the server's echo and back, a few at a time, until the result is
 // called. That returns how many went, and how many did not come back.
-func (n *node) chatter(server string) (stop func() (sent, lost int)) {
+func (n *node) chatter() (stop func() (sent, lost int)) {
 	conn := n.udp(0)
-	to := netip.AddrPortFrom(netip.MustParseAddr(server), echoPort)
+	to := netip.AddrPortFrom(netip.MustParseAddr(server4), echoPort)
 	var stopped atomic.Bool
 	result := make(chan [2]int, 1)
 	go func() {
@@ -54,7 +54,7 @@ func (n *node) chatter(server string) (stop func() (sent, lost int)) {
 func TestAThousandReloadsLoseNothing(t *testing.T) {
 	r, h := taygaLab(t, relayConfig{})
 	h.host.pings(t, server4)
-	stop := h.host.chatter(server4)
+	stop := h.host.chatter()
 	var early float64
 	for i := range 1000 {
 		r.domains = taygaDomain + strings.Repeat(secondRule, i%2)
@@ -78,6 +78,7 @@ func TestAThousandReloadsLoseNothing(t *testing.T) {
 }
 
 func TestReloadSaysWhatItDid(t *testing.T) {
+	t.Parallel()
 	r, h := taygaLab(t, relayConfig{})
 	r.domains += secondRule
 	r.configure()
@@ -100,6 +101,7 @@ func TestReloadSaysWhatItDid(t *testing.T) {
 }
 
 func TestTheSocketIsItsOwnersAlone(t *testing.T) {
+	t.Parallel()
 	r, _ := taygaLab(t, relayConfig{})
 	contains(t, r.sh("curl -fsS --unix-socket %s http://relay/v1/status", r.socket()), `"generation":1`)
 	out, _ := r.try("chmod 755 .; cp %s softwired; setpriv --reuid 65534 --regid 65534 --clear-groups ./softwired "+
@@ -118,6 +120,7 @@ func TestTheSocketIsItsOwnersAlone(t *testing.T) {
 }
 
 func TestTrace(t *testing.T) {
+	t.Parallel()
 	r, h := taygaLab(t, relayConfig{})
 	h.host.start("ping", "-c", "600", "-i", "0.05", server4)
 	contains(t, r.mustCLI("trace %s --count 2", taygaPrefix), `forwarded (domain "residential", rule 1)`,

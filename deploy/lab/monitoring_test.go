@@ -67,6 +67,7 @@ ipv4_gateway = "198.51.100.200"
 `
 
 func TestPrometheusScrapesAndEveryQueryHasData(t *testing.T) {
+	t.Parallel()
 	r, h := taygaLab(t, relayConfig{management: `metrics = "127.0.0.1:9464"`, domains: oneOfEach})
 	alerts := repo + "/deploy/prometheus/alerts.yml"
 	config := r.write("prometheus.yml", "rule_files: [%s]\nscrape_configs:\n"+

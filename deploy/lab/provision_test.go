@@ -56,6 +56,7 @@ func TestDHCPv6BringsThePlan(t *testing.T) {
 }
 
 func TestTheCEFollowsDHCPv6(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	h := n.ownHome(0)
 	first := n.plan("map-t", "192.0.2.0/24", "2001:db8::/44", "kea")
@@ -100,6 +101,7 @@ func keaWith(options string) string {
 }
 
 func TestLW4o6FromDHCPv6(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	h := n.ownHome(0)
@@ -194,6 +196,7 @@ func TestThe4over6Initiator(t *testing.T) {
 }
 
 func TestEachCEHearsOfAThousandRules(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	h := n.ownHome(0)
 	other := n.b4("3fff:0:3e70::6443:e700:0") // the first subscriber of the last rule
@@ -212,6 +215,7 @@ func TestEachCEHearsOfAThousandRules(t *testing.T) {
 }
 
 func Test6rdFromDHCPv4(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	h := n.ownHome(0)

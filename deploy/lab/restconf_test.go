@@ -24,6 +24,7 @@ readers = ["noc"]
 `
 
 func TestAnsibleProvisionsBindingsByRESTCONF(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	n.upstream.sh("%s", certificates)

@@ -57,7 +57,7 @@ func TestAFloodSparesTheNeighbourAndIsAnnounced(t *testing.T) {
 
 	contains(t, r.mustCLI("limit 192.0.2.18:1216 --rate 1M"), "2001:db8:1:2300::/56 is limited to 1Mbit/s until")
 	site.homes[1].host.pings(t, server4)
-	stopChatter := site.homes[1].host.chatter(server4)
+	stopChatter := site.homes[1].host.chatter()
 	stopFlood := site.network.server.flood(1216)
 	r.await("the route", func() bool { return strings.Contains(routes(), "flow4") })
 	// PSID 3 of 16 has 64 ports of each 1,024, and 1 Mbit/s is 125,000.0 bytes.
@@ -127,6 +127,7 @@ func TestPortsAreCountedAsTheCEKnowsThem(t *testing.T) {
 }
 
 func TestACustomerFollowsItsBinding(t *testing.T) {
+	t.Parallel()
 	c := testLab(t).network().cluster(2, lwDomain)
 	first, second := c.relays[0], c.relays[1]
 	c.awaitConnected()

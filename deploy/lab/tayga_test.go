@@ -14,6 +14,7 @@ import (
 )
 
 func TestTrafficWithTAYGA(t *testing.T) {
+	t.Parallel()
 	r, h := taygaLab(t, relayConfig{})
 	h.host.pings(t, server4)
 	h.host.pings(t, internet4(0, 1))
@@ -33,6 +34,7 @@ func TestTrafficWithTAYGA(t *testing.T) {
 }
 
 func TestPathMTUDiscoveryAcrossTheRelay(t *testing.T) {
+	t.Parallel()
 	t.Run("a narrow IPv4 link", func(t *testing.T) {
 		r, h := taygaLab(t, relayConfig{})
 		r.net.upstream.sh("ip route replace 203.0.113.0/24 dev server mtu lock 1300")
@@ -103,6 +105,7 @@ func TestAThousandRulesTakeLittleMemory(t *testing.T) {
 func (r *relay) dpdkMemory() float64 { return r.memory("RssShmem") }
 
 func TestRunSaysWhyItCannotStart(t *testing.T) {
+	t.Parallel()
 	n := testLab(t).network()
 	first := n.relay(relayConfig{domains: taygaDomain})
 	r := n.newRelay(1, relayConfig{domains: taygaDomain})
@@ -117,7 +120,7 @@ func TestRunSaysWhyItCannotStart(t *testing.T) {
 		{want: "another process is already listening there", sed: "s/relay1.sock/relay0.sock/"},
 		{want: "a file that is no socket is in the way", sed: "s/relay1.sock/relay1.toml/"},
 		// The cases above have made state_dir as root.
-		{want: "bindings.db: permission denied; run as root", as: nobody},
+		{want: "state.db: permission denied; run as root", as: nobody},
 		{want: "needs CAP_NET_ADMIN; run as root", sed: "s/relay1.state/unused.state/", as: nobody},
 	} {
 		out, err := r.try("sed '%s' relay1.toml > bad.toml; exec %s ./softwired run --config bad.toml", c.sed, c.as)

@@ -25,7 +25,7 @@ func TestUpgradeOneRelayAtATime(t *testing.T) {
 	fingerprint := c.awaitFingerprint()
 	host := n.taygaHome().host
 	host.pings(t, server4)
-	stop := host.chatter(server4)
+	stop := host.chatter()
 
 	bound := 0
 	bindAtEach := func(but *relay) {
@@ -38,7 +38,6 @@ func TestUpgradeOneRelayAtATime(t *testing.T) {
 	}
 	for _, r := range c.relays {
 		r.mustCLI("limit --local --rate 10M 2001:db8:3::/56")
-		old := r.binary
 		r.binary = binary // the package is installed, and the old program still runs
 		r.sh("%s check --config %s", binary, r.configPath())
 		r.mustCLI("drain --hold")
@@ -52,7 +51,6 @@ func TestUpgradeOneRelayAtATime(t *testing.T) {
 			t.Fatalf("%s came back as %+v", r.name, s)
 		}
 		r.mustCLI("drain --undo")
-		r.binary = old
 		n.awaitPaths(len(c.relays))
 		bindAtEach(nil)
 		contains(t, r.mustCLI("top --fleet --seconds 1"), taygaPrefix)
@@ -63,7 +61,6 @@ func TestUpgradeOneRelayAtATime(t *testing.T) {
 	for _, r := range c.relays {
 		r.awaitBindings(bound)
 	}
-	first.binary = binary
 	first.write("fleet.toml", "%s%s%s", taygaDomain, newPool, lw)
 	contains(t, first.mustCLI("fleet apply --watch 0s fleet.toml"), "applied as revision 2")
 	first.mustCLI("fleet rollback")

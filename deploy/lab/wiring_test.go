@@ -63,6 +63,7 @@ func (c cable) next(text string) []byte {
 const host6 = "2001:db8:ffff:0:cb:71:200:0"
 
 func TestOneArmedWithVLANsAndJumboFrames(t *testing.T) {
+	t.Parallel()
 	port := "mtu = 9000\nmac = \"02:00:00:00:00:01\"\ngateway_mac = \"02:00:00:00:00:02\"\n"
 	r := testLab(t).network().newRelay(0, relayConfig{
 		internet: port + "vlan = 10", access: port + "vlan = 20", domains: taygaDomain,

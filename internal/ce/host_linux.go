@@ -213,7 +213,8 @@ func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSo
 		rule.Priority = rulePriority
 		stop, err := w.markOuter(own, mask)
 		w.undo.add(stop)
-		if w.err = cmp.Or(w.err, err); w.err == nil {
+		w.err = cmp.Or(w.err, err)
+		if w.err == nil {
 			w.err = explain("add a routing rule", netlink.RuleAdd(rule))
 		}
 	}

@@ -114,7 +114,8 @@ func SocketOf(path string) (string, error) {
 	management, _ := values["management"].(map[string]any)
 	socket, isText := cmp.Or[any](management["socket"], "").(string)
 	if !isText {
-		return "", fmt.Errorf(`%s: [management]: socket is %s; write a path in "quotes"`, path, show(management["socket"]))
+		return "", fmt.Errorf(`%s: [management]: socket is %s; write a path in "quotes"`, path,
+			show(management["socket"]))
 	}
 	return socketPath(path, strings.TrimSpace(socket), values["ce"] != nil), nil
 }

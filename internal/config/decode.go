@@ -90,7 +90,8 @@ func (d decoder) admit(values map[string]any, table reflect.Type) decoder {
 		d.fail(key, "unknown key %q; %s", key, suggest(key, known))
 	}
 	if isDomain {
-		if d.mode = d.keysOfMode(rules.Mode(strings.ToLower(text("mode")))); d.mode != nil {
+		d.mode = d.keysOfMode(rules.Mode(strings.ToLower(text("mode"))))
+		if d.mode != nil {
 			d.refuseKey(firstUnknown(values, domainKeys(d.mode)), d.mode, domainKeys)
 		}
 	}

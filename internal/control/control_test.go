@@ -76,7 +76,8 @@ func TestEverythingAtOnce(t *testing.T) {
 		},
 		func(round int) {
 			check(r.ChangeOverrides(block(time.Hour)))
-			check(r.ChangeOverrides(api.OverrideRequest{Action: api.Block, Undo: true, Subscribers: block(0).Subscribers}))
+			check(r.ChangeOverrides(api.OverrideRequest{Action: api.Block, Undo: true,
+				Subscribers: block(0).Subscribers}))
 			check(nil, r.Drain.Start(round%2 == 0))
 			r.Drain.End()
 		},

@@ -143,7 +143,8 @@ func (d *daemon) start(c *config.Config, version string) error {
 		d.log.Warn(notice)
 	}
 	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
-		zap.Ints("lcores", cores[:d.relay.Workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket", c.Socket))
+		zap.Ints("lcores", cores[:d.relay.Workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket",
+			c.Socket))
 	d.relay.Watch()
 	if d.etcd != nil {
 		if d.fleet, err = fleet.New(d.etcd, d.relay); err != nil {

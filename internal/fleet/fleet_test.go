@@ -144,7 +144,8 @@ func TestManyLimitsAreSharedAndOutlastAnEmptiedEtcd(t *testing.T) {
 		return all[0].Overrides.Count(api.Limit) == 4999 && all[1].Overrides.Count(api.Limit) == 4999
 	})
 	conn := member.Connect(t, endpoint)
-	if _, err := conn.Commit(t.Context(), nil, clientv3.OpDelete(conn.Prefix+"_limits", clientv3.WithPrefix())); err != nil {
+	erase := clientv3.OpDelete(conn.Prefix+"_limits", clientv3.WithPrefix())
+	if _, err := conn.Commit(t.Context(), nil, erase); err != nil {
 		t.Fatal(err)
 	}
 	running.Await(t, "etcd to have them again", func() bool {

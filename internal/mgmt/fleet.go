@@ -88,7 +88,8 @@ func rollback(r *request) (outcome api.Rollout, err error) {
 func (r *request) phases(outcome *api.Rollout) func(api.Rollout) {
 	return func(next api.Rollout) {
 		r.w.Header().Set("Content-Type", "application/x-ndjson")
-		if *outcome = next; !next.Phase.IsOver() {
+		*outcome = next
+		if !next.Phase.IsOver() {
 			_ = r.w.line(next) // if the client has gone, the rollout goes on
 		}
 	}

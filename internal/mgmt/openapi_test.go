@@ -90,7 +90,8 @@ func TestOpenAPIIsTrue(t *testing.T) {
 		if len(content) == 0 {
 			t.Fatalf("%s is not described", served.pattern)
 		}
-		s.matches(served.pattern, s.at(content, slices.Min(slices.Collect(maps.Keys(content))), "schema"), served.answer)
+		s.matches(served.pattern, s.at(content, slices.Min(slices.Collect(maps.Keys(content))), "schema"),
+			served.answer)
 		s.takesParameters(&served, operation)
 	}
 	if described != 0 {

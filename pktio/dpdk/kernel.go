@@ -6,7 +6,6 @@ package dpdk
 import "C"
 
 import (
-	"cmp"
 	"fmt"
 	"net"
 

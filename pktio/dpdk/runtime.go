@@ -10,7 +10,6 @@ package dpdk
 import "C"
 
 import (
-	"cmp"
 	"fmt"
 	"runtime"
 	"slices"

@@ -180,7 +180,8 @@ func TestTheTesterAnswersForTheGatewaysAlone(t *testing.T) {
 	link.IPv4Gateways = []netip.Addr{netip.MustParseAddr("198.51.100.2")}
 	r := newRouter(pktio.Internet, link, [6]byte{2, 5: 2})
 	ask := func(vlan int, target string) []byte {
-		return r.hear(craft.Link{Src: [6]byte{2, 5: 1}, VLAN: vlan}.ARP(1, netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr(target)))
+		link := craft.Link{Src: [6]byte{2, 5: 1}, VLAN: vlan}
+		return r.hear(link.ARP(1, netip.MustParseAddr("198.51.100.1"), netip.MustParseAddr(target)))
 	}
 	want := craft.Link{Dst: [6]byte{2, 5: 1}, Src: r.mac, VLAN: 10}.
 		ARP(2, netip.MustParseAddr("198.51.100.2"), netip.MustParseAddr("198.51.100.1"))

@@ -115,7 +115,12 @@ func (r *rig) relay(w *workload) (*forwarder, error) {
 	return r.start(w, w.check, r.binary, "run", "--config", w.config.Path)
 }
 
-func (r *rig) start(w *workload, check func(pktio.Port, []byte) error, name string, args ...string) (*forwarder, error) {
+func (r *rig) start(
+	w *workload,
+	check func(pktio.Port, []byte) error,
+	name string,
+	args ...string,
+) (*forwarder, error) {
 	f := &forwarder{cmd: exec.CommandContext(r.ctx, name, args...), client: mgmt.NewClient(r.managementSocket())}
 	f.check = check
 	f.cmd.Stdout = &f.log

@@ -41,7 +41,8 @@ func TestADryRunFailsWhereAReloadDoesAndNeitherChangesAnything(t *testing.T) {
 				t.Fatalf("the dry run gave %v\nand the reload %v", errTry, err)
 			}
 			if r.State() != before || len(r.Devices.Filters()) != 1 || r.Changes.Reloads().Failed != 1 {
-				t.Errorf("generation %d, filters %v, %+v", r.State().Generation, r.Devices.Filters(), r.Changes.Reloads())
+				t.Errorf("generation %d, filters %v, %+v", r.State().Generation, r.Devices.Filters(),
+					r.Changes.Reloads())
 			}
 			r.Write(t, running.Config)
 			if _, err := r.Changes.Reload(0); err != nil {
@@ -82,7 +83,8 @@ func TestAPreparedChangeKeepsWhatHappensMeanwhile(t *testing.T) {
 		t.Fatal(err)
 	}
 	got := r.Bound()
-	if !slices.Equal(got, want) || len(r.Overrides.Active(api.Block)) != 1 || r.State().Config.Domains[1].TCPMSS != 1200 {
+	if !slices.Equal(got, want) || len(r.Overrides.Active(api.Block)) != 1 ||
+		r.State().Config.Domains[1].TCPMSS != 1200 {
 		t.Errorf("got %v and %v, want %v", got, r.Overrides.Active(api.Block), want)
 	}
 }

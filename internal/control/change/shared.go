@@ -17,7 +17,8 @@ func (ch *Changer) TryShared(shared *config.Shared, force bool) (api.Reloaded, e
 	}
 	defer ch.keepReady(change)
 	effect := change.Effect
-	if byKey := ch.Snapshots.State().Outline.Diff(change.state.Outline, maxLines); len(byKey) > 0 && !ch.Snapshots.State().IsWaiting() {
+	if byKey := ch.Snapshots.State().Outline.Diff(change.state.Outline, maxLines); len(byKey) > 0 &&
+		!ch.Snapshots.State().IsWaiting() {
 		effect.Changes = byKey
 	}
 	effect.Changes = effect.Changes[:min(len(effect.Changes), maxLines+1)]

@@ -28,7 +28,8 @@ type trial struct {
 func (ch *Changer) startTrial(period time.Duration) error {
 	t := *cmp.Or(ch.trial.Load(), &trial{})
 	changes := state.Changes{state.Trial: &t}
-	if running := ch.Snapshots.State().Config; t.Previous == nil {
+	running := ch.Snapshots.State().Config
+	if t.Previous == nil {
 		t.Previous = running.Model
 		t.Files = map[string]string{}
 		for name, packed := range running.Files {
@@ -50,7 +51,8 @@ func (ch *Changer) startTrial(period time.Duration) error {
 // resumeTrial goes on with one that a restart interrupted. After a reboot, its time is up.
 func (ch *Changer) resumeTrial() error {
 	var t *trial
-	if err := ch.Store.Get(state.Trial, &t); t == nil {
+	err := ch.Store.Get(state.Trial, &t)
+	if t == nil {
 		return err
 	}
 	if now := ch.Clock.Read(); t.Boot != now.Boot {
@@ -107,7 +109,8 @@ func (ch *Changer) Confirm() (api.Reloaded, error) {
 	}
 	ch.endTrial()
 	ch.Log.Info("the reload is confirmed")
-	return api.Reloaded{Generation: ch.Snapshots.State().Generation, Changes: []string{}, Affected: []api.Affected{}}, nil
+	return api.Reloaded{Generation: ch.Snapshots.State().Generation, Changes: []string{},
+		Affected: []api.Affected{}}, nil
 }
 
 func (ch *Changer) goBack() {

@@ -13,7 +13,8 @@ func TestGarbageIsCollectedAfterAJobAndNotDuringIt(t *testing.T) {
 		for range 100 {
 			garbage = make([]byte, 1<<20)
 		}
-		if c.CollectIfIdle(); collections() != before {
+		c.CollectIfIdle()
+		if collections() != before {
 			t.Error("it collected during the job")
 		}
 	})

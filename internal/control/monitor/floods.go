@@ -32,7 +32,8 @@ func (m *Monitor) watchFloods() {
 	}
 	f.began = time.Now()
 	var round flood.Round
-	m.Snapshots.ReadTable(func(t *rules.Table) { round = f.watch.EndRound(length, f.began.UTC().Truncate(time.Second), t) })
+	began := f.began.UTC().Truncate(time.Second)
+	m.Snapshots.ReadTable(func(t *rules.Table) { round = f.watch.EndRound(length, began, t) })
 	f.current.Store(&round.Floods)
 	for i := range round.Started {
 		started := &round.Started[i]

@@ -39,7 +39,8 @@ func (m *Monitor) Status() api.Status {
 	s.DHCP = m.DHCP.Counts()
 	s.Fingerprint = m.Snapshots.State().Fingerprint
 	s.DrainHeld = m.Drain.IsHeld()
-	if c := m.Bindings.Replica.Status(); m.Bindings.Replica != nil {
+	c := m.Bindings.Replica.Status()
+	if m.Bindings.Replica != nil {
 		s.Cluster = &api.Cluster{Connected: c.Outage == "", Problem: c.Outage}
 		if !c.IsPassedOver {
 			s.Cluster.Revision = c.Revision

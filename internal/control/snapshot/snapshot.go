@@ -126,7 +126,8 @@ func (p *Publisher) PublishConfig(state State, table *rules.Table) uint64 {
 func (p *Publisher) Block(subscribers []netip.Prefix) {
 	p.publishing.Lock()
 	defer p.publishing.Unlock()
-	if p.blocked = subscribers; p.current != nil {
+	p.blocked = subscribers
+	if p.current != nil {
 		state := p.current.State
 		state.policy = state.policy.Blocking(subscribers)
 		p.publish(state, p.current.Table)
@@ -137,7 +138,8 @@ func (p *Publisher) Block(subscribers []netip.Prefix) {
 func (p *Publisher) Limit(changed map[netip.Prefix]uint64) {
 	p.publishing.Lock()
 	defer p.publishing.Unlock()
-	if p.rates = p.rates.With(changed); p.current != nil {
+	p.rates = p.rates.With(changed)
+	if p.current != nil {
 		p.publish(p.current.State, p.current.Table)
 	}
 }

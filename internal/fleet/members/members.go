@@ -95,7 +95,8 @@ func (r *Registry) change(f func(*Self)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	before := r.self
-	if f(&r.self); r.self != before {
+	f(&r.self)
+	if r.self != before {
 		r.mirror.Changed.Notify()
 	}
 }

@@ -114,5 +114,6 @@ func (f *follower) restorePlan(ctx context.Context, entry etcd.Entry[plan]) {
 		f.retryAt = time.Now().Add(time.Second)
 		return
 	}
-	f.relay.Log.Warn("etcd had lost the fleet's config, and has it from this relay again", zap.Int("revision", own.Revision))
+	f.relay.Log.Warn("etcd had lost the fleet's config, and has it from this relay again",
+		zap.Int("revision", own.Revision))
 }

@@ -162,7 +162,12 @@ type Range struct{ From, End string }
 func Under(prefix string) Range { return Range{prefix, clientv3.GetPrefixRangeEnd(prefix)} }
 
 // Scan visits some keys as they were at a revision, or with 0, are now. It returns that revision.
-func (c *Conn) Scan(ctx context.Context, keys Range, revision int64, visit func(*mvccpb.KeyValue) error) (int64, error) {
+func (c *Conn) Scan(
+	ctx context.Context,
+	keys Range,
+	revision int64,
+	visit func(*mvccpb.KeyValue) error,
+) (int64, error) {
 	next := func(ctx context.Context, member *clientv3.Client) (*clientv3.GetResponse, error) {
 		return member.Get(ctx, keys.From,
 			clientv3.WithRange(keys.End), clientv3.WithRev(revision), clientv3.WithLimit(50000))

@@ -39,7 +39,8 @@ func (c *Conn) Follow(ctx context.Context, keys Range, f Follower) {
 		var revision int64
 		if revision, err = f.Resume(ctx, errors.Is(err, ErrReadAll)); err == nil {
 			began := time.Now()
-			if err = c.watch(ctx, keys, revision, f, &heard); heard.Sub(began) >= time.Second {
+			err = c.watch(ctx, keys, revision, f, &heard)
+			if heard.Sub(began) >= time.Second {
 				failures = 1
 			}
 		}

@@ -57,7 +57,8 @@ func dump(dir string) map[string]string {
 			return nil
 		}))
 	}
-	for _, digest := range regexp.MustCompile(`\b[0-9a-f]{32}\b`).FindAllString(all[state.Shared]+all[state.Trial], -1) {
+	digests := regexp.MustCompile(`\b[0-9a-f]{32}\b`)
+	for _, digest := range digests.FindAllString(all[state.Shared]+all[state.Trial], -1) {
 		var blob []byte
 		must(0, db.Get(state.Blob(digest), &blob))
 		all[digest] = string(blob)

@@ -65,7 +65,8 @@ func FuzzCSV(f *testing.F) {
 		for _, b := range m.List {
 			written := backupOf(Record{Binding: b, Domain: domain})
 			again, err := ReadCSV(nil, strings.NewReader(written), "lw")
-			if b.Line = 2; err != nil && textfile.Check(domain) == nil || err == nil && again.List[0] != b {
+			b.Line = 2
+			if err != nil && textfile.Check(domain) == nil || err == nil && again.List[0] != b {
 				t.Fatalf("%v became %+v, %v", b, again, err)
 			}
 			if strings.HasPrefix(CSV(&api.Binding{Domain: domain})[bindingfile.Domain], "=") {

@@ -53,7 +53,7 @@ type History struct {
 	hasConfig    bool
 
 	unwritten []*snapshot                     // for want of room on the disk
-	tables    *lru.Cache[int64, *rules.Table] // of the versions of the domains that were last asked about, by their stamps
+	tables    *lru.Cache[int64, *rules.Table] // those of the domains that were last asked about, by stamp
 	pruning   pruning
 }
 

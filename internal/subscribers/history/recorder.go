@@ -63,7 +63,8 @@ func NewRecorder(o Options, lock sync.Locker, isClustered bool) *Recorder {
 		Interrupt(o)
 		return r
 	}
-	if r.history, r.writeFailure = Open(o); r.history != nil {
+	r.history, r.writeFailure = Open(o)
+	if r.history != nil {
 		o.Store.Stamp = r.history.Stamp
 	}
 	return r

@@ -54,7 +54,8 @@ func (l *List) planNew(r *api.OverrideRequest, names [][]netip.Prefix) (e edit, 
 	count := len(s.inForce)
 	seen := map[netip.Prefix]bool{}
 	for _, known := range names {
-		if o.Subscriber = known[0]; seen[o.Subscriber] {
+		o.Subscriber = known[0]
+		if seen[o.Subscriber] {
 			continue
 		}
 		seen[o.Subscriber] = true

@@ -57,7 +57,8 @@ func OpenRows(in io.Reader, judge func(Heading) (Fit, error)) (*Rows, error) {
 	best := NoFit
 	var after []byte
 	for best == NoFit || best == MightFit && r.count < r.Header.Line+longestTitle {
-		if r.row = r.appendLine(r.row[:0]); len(r.row) == 0 {
+		r.row = r.appendLine(r.row[:0])
+		if len(r.row) == 0 {
 			break
 		}
 		if best != NoFit {
@@ -135,7 +136,8 @@ type lineFeed struct{ *Rows }
 
 func (r lineFeed) Read(b []byte) (int, error) {
 	for r.given == len(r.row) && len(r.row) <= LongestLine {
-		if r.row = r.appendLine(r.row); r.given == len(r.row) {
+		r.row = r.appendLine(r.row)
+		if r.given == len(r.row) {
 			return 0, cmp.Or(r.lines.Err(), io.EOF)
 		}
 		if r.given == 0 {

@@ -74,7 +74,8 @@ func (r *tidyReader) Read(b []byte) (int, error) {
 		if !r.lines.Scan() {
 			return 0, cmp.Or(r.lines.Err(), io.EOF)
 		}
-		if r.rest = r.lines.Bytes(); bytes.ContainsAny(r.rest, "\r\u00a0") {
+		r.rest = r.lines.Bytes()
+		if bytes.ContainsAny(r.rest, "\r\u00a0") {
 			r.rest = []byte(Tidy(string(r.rest)))
 		}
 	}

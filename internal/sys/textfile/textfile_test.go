@@ -42,7 +42,8 @@ func TestRowsAsPeopleSaveThem(t *testing.T) {
 		"a stray byte elsewhere": {"M\xe4rz\na,b\n1,2\n", "3 1/2 <nil>"},
 		"a stray byte in a cell": {"a,b\n1,\xc4\n", "2 1/\ufffd it has text"},
 		"an open quote":          {"a,b\n1,\"2\n3,4\n5,\"6\"\n", "2 1/2 a quote is |3 3/4 <nil>|4 5/6 <nil>"},
-		"a line with no end":     {"a,b\n" + strings.Repeat("x", 2*LongestLine) + "\n3,4", "2  it is longe|3 3/4 <nil>"},
+		"a line with no end": {"a,b\n" + strings.Repeat("x", 2*LongestLine) + "\n3,4",
+			"2  it is longe|3 3/4 <nil>"},
 	} {
 		if got := strings.Join(readAll(t, c.text), "|"); got != c.want {
 			t.Errorf("%s: got %q, want %q", name, got, c.want)

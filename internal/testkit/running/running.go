@@ -117,7 +117,7 @@ func (r *Relay) open(t testing.TB) {
 	check(t, err)
 	r.Relay, err = control.Open(c, r.options)
 	check(t, err)
-	r.stop = sync.OnceFunc(r.Relay.Close)
+	r.stop = sync.OnceFunc(r.Close)
 	t.Cleanup(r.stop)
 	check(t, r.Start(c))
 }

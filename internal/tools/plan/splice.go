@@ -48,7 +48,8 @@ func (o *original) splice(extended model.Domain) (file, domain string) {
 	end += strings.IndexByte(text[end:], '\n') + 1
 	domain = text[start:end] + rulesText(added, false)
 	if at := slices.IndexFunc(own, func(s config.Statement) bool { return s.Name == "rule" }); at >= 0 {
-		item, bracket := own[at].LastItemEnd, own[at].End-1
+		item := own[at].LastItemEnd
+		bracket := own[at].End - 1
 		comma := ","
 		if text[item-1] == ',' {
 			comma = ""

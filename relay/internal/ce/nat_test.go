@@ -346,7 +346,8 @@ func TestAskingForPorts(t *testing.T) {
 		return int(got.Port())
 	}
 	used := h.portOf(IP(lan, Host4).UDP(5001, 80, nil))
-	if grant(request(lan, 5001, 1232, time.Hour), nil) != used || grant(request(lan, 5000, 1232, time.Minute), nil) != 1232 ||
+	if grant(request(lan, 5001, 1232, time.Hour), nil) != used ||
+		grant(request(lan, 5000, 1232, time.Minute), nil) != 1232 ||
 		grant(request(otherLAN, 5000, 1232, time.Hour), nil) == 1232 {
 		t.Error("a port in use is kept, a free one is given, and a taken one is not")
 	}

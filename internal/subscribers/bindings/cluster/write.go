@@ -108,7 +108,8 @@ func (c *Cluster) Write(
 		}
 		if !addresses[change.IPv4] && lock == nil { // with the lock, nobody else has written since the mark
 			all := c.Prefix + "b/" + hex.EncodeToString(change.IPv4[:])
-			conditions = append(conditions, clientv3.Compare(clientv3.ModRevision(all), "<", mark.Revision+1).WithPrefix())
+			conditions = append(conditions,
+				clientv3.Compare(clientv3.ModRevision(all), "<", mark.Revision+1).WithPrefix())
 			addresses[change.IPv4] = true
 		}
 		if !subscribers[change.Subscriber] {
@@ -189,7 +190,8 @@ func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bi
 	const patience = 30 * etcd.Timeout
 	_, err := etcd.Ask(ctx, c.Conn, patience, func(ctx context.Context, member *clientv3.Client) (any, error) {
 		return member.Txn(ctx).Then(clientv3.OpPut(c.Prefix+"halted", claim), clientv3.OpDelete(c.Prefix+"lock"),
-			clientv3.OpDelete(c.Prefix+"b/", clientv3.WithPrefix()), clientv3.OpDelete(c.Prefix+"imports/", clientv3.WithPrefix()),
+			clientv3.OpDelete(c.Prefix+"b/", clientv3.WithPrefix()), clientv3.OpDelete(c.Prefix+"imports/",
+				clientv3.WithPrefix()),
 			clientv3.OpDelete(c.Prefix+"w/", clientv3.WithPrefix()),
 			clientv3.OpDelete(c.Prefix+"intent"), c.DeleteBlob(intentBlob)).Commit()
 	})

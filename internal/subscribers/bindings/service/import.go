@@ -117,7 +117,8 @@ func (p *importPlan) passOverStore() error {
 		err := p.store.Each(from, func(old *bindings.Record) bool {
 			before := p.next
 			p.compare(old)
-			if run++; p.next > before || p.how.Replace {
+			run++
+			if p.next > before || p.how.Replace {
 				run = 0
 			}
 			return run < longRun && p.err == nil

@@ -354,7 +354,8 @@ func TestOneStartAYearAheadEndsNoLeaseAndErasesNothing(t *testing.T) {
 	}
 	n.clock.SetWrongBy(0)
 	n.pass(time.Minute)
-	if m, err := n.History.At(watched[0].Addr(), 2000, earlier); err != nil || !holderIn(m.Table, watched[0]).IsValid() {
+	if m, err := n.History.At(watched[0].Addr(), 2000, earlier); err != nil ||
+		!holderIn(m.Table, watched[0]).IsValid() {
 		t.Errorf("the past is lost: %v", err)
 	}
 	n.pass(22 * time.Hour)

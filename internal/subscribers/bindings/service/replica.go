@@ -139,7 +139,8 @@ func (c follower) Interrupt(why error, isAway bool) {
 		return
 	}
 	if outage != c.Status().Outage {
-		c.log.Warn("cannot follow etcd; forwarding from the local copy, and refusing changes", zap.String("why", outage))
+		c.log.Warn("cannot follow etcd; forwarding from the local copy, and refusing changes",
+			zap.String("why", outage))
 	}
 	c.setStatus(func(s *Status) {
 		s.Outage = outage

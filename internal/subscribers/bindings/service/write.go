@@ -114,7 +114,8 @@ func (c *Replica) await(ctx context.Context, revision int64, timeout time.Durati
 	first := c.currentMark()
 	err := errors.New("its copy is behind etcd")
 	c.changed.Within(ctx, timeout, func() bool {
-		switch mark, outage := c.currentMark(), c.Status().Outage; {
+		mark := c.currentMark()
+		switch outage := c.Status().Outage; {
 		case mark.Cluster != first.Cluster:
 			err = errors.New("the cluster was reseeded meanwhile")
 		case mark.Revision >= revision:

@@ -19,12 +19,13 @@ paths:
     get:
       summary: Say what a reload would do, and change nothing.
       responses:
-        "200": {description: The config would be taken., content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
+        "200": {description: "The config would be taken, unless there are objections.", content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
         default: {$ref: "#/components/responses/Refusal"}
     post:
       summary: Read the config again.
       parameters:
         - {name: confirm_within, in: query, description: "Go back after so many seconds, unless it is confirmed.", schema: {type: integer}}
+        - {$ref: "#/components/parameters/force"}
       responses:
         "200": {description: The new table is in use., content: {application/json: {schema: {$ref: "#/components/schemas/Reloaded"}}}}
         default: {$ref: "#/components/responses/Refusal"}
@@ -52,8 +53,9 @@ paths:
       summary: Roll out a shared config. It goes on if the client goes away.
       parameters:
         - {name: dry_run, in: query, schema: {type: boolean}}
-        - {name: force, in: query, description: Although subscribers lose or change their address or ports., schema: {type: boolean}}
+        - {$ref: "#/components/parameters/force"}
         - {name: watch, in: query, description: Seconds., schema: {type: integer, default: 30, maximum: 3600}}
+        - {name: unended, in: query, description: The JSON was made from a file that has no final line end., schema: {type: boolean}}
       requestBody:
         required: true
         description: A config in TOML, or its domains, filters and limits in JSON, under the same keys.
@@ -63,10 +65,11 @@ paths:
         default: {$ref: "#/components/responses/Refusal"}
   /v1/fleet/rollback:
     post:
-      summary: Roll out an earlier config, by force.
+      summary: "Roll out an earlier config, or on a relay that has no shared config, take one."
       parameters:
-        - {name: revision, in: query, description: By default the one before the current., schema: {type: integer}}
+        - {name: revision, in: query, description: "By default the one before, and each time one further back.", schema: {type: integer}}
         - {name: dry_run, in: query, schema: {type: boolean}}
+        - {$ref: "#/components/parameters/force"}
         - {name: watch, in: query, description: Seconds., schema: {type: integer, default: 0, maximum: 3600}}
       responses:
         "200": {$ref: "#/components/responses/Rollout"}
@@ -79,7 +82,7 @@ paths:
         default: {$ref: "#/components/responses/Refusal"}
   /v1/fleet/config:
     get:
-      summary: The shared config.
+      summary: "The shared config, or on a relay that has none, the same part of its own."
       parameters:
         - {name: revision, in: query, description: By default the current., schema: {type: integer}}
       responses:
@@ -90,8 +93,11 @@ paths:
       summary: Withdraw the routes.
       parameters:
         - {name: hold, in: query, description: Stay drained across restarts., schema: {type: boolean}}
+        - {name: dry_run, in: query, schema: {type: boolean}}
+        - {$ref: "#/components/parameters/force"}
       responses:
         "200": {$ref: "#/components/responses/Health"}
+        default: {$ref: "#/components/responses/Refusal"}
     delete:
       summary: Announce them again.
       responses:
@@ -276,6 +282,7 @@ paths:
         - {name: same_ipv6, in: query, description: "With replace: replace only the bindings whose IPv6 address is in the file.", schema: {type: boolean}}
         - {name: dry_run, in: query, schema: {type: boolean}}
         - {name: format, in: query, description: A list in JSON needs domain., schema: {type: string, enum: [csv, json], default: csv}}
+        - {$ref: "#/components/parameters/force"}
       requestBody:
         required: true
         content: {text/csv: {schema: {type: string}}, application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Binding"}}}}
@@ -292,6 +299,7 @@ paths:
                   already: {type: integer, description: Were there already.}
                   expired: {type: integer, description: Were leases that had run out.}
                   from_config: {type: integer, description: "Came from a config, and this relay's config lacks them."}
+                  objections: {$ref: "#/components/schemas/Objections"}
         default: {$ref: "#/components/responses/Refusal"}
   /v1/bindings/reseed:
     post:
@@ -324,6 +332,8 @@ paths:
       responses:
         "200": {description: The metrics., content: {text/plain: {schema: {type: string}}}}
 components:
+  parameters:
+    force: {name: force, in: query, description: "Go on in spite of any objection, as changing.md lists them. This is audited.", schema: {type: boolean}}
   responses:
     Health: {description: The relay's health., content: {application/json: {schema: {$ref: "#/components/schemas/Health"}}}}
     Binding: {description: The binding., content: {application/json: {schema: {$ref: "#/components/schemas/Binding"}}}}
@@ -354,6 +364,8 @@ components:
           description: In a dry run, what could not be tried, and a reload may yet fail on. Absent if there is nothing.
           items: {type: string}
         affected: {$ref: "#/components/schemas/Affected"}
+        objections: {$ref: "#/components/schemas/Objections"}
+        replayed: {$ref: "#/components/schemas/Replayed"}
         confirm_by: {type: string, format: date-time, description: "When the relay goes back, unless it is confirmed."}
     Affected:
       type: array
@@ -365,7 +377,17 @@ components:
           rule: {type: integer}
           lose: {type: integer, description: Are left with no address.}
           change: {type: integer, description: "Get another address, other ports or another relay."}
-          estimated: {type: boolean, description: The numbers are from a sample.}
+          examples: {type: array, items: {type: string}, description: The prefixes of the first few.}
+    Objections:
+      type: array
+      description: Why a dry run would be refused, or what force has set aside. Absent if there is nothing.
+      items: {type: string}
+    Replayed:
+      type: object
+      description: In a dry run, what the config makes of a sample of recent packets.
+      properties:
+        packets: {type: integer, description: Those that the running config forwards.}
+        dropped: {type: object, additionalProperties: {type: integer}, description: "How many of those the new one drops, by the reason."}
     Fleet:
       type: object
       properties:
@@ -400,6 +422,10 @@ components:
         dry_run: {type: boolean}
         force: {type: boolean}
         watch_seconds: {type: number}
+        unended: {type: boolean}
+        restores: {type: integer, description: The revision to which a rollback went.}
+        objections: {$ref: "#/components/schemas/Objections"}
+        replayed: {$ref: "#/components/schemas/Replayed"}
         phase: {type: string, enum: [uploading, preparing, watching, spreading, applied, unchanged, tried, refused, rolled_back]}
         canary: {type: string, description: The relay that takes it first.}
         reason: {type: string, description: Why it was refused or rolled back.}

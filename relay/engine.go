@@ -40,6 +40,8 @@ type Engine struct {
 	see      [MaxWatches]func(*Event)
 	report   [MaxWatches]func(*trace.Event) // each calls its see; made once, so that Watch does not allocate
 
+	recent sampling.Recent
+
 	_ [64]byte
 }
 
@@ -78,6 +80,9 @@ func (e *Engine) Process(b *pktio.Burst, now time.Duration) {
 	fragments := e.general.Fragments()
 	fragments.Expire(now)
 	e.meter.Begin(now)
+	if e.recent.IsDue(now) {
+		e.recent.Keep(b, now)
+	}
 	for _, s := range e.samplers {
 		sampling.Pick(s, b, &e.counters)
 	}

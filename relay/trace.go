@@ -52,7 +52,15 @@ type (
 	Sample = sampling.Sample
 	// A Sampler picks them, for one engine.
 	Sampler = sampling.Sampler
+	// A RecentFrame is the start of a frame that came lately.
+	RecentFrame = sampling.RecentFrame
 )
+
+// MaxRecentFrames is how many an engine keeps.
+const MaxRecentFrames = sampling.MaxRecent
+
+// RecentFrames returns a sample of the latest frames, which is good until the next burst.
+func (e *Engine) RecentFrames() []RecentFrame { return e.recent.Frames() }
 
 // NewSampler returns one that calls see for one frame in every so many. see must copy what it keeps.
 func NewSampler(every int, seed uint64, see func(*Sample)) *Sampler {

@@ -20,21 +20,25 @@ type Bound struct {
 func (t *Table) Bindings(from netip.Addr) iter.Seq[Bound] {
 	return func(yield func(Bound) bool) {
 		for ref := range t.bindingsFrom(uint32(AddrFrom(from).Lo)) {
-			s := &t.slots[ref.slot]
-			path := &t.paths[s.path]
-			b := Bound{Domain: path.Domain}
-			b.IPv6 = s.base.IP().As16()
-			b.PSID = s.psid
-			b.PSIDLength = s.psidLength
-			if br := path.Relay.IP(); br != t.domains[path.Domain].BRAddress {
-				b.BRAddress = br.As16()
-			}
-			binary.BigEndian.PutUint32(b.IPv4[:], ref.ip)
-			if !yield(b) {
+			if !yield(t.boundAt(ref)) {
 				return
 			}
 		}
 	}
+}
+
+func (t *Table) boundAt(ref bindingRef) Bound {
+	s := &t.slots[ref.slot]
+	path := &t.paths[s.path]
+	b := Bound{Domain: path.Domain}
+	b.IPv6 = s.base.IP().As16()
+	b.PSID = s.psid
+	b.PSIDLength = s.psidLength
+	if br := path.Relay.IP(); br != t.domains[path.Domain].BRAddress {
+		b.BRAddress = br.As16()
+	}
+	binary.BigEndian.PutUint32(b.IPv4[:], ref.ip)
+	return b
 }
 
 // BindingsOf returns the bindings of one address.
@@ -136,7 +140,12 @@ func (t *Table) portsOf(s *slot) PortSet {
 	if s.rule != none {
 		return t.rules[s.rule].ports
 	}
-	return mapPorts(t.domains[t.paths[s.path].Domain].PSIDOffset, int(s.psidLength), int(s.psid))
+	return t.domains[t.paths[s.path].Domain].PortsOf(&Binding{PSID: s.psid, PSIDLength: s.psidLength})
+}
+
+// PortsOf returns the ports of one of the domain's bindings.
+func (d *Domain) PortsOf(b *Binding) PortSet {
+	return mapPorts(d.PSIDOffset, int(b.PSIDLength), int(b.PSID))
 }
 
 func (t *Table) bindingSubscriber(ip uint32, s *slot) Subscriber {

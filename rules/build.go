@@ -16,6 +16,7 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 			slots:     []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
 			trie:      trie{nodes: make([]leaf, fanout)},
 			prefilter: &Prefilter{},
+			own:       own,
 			byIPv6:    &bindingIndex{},
 			bound:     make([]boundDomain, len(domains)),
 			shapes:    []shape{vacant},

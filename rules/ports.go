@@ -73,6 +73,14 @@ func (s PortSet) runs(yield func([2]int) bool) {
 	}
 }
 
+// first returns the lowest port, if the set has any.
+func (s PortSet) first() (port int, found bool) {
+	for run := range s.runs {
+		return run[0], true
+	}
+	return 0, false
+}
+
 // Fold returns n if it is a port of the set, and otherwise a port that depends only on n.
 // Numbers that follow one another get different ports for as long as the set lasts.
 func (s PortSet) Fold(n int) int {

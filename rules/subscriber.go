@@ -126,10 +126,26 @@ func (t *Table) delegate(i int32, a Addr, prefixEnd int) (Subscriber, error) {
 		return Subscriber{}, fmt.Errorf("%s spans many subscribers of %s; ask for a /%d",
 			prefixTo(a, prefixEnd), place, need.Bits())
 	}
-	length := min(prefixEnd-end(r.outer), r.eaLength)
+	sub := t.subscriberAt(r, a, prefixEnd)
+	port, hasPorts := sub.Ports.first()
+	if ratio := sub.Ports.Ratio; ratio > 0 && sub.Ports.PSID >= ratio {
+		return sub, fmt.Errorf("%s would have PSID %d, and %s has only 0 to %d; delegate it to nobody",
+			sub.Outer, sub.Ports.PSID, place, ratio-1)
+	}
+	if !hasPorts {
+		return sub, fmt.Errorf("%s gets PSID %d from %s, and all its ports are excluded",
+			sub.Outer, sub.Ports.PSID, place)
+	}
+	if m := t.Find(AddrFrom(sub.InnerAddress), port); m.rule != i && sub.Inner.IsSingleIP() {
+		return sub, fmt.Errorf("%s would get %s from %s, but a longer prefix takes that address",
+			sub.Outer, sub.InnerAddress, place)
+	}
+	return sub, nil
+}
 
+// subscriberAt returns what a rule's arithmetic gives the prefix of a that ends at the given bit.
+func (t *Table) subscriberAt(r *rule, a Addr, prefixEnd int) Subscriber {
 	var inner, outer Addr
-	port := NoPort
 	if r.inner.Addr().Is6() {
 		inner = a.and(r.eaMask).rotate(uint(-r.rotation & 127)).or(AddrFrom(r.inner.Addr()))
 		outer = r.transit(inner)
@@ -140,24 +156,7 @@ func (t *Table) delegate(i int32, a Addr, prefixEnd int) (Subscriber, error) {
 		}
 		outer = t.shapes[r.shape].encode(r.base, inner.Lo, r.psidIn(a, r.ports.Length))
 	}
-	sub := t.ruleSubscriber(r, inner, outer, length)
-	ranges := sub.Ports.Ranges()
-	if ratio := sub.Ports.Ratio; ratio > 0 && sub.Ports.PSID >= ratio {
-		return sub, fmt.Errorf("%s would have PSID %d, and %s has only 0 to %d; delegate it to nobody",
-			sub.Outer, sub.Ports.PSID, place, ratio-1)
-	}
-	if len(ranges) == 0 {
-		return sub, fmt.Errorf("%s gets PSID %d from %s, and all its ports are excluded",
-			sub.Outer, sub.Ports.PSID, place)
-	}
-	if inner.Is4() {
-		port = ranges[0][0]
-	}
-	if m := t.Find(inner, port); m.rule != i && sub.Inner.IsSingleIP() {
-		return sub, fmt.Errorf("%s would get %s from %s, but a longer prefix takes that address",
-			sub.Outer, inner.IP(), place)
-	}
-	return sub, nil
+	return t.ruleSubscriber(r, inner, outer, min(prefixEnd-end(r.outer), r.eaLength))
 }
 
 // ruleSubscriber describes the subscriber at outer who is known by the first length EA bits.

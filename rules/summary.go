@@ -2,6 +2,7 @@ package rules
 
 import (
 	"cmp"
+	"math/big"
 	"net/netip"
 	"slices"
 )
@@ -65,4 +66,12 @@ func (t *Table) Summaries() []Summary {
 		}
 	}
 	return all
+}
+
+// Subscribers returns how many the rule has room for.
+func (r *RuleSummary) Subscribers() *big.Int {
+	if r.Ports.Ratio > 0 {
+		return new(big.Int).Lsh(big.NewInt(int64(r.Ports.Ratio)), uint(r.EALength-r.Ports.Length))
+	}
+	return new(big.Int).Lsh(big.NewInt(1), uint(r.EALength))
 }

@@ -26,6 +26,7 @@ type Table struct {
 	endpoints prefixTable // paths, by the relay's own address or prefix
 	ipShift   int         // where every translating rule puts the IPv4 address in the interface ID, or none
 
+	own              []netip.Addr // the relay's
 	byIPv6           *bindingIndex
 	refusesPrivate   bool
 	hasPrefixHolders bool

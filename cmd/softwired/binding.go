@@ -159,7 +159,7 @@ func bindingImportCommand() *cobra.Command {
 		"the domain's `name`; without it, the file is a backup from binding list --csv")
 	replace := cmd.Flags().Bool("replace", false,
 		"also remove the domain's bindings that the file lacks, but for leases")
-	dryRun := cmd.Flags().BoolP("dry-run", "n", false, "only say what would change")
+	gateFlags(cmd)
 	return withRemote(cmd, func(r *remote, args []string) error {
 		in, name, err := openInput(cmd, args[0])
 		if err != nil {
@@ -168,17 +168,21 @@ func bindingImportCommand() *cobra.Command {
 		defer in.Close()
 		size := sizeOf(args[0])
 		bar := progress(cmd, size, "reading")
-		err = ask(r, "POST", bindingsRoute+"/import", r.query("domain", "replace", "dry-run"),
+		result, err := answerTo(r, "POST", bindingsRoute+"/import", r.query("domain", "replace", "dry-run", "force"),
 			mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
 				_ = bar.Clear()
-				printImported(out, result, *replace, *dryRun)
+				printImported(out, result, *replace, r.flag("dry-run"))
+				r.printOverridden(result.Objections)
 			})
 		// When etcd is in doubt, the message says what is known.
 		_ = bar.Clear()
 		if errors.As(err, new(*api.Error)) && api.KindOf(err) != api.Unavailable {
 			return fmt.Errorf("%s: %w; nothing was imported", name, err)
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		return r.verdict(result.Objections)
 	})
 }
 

@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/big"
 	"slices"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/config"
-	"softwired/internal/config/bindingfile"
 	"softwired/internal/mgmt/gateway"
 	"softwired/internal/tools/hostcheck"
 	"softwired/internal/tools/plan"
@@ -91,9 +89,6 @@ func notesOf(c *config.Config) (notes []string) {
 				"so packets to it take the slower general path", c.Table.Domains()[path.Domain].Name))
 		}
 	}
-	for _, path := range c.EmptyFiles {
-		notes = append(notes, fmt.Sprintf("%s: %v", path, bindingfile.ErrEmpty))
-	}
 	notes = append(notes, c.Warnings...)
 	if c.SharesConfig && c.Shared == nil {
 		notes = append(notes, "its domains come from the fleet, and state_dir has no copy that this user can read")
@@ -151,7 +146,7 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 	table := tabwriter.NewWriter(buffered, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "  rule\tinternet side\taccess side\tsubscribers\tprefix length\teach gets")
 	for i, r := range s.Rules {
-		count := subscribersOf(&r).String()
+		count := r.Subscribers().String()
 		length := fmt.Sprintf("/%d", r.Outer.Bits()+r.EALength)
 		share := shareOf(r.Inner.Addr().BitLen(), r.Inner.Bits()+r.EALength, r.Ports)
 		if r.AnyLength && r.Ports.Length > 0 {
@@ -165,13 +160,6 @@ func printSummary(out io.Writer, d *rules.Domain, s *rules.Summary) {
 		}
 	}
 	table.Flush()
-}
-
-func subscribersOf(r *rules.RuleSummary) *big.Int {
-	if r.Ports.Ratio > 0 {
-		return new(big.Int).Lsh(big.NewInt(int64(r.Ports.Ratio)), uint(r.EALength-r.Ports.Length))
-	}
-	return new(big.Int).Lsh(big.NewInt(1), uint(r.EALength))
 }
 
 // shareOf says what a subscriber gets who has the first length bits of an address, and these ports.

@@ -50,7 +50,7 @@ func (report *checked) describe(c *config.Config) {
 		d := checkedDomain{c.Domains[i].Name, c.Domains[i].Mode, summary.Bindings, []checkedRule{}}
 		for _, r := range summary.Rules {
 			d.Rules = append(d.Rules,
-				checkedRule{r.Inner, r.Outer, subscribersOf(&r), r.Outer.Bits() + r.EALength, r.Ports.Count()})
+				checkedRule{r.Inner, r.Outer, r.Subscribers(), r.Outer.Bits() + r.EALength, r.Ports.Count()})
 		}
 		report.Domains = append(report.Domains, d)
 	}

@@ -21,13 +21,21 @@ func drainCommand() *cobra.Command {
 	}
 	undo := cmd.Flags().Bool("undo", false, "announce the routes again")
 	cmd.Flags().Bool("hold", false, "stay drained across restarts too, until --undo")
-	cmd.MarkFlagsMutuallyExclusive("undo", "hold")
+	gateFlags(cmd)
+	for _, other := range []string{"hold", "dry-run", "force"} {
+		cmd.MarkFlagsMutuallyExclusive("undo", other)
+	}
 	return withRemote(cmd, func(r *remote, _ []string) error {
 		method := "POST"
 		if *undo {
 			method = "DELETE"
 		}
-		return ask(r, method, "/v1/drain", r.query("hold"), nil, func(out io.Writer, h *api.Health) {
+		query := r.query("hold", "dry-run", "force")
+		return ask(r, method, "/v1/drain", query, nil, func(out io.Writer, h *api.Health) {
+			if r.flag("dry-run") {
+				fmt.Fprintln(out, "a dry run, so nothing has changed; the relay would be drained")
+				return
+			}
 			fmt.Fprintln(out, healthText(h))
 			if h.Draining {
 				fmt.Fprintln(out, "follow the traffic with status --watch, and end this with drain --undo")

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/url"
@@ -12,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
-	"softwired/internal/config"
+	"softwired/internal/config/model"
 )
 
 const fleetRoute = "/v1/fleet"
@@ -116,6 +117,8 @@ func printHistory(out io.Writer, all *[]api.Rollout) {
 		title := fmt.Sprint("revision ", r.Revision)
 		if r.Phase != api.Applied {
 			title = "rolled back"
+		} else if r.Restores > 0 {
+			title += fmt.Sprintf(" (as revision %d was)", r.Restores)
 		}
 		fmt.Fprintf(out, "%s, %s, by %s\n", title, r.At.Format(time.RFC3339), plain(r.By))
 		for _, line := range r.Changes[:min(len(r.Changes), maxChanges)] {
@@ -132,7 +135,7 @@ func printHistory(out io.Writer, all *[]api.Rollout) {
 
 func fleetShowCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "show [REVISION]", Short: "Print the shared config, as a file that apply takes",
+		Use: "show [REVISION]", Short: "Print the domains, filters and limits, as a file that apply takes",
 		Args: cobra.MaximumNArgs(1),
 	}
 	return withRemote(cmd, func(r *remote, args []string) error {
@@ -145,8 +148,8 @@ func fleetShowCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		shared, err := config.DecodeShared(encoded)
-		if err != nil {
+		var shared model.Config
+		if err := json.Unmarshal(encoded, &shared); err != nil {
 			return err
 		}
 		text := string(encoded) + "\n"

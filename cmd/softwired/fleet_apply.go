@@ -18,7 +18,7 @@ import (
 
 func rolloutFlags(cmd *cobra.Command, usualWatch time.Duration) {
 	periodFlag(cmd, "watch", usualWatch, "watch the first relay for this `time` before the others follow")
-	cmd.Flags().BoolP("dry-run", "n", false, "only have every relay prepare it, and say what would change")
+	gateFlags(cmd)
 }
 
 func fleetApplyCommand() *cobra.Command {
@@ -26,12 +26,12 @@ func fleetApplyCommand() *cobra.Command {
 		Use: "apply FILE", Short: "Give all relays new domains, filters and limits, one relay first", Args: exactly(1),
 		Long: "Give new domains, filters and limits to all the relays that have shared_config.\n" +
 			"Every relay prepares them, and one refusal stops it all. The busiest relay takes them and is watched, " +
-			"and then the rest follow.\nIf a relay becomes unhealthy or its drops jump, all go back. " +
+			"and then the rest follow.\nIf a relay becomes unhealthy or its subscribers lose traffic, all go back. " +
 			"Stopping this command does not stop the rollout.",
 		Example: "  softwired fleet apply --dry-run fleet.toml\n  softwired fleet apply fleet.toml",
 	}
 	rolloutFlags(cmd, 30*time.Second)
-	cmd.Flags().Bool("force", false, "go on although subscribers lose or change their address or ports")
+
 	return withRemote(cmd, func(r *remote, args []string) error {
 		text, err := config.ReadText(args[0])
 		if err != nil {
@@ -46,7 +46,11 @@ func fleetApplyCommand() *cobra.Command {
 				strings.Join(ignored, ", "))
 		}
 		body := mgmt.Sized(bytes.NewReader(shared.JSON), int64(len(shared.JSON)))
-		return r.roll("/apply", r.query("force", "dry-run", "watch"), body)
+		query := r.query("force", "dry-run", "watch")
+		if config.IsUnended(text) {
+			query.Set("unended", "true")
+		}
+		return r.roll("/apply", query, body)
 	})
 }
 
@@ -54,13 +58,13 @@ func fleetRollbackCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "rollback [REVISION]", Short: "Go back to the config before this one, or to any in the history",
 		Long: "Go back to the config before this one, or to any in the history. It becomes a new revision.\n" +
-			"This moves subscribers back without asking, so try --dry-run first if there is time.",
+			"Each rollback goes further back. It works on a relay that has no fleet, too.",
 		Args: cobra.MaximumNArgs(1),
 	}
 	rolloutFlags(cmd, 0)
-	cmd.Flags().Bool("force", false, "changes nothing, since a rollback is always forced")
+
 	return withRemote(cmd, func(r *remote, args []string) error {
-		query := r.query("dry-run", "watch")
+		query := r.query("force", "dry-run", "watch")
 		query["revision"] = args
 		return r.roll("/rollback", query, nil)
 	})
@@ -107,6 +111,7 @@ func printEffect(out io.Writer, r *api.Rollout) {
 	if len(r.Affected) == 0 {
 		fmt.Fprintln(out, noneAffected)
 	}
+	printReplayed(out, r.Replayed)
 }
 
 func printPhase(out io.Writer, r *api.Rollout) {
@@ -132,6 +137,7 @@ func (r *remote) conclude(outcome *api.Rollout) error {
 		r.out = io.Discard
 	}
 	printWarnings(r.out, outcome.Warnings...)
+	r.printOverridden(outcome.Objections)
 	switch outcome.Phase {
 	case api.Refused:
 		return fmt.Errorf("refused, and no relay has changed: %s", outcome.Reason)
@@ -140,6 +146,9 @@ func (r *remote) conclude(outcome *api.Rollout) error {
 	case api.Unchanged:
 		fmt.Fprintf(r.out, "nothing changed; that is revision %d\n", outcome.Revision)
 	case api.Tried:
+		if err := r.verdict(outcome.Objections); err != nil {
+			return err
+		}
 		fmt.Fprintln(r.out, "a dry run, so nothing has changed; every relay would take this config")
 	default:
 		fmt.Fprintf(r.out, "applied as revision %d\n", outcome.Revision)

@@ -29,7 +29,7 @@ func lookupCommand() *cobra.Command {
 		Use:   "lookup [QUERY...]",
 		Short: "Find who holds an address and port, or what a prefix gets",
 		Long: "Find who holds an address and port, or what a prefix gets.\n" +
-			"It asks the config's relay if that is running, and otherwise reads the file.\n" +
+			"It asks the config's relay if that is running, and otherwise reads the file and its state_dir.\n" +
 			"With no query, or -, it reads one from each line of standard input. " +
 			"It exits 1 if nobody holds one of them.",
 		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n" +
@@ -91,7 +91,7 @@ func lookupCommand() *cobra.Command {
 			l.query = func(q string) ([]api.Holder, error) { return ask(q, when.Format(time.RFC3339Nano)) }
 			return l.run(cmd, args)
 		}
-		why := errors.New("--file-only says so")
+		var why error
 		if !*fileOnly {
 			var client *mgmt.Client
 			if client, why = find(); why == nil {
@@ -107,11 +107,16 @@ func lookupCommand() *cobra.Command {
 			return fmt.Errorf("%s has shared_config, and no copy of that can be read; run as root, or give --url",
 				c.Path)
 		}
-		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
-			fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since %v, "+
-				"so bindings that were made at run time are not known\n", c.Path, why)
-		}
 		l.query = func(q string) ([]api.Holder, error) { return lookup.Query(c.Table, q) }
+		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
+			if *fileOnly {
+				fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since --file-only says so, "+
+					"so bindings that were made at run time are not known\n", c.Path)
+			} else {
+				fmt.Fprintf(cmd.ErrOrStderr(), "note: this is from %s and its state_dir, since %v\n", c.Path, why)
+				l.query = lookup.WithStored(c.Table, c.StateDir)
+			}
+		}
 		return l.run(cmd, args)
 	}
 	return cmd

@@ -118,14 +118,14 @@ func TestLookupInEveryMode(t *testing.T) {
 	}
 }
 
-// withoutNote removes the line with which lookup says, on standard error, that it read only the file.
+// withoutNote removes the line with which lookup says, on standard error, that no relay answered.
 func withoutNote(out string) string {
-	return regexp.MustCompile("^note: only the file .*\n").ReplaceAllString(out, "")
+	return regexp.MustCompile("^note: this is from .*\n").ReplaceAllString(out, "")
 }
 
-func TestLookupSaysWhenItReadOnlyTheFile(t *testing.T) {
+func TestLookupSaysWhenNoRelayAnswered(t *testing.T) {
 	out, _ := run("", "lookup", "--config", example("lw4o6"), "100.64.0.1:80")
-	contains(t, out, "only the file", "its relay is not running")
+	contains(t, out, "and its state_dir", "its relay is not running")
 }
 
 func TestLookupDrawsTheBits(t *testing.T) {

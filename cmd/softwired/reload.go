@@ -15,12 +15,12 @@ func reloadCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "reload", Short: "Have the relay read its config again, while it keeps forwarding", Args: cobra.NoArgs,
 		Long: "Have the relay read its config again, while it keeps forwarding.\n" +
-			"If the config has a mistake, or a change that needs a restart, the relay says so and keeps the old one.",
+			"If the config has a mistake, needs a restart or would cut subscribers off, " +
+			"the relay says so and keeps the old one.",
 		Example: "  softwired reload --dry-run\n  softwired reload\n" +
 			"  softwired reload --confirm-within 5m\n  softwired reload --confirm",
 	}
-	dryRun := cmd.Flags().BoolP("dry-run", "n", false,
-		"only say what would change, and how many subscribers that would hit")
+	gateFlags(cmd)
 	periodFlag(cmd, "confirm-within", 0, "go back to the old config after this `time`, unless it is confirmed")
 	confirm := cmd.Flags().Bool("confirm", false, "keep the config that waits to be confirmed")
 	cmd.MarkFlagsMutuallyExclusive("dry-run", "confirm-within", "confirm")
@@ -30,23 +30,50 @@ func reloadCommand() *cobra.Command {
 				fmt.Fprintln(out, "confirmed; the relay keeps this config")
 			})
 		}
-		method := "POST"
-		if *dryRun {
-			method = "GET"
+		if err := r.checkConfigFlag(); err != nil {
+			return err
 		}
-		query := r.query("confirm-within")
-		return ask(r, method, "/v1/reload", query, nil, func(out io.Writer, result *api.Reloaded) {
-			printReloaded(out, result, *dryRun)
-		})
+		method := "POST"
+		query := r.query("confirm-within", "force")
+		if r.flag("dry-run") {
+			method = "GET"
+			query = nil
+		}
+		result, err := answerTo(r, method, "/v1/reload", query, nil, r.printReloaded)
+		if err != nil {
+			return err
+		}
+		return r.verdict(result.Objections)
 	})
 }
 
-func printReloaded(out io.Writer, result *api.Reloaded, dryRun bool) {
+// checkConfigFlag refuses a --config that is not the file which the relay would read.
+func (r *remote) checkConfigFlag() error {
+	path, _ := r.cmd.Flags().GetString("config")
+	if path == "" {
+		return nil
+	}
+	var status api.Status
+	if err := r.Call(r.cmd.Context(), "GET", "/v1/status", nil, nil, &status); err != nil {
+		return err
+	}
+	if status.Config != "" && !isSameFile(status.Config, path) {
+		return fmt.Errorf("the relay reads %s, and not %s; put that file in its place, which changes nothing yet, "+
+			"and run this again", status.Config, path)
+	}
+	return nil
+}
+
+func (r *remote) printReloaded(out io.Writer, result *api.Reloaded) {
+	dryRun := r.flag("dry-run")
 	title := fmt.Sprint("generation ", result.Generation)
 	tense := ""
 	if dryRun {
-		title = "a dry run, so nothing has changed; the relay would take this config"
+		title = "a dry run, so nothing has changed"
 		tense = "would "
+	}
+	if dryRun && r.verdict(result.Objections) == nil {
+		title += "; the relay would take this config"
 	}
 	if len(result.Changes) == 0 {
 		result.Changes = []string{"nothing changed"}
@@ -62,38 +89,13 @@ func printReloaded(out io.Writer, result *api.Reloaded, dryRun bool) {
 	if dryRun && len(result.Affected) == 0 {
 		fmt.Fprintln(out, noneAffected)
 	}
+	printReplayed(out, result.Replayed)
+	r.printOverridden(result.Objections)
 	printConfirmBy(out, result.ConfirmBy)
 }
-
-const noneAffected = "no subscriber would lose or change an address or ports"
 
 func printConfirmBy(out io.Writer, deadline time.Time) {
 	if !deadline.IsZero() {
 		fmt.Fprintf(out, "it goes back at %s, unless you run reload --confirm\n", deadline.Format(time.RFC3339))
-	}
-}
-
-func printAffected(out io.Writer, all []api.Affected, tense string) {
-	const maxLines = 20
-	line := func(place string, a api.Affected) {
-		about := map[bool]string{true: "about "}[a.Estimated]
-		fmt.Fprintf(out, "warning: %s: %s%d subscribers %slose their address, "+
-			"and %[2]s%[5]d %[4]schange their address, ports or relay\n", place, about, a.Lose, tense, a.Change)
-	}
-	var sum api.Affected
-	for i, a := range all {
-		place := fmt.Sprintf("domain %q", a.Domain)
-		if a.Rule > 0 {
-			place += fmt.Sprint(", rule ", a.Rule)
-		}
-		sum.Lose += a.Lose
-		sum.Change += a.Change
-		sum.Estimated = sum.Estimated || a.Estimated
-		if i < maxLines {
-			line(place, a)
-		}
-	}
-	if len(all) > 1 {
-		line("in all", sum)
 	}
 }

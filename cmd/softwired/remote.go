@@ -133,17 +133,24 @@ func openInput(cmd *cobra.Command, path string) (_ io.ReadCloser, name string, e
 
 // ask makes one request, and prints the answer as it came or through show.
 func ask[T any](r *remote, method, path string, query url.Values, body io.Reader, show func(io.Writer, *T)) error {
+	_, err := answerTo(r, method, path, query, body, show)
+	return err
+}
+
+// answerTo is ask, and returns the answer too.
+func answerTo[T any](
+	r *remote, method, path string, query url.Values, body io.Reader, show func(io.Writer, *T),
+) (answer T, err error) {
 	var raw json.RawMessage
 	if err := r.Call(r.cmd.Context(), method, path, query, body, &raw); err != nil {
-		return err
+		return answer, err
+	}
+	if err := json.Unmarshal(raw, &answer); err != nil {
+		return answer, fmt.Errorf("the answer cannot be read: %w; use the softwired of the running version", err)
 	}
 	if r.json {
-		return printJSON(r.out, raw)
+		return answer, printJSON(r.out, raw)
 	}
-	var value T
-	if err := json.Unmarshal(raw, &value); err != nil {
-		return fmt.Errorf("the answer cannot be read: %w; use the softwired of the running version", err)
-	}
-	show(r.out, &value)
-	return nil
+	show(r.out, &answer)
+	return answer, nil
 }

@@ -13,12 +13,17 @@ import (
 )
 
 func runCommand() *cobra.Command {
-	return asService(&cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run the relay on DPDK",
-		Long:  "Run the relay on DPDK. SIGHUP reloads the config; SIGTERM or Ctrl-C stops it.",
-		Args:  cobra.NoArgs,
-	}, runRelay)
+		Long: "Run the relay on DPDK. SIGHUP reloads the config; SIGTERM or Ctrl-C stops it.\n" +
+			"If the config has changed in a way that a reload would refuse, it runs what it last ran, and warns.",
+		Args: cobra.NoArgs,
+	}
+	force := cmd.Flags().Bool("force", false, "take the config although subscribers are cut off or renumbered")
+	return asService(cmd, func(ctx context.Context, path string, log *logging.Log) error {
+		return runRelay(ctx, path, *force, log)
+	})
 }
 
 func gatewayCommand() *cobra.Command {

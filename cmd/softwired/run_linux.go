@@ -8,7 +8,7 @@ import (
 	"os/signal"
 	"syscall"
 
-	"softwired/internal/config"
+	"softwired/internal/control/change"
 	"softwired/internal/daemon"
 	"softwired/internal/mgmt/gateway"
 	"softwired/internal/sys/logging"
@@ -16,13 +16,13 @@ import (
 
 func runGateway() error { return gateway.Main() }
 
-func runRelay(ctx context.Context, path string, log *logging.Log) error {
+func runRelay(ctx context.Context, path string, force bool, log *logging.Log) error {
 	// Caught before the config is read, which can take seconds.
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
-	c, err := config.LoadToRun(path, nil)
+	from, err := change.Load(path, force)
 	if err != nil || ctx.Err() != nil {
 		return err
 	}
-	return daemon.Run(ctx, c, release, log, hangup)
+	return daemon.Run(ctx, from, release, log, hangup)
 }

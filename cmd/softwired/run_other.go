@@ -11,6 +11,6 @@ import (
 
 func runGateway() error { return errors.New("this build runs no relay") }
 
-func runRelay(context.Context, string, *logging.Log) error {
+func runRelay(context.Context, string, bool, *logging.Log) error {
 	return errors.New("this build has no DPDK; on Linux, make one with make build")
 }

@@ -83,7 +83,7 @@ spec:
           lifecycle:
             preStop:
               exec:
-                command: [sh, -c, softwired drain && sleep 10]
+                command: [sh, -c, softwired drain --force && sleep 10]
           volumeMounts:
             - {name: config, mountPath: /etc/softwired, readOnly: true}
             - {name: state, mountPath: /var/lib/softwired}

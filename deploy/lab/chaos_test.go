@@ -22,8 +22,8 @@ import (
 )
 
 var (
-	chaosSeed   = flag.Uint64("chaos.seed", 1, "picks the faults of TestChaos")
-	chaosRounds = flag.Int("chaos.rounds", 1, "how often TestChaos has each kind of fault")
+	chaosSeed   = flag.Uint64("chaos.seed", 1, "picks the faults and changes of the random tests")
+	chaosRounds = flag.Int("chaos.rounds", 1, "how many rounds the random tests have")
 )
 
 // A ledger has what the relays acknowledged. Each binding has an IPv6 address of its own.

@@ -72,7 +72,7 @@ func TestADryRunSaysWhoWouldBeHit(t *testing.T) {
 	r.launch()
 	r.domains += "psid_offset = 4\n"
 	r.configure()
-	contains(t, r.mustCLI("reload --dry-run"), "rule 1: 0 subscribers would lose their address, and 4096 would change")
+	r.refuses(t, "reload --dry-run", "rule 1: 0 subscribers would lose their address, and 4096 would change")
 	if s := r.status(); s.Generation != 1 || s.Reloads != (api.Reloads{}) {
 		t.Errorf("it did something: %+v", s)
 	}

@@ -5,7 +5,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -47,7 +46,7 @@ func TestTheFleetsDemo(t *testing.T) {
 	(&demo{lab: testLab(t)}).withFleet(repo)
 }
 
-// TestTheFleetsManual writes each file of docs/fleet.md and runs each command, and expects what that shows.
+// TestTheFleetsManual writes each file of the fleet's manual and runs each command, and expects what that shows.
 func TestTheFleetsManual(t *testing.T) {
 	t.Parallel()
 	n := testLab(t).network()
@@ -56,11 +55,11 @@ func TestTheFleetsManual(t *testing.T) {
 	r := c.addRelay("")
 	r.management = ""
 	r.configure()
-	manual, err := os.ReadFile(repo + "/docs/fleet.md")
-	r.check(err)
+	manual := r.sh("cd %s/docs; sed '/^## Blocks/q' fleet.md; sed -n '/^## In a fleet/,/^## A table/p' changing.md; "+
+		"sed -n '/^## Blocks/,$p' fleet.md", repo)
 	shell := fmt.Sprintf(`softwired() { if [ -n "${SOFTWIRED_URL:-}" ]; then %s "$@"; else %[1]s "$@" -s %s; fi; }`,
 		r.binary, r.socket())
-	for _, block := range regexp.MustCompile(`(?m)^(?: {4}.*\n+)+`).FindAllString(string(manual), -1) {
+	for _, block := range regexp.MustCompile(`(?m)^(?: {4}.*\n+)+`).FindAllString(manual, -1) {
 		block = strings.ReplaceAll("\n"+block, "\n    ", "\n")
 		if name, isFile := strings.CutPrefix(strings.Split(block, "\n")[1], "# in "); isFile {
 			name = strings.Replace(name, "/etc/softwired/softwired.toml", r.configPath(), 1)

@@ -28,7 +28,6 @@ func (r *relay) frr() {
 }
 
 func TestFRRAnnouncesBothFamiliesWhileTheRelayServes(t *testing.T) {
-	t.Parallel()
 	n := testLab(t).network()
 	n.server.serve()
 	c := hosted(taygaDomain)

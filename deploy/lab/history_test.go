@@ -23,7 +23,7 @@ func TestWhoHadItThen(t *testing.T) {
 	r.check(r.bind("192.0.2.7", "2001:db8:8::1"))
 	r.domains = strings.NewReplacer("3fff:100::", "3fff:200::", "2001:db8:9::1", "2001:db8:a::1").Replace(r.domains)
 	r.configure()
-	r.mustCLI("reload")
+	r.mustCLI("reload --force")
 	second := now()
 	r.shutDown(t)
 
@@ -102,9 +102,21 @@ func TestAReloadRefusesAnEmptiedBindingsFile(t *testing.T) {
 	r.write("lw.csv", "ipv4,ipv6\n192.0.2.1,2001:db8::1\n")
 	r.launch()
 	r.write("lw.csv", "")
-	r.refuses(t, "reload", "lw.csv", "is empty")
+	r.refuses(t, "reload", "would be left empty")
 	r.awaitBindings(1)
 	r.write("lw.csv", "ipv4,ipv6\n")
-	r.mustCLI("reload")
+	r.mustCLI("reload --force")
 	r.awaitBindings(0)
+}
+
+func TestLookupReadsTheStoreOfARelayThatHasStopped(t *testing.T) {
+	t.Parallel()
+	r := testLab(t).network().newRelay(0, relayConfig{domains: lwDomain})
+	r.launch()
+	r.check(r.bind("192.0.2.7", "2001:db8:7::1"))
+	r.shutDown(t)
+	const lookup = "%s lookup --config relay0.toml 192.0.2.7:80"
+	contains(t, r.sh(lookup, binary), "2001:db8:7::1")
+	out, _ := r.try("echo damaged >relay0.state/bindings.db; "+lookup, binary)
+	contains(t, out, "unknown", "cannot be read")
 }

@@ -221,8 +221,8 @@ func TestAClientFollowsItsPoolWhenThatIsReplaced(t *testing.T) {
 	c := r.net.client("2001:db8:7::1", 7, true)
 	c.lease()
 	r.sh("sed -i s,192.0.2.8/31,192.0.2.16/31, %s", r.configPath())
-	contains(t, r.mustCLI("reload --dry-run"), "1 would change their address")
-	r.mustCLI("reload")
+	r.refuses(t, "reload --dry-run", "1 subscribers would lose their address")
+	r.mustCLI("reload --force")
 	ip := c.lease()
 	for range 6 {
 		c.send(dhcpv4.MessageTypeRequest, dhcpv4.WithClientIP(ip))

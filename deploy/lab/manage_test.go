@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
 	"os"
 	"strings"
 	"sync/atomic"
@@ -55,11 +56,12 @@ func TestAThousandReloadsLoseNothing(t *testing.T) {
 	r, h := taygaLab(t, relayConfig{})
 	h.host.pings(t, server4)
 	stop := h.host.chatter()
+	force := url.Values{"force": {"true"}}
 	var early float64
 	for i := range 1000 {
 		r.domains = taygaDomain + strings.Repeat(secondRule, i%2)
 		r.configure()
-		r.check(r.client.Call(context.Background(), "POST", "/v1/reload", nil, nil, new(api.Reloaded)))
+		r.check(r.client.Call(context.Background(), "POST", "/v1/reload", force, nil, new(api.Reloaded)))
 		if i == 400 {
 			early = r.memory("VmHWM")
 		}
@@ -72,8 +74,9 @@ func TestAThousandReloadsLoseNothing(t *testing.T) {
 	if lost > 0 || sent < 100 || s.Generation != 1001 || s.Domains[0].Up.Packets < uint64(sent) {
 		t.Errorf("%d of %d lost; %+v", lost, sent, s)
 	}
-	if lines := strings.Count(r.output(), "\n"); lines > 100 {
-		t.Errorf("the log has %d lines", lines)
+	forced := strings.Count(r.output(), "\tforced\t")
+	if lines := strings.Count(r.output(), "\n") - forced; lines > 100 || forced != 499 {
+		t.Errorf("the log has %d lines, besides %d of forced changes", lines, forced)
 	}
 }
 

@@ -28,7 +28,7 @@ func shippedQueries(t *testing.T) (queries []string) {
 		}
 	}
 	text, _ = os.ReadFile("../prometheus/alerts.yml")
-	for _, match := range regexp.MustCompile(`expr: (.*)`).FindAllStringSubmatch(string(text), -1) {
+	for _, match := range regexp.MustCompile(`expr: ([^>].*)`).FindAllStringSubmatch(string(text), -1) {
 		queries = append(queries, match[1])
 	}
 	if len(queries) < 20 {
@@ -88,4 +88,27 @@ func TestPrometheusScrapesAndEveryQueryHasData(t *testing.T) {
 			return strings.Contains(answer, `"value":[`)
 		})
 	}
+}
+
+// In fallingTraffic, one domain falls away after 40 minutes, one moves to another relay, and one was always quiet.
+const fallingTraffic = `rule_files: [%s]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: '%[2]s{domain="fallen",direction="up"}', values: 0+6000x40 240000+60x20}
+      - {series: '%[2]s{domain="moved",direction="up",instance="a"}', values: 0+6000x40 240000x20}
+      - {series: '%[2]s{domain="moved",direction="up",instance="b"}', values: 0x40 6000+6000x20}
+      - {series: '%[2]s{domain="quiet",direction="up"}', values: 0+60x40 2400x20}
+    promql_expr_test:
+      - {expr: 'count by (domain) (ALERTS)', eval_time: 40m, exp_samples: []}
+      - expr: count by (domain) (ALERTS{alertstate="firing"})
+        eval_time: 46m
+        exp_samples: [{labels: '{domain="fallen"}', value: 1}]
+`
+
+func TestOnlyADomainWhoseTrafficFallsAwayHasAnAlert(t *testing.T) {
+	t.Parallel()
+	n := testLab(t).node("prometheus")
+	n.sh("promtool test rules %s", n.write("falling.yml", fallingTraffic,
+		repo+"/deploy/prometheus/alerts.yml", "softwired_domain_forwarded_frames_total"))
 }

@@ -63,7 +63,7 @@ func TestUpgradeOneRelayAtATime(t *testing.T) {
 	}
 	first.write("fleet.toml", "%s%s%s", taygaDomain, newPool, lw)
 	contains(t, first.mustCLI("fleet apply --watch 0s fleet.toml"), "applied as revision 2")
-	first.mustCLI("fleet rollback")
+	first.mustCLI("fleet rollback --force")
 	if c.awaitFingerprint() != fingerprint {
 		t.Error("it did not go back to the config that the old release had stored")
 	}

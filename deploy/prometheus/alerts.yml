@@ -80,9 +80,28 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} runs an older config than its file, and might not come back from a restart"
+          summary: "{{ $labels.instance }} runs an older config than its file"
           description: Run softwired reload --dry-run, which names the mistake. Correct it, and reload.
-          runbook_url: file:///usr/share/doc/softwired/docs/operations.md#changing-it
+          runbook_url: file:///usr/share/doc/softwired/docs/changing.md#what-is-refused
+      - alert: SoftwiredConfigHeld
+        expr: softwired_fault{kind="config_held"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has kept its last config in place of its file"
+          description: Run softwired status, whose warning says why. Mend the file, and reload.
+          runbook_url: file:///usr/share/doc/softwired/docs/changing.md#a-start
+      - alert: SoftwiredDomainFallenAway
+        # The sum is over all relays, so a drain does not count. A domain under 10 packets a second is too quiet to judge.
+        expr: >-
+          sum by (domain, direction) (rate(softwired_domain_forwarded_frames_total[2m]))
+          < 0.2 * (sum by (domain, direction) (rate(softwired_domain_forwarded_frames_total[30m] offset 5m)) > 10)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The domain {{ $labels.domain }} forwards under a fifth of its usual traffic, going {{ $labels.direction }}"
+          description: Run softwired fleet history, and roll back a recent change. If there is none, look at the routes to the relays.
+          runbook_url: file:///usr/share/doc/softwired/docs/changing.md#going-back
       - alert: SoftwiredClusterAway
         expr: softwired_cluster_away == 1
         for: 1m

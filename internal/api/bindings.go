@@ -27,10 +27,10 @@ type Added struct {
 
 // ImportOptions say what an import does besides adding its rows.
 type ImportOptions struct {
+	How
 	Domain   string // of every row; if it is empty, each row names its own
 	Replace  bool   // it removes those of the domain's bindings that it lacks, but for leases
 	SameIPv6 bool   // it replaces only the bindings that have the IPv6 address of one of its rows
-	DryRun   bool
 }
 
 // Imported is the outcome of an import.
@@ -41,6 +41,8 @@ type Imported struct {
 	Removed int `json:"removed"` // by a replacement, since its file lacked them
 	// Rows of a backup that were the config's, and that this relay's config lacks.
 	FromConfig int `json:"from_config"`
+
+	Objections Objections `json:"objections,omitempty"` // of a dry run, or that were overridden
 }
 
 // Reseeded is the outcome of a reseed.

@@ -15,13 +15,14 @@ const (
 	FaultLog            FaultKind = "log"
 	FaultHostInterface  FaultKind = "host_interface"
 	FaultConfigDiffers  FaultKind = "config_differs"
+	FaultConfigHeld     FaultKind = "config_held"
 	FaultAPI            FaultKind = "api"
 )
 
 // FaultKinds has them all.
 var FaultKinds = []FaultKind{
 	FaultDiskFull, FaultStore, FaultEtcdFull, FaultPoolFull, FaultUnusedBindings, FaultClock, FaultHistory, FaultLog,
-	FaultHostInterface, FaultConfigDiffers, FaultAPI,
+	FaultHostInterface, FaultConfigDiffers, FaultConfigHeld, FaultAPI,
 }
 
 // A Fault is something that a relay forwards in spite of. It is a warning in the status for as long as it lasts.

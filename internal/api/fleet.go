@@ -1,6 +1,10 @@
 package api
 
-import "time"
+import (
+	"math"
+	"slices"
+	"time"
+)
 
 // A Fleet is the relays that share a cluster.
 type Fleet struct {
@@ -36,10 +40,10 @@ type FleetCounts struct {
 
 // Apply says how to roll a config out.
 type Apply struct {
-	DryRun       bool    `json:"dry_run"`
-	Force        bool    `json:"force"`
+	How
 	WatchSeconds float64 `json:"watch_seconds"`
-	By           string  `json:"by"`
+	Unended      bool    `json:"unended,omitempty"`  // its file had no final line end, and so may be cut off
+	Restores     int     `json:"restores,omitempty"` // the revision to which a rollback goes
 }
 
 // A Phase is how far a rollout has come.
@@ -76,4 +80,44 @@ type Rollout struct {
 	Changes  []string   `json:"changes"`
 	Affected []Affected `json:"affected"`
 	Warnings []string   `json:"warnings"`
+
+	Objections Objections `json:"objections,omitempty"`
+	Replayed   *Replayed  `json:"replayed,omitempty"`
+}
+
+// Describe copies what a relay has found of a config.
+func (r *Rollout) Describe(effect *Reloaded) {
+	r.Changes = effect.Changes
+	r.Affected = effect.Affected
+	r.Warnings = slices.Concat(r.Warnings, effect.Warnings)
+	r.Objections = effect.Objections
+	r.Replayed = effect.Replayed
+}
+
+// A History is rollouts, the newest first.
+type History []Rollout
+
+// Find returns the index of a revision, or with 0, of the one to which a rollback goes. That is the one before the
+// newest, where a revision that a rollback made counts as the one which it restored. So each rollback goes further.
+func (h History) Find(revision int) (int, error) {
+	newestBefore := func(next int) int {
+		return slices.IndexFunc(h, func(r Rollout) bool { return r.Phase == Applied && r.Revision < next })
+	}
+	if revision > 0 {
+		if at := newestBefore(revision + 1); at >= 0 && h[at].Revision == revision {
+			return at, nil
+		}
+		return 0, Errorf(NotFound, "the history has no revision %d; see softwired fleet history", revision)
+	}
+	at := newestBefore(math.MaxInt)
+	for at >= 0 && h[at].Restores > 0 && h[at].Restores < h[at].Revision {
+		at = newestBefore(h[at].Restores + 1)
+	}
+	if at >= 0 {
+		at = newestBefore(h[at].Revision)
+	}
+	if at < 0 {
+		return 0, Errorf(NotFound, "the history has no earlier revision; see softwired fleet history, and name one")
+	}
+	return at, nil
 }

@@ -32,7 +32,7 @@ const (
 // Relative file names start at the folder of path. If files is not nil, it becomes the config's Files: what it has is
 // used in place of the disk, and what is read from the disk is added to it.
 func Compile(path string, m *model.Config, files map[string][]byte) (*Config, error) {
-	c := &Config{Path: path, Model: m, Files: files}
+	c := &Config{Path: path, Model: m, Files: files, Unended: map[string]rules.Binding{}}
 	c.compileSettings()
 	const longestSocket = 107
 	if len(c.Socket) > longestSocket {
@@ -133,13 +133,7 @@ func (c *Config) compileDomains() ([]rules.Domain, error) {
 		d.Name = cmp.Or(d.Name, string(d.Mode)) // a CE's domain needs no name
 		d.BindingsFile = resolve(c.Path, d.BindingsFile)
 		if d.BindingsFile != "" {
-			warning, err := c.readBindings(c.Model.Domains[i].BindingsFile, &d, room)
-			if warning != "" {
-				c.Warnings = append(c.Warnings, fmt.Sprintf("domain %q: %s", d.Name, warning))
-			}
-			if errors.Is(err, bindingfile.ErrEmpty) {
-				c.EmptyFiles = append(c.EmptyFiles, d.BindingsFile)
-			} else if err != nil {
+			if err := c.readBindings(c.Model.Domains[i].BindingsFile, &d, room); err != nil {
 				return nil, fmt.Errorf("domain %q: %w", d.Name, err)
 			}
 		}
@@ -150,13 +144,23 @@ func (c *Config) compileDomains() ([]rules.Domain, error) {
 }
 
 // readBindings adds those of a domain's file, which may then have most.
-func (c *Config) readBindings(name string, d *rules.Domain, most int) (warning string, err error) {
+func (c *Config) readBindings(name string, d *rules.Domain, most int) error {
+	read := func(text io.Reader) error {
+		warning, isUnended, err := bindingfile.ReadInto(d, text, most)
+		if warning != "" {
+			c.Warnings = append(c.Warnings, fmt.Sprintf("domain %q: %s", d.Name, warning))
+		}
+		if isUnended {
+			c.markUnended(d)
+		}
+		return err
+	}
 	if packed := c.Files[name]; packed != nil {
 		text, err := gzip.NewReader(bytes.NewReader(packed))
 		if err != nil {
-			return "", err
+			return err
 		}
-		return bindingfile.ReadInto(d, text, most)
+		return read(text)
 	}
 	file, err := os.Open(d.BindingsFile)
 	if err == nil {
@@ -164,17 +168,31 @@ func (c *Config) readBindings(name string, d *rules.Domain, most int) (warning s
 		d.Bindings, err = bindingfile.Reserve(d.Bindings, file, most)
 	}
 	if err != nil {
-		return "", textfile.Explain(d.BindingsFile, err)
+		return textfile.Explain(d.BindingsFile, err)
 	}
 	if c.Files == nil {
-		return bindingfile.ReadInto(d, file, most)
+		return read(file)
 	}
 	var packed bytes.Buffer
 	packer, _ := gzip.NewWriterLevel(&packed, gzip.BestSpeed)
-	warning, err = bindingfile.ReadInto(d, io.TeeReader(file, packer), most)
+	err = read(io.TeeReader(file, packer))
 	_ = packer.Close() // memory takes anything
 	c.Files[name] = packed.Bytes()
-	return warning, err
+	return err
+}
+
+func (c *Config) markUnended(d *rules.Domain) {
+	c.Unended[d.Name] = rules.Binding{}
+	if n := len(d.Bindings); n > 0 {
+		c.Unended[d.Name] = d.Bindings[n-1]
+	}
+}
+
+// MarkUnended notes that the config's own text has no final line end. Its last domain may then lack bindings.
+func (c *Config) MarkUnended() {
+	if n := len(c.Model.Domains); n > 0 && c.Domains[n-1].Mode.HasBindings() && c.Domains[n-1].BindingsFile == "" {
+		c.markUnended(new(c.Model.Domains[n-1].Compile()))
+	}
 }
 
 // ownAddresses returns the addresses that the links have or hear, which nothing is forwarded to.

@@ -62,9 +62,11 @@ type Config struct {
 	Summaries []rules.Summary
 
 	// Files has the text of each bindings_file, gzipped, by its name in the model. Only a relay keeps them.
-	Files      map[string][]byte
-	EmptyFiles []string // each bindings_file that lacks even a header
-	Warnings   []string // of what else those files have that cannot be used
+	Files    map[string][]byte
+	Warnings []string // of what those files have that cannot be used
+	// Unended has the last binding, or a zero one, of each domain whose bindings came from a text with no final line
+	// end.
+	Unended map[string]rules.Binding
 }
 
 // SFlow says where samples of the traffic go. The zero value sends none.
@@ -89,13 +91,23 @@ func load(path string, shared *Shared, files map[string][]byte) (*Config, error)
 		return nil, err
 	}
 	c, err := parse(path, text, files)
-	if err != nil || !c.SharesConfig {
-		return c, err
+	if err != nil {
+		return nil, err
 	}
+	if c.SharesConfig && shared != nil {
+		return c.WithShared(shared)
+	}
+	return c.WithCopy()
+}
+
+// WithCopy returns a config with the fleet's that its state_dir has, if it shares that.
+func (c *Config) WithCopy() (*Config, error) {
+	if !c.SharesConfig {
+		return c, nil
+	}
+	shared, err := readCopy(c.StateDir)
 	if shared == nil {
-		if shared, err = readCopy(c.StateDir); shared == nil {
-			return c, err
-		}
+		return c, err
 	}
 	return c.WithShared(shared)
 }
@@ -103,21 +115,42 @@ func load(path string, shared *Shared, files map[string][]byte) (*Config, error)
 // SocketOf returns the management socket that a config names. The rest of it may be wrong, as it is when
 // a command is most needed.
 func SocketOf(path string) (string, error) {
+	socket, isCE, err := managementPath(path, "socket")
+	return socketPath(path, socket, isCE), err
+}
+
+// StateDirOf returns its state_dir in the same way.
+func StateDirOf(path string) (string, error) {
+	dir, _, err := managementPath(path, "state_dir")
+	return cmp.Or(resolve(path, dir), defaultStateDir), err
+}
+
+// managementPath returns the value of a key of [management]. In a text that is no TOML, it reads only that key's line.
+func managementPath(path, key string) (value string, isCE bool, err error) {
 	text, err := ReadText(path)
 	if err != nil {
-		return "", err
+		return "", false, err
 	}
-	values, err := parseTOML(text)
-	if err != nil {
-		return "", locate(path, text, err)
+	values, errWhole := parseTOML(text)
+	if errWhole != nil {
+		alone := "[management]\n"
+		for _, s := range Statements(text) {
+			isCE = isCE || s.Table == "ce"
+			if s.Table == "management" && s.Name == key {
+				alone += text[s.Start:s.End]
+			}
+		}
+		if values, err = parseTOML(alone); err != nil {
+			return "", false, locate(path, text, errWhole)
+		}
 	}
 	management, _ := values["management"].(map[string]any)
-	socket, isText := cmp.Or[any](management["socket"], "").(string)
+	value, isText := cmp.Or[any](management[key], "").(string)
 	if !isText {
-		return "", fmt.Errorf(`%s: [management]: socket is %s; write a path in "quotes"`, path,
-			show(management["socket"]))
+		return "", false, fmt.Errorf(`%s: [management]: %s is %s; write a path in "quotes"`,
+			path, key, show(management[key]))
 	}
-	return socketPath(path, strings.TrimSpace(socket), values["ce"] != nil), nil
+	return strings.TrimSpace(value), isCE || values["ce"] != nil, nil
 }
 
 // ReadText returns the text of a config, in UTF-8.
@@ -142,6 +175,9 @@ func ReadText(path string) (string, error) {
 	return strings.ToValidUTF8(textfile.Tidy(text.String()), "\ufffd"), nil
 }
 
+// IsUnended reports whether a text lacks a final line end, and so may have been cut off.
+func IsUnended(text string) bool { return !strings.HasSuffix(text, "\n") }
+
 // Parse checks the text of a config. path names it in errors, and anchors its relative paths.
 func Parse(path, text string) (*Config, error) { return parse(path, text, nil) }
 
@@ -159,6 +195,9 @@ func parse(path, text string, files map[string][]byte) (*Config, error) {
 	c, err := Compile(path, m, files)
 	if err != nil {
 		return nil, locate(path, text, err)
+	}
+	if IsUnended(text) {
+		c.MarkUnended()
 	}
 	return c, nil
 }

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"softwired/internal/config/bindingfile"
 	"softwired/internal/config/model"
 	"softwired/rules"
 )
@@ -36,16 +35,6 @@ func (c *Config) NeedsRestart(next *Config) error {
 	slices.Sort(keys)
 	return fmt.Errorf("%s: a reload cannot change %s; undo that, or restart the relay",
 		next.Path, strings.Join(keys, ", "))
-}
-
-// CheckFiles returns an error if a bindings file of next has lost all its text, as one does while it is being written.
-func (c *Config) CheckFiles(next *Config) error {
-	for _, path := range next.EmptyFiles {
-		if !slices.Contains(c.EmptyFiles, path) {
-			return fmt.Errorf("%s: %w", path, bindingfile.ErrEmpty)
-		}
-	}
-	return nil
 }
 
 // Changes says how next differs in what a reload can change: a line for each link, domain and other table.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -115,5 +116,28 @@ func TestASharedConfigComesBackAsItWas(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestJSONGetsTheChecksOfTOMLAndAStoredConfigStillOpens(t *testing.T) {
+	const text = `{"domain": [{"name": "lw", "mode": "lw4o6", "br_address": "3fff::1"}],
+		"filter": [{"name": "f", "action": "drop", %s}]}`
+	for keys, want := range map[string]string{
+		`"source": []`: "source is empty", `"source": [""]`: "source is empty",
+		`"protocol": ["nonsense"]`:   "no protocol",
+		`"source": ["192.0.2.1/24"]`: "host bits", `"side": "both"}]} {"more": [{`: "more follows",
+	} {
+		if _, err := ParseSharedJSON("request", fmt.Appendf(nil, text, keys)); !strings.Contains(fmt.Sprint(err),
+			want) {
+			t.Errorf("%s: %v", keys, err)
+		}
+	}
+	own, _ := Parse("relay.toml", "[cluster]\netcd = [\"http://127.0.0.1:1\"]\nshared_config = true\n")
+	stored, err := DecodeShared(fmt.Appendf(nil, text, `"source": []`))
+	if err == nil {
+		_, err = own.WithShared(stored)
+	}
+	if err != nil {
+		t.Error(err)
 	}
 }

@@ -2,11 +2,13 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net/netip"
+	"reflect"
 	"slices"
 
 	"softwired/internal/config/model"
@@ -20,21 +22,19 @@ type Shared struct {
 	model  *model.Config
 }
 
-// TOML returns it as a file.
-func (s *Shared) TOML() string { return s.model.TOML() }
-
 func sharesConfig(m *model.Config) bool {
 	return m.Cluster != nil && model.Or(m.Cluster.SharedConfig, false)
 }
 
-func sharedPart(m *model.Config) *model.Config {
+// SharedPart returns the domains, filters and limits of a model.
+func SharedPart(m *model.Config) *model.Config {
 	return &model.Config{Domains: slices.Clone(m.Domains), Filters: m.Filters, Limits: m.Limits}
 }
 
 // checkNothingShared refuses a file that has tables which the fleet's would replace.
 func checkNothingShared(m *model.Config) error {
 	top := topPlace()
-	if key := model.FirstOther(sharedPart(m), nil); key != "" && sharesConfig(m) {
+	if key := model.FirstOther(SharedPart(m), nil); key != "" && sharesConfig(m) {
 		top.inTable("cluster").fail("shared_config", "with shared_config, each %s table comes from the fleet; "+
 			"move the domains, filters and limits to a file for softwired fleet apply", key)
 	}
@@ -47,7 +47,7 @@ func ParseShared(path, text string) (s *Shared, ignored []string, err error) {
 	if err != nil {
 		return nil, nil, locate(path, text, err)
 	}
-	m := sharedPart(whole)
+	m := SharedPart(whole)
 	for _, key := range model.Differing(whole, m) {
 		ignored = append(ignored, "["+key.Name+"]")
 	}
@@ -55,17 +55,24 @@ func ParseShared(path, text string) (s *Shared, ignored []string, err error) {
 	if slices.ContainsFunc(m.Domains, hasAddress) {
 		ignored = append(ignored, "relay_address")
 	}
-	setRelayAddress(m, netip.Addr{})
-	if err := checkShared(path, m); err != nil {
+	if s, err = checkedShared(path, m); err != nil {
 		return nil, nil, locate(path, text, err)
 	}
+	return s, ignored, nil
+}
+
+func checkedShared(path string, m *model.Config) (*Shared, error) {
+	setRelayAddress(m, netip.Addr{})
+	if err := checkShared(path, m); err != nil {
+		return nil, err
+	}
 	encoded, _ := json.Marshal(m) // numbers and text cannot fail
-	return newShared(encoded, m), ignored, nil
+	return newShared(encoded, m), nil
 }
 
 // checkShared finds the mistakes that any relay would find. It stands in a relay that has room for everything.
 func checkShared(path string, shared *model.Config) error {
-	m := sharedPart(shared)
+	m := SharedPart(shared)
 	m.Ports = model.Ports{Internet: &model.Link{MTU: new(MaxMTU)}, Access: &model.Link{MTU: new(MaxMTU)}}
 	setRelayAddress(m, netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 	if err := refuseFiles(m); err != nil {
@@ -105,18 +112,40 @@ func newShared(encoded []byte, m *model.Config) *Shared {
 	return &Shared{JSON: encoded, Digest: state.Digest(encoded), model: m}
 }
 
-// DecodeShared reads the JSON of a Shared.
+// ParseSharedJSON is ParseShared for the same tables in JSON.
+func ParseSharedJSON(path string, text []byte) (*Shared, error) {
+	m, err := decodeJSON(text)
+	if err != nil {
+		return nil, err
+	}
+	s, err := checkedShared(path, m)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return s, nil
+}
+
+// DecodeShared reads the JSON of one that is stored. An earlier release took an empty list for none, and stored it.
 func DecodeShared(encoded []byte) (*Shared, error) {
+	m, err := decodeJSON(encoded)
+	if err != nil {
+		return nil, err
+	}
+	model.DropEmptyLists(reflect.ValueOf(m).Elem())
+	return newShared(encoded, m), refuseFiles(m)
+}
+
+func decodeJSON(text []byte) (*model.Config, error) {
 	var m model.Config
-	decoder := json.NewDecoder(bytes.NewReader(encoded))
+	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields() // to pass over a later release's key could map a subscriber wrongly
-	if err := decoder.Decode(&m); err != nil {
-		return nil, fmt.Errorf("the shared config cannot be read (%.200w)", err)
+	if err := decoder.Decode(&m); err != nil || decoder.More() {
+		return nil, fmt.Errorf("the shared config cannot be read (%.200w)", cmp.Or(err, errors.New("more follows it")))
 	}
 	if key := model.FirstOther(&m, []string{"domain", "filter", "limits"}); key != "" || len(m.Domains) == 0 {
 		return nil, errors.New("a shared config must have domains, and besides them only filters and limits")
 	}
-	return newShared(encoded, &m), refuseFiles(&m)
+	return &m, nil
 }
 
 // readCopy returns nil if there is none, or if this user may not read it.
@@ -159,4 +188,36 @@ func (c *Config) WithShared(s *Shared) (*Config, error) {
 	}
 	next.Shared = s
 	return next, nil
+}
+
+// Own returns the part of the model that is in the relay's own file.
+func (c *Config) Own() *model.Config {
+	m := *c.Model
+	if c.SharesConfig {
+		m.Domains = nil
+		m.Filters = nil
+		m.Limits = model.Limits{}
+	}
+	return &m
+}
+
+// Earlier returns what Own and Files once were, as a config that can take this one's place without a restart.
+func (c *Config) Earlier(own *model.Config, files map[string][]byte) (*Config, error) {
+	m := model.WithRestartKeys(own, c.Model)
+	if c.SharesConfig || len(m.Domains) == 0 { // it has joined or left a fleet since
+		current := c.Own()
+		m.Domains = current.Domains
+		m.Filters = current.Filters
+		m.Limits = current.Limits
+		files = c.Files
+	}
+	earlier, err := Compile(c.Path, m, files)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", c.Path, err)
+	}
+	clear(earlier.Unended)
+	if c.Shared != nil {
+		return earlier.WithShared(c.Shared)
+	}
+	return earlier, nil
 }

@@ -17,8 +17,14 @@ func checkDomains(top place, m *model.Config) {
 		top.fail("", "there is no [[domain]]; add one with a name, a mode and its rules")
 		return
 	}
+	ruleCount := 0
 	for i := range m.Domains {
 		d := &m.Domains[i]
+		ruleCount += len(d.Rules)
+		if i == maxDomains || ruleCount > maxRules {
+			top.fail("", "there are more than %d domains or %d rules; use fewer", maxDomains, maxRules)
+			return
+		}
 		p := top.inList("domain").item(i).named("domain", d.Name)
 		switch {
 		case len(d.Name) > maxKey:

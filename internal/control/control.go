@@ -80,7 +80,7 @@ type Relay struct {
 }
 
 // Open opens what is stored in a config's state_dir. It does not touch the devices, which need not exist yet.
-// Then call Start, start the workers, and call Watch.
+// Then call Changes.Start, start the workers, and call Watch.
 func Open(c *config.Config, o Options) (r *Relay, err error) {
 	r = &Relay{Heap: &heap.Collector{}, Log: o.Log, Changed: &wait.Signal{}, options: o, started: time.Now()}
 	r.Workers = &workers.Pool{Changed: r.Changed}
@@ -150,16 +150,8 @@ func (r *Relay) openSmallState() (err error) {
 	r.Changes, err = change.New(change.Options{
 		Snapshots: r.Publisher, Bindings: r.Bindings, DHCP: r.DHCP, Devices: r.options.Devices, Store: r.Store,
 		Clock: r.Clock, Heap: r.Heap, Log: r.Log, Check: host.Check, Reloading: host.Reloading, Committed: changed,
+		Drain: r.Drain, RecentFrames: r.Workers.RecentFrames,
 	})
-	return err
-}
-
-// Start puts the first config to use.
-func (r *Relay) Start(c *config.Config) error {
-	first, err := r.Changes.Prepare(c)
-	if err == nil {
-		_, err = first.Commit()
-	}
 	return err
 }
 
@@ -179,13 +171,16 @@ func (r *Relay) faults() api.Faults {
 	if !slices.ContainsFunc(faults, func(f api.Fault) bool { return f.Kind == unstored.Kind }) {
 		faults = faults.With(unstored.Kind, unstored.Text)
 	}
-	return append(faults.With(api.FaultClock, r.Clock.Fault()), r.options.Host.Faults()...)
+	faults = faults.With(api.FaultClock, r.Clock.Fault()).With(api.FaultConfigHeld, r.Changes.Fault())
+	return append(faults, r.options.Host.Faults()...)
 }
 
 // Run does the relay's chores, until ctx ends.
 func (r *Relay) Run(ctx context.Context) {
 	settings := func() *config.Config { return r.State().Config }
-	go r.Changes.WatchTrials(ctx) // nothing waits for it, since a reload may be reading a file for ever
+	// Nothing waits for these two, since reading a file can take for ever.
+	go r.Changes.WatchTrials(ctx)
+	go r.Changes.WatchFile(ctx)
 	wait.All(ctx, r.Bindings.Run, r.Overrides.Run,
 		func(ctx context.Context) { wait.Every(ctx, time.Second, r.maintain) },
 		func(ctx context.Context) { r.Workers.ExportSFlow(ctx, settings, r.started, r.Log.Logger) },

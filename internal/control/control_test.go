@@ -62,8 +62,8 @@ func TestEverythingAtOnce(t *testing.T) {
 	for _, work := range []func(round int){
 		func(round int) {
 			r.Write(t, fmt.Sprintf("%stcp_mss = %d", running.Config, 1200+round))
-			check(r.Changes.TryReload())
-			check(r.Changes.Reload(0))
+			check(r.Changes.Reload(api.How{DryRun: true}, 0))
+			check(r.Changes.Reload(api.How{}, 0))
 		},
 		func(round int) {
 			r.Add(t, running.Binding(1, round))

@@ -21,7 +21,7 @@ func TestALimitOutlastsAReloadAndEndsOnTime(t *testing.T) {
 	if _, err := r.ChangeOverrides(request); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := r.Changes.Reload(0); err != nil {
+	if _, err := r.Changes.Reload(api.How{}, 0); err != nil {
 		t.Fatal(err)
 	}
 	r.Queues[0].Offer(craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, make([]byte, 1000)))

@@ -18,6 +18,7 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/control"
+	"softwired/internal/control/change"
 	"softwired/internal/control/monitor"
 	"softwired/internal/fleet"
 	"softwired/internal/mgmt/gateway"
@@ -42,7 +43,7 @@ type daemon struct {
 }
 
 // Run relays until ctx ends, and reloads for each value from hangup. If it cannot start, it logs nothing.
-func Run(ctx context.Context, c *config.Config, version string, log *logging.Log, hangup <-chan os.Signal) error {
+func Run(ctx context.Context, from change.Start, version string, log *logging.Log, hangup <-chan os.Signal) error {
 	clearLowAddresses()
 	d := &daemon{log: log}
 	defer func() {
@@ -50,7 +51,7 @@ func Run(ctx context.Context, c *config.Config, version string, log *logging.Log
 			cleanup()
 		}
 	}()
-	if err := d.start(c, version); err != nil {
+	if err := d.start(from, version); err != nil {
 		return err
 	}
 	notify(systemd.SdNotifyReady)
@@ -66,7 +67,7 @@ func (d *daemon) reloadOnHangup(ctx context.Context, hangup <-chan os.Signal) {
 	for {
 		select {
 		case <-hangup:
-			_, _ = d.relay.Changes.Reload(0) // it logs the outcome
+			_, _ = d.relay.Changes.Reload(api.How{By: "SIGHUP"}, 0) // it logs the outcome
 		case <-ctx.Done():
 			return
 		}
@@ -111,11 +112,10 @@ func (d *daemon) spawn(f func(context.Context)) {
 	})
 }
 
-func (d *daemon) start(c *config.Config, version string) error {
+func (d *daemon) start(from change.Start, version string) error {
+	c := from.Config
 	inConfig := func(err error) error { return fmt.Errorf("%s: %w", c.Path, err) }
-	if faults := c.Missing(); len(faults) > 0 {
-		return inConfig(faults[0])
-	}
+
 	// The sockets come first, so that a second relay stops before it touches the first one's devices.
 	socket, metrics, err := d.listen(c)
 	if err != nil {
@@ -128,9 +128,10 @@ func (d *daemon) start(c *config.Config, version string) error {
 	if err != nil {
 		return inConfig(err)
 	}
-	if err := d.relay.Start(c); err != nil {
+	if err := d.relay.Changes.Start(from); err != nil {
 		return err
 	}
+	c = d.relay.State().Config
 	if err := d.openHost(); err != nil {
 		return inConfig(err)
 	}
@@ -139,8 +140,10 @@ func (d *daemon) start(c *config.Config, version string) error {
 	}
 
 	d.relay.ReadTable(func(t *rules.Table) { notices = append(notices, plan.UselessFilters(c.Filters, t)...) })
-	for _, notice := range append(notices, c.Warnings...) {
-		d.log.Warn(notice)
+	for _, notice := range slices.Concat(notices, c.Warnings, []string{d.relay.Changes.Fault()}) {
+		if notice != "" {
+			d.log.Warn(notice)
+		}
 	}
 	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
 		zap.Ints("lcores", cores[:d.relay.Workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket",

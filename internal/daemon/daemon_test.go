@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/config"
+	"softwired/internal/control/change"
 	"softwired/internal/mgmt"
 	"softwired/internal/sys/logging"
 	"softwired/internal/testkit/running"
@@ -38,9 +38,9 @@ func TestMain(m *testing.M) {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
 	log, _ := logging.New(os.Stderr, "json", "info")
-	c, err := config.LoadToRun(path, nil)
+	from, err := change.Load(path, false)
 	if err == nil {
-		err = Run(ctx, c, "test", log, hangup)
+		err = Run(ctx, from, "test", log, hangup)
 	}
 	_ = log.Sync()
 	if err != nil {

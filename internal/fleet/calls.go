@@ -11,13 +11,15 @@ import (
 	"softwired/internal/store/etcd"
 )
 
-// A call asks every relay for a top or a trace. Relays need not be able to reach each other, so it goes through etcd.
+// A call asks every relay for a top, a trace or its health. Relays need not be able to reach each other, so it goes
+// through etcd.
 type call struct {
 	Period time.Duration `json:"period"`
 	Count  int           `json:"count"`
-	Ports  bool          `json:"ports,omitempty"` // it is a top of the ports
-	Trace  *api.Trace    `json:"trace"`           // nil for a top
-	Lease  etcd.Lease    `json:"lease"`           // with which the call and its replies end
+	Ports  bool          `json:"ports,omitempty"`  // it is a top of the ports
+	Health bool          `json:"health,omitempty"` // it asks only whether the relay serves
+	Trace  *api.Trace    `json:"trace"`            // nil for a top
+	Lease  etcd.Lease    `json:"lease"`            // with which the call and its replies end
 }
 
 // A reply is one part of a relay's answer. The first of a trace is empty, and says that it has started.
@@ -27,6 +29,7 @@ type reply struct {
 	Ports  *api.PortUsage `json:"ports,omitempty"`
 	Events []api.Event    `json:"events,omitempty"`
 	Error  string         `json:"error,omitempty"`
+	Unfit  bool           `json:"unfit,omitempty"` // it is unhealthy or drained
 }
 
 // largestReply is well within etcd's limit for one value.
@@ -73,6 +76,9 @@ func (a *Agent) answer(ctx context.Context, id string, c call) {
 	}
 	var err error
 	switch {
+	case c.Health:
+		health := a.relay.Monitor.Health()
+		err = send(reply{Unfit: !health.Healthy || health.Draining})
 	case c.Ports:
 		var usage api.PortUsage
 		if usage, err = a.relay.Workers.PortUsage(ctx, c.Period, ports.MostListed); err == nil {

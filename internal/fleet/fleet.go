@@ -66,7 +66,7 @@ func (a *Agent) Run(ctx context.Context) {
 }
 
 func (a *Agent) register(ctx context.Context) {
-	a.mirror.Changed.Each(ctx, func() { a.members.Publish(ctx, a.describe()) })
+	a.mirror.Changed.Each(ctx, func() { a.members.Publish(ctx, a.describe) })
 }
 
 func (a *Agent) describe() (m members.Member) {

@@ -63,6 +63,7 @@ func (s *node) apply(t *testing.T, more string, how api.Apply, want api.Phase) (
 func toSubscriber() []byte { return craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil) }
 
 func TestAChangeThatDropsAnyRelaysTrafficIsRolledBack(t *testing.T) {
+	t.Parallel()
 	all := startFleet(t, member.Start(t))
 	first := all[0].State().Fingerprint
 	all[1].Queues[0].Offer(toSubscriber())
@@ -72,8 +73,8 @@ func TestAChangeThatDropsAnyRelaysTrafficIsRolledBack(t *testing.T) {
 		t.Errorf("%+v", outcome)
 	}
 	all[0].apply(t, "", api.Apply{}, api.Unchanged)
-	all[0].apply(t, filter, api.Apply{DryRun: true}, api.Tried)
-	all[1].apply(t, filter, api.Apply{By: "ann"}, api.Applied)
+	all[0].apply(t, filter, api.Apply{How: api.How{DryRun: true}}, api.Tried)
+	all[1].apply(t, filter, api.Apply{How: api.How{By: "ann"}}, api.Applied)
 	history, _ := all[1].agent.Rollouts.History(t.Context())
 	if len(history) != 3 || history[0].Revision != 2 || history[0].By != "ann" || all[0].State().Fingerprint == first {
 		t.Errorf("%+v", history)
@@ -81,6 +82,7 @@ func TestAChangeThatDropsAnyRelaysTrafficIsRolledBack(t *testing.T) {
 }
 
 func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
+	t.Parallel()
 	endpoint := member.Start(t)
 	all := startFleet(t, endpoint)
 	all[0].apply(t, "tcp_mss = 1200", api.Apply{}, api.Applied)
@@ -96,12 +98,13 @@ func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
 	running.Await(t, "the config and the block", func() bool {
 		shared, err := all[1].agent.Rollouts.Config(t.Context(), 2)
 		blocks, _ := conn.Txn(t.Context(), nil, clientv3.OpGet(conn.Prefix+"_fleet/block/", clientv3.WithPrefix()))
-		return err == nil && strings.Contains(shared.TOML(), "1200") &&
+		return err == nil && strings.Contains(string(shared), "1200") &&
 			blocks.Responses[0].GetResponseRange().Count == 1
 	})
 }
 
 func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
+	t.Parallel()
 	all := startFleet(t, member.Start(t))
 	all[1].Queues[0].Offer(toSubscriber(), craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 80, nil))
 	var tracing sync.WaitGroup
@@ -127,6 +130,7 @@ func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
 }
 
 func TestManyLimitsAreSharedAndOutlastAnEmptiedEtcd(t *testing.T) {
+	t.Parallel()
 	endpoint := member.Start(t)
 	all := startFleet(t, endpoint)
 	request := api.OverrideRequest{Action: api.Limit, BitsPerSecond: 1e6}
@@ -156,5 +160,72 @@ func TestManyLimitsAreSharedAndOutlastAnEmptiedEtcd(t *testing.T) {
 	usage, err := all[0].agent.PortUsage(t.Context(), 100*time.Millisecond, 5)
 	if err != nil || len(usage.Missing) > 0 || usage.Seconds < 0.1 {
 		t.Errorf("%+v, %v", usage, err)
+	}
+}
+
+func TestStrayPacketsRollNothingBackAndASilentFleetRefusesAFilterOfAll(t *testing.T) {
+	t.Parallel()
+	all := startFleet(t, member.Start(t))
+	outcome := all[0].apply(t, "[[filter]]\nname = \"all\"\naction = \"drop\"\n", api.Apply{}, api.Refused)
+	if !strings.Contains(outcome.Reason, "no ordinary traffic") || len(outcome.Changes) == 0 {
+		t.Errorf("%+v", outcome)
+	}
+	go func() {
+		all[0].Changed.Within(t.Context(), time.Minute, func() bool {
+			return all[0].State().Config.Domains[1].TCPMSS > 0
+		})
+		for _, n := range all {
+			n.Queues[0].Offer(craft.Between("10.2.3.4", "100.64.7.7").UDP(80, 1232, nil))
+		}
+	}()
+	all[0].apply(t, "tcp_mss = 1200", api.Apply{WatchSeconds: 1}, api.Applied)
+	if all[0].Monitor.Status().Dropped["no_binding"] < 30 {
+		t.Error("no stray packets came")
+	}
+}
+
+func TestASecondRollbackGoesFurtherBack(t *testing.T) {
+	t.Parallel()
+	all := startFleet(t, member.Start(t))
+	all[0].apply(t, "tcp_mss = 1201", api.Apply{}, api.Applied)
+	all[0].apply(t, "tcp_mss = 1202", api.Apply{}, api.Applied)
+	for i, want := range []int{1201, 0} {
+		err := all[i].agent.Rollouts.Rollback(t.Context(), 0, api.Apply{}, func(api.Rollout) {})
+		if got := all[0].State().Config.Domains[1].TCPMSS; err != nil || got != want {
+			t.Fatalf("tcp_mss is %d, want %d: %v", got, want, err)
+		}
+	}
+}
+
+func TestOfTwoDrainsAtOnceOneIsRefused(t *testing.T) {
+	t.Parallel()
+	all := startFleet(t, member.Start(t))
+	drain := func(n *node) error {
+		handOver := func() (func(), string) { return n.agent.HandOver(t.Context(), false) }
+		return n.Changes.StartDrain(false, api.How{}, handOver)
+	}
+	check := func() {
+		running.Await(t, "both to serve", func() bool {
+			return all[0].Monitor.Check().Healthy && all[1].Monitor.Check().Healthy &&
+				all[0].Monitor.Status().Cluster.Relays.Serving == 2
+		})
+	}
+	for range 3 {
+		check()
+		var drains sync.WaitGroup
+		for _, n := range all {
+			drains.Go(func() { _ = drain(n) })
+		}
+		drains.Wait()
+		if all[0].Drain.IsOn() == all[1].Drain.IsOn() {
+			t.Fatal("both are drained, or neither:", all[0].Drain.IsOn())
+		}
+		all[0].Drain.End()
+		all[1].Drain.End()
+	}
+	check()
+	all[1].Devices.SetDown(true) // which its record does not say yet
+	if err := drain(all[0]); !strings.Contains(fmt.Sprint(err), "last healthy relay") || drain(all[1]) != nil {
+		t.Error(err)
 	}
 }

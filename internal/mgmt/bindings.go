@@ -100,7 +100,7 @@ func listBindings(r *request) (*[]api.Binding, error) {
 
 func importBindings(r *request) (outcome api.Imported, err error) {
 	how := api.ImportOptions{
-		Domain: r.Get("domain"), Replace: r.flag("replace"), SameIPv6: r.flag("same_ipv6"), DryRun: r.flag("dry_run"),
+		How: r.how(), Domain: r.Get("domain"), Replace: r.flag("replace"), SameIPv6: r.flag("same_ipv6"),
 	}
 	isJSON := r.Get("format") == "json"
 	switch {
@@ -127,7 +127,7 @@ func importBindings(r *request) (outcome api.Imported, err error) {
 			return
 		}
 		_ = r.w.control.SetReadDeadline(time.Time{})
-		outcome, err = r.relay.Bindings.Import(r.ctx, list, how)
+		outcome, err = r.relay.Changes.Import(r.ctx, list, how)
 	})
 	return outcome, err
 }

@@ -168,6 +168,7 @@ func (c *Client) Import(ctx context.Context, how api.ImportOptions, list Binding
 	query := url.Values{
 		"format": {"json"}, "domain": {how.Domain}, "replace": {strconv.FormatBool(how.Replace)},
 		"same_ipv6": {strconv.FormatBool(how.SameIPv6)}, "dry_run": {strconv.FormatBool(how.DryRun)},
+		"force": {strconv.FormatBool(how.Force)},
 	}
 	from, to := io.Pipe()
 	answered := make(chan error)

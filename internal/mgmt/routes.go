@@ -58,26 +58,27 @@ var routes = slices.Concat([]route{
 	on("GET /v1/trace", admin, trace, "address", "port", "verdict", "count", "seconds", "fleet"),
 	on("GET /v1/lookup", reader, lookUp, "query", "at"),
 
-	on("GET /v1/reload", reader, tryReload),
-	on("POST /v1/reload", admin, reload, "confirm_within"),
+	on("GET /v1/reload", reader, reload),
+	on("POST /v1/reload", admin, reload, "confirm_within", "force"),
 	on("POST /v1/reload/confirm", admin, confirm),
-	on("POST /v1/drain", admin, drain, "hold"),
+	on("POST /v1/drain", admin, drain, "hold", "dry_run", "force"),
 	on("DELETE /v1/drain", admin, undrain),
 
 	on("GET /v1/bindings", reader, listBindings, "domain", "ipv4", "ipv6", "source"),
 	on("POST /v1/bindings", admin, addBinding),
 	on("DELETE /v1/bindings", admin, removeBinding, "domain", "ipv4", "psid", "psid_length"),
 	// That has room for the most bindings that there may be, with every column.
-	on("POST /v1/bindings/import", admin, importBindings, "domain", "replace", "same_ipv6", "dry_run", "format").
+	on("POST /v1/bindings/import", admin, importBindings, "domain", "replace", "same_ipv6", "dry_run", "format",
+		"force").
 		withBody(4 << 30),
 	on("POST /v1/bindings/reseed", admin, reseed, "force"),
 
 	on("GET /v1/fleet", reader, inFleet(fleetStatus)),
 	on("DELETE /v1/fleet", admin, inFleet(forget), "name"),
-	on("GET /v1/fleet/history", reader, inFleet(fleetHistory)),
-	on("GET /v1/fleet/config", reader, inFleet(sharedConfig), "revision"),
-	on("POST /v1/fleet/apply", admin, inFleet(apply), "dry_run", "force", "watch").withBody(64 << 20),
-	on("POST /v1/fleet/rollback", admin, inFleet(rollback), "revision", "dry_run", "watch"),
+	on("GET /v1/fleet/history", reader, fleetHistory),
+	on("GET /v1/fleet/config", reader, sharedConfig, "revision"),
+	on("POST /v1/fleet/apply", admin, inFleet(apply), "dry_run", "force", "watch", "unended").withBody(64 << 20),
+	on("POST /v1/fleet/rollback", admin, rollback, "revision", "dry_run", "force", "watch"),
 }, overrideRoutes(api.Block), overrideRoutes(api.Limit, "rate"))
 
 // overrideRoutes returns those of /v1/blocks or /v1/limits.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -112,7 +113,7 @@ func (r *rig) wire(w *workload) (*forwarder, error) {
 }
 
 func (r *rig) relay(w *workload) (*forwarder, error) {
-	return r.start(w, w.check, r.binary, "run", "--config", w.config.Path)
+	return r.start(w, w.check, r.binary, "run", "--force", "--config", w.config.Path)
 }
 
 func (r *rig) start(
@@ -248,7 +249,11 @@ func repeatInBackground(pause time.Duration, chores ...func() error) (stop func(
 	}
 }
 
-func (f *forwarder) reload() error { return f.call("POST", "/v1/reload", new(api.Reloaded)) }
+// reload forces, since some workloads are of filters that drop everything.
+func (f *forwarder) reload() error {
+	how := url.Values{"force": {"true"}}
+	return f.client.Call(context.Background(), "POST", "/v1/reload", how, nil, new(api.Reloaded))
+}
 
 // readAll reads an answer to its end.
 func (f *forwarder) readAll(path string, query map[string][]string) error {

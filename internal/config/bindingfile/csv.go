@@ -68,8 +68,8 @@ var ErrEmpty = fmt.Errorf("it is empty; a file that is meant to have no bindings
 
 // ReadInto adds the bindings in the text of its BindingsFile to a domain, which may then have most. A customer's name
 // that is too long, or has a control character, is only a warning, since files have long had such a column.
-func ReadInto(d *rules.Domain, text io.Reader, most int) (warning string, err error) {
-	_, err = Read(text, func(r *Row) error {
+func ReadInto(d *rules.Domain, text io.Reader, most int) (warning string, isUnended bool, err error) {
+	last, err := Read(text, func(r *Row) error {
 		if len(d.Bindings) >= most {
 			return errTooMany
 		}
@@ -85,10 +85,13 @@ func ReadInto(d *rules.Domain, text io.Reader, most int) (warning string, err er
 		}
 		return nil
 	})
-	if err != nil {
-		return "", textfile.Explain(d.BindingsFile, err)
+	if errors.Is(err, ErrEmpty) {
+		return fmt.Sprintf("%s: %v", d.BindingsFile, err), true, nil
 	}
-	return warning, nil
+	if err != nil {
+		return "", false, textfile.Explain(d.BindingsFile, err)
+	}
+	return warning, last.Unended, nil
 }
 
 // Read visits each binding of a text, and returns the last. A row is good only until the next visit.

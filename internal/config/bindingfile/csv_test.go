@@ -100,7 +100,7 @@ func TestTooManyAreRefusedUnread(t *testing.T) {
 
 func TestACustomerInAnotherEncodingIsRefused(t *testing.T) {
 	for _, name := range []string{"\xc8\xe2\xe0\xed", "M\xfcller"} {
-		_, err := ReadInto(&rules.Domain{}, strings.NewReader("ipv4,ipv6,customer\n192.0.2.1,::1,"+name), 10)
+		_, _, err := ReadInto(&rules.Domain{}, strings.NewReader("ipv4,ipv6,customer\n192.0.2.1,::1,"+name), 10)
 		if !strings.Contains(fmt.Sprint(err), "line 2: it has text that is not UTF-8; save the file as UTF-8") {
 			t.Errorf("%q: %v", name, err)
 		}

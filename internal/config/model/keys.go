@@ -66,15 +66,40 @@ func FirstOther[T any](table *T, known []string) string {
 	return ""
 }
 
-// FirstEmpty returns a key of the table that must be filled and is an empty list, or "".
+// FirstEmpty returns a key of the table that must be filled and is an empty list, or whose list has an empty item.
+// If there is none, it returns "".
 func FirstEmpty[T any](table *T) string {
 	fields := reflect.ValueOf(table).Elem()
 	for _, key := range KeysOf(fields.Type()) {
-		if list := fields.Field(key.Field); key.Filled && !list.IsNil() && list.Len() == 0 {
+		list := fields.Field(key.Field)
+		if list.Kind() != reflect.Slice || list.IsNil() || key.HoldsTables {
+			continue
+		}
+		isEmpty := key.Filled && list.Len() == 0
+		for _, item := range list.Seq2() {
+			isEmpty = isEmpty || item.Kind() == reflect.Struct && item.IsZero()
+		}
+		if isEmpty {
 			return key.Name
 		}
 	}
 	return ""
+}
+
+// DropEmptyLists takes the empty lists out of a table and those within it.
+func DropEmptyLists(table reflect.Value) {
+	for _, key := range KeysOf(table.Type()) {
+		switch field := reflect.Indirect(table.Field(key.Field)); {
+		case field.Kind() == reflect.Slice && field.Len() == 0:
+			field.SetZero()
+		case field.Kind() == reflect.Slice && key.HoldsTables:
+			for _, item := range field.Seq2() {
+				DropEmptyLists(item)
+			}
+		case field.Kind() == reflect.Struct && key.HoldsTables:
+			DropEmptyLists(field)
+		}
+	}
 }
 
 // Differing returns the keys that have another value in b than in a, in the order of their names.
@@ -115,4 +140,38 @@ func tableOrEmpty(table reflect.Value) reflect.Value {
 		return reflect.Zero(table.Type().Elem())
 	}
 	return reflect.Indirect(table)
+}
+
+// WithRestartKeys returns a config with all that only a restart can change taken from another. If their links are not
+// the same in number, it gets the other's whole.
+func WithRestartKeys(m, from *Config) *Config {
+	next := withRestartKeys(m, from)
+	next.API = withRestartKeys(m.API, from.API)
+	next.Ports = Ports{withRestartKeys(m.Ports.Internet, from.Ports.Internet),
+		withRestartKeys(m.Ports.Access, from.Ports.Access)}
+	next.Links = slices.Clone(from.Links)
+	if len(m.Links) == len(from.Links) {
+		for i := range m.Links {
+			next.Links[i] = *withRestartKeys(&m.Links[i], &from.Links[i])
+		}
+	}
+	return next
+}
+
+// WithoutRestartKeys returns the part of a config that a reload can change.
+func WithoutRestartKeys(m *Config) *Config {
+	return WithRestartKeys(m, &Config{API: &API{}, Ports: Ports{&Link{}, &Link{}}, Links: make([]Link, len(m.Links))})
+}
+
+func withRestartKeys[T any](table, from *T) *T {
+	if table == nil || from == nil {
+		return from
+	}
+	next := new(*table)
+	for _, key := range KeysOf(reflect.TypeFor[T]()) {
+		if key.Restart {
+			reflect.ValueOf(next).Elem().Field(key.Field).Set(reflect.ValueOf(from).Elem().Field(key.Field))
+		}
+	}
+	return next
 }

@@ -1,5 +1,7 @@
-// Package change puts a new config to use. It is first prepared, which does all that can fail and changes nothing,
-// and is then committed or aborted.
+// Package change has the one gate for whatever can take service from a subscriber: a new config, a new list of
+// bindings,
+// and a drain. A config is first prepared and judged, which does all that can fail and changes nothing, and is then
+// committed or aborted.
 //
 // Locks are taken in this order: Changer.reloading, Changer.changing, the bindings' own, and the publisher's.
 package change
@@ -7,25 +9,23 @@ package change
 import (
 	"errors"
 	"fmt"
-	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
 	"softwired/internal/config"
+	"softwired/internal/control/drain"
 	"softwired/internal/control/heap"
 	"softwired/internal/control/snapshot"
 	"softwired/internal/store/state"
-	"softwired/internal/subscribers/bindings"
 	"softwired/internal/subscribers/bindings/service"
 	"softwired/internal/subscribers/dhcp"
 	"softwired/internal/sys/clock"
 	"softwired/internal/sys/logging"
 	"softwired/internal/sys/wait"
-	"softwired/internal/tools/plan"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -43,6 +43,7 @@ type Options struct {
 	Snapshots *snapshot.Publisher
 	Bindings  *service.Service
 	DHCP      *dhcp.Relay
+	Drain     *drain.Drain
 	Devices   Devices
 	Store     *state.DB
 	Clock     *clock.Watch
@@ -52,6 +53,8 @@ type Options struct {
 	Check     func(*config.Config) error // of what the relay's host has to open
 	Reloading func() (done func())       // is told of each reload
 	Committed func()
+
+	RecentFrames func(within time.Duration) []relay.RecentFrame
 }
 
 // A Changer is safe for concurrent use.
@@ -60,11 +63,13 @@ type Changer struct {
 
 	reloads atomic.Pointer[api.Reloads]
 	ready   atomic.Pointer[Change] // that TryShared has left
-	trial   atomic.Pointer[trial]  // nil unless a reload waits to be confirmed
-	trials  wait.Signal
+	ledger  atomic.Pointer[ledger]
+	held    atomic.Pointer[string] // why the relay does not run its file
+	overdue atomic.Pointer[string] // why it has not gone back from a trial
+	changed wait.Signal            // the trial, or what is held
 
 	reloading sync.Mutex    // held from reading the file to the end, so that an older file never wins
-	changing  chan struct{} // full from Prepare until Commit or Abort
+	changing  chan struct{} // full from prepare until Commit or Abort
 	closed    chan struct{}
 }
 
@@ -72,7 +77,9 @@ type Changer struct {
 func New(options Options) (*Changer, error) {
 	ch := &Changer{Options: options, changing: make(chan struct{}, 1), closed: make(chan struct{})}
 	ch.reloads.Store(&api.Reloads{})
-	return ch, ch.resumeTrial()
+	ch.held.Store(new(""))
+	ch.overdue.Store(new(""))
+	return ch, ch.readLedger()
 }
 
 // Stop waits for any change that is under way, and refuses all later ones.
@@ -88,39 +95,45 @@ type Change struct {
 	// Effect is what it would do. Its Generation is that of the snapshot which it was compared with.
 	Effect api.Reloaded
 
-	changer  *Changer
-	options  changeOptions
+	changer *Changer
+	attempt
 	state    snapshot.State
 	bindings *service.Adoption
 	dhcp     *dhcp.Settings
 }
 
-type changeOptions struct {
-	mustTake   bool // run-time bindings that clash are left out
-	skipEffect bool
-	isShared   bool // only the fleet's part is new
+// An attempt is how a config comes to be taken.
+type attempt struct {
+	what string // for the audit log
+	how  api.How
+	// isDecided says that it has passed the gate before: it is what the relay last ran, the way back from a trial,
+	// or the config that holds for the fleet.
+	isDecided bool
+	isShared  bool // only the fleet's part is new
+
+	isFromFile    bool
+	keepsTrial    bool
+	confirmWithin time.Duration
+	restores      int // the revision that it is a copy of
 }
 
 var errStopping = errors.New("the relay is stopping")
 
-// Prepare does all that it takes to run a config, short of changing anything. It takes over the config's table.
-func (ch *Changer) Prepare(next *config.Config) (*Change, error) {
-	return ch.prepare(next, changeOptions{})
-}
-
-func (ch *Changer) prepare(next *config.Config, options changeOptions) (*Change, error) {
+// prepare does all that it takes to run a config, short of changing anything. It takes over the config's table.
+// If it fails, the change is aborted, and has as much of its Effect as is known.
+func (ch *Changer) prepare(next *config.Config, a attempt) (*Change, error) {
+	c := &Change{changer: ch, attempt: a}
 	ch.ForgetShared()
 	select {
 	case ch.changing <- struct{}{}:
 	case <-ch.closed:
-		return nil, errStopping
+		return c, errStopping
 	}
-	c := &Change{changer: ch, options: options}
-	if err := c.prepare(next); err != nil {
+	err := c.prepare(next)
+	if err != nil {
 		c.Abort()
-		return nil, err
 	}
-	return c, nil
+	return c, err
 }
 
 func (c *Change) prepare(next *config.Config) error {
@@ -130,88 +143,28 @@ func (c *Change) prepare(next *config.Config) error {
 		if err := running.Config.NeedsRestart(next); err != nil {
 			return err
 		}
-		if err := running.Config.CheckFiles(next); err != nil {
-			return err
-		}
+
 	}
 	if faults := next.Missing(); len(faults) > 0 {
 		return fmt.Errorf("%s: %w", next.Path, faults[0])
 	}
-	if !c.options.isShared {
+	if !c.isShared && !c.isDecided {
 		if err := ch.Check(next); err != nil {
 			return fmt.Errorf("%s: %w", next.Path, err)
 		}
 	}
 	c.state = snapshot.NewState(next, ch.Devices.MAC)
 	var err error
-	if c.bindings, err = ch.Bindings.Prepare(next.Table, c.options.mustTake); err != nil {
+	if c.bindings, err = ch.Bindings.Prepare(next.Table); err != nil {
 		return fmt.Errorf("%s: %w", next.Path, err)
 	}
 	if c.dhcp, err = ch.DHCP.Prepare(next.Domains); err != nil {
 		return fmt.Errorf("%s: %w", next.Path, err)
 	}
-	if running != nil && !c.options.skipEffect {
-		c.describe()
+	if running == nil || c.isDecided && c.isShared {
+		return nil
 	}
-	return nil
-}
-
-// describe works out the Effect. That can take seconds, so it only takes its two tables while bindings stand still.
-func (c *Change) describe() {
-	var before *snapshot.Snapshot
-	var after *rules.Table
-	c.bindings.Inspect(func(table *rules.Table) {
-		before = c.changer.Snapshots.Acquire()
-		after = table
-	})
-	defer c.changer.Snapshots.Release(before)
-
-	c.Effect = api.Reloaded{
-		Generation: before.Generation,
-		Changes:    before.Config.Changes(c.state.Config),
-		Affected:   []api.Affected{},
-	}
-	if len(c.Effect.Changes) > 0 {
-		c.Effect.Affected = c.addStrandedLeases(plan.Impact(before.Table, after), before.Config)
-	}
-	c.Effect.Warnings = append(plan.UselessFilters(c.state.Config.Filters, after), c.state.Config.Warnings...)
-	for i, l := range c.state.Links {
-		if l.VLAN != 0 && l.VLAN != before.Links[i].VLAN {
-			c.Effect.Untried = append(c.Effect.Untried,
-				fmt.Sprintf("%s: only its device can say whether it takes vlan %d", l.Place(), l.VLAN))
-		}
-	}
-}
-
-// addStrandedLeases adds the leases that would not be renewed. They stay in the table, so that shows nothing of it.
-func (c *Change) addStrandedLeases(affected []api.Affected, before *config.Config) []api.Affected {
-	for i := range c.state.Config.Domains {
-		next := &c.state.Config.Domains[i]
-		at := slices.IndexFunc(before.Domains, func(d rules.Domain) bool { return d.Name == next.Name })
-		if at < 0 {
-			continue
-		}
-		old := &before.Domains[at]
-		if old.DHCP == next.DHCP && slices.Equal(old.IPv4Pools, next.IPv4Pools) {
-			continue
-		}
-		stranded := uint64(0)
-		// A store that cannot be read has already failed the change.
-		_ = c.changer.Bindings.List(netip.PrefixFrom(netip.IPv4Unspecified(), 0), func(r *bindings.Record) error {
-			isRenewed := r.Source == bindings.FromDHCP && r.Domain == next.Name && dhcp.Renews(old, &r.Binding)
-			if isRenewed && !dhcp.Renews(next, &r.Binding) {
-				stranded++
-			}
-			return nil
-		})
-		switch {
-		case stranded > 0 && next.DHCP.On():
-			affected = append(affected, api.Affected{Domain: next.Name, Change: stranded})
-		case stranded > 0:
-			affected = append(affected, api.Affected{Domain: next.Name, Lose: stranded})
-		}
-	}
-	return affected
+	return c.judge()
 }
 
 // Abort gives the change up.
@@ -226,10 +179,13 @@ func (c *Change) Abort() {
 }
 
 // Commit puts the config to use, and returns its generation. It fails, and aborts the change, only if a
-// binding that clashes was made since Prepare, or if a device refuses a filter.
+// binding that it would harm was made meanwhile, or if a device refuses a filter.
 func (c *Change) Commit() (generation uint64, err error) {
 	ch := c.changer
 	err = c.bindings.Commit(func(table *rules.Table) error {
+		if err := c.judgeLate(table); err != nil {
+			return err
+		}
 		if err := c.filterDevices(table); err != nil {
 			return err
 		}

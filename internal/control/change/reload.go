@@ -1,6 +1,7 @@
 package change
 
 import (
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -18,21 +19,37 @@ func (ch *Changer) Reloads() api.Reloads {
 
 // Reload reads the config's file again, and puts it to use. If it is refused, nothing changes.
 // With a time to confirm it in, the relay goes back by itself unless Confirm or a plain reload comes first.
-func (ch *Changer) Reload(confirmWithin time.Duration) (api.Reloaded, error) {
+func (ch *Changer) Reload(how api.How, confirmWithin time.Duration) (api.Reloaded, error) {
 	const maxLogged = 20
 	ch.reloading.Lock()
 	defer ch.reloading.Unlock()
-	defer ch.Reloading()()
+	if !how.DryRun {
+		defer ch.Reloading()()
+	}
 	var result api.Reloaded
 	var err error
-	ch.Heap.Job(func() { result, err = ch.reload(confirmWithin) })
+	ch.Heap.Job(func() {
+		running := ch.Snapshots.State().Config
+		var next *config.Config
+		if next, err = config.LoadToRun(running.Path, running.Shared); err == nil {
+			result, err = ch.take(next,
+				attempt{what: "a reload", how: how, isFromFile: true, confirmWithin: confirmWithin})
+		}
+	})
+	if err != nil {
+		err = api.Errorf(api.ConfigRefused, "%v", err)
+	}
+	if how.DryRun {
+		return result, err
+	}
+
 	count := ch.Reloads()
 	defer ch.reloads.Store(&count)
 	if err != nil {
 		count.Failed++
 		count.LastError = err.Error()
 		ch.Log.Error("reload refused; the old table stays", zap.Error(err))
-		return api.Reloaded{}, api.Errorf(api.ConfigRefused, "%v", err)
+		return api.Reloaded{}, err
 	}
 	count.Succeeded++
 	count.LastError = ""
@@ -44,47 +61,37 @@ func (ch *Changer) Reload(confirmWithin time.Duration) (api.Reloaded, error) {
 	return result, nil
 }
 
-func (ch *Changer) reload(confirmWithin time.Duration) (api.Reloaded, error) {
-	change, err := ch.prepareFile()
-	if err != nil {
-		return api.Reloaded{}, err
-	}
-	before := ch.trial.Load()
-	if confirmWithin > 0 {
-		if err := ch.startTrial(confirmWithin); err != nil {
-			change.Abort()
-			return api.Reloaded{}, err
-		}
-	}
+// take puts one of the relay's own configs to use, and stores it as a revision. Hold reloading.
+func (ch *Changer) take(next *config.Config, a attempt) (api.Reloaded, error) {
+	change, err := ch.prepare(next, a)
 	result := change.Effect
-	result.Untried = nil
-	result.Generation, err = change.Commit()
-	if err == nil && confirmWithin == 0 || err != nil && before == nil {
-		ch.endTrial()
+	if err != nil {
+		return result, err
+	}
+	if a.how.DryRun {
+		change.Abort()
+		return result, nil
+	}
+
+	// A trial must never run without its way back, so that is stored first. Any other config runs on a full disk too.
+	before := ch.ledger.Load()
+	after, blobs := ch.nextLedger(change)
+	if a.confirmWithin > 0 {
+		if err := ch.Store.Commit(before.changesTo(after, blobs)); err != nil {
+			change.Abort()
+			return result, fmt.Errorf("the way back cannot be saved: %w", err)
+		}
+		ch.ledger.Store(after)
+	}
+	if result.Generation, err = change.Commit(); err != nil {
+		ch.keep(before, nil)
+		return result, err
+	}
+	ch.keep(after, blobs)
+	ch.hold("")
+	if after.File != after.current().Essence {
+		ch.hold(rolledBack)
 	}
 	result.ConfirmBy = ch.confirmBy()
-	return result, err
-}
-
-// TryReload says what Reload would do. It takes the same steps, and aborts where that commits.
-func (ch *Changer) TryReload() (api.Reloaded, error) {
-	ch.reloading.Lock()
-	defer ch.reloading.Unlock()
-	var change *Change
-	var err error
-	ch.Heap.Job(func() { change, err = ch.prepareFile() })
-	if err != nil {
-		return api.Reloaded{}, api.Errorf(api.ConfigRefused, "%v", err)
-	}
-	change.Abort()
-	return change.Effect, nil
-}
-
-func (ch *Changer) prepareFile() (*Change, error) {
-	running := ch.Snapshots.State().Config
-	next, err := config.LoadToRun(running.Path, running.Shared)
-	if err != nil {
-		return nil, err
-	}
-	return ch.Prepare(next)
+	return result, nil
 }

@@ -5,37 +5,46 @@ import (
 	"softwired/internal/config"
 )
 
-// TryShared says what TakeShared would do, with the changes by key. The change stays prepared, since that can take
-// seconds, until it is taken, or ForgetShared or any other change aborts it.
-func (ch *Changer) TryShared(shared *config.Shared, force bool) (api.Reloaded, error) {
+// TryShared prepares and judges a fleet's config, and says what it would do, with the changes by key. The change stays
+// prepared, since that can take seconds, until it is taken, or ForgetShared or any other change aborts it.
+func (ch *Changer) TryShared(shared *config.Shared, how api.Apply) (api.Reloaded, error) {
 	const maxLines = 40
 	ch.reloading.Lock()
 	defer ch.reloading.Unlock()
-	change, err := ch.prepareShared(shared, changeOptions{mustTake: force})
-	if err != nil {
-		return api.Reloaded{}, err
+	change, err := ch.prepareShared(shared, how, false)
+	if err == nil {
+		defer ch.keepReady(change)
 	}
-	defer ch.keepReady(change)
 	effect := change.Effect
-	if byKey := ch.Snapshots.State().Outline.Diff(change.state.Outline, maxLines); len(byKey) > 0 &&
-		!ch.Snapshots.State().IsWaiting() {
-		effect.Changes = byKey
+	if running := ch.Snapshots.State(); len(effect.Changes) > 0 && !running.IsWaiting() {
+		if byKey := running.Outline.Diff(change.state.Outline, maxLines); len(byKey) > 0 {
+			effect.Changes = byKey
+		}
 	}
 	effect.Changes = effect.Changes[:min(len(effect.Changes), maxLines+1)]
-	return effect, nil
+	return effect, err
 }
 
-// TakeShared puts a fleet's config to use. If it is forced, run-time bindings that it has no place for are left out.
-func (ch *Changer) TakeShared(shared *config.Shared, force bool) (err error) {
+// TakeShared puts to use the config of a rollout that is under way.
+func (ch *Changer) TakeShared(shared *config.Shared, how api.Apply) error {
+	return ch.takeShared(shared, how, false)
+}
+
+// FollowShared puts to use the config that holds for the fleet. That has been judged, and a relay must not differ.
+func (ch *Changer) FollowShared(shared *config.Shared) error {
+	return ch.takeShared(shared, api.Apply{}, true)
+}
+
+func (ch *Changer) takeShared(shared *config.Shared, how api.Apply, isDecided bool) (err error) {
 	ch.reloading.Lock()
 	defer ch.reloading.Unlock()
 	change := ch.ready.Swap(nil)
-	if change != nil && (change.state.Config.Shared != shared || change.options.mustTake != force) {
+	if change != nil && (change.state.Config.Shared != shared || isDecided) {
 		change.Abort()
 		change = nil
 	}
 	if change == nil {
-		change, err = ch.prepareShared(shared, changeOptions{mustTake: force, skipEffect: true})
+		change, err = ch.prepareShared(shared, how, isDecided)
 	}
 	if err == nil {
 		_, err = change.Commit()
@@ -59,11 +68,13 @@ func (ch *Changer) ForgetShared() {
 	}
 }
 
-func (ch *Changer) prepareShared(shared *config.Shared, options changeOptions) (*Change, error) {
+func (ch *Changer) prepareShared(shared *config.Shared, how api.Apply, isDecided bool) (*Change, error) {
 	next, err := ch.Snapshots.State().Config.WithShared(shared)
 	if err != nil {
-		return nil, err
+		return &Change{}, err
 	}
-	options.isShared = true
-	return ch.prepare(next, options)
+	if how.Unended {
+		next.MarkUnended()
+	}
+	return ch.prepare(next, attempt{what: "the fleet's config", how: how.How, isDecided: isDecided, isShared: true})
 }

@@ -1,7 +1,6 @@
 package change
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,77 +20,60 @@ type trial struct {
 	Boot     string            `json:"boot"`
 	Deadline time.Duration     `json:"deadline"` // an uptime, so that no step of the clock moves it
 	Previous *model.Config     `json:"previous"`
-	Files    map[string]string `json:"files"` // the digest of each of its bindings files
+	Files    map[string]string `json:"files"`              // the digest of each of its bindings files
+	Revision int               `json:"revision,omitempty"` // that it was, if that is known
 }
 
-// startTrial saves the running config. If that is on trial itself, the one before it stays the way back.
-func (ch *Changer) startTrial(period time.Duration) error {
-	t := *cmp.Or(ch.trial.Load(), &trial{})
-	changes := state.Changes{state.Trial: &t}
-	running := ch.Snapshots.State().Config
-	if t.Previous == nil {
-		t.Previous = running.Model
-		t.Files = map[string]string{}
-		for name, packed := range running.Files {
-			t.Files[name] = state.Digest(packed)
-			changes[state.Blob(t.Files[name])] = packed
-		}
+// nextTrial returns one that starts now. If the running config is on trial itself, the one before it stays the way
+// back.
+func (ch *Changer) nextTrial(period time.Duration) *trial {
+	l := ch.ledger.Load()
+	t := trial{Previous: ch.Snapshots.State().Config.Own(), Files: l.current().Files, Revision: l.current().Revision}
+	if l.trial != nil {
+		t = *l.trial
 	}
 	now := ch.Clock.Read()
 	t.Boot = now.Boot
 	t.Deadline = now.Uptime + period
-	if err := ch.Store.Commit(changes); err != nil {
-		return fmt.Errorf("the way back cannot be saved: %w", err)
-	}
-	ch.trial.Store(&t)
-	ch.trials.Notify()
-	return nil
+	ch.overdue.Store(new(""))
+	return &t
 }
 
 // resumeTrial goes on with one that a restart interrupted. After a reboot, its time is up.
-func (ch *Changer) resumeTrial() error {
-	var t *trial
-	err := ch.Store.Get(state.Trial, &t)
-	if t == nil {
+func (ch *Changer) resumeTrial(l *ledger) error {
+	if err := ch.Store.Get(state.Trial, &l.trial); err != nil || l.trial == nil {
 		return err
 	}
-	if now := ch.Clock.Read(); t.Boot != now.Boot {
-		t.Deadline = now.Uptime
+	if l.trial.Previous == nil {
+		return errors.New("the record of a reload that was not confirmed has no way back; " +
+			"check the config, and remove state.db")
 	}
-	ch.trial.Store(t)
+	if now := ch.Clock.Read(); l.trial.Boot != now.Boot {
+		l.trial.Deadline = now.Uptime
+	}
 	return nil
-}
-
-func (ch *Changer) endTrial() {
-	if t := ch.trial.Swap(nil); t != nil {
-		changes := state.Changes{state.Trial: nil}
-		for _, digest := range t.Files {
-			changes[state.Blob(digest)] = nil
-		}
-		ch.Store.Keep(changes)
-	}
 }
 
 // WatchTrials goes back when a trial's time is up, until ctx ends.
 func (ch *Changer) WatchTrials(ctx context.Context) {
-	ch.trials.Each(ctx, func() {
+	ch.changed.Each(ctx, func() {
 		ch.reloading.Lock()
 		defer ch.reloading.Unlock()
-		t := ch.trial.Load()
+		t := ch.ledger.Load().trial
 		if t == nil || ctx.Err() != nil {
 			return
 		}
 		if left := t.Deadline - ch.Clock.Read().Uptime; left > 0 {
-			ch.trials.NotifyWithin(left)
+			ch.changed.NotifyWithin(left)
 		} else {
-			ch.goBack()
+			ch.goBack(t)
 		}
 	})
 }
 
 // confirmBy returns when the trial ends, or the zero time.
 func (ch *Changer) confirmBy() time.Time {
-	t := ch.trial.Load()
+	t := ch.ledger.Load().trial
 	if t == nil {
 		return time.Time{}
 	}
@@ -103,51 +85,49 @@ func (ch *Changer) confirmBy() time.Time {
 func (ch *Changer) Confirm() (api.Reloaded, error) {
 	ch.reloading.Lock()
 	defer ch.reloading.Unlock()
-	if ch.trial.Load() == nil {
+	if ch.ledger.Load().trial == nil {
 		return api.Reloaded{}, api.Errorf(api.Conflict,
 			"no reload is waiting to be confirmed; softwired status says whether one has gone back")
 	}
-	ch.endTrial()
+	next := *ch.ledger.Load()
+	next.trial = nil
+	ch.keep(&next, nil)
 	ch.Log.Info("the reload is confirmed")
 	return api.Reloaded{Generation: ch.Snapshots.State().Generation, Changes: []string{},
 		Affected: []api.Affected{}}, nil
 }
 
-func (ch *Changer) goBack() {
-	count := *ch.reloads.Load()
-	count.LastError = "it was not confirmed in time, so the relay went back; " +
-		"the file still has the change, and a restart would take it"
-	if err := ch.restore(ch.trial.Load()); errors.Is(err, errStopping) {
-		return
-	} else if err != nil {
-		count.LastError = fmt.Sprintf("it was not confirmed in time, and the relay cannot go back: %v", err)
+// goBack leaves out the bindings that only the trial had room for, and keeps what a restart has changed. So only the
+// machine can stand in its way, and it then tries again.
+func (ch *Changer) goBack(t *trial) {
+	files, err := readFiles(ch.Store, t.Files)
+	var previous *config.Config
+	if err == nil {
+		previous, err = ch.Snapshots.State().Config.Earlier(t.Previous, files)
 	}
+	if err == nil {
+		how := api.How{By: "a trial that was not confirmed"}
+		_, err = ch.take(previous, attempt{how: how, isDecided: true, restores: t.Revision})
+	}
+	if err != nil {
+		ch.overdue.Store(new(fmt.Sprintf("a reload was not confirmed in time, and the relay cannot go back yet (%v); "+
+			"mend that, or run softwired reload --confirm", err)))
+		ch.changed.NotifyWithin(2 * time.Second)
+		return
+	}
+	ch.overdue.Store(new(""))
+	count := *ch.reloads.Load()
 	count.Failed++
+	count.LastError = "it was not confirmed in time, so the relay went back; " +
+		"the file still has the change, which only a reload takes"
 	ch.reloads.Store(&count)
-	ch.endTrial()
 	ch.Log.Error("a reload was not confirmed", zap.String("outcome", count.LastError))
 }
 
-func (ch *Changer) restore(t *trial) error {
-	running := ch.Snapshots.State().Config
-	files := map[string][]byte{}
-	for name, digest := range t.Files {
-		var packed []byte
-		if err := ch.Store.Get(state.Blob(digest), &packed); err != nil {
-			return err
-		}
-		files[name] = packed
+// Problem says why the relay still runs a config whose trial is over, or is empty.
+func (ch *Changer) Problem() string {
+	if ch.ledger.Load().trial == nil {
+		return ""
 	}
-	previous, err := config.Compile(running.Path, t.Previous, files)
-	if err == nil && running.Shared != nil {
-		previous, err = previous.WithShared(running.Shared)
-	}
-	if err != nil {
-		return err
-	}
-	change, err := ch.prepare(previous, changeOptions{skipEffect: true})
-	if err == nil {
-		_, err = change.Commit()
-	}
-	return err
+	return *ch.overdue.Load()
 }

@@ -33,7 +33,7 @@ func goesBackUnlessConfirmed(t *testing.T) {
 	try := func(holder string) {
 		bind(holder)
 		r.Write(t, text+"tcp_mss = 120"+holder)
-		if result, err := r.Changes.Reload(5 * time.Minute); err != nil || result.ConfirmBy.IsZero() {
+		if result, err := r.Changes.Reload(api.How{}, 5*time.Minute); err != nil || result.ConfirmBy.IsZero() {
 			t.Fatal(result, err)
 		}
 	}
@@ -66,4 +66,34 @@ func goesBackUnlessConfirmed(t *testing.T) {
 	if r.State().Config.Domains[1].TCPMSS != 1204 {
 		t.Error("it went back although it was confirmed")
 	}
+}
+
+func TestTheWayBackStaysOpenAndWhatWentBackStaysOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		clock, _ := fakeclock.InBubble()
+		r := running.StartIdle(t, running.Config, control.Options{Clock: clock})
+		first := r.State().Fingerprint
+		const more = "[[domain]]\nname = \"new\"\nmode = \"lw4o6\"\nbr_address = \"3fff:fe::1\"\n"
+		r.Write(t, running.Config+more)
+		if _, err := r.Changes.Reload(api.How{}, time.Minute); err != nil {
+			t.Fatal(err)
+		}
+		b := running.Binding(1, 1)
+		b.Domain = "new"
+		b.IPv4 = [4]byte{198, 18, 0, 1}
+		r.Add(t, b)
+		r.Write(t, "[dpdk]\nidle_sleep = \"1ms\"\n"+running.Config+more) // which only a restart can change
+		r.Restart(t)
+		time.Sleep(2 * time.Minute)
+		for range 2 {
+			if r.State().Fingerprint != first || !strings.Contains(r.Changes.Fault(), "rolled back") {
+				t.Fatalf("it has %s and not %s; %q, %q", r.State().Fingerprint, first, r.Changes.Fault(),
+					r.Changes.Problem())
+			}
+			r.Restart(t)
+		}
+		if _, err := r.Changes.Reload(api.How{}, 0); err != nil || len(r.Bound()) != 1 || r.Changes.Fault() != "" {
+			t.Errorf("a reload that asks for it gave %v, %v, %q", err, r.Bound(), r.Changes.Fault())
+		}
+	})
 }

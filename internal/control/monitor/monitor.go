@@ -116,6 +116,9 @@ func (m *Monitor) health(ports []api.Port) api.Health {
 	case !cluster.HasCopy:
 		h.Problems = append(h.Problems, "it has never had the cluster's bindings, since it cannot follow etcd")
 	}
+	if problem := m.Changes.Problem(); problem != "" {
+		h.Problems = append(h.Problems, problem)
+	}
 	if m.Fleet != nil && m.Fleet.Problem() != "" {
 		h.Problems = append(h.Problems, m.Fleet.Problem())
 	} else if m.Snapshots.State().IsWaiting() {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"testing"
 
+	"softwired/internal/api"
 	"softwired/internal/control/snapshot"
 	"softwired/internal/testkit/running"
 )
@@ -17,7 +18,7 @@ func TestASnapshotNeverChangesAndHoldsUpNothing(t *testing.T) {
 			r.Remove(t, running.Binding(1, holder))
 			r.Add(t, running.Binding(1, holder+1))
 		}
-		if _, err := r.Changes.Reload(0); err != nil {
+		if _, err := r.Changes.Reload(api.How{}, 0); err != nil {
 			t.Error(err)
 		}
 		if got := running.BindingsOf(s.Table); !slices.Equal(got, want) || slices.Equal(r.Bound(), want) {

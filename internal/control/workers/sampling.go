@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"softwired/internal/control/workers/sflow"
 	"softwired/internal/control/workers/top"
 	"softwired/internal/sys/wait"
+	"softwired/lcore"
 	"softwired/relay"
 	"softwired/rules"
 )
@@ -117,4 +119,17 @@ func (p *Pool) exportTo(ctx context.Context, to config.SFlow, started time.Time)
 		agent.Flush()
 	})
 	return nil
+}
+
+// RecentFrames returns a sample of the frames that came within some time before now.
+func (p *Pool) RecentFrames(within time.Duration) []relay.RecentFrame {
+	since := lcore.Now() - within
+	var all []relay.RecentFrame
+	for _, w := range p.workers {
+		own := make([]relay.RecentFrame, 0, relay.MaxRecentFrames) // so that the worker allocates nothing
+		if w.Do(func(e *relay.Engine) { own = append(own, e.RecentFrames()...) }) == nil {
+			all = append(all, own...)
+		}
+	}
+	return slices.DeleteFunc(all, func(f relay.RecentFrame) bool { return f.At < since })
 }

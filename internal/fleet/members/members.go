@@ -59,6 +59,7 @@ type Registry struct {
 	mu   sync.Mutex
 	self Self
 
+	publishing sync.Mutex
 	loadSaidAt time.Time
 }
 
@@ -169,8 +170,11 @@ func (r *Registry) KeepLease(ctx context.Context) {
 	}
 }
 
-// Publish writes the relay's record and its presence, if they are out of date. One goroutine may call it.
-func (r *Registry) Publish(ctx context.Context, record Member) {
+// Publish writes the relay's record and its presence, if they are out of date.
+func (r *Registry) Publish(ctx context.Context, describe func() Member) {
+	r.publishing.Lock()
+	defer r.publishing.Unlock()
+	record := describe()
 	r.yieldID()
 	self := r.Self()
 	r.clocks.listen(self.ID, r.presence.All(), r.mirror.Lost() == 0)
@@ -214,4 +218,33 @@ func (r *Registry) yieldID() {
 	id := shortHash(rand.Text())
 	r.store.Keep(state.Changes{state.RelayID: id})
 	r.change(func(s *Self) { s.ID = id })
+}
+
+// StepAside has the relay's record say that it is drained, as long as that of one of some instances says that it
+// serves. Of two relays that vouch for each other at once, etcd lets only one through. The record stays as it is
+// until done is called.
+func (r *Registry) StepAside(ctx context.Context, fit []string, dryRun bool) (done func(), err error) {
+	r.publishing.Lock()
+	done = func() {
+		r.publishing.Unlock()
+		r.mirror.Changed.Notify()
+	}
+	err = etcd.ErrNotMade
+	r.mirror.Changed.Within(ctx, etcd.Timeout, func() bool {
+		self := r.Self()
+		own := r.records.Get(self.ID).Value
+		own.Drained = true
+		for id, e := range r.records.All() {
+			if other := e.Value; !other.Healthy || other.Drained || !slices.Contains(fit, other.Instance) {
+				continue
+			}
+			err = nil
+			if !dryRun {
+				err = r.mirror.Write(ctx, r.records.StillAt(id, e.Revision), r.records.Put(self.ID, own, etcd.NoLease))
+			}
+			return !errors.Is(err, etcd.ErrNotMade)
+		}
+		return len(fit) == 0
+	})
+	return done, err
 }

@@ -40,7 +40,7 @@ func join(t *testing.T, endpoint, dir string, wrongBy time.Duration) *relay {
 	go r.KeepLease(ctx)
 	go func() {
 		_ = m.Changed.Until(ctx, func() bool {
-			r.Publish(ctx, Member{Relay: api.Relay{Name: "relay", Healthy: true}})
+			r.Publish(ctx, func() Member { return Member{Relay: api.Relay{Name: "relay", Healthy: true}} })
 			return false
 		})
 	}()

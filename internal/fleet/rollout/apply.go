@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -151,49 +150,44 @@ func (r *Rollouts) newRecord(current record, shared *config.Shared, how api.Appl
 	return next
 }
 
-// Rollback rolls out the config of an earlier revision, or with 0, of the one before the current.
+// Rollback rolls out the config of an earlier revision, or with 0, of the one before.
 func (r *Rollouts) Rollback(ctx context.Context, revision int, how api.Apply, see func(api.Rollout)) error {
-	shared, err := r.earlier(ctx, revision)
+	found, encoded, err := r.earlier(ctx, revision)
 	if err != nil {
 		return err
 	}
+	shared, err := config.DecodeShared(encoded)
+	if err != nil {
+		return err
+	}
+	how.Restores = found
 	return r.Apply(ctx, shared, how, see)
 }
 
-// earlier returns the config of a revision in the history, or with 0, of the one before the current.
-func (r *Rollouts) earlier(ctx context.Context, revision int) (*config.Shared, error) {
-	if err := r.mirror.InTouch(ctx); err != nil {
-		return nil, err
-	}
-	current, _ := r.Plan()
-	var found record
-	for _, e := range r.history.All() {
-		isWanted := e.Value.Revision == revision || revision == 0 && e.Value.Revision < current
-		if e.Value.Phase == api.Applied && isWanted && e.Value.Revision > found.Revision {
-			found = e.Value
-		}
-	}
-	if found.ID == "" {
-		which := "earlier revision"
-		if revision > 0 {
-			which = fmt.Sprint("revision ", revision)
-		}
-		return nil, api.Errorf(api.NotFound, "the history has no %s; see softwired fleet history", which)
-	}
-	encoded, err := r.mirror.Blob(ctx, found.Blob)
+// earlier returns the number and the config of a revision in the history, as api.History finds it.
+func (r *Rollouts) earlier(ctx context.Context, revision int) (found int, encoded []byte, err error) {
+	records, history, err := r.records(ctx)
 	if err != nil {
-		return nil, etcd.Unconfirmed(err)
+		return 0, nil, err
 	}
-	return config.DecodeShared(encoded)
+	at, err := history.Find(revision)
+	if err != nil {
+		return 0, nil, err
+	}
+	if encoded, err = r.mirror.Blob(ctx, records[at].Blob); err != nil {
+		return 0, nil, etcd.Unconfirmed(err)
+	}
+	return records[at].Revision, encoded, nil
 }
 
-// Config returns the config of a revision, or with 0, the one that holds.
-func (r *Rollouts) Config(ctx context.Context, revision int) (*config.Shared, error) {
+// Config returns the JSON of a revision, or with 0, of the one that holds.
+func (r *Rollouts) Config(ctx context.Context, revision int) ([]byte, error) {
 	if revision == 0 {
 		revision, _ = r.Plan()
 	}
 	if revision == 0 {
 		return nil, api.Errorf(api.NotFound, "the fleet has no shared config; give it one with softwired fleet apply")
 	}
-	return r.earlier(ctx, revision)
+	_, encoded, err := r.earlier(ctx, revision)
+	return encoded, err
 }

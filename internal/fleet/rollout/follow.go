@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
 	"softwired/internal/config"
+	"softwired/internal/control/rehearsal"
+	"softwired/internal/control/snapshot"
 	"softwired/internal/fleet/members"
 	"softwired/internal/subscribers/history"
 )
@@ -25,7 +28,10 @@ type follower struct {
 	rollout   string
 	candidate *config.Shared
 	answer    answer
-	watch     *watch // once the relay has taken the candidate
+	watch     *watch               // once the relay has taken the candidate
+	rehearsal *rehearsal.Rehearsal // from the config before that
+	baseline  *baseline            // while another relay is watched
+	lookedAt  time.Time
 }
 
 func (f *follower) run(ctx context.Context) {
@@ -80,7 +86,7 @@ func (f *follower) sayAgreement(s *plan) {
 	isSpreading := r != nil && (r.Phase == api.Watching || r.Phase == api.Spreading)
 	isOnCourse := f.running() == s.Current.Digest || isSpreading && f.running() == r.Digest
 	switch {
-	case f.running() == "" || !isOnCourse || isSpreading && hit(r.Affected) > 0:
+	case f.running() == "" || !isOnCourse || isSpreading && len(r.Affected) > 0:
 		f.relay.Bindings.History.SetAgreement(history.Disagrees)
 
 	case f.mirror.Lost() > 0:
@@ -102,6 +108,8 @@ func (f *follower) forgetRollout(s *plan) {
 	f.candidate = nil
 	f.answer = answer{}
 	f.watch = nil
+	f.rehearsal = nil
+	f.baseline = nil
 }
 
 // runCurrent has the relay run and store the config that holds.
@@ -120,7 +128,7 @@ func (f *follower) runCurrent(ctx context.Context, current *record) {
 	}
 	shared, err := f.load(ctx, current)
 	if err == nil && f.running() != current.Digest {
-		err = f.take(shared, current, true)
+		err = f.take(current, func() error { return f.relay.Changes.FollowShared(shared) })
 	}
 	problem := ""
 	if err != nil {
@@ -153,8 +161,8 @@ func (f *follower) load(ctx context.Context, r *record) (shared *config.Shared, 
 	return shared, nil
 }
 
-func (f *follower) take(shared *config.Shared, r *record, force bool) (err error) {
-	f.relay.Heap.Job(func() { err = f.relay.Changes.TakeShared(shared, force) })
+func (f *follower) take(r *record, step func() error) (err error) {
+	f.relay.Heap.Job(func() { err = step() })
 	if err == nil {
 		f.relay.Log.Info("took the fleet's config", zap.Int("revision", r.Revision), zap.String("by", r.By),
 			zap.String("phase", string(r.Phase)))
@@ -171,15 +179,13 @@ func (f *follower) takePart(ctx context.Context, r *record) {
 	case f.answer.Rollout == "":
 		err = f.prepare(ctx, r)
 	case !r.isFor(self.Instance):
+		f.reportTrends(r)
 	case f.watch == nil:
 		err = f.startWatch(r, r.First == self.Instance)
 	case r.Phase == api.Watching && f.mirror.Lost() > members.SilentAfter:
 		err = errors.New("it lost touch with etcd while it was watched") // so the others have gone on without it
 	case !f.answer.Passed:
-		f.answer.Passed, err = f.watch.look(f.relay.Monitor.Status())
-		if !f.answer.Passed {
-			f.mirror.Changed.NotifyWithin(max(time.Until(f.watch.end), time.Millisecond))
-		}
+		f.answer.Passed, err = f.look(r)
 	}
 	if errors.Is(err, errEtcd) {
 		return
@@ -197,18 +203,19 @@ func (f *follower) takePart(ctx context.Context, r *record) {
 
 // isLike leaves out what never changes once it is given.
 func (a answer) isLike(b *answer) bool {
-	return a.Rollout == b.Rollout && a.Instance == b.Instance && a.Refusal == b.Refusal && a.Passed == b.Passed
+	isSameStep := a.Rollout == b.Rollout && a.Instance == b.Instance && a.Refusal == b.Refusal && a.Passed == b.Passed
+	return isSameStep && maps.Equal(a.Trends, b.Trends)
 }
 
 func (f *follower) prepare(ctx context.Context, r *record) (err error) {
 	if f.candidate, err = f.load(ctx, r); err != nil {
 		return err
 	}
-	f.relay.Heap.Job(func() { f.answer.Effect, err = f.relay.Changes.TryShared(f.candidate, r.Force) })
+	f.relay.Heap.Job(func() { f.answer.Effect, err = f.relay.Changes.TryShared(f.candidate, r.Apply) })
+	f.answer.Effect.Affected = api.Shorten(f.answer.Effect.Affected)
 	if err != nil {
 		return err
 	}
-	f.answer.Effect.Affected = summed(f.answer.Effect.Affected)
 	f.answer.Traffic = f.relay.Monitor.Recent().Rates.Forwarded
 	f.answer.Rollout = r.ID
 	return f.copy.stage(f.candidate)
@@ -224,13 +231,69 @@ func (f *follower) startWatch(r *record, isCanary bool) error {
 	if f.running() == "" {
 		period = 0 // it has had no traffic to compare with
 	}
-	before := f.relay.Monitor.Status()
-	if err := f.take(f.candidate, r, r.Force); err != nil {
+	before := f.relay.Acquire()
+	defer f.relay.Release(before) // once another config is taken, nothing writes to its table
+	wasHealthy := f.relay.Monitor.Health().Healthy
+	if err := f.take(r, func() error { return f.relay.Changes.TakeShared(f.candidate, r.Apply) }); err != nil {
 		return err
 	}
 	f.problem.Store(new(""))
-	f.watch = newWatch(f.samples.oldest(before), before, f.relay.Monitor.Status(), period)
+	f.watch = newWatch(newBaseline(f.samples, f.relay.Monitor.Status()), wasHealthy, period)
+	f.watch.mind(before.Config, f.relay.State().Config, len(r.Affected) > 0)
+	if period > 0 {
+		f.rehearsal = rehearsal.New(before)
+	}
+	f.lookedAt = time.Now()
+	f.answer.Trends = nil
 	f.answer.Passed = period == 0
-	f.mirror.Changed.NotifyWithin(period)
+	f.mirror.Changed.NotifyWithin(min(period, lookEvery))
 	return nil
+}
+
+const lookEvery = time.Second
+
+// isDue reports whether it is time to look at the traffic again, and if so, for how long it has not been.
+func (f *follower) isDue() (since time.Duration, isDue bool) {
+	since = time.Since(f.lookedAt)
+	if since < lookEvery {
+		f.mirror.Changed.NotifyWithin(lookEvery - since)
+		return 0, false
+	}
+	f.lookedAt = time.Now()
+	f.mirror.Changed.NotifyWithin(lookEvery)
+	return since, true
+}
+
+// reportTrends tells the relay that is watched how the traffic goes at this one, which has not changed.
+func (f *follower) reportTrends(r *record) {
+	if r.Phase != api.Watching {
+		return
+	}
+	if f.baseline == nil {
+		f.baseline = newBaseline(f.samples, f.relay.Monitor.Status())
+		f.lookedAt = time.Now()
+	}
+	if _, isDue := f.isDue(); isDue {
+		f.answer.Trends = f.baseline.trends(new(f.relay.Monitor.Status()))
+	}
+}
+
+// look reports whether the watch is over, or returns what is wrong.
+func (f *follower) look(r *record) (passed bool, err error) {
+	since, isDue := f.isDue()
+	if !isDue {
+		return false, nil
+	}
+	var replayed api.Replayed
+	frames := f.relay.Workers.RecentFrames(since)
+	f.relay.Read(func(now *snapshot.Snapshot) { replayed = f.rehearsal.Replay(now, frames) })
+	others := map[string]trend{}
+	for _, v := range f.voters(r.ID) {
+		for domain, t := range v.answer.Trends {
+			if r.Phase == api.Watching {
+				others[domain] = trend{others[domain].Usual + t.Usual, others[domain].Now + t.Now}
+			}
+		}
+	}
+	return f.watch.look(new(f.relay.Monitor.Status()), &replayed, others)
 }

@@ -8,6 +8,7 @@
 package rollout
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -50,6 +51,8 @@ type answer struct {
 	Passed   bool         `json:"passed"` // it has taken the config, and been watched
 	Effect   api.Reloaded `json:"effect"`
 	Traffic  float64      `json:"traffic"` // frames a second
+
+	Trends map[string]trend `json:"trends,omitempty"` // by domain, at a relay that has not taken the config yet
 }
 
 // A voter is a live relay that shares the config, and its answer so far.
@@ -78,6 +81,9 @@ func (r record) next(voters []voter, isOverdue bool) record {
 		return r.fail("no relay that has shared_config is running")
 	}
 	if at := slices.IndexFunc(voters, func(v voter) bool { return v.answer.Refusal != "" }); at >= 0 {
+		if r.Phase == api.Preparing {
+			r.Describe(&voters[at].answer.Effect)
+		}
 		return r.fail("%s: %s", voters[at].Name, voters[at].answer.Refusal)
 	}
 	isCanary := func(v voter) bool { return v.Instance == r.First }
@@ -110,24 +116,33 @@ func (r record) prepared(voters []voter) record {
 		if v.weight() > canary.weight() {
 			canary = v
 		}
-		if hit(v.answer.Effect.Affected) > hit(worst.answer.Effect.Affected) || worst.Digest == "" {
+		if v.answer.isWorseThan(&worst.answer) || worst.Digest == "" {
 			worst = v
 		}
 	}
-	r.Changes = worst.answer.Effect.Changes
-	r.Affected = worst.answer.Effect.Affected
-	r.Warnings = slices.Concat(r.Warnings, worst.answer.Effect.Warnings)
-	switch count := hit(r.Affected); {
-	case r.DryRun:
+	r.Describe(&worst.answer.Effect)
+	if r.DryRun {
+		r.Replayed = replayedBy(voters)
 		r.Phase = api.Tried
-	case count > 0 && !r.Force:
-		return r.fail("%d subscribers would lose or change their address or ports; add --force if that is meant", count)
-	default:
-		r.Phase = api.Watching
-		r.Canary = canary.Name
-		r.First = canary.Instance
+		return r
 	}
+	r.Phase = api.Watching
+	r.Canary = canary.Name
+	r.First = canary.Instance
 	return r
+}
+
+func (a *answer) isWorseThan(other *answer) bool {
+	own, theirs := api.Sum(a.Effect.Affected), api.Sum(other.Effect.Affected)
+	return cmp.Or(len(a.Effect.Objections)-len(other.Effect.Objections), cmp.Compare(own.Count(), theirs.Count())) > 0
+}
+
+func replayedBy(voters []voter) *api.Replayed {
+	sum := &api.Replayed{Dropped: map[string]int{}}
+	for _, v := range voters {
+		sum.Add(cmp.Or(v.answer.Effect.Replayed, &api.Replayed{}))
+	}
+	return sum
 }
 
 func (v *voter) weight() float64 {
@@ -135,26 +150,4 @@ func (v *voter) weight() float64 {
 		return -1
 	}
 	return v.answer.Traffic
-}
-
-func hit(all []api.Affected) (subscribers uint64) {
-	for _, a := range all {
-		subscribers += a.Lose + a.Change
-	}
-	return subscribers
-}
-
-// summed keeps a list short enough for etcd. Its last entry stands for all the rest.
-func summed(all []api.Affected) []api.Affected {
-	const most = 20
-	if len(all) <= most {
-		return all
-	}
-	rest := api.Affected{Domain: "all others"}
-	for _, a := range all[most-1:] {
-		rest.Lose += a.Lose
-		rest.Change += a.Change
-		rest.Estimated = rest.Estimated || a.Estimated
-	}
-	return append(all[:most-1:most-1], rest)
 }

@@ -71,17 +71,25 @@ func (r *Rollouts) Plan() (revision int, underWay *api.Rollout) {
 	return s.Current.Revision, underWay
 }
 
-// History returns the last rollouts that changed any relay, the newest first.
-func (r *Rollouts) History(ctx context.Context) ([]api.Rollout, error) {
+// History returns the last rollouts that changed any relay.
+func (r *Rollouts) History(ctx context.Context) (api.History, error) {
+	_, history, err := r.records(ctx)
+	return history, err
+}
+
+// records returns those of the history, the newest first, and the same as the API has them.
+func (r *Rollouts) records(ctx context.Context) (records []record, history api.History, err error) {
 	if err := r.mirror.InTouch(ctx); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	all := []api.Rollout{}
+	r.history.Sync(ctx) // another relay may have ended a rollout a moment ago
+	history = api.History{}
 	entries := r.history.All()
 	for _, name := range slices.Backward(slices.Sorted(maps.Keys(entries))) {
-		all = append(all, entries[name].Value.Rollout)
+		records = append(records, entries[name].Value)
+		history = append(history, entries[name].Value.Rollout)
 	}
-	return all, nil
+	return records, history, nil
 }
 
 // Run follows the fleet's config, if the relay shares it, and moves rollouts on, until ctx ends.

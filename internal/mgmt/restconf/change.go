@@ -190,6 +190,11 @@ func (t table) readTable(visit func(*api.Binding) error) error {
 // replace gives the table a list in place of all its entries, or of those with the same keys. A mistake in any entry
 // leaves the table as it was.
 func (t table) replace(sameIPv6 bool, list mgmt.BindingList) error {
-	_, err := t.relay.Import(t.ctx, api.ImportOptions{Domain: t.domain.Name, Replace: true, SameIPv6: sameIPv6}, list)
+	how := api.ImportOptions{Domain: t.domain.Name, Replace: true, SameIPv6: sameIPv6}
+	how.Force = t.r.URL.Query().Get("force") == "true"
+	_, err := t.relay.Import(t.ctx, how, list)
+	if api.KindOf(err) == api.Conflict {
+		return api.Errorf(api.Conflict, "%s", strings.Replace(err.Error(), api.AddForce, "add ?force=true", 1))
+	}
 	return err
 }

@@ -98,8 +98,8 @@ func (x *exchange) serve() error {
 		return nil
 	case slices.Contains(readMethods, x.r.Method):
 		return x.get()
-	case x.r.URL.RawQuery != "":
-		return invalid("a change takes no parameters; leave them out")
+	case !slices.Contains([]string{"", "force=true", "force=false"}, x.r.URL.RawQuery):
+		return invalid("a change takes no parameter but force=true; leave the others out")
 	case x.r.Method != http.MethodDelete && !isJSON(x.r.Header.Get("Content-Type")):
 		return refusal{http.StatusUnsupportedMediaType, "invalid-value", "send the Content-Type " + mediaType}
 	}

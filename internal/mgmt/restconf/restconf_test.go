@@ -125,7 +125,7 @@ func TestATableIsReplacedWhollyOrNotAtAll(t *testing.T) {
 		`{"binding-ipv6info":`:               "malformed-message",
 	} {
 		status := map[bool]int{true: 409, false: 400}[want == "entry 4001"]
-		ask("PUT "+table, whole(append(many[:4000:4000], last)...), status, want)
+		ask("PUT "+table+"?force=true", whole(append(many[:4000:4000], last)...), status, want)
 		ask("GET "+table, "", 200, before)
 	}
 	ask("PUT "+table, before, 204)
@@ -133,6 +133,8 @@ func TestATableIsReplacedWhollyOrNotAtAll(t *testing.T) {
 	if after := ask("GET "+table, "", 200, many[1], "100.64.1.1"); strings.Contains(after, many[0]) {
 		t.Error("the entry that was moved has its old ports too")
 	}
-	ask("DELETE "+table, "", 204)
+	ask("PUT "+table, whole(many[:2]...), 409, "of its 5001 bindings", "add ?force=true")
+	ask("DELETE "+table, "", 409)
+	ask("DELETE "+table+"?force=true", "", 204)
 	ask("GET "+instances, "", 200, `"active-softwire-num":1}`)
 }

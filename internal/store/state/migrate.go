@@ -155,7 +155,7 @@ func readTrial(dir string, text []byte, into Changes) error {
 	if err := json.Unmarshal(text, &way); err != nil {
 		return err
 	}
-	if err := decoder.Decode(&trial); err != nil || trial == nil {
+	if err := decoder.Decode(&trial); err != nil || trial["previous"] == nil {
 		return errors.New("it is no record of a trial")
 	}
 	files := map[string]string{}

@@ -6,6 +6,9 @@
 //	relay-id                 the relay's ID in its fleet, if it has had to choose one
 //	duid                     a CE's name for DHCPv6, if it has no MAC
 //	shared                   a SharedConfig: the fleet's config that the relay starts from
+//
+// revisions                the configs that the relay has run of its own, and so what it starts from
+//
 //	trial                    a reload that waits to be confirmed, and the way back
 //	blob-DIGEST              a large value that one of those names
 //	override/ACTION/WHOSE/PREFIX
@@ -33,12 +36,13 @@ import (
 
 // The keys that have one value.
 const (
-	Clock   = "clock"
-	Drain   = "drain"
-	RelayID = "relay-id"
-	DUID    = "duid"
-	Shared  = "shared"
-	Trial   = "trial"
+	Clock     = "clock"
+	Drain     = "drain"
+	RelayID   = "relay-id"
+	DUID      = "duid"
+	Shared    = "shared"
+	Trial     = "trial"
+	Revisions = "revisions"
 
 	versionKey = "version"
 	version    = 1

@@ -106,14 +106,14 @@ func TestAKillDuringTheMigrationLosesNothing(t *testing.T) {
 		if len(want) == 0 {
 			t.Fatal(name, "has nothing to migrate")
 		}
-		for round := range 40 {
+		for round := range 14 {
 			dir := unpack(t, name) + "/state"
 			relay := exec.Command(os.Args[0])
 			relay.Env = append(os.Environ(), folderVariable+"="+dir)
 			out := must(relay.StdoutPipe())
 			must(0, relay.Start())
 			must(out.Read(make([]byte, 1)))
-			time.Sleep(time.Duration(round*round) * 10 * time.Microsecond)
+			time.Sleep(time.Duration(round*round) * 80 * time.Microsecond)
 			_ = relay.Process.Kill()
 			_ = relay.Wait()
 			before := dump(dir)

@@ -16,7 +16,7 @@ func TestACustomerThatCannotBeKeptRefusesAnImportButNoConfig(t *testing.T) {
 			t.Errorf("%q: %v", bad, err)
 		}
 		var d rules.Domain
-		warning, err := bindingfile.ReadInto(&d, strings.NewReader(text), 10)
+		warning, _, err := bindingfile.ReadInto(&d, strings.NewReader(text), 10)
 		if err != nil || !strings.Contains(warning, "line 3") {
 			t.Fatalf("%q: %q, %v", bad, warning, err)
 		}

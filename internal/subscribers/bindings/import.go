@@ -19,6 +19,8 @@ import (
 type Import struct {
 	List    []rules.Binding
 	IsEmpty bool // the file has not even a header
+	// Unended says that the file has no final line end.
+	Unended bool
 	// HasCustomers says that the file has that column.
 	HasCustomers bool
 	// Unit is what a binding's Line counts, for a message: "line" or "entry".
@@ -49,7 +51,8 @@ type saved struct {
 // rows name. It appends to list.
 func ReadCSV(list []rules.Binding, in io.Reader, domain string) (*Import, error) {
 	m := &Import{List: list, Unit: "line", domain: domain}
-	_, err := bindingfile.Read(in, m.addRow)
+	last, err := bindingfile.Read(in, m.addRow)
+	m.Unended = last.Unended
 	if errors.Is(err, bindingfile.ErrEmpty) && domain != "" {
 		m.IsEmpty = true
 		return m, nil

@@ -15,6 +15,7 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/control"
+	"softwired/internal/control/change"
 	"softwired/internal/control/workers/exchange"
 	"softwired/internal/sys/logging"
 	"softwired/lcore"
@@ -61,6 +62,7 @@ type Relay struct {
 	Devices *Devices
 	Queues  []*Queues
 	Path    string // of its config
+	Force   bool   // at the next start
 
 	options control.Options
 	stop    func()
@@ -113,13 +115,13 @@ func newRelay(path string, options control.Options) *Relay {
 }
 
 func (r *Relay) open(t testing.TB) {
-	c, err := config.LoadToRun(r.Path, nil)
+	from, err := change.Load(r.Path, r.Force)
 	check(t, err)
-	r.Relay, err = control.Open(c, r.options)
+	r.Relay, err = control.Open(from.Config, r.options)
 	check(t, err)
 	r.stop = sync.OnceFunc(r.Close)
 	t.Cleanup(r.stop)
-	check(t, r.Start(c))
+	check(t, r.Changes.Start(from))
 }
 
 func (r *Relay) start(t testing.TB) {

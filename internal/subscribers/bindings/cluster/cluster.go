@@ -6,7 +6,7 @@
 //	w/NAME       written by every change of one process, with the time; see store.Mark
 //	lock         held during an import, which is too large for one transaction
 //	imports/ID   written last: only then do the bindings with that ID count
-//	intent       names the blob with the changes of an import --replace, until all of them are made
+//	intent       names the blob with the changes of an import --replace, which hold already, until all are under b/
 //	s/N          written with each new lease of the subscribers whose prefixes hash to N, so that their limit holds
 //	halted       why no relay may change anything until one reseeds the cluster
 //	best         while it is halted, the copy that has the most of what etcd lost

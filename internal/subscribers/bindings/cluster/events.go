@@ -2,8 +2,10 @@ package cluster
 
 import (
 	"context"
+	"errors"
 	"strings"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"softwired/internal/store/etcd"
@@ -43,6 +45,15 @@ func (r *Reader) Read(ctx context.Context, events []*clientv3.Event) (changes []
 			r.importing = etcd.Lease(e.Kv.Lease)
 			r.staged = nil
 		case removed:
+		case name == "intent":
+			intent, err := r.intentAt(ctx, revision)
+			if errors.Is(err, rpctypes.ErrCompacted) {
+				return nil, etcd.ErrReadAll
+			}
+			if err != nil {
+				return nil, err
+			}
+			changes = append(changes, intent...)
 		case strings.HasPrefix(name, "imports/") && string(e.Kv.Key) != r.importKey(r.importing):
 			return nil, etcd.ErrReadAll
 		case strings.HasPrefix(name, "imports/"):

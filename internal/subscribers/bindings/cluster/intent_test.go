@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"slices"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -10,51 +11,40 @@ import (
 	"softwired/internal/testkit/member"
 )
 
-func TestAnIntentIsReadWholeOrNotAtAllWhileAnotherRelayEndsIt(t *testing.T) {
+func TestAnIntentIsReadWholeOrNotAtAllWhileAnotherRelayFilesIt(t *testing.T) {
 	url := member.Start(t)
 	writer, reader := join(t, url), join(t, url)
 	lock, err := writer.Lock(t.Context(), writer.mark)
 	must(t, err)
 	defer lock.Release()
-	want := []bindings.Change{holder(1, 1), holder(2, 1)}
 
-	const rounds = 50
-	seen := make(chan struct{})
-	group, ctx := errgroup.WithContext(t.Context())
-	group.Go(func() error {
-		for range rounds {
-			if err := writer.WriteIntent(ctx, writer.mark, lock, want); err != nil {
+	const count = 2*MaxChanges + 1
+	var filing errgroup.Group
+	var isDone atomic.Bool
+	filing.Go(func() error {
+		defer isDone.Store(true)
+		for psid := range 20 {
+			var changes []bindings.Change
+			for host := range count {
+				changes = append(changes, bindings.Change{Record: holder(host, psid).Record, Removal: Replaced},
+					holder(host, psid+1))
+			}
+			if _, err := writer.WriteIntent(t.Context(), writer.mark, lock, changes); err != nil {
 				return err
 			}
-			select {
-			case <-seen:
-			case <-ctx.Done():
-			}
-			if err := writer.EndIntent(ctx, lock); err != nil {
+			if err := writer.FinishIntent(t.Context(), writer.mark, lock); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-	group.Go(func() error {
-		for round := 0; round < rounds; {
-			got, err := reader.ReadIntent(ctx)
-			if err != nil {
-				return err
-			}
-			if len(got) == 0 {
-				continue
-			}
-			if !slices.Equal(got, want) {
-				t.Errorf("got %v, want %v", got, want)
-			}
-			select {
-			case seen <- struct{}{}:
-				round++
-			default:
-			}
+	for isLast := false; !isLast; {
+		isLast = isDone.Load()
+		has := reader.reread().has
+		isMixed := slices.ContainsFunc(has, func(c bindings.Change) bool { return c.PSID != has[0].PSID })
+		if isMixed || len(has) != count && (len(has) > 0 || isLast) {
+			t.Errorf("it has %d bindings, mixed: %v", len(has), isMixed)
 		}
-		return nil
-	})
-	must(t, group.Wait())
+	}
+	must(t, filing.Wait())
 }

@@ -37,10 +37,13 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, LastWriter: "head", LastWrite: now.Head}
 	imported := map[string]bool{c.importKey(etcd.NoLease): true}
 	importing := etcd.NoLease
+	var intent []bindings.Change
 	all := etcd.Under(c.Prefix + "b/")
 	rest := etcd.Range{From: all.End, End: etcd.Under(c.Prefix).End}
-	_, err := c.Scan(ctx, rest, now.Revision, func(kv *mvccpb.KeyValue) error {
+	_, err := c.Scan(ctx, rest, now.Revision, func(kv *mvccpb.KeyValue) (err error) {
 		switch name := strings.TrimPrefix(string(kv.Key), c.Prefix); {
+		case name == "intent":
+			intent, err = c.intentAt(ctx, now.Revision)
 		case name == "lock":
 			importing = etcd.Lease(kv.Lease)
 		case strings.HasPrefix(name, "w/") && kv.ModRevision == now.Head:
@@ -48,11 +51,12 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 		case strings.HasPrefix(name, "imports/"):
 			imported[string(kv.Key)] = true
 		}
-		return nil
+		return err
 	})
 	if err != nil {
 		return mark, err
 	}
+	withIntent := newOverlay(intent, visit)
 	var change bindings.Change
 	var abandoned []staged
 	_, err = c.Scan(ctx, all, now.Revision, func(kv *mvccpb.KeyValue) error {
@@ -60,12 +64,13 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 		case err != nil || len(kv.Value) == 0:
 			return err
 		case id == etcd.NoLease || imported[c.importKey(id)]:
-			visit(&change.Record)
+			withIntent.next(&change.Record)
 		case id != importing:
 			abandoned = append(abandoned, staged{change.Record, kv.ModRevision})
 		}
 		return nil
 	})
+	withIntent.next(nil)
 	go c.sweep(ctx, abandoned)
 	return mark, err
 }

@@ -89,7 +89,7 @@ func (c *Cluster) Write(
 	lock *Lock,
 	changes bindings.Changes,
 ) (revision int64, err error) {
-	conditions := c.writeConditions(mark, lock.id())
+	conditions := append(c.writeConditions(mark, lock.id()), c.Absent("intent"))
 	if changes.Len > MaxChanges {
 		if err := c.stage(ctx, conditions, changes, lock.id()); err != nil {
 			return 0, err

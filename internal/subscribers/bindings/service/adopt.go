@@ -14,7 +14,7 @@ import (
 type editedTable struct {
 	editor  *rules.Editor
 	domains map[string]int        // the index of each, by name
-	leftOut map[bindings.Key]bool // the cluster's bindings that it cannot take
+	leftOut map[bindings.Key]bool // the stored bindings that it cannot take
 }
 
 func newEditedTable(table *rules.Table) editedTable {
@@ -57,82 +57,91 @@ func (t *editedTable) apply(changes bindings.Changes, refused refusalHandler) er
 	})
 }
 
-// An Adoption is a new config's table with the run-time bindings in it, ready to be put to use.
-// Bindings go on changing while it waits, and it follows them.
+// An Adoption is a new config's table with the run-time bindings in it, ready to be put to use. It leaves out those
+// that it cannot take. Bindings go on changing while it waits, and it follows them.
 type Adoption struct {
+	// Clash is about the first binding that is left out, and is in use now. Added has those that were made since
+	// Prepare. Read both only within Inspect or Commit.
+	Clash error
+	Added []rules.Binding
+
 	editedTable
 	table         *Table
 	recordHistory func()
-	refused       refusalHandler
-	clash         error // with a binding that was made after Prepare
 }
 
-// Prepare adds the stored bindings to a config's table. A clash is an error, unless the config must be taken
-// whatever happens, or the binding is left out already. A relay that starts in a cluster leaves out what clashes too,
-// since another relay may have stored it.
-//
-// The adoption must be committed or aborted before the next is prepared.
-func (t *Table) Prepare(table *rules.Table, mustTake bool) (*Adoption, error) {
+// Prepare adds the stored bindings to a config's table. The adoption must be committed or aborted before the next
+// is prepared.
+func (t *Table) Prepare(table *rules.Table) (*Adoption, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	a := &Adoption{table: t, recordHistory: t.History.Prepare(table), editedTable: newEditedTable(table)}
-	leaveOut := t.leaveOut(&a.editedTable)
-	a.refused = func(r *bindings.Record, why error) error {
-		if mustTake || t.isClustered && t.editor == nil || t.leftOut[bindings.KeyOf(&r.Binding)] {
-			return leaveOut(r, why)
-		}
-		return t.refuseClash(r, why)
-	}
 
 	// The records go in parts, so that they need not all be in memory at once.
 	const partSize = 1 << 16
 	var part []bindings.Change
-	var clash error
-	addPart := func() bool {
-		clash = a.apply(bindings.These(part...), a.refused)
+	addPart := func() {
+		_ = a.apply(bindings.These(part...), a.leaveOut) // that never refuses
 		part = part[:0]
 		a.editor.Commit()
 		a.editor.Release()
-		return clash == nil
 	}
 	err := t.store.Each(bindings.Key{}, func(r *bindings.Record) bool {
 		part = append(part, bindings.Change{Record: *r})
-		return len(part) < partSize || addPart()
+		if len(part) == partSize {
+			addPart()
+		}
+		return true
 	})
 	if err != nil {
 		return nil, err
 	}
-	if clash != nil || !addPart() {
-		return nil, clash
-	}
+	addPart()
 	t.adoption = a
 	return a, nil
 }
 
-func (t *Table) refuseClash(r *bindings.Record, why error) error {
-	return fmt.Errorf("the config clashes with the run-time binding of %s to %s in %s: %w",
-		bindings.KeyOf(&r.Binding), netip.AddrFrom16(r.IPv6), t.store.Path(), why)
+func (a *Adoption) leaveOut(r *bindings.Record, why error) error {
+	t := a.table
+	key := bindings.KeyOf(&r.Binding)
+	a.noteLeftOut(key)
+	// At the start of a relay in a cluster, another may have stored what does not fit here.
+	isClustersFirst := t.isClustered && t.editor == nil
+	if a.Clash == nil && !t.leftOut[key] && !isClustersFirst {
+		a.Clash = fmt.Errorf("the config clashes with the run-time binding of %s to %s in %s: %w",
+			key, netip.AddrFrom16(r.IPv6), t.store.Path(), why)
+	}
+	return nil
 }
 
-// leaveOut returns a handler that notes what a table cannot take, and refuses nothing.
-func (t *Table) leaveOut(edited *editedTable) refusalHandler {
-	return func(r *bindings.Record, why error) error {
-		key := bindings.KeyOf(&r.Binding)
-		// With no domain at all, the relay is still waiting for its config.
-		if len(edited.domains) > 0 {
-			edited.leftOut[key] = true
-			t.log.Error("a binding of the cluster is not in use here; make the relays' configs agree",
-				zap.Stringer("binding", key), zap.Error(why))
-		}
-		return nil
+// noteLeftOut reports whether that matters. With no domain at all, the relay is still waiting for its config.
+func (t *editedTable) noteLeftOut(key bindings.Key) bool {
+	if len(t.domains) > 0 {
+		t.leftOut[key] = true
 	}
+	return len(t.domains) > 0
+}
+
+// leaveOut notes a binding of the cluster's that the table in use cannot take, and refuses nothing.
+func (t *Table) leaveOut(r *bindings.Record, why error) error {
+	if key := bindings.KeyOf(&r.Binding); t.noteLeftOut(key) {
+		t.log.Error("a binding of the cluster is not in use here; make the relays' configs agree",
+			zap.Stringer("binding", key), zap.Error(why))
+	}
+	return nil
 }
 
 // follow makes the changes that have just been made to the table in use. a may be nil. Hold Table.mu.
 func (a *Adoption) follow(changes bindings.Changes) {
-	if a != nil && a.clash == nil {
-		a.clash = a.apply(changes, a.refused)
-		a.editor.Commit()
+	if a == nil {
+		return
+	}
+	_ = a.apply(changes, a.leaveOut)
+	a.editor.Commit()
+	for i := range changes.Len {
+		if c := changes.At(i); c.Removal == "" {
+			a.Added = append(a.Added, c.Binding)
+		}
 	}
 }
 
@@ -143,18 +152,22 @@ func (a *Adoption) Inspect(f func(*rules.Table)) {
 	f(a.editor.Draft())
 }
 
-// Commit calls use with the table, and from then on changes that one. If a binding now clashes with it,
-// or use fails, the adoption is aborted.
+// Commit calls use with the table, and from then on changes that one. If use fails, the adoption is aborted.
 func (a *Adoption) Commit(use func(*rules.Table) error) error {
+	const mostLogged = 20
 	t := a.table
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.adoption = nil
-	if a.clash != nil {
-		return a.clash
-	}
 	if err := use(a.editor.Draft()); err != nil {
 		return err
+	}
+	logged := 0
+	for key := range a.leftOut {
+		if !t.leftOut[key] && logged < mostLogged {
+			logged++
+			t.log.Error("a run-time binding does not fit the config, and is not in use", zap.Stringer("binding", key))
+		}
 	}
 	t.editedTable = a.editedTable
 	a.recordHistory()

@@ -9,6 +9,7 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"net/url"
+	"reflect"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -52,7 +53,7 @@ func startIn(t testing.TB, etcd *etcd.Conn) (*service.Service, *atomic.Pointer[r
 	})
 	var adoption *service.Adoption
 	if err == nil {
-		adoption, err = s.Prepare(c.Table, false)
+		adoption, err = s.Prepare(c.Table)
 	}
 	if err == nil {
 		err = adoption.Commit(func(table *rules.Table) error {
@@ -111,7 +112,7 @@ func TestListGoesThroughPages(t *testing.T) {
 		}
 	}
 	m, _ := bindings.ReadCSV(append(list, list[7]), strings.NewReader(""), "residential")
-	outcome, err := s.Import(t.Context(), m, api.ImportOptions{})
+	outcome, err := s.Import(t.Context(), m, api.ImportOptions{}, nil)
 	added := outcome.Added
 	sources := map[bindings.Source]int{}
 	_ = s.List(netip.MustParsePrefix("0.0.0.0/0"), func(r *bindings.Record) error {
@@ -130,8 +131,9 @@ func TestABackupLeavesTheConfigsBindingsToTheConfig(t *testing.T) {
 		"100.64.0.2,0,0,2001:db8::2,,gone,config,,\n" +
 		"100.64.0.3,0,0,2001:db8::3,,residential,api,,\n"
 	m := must(bindings.ReadCSV(nil, strings.NewReader(backup), ""))
-	outcome, err := s.Import(t.Context(), m, api.ImportOptions{})
-	if err != nil || outcome != (api.Imported{Added: 1, FromConfig: 2}) || live.Load().BindingCount(0) != 4 {
+	outcome, err := s.Import(t.Context(), m, api.ImportOptions{}, nil)
+	if err != nil || !reflect.DeepEqual(outcome, api.Imported{Added: 1, FromConfig: 2}) ||
+		live.Load().BindingCount(0) != 4 {
 		t.Errorf("%+v, %v", outcome, err)
 	}
 }

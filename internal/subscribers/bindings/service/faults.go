@@ -36,8 +36,8 @@ func (t *Table) findFaults() {
 	}
 	faults = faults.With(api.FaultHistory, t.History.Fault())
 	if len(t.leftOut) > 0 {
-		faults = faults.With(api.FaultUnusedBindings, "some of the cluster's bindings do not fit this relay's config, "+
-			"so their subscribers get nothing here; the log names them. Make the relays' configs agree")
+		faults = faults.With(api.FaultUnusedBindings, "some run-time bindings do not fit this relay's config, "+
+			"so their subscribers get nothing here; the log names them. Mend the config, or remove them")
 	}
 	t.faults.Store(new(faults))
 }

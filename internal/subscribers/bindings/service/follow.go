@@ -38,7 +38,11 @@ func (c *Replica) applyFollowed(followed []bindings.Change, mark store.Mark, hea
 		if err != nil {
 			return localError{err}
 		}
+		first := len(changes)
 		changes = c.appendDifference(changes, old, wanted, when)
+		if len(changes) > first && followed[i].Removal == cluster.Replaced {
+			changes[first].Removal = cluster.Replaced
+		}
 		d.pending[key] = wanted
 	}
 	if err := c.applyFromCluster(changes, mark); err != nil {
@@ -69,7 +73,7 @@ func (c *Replica) applyFromCluster(changes []bindings.Change, mark store.Mark) e
 	if len(changes) > 0 || mark.Cluster != c.store.Mark().Cluster {
 		before := c.editor.Draft()
 		ordered := bindings.These(removalsFirst(changes)...)
-		_ = c.apply(ordered, c.leaveOut(&c.editedTable)) // that never refuses
+		_ = c.apply(ordered, c.leaveOut) // that never refuses
 		if err := c.finish(bindings.These(changes...), mark, before); err != nil {
 			return localError{err}
 		}

@@ -15,12 +15,24 @@ import (
 	"softwired/rules"
 )
 
+// A Judge is told what an import would do to its domain, and may refuse that.
+type Judge func(*bindings.Churn) (api.Objections, error)
+
 // Import adds all of a list or none, and reorders it. It changes only what differs. It leaves out leases that have run
 // out, and the rows of a backup that came from a config: those are the config's to give and to take back.
-func (s *Service) Import(ctx context.Context, m *bindings.Import, how api.ImportOptions) (api.Imported, error) {
+func (s *Service) Import(
+	ctx context.Context,
+	m *bindings.Import,
+	how api.ImportOptions,
+	judge Judge,
+) (api.Imported, error) {
 	if m.IsEmpty && how.Replace {
 		return api.Imported{}, api.Errorf(api.Invalid, "it is empty, and would remove every binding; "+
 			"if that is meant, give it its header, such as ipv4,psid,psid_length,ipv6")
+	}
+	lastLine := int32(-1)
+	if len(m.List) > 0 {
+		lastLine = m.List[len(m.List)-1].Line
 	}
 	slices.SortFunc(m.List, func(a, b rules.Binding) int {
 		return cmp.Or(bindings.Compare(&a, &b), cmp.Compare(a.Line, b.Line))
@@ -31,8 +43,11 @@ func (s *Service) Import(ctx context.Context, m *bindings.Import, how api.Import
 		req.size = cluster.MaxChanges + 1
 	}
 	req.plan = func(d *draft) (bindings.Changes, error) {
-		p := &importPlan{draft: d, Import: m, how: how, request: req}
+		p := &importPlan{draft: d, Import: m, how: how, request: req, lastLine: lastLine}
 		changes, err := p.make()
+		if err == nil && how.Replace {
+			p.outcome.Objections, err = judge(p.churn())
+		}
 		outcome = p.outcome
 		return changes, err
 	}
@@ -58,15 +73,17 @@ func (t *Table) try(req *request) error {
 type importPlan struct {
 	*draft
 	*bindings.Import
-	how     api.ImportOptions
-	request *request
-	record  func(row int) bindings.Record
-	holders map[[16]byte]bool // the only ones whose bindings it replaces; nil for all
-	now     int64
+	how      api.ImportOptions
+	request  *request
+	record   func(row int) bindings.Record
+	holders  map[[16]byte]bool // the only ones whose bindings it replaces; nil for all
+	now      int64
+	lastLine int32 // of the file
 
 	next    int // of the rows
 	removed []bindings.Record
-	fresh   []int32 // rows
+	updated map[bindings.Key]bool // of those, the ones that come back with the same holder
+	fresh   []int32               // rows
 	outcome api.Imported
 	err     error
 }
@@ -76,6 +93,7 @@ func (p *importPlan) make() (_ bindings.Changes, err error) {
 		return bindings.Changes{}, err
 	}
 	p.now = p.clock.Earliest().Unix()
+	p.updated = map[bindings.Key]bool{}
 	p.fresh = make([]int32, 0, len(p.List))
 	if p.how.SameIPv6 {
 		p.holders = make(map[[16]byte]bool, len(p.List))
@@ -94,7 +112,7 @@ func (p *importPlan) make() (_ bindings.Changes, err error) {
 	}
 	why := newCustomer
 	if p.how.Replace {
-		why = "replaced by import"
+		why = cluster.Replaced
 		p.outcome.Removed = len(p.removed)
 	}
 	p.outcome.Added = len(p.fresh)
@@ -106,6 +124,29 @@ func (p *importPlan) make() (_ bindings.Changes, err error) {
 		return bindings.Change{Record: p.record(int(p.fresh[i-len(p.removed)]))}
 	}
 	return bindings.Changes{Len: len(p.removed) + len(p.fresh), At: at}, p.checkCount(len(p.fresh) - len(p.removed))
+}
+
+// churn returns what the plan does to its one domain.
+func (p *importPlan) churn() *bindings.Churn {
+	c := &bindings.Churn{Domain: p.how.Domain, Unended: p.Unended}
+	c.Had = p.editor.Draft().BindingCount(p.domains[c.Domain])
+	for i := range p.removed {
+		if b := &p.removed[i].Binding; !p.updated[bindings.KeyOf(b)] {
+			c.Removed = append(c.Removed, *b)
+		}
+	}
+	for _, row := range p.fresh {
+		b := &p.List[row]
+		isUpdate := p.updated[bindings.KeyOf(b)]
+		if b.Line == p.lastLine {
+			c.LastRow = *b
+			c.RenamesLastRow = isUpdate
+		}
+		if !isUpdate && len(c.Removed) > 0 {
+			c.Added = append(c.Added, *b)
+		}
+	}
+	return c
 }
 
 // passOverStore compares each stored binding that matters. Unless it replaces, it jumps over a long run that has no
@@ -188,6 +229,9 @@ func (p *importPlan) takeRow(old *bindings.Record) fate {
 		p.refuse(&row, "%s overlaps the ports held by %s in domain %q; remove that first, or choose other ports",
 			key, netip.AddrFrom16(old.IPv6), old.Domain)
 	default:
+		if isSame {
+			p.updated[key] = true
+		}
 		p.fresh = append(p.fresh, int32(p.next-1))
 		return displaced
 	}

@@ -96,7 +96,7 @@ func (n *night) reload() {
 			IPv6Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte{0x3f, 0xff, 2, 0, n.config}), 40),
 		}},
 	}}))
-	must(0, must(n.Prepare(table, false)).Commit(func(t *rules.Table) error {
+	must(0, must(n.Prepare(table)).Commit(func(t *rules.Table) error {
 		n.note(t)
 		return nil
 	}))

@@ -12,13 +12,13 @@ import (
 
 // A request works out its changes when its turn comes, from the bindings as they then are.
 type request struct {
-	size         int // 1, or for one that goes alone, more: about how many changes
-	plan         func(*draft) (bindings.Changes, error)
-	instead      func(context.Context) error // of a plan
-	unit         string                      // what the Line of its bindings counts, if they have one
-	skipsRefused bool                        // it makes the changes that can be made
-	err          error
-	done         chan struct{}
+	size    int // 1, or for one that goes alone, more: about how many changes
+	plan    func(*draft) (bindings.Changes, error)
+	instead func(context.Context) error // of a plan
+	unit    string                      // what the Line of its bindings counts, if they have one
+
+	err  error
+	done chan struct{}
 }
 
 const runsAlone = 2

@@ -3,6 +3,8 @@ package service_test
 import (
 	"fmt"
 	"net/netip"
+	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -33,7 +35,8 @@ func table(from, to, holder int, isShared bool) string {
 
 func replace(t *testing.T, s *service.Service, text string, dryRun bool) (api.Imported, error) {
 	m := must(bindings.ReadCSV(nil, strings.NewReader(text), "residential"))
-	return s.Import(t.Context(), m, api.ImportOptions{Replace: true, Domain: "residential", DryRun: dryRun})
+	how := api.ImportOptions{How: api.How{DryRun: dryRun}, Replace: true, Domain: "residential"}
+	return s.Import(t.Context(), m, how, func(*bindings.Churn) (api.Objections, error) { return nil, nil })
 }
 
 // imported returns the bindings that were imported, in the form of table.
@@ -74,7 +77,7 @@ func TestAReplacementChangesOnlyWhatDiffers(t *testing.T) {
 				before := imported(s)
 				rows := strings.Count(step.text, "\n") - 1
 				want := api.Imported{Added: step.added, Removed: step.removed, Already: rows - step.added}
-				if got := must(replace(t, s, step.text, true)); got != want || imported(s) != before {
+				if got := must(replace(t, s, step.text, true)); !reflect.DeepEqual(got, want) || imported(s) != before {
 					t.Fatalf("the dry run gave %+v, want %+v", got, want)
 				}
 				_, errLease := replace(t, s, step.text+"100.64.9.0,1,1,3fff::8\n", false)
@@ -85,7 +88,7 @@ func TestAReplacementChangesOnlyWhatDiffers(t *testing.T) {
 				got := must(replace(t, s, step.text, false))
 				const others = 3 + 1 // the config's, and the lease
 				inUse := live.Load().BindingCount(0) - others
-				if got != want || imported(s) != step.text || inUse != rows {
+				if !reflect.DeepEqual(got, want) || imported(s) != step.text || inUse != rows {
 					t.Fatalf("got %+v with %d in use, want %+v", got, inUse, want)
 				}
 			}
@@ -93,26 +96,43 @@ func TestAReplacementChangesOnlyWhatDiffers(t *testing.T) {
 	}
 }
 
-func TestAReplacementThatWasCutShortIsFinishedByAnother(t *testing.T) {
+func TestAReplacementWhoseRelayDiesHoldsWholeAndALaterChangeWins(t *testing.T) {
 	endpoint := member.Start(t)
-	s, _ := startIn(t, member.Connect(t, endpoint))
+	s, live := startIn(t, member.Connect(t, endpoint))
 	running.Await(t, "etcd", func() bool { return s.Replica.Status().Outage == "" })
-	must(replace(t, s, table(0, 200, 1, false), false))
-
-	var changes []bindings.Change
-	old := must(bindings.ReadCSV(nil, strings.NewReader(table(0, 200, 1, false)), "residential"))
-	next := must(bindings.ReadCSV(nil, strings.NewReader(table(0, 200, 2, false)), "residential"))
+	// Each holder gets the address of the next, so no part of the change could be made by itself.
+	before := table(0, 200, 1, false)
+	old := must(bindings.ReadCSV(nil, strings.NewReader(before), "residential"))
+	must(replace(t, s, before, false))
+	var removals, additions []bindings.Change
 	for i := range old.List {
-		changes = append(changes, bindings.Change{Record: old.Record(i), Removal: "gone"})
-		changes = append(changes, bindings.Change{Record: next.Record(i)})
+		moved := old.Record(i)
+		moved.IPv4 = old.List[(i+1)%len(old.List)].IPv4
+		removals = append(removals, bindings.Change{Record: old.Record(i), Removal: "gone"})
+		additions = append(additions, bindings.Change{Record: moved})
 	}
+
 	dying := cluster.New(member.Connect(t, endpoint), "dying")
 	now, _ := dying.Check(t.Context(), store.Mark{})
 	mark := store.Mark{Cluster: now.Name, Revision: now.Revision}
 	lock := must(dying.Lock(t.Context(), mark))
-	must(0, dying.WriteIntent(t.Context(), mark, lock, changes))
-	must(dying.Write(t.Context(), mark, lock, bindings.These(changes[:51]...)))
+	must(dying.WriteIntent(t.Context(), mark, lock, slices.Concat(removals, additions)))
+	running.Await(t, "the change", func() bool {
+		if n := live.Load().BindingCount(0); n != 3+200 {
+			t.Fatal("for a moment there were", n)
+		}
+		return imported(s) != before
+	})
+	after := imported(s)
+	late, _ := startIn(t, member.Connect(t, endpoint))
+	running.Await(t, "a relay that starts meanwhile", func() bool { return imported(late) == after })
+
 	lock.Release()
-	running.Await(t, "the rest", func() bool { return imported(s) == table(0, 200, 2, false) })
-	running.Await(t, "the intent to go", func() bool { return len(must(dying.ReadIntent(t.Context()))) == 0 })
+	must(s.Remove(t.Context(), "residential", additions[198].Binding))
+	running.Await(t, "the intent to go", func() bool { return !dying.HasAbandonedIntent(t.Context()) })
+	latest, _ := startIn(t, member.Connect(t, endpoint))
+	want := strings.Replace(after, "100.64.0.199,0,0,3fff:1::c7\n", "", 1)
+	for _, each := range []*service.Service{s, late, latest} {
+		running.Await(t, "the removal to hold", func() bool { return imported(each) == want && want != after })
+	}
 }

@@ -83,7 +83,7 @@ func (c *Replica) run(ctx context.Context) {
 	wait.All(ctx,
 		func(ctx context.Context) { c.cluster.Follow(ctx, etcd.Under(c.cluster.Prefix), follower{c}) },
 		func(ctx context.Context) { wait.Every(ctx, 2*time.Second, func() { c.cluster.CheckQuota(ctx) }) },
-		func(ctx context.Context) { wait.Every(ctx, 2*time.Second, func() { c.finishReplacement(ctx) }) })
+		func(ctx context.Context) { wait.Every(ctx, 2*time.Second, func() { c.finishAbandoned(ctx) }) })
 }
 
 // A follower is a Replica as etcd's loop sees it.

@@ -98,9 +98,7 @@ func (t *Table) plan(batch []*request) (accepted []bindings.Changes) {
 	for _, req := range batch {
 		var changes bindings.Changes
 		changes, req.err = req.plan(d)
-		if req.err == nil && req.skipsRefused {
-			changes = t.applyWhatFits(changes)
-		} else if req.err == nil {
+		if req.err == nil {
 			req.err = t.apply(changes, req.conflict)
 		}
 		if req.err != nil || changes.Len == 0 {
@@ -116,23 +114,6 @@ func (t *Table) plan(batch []*request) (accepted []bindings.Changes) {
 		}
 	}
 	return accepted
-}
-
-// applyWhatFits makes the changes that the draft can take, and returns them.
-func (t *Table) applyWhatFits(changes bindings.Changes) bindings.Changes {
-	refused := map[bindings.Record]bool{}
-	_ = t.apply(changes, func(r *bindings.Record, why error) error {
-		refused[*r] = true
-		t.log.Error("left out a row of an import", zap.Stringer("binding", bindings.KeyOf(&r.Binding)), zap.Error(why))
-		return nil
-	})
-	var made []bindings.Change
-	for i := range changes.Len {
-		if c := changes.At(i); !refused[c.Record] {
-			made = append(made, c)
-		}
-	}
-	return bindings.These(made...)
 }
 
 // finish takes changes that are in the draft to disk, the log and the workers.

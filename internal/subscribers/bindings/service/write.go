@@ -79,18 +79,23 @@ func (c *Replica) tryCluster(ctx context.Context, batch []*request) (retry bool,
 	if errors.Is(err, cluster.ErrStale) {
 		return true, err
 	}
-	if errors.Is(err, etcd.ErrFull) {
-		return false, err
+	return false, c.awaitWrite(ctx, revision, changes.Len, err)
+}
+
+// awaitWrite takes the outcome of a write of so many changes, and waits until they have come back.
+func (c *Replica) awaitWrite(ctx context.Context, revision int64, changes int, errWrite error) error {
+	if errors.Is(errWrite, etcd.ErrFull) {
+		return errWrite
 	}
-	if err != nil {
-		return false, api.Errorf(api.Unavailable,
-			"etcd did not confirm the change (%v), and may yet make it; try again, which is harmless", err)
+	if errWrite != nil {
+		return api.Errorf(api.Unavailable,
+			"etcd did not confirm the change (%v), and may yet make it; try again, which is harmless", errWrite)
 	}
-	if err := c.await(ctx, revision, clusterTimeout+time.Duration(changes.Len)*100*time.Microsecond); err != nil {
-		return false, api.Errorf(api.Unavailable,
+	if err := c.await(ctx, revision, clusterTimeout+time.Duration(changes)*100*time.Microsecond); err != nil {
+		return api.Errorf(api.Unavailable,
 			"etcd took the change and the other relays use it, but this one does not yet: %v", err)
 	}
-	return false, nil
+	return nil
 }
 
 // planForCluster returns the changes of a batch, the mark that they rest on, and whether every request made a change.

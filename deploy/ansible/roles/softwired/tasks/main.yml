@@ -53,7 +53,8 @@
     or (softwired_written.changed and softwired_restart_for_config)
 
 - name: Reload the config
-  ansible.builtin.command: softwired reload --json --config /etc/softwired/softwired.toml
+  ansible.builtin.command: >-
+    softwired reload --json --force={{ softwired_force | bool | lower }} --config /etc/softwired/softwired.toml
   register: softwired_reloaded
   changed_when: softwired_reloaded.rc == 0 and (softwired_reloaded.stdout | from_json).changes | length > 0
 

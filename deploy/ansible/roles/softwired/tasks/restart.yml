@@ -1,7 +1,10 @@
 # A relay that somebody else has drained stays so.
 - name: Drain the relay
   ansible.builtin.shell:
-    cmd: touch /etc/softwired/drained-by-ansible && softwired drain --hold --config /etc/softwired/softwired.toml
+    cmd: |
+      touch /etc/softwired/drained-by-ansible
+      softwired drain --hold --force={{ softwired_force | bool | lower }} --config /etc/softwired/softwired.toml ||
+        { rm /etc/softwired/drained-by-ansible; exit 1; }
   when: softwired_running.version is defined and not softwired_running.draining
   changed_when: true
 

@@ -4,11 +4,9 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"reflect"
 	"strings"
 	"testing"
 
-	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/rules"
 )
@@ -37,35 +35,6 @@ func tableOf(t *testing.T, text string) *rules.Table {
 	return c.Table
 }
 
-func TestImpact(t *testing.T) {
-	for name, c := range map[string]struct {
-		old, next string
-		want      []api.Affected
-	}{
-		"a policy":        {"1400", "1300", []api.Affected{}},
-		"a new name":      {`"home"`, `"homes"`, []api.Affected{}},
-		"a rule's offset": {"offset = 6", "offset = 4", []api.Affected{{Domain: "home", Rule: 1, Change: 4096}}},
-		"the dmr":         {"ffff::/64", "fffe::/64", []api.Affected{{Domain: "home", Rule: 1, Change: 4096}}},
-		"half of a rule": {
-			`/24", ipv6_prefix = "2001:db8::/44", ea_length = 12`,
-			`/25", ipv6_prefix = "2001:db8::/45", ea_length = 11`,
-			[]api.Affected{{Domain: "home", Rule: 1, Lose: 2048}},
-		},
-		"a rule inside": {
-			"= 6}",
-			`= 6}, {ipv4_prefix = "192.0.2.7/32", ipv6_prefix = "3fff:1::/56", ea_length = 0}`,
-			[]api.Affected{{Domain: "home", Rule: 1, Lose: 16}},
-		},
-		"a binding's offset": {"offset = 0", "offset = 6", []api.Affected{{Domain: "lw", Change: 1}}},
-		"another holder":     {"3fff::2", "3fff::3", []api.Affected{{Domain: "lw", Lose: 1}}},
-	} {
-		if got := Impact(tableOf(t, running),
-			tableOf(t, strings.Replace(running, c.old, c.next, 1))); !reflect.DeepEqual(got, c.want) {
-			t.Errorf("%s: got %+v", name, got)
-		}
-	}
-}
-
 func TestExtendRenumbersNobody(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "relay.toml")
 	tables, _, _ := strings.Cut(running, "rule = ")
@@ -83,7 +52,7 @@ func TestExtendRenumbersNobody(t *testing.T) {
 		after := tableOf(t, p.TOML()+text[strings.LastIndex(text, "[[domain]]"):])
 		d := after.Domains()[0]
 		// The br_address of the other domain is in the first /44 that is free.
-		hit := Impact(tableOf(t, text), after)
+		hit := rules.Compare(tableOf(t, text), after).Harms
 		if len(hit) > 0 || d.TCPMSS != 1400 || d.Rules[2].PSIDOffset != d.Rules[0].PSIDOffset ||
 			d.Rules[1].IPv6Prefix.String() != "2001:db8:20::/43" ||
 			d.Rules[2].IPv6Prefix.String() != "2001:db8:18::/45" {

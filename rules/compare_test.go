@@ -213,8 +213,8 @@ func TestWhatBecomesOfBindings(t *testing.T) {
 		d.Bindings = []rules.Binding{inConfig}
 		edit(&d)
 		e := rules.NewEditor(tableOf(t, d))
-		edit := func(int) rules.Edit { return rules.Edit{Binding: atRunTime} }
-		_ = e.Apply(1, edit, func(int, error) error { return nil })
+		addOne := func(int) rules.Edit { return rules.Edit{Binding: atRunTime} }
+		_ = e.Apply(1, addOne, func(int, error) error { return nil })
 		return e.Commit()
 	}
 	for name, c := range map[string]struct {

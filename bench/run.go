@@ -68,6 +68,9 @@ func run(ctx context.Context, o *options, stdout, stderr io.Writer) error {
 	if err == nil && s.report.Count(conform.Fail) > 0 {
 		return errors.New("the relay failed some checks of conformance")
 	}
+	if err == nil && s.report.Count(conform.NotTested) > 0 {
+		return errors.New("some checks of conformance were not tested; the report says why")
+	}
 	return err
 }
 

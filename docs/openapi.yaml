@@ -192,9 +192,27 @@ paths:
       summary: The subscribers who stay far over their rate, the largest flood first.
       responses:
         "200": {description: The floods., content: {application/json: {schema: {$ref: "#/components/schemas/Floods"}}}}
+  /v1/rate:
+    get:
+      summary: Who holds an address and port, and the rate that its limit or its domain holds it to.
+      parameters:
+        - {name: query, in: query, required: true, schema: {type: string}, example: "192.0.2.18:1232"}
+      responses:
+        "200":
+          description: The subscriber and its rate, which is 0 if it has none.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  subscriber: {type: string}
+                  psid: {type: integer}
+                  psid_length: {type: integer}
+                  bits_per_second: {type: integer}
+        default: {$ref: "#/components/responses/Refusal"}
   /v1/top/ports:
     get:
-      summary: Count the ports that subscribers send from. One count runs at a time.
+      summary: Count the ports that subscribers send from. A count that joins another answers for the time since that began.
       parameters:
         - {name: seconds, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 600}}
         - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 1000}}

@@ -95,8 +95,8 @@ type bindingIndex struct {
 // searchesBeforeSorting is about how many searches of all bindings cost as much as sorting them.
 const searchesBeforeSorting = 16
 
-// bindingsIn returns the bindings whose IPv6 addresses are in p, in the order of those.
-func (t *Table) bindingsIn(p netip.Prefix) (found []Subscriber) {
+// BindingsIn returns the bindings whose IPv6 addresses are in p, in the order of those.
+func (t *Table) BindingsIn(p netip.Prefix) iter.Seq[Subscriber] {
 	within := cover{AddrFrom(p.Masked().Addr()), span(0, end(p))}
 	var refs []bindingRef
 	if t.byIPv6.searches.Add(1) > searchesBeforeSorting {
@@ -109,14 +109,14 @@ func (t *Table) bindingsIn(p netip.Prefix) (found []Subscriber) {
 		}
 		slices.SortFunc(refs, t.compareIPv6)
 	}
-	for _, ref := range refs {
-		s := &t.slots[ref.slot]
-		if !within.holds(s.base) {
-			break
+	return func(yield func(Subscriber) bool) {
+		for _, ref := range refs {
+			s := &t.slots[ref.slot]
+			if !within.holds(s.base) || !yield(t.bindingSubscriber(ref.ip, s)) {
+				return
+			}
 		}
-		found = append(found, t.bindingSubscriber(ref.ip, s))
 	}
-	return found
 }
 
 // sortedFrom returns the bindings in the order of their IPv6 addresses, from an address on.

@@ -3,6 +3,7 @@ package rules
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 )
 
 // A Subscriber is what one customer holds, on both sides of the relay.
@@ -65,17 +66,41 @@ func (t *Table) Holder(ip netip.Addr, port int) (Subscriber, error) {
 		return t.bindingSubscriber(uint32(a.Lo), s), nil
 	}
 	r := &t.rules[m.rule]
-	unknownLength := r.anyLength && r.ports.Length > 0 && !r.fixesLength(d)
-	length := r.eaLength
-	switch {
-	case r.ports.Reversed && port == NoPort:
+	if r.ports.Reversed && port == NoPort {
 		return Subscriber{}, fmt.Errorf("%s may be shared in domain %q; add the port, as in %s:5000", ip, d.Name, ip)
-	case r.ports.Reversed && unknownLength && port < fourRDFloor:
-		length = r.hostBits() // no port set has such a port, so its holder has the whole address
 	}
+	length, isKnown := r.lengthFor(d, port)
 	sub := t.ruleSubscriber(r, a, m.To, length)
-	sub.AtLeast = unknownLength
+	sub.AtLeast = !isKnown
 	return sub, nil
+}
+
+// lengthFor returns how many EA bits the holder of a port has, and whether the relay knows that it has no fewer.
+func (r *rule) lengthFor(d *Domain, port int) (length int, isKnown bool) {
+	isKnown = !r.anyLength || r.ports.Length == 0 || r.fixesLength(d)
+	if r.ports.Reversed && !isKnown && port < fourRDFloor {
+		return r.hostBits(), false // no port set has such a port, so its holder has the whole address
+	}
+	return r.eaLength, isKnown
+}
+
+// FoldID moves a fragment's identification into the port set of its sender, so that no other subscriber of the
+// address has it. q must have been answered. Each fragment of a datagram gets the same one, with no state.
+func (t *Table) FoldID(q *Query, id uint16) uint16 {
+	s := &t.slots[t.pick(t.trie.lookup(q.IP), q.Port)]
+	var ports PortSet
+	if s.rule == none {
+		ports = t.portsOf(s)
+	} else {
+		r := &t.rules[s.rule]
+		length, _ := r.lengthFor(&t.domains[r.domain], int(q.Port))
+		ports = r.portsAt(length)
+		ports.PSID = int(r.psidIn(q.To, ports.Length))
+	}
+	if ports.Length == 0 && ports.Ratio == 0 {
+		return id
+	}
+	return uint16(ports.Fold(int(id)))
 }
 
 // fixesLength reports whether the relay knows how long a subscriber's prefix is, in a mode that allows any length.
@@ -89,7 +114,7 @@ func (r *rule) fixesLength(d *Domain) bool {
 // Delegation returns what an outer prefix or address gets. A prefix may hold several bindings.
 // The error says why it gets nothing.
 func (t *Table) Delegation(p netip.Prefix) ([]Subscriber, error) {
-	if found := t.bindingsIn(p); len(found) > 0 {
+	if found := slices.Collect(t.BindingsIn(p)); len(found) > 0 {
 		return found, nil
 	}
 	a := AddrFrom(p.Masked().Addr())

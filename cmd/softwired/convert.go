@@ -22,6 +22,8 @@ func convertCommand() *cobra.Command {
 	from := cmd.Flags().String("from", "", "the file's `format`: "+strings.Join(convert.Formats(), ", "))
 	dir := cmd.Flags().String("out", "", "write "+convert.ConfigName+" and its binding files in this `folder`")
 	strict := cmd.Flags().Bool("strict", false, "write nothing if anything cannot be carried over")
+	acceptsLosses := cmd.Flags().Bool("accept-losses", false,
+		"write it even if packets will pass that the source dropped")
 	_ = cmd.MarkFlagRequired("from")
 	_ = cmd.MarkFlagRequired("out")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
@@ -41,6 +43,10 @@ func convertCommand() *cobra.Command {
 		if *strict && len(result.Notes) > 0 {
 			return fmt.Errorf("%s: not all of it can be carried over, so nothing was written; "+
 				"change those lines, or leave out --strict", name)
+		}
+		if result.Losses > 0 && !*acceptsLosses {
+			return fmt.Errorf("%s: the new relay would forward packets that this one drops, so nothing was written; "+
+				"change those lines, or add --accept-losses", name)
 		}
 		paths, err := result.Write(*dir)
 		if err == nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"os/signal"
 	"syscall"
 	"time"
@@ -18,12 +19,14 @@ func flowspecCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "flowspec", Short: "Print BIRD's FlowSpec routes for the subscribers who are flooded", Args: cobra.NoArgs,
 		Long: "Print BIRD's FlowSpec routes for the subscribers who are flooded. " +
-			"Each matches one address and just that subscriber's ports, and holds them to its rate.\n" +
+			"Each matches one address and some of that subscriber's ports, and holds them to its rate.\n" +
 			"With --announce, it keeps those routes in a file that BIRD includes, until it is stopped.",
 		Example: "  softwired flowspec\n  softwired flowspec --announce /run/softwired-flowspec/flow4.conf",
 	}
 	var a flowspec.Announcer
-	cmd.Flags().IntVar(&a.Most, "most", 100, "write at most this `number` of routes")
+	cmd.Flags().IntVar(&a.Most, "most", 1000, "write at most this `number` of routes")
+	cmd.Flags().IntVar(&a.Ranges, "ranges", flowspec.SafeRanges,
+		"put at most this `number` of ranges of ports in one route")
 	cmd.Flags().BoolVar(&a.IPv6, "ipv6", false, "write the routes for floods of IPv6, as in 6rd, and not of IPv4")
 	cmd.Flags().StringVar(&a.File, "announce", "", "keep the routes in this `file`, and tell BIRD of each change")
 	cmd.Flags().StringVar(&a.BIRDSocket, "bird-socket", "", "with --announce: the `path` of BIRD's control socket")
@@ -34,6 +37,13 @@ func flowspecCommand() *cobra.Command {
 		a.Floods = func(ctx context.Context) (floods []api.Flood, err error) {
 			err = r.Call(ctx, "GET", "/v1/floods", nil, nil, &floods)
 			return floods, err
+		}
+		a.Rate = func(ctx context.Context, query string) (rate api.Rate, err error) {
+			err = r.Call(ctx, "GET", "/v1/rate", url.Values{"query": {query}}, nil, &rate)
+			return rate, err
+		}
+		if a.Ranges < 1 || a.Ranges > flowspec.MostRanges {
+			return fmt.Errorf("--ranges is out of range; give 1 to %d", flowspec.MostRanges)
 		}
 		if a.Most < 0 || a.Hold < time.Second {
 			return errors.New("--most is below 0, or --hold is below 1s; give more")
@@ -50,6 +60,7 @@ func flowspecCommand() *cobra.Command {
 		if r.json {
 			return printJSON(r.out, floods)
 		}
+		floods = a.StillLimited(cmd.Context(), floods, func(*api.Flood) {})
 		_, err = fmt.Fprint(r.out, flowspec.Routes(floods, a.Options))
 		return err
 	})

@@ -34,15 +34,15 @@ func lookupCommand() *cobra.Command {
 			"It exits 1 if nobody holds one of them.",
 		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n" +
 			"  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56\n" +
-			"  softwired lookup --at '2026-12-22 21:03' 192.0.2.18:1232\n" +
+			"  softwired lookup --at '2026-12-22 21:03' --zone Europe/Berlin 192.0.2.18:1232\n" +
 			"  softwired lookup --csv report.csv >answered.csv",
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
 	path := configFlag(cmd)
 	socket := cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`")
 	fileOnly := cmd.Flags().Bool("file-only", false, "read the config even if its relay is running, as to try an edit")
-	at := cmd.Flags().String("at", "",
-		"ask who held it at this `time`, such as 2026-12-22T21:03:00Z; with no zone it is UTC")
+	at := cmd.Flags().String("at", "", "ask who held it at this `time`, such as 2026-12-22T21:03:00Z")
+	zone := cmd.Flags().String("zone", "", "the `zone` of times that name none, such as UTC, +01:00 or Europe/Berlin")
 	reportPath := cmd.Flags().String("csv", "",
 		"answer each row of the abuse report in this `file`, or of - for standard input")
 	columns := cmd.Flags().StringToString("columns", nil,
@@ -82,13 +82,14 @@ func lookupCommand() *cobra.Command {
 			}
 			ask := past.ask
 			if cmd.Flags().Changed("csv") {
-				return answerReport(cmd, args, *reportPath, report.Options{At: *at, Columns: *columns}, ask)
+				options := report.Options{At: *at, Zone: *zone, Columns: *columns}
+				return answerReport(cmd, args, *reportPath, options, ask)
 			}
-			when, err := timestamp.Parse(*at)
+			when, err := timestamp.Restate(*at, "", *zone)
 			if err != nil {
 				return fmt.Errorf("--at: %w", err)
 			}
-			l.query = func(q string) ([]api.Holder, error) { return ask(q, when.Format(time.RFC3339Nano)) }
+			l.query = func(q string) ([]api.Holder, error) { return ask(q, when) }
 			return l.run(cmd, args)
 		}
 		var why error
@@ -154,8 +155,14 @@ func isSameFile(a, b string) bool {
 	return errFirst == nil && errSecond == nil && os.SameFile(first, second)
 }
 
+// A noAnswer is a failure of the relay, or of the way to it. It says nothing of who holds what.
+type noAnswer struct{ error }
+
 func askRelay(client *mgmt.Client, query url.Values) (answers []api.Holder, err error) {
 	err = client.Call(context.Background(), "GET", "/v1/lookup", query, nil, &answers)
+	if err != nil && outcomeOf(err) == "" {
+		return nil, noAnswer{err}
+	}
 	return answers, err
 }
 
@@ -194,6 +201,9 @@ func (l *lookups) answerLines(in io.Reader) error {
 		err := l.answer(query)
 		if err == nil {
 			return nil
+		}
+		if errors.As(err, new(noAnswer)) {
+			return fmt.Errorf("line %d and those after it were not answered: %w", number, err)
 		}
 		if outcome := outcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
 			l.unanswered++

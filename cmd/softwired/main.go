@@ -40,6 +40,7 @@ func newRoot() *cobra.Command {
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
 		limitCommand(), flowspecCommand(), bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(),
 		convertCommand(), manualCommand())
+	useDecimals(root)
 	return root
 }
 

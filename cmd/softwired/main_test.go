@@ -4,6 +4,9 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"net"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -181,4 +184,29 @@ func TestWhatPeopleType(t *testing.T) {
 	if strings.Index(answer, "1232-1235") < strings.Index(answer, "port bits") {
 		t.Error(answer)
 	}
+}
+
+func TestConvertWritesNothingIfItLosesAFilter(t *testing.T) {
+	text, _ := os.ReadFile("../../internal/tools/convert/testdata/lwaftr.conf")
+	lossy := regexp.MustCompile(`ingress-filter .*;`).ReplaceAllString(string(text), `ingress-filter "ip[8] > 3";`)
+	dir := filepath.Join(t.TempDir(), "new")
+	_, err := run(lossy, "convert", "--from", "snabb", "-", "--out", dir)
+	if _, errDir := os.Stat(dir); !strings.Contains(fmt.Sprint(err), "--accept-losses") || errDir == nil {
+		t.Error(err, errDir)
+	}
+	if _, err := run(lossy, "convert", "--from", "snabb", "-", "--out", dir, "--accept-losses"); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestACutAnswerIsNotTakenForNobody(t *testing.T) {
+	socket := filepath.Join(t.TempDir(), "s")
+	listener, _ := net.Listen("unix", socket)
+	relay := &httptest.Server{Listener: listener, Config: &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, `[{"query"`) }),
+	}}
+	relay.Start()
+	defer relay.Close()
+	_, err := run("", "lookup", "--socket", socket, "192.0.2.1:80", "192.0.2.2:80")
+	contains(t, fmt.Sprint(err), "line 1 and those after it were not answered")
 }

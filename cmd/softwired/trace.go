@@ -6,14 +6,12 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"os"
 	"strconv"
 
 	"github.com/spf13/cobra"
 
 	"softwired/internal/api"
 	"softwired/internal/mgmt"
-	"softwired/internal/sys/textfile"
 	"softwired/internal/tools/capture"
 	"softwired/internal/tools/capture/describe"
 )
@@ -35,6 +33,7 @@ func traceCommand() *cobra.Command {
 	count := flags.IntP("count", "n", 10, "stop after this many packets")
 	flags.Int("seconds", 60, "stop after this long")
 	pcapng := flags.String("pcapng", "", "write the packets to this `file`, or - for standard output")
+	overwrite := flags.Bool("overwrite", false, "with --pcapng: write to the file even if it is there, or is a link")
 	fleetFlag(cmd)
 
 	return withRemote(cmd, func(r *remote, args []string) error {
@@ -52,7 +51,7 @@ func traceCommand() *cobra.Command {
 		}
 		defer stream.Close()
 		printWarnings(cmd.ErrOrStderr(), stream.Header.Values(mgmt.LeftOutHeader)...)
-		show, finish, err := tracePrinter(r, *pcapng)
+		show, finish, err := tracePrinter(r, *pcapng, *overwrite)
 		if err != nil {
 			return err
 		}
@@ -82,7 +81,9 @@ func traceCommand() *cobra.Command {
 	})
 }
 
-func tracePrinter(r *remote, pcapng string) (show func(int, *api.Event) error, finish func() error, err error) {
+func tracePrinter(
+	r *remote, pcapng string, overwrite bool,
+) (show func(int, *api.Event) error, finish func() error, err error) {
 	out := r.out
 	finish = func() error { return nil }
 	switch {
@@ -94,9 +95,9 @@ func tracePrinter(r *remote, pcapng string) (show func(int, *api.Event) error, f
 			return err
 		}, finish, nil
 	case pcapng != "-":
-		file, err := os.Create(pcapng)
+		file, err := capture.CreateFile(pcapng, overwrite)
 		if err != nil {
-			return nil, nil, textfile.Explain(pcapng, err)
+			return nil, nil, err
 		}
 		out = file
 		finish = file.Close

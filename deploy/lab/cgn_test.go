@@ -100,7 +100,7 @@ func TestA4over6CEUsesDSLiteUntilItHasALease(t *testing.T) {
 	h.host.transfers(t, server4)
 	h.ce.pings(t, server4)
 
-	r := n.relay(relayConfig{domains: lwDomain + "[domain.dhcp]\n"}, lwRoutes...)
+	r := n.relay(relayConfig{domains: lwDomain + leasesToAll}, lwRoutes...)
 	n.await("a lease", func() bool { return h.status().Holder != nil })
 	h.host.isSeenAs(t, r.list()[0].IPv4)
 }

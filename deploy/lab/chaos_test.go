@@ -119,6 +119,12 @@ func TestChaos(t *testing.T) {
 			goOn()
 			c.run(m)
 		},
+		"etcd is compacted while a relay is cut off": func(r *relay, _ *member) {
+			defer r.drop(2379)()
+			goOn()
+			other := c.relays[(r.number+1)%len(c.relays)]
+			c.control("compact %d", other.status().Cluster.Revision)
+		},
 		"a member loses its peers": func(_ *relay, m *member) {
 			defer m.drop(2380)()
 			goOn()

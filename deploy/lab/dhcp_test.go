@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -84,7 +85,7 @@ func (c *client) accept(offer *dhcpv4.DHCPv4) *dhcpv4.DHCPv4 {
 func dhcpLab(t *testing.T, seconds int, options string) (*relay, *node) {
 	n := testLab(t).network()
 	n.server.serve()
-	r := n.newRelay(0, relayConfig{domains: lwDomain + "allowed_sources = [\"2001:db8::/40\"]\n" + dhcpKeys})
+	r := n.newRelay(0, relayConfig{domains: lwDomain + strings.Replace(dhcpKeys, "/32", "/40", 1)})
 	server := r.dhcpServer(seconds, options)
 	r.boot(lwRoutes...)
 	return r, server

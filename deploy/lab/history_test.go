@@ -79,7 +79,7 @@ func TestABackupGivesBackWhatWasSaved(t *testing.T) {
 	n := testLab(t).network()
 	other := strings.NewReplacer(`"lw"`, `"=other"`, "192.0.2.0/24", "198.18.0.0/24", brAddress, "2001:db8:fffe::1").
 		Replace(lwDomain)
-	r := n.relay(relayConfig{domains: other + lwDomain + "[domain.dhcp]\n" + inConfig}, lwRoutes...)
+	r := n.relay(relayConfig{domains: other + lwDomain + leasesToAll + inConfig}, lwRoutes...)
 	c := n.client("2001:db8:7::1", 7, true)
 	ip := c.lease()
 	r.mustCLI("binding add --domain =other --psid 3 --psid-length 4 198.18.0.1 2001:db8:8::1")

@@ -147,6 +147,7 @@ func (h *ownHome) startCE(n *network, s scheme, keys string) {
 		&got))
 
 	if strings.Contains(s.domain, "3fff::") {
+		h.configure(fmt.Sprintf("prefix = %q\nipv6_open_ports = [80]\n%s", prefix, keys), s.domain)
 		h.launch()
 		h.web = fmt.Sprintf("[%s]", h.number6(got.IPv6Prefix))
 		return

@@ -18,7 +18,7 @@ func (n *node) kea(server, config string) *process {
 
 const (
 	dhcpServer = "10.254.0.2"
-	dhcpKeys   = "[domain.dhcp]\nserver = \"" + dhcpServer + "\"\nrelay_address = \"10.254.0.1\"\n"
+	dhcpKeys   = leasesToAll + "server = \"" + dhcpServer + "\"\nrelay_address = \"10.254.0.1\"\n"
 )
 
 // dhcpServer puts Kea on a management link of the relay's host. It leases one small pool.

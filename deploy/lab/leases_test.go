@@ -19,7 +19,9 @@ import (
 	"softwired/internal/tools/craft"
 )
 
-const sharing = "[domain.dhcp]\npsid_length = 2\nleases_per_subscriber = 2\n"
+const leasesToAll = "allowed_sources = [\"2001:db8::/32\"]\n[domain.dhcp]\n"
+
+const sharing = leasesToAll + "psid_length = 2\nleases_per_subscriber = 2\n"
 
 func softwireSource(address string) dhcpv4.Modifier {
 	return dhcpv4.WithGeneric(dhcpv4.GenericOptionCode(109), net.ParseIP(address))
@@ -71,7 +73,7 @@ func TestTheRelaysOfAClusterLeaseEachPortOnce(t *testing.T) {
 // eachServer runs a test with the relay as the server, and with Kea behind a server that is away.
 func eachServer(t *testing.T, test func(*testing.T, *relay)) {
 	for name, keys := range map[string]string{
-		"the relay": "[domain.dhcp]\n",
+		"the relay": leasesToAll,
 		"Kea":       strings.Replace(dhcpKeys, `"`+dhcpServer+`"`, `["10.254.0.9", "`+dhcpServer+`"]`, 1),
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -193,7 +195,7 @@ func TestALeaseThroughADHCPv6RelayIsRenewedThroughTheSoftwire(t *testing.T) {
 func leasing(t *testing.T, pool string) *relay {
 	n := testLab(t).network()
 	n.server.serve()
-	r := n.newRelay(0, relayConfig{domains: strings.Replace(lwDomain, "192.0.2.0/24", pool, 1) + "[domain.dhcp]\n"})
+	r := n.newRelay(0, relayConfig{domains: strings.Replace(lwDomain, "192.0.2.0/24", pool, 1) + leasesToAll})
 	r.boot(lwRoutes...)
 	return r
 }

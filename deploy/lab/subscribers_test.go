@@ -59,9 +59,9 @@ func TestAFloodSparesTheNeighbourAndIsAnnounced(t *testing.T) {
 	site.homes[1].host.pings(t, server4)
 	stopChatter := site.homes[1].host.chatter()
 	stopFlood := site.network.server.flood(1216)
-	r.await("the route", func() bool { return strings.Contains(routes(), "flow4") })
+	r.await("the routes", func() bool { return strings.Count(routes(), "flow4") == 32 })
 	// PSID 3 of 16 has 64 ports of each 1,024, and 1 Mbit/s is 125,000.0 bytes.
-	contains(t, routes(), "dst 192.0.2.18/32; dport 1216..1279,2240..2303,", "0x80060000, 0x47f42400")
+	contains(t, routes(), "dst 192.0.2.18/32; dport 1216..1279,2240..2303; }", "0x80060000, 0x47f42400")
 	contains(t, r.mustCLI("flowspec"), "64704..64767; }")
 	contains(t, r.mustCLI("status"), "flooded 2001:db8:1:2300::/56", "100% udp of 1250 bytes from "+server4+" port 123")
 	contains(t, r.output(), "flooded", "port 123")

@@ -109,15 +109,22 @@ func (h History) Find(revision int) (int, error) {
 		}
 		return 0, Errorf(NotFound, "the history has no revision %d; see softwired fleet history", revision)
 	}
+	// Revisions have no gaps, unless a restore of etcd has lost some.
+	exactly := func(revision int) int {
+		if at := newestBefore(revision + 1); at >= 0 && h[at].Revision == revision {
+			return at
+		}
+		return -1
+	}
 	at := newestBefore(math.MaxInt)
 	for at >= 0 && h[at].Restores > 0 && h[at].Restores < h[at].Revision {
-		at = newestBefore(h[at].Restores + 1)
+		at = exactly(h[at].Restores)
 	}
 	if at >= 0 {
-		at = newestBefore(h[at].Revision)
+		at = exactly(h[at].Revision - 1)
 	}
 	if at < 0 {
-		return 0, Errorf(NotFound, "the history has no earlier revision; see softwired fleet history, and name one")
+		return 0, Errorf(NotFound, "the history lacks the revision before; see softwired fleet history, and name one")
 	}
 	return at, nil
 }

@@ -43,3 +43,11 @@ type FloodCount struct {
 	Protocol  string `json:"protocol"`
 	Count     int    `json:"count"`
 }
+
+// A Rate is what the holder of an address and port is held to.
+type Rate struct {
+	Subscriber    netip.Prefix `json:"subscriber"`
+	PSID          int          `json:"psid"`
+	PSIDLength    int          `json:"psid_length"`
+	BitsPerSecond uint64       `json:"bits_per_second"` // 0 if it has no rate
+}

@@ -35,6 +35,7 @@ func EachOf[T any](in io.Reader, visit func(*T) error) error {
 func WriteArray[T any](to io.Writer, list func(add func(T) error) error) error {
 	out := bufio.NewWriterSize(to, 1<<15)
 	items := json.NewEncoder(out)
+	items.SetEscapeHTML(false)
 	_ = out.WriteByte('[') // an error stays, and comes back from Encode or Flush
 	comma := ""
 	err := list(func(item T) error {

@@ -34,6 +34,9 @@ type host struct {
 	log     *zap.Logger
 	sysctls *sysctls
 	undo    undoList
+
+	firewall     *firewall // nil until IPv6 is forwarded
+	stopFirewall func()
 }
 
 // A undoList is what to undo, first to last.
@@ -49,11 +52,12 @@ func (u *undoList) run() {
 }
 
 func openHost(c *config.Config, log *zap.Logger) (h *host, err error) {
-	h = &host{CE: c.CE, mtu: c.MTU(pktio.Access), log: log}
+	h = &host{CE: c.CE, mtu: c.MTU(pktio.Access), log: log, stopFirewall: func() {}}
 	if wan, err := net.InterfaceByName(cmp.Or(h.DHCPv6, h.DHCPv4)); err == nil {
 		h.mtu = min(h.mtu, wan.MTU)
 	}
-	if h.device, err = tun.CreateTUN(h.Interface, h.mtu); err != nil {
+	// The device takes whatever the WAN can bring. The routes into it have the softwire's MTU.
+	if h.device, err = tun.CreateTUN(h.Interface, largestIn); err != nil {
 		fix := "check that /dev/net/tun exists"
 		if errors.Is(err, fs.ErrPermission) {
 			err = errors.New("permission denied")
@@ -72,7 +76,13 @@ func openHost(c *config.Config, log *zap.Logger) (h *host, err error) {
 		h.close()
 		return nil, fmt.Errorf("[ce]: cannot start the shell that is to undo the CE's settings: %w", err)
 	}
+	clearFirewall := func() { removeTable(h.table(firewallTable)) }
+	h.undo.add(clearFirewall)
+	h.undo.add(func() { h.stopFirewall() })
 	h.undo.add(h.sysctls.restore)
+	if !h.Firewall {
+		clearFirewall()
+	}
 	h.clearRules()
 	if h.link, err = netlink.LinkByName(h.Interface); err == nil {
 		const addrGenNone = 1
@@ -119,8 +129,10 @@ func addAddress(link netlink.Link, a netip.Addr) (undo func(), err error) {
 // A softwireSetup is the set-up of one softwire. It keeps the first error, and then does nothing more.
 type softwireSetup struct {
 	*host
-	undo undoList
-	err  error
+	relay netip.Addr
+	outer *maskedAddress // nil unless the softwire's packets are forwarded through the device
+	undo  undoList
+	err   error
 }
 
 // setUp has the host send a softwire's packets to the pump.
@@ -140,7 +152,7 @@ func (h *host) setUp(s *Softwire, p *pump) (takeDown func(), err error) {
 		Table: s.Table, Subscribers: subscribers, MTU: min(cmp.Or(domain.MTU, h.mtu), h.mtu), Send: p.send,
 		Mesh: h.Mesh, Unmeshed: s.Unmeshed, CGN: cgn, UsesCGN: usesCGN, NAT: *nat,
 	}, rand.Uint64())
-	w := &softwireSetup{host: h}
+	w := &softwireSetup{host: h, relay: cmp.Or(domain.BRAddress, domain.DMR.Addr())}
 	w.undo.add(h.clearRules)
 	socket := w.wireOuter(engine, p)
 	for _, sub := range engine.Subscribers {
@@ -200,10 +212,12 @@ func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSo
 		w.err = fmt.Errorf("[ce]: the tunnel ends at %s, which no interface has; "+
 			"give it to the one that faces the access network", own)
 	case prefixLike != 0 && length > 64:
+		w.outer = &maskedAddress{own, mask}
 		w.forward(own)
 		w.route(&netlink.Route{Dst: network(netip.PrefixFrom(own, length).Masked())})
 	default:
 		// Its addresses are strewn over the LAN's prefixes, so only their interface ID can tell them.
+		w.outer = &maskedAddress{own, mask}
 		w.forward(own)
 		w.route(&netlink.Route{Dst: network(netip.PrefixFrom(netip.IPv6Unspecified(), 0)), Table: int(w.mark())})
 		rule := netlink.NewRule()
@@ -211,7 +225,7 @@ func (w *softwireSetup) wireOuter(engine *relay.Edge, p *pump) (socket *tunnelSo
 		rule.Mark = w.mark()
 		rule.Table = int(w.mark())
 		rule.Priority = rulePriority
-		stop, err := w.markOuter(own, mask)
+		stop, err := w.markOuter(w.outer)
 		w.undo.add(stop)
 		w.err = cmp.Or(w.err, err)
 		if w.err == nil {
@@ -271,6 +285,9 @@ func (w *softwireSetup) forward(a netip.Addr) {
 	if a.Is4() {
 		change("/proc/sys/net/ipv4/ip_forward", "0", "1")
 		return
+	}
+	if w.err == nil {
+		w.err = w.guard(w.relay, w.outer)
 	}
 	const all = "/proc/sys/net/ipv6/conf/all/forwarding"
 	if now, _ := os.ReadFile(all); strings.TrimSpace(string(now)) == "0" {

@@ -4,8 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"hash/crc32"
-	"net"
-	"net/netip"
 	"time"
 
 	"github.com/google/nftables"
@@ -21,15 +19,31 @@ const rulePriority = 464
 // mark is the CE's packet mark and routing table. It comes from the name, so that a later start finds it.
 func (h *host) mark() uint32 { return 0x46400000 | crc32.ChecksumIEEE([]byte(h.Interface))&0xffff }
 
-func (h *host) table() *nftables.Table {
-	return &nftables.Table{Name: "softwired-" + h.Interface, Family: nftables.TableFamilyIPv6}
+func (h *host) table(job string) *nftables.Table {
+	return &nftables.Table{Name: "softwired-" + h.Interface + job, Family: nftables.TableFamilyIPv6}
+}
+
+func removeTable(table *nftables.Table) {
+	var nft nftables.Conn
+	nft.DelTable(table)
+	_ = nft.Flush() // it is seldom there
+}
+
+// keep has mend put back the rules that a firewall has flushed away, until the result is called.
+func (h *host) keep(mend func() (hadGone bool, err error)) (stop func()) {
+	return inBackground(context.Background(), func(ctx context.Context) {
+		for sleep(ctx, 250*time.Millisecond) {
+			if hadGone, err := mend(); hadGone {
+				h.log.Warn("the CE's nftables rule was removed, as by a firewall's reload; putting it back",
+					zap.Error(err))
+			}
+		}
+	})
 }
 
 // clearRules removes what outlives the device.
 func (h *host) clearRules() {
-	var nft nftables.Conn
-	nft.DelTable(h.table())
-	_ = nft.Flush() // it is seldom there
+	removeTable(h.table(""))
 	rule := netlink.NewRule()
 	rule.Family = netlink.FAMILY_V6
 	rule.Table = int(h.mark())
@@ -39,10 +53,9 @@ func (h *host) clearRules() {
 
 // markOuter marks the packets whose destination has an address's bits under a mask. It does so again
 // whenever a firewall has flushed the rule away, until the result is called.
-func (h *host) markOuter(own netip.Addr, mask net.IPMask) (stop func(), err error) {
-	const destination = 24
+func (h *host) markOuter(outer *maskedAddress) (stop func(), err error) {
 	var nft nftables.Conn
-	table := h.table()
+	table := h.table("")
 	chain := &nftables.Chain{
 		Table:    table,
 		Name:     "arriving",
@@ -52,24 +65,17 @@ func (h *host) markOuter(own netip.Addr, mask net.IPMask) (stop func(), err erro
 	}
 	add := func() error {
 		nft.AddTable(table)
-		nft.AddRule(&nftables.Rule{Table: table, Chain: nft.AddChain(chain), Exprs: []expr.Any{
-			&expr.Payload{DestRegister: 1, Base: expr.PayloadBaseNetworkHeader, Offset: destination, Len: net.IPv6len},
-			&expr.Bitwise{
-				SourceRegister: 1, DestRegister: 1, Len: net.IPv6len, Mask: mask, Xor: make([]byte, net.IPv6len),
-			},
-			&expr.Cmp{Register: 1, Data: net.IP(own.AsSlice()).Mask(mask)},
+		nft.AddRule(&nftables.Rule{Table: table, Chain: nft.AddChain(chain), Exprs: append(outer.isAt(destinationAt),
 			&expr.Immediate{Register: 1, Data: binary.NativeEndian.AppendUint32(nil, h.mark())},
 			&expr.Meta{Key: expr.MetaKeyMARK, SourceRegister: true, Register: 1},
-		}})
+		)})
 		return explain("mark packets", nft.Flush())
 	}
 	err = add()
-	return inBackground(context.Background(), func(ctx context.Context) {
-		for sleep(ctx, 250*time.Millisecond) {
-			if rules, _ := nft.GetRules(table, chain); len(rules) == 0 {
-				h.log.Warn("the CE's nftables rule was removed, as by a firewall's reload; putting it back",
-					zap.Error(add()))
-			}
+	return h.keep(func() (bool, error) {
+		if rules, _ := nft.GetRules(table, chain); len(rules) > 0 {
+			return false, nil
 		}
+		return true, add()
 	}), err
 }

@@ -19,7 +19,9 @@ type CE struct {
 	DHCPv6    string       // the interface to ask on
 	DHCPv4    string       // the same, for 6rd
 	Mesh      bool
-	Host      bool // it routes for no LAN
+	Host      bool              // it routes for no LAN
+	Firewall  bool              // for the IPv6 that it forwards
+	OpenPorts []model.PortRange // in that
 	CGN       netip.Addr
 	Forwards  []Forward
 
@@ -46,6 +48,8 @@ func compileCE(m *model.CE) *CE {
 		DHCPv4:              m.DHCPv4,
 		Mesh:                model.Or(m.Mesh, true),
 		Host:                model.Or(m.Host, false),
+		Firewall:            model.Or(m.IPv6Firewall, true),
+		OpenPorts:           m.IPv6OpenPorts,
 		CGN:                 m.CGNAddress,
 		EndpointIndependent: m.Filtering == endpointIndependent,
 		SharePorts:          model.Or(m.SharePorts, true),

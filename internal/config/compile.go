@@ -137,6 +137,10 @@ func (c *Config) compileDomains() ([]rules.Domain, error) {
 				return nil, fmt.Errorf("domain %q: %w", d.Name, err)
 			}
 		}
+		if d.DHCP.On() && len(d.AllowedSources) == 0 {
+			c.Warnings = append(c.Warnings, fmt.Sprintf("domain %q has no allowed_sources, so it gives no new lease, "+
+				"and only renews those that it has; list your subscribers' prefixes there", d.Name))
+		}
 		room -= len(d.Bindings)
 		domains[i] = d
 	}

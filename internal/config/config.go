@@ -63,7 +63,7 @@ type Config struct {
 
 	// Files has the text of each bindings_file, gzipped, by its name in the model. Only a relay keeps them.
 	Files    map[string][]byte
-	Warnings []string // of what those files have that cannot be used
+	Warnings []string // of what it has that cannot be used
 	// Unended has the last binding, or a zero one, of each domain whose bindings came from a text with no final line
 	// end.
 	Unended map[string]rules.Binding

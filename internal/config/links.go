@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"regexp"
 	"slices"
@@ -27,7 +28,9 @@ type Link struct {
 	Devices                []string
 	Bond                   pktio.Bond
 	HostInterface          string
-	IPv4Length, IPv6Length int // of its subnets
+	HostPorts              []model.PortRange // that are open on it
+	HostSources            []netip.Prefix    // to these, or if there are none, to all
+	IPv4Length, IPv6Length int               // of its subnets
 }
 
 // Place returns where the link is in the config, for a message.
@@ -100,6 +103,8 @@ func (g *givenLink) compile() Link {
 		Devices:       g.Devices,
 		Bond:          pktio.Bond(g.Bond),
 		HostInterface: g.HostInterface,
+		HostPorts:     g.HostPorts,
+		HostSources:   g.HostSources,
 		IPv4Length:    g.IPv4.Bits(),
 		IPv6Length:    g.IPv6.Bits(),
 		Link: relay.Link{

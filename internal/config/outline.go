@@ -16,7 +16,7 @@ import (
 
 // An Outline is how a config maps and filters, in one spelling and one order. It has each table's keys as a JSON
 // object, under the table's place. It leaves out what may rightly differ among relays: links, file names,
-// relay_address, icmp_source, and the names of filters.
+// relay_address, icmp_source, rewrite_fragment_ids, and the names of filters.
 type Outline map[string]string
 
 // Outline returns the config's.
@@ -43,6 +43,7 @@ func (c *Config) Outline() Outline {
 		}
 		d.DHCP = nil
 		d.ICMPSource = netip.Addr{}
+		d.RewriteFragmentIDs = new(false)
 		d.IPv4Pools = sortedPrefixes(d.IPv4Pools)
 		d.AllowedSources = sortedPrefixes(d.AllowedSources)
 		o.add(place, d)

@@ -57,6 +57,12 @@ func checkLink(p place, l *model.Link) {
 	p.numberIn("mtu", l.MTU, minMTU, MaxMTU)
 	p.numberIn("vlan", l.VLAN, 1, 4094)
 	p.interfaceName("host_interface", l.HostInterface)
+	if len(l.HostPorts) > 0 && l.HostInterface == "" {
+		p.fail("host_ports", "host_ports opens ports on a host_interface; add one, or remove host_ports")
+	}
+	if len(l.HostSources) > 0 && len(l.HostPorts) == 0 {
+		p.fail("host_sources", "host_sources says who may reach host_ports; add those, as in host_ports = [22]")
+	}
 	checkDevices(p, l)
 	checkOwnAddress(p, "ipv4", l.IPv4, 4)
 	checkOwnAddress(p, "ipv6", l.IPv6, 6)

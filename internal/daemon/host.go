@@ -103,9 +103,16 @@ func (d *daemon) announce(health api.Health) {
 	if want.on {
 		routes = state.Routes
 	}
+	var dhcpServers []netip.AddrPort
+	for i := range state.Config.Domains {
+		if dhcp := &state.Config.Domains[i].DHCP; dhcp.Server.IsValid() {
+			dhcpServers = append(dhcpServers, dhcp.Servers()...)
+		}
+	}
 	var failures api.Faults
 	for _, number := range slices.Sorted(maps.Keys(h.interfaces)) {
 		link := &state.Links[number-1]
+		h.interfaces[number].Admit(link, dhcpServers)
 		changes, err := h.interfaces[number].Reconcile(link, state.Config.RouteTable, routes)
 		if err != nil {
 			failures = failures.With(api.FaultHostInterface,

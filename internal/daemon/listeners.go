@@ -18,11 +18,13 @@ import (
 	"softwired/internal/mgmt/gateway"
 )
 
-func (d *daemon) listen(c *config.Config) (socket, metrics net.Listener, err error) {
-	if socket, err = mgmt.Listen(c.Socket); err != nil {
+func (d *daemon) listen(c *config.Config) (net.Listener, net.Listener, error) {
+	socket, err := mgmt.Listen(c.Socket)
+	if err != nil {
 		return nil, nil, fmt.Errorf("[management]: %w", err)
 	}
 	d.onExit(func() { socket.Close() })
+	var metrics net.Listener
 	if c.Metrics != "" {
 		if metrics, err = net.Listen("tcp", c.Metrics); err != nil {
 			return nil, nil, fmt.Errorf("[management]: metrics: %w; use a free port on an address of this host", err)

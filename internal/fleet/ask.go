@@ -162,7 +162,11 @@ func (a *Agent) Trace(
 	started func(leftOut []string),
 	see func(api.Event) error,
 ) (err error) {
-	c := call{Period: time.Hour, Trace: &t}
+	key, err := keyKind.GenerateKey()
+	if err != nil {
+		return err
+	}
+	c := call{Period: time.Hour, Trace: &sealedTrace{Trace: t, Key: key.PublicKey().Bytes()}}
 	if end, hasEnd := ctx.Deadline(); hasEnd {
 		c.Period = time.Until(end)
 	}
@@ -172,7 +176,7 @@ func (a *Agent) Trace(
 	hasStarted := false
 	_, errAsk := a.ask(ctx, c, func(r *roll, replies []reply) bool {
 		for _, next := range replies {
-			for _, e := range next.Events {
+			for _, e := range unseal(key, next.Events) {
 				e.Relay = r.asked[next.From]
 				waiting = append(waiting, e)
 			}

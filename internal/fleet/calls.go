@@ -18,7 +18,7 @@ type call struct {
 	Count  int           `json:"count"`
 	Ports  bool          `json:"ports,omitempty"`  // it is a top of the ports
 	Health bool          `json:"health,omitempty"` // it asks only whether the relay serves
-	Trace  *api.Trace    `json:"trace"`            // nil for a top
+	Trace  *sealedTrace  `json:"sealed_trace"`     // nil for a top
 	Lease  etcd.Lease    `json:"lease"`            // with which the call and its replies end
 }
 
@@ -27,7 +27,7 @@ type reply struct {
 	From   string         `json:"from"` // the relay's instance
 	Top    *api.Top       `json:"top,omitempty"`
 	Ports  *api.PortUsage `json:"ports,omitempty"`
-	Events []api.Event    `json:"events,omitempty"`
+	Events []byte         `json:"sealed_events,omitempty"`
 	Error  string         `json:"error,omitempty"`
 	Unfit  bool           `json:"unfit,omitempty"` // it is unhealthy or drained
 }
@@ -99,15 +99,16 @@ func (a *Agent) answer(ctx context.Context, id string, c call) {
 
 // answerTrace sends the events that come during one write together in the next.
 func (a *Agent) answerTrace(ctx context.Context, c call, send func(reply) error) error {
+	t := c.Trace
 	const perReply = 16 // of jumbo frames, that is well within etcd's limit
 	ctx, cancel := context.WithTimeout(ctx, c.Period)
 	defer cancel()
-	events := make(chan api.Event, c.Trace.Count)
+	events := make(chan api.Event, t.Count)
 	started := make(chan struct{})
 	var errTrace error
 	go func() {
 		defer close(events)
-		errTrace = a.relay.Workers.Trace(ctx, *c.Trace, func() { close(started) }, func(e api.Event) error {
+		errTrace = a.relay.Workers.Trace(ctx, t.Trace, func() { close(started) }, func(e api.Event) error {
 			events <- e
 			return nil
 		})
@@ -121,9 +122,13 @@ func (a *Agent) answerTrace(ctx context.Context, c call, send func(reply) error)
 			if !isOpen {
 				return errTrace
 			}
-			r.Events = []api.Event{e}
-			for len(events) > 0 && len(r.Events) < perReply {
-				r.Events = append(r.Events, <-events)
+			some := []api.Event{e}
+			for len(events) > 0 && len(some) < perReply {
+				some = append(some, <-events)
+			}
+			var err error
+			if r.Events, err = t.seal(some); err != nil {
+				return err
 			}
 		}
 		if err := send(r); err != nil {

@@ -229,3 +229,20 @@ func TestOfTwoDrainsAtOnceOneIsRefused(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestADamagedBlockIsWrittenAgain(t *testing.T) {
+	t.Parallel()
+	endpoint := member.Start(t)
+	all := startFleet(t, endpoint)
+	b, err := all[0].agent.Override(t.Context(),
+		api.OverrideRequest{Action: api.Block, Subscribers: []string{"192.0.2.18:1232"}})
+	conn := member.Connect(t, endpoint)
+	key := conn.Prefix + "_fleet/block/" + b.Subscriber.String()
+	if _, errPut := conn.Commit(t.Context(), nil, clientv3.OpPut(key, "damaged")); err != nil || errPut != nil {
+		t.Fatal(err, errPut)
+	}
+	running.Await(t, "the block", func() bool {
+		answer, err := conn.Txn(t.Context(), nil, clientv3.OpGet(key))
+		return err == nil && strings.Contains(answer.Responses[0].String(), "subscriber")
+	})
+}

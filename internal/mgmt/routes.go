@@ -53,6 +53,7 @@ var routes = slices.Concat([]route{
 	on("GET /v1/status", reader, status),
 	on("GET /v1/domains", reader, domains),
 	on("GET /v1/floods", reader, floods),
+	on("GET /v1/rate", reader, rate, "query"),
 	on("GET /v1/top", reader, top, "seconds", "count", "fleet"),
 	on("GET /v1/top/ports", reader, portUsage, "seconds", "count", "fleet"),
 	on("GET /v1/trace", admin, trace, "address", "port", "verdict", "count", "seconds", "fleet"),

@@ -1,6 +1,7 @@
 package mgmt
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
@@ -88,19 +89,62 @@ func (r *request) verdict() string {
 	return name
 }
 
-func lookUp(r *request) (holders []api.Holder, err error) {
+func lookUp(r *request) (*[]api.Holder, error) {
 	if r.Has("at") {
-		return lookup.QueryAt(r.relay.Bindings.History, r.Get("query"), r.Get("at"))
+		holders, err := lookup.QueryAt(r.relay.Bindings.History, r.Get("query"), r.Get("at"))
+		return &holders, err
 	}
-	r.relay.ReadTable(func(t *rules.Table) { holders, err = lookup.Query(t, r.Get("query")) })
+	now := r.relay.Acquire()
+	defer r.relay.Release(now)
+	holders, err := lookup.Holders(now.Table, r.Get("query"))
 	if err != nil {
 		return nil, api.Errorf(api.NotFound, "%v", err)
 	}
-	return holders, lookup.AddCustomers(holders, r.relay.Bindings.List)
+	return nil, api.WriteArray(r.w, func(add func(api.Holder) error) error {
+		for h := range holders {
+			if err := lookup.AddCustomer(&h, r.relay.Bindings.List); err != nil {
+				return err
+			}
+			if err := add(h); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
-func listOverrides(action api.Action) func(*request) ([]api.Override, error) {
-	return func(r *request) ([]api.Override, error) { return r.relay.Overrides.Active(action), nil }
+// rate says who holds an address and port, and what it is held to.
+func rate(r *request) (answer api.Rate, err error) {
+	p, port, err := lookup.Parse(r.Get("query"))
+	if err != nil {
+		return answer, api.Errorf(api.Invalid, "%v", err)
+	}
+	now := r.relay.Acquire()
+	defer r.relay.Release(now)
+	s, err := now.Table.Holder(p.Addr(), port)
+	if err != nil {
+		return answer, api.Errorf(api.NotFound, "%v", err)
+	}
+	domains := now.Config.Domains
+	usual := domains[slices.IndexFunc(domains, func(d rules.Domain) bool { return d.Name == s.Domain })].SubscriberRate
+	return api.Rate{
+		Subscriber: s.Outer, PSID: s.Ports.PSID, PSIDLength: s.Ports.Length,
+		BitsPerSecond: cmp.Or(r.relay.Overrides.LimitOf(s.Outer), usual),
+	}, nil
+}
+
+func listOverrides(action api.Action) func(*request) (*[]api.Override, error) {
+	return func(r *request) (*[]api.Override, error) {
+		return nil, api.WriteArray(r.w, func(add func(*api.Override) error) error {
+			all := r.relay.Overrides.Active(action)
+			for i := range all {
+				if err := add(&all[i]); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
 }
 
 // override takes the subscribers from the parameters, and from each line of the body.

@@ -96,6 +96,9 @@ func (d *device) configure() error {
 	for _, part := range d.parts {
 		hashes &= part.info.flow_type_rss_offloads
 	}
+	if d.isBond() {
+		hashes &^= C.RTE_ETH_RSS_LEVEL_MASK // bnxt reports a level, and the bond's driver refuses any
+	}
 	// A queue may free into one pool without looking, unless it also sends another node's mbufs or a bond's own.
 	fastFree := !d.isBond() && len(d.runtime.pools) == 1
 	try := func(rss C.uint64_t) C.int {

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"slices"
 	"time"
 
 	"softwired/rules"
@@ -44,7 +45,7 @@ func (d *Domain) Compile() rules.Domain {
 			NoTunnelErrors:     !Or(d.TunnelErrors, true),
 			AllowPrivate:       Or(d.AllowPrivate, false),
 			NameRouters:        Or(d.ICMPNamesRouter, false),
-			RewriteFragmentIDs: Or(d.RewriteFragmentIDs, false),
+			RewriteFragmentIDs: Or(d.RewriteFragmentIDs, d.KnowsPortSets()),
 			SubscriberRate:     uint64(d.SubscriberRate),
 		},
 		Rules:    convert(d.Rules, (*Rule).Compile),
@@ -179,4 +180,11 @@ func unlessZero(n int) *int {
 		return nil
 	}
 	return &n
+}
+
+// KnowsPortSets reports whether the relay can tell all the ports of each subscriber. In 4rd, a subscriber's prefix may
+// have any length unless its rule says which.
+func (d *Domain) KnowsPortSets() bool {
+	is4rd := d.Mode == rules.FourRDT || d.Mode == rules.FourRDE || d.Mode == rules.FourViaSix
+	return !is4rd || !slices.ContainsFunc(d.Rules, func(r Rule) bool { return Or(r.CEPrefixLength, 0) == 0 })
 }

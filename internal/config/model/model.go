@@ -70,18 +70,20 @@ type API struct {
 
 // CE is the [ce] table, which makes the file a subscriber's.
 type CE struct {
-	Interface   string       `json:"interface,omitzero" form:"interface"`
-	Prefix      netip.Prefix `json:"prefix,omitzero" form:"delegated"`
-	DHCPv6      string       `json:"dhcpv6,omitzero" form:"interface"`
-	DHCPv4      string       `json:"dhcpv4,omitzero" form:"interface"`
-	Mesh        *bool        `json:"mesh,omitzero"`
-	Host        *bool        `json:"host,omitzero"`
-	CGNAddress  netip.Addr   `json:"cgn_address,omitzero"`
-	Filtering   string       `json:"filtering,omitzero" form:"word"`
-	SharePorts  *bool        `json:"share_ports,omitzero"`
-	PortMapping []string     `json:"port_mapping,omitzero"`
-	UPnP        *bool        `json:"upnp,omitzero"`
-	Forwards    []Forward    `json:"forward,omitzero"`
+	Interface     string       `json:"interface,omitzero" form:"interface"`
+	Prefix        netip.Prefix `json:"prefix,omitzero" form:"delegated"`
+	DHCPv6        string       `json:"dhcpv6,omitzero" form:"interface"`
+	DHCPv4        string       `json:"dhcpv4,omitzero" form:"interface"`
+	Mesh          *bool        `json:"mesh,omitzero"`
+	Host          *bool        `json:"host,omitzero"`
+	CGNAddress    netip.Addr   `json:"cgn_address,omitzero"`
+	Filtering     string       `json:"filtering,omitzero" form:"word"`
+	SharePorts    *bool        `json:"share_ports,omitzero"`
+	PortMapping   []string     `json:"port_mapping,omitzero"`
+	UPnP          *bool        `json:"upnp,omitzero"`
+	IPv6Firewall  *bool        `json:"ipv6_firewall,omitzero"`
+	IPv6OpenPorts []PortRange  `json:"ipv6_open_ports,omitzero" filled:"yes"`
+	Forwards      []Forward    `json:"forward,omitzero"`
 }
 
 // A Forward is a [[ce.forward]].
@@ -99,21 +101,23 @@ type Ports struct {
 
 // A Link is a [[link]], or without Name and Carries, a port.
 type Link struct {
-	Name          string       `json:"name,omitzero" form:"name" restart:"yes"`
-	Carries       []string     `json:"carries,omitzero" form:"word" filled:"yes" restart:"yes"`
-	Device        string       `json:"device,omitzero" restart:"yes"`
-	Devices       []string     `json:"devices,omitzero" filled:"yes" restart:"yes"`
-	Bond          string       `json:"bond,omitzero" form:"word" restart:"yes"`
-	MAC           MAC          `json:"mac,omitzero" restart:"yes"`
-	MTU           *int         `json:"mtu,omitzero" restart:"yes"`
-	VLAN          *int         `json:"vlan,omitzero"`
-	IPv4          netip.Prefix `json:"ipv4,omitzero" form:"own_ipv4"`
-	IPv4Gateways  []netip.Addr `json:"ipv4_gateway,omitzero" filled:"yes"`
-	IPv6          netip.Prefix `json:"ipv6,omitzero" form:"own_ipv6"`
-	IPv6Gateways  []netip.Addr `json:"ipv6_gateway,omitzero" form:"ipv6" filled:"yes"`
-	GatewayMAC    MAC          `json:"gateway_mac,omitzero"`
-	ProxyARP      *bool        `json:"proxy_arp,omitzero"`
-	HostInterface string       `json:"host_interface,omitzero" form:"interface" restart:"yes"`
+	Name          string         `json:"name,omitzero" form:"name" restart:"yes"`
+	Carries       []string       `json:"carries,omitzero" form:"word" filled:"yes" restart:"yes"`
+	Device        string         `json:"device,omitzero" restart:"yes"`
+	Devices       []string       `json:"devices,omitzero" filled:"yes" restart:"yes"`
+	Bond          string         `json:"bond,omitzero" form:"word" restart:"yes"`
+	MAC           MAC            `json:"mac,omitzero" restart:"yes"`
+	MTU           *int           `json:"mtu,omitzero" restart:"yes"`
+	VLAN          *int           `json:"vlan,omitzero"`
+	IPv4          netip.Prefix   `json:"ipv4,omitzero" form:"own_ipv4"`
+	IPv4Gateways  []netip.Addr   `json:"ipv4_gateway,omitzero" filled:"yes"`
+	IPv6          netip.Prefix   `json:"ipv6,omitzero" form:"own_ipv6"`
+	IPv6Gateways  []netip.Addr   `json:"ipv6_gateway,omitzero" form:"ipv6" filled:"yes"`
+	GatewayMAC    MAC            `json:"gateway_mac,omitzero"`
+	ProxyARP      *bool          `json:"proxy_arp,omitzero"`
+	HostInterface string         `json:"host_interface,omitzero" form:"interface" restart:"yes"`
+	HostPorts     []PortRange    `json:"host_ports,omitzero" filled:"yes"`
+	HostSources   []netip.Prefix `json:"host_sources,omitzero" form:"network" filled:"yes"`
 }
 
 // A Filter is a [[filter]].

@@ -204,7 +204,7 @@ func TestEachRollbackGoesFurtherBackAndOutlastsARestart(t *testing.T) {
 		force bool
 		want  string
 	}{{false, "refused 4 0"}, {true, "applied 5 1202"}, {false, "applied 6 1201"}, {false, "applied 7 0"}, {false,
-		"no earlier"}} {
+		"lacks the revision before"}} {
 		var outcome api.Rollout
 		how := api.Apply{How: api.How{Force: step.force}}
 		err := r.Changes.Rollback(t.Context(), 0, how, func(o api.Rollout) { outcome = o })

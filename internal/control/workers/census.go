@@ -1,6 +1,7 @@
 package workers
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
@@ -14,11 +15,13 @@ import (
 	"softwired/rules"
 )
 
-// A portCounter has the one census. A top takes it from the regular count, which then starts again.
+// A portCounter has the one census. Tops take it from the regular count, which then starts again.
 type portCounter struct {
-	wanted atomic.Bool // by the one top
-	inUse  sync.Mutex
-	census *relay.PortCensus // kept between regular counts, so that they make no garbage
+	tops    atomic.Int32
+	joining sync.Mutex // held while a top comes or goes
+	shared  *portCount // by the tops
+	inUse   sync.Mutex
+	census  *relay.PortCensus // kept between regular counts, so that they make no garbage
 
 	isRegular atomic.Bool
 	last      atomic.Pointer[api.PortUsage]
@@ -32,28 +35,41 @@ func (p *Pool) LastPortUsage() api.PortUsage {
 	return api.PortUsage{}
 }
 
-// PortUsage counts ports for a period, and returns the first count of each list.
-func (p *Pool) PortUsage(ctx context.Context, period time.Duration, count int) (api.PortUsage, error) {
+// PortUsage counts ports for a period, and returns the first count of each list. A top that comes while another runs
+// shares that one's census, and so answers for the time since that began.
+func (p *Pool) PortUsage(ctx context.Context, period time.Duration, count int) (usage api.PortUsage, err error) {
 	c := &p.counter
-	if c.wanted.Swap(true) {
-		return api.PortUsage{}, api.Errorf(api.Conflict, "another top --ports is running; wait for it")
+	c.joining.Lock()
+	if c.tops.Add(1) == 1 {
+		p.Changed.Notify()
+		c.inUse.Lock()
+		c.shared = p.startCount()
 	}
-	p.Changed.Notify()
-	defer p.Changed.Notify()
-	defer c.wanted.Store(false)
-	c.inUse.Lock()
-	defer c.inUse.Unlock()
-	usage, isWhole := p.countPorts(ctx, period, count)
+	c.joining.Unlock()
+	isWhole := wait.Sleep(ctx, period)
+
+	c.joining.Lock()
+	defer c.joining.Unlock()
+	p.stopCount()
+	if isWhole {
+		usage = p.readCount(c.shared, count)
+	} else {
+		err = api.Errorf(api.Unavailable, "the count was cut short; try again")
+	}
+	if isWhole && !c.isRegular.Load() {
+		c.last.Store(&usage)
+	}
+	if c.tops.Add(-1) > 0 {
+		p.resumeCount(c.shared)
+		return usage, err
+	}
+	c.shared = nil
 	if !c.isRegular.Load() {
 		c.census = nil
-		if isWhole {
-			c.last.Store(&usage)
-		}
 	}
-	if !isWhole {
-		return usage, api.Errorf(api.Unavailable, "the count was cut short; try again")
-	}
-	return usage, nil
+	c.inUse.Unlock()
+	p.Changed.Notify()
+	return usage, err
 }
 
 // CountPortsRegularly counts them over and over, for as long as the config says at the time, until ctx ends.
@@ -63,7 +79,7 @@ func (p *Pool) CountPortsRegularly(ctx context.Context, current func() *config.C
 		hasTop bool
 	}
 	c := &p.counter
-	now := func() setting { return setting{current().PortUsagePeriod, c.wanted.Load()} }
+	now := func() setting { return setting{current().PortUsagePeriod, c.tops.Load() > 0} }
 	wait.Track(ctx, p.Changed, now, func(ctx context.Context, s setting) {
 		if s.hasTop {
 			return
@@ -75,42 +91,57 @@ func (p *Pool) CountPortsRegularly(ctx context.Context, current func() *config.C
 			c.last.Store(nil)
 		}
 		for s.period > 0 && ctx.Err() == nil {
-			if usage, isWhole := p.countPorts(ctx, s.period, 1); isWhole {
-				c.last.Store(&usage)
+			running := p.startCount()
+			isWhole := wait.Sleep(ctx, s.period)
+			p.stopCount()
+			if isWhole {
+				c.last.Store(new(p.readCount(running, 1)))
 			}
 		}
 	})
 }
 
-// countPorts takes one census. Hold inUse.
-func (p *Pool) countPorts(ctx context.Context, period time.Duration, count int) (usage api.PortUsage, isWhole bool) {
-	var addresses []relay.CountedAddresses
-	var isAll bool
-	p.ReadTable(func(t *rules.Table) { addresses, isAll = ports.Addresses(t) })
-	if p.counter.census == nil {
-		p.counter.census = &relay.PortCensus{}
-	}
-	census := p.counter.census
-	isGood := census.Reset(addresses, len(p.workers))
-	_ = p.each(func(_ int, e *relay.Engine) { e.CountPorts(census) }) // a stuck worker has no traffic
-	start := time.Now()
-	wait.Sleep(ctx, period)
-	took := time.Since(start)
+// A portCount is a census that has begun.
+type portCount struct {
+	census        *relay.PortCensus
+	addresses     []relay.CountedAddresses
+	isAll, isGood bool
+	began         time.Time
+}
+
+// startCount begins one. Hold inUse until it has been read.
+func (p *Pool) startCount() *portCount {
+	p.counter.census = cmp.Or(p.counter.census, &relay.PortCensus{})
+	c := &portCount{census: p.counter.census}
+	p.ReadTable(func(t *rules.Table) { c.addresses, c.isAll = ports.Addresses(t) })
+	c.isGood = c.census.Reset(c.addresses, len(p.workers))
+	p.resumeCount(c)
+	c.began = time.Now()
+	return c
+}
+
+func (p *Pool) resumeCount(c *portCount) {
+	_ = p.each(func(_ int, e *relay.Engine) { e.CountPorts(c.census) }) // a stuck worker has no traffic
+}
+
+func (p *Pool) stopCount() {
 	if p.each(func(_ int, e *relay.Engine) { e.CountPorts(nil) }) != nil {
 		p.counter.census = nil // a stuck worker may yet write to it
 	}
-	if took < period {
-		return usage, false
-	}
-	p.ReadTable(func(t *rules.Table) { usage = ports.Read(census, addresses, t, count) })
+}
+
+// readCount returns the first count of each list. The workers must have stopped counting.
+func (p *Pool) readCount(c *portCount, count int) (usage api.PortUsage) {
+	took := time.Since(c.began)
+	p.ReadTable(func(t *rules.Table) { usage = ports.Read(c.census, c.addresses, t, count) })
 	usage.Seconds = took.Seconds()
 	usage.Ended = time.Now()
-	if !isAll {
+	if !c.isAll {
 		usage.Missing = []string{"there are too many IPv4 addresses, so only the first rules were counted"}
 	}
-	if !isGood {
+	if !c.isGood {
 		usage.Missing = append(usage.Missing,
 			"the config has room for more than a million subscribers for each worker, so these figures are rough")
 	}
-	return usage, true
+	return usage
 }

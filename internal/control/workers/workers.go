@@ -26,9 +26,8 @@ type Pool struct {
 	setup   atomic.Pointer[relay.Setup]
 	workers []*worker
 
-	tracing  [relay.MaxWatches]sync.Mutex // each is held by the trace with its number
-	sampling sync.Mutex                   // held by the one top
-	counter  portCounter
+	tracing [relay.MaxWatches]sync.Mutex // each is held by the trace with its number
+	counter portCounter
 }
 
 // A worker is a poll loop, and the last that was heard of it.

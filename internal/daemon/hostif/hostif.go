@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -27,6 +28,7 @@ const ethernetLen = 14
 type Interface struct {
 	kernel    *netlink.Handle
 	send      func(relay.PuntedPacket)
+	firewall  *firewall
 	file      atomic.Pointer[os.File]
 	index     int
 	mac       [6]byte
@@ -37,7 +39,8 @@ type Interface struct {
 
 // Open makes the device of a link. send is called with each packet that the host sends, until Close.
 func Open(l *config.Link, send func(relay.PuntedPacket)) (*Interface, error) {
-	i := &Interface{mac: l.MAC, send: send}
+	i := &Interface{mac: l.MAC, send: send, firewall: newFirewall()}
+	i.Admit(l, nil)
 	var err error
 	if i.kernel, err = netlink.NewHandle(unix.NETLINK_ROUTE); err == nil {
 		// The kernel then sends only the routes that are asked for, where a host may have all of the internet's.
@@ -92,8 +95,16 @@ func (i *Interface) create(l *config.Link) error {
 	return errors.Join(i.kernel.LinkSetMTU(link, l.MTU), i.kernel.LinkSetUp(link))
 }
 
-// Deliver passes a packet to the host. Only one goroutine may call it.
+// Admit says who may reach the host: those whom a link names, and the relay's DHCP servers.
+func (i *Interface) Admit(l *config.Link, dhcpServers []netip.AddrPort) {
+	i.firewall.rules.Store(&openings{l, dhcpServers})
+}
+
+// Deliver passes a packet to the host, if that is open to it. Only one goroutine may call it.
 func (i *Interface) Deliver(p *relay.PuntedPacket) {
+	if !i.firewall.admits(p.EtherType, p.Packet, time.Now()) {
+		return
+	}
 	i.frame = append(append(i.frame[:0], i.mac[:]...), p.Neighbor[:]...)
 	i.frame = append(binary.BigEndian.AppendUint16(i.frame, p.EtherType), p.Packet...)
 	_, _ = i.file.Load().Write(i.frame) // a device that was set down takes nothing
@@ -107,11 +118,13 @@ func (i *Interface) collect(file *os.File) {
 			return
 		}
 		if n > ethernetLen {
-			i.send(relay.PuntedPacket{
+			p := relay.PuntedPacket{
 				Neighbor:  [6]byte(frame),
 				EtherType: binary.BigEndian.Uint16(frame[ethernetLen-2:]),
 				Packet:    frame[ethernetLen:n],
-			})
+			}
+			i.firewall.noteSent(p.EtherType, p.Packet, time.Now())
+			i.send(p)
 		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -60,6 +61,7 @@ func (f *follower) step(ctx context.Context) {
 		return
 	}
 	f.sayAgreement(&s)
+	f.copy.noteUndone(s.Ended)
 	r := s.Rollout
 	if r == nil || r.ID != f.rollout {
 		f.forgetRollout(&s)
@@ -176,6 +178,8 @@ func (f *follower) takePart(ctx context.Context, r *record) {
 	var err error
 	switch {
 	case f.answer.Refusal != "":
+	case slices.Contains(f.copy.stored.Undone, r.ID):
+		err = errors.New("it was rolled back before etcd was restored")
 	case f.answer.Rollout == "":
 		err = f.prepare(ctx, r)
 	case !r.isFor(self.Instance):

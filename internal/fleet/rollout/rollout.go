@@ -194,5 +194,7 @@ func (r *Rollouts) conclude(s *plan, ended record) (ops []etcd.Op) {
 		}
 	}
 	s.Count++
-	return append(ops, r.history.Put(fmt.Sprintf("%010d", s.Count), ended, etcd.NoLease))
+	return append(ops, r.history.Put(historyName(s.Count), ended, etcd.NoLease))
 }
+
+func historyName(count int) string { return fmt.Sprintf("%010d", count) }

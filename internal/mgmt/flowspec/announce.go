@@ -3,6 +3,7 @@ package flowspec
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/netip"
@@ -69,6 +70,11 @@ func (h *Holds) Update(floods []api.Flood, now time.Time) (wanted []api.Flood) {
 	return wanted
 }
 
+// Forget ends the hold of a flood.
+func (h *Holds) Forget(f *api.Flood) {
+	h.held = slices.DeleteFunc(h.held, func(e hold) bool { return targetOf(&e.flood) == targetOf(f) })
+}
+
 // An Announcer keeps a file that BIRD includes.
 type Announcer struct {
 	Options
@@ -76,6 +82,7 @@ type Announcer struct {
 	BIRDSocket string // empty for birdc's own
 	Hold       time.Duration
 	Floods     func(context.Context) ([]api.Flood, error)
+	Rate       func(ctx context.Context, query string) (api.Rate, error)
 	Log        io.Writer
 
 	announced *string
@@ -85,7 +92,7 @@ type Announcer struct {
 // Run follows the relay's floods until ctx ends, and then withdraws every route. While the relay cannot be asked,
 // routes run out as if their floods had ended.
 func (a *Announcer) Run(ctx context.Context) error {
-	if err := a.announce(""); err != nil {
+	if err := a.announce(""); err != nil && !errors.Is(err, errUnconfirmed) {
 		return err
 	}
 	holds := Holds{First: a.Hold}
@@ -98,8 +105,10 @@ func (a *Announcer) Run(ctx context.Context) error {
 		}
 		asking, cancel := context.WithTimeout(ctx, 5*time.Second)
 		floods, err := a.Floods(asking)
+		wanted := holds.Update(floods, time.Now())
+		wanted = a.StillLimited(asking, wanted, holds.Forget)
 		cancel()
-		if errBIRD := a.announce(Routes(holds.Update(floods, time.Now()), a.Options)); errBIRD != nil {
+		if errBIRD := a.announce(Routes(wanted, a.Options)); errBIRD != nil {
 			err = errBIRD
 		}
 		if problem := fmt.Sprint(err); problem != a.problem && ctx.Err() == nil {
@@ -111,6 +120,45 @@ func (a *Announcer) Run(ctx context.Context) error {
 	}
 }
 
+// StillLimited returns the floods whose subscribers still have those ports and a rate, each with its rate of now. It
+// passes the others to ended.
+func (a *Announcer) StillLimited(ctx context.Context, floods []api.Flood, ended func(*api.Flood)) (left []api.Flood) {
+	for _, f := range floods {
+		query := f.Address.Addr().String()
+		if len(f.Ports) > 0 {
+			query = netip.AddrPortFrom(f.Address.Addr(), uint16(f.Ports[0][1])).String()
+		}
+		now, err := a.Rate(ctx, query)
+		isSame := now.Subscriber == f.Subscriber && now.PSID == f.PSID && now.PSIDLength == f.PSIDLength
+		switch {
+		case err == nil && isSame && now.BitsPerSecond > 0:
+			f.BitsPerSecond = now.BitsPerSecond
+		case err == nil || api.KindOf(err) == api.NotFound:
+			ended(&f)
+			continue
+		}
+		left = append(left, f)
+	}
+	return left
+}
+
+// birdc runs a command, and returns BIRD's answer. It exits with 0 even if BIRD refuses.
+func (a *Announcer) birdc(words ...string) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	if a.BIRDSocket != "" {
+		words = append([]string{"-s", a.BIRDSocket}, words...)
+	}
+	answer, err := exec.CommandContext(ctx, "birdc", words...).CombinedOutput()
+	if err != nil {
+		return nil, fmt.Errorf("birdc failed (%w): %s; start BIRD, or name its --bird-socket", err,
+			bytes.TrimSpace(answer))
+	}
+	return answer, nil
+}
+
+var errUnconfirmed = errors.New("BIRD's config waits to be confirmed, so the routes wait too")
+
 func (a *Announcer) announce(routes string) error {
 	if a.announced != nil && *a.announced == routes {
 		return nil
@@ -120,16 +168,12 @@ func (a *Announcer) announce(routes string) error {
 	if err := renameio.WriteFile(a.File, []byte(routes), 0o644, beside); err != nil {
 		return fmt.Errorf("%s cannot be written: %w", a.File, err)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
-	defer cancel()
-	args := []string{"configure"}
-	if a.BIRDSocket != "" {
-		args = []string{"-s", a.BIRDSocket, "configure"}
+	if status, _ := a.birdc("configure", "status"); bytes.Contains(status, []byte("unconfirmed")) {
+		return errUnconfirmed
 	}
-	// birdc exits with 0 even if BIRD refuses its config.
-	answer, err := exec.CommandContext(ctx, "birdc", args...).CombinedOutput()
+	answer, err := a.birdc("configure")
 	if err != nil {
-		return fmt.Errorf("birdc failed (%w): %s; start BIRD, or name its --bird-socket", err, bytes.TrimSpace(answer))
+		return err
 	}
 	if !bytes.Contains(answer, []byte("Reconfigur")) {
 		return fmt.Errorf("BIRD did not take its config: %s", bytes.TrimSpace(answer))

@@ -72,6 +72,12 @@ func New(toRelay net.Conn) *Gateway {
 			mgmt.Refuse(w, api.Errorf(api.Unavailable, "the relay did not answer (%v); see its log", err))
 		},
 	}
+	// The relay gives up a connection that is silent for its first ten seconds, so this opens it.
+	go func() {
+		if answer, err := (&http.Client{Transport: transport}).Get("http://softwired/healthz"); err == nil {
+			answer.Body.Close()
+		}
+	}()
 	return g
 }
 

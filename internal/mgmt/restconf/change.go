@@ -3,6 +3,7 @@ package restconf
 import (
 	"bytes"
 	"encoding/json"
+	"io"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -10,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"softwired/internal/api"
 	"softwired/internal/config/bindingfile"
@@ -52,6 +54,13 @@ func (x *exchange) change() error {
 		return notFound("there is no bind-instance %.80q; add an lw4o6 domain of that name to the config", name)
 	}
 	t := table{x, &mappings.Domains[at]}
+	if len(x.path) > entryStep || x.r.Method == http.MethodPost {
+		unlock, err := x.lockEntries()
+		if err != nil {
+			return err
+		}
+		defer unlock()
+	}
 	status := http.StatusNoContent
 	switch {
 	case len(x.path) > entryStep:
@@ -68,6 +77,21 @@ func (x *exchange) change() error {
 		x.w.WriteHeader(status)
 	}
 	return err
+}
+
+// changingEntry makes one step of looking for an entry and changing it.
+var changingEntry sync.Mutex
+
+// lockEntries first reads the body, so that a slow client holds up no other.
+func (x *exchange) lockEntries() (unlock func(), err error) {
+	const longestEntry = 64 << 10
+	body, err := io.ReadAll(io.LimitReader(x, longestEntry+1))
+	if err != nil || len(body) > longestEntry {
+		return nil, invalid("the body is cut short, or too long for one entry; send one, or PUT the table")
+	}
+	x.r.Body = io.NopCloser(bytes.NewReader(body))
+	changingEntry.Lock()
+	return changingEntry.Unlock, nil
 }
 
 func (t table) readEntry() (only entry, err error) {
@@ -92,9 +116,9 @@ func (t table) create() error {
 	if err != nil {
 		return err
 	}
-	old, err := t.find(row.IPv6)
+	old, err := t.find(e.Key)
 	if err == nil && len(old) > 0 {
-		err = refusal{http.StatusConflict, "data-exists", row.IPv6 + " has an entry already; PUT or PATCH that"}
+		err = refusal{http.StatusConflict, "data-exists", e.Key + " has an entry already; PUT or PATCH that"}
 	}
 	if err == nil {
 		err = t.add(&row)
@@ -170,6 +194,7 @@ func (t table) update(old, row *api.Binding) error {
 // readTable visits the bindings of the request's body, and refuses a key that comes twice.
 func (t table) readTable(visit func(*api.Binding) error) error {
 	seen := map[[16]byte]struct{}{}
+	prefixes := map[netip.Prefix]bool{}
 	return t.readBody("binding-table", func(e *entry) error {
 		row, err := t.rowOf(e)
 		if err != nil {
@@ -178,6 +203,11 @@ func (t table) readTable(visit func(*api.Binding) error) error {
 		key := netip.MustParseAddr(row.IPv6).As16()
 		if _, isRepeat := seen[key]; isRepeat {
 			return invalid("%s has two entries; keep one", row.IPv6)
+		}
+		if p, _ := parseKey(e.Key); prefixes[p] {
+			return invalid("%s has two entries; keep one", p)
+		} else if !p.IsSingleIP() {
+			prefixes[p] = true
 		}
 		if len(seen) == bindingfile.MaxCount {
 			return api.Errorf(api.TooLarge, "there are more than %d entries; send fewer", bindingfile.MaxCount)

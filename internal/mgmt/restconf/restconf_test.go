@@ -138,3 +138,9 @@ func TestATableIsReplacedWhollyOrNotAtAll(t *testing.T) {
 	ask("DELETE "+table+"?force=true", "", 204)
 	ask("GET "+instances, "", 200, `"active-softwire-num":1}`)
 }
+
+func TestAPrefixHasOneEntry(t *testing.T) {
+	ask := start(t)
+	ask("POST "+table, one(entry("2001:db8:77::/56", "100.64.0.1", 1)), http.StatusCreated)
+	ask("POST "+table, one(entry("2001:db8:77::/56", "100.64.0.2", 1)), http.StatusConflict, "data-exists")
+}

@@ -109,7 +109,7 @@ func Ask[T any](
 	case errors.Is(err, rpctypes.ErrNoSpace):
 		c.isFull.Store(true)
 		return answer, ErrFull
-	case errors.Is(err, rpctypes.ErrLeaseNotFound): // that is an answer
+	case errors.Is(err, rpctypes.ErrLeaseNotFound), errors.Is(err, rpctypes.ErrCompacted): // those are answers
 	case err != nil && ctx.Err() == nil:
 		c.current.CompareAndSwap(current, current+1)
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"softwired/internal/sys/wait"
@@ -68,6 +69,7 @@ func (c *Conn) watch(ctx context.Context, keys Range, revision int64, f Follower
 			clientv3.WithRange(keys.End), clientv3.WithRev(revision+1))
 	}()
 	var answers clientv3.WatchChan
+	var lastEvent time.Time
 	tick := time.Tick(time.Second)
 	for {
 		*heard = time.Now()
@@ -88,10 +90,31 @@ func (c *Conn) watch(ctx context.Context, keys Range, revision int64, f Follower
 		if c.current.Load() != current {
 			return errMoved
 		}
+		// A watch that was resumed has had a pause, so a steady stream needs no check.
+		if len(events) > 0 && time.Since(lastEvent) > shortestResume {
+			if err := c.checkWhole(ctx, keys, events[0].Kv.ModRevision); err != nil {
+				return err
+			}
+		}
+		if len(events) > 0 {
+			lastEvent = time.Now()
+		}
 		if err := f.Apply(ctx, events); err != nil {
 			return err
 		}
 	}
+}
+
+const shortestResume = 20 * time.Millisecond
+
+// checkWhole returns ErrReadAll if etcd was compacted at a revision. In etcd 3.4, a watch that starts there gets
+// the revision without its deletions, and no error.
+func (c *Conn) checkWhole(ctx context.Context, keys Range, revision int64) error {
+	_, err := c.Txn(ctx, nil, clientv3.OpGet(keys.From, clientv3.WithRev(revision-1), clientv3.WithSerializable()))
+	if errors.Is(err, rpctypes.ErrCompacted) {
+		return ErrReadAll
+	}
+	return err
 }
 
 // gather returns the events of an answer and of those that wait behind it, so that they share a write to disk.

@@ -15,7 +15,8 @@ type Table[T any] struct {
 	mirror  *Mirror
 	prefix  string
 	entries map[string]Entry[T]
-	changed map[string]bool // since TakeChanged; nil stands for all
+	damaged map[string]int64 // the revisions of the keys whose values cannot be read
+	changed map[string]bool  // since TakeChanged; nil stands for all
 }
 
 // An Entry is one of them. The zero Entry stands for a key that is not there.
@@ -27,13 +28,14 @@ type Entry[T any] struct {
 
 // NewTable adds a table to a mirror that is not running yet.
 func NewTable[T any](m *Mirror, folder string) *Table[T] {
-	t := &Table[T]{mirror: m, prefix: m.Prefix + folder, entries: map[string]Entry[T]{}}
+	t := &Table[T]{mirror: m, prefix: m.Prefix + folder, entries: map[string]Entry[T]{}, damaged: map[string]int64{}}
 	m.tables[t.prefix] = t
 	return t
 }
 
 func (t *Table[T]) clear() {
 	clear(t.entries)
+	clear(t.damaged)
 	t.changed = nil
 }
 
@@ -42,17 +44,25 @@ func (t *Table[T]) take(name string, kv *mvccpb.KeyValue, isDeleted bool, heard 
 		t.changed[name] = true
 	}
 	e := Entry[T]{Revision: kv.ModRevision, Heard: heard}
-	if isDeleted || json.Unmarshal(kv.Value, &e.Value) != nil {
-		delete(t.entries, name)
-		return
+	delete(t.entries, name)
+	delete(t.damaged, name)
+	switch {
+	case isDeleted:
+	case json.Unmarshal(kv.Value, &e.Value) != nil:
+		t.damaged[name] = kv.ModRevision
+	default:
+		t.entries[name] = e
 	}
-	t.entries[name] = e
 }
 
 // Get returns the entry with a name. Whatever its value points to is shared, and must not be changed.
+// One that is damaged has no value, but has its revision, so that it can be written anew.
 func (t *Table[T]) Get(name string) Entry[T] {
 	t.mirror.mu.Lock()
 	defer t.mirror.mu.Unlock()
+	if revision, isDamaged := t.damaged[name]; isDamaged {
+		return Entry[T]{Revision: revision}
+	}
 	return t.entries[name]
 }
 

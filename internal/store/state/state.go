@@ -74,6 +74,10 @@ type SharedConfig struct {
 	Digest  string          `json:"digest"`            // of its blob
 	Rollout json.RawMessage `json:"rollout,omitempty"` // that brought it, if that is known
 	Staged  string          `json:"staged,omitempty"`  // the digest of one that a rollout has had stored beside it
+
+	// These outlast a restore of etcd.
+	Earlier []json.RawMessage `json:"earlier,omitempty"` // the rollouts of the configs before, which have blobs too
+	Undone  []string          `json:"undone,omitempty"`  // the IDs of the last rollouts that were rolled back
 }
 
 // Changes are new values, by their keys. nil deletes a key, bytes are kept as they are, and all else becomes JSON.

@@ -123,6 +123,9 @@ func (r *Relay) handleRequest(x *exchange, m *dhcpv4.DHCPv4) error {
 		if err := r.release(x, m, domain); err != nil || socket == nil {
 			return err
 		}
+	case len(domain.AllowedSources) == 0 && x.lease(netip.Addr{}) == nil:
+		return fmt.Errorf("domain %q has no allowed_sources, so it gives no new lease; list your prefixes there",
+			domain.Name)
 	case len(held) >= domain.DHCP.Leases && x.lease(netip.Addr{}) == nil:
 		return fmt.Errorf("%s has %d leases, which is all that leases_per_subscriber allows", subscriber, len(held))
 	case socket == nil:

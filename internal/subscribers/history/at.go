@@ -25,6 +25,11 @@ func unknown(format string, args ...any) error {
 	return api.Errorf(api.Unknown, "unknown: "+format, args...)
 }
 
+// A Future is the error for a time that has yet to come.
+type Future struct{ error }
+
+func (f Future) Unwrap() error { return f.error }
+
 // A Moment is the past, as far as one address and port goes.
 type Moment struct {
 	Table   *rules.Table // the rules as they were, and the binding that had the port, if one did
@@ -91,7 +96,7 @@ func (q *query) checkRange(at time.Time) error {
 	}
 	oldest := slices.Min(offsets) + int64(now.Uptime-q.keep)
 	if at.After(time.Unix(0, slices.Max(offsets)).Add(now.Uptime + time.Minute)) {
-		return unknown("%s is in the future; check its time zone", at.UTC().Format(time.RFC3339))
+		return Future{unknown("%s is in the future; check its time zone", at.UTC().Format(time.RFC3339))}
 	}
 	if at.Before(time.Unix(0, oldest)) {
 		_, first := q.edgesAround(0)
@@ -126,7 +131,7 @@ func (q *query) answer(at int64) (Moment, error) {
 			return Moment{}, err
 		}
 	}
-	if err := q.noteChangesOfRules(s); err != nil {
+	if err := cmp.Or(q.noteChangesOfBindings(s), q.noteChangesOfRules(s)); err != nil {
 		return Moment{}, err
 	}
 	if s.changed != 0 {

@@ -25,8 +25,8 @@ func (h *History) beat() {
 		return
 	}
 	b := heartbeat{Save: h.save, StoreWritten: h.store.Written(), Uptime: h.current.Last().To}
-	if n := len(h.current.Spans); n > 0 {
-		b.SpanEnd = h.current.Spans[n-1].To
+	if spans := h.confirmedSpans(h.current); len(spans) > 0 {
+		b.SpanEnd = spans[len(spans)-1].To
 	}
 	data, _ := binary.Append(nil, be, b) // numbers cannot fail
 	_, _ = h.alive.WriteAt(be.AppendUint32(data, crc32.ChecksumIEEE(data)), 0)

@@ -39,9 +39,12 @@ type History struct {
 	db    *bbolt.DB
 	file  boltfile.Guard
 	alive *os.File
-	store *store.Store
-	keep  time.Duration
-	clock clock.Source
+
+	// confirmed is the stamp up to which a relay of a cluster has heard that it missed nothing, or 0 for any other.
+	confirmed int64
+	store     *store.Store
+	keep      time.Duration
+	clock     clock.Source
 
 	stored
 	boots   []*boot
@@ -287,6 +290,21 @@ func (h *History) Record(hasSeenAll bool) error {
 	return err
 }
 
+// Confirm notes that the relay surely had every change until a stamp. It takes the moments since then on trust, which
+// it could not retract if it were killed, so the files leave them out.
+func (h *History) Confirm(stamp int64) { h.confirmed = max(h.confirmed, stamp, 1) }
+
+// confirmedSpans returns those of a boot that the files may have.
+func (h *History) confirmedSpans(b *boot) []span {
+	n := len(b.Spans)
+	if b != h.current || h.confirmed == 0 || n == 0 || h.since == 0 || b.Spans[n-1].To < h.since {
+		return b.Spans
+	}
+	last := b.Spans[n-1]
+	last.To = min(last.To, max(h.confirmed, h.since))
+	return append(b.Spans[:n-1:n-1], last)
+}
+
 // Break notes that changes were missed since the relay had last seen all.
 func (h *History) Break() {
 	h.since = 0
@@ -328,7 +346,7 @@ func (h *History) writeBoots(tx *bbolt.Tx) error {
 		return err
 	}
 	for _, b := range h.boots {
-		value, _ := json.Marshal(b) // numbers and text cannot fail
+		value, _ := json.Marshal(&boot{b.Timeline, b.Shift, h.confirmedSpans(b)}) // numbers and text cannot fail
 		if err := bucket.Put(number(b.first()), value); err != nil {
 			return err
 		}

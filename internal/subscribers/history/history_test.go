@@ -188,3 +188,21 @@ func BenchmarkTenMillion(b *testing.B) {
 		}
 	}
 }
+
+func TestNamingACustomerChangesNoHolder(t *testing.T) {
+	h := open(t, 100*time.Hour)
+	b := binding(0, 0, 1)
+	configure(h, hour(0))
+	named := change(b, "", hour(2))
+	named.Customer = "Ada"
+	for i, changes := range [][]bindings.Change{{change(b, "", hour(1))}, {change(b, "renamed", hour(2)), named}} {
+		h.runUntil(hour(float64(1 + i)))
+		must(0, h.store.Write(bindings.These(changes...), store.Mark{}))
+	}
+	h.runUntil(hour(3))
+	for _, at := range []float64{1.01, 1.99, 2.01} {
+		if holder, m, err := holderAt(h, 80, hour(at)); holder != 1 || m.Changed.IsZero() == (at == 1.01) {
+			t.Errorf("at %v: %d, %v, %v", at, holder, m.Changed, err)
+		}
+	}
+}

@@ -97,7 +97,7 @@ func (r *Recorder) At(ip netip.Addr, port int, at time.Time) (Moment, error) {
 	if r.history == nil {
 		return Moment{}, unknown("this relay keeps no history; set history under [management]")
 	}
-	if ago := r.clock().Wall.Sub(at); r.isClustered && ago < maxLag {
+	if ago := r.clock().Wall.Sub(at); r.isClustered && -time.Minute < ago && ago < maxLag {
 		r.awaitWord(time.Now().Add(-max(ago, 0)))
 	}
 	return r.history.At(upToDate{r}, ip, port, at)
@@ -130,6 +130,9 @@ func (r upToDate) Unlock() { r.lock.Unlock() }
 func (r *Recorder) Record() {
 	if r.history == nil {
 		return
+	}
+	if r.isClustered {
+		r.history.Confirm(r.inStep.stamp)
 	}
 	inStep := !r.isClustered || r.inStep.isRecent()
 	if r.agreement == Disagrees {

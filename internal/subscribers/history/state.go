@@ -3,6 +3,7 @@ package history
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -21,6 +22,7 @@ type state struct {
 	rules   *rules.Table
 	binding *bindings.Record
 	table   *rules.Table // the rules, or the binding alone if there is one
+	events  []int64      // the stamps, if they are near, at which a binding with the port came or went
 	changed int64        // the stamp of the nearest change, if one is near
 	missed  span         // if the stamp is in a time during which the binding changed unseen
 }
@@ -88,9 +90,8 @@ func (q *query) identityIn(t *rules.Table) (text string) {
 	return text
 }
 
-func (s *state) identity() string {
-	return s.identityIn(s.table) + cmp.Or(s.binding, &bindings.Record{}).Customer
-}
+// identity leaves the customer out, since a binding that is given a name keeps its holder.
+func (s *state) identity() string { return s.identityIn(s.table) }
 
 func (s *state) holder() string {
 	switch all := s.subscribers(s.table); {
@@ -108,6 +109,29 @@ func (s *state) noteChange(stamp int64) {
 	if distance(stamp) <= near && (s.changed == 0 || distance(stamp) < distance(s.changed)) {
 		s.changed = stamp
 	}
+}
+
+// noteChangesOfBindings notes the nearest of a state's events that gave the port to another.
+func (q *query) noteChangesOfBindings(s *state) error {
+	const mostCompared = 16
+	distance := func(stamp int64) time.Duration { return time.Duration(stamp - s.stamp).Abs() }
+	slices.SortFunc(s.events, func(a, b int64) int { return cmp.Compare(distance(a), distance(b)) })
+	for i, stamp := range slices.Compact(s.events) {
+		beyond := stamp
+		if stamp <= s.stamp {
+			beyond--
+		}
+		other, err := q.stateAt(beyond)
+		if errors.As(err, new(*unbuiltTable)) {
+			return err
+		}
+		isKnown := err == nil && i < mostCompared
+		if !isKnown || other.identity() != s.identity() {
+			s.noteChange(stamp)
+			break
+		}
+	}
+	return nil
 }
 
 // noteChangesOfRules notes if the domains just before or after a state's gave the port to another.
@@ -202,7 +226,9 @@ func (s *state) findBinding(past log, present func(func(*bindings.Record) bool) 
 			return true
 		}
 		var r bindings.Record
-		s.noteChange(e.At)
+		if time.Duration(e.At-s.stamp).Abs() <= near {
+			s.events = append(s.events, e.At)
+		}
 		switch {
 		case e.At <= s.stamp:
 		case e.Earliest != 0 && e.Earliest < s.stamp:

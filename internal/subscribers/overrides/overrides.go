@@ -136,6 +136,18 @@ func (l *List) Count(action api.Action) int {
 	return len(l.sets[action].inForce)
 }
 
+// LimitOf returns the rate of the narrowest limit that holds a subscriber, or 0.
+func (l *List) LimitOf(subscriber netip.Prefix) uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for bits := subscriber.Bits(); bits >= 0; bits-- {
+		if rate := l.sets[api.Limit].inForce[netip.PrefixFrom(subscriber.Addr(), bits).Masked()]; rate > 0 {
+			return rate
+		}
+	}
+	return 0
+}
+
 // All returns every entry of an action, with those of the cluster that have ended lately.
 func (l *List) All(action api.Action) []api.Override {
 	l.mu.Lock()

@@ -2,9 +2,13 @@ package logging
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"slices"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -17,6 +21,8 @@ const (
 	maxInMemory = 32 << 20
 	// catchUpTimeout is how long the output may take to catch up before nobody waits for it any more.
 	catchUpTimeout = 500 * time.Millisecond
+	// retryEvery is how often an output that fails, as on a full disk, is tried again.
+	retryEvery = 250 * time.Millisecond
 )
 
 // A backlog is the lines that the output has yet to take: first those in the spool, then those in memory.
@@ -31,6 +37,7 @@ type backlog struct {
 	writing bool // the goroutine is running
 	behind  bool // the output was given up on, and has not caught up since
 
+	failure              error // of the last write
 	lostLines, lostAudit int
 	reportLoss           func(lines, audit int)
 }
@@ -102,7 +109,7 @@ func (b *backlog) waitUntilEmpty(longest time.Duration) bool {
 		b.changed.Broadcast()
 	})
 	defer timer.Stop()
-	for b.size() > 0 && !late {
+	for b.size() > 0 && !late && b.failure == nil {
 		b.changed.Wait()
 	}
 	return b.size() == 0
@@ -122,10 +129,22 @@ func (b *backlog) writeAll() {
 		from := b.spool
 		chunk := b.peek(buffer)
 		b.mu.Unlock()
-		_, _ = b.out.Write(chunk) // an output that is closed has no reader to tell
+		written, err := b.out.Write(chunk)
+		if isClosed(err) {
+			written = len(chunk) // it has no reader to tell
+			err = nil
+		}
 		b.mu.Lock()
 		if b.spool == from { // or else older lines were put in front, and this chunk is written again after them
-			b.skip(len(chunk))
+			b.skip(written)
+		}
+		b.failure = err
+		if err != nil {
+			b.behind = true
+			b.changed.Broadcast()
+			b.mu.Unlock()
+			time.Sleep(retryEvery)
+			b.mu.Lock()
 		}
 	}
 	lines, audit := b.lostLines, b.lostAudit
@@ -137,6 +156,11 @@ func (b *backlog) writeAll() {
 	if lines+audit > 0 {
 		b.reportLoss(lines, audit)
 	}
+}
+
+func isClosed(err error) bool {
+	closed := []error{syscall.EPIPE, syscall.EBADF, syscall.ECONNRESET, fs.ErrClosed, io.ErrClosedPipe}
+	return slices.ContainsFunc(closed, func(known error) bool { return errors.Is(err, known) })
 }
 
 // peek copies the oldest bytes to buffer. It ends them at the end of a line, if they have one.

@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"go.uber.org/zap"
@@ -91,4 +93,31 @@ func TestWithNoRoomLossesAreCounted(t *testing.T) {
 	if want := fmt.Sprintf(`"lines":1,"audit_lines":%d}`, sent-got); !strings.HasSuffix(lines.Text(), want) {
 		t.Errorf("after %d lines came %q", got, lines.Text())
 	}
+}
+
+// A disk takes nothing while it is full.
+type disk struct {
+	io.Writer
+	isFull atomic.Bool
+}
+
+func (d *disk) Write(b []byte) (int, error) {
+	if d.isFull.Load() {
+		return 0, syscall.ENOSPC
+	}
+	return d.Writer.Write(b)
+}
+
+func TestAuditLinesWaitForAFullDisk(t *testing.T) {
+	reader, writer := io.Pipe()
+	out := &disk{Writer: writer}
+	out.isFull.Store(true)
+	log, _ := New(out, "json", "info")
+	log.SpoolTo(t.TempDir() + "/spool")
+	audit(t, log, 0, 60)
+	if fault := log.Fault(); !strings.Contains(fault, "no space left") {
+		t.Error(fault)
+	}
+	out.isFull.Store(false)
+	expectAudit(t, bufio.NewScanner(reader), 0, 60)
 }

@@ -109,6 +109,9 @@ func (l *Log) Fault() string {
 	switch {
 	case b.lostAudit > 0:
 		return "standard error is not being read, and audit lines are being lost; check what reads it, and the disk"
+	case b.failure != nil:
+		return fmt.Sprintf("the log cannot be written (%v), so its lines are waiting; free some space where it goes",
+			b.failure)
 	case b.behind:
 		return "standard error is not being read fast enough, so the log's lines are waiting; check what reads it"
 	}

@@ -3,6 +3,9 @@ package capture
 import (
 	"bufio"
 	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"time"
 
@@ -21,11 +24,31 @@ type Writer struct {
 	err    error
 }
 
-// Create starts a capture.
-func Create(path string) (*Writer, error) {
-	file, err := os.Create(path)
+// CreateFile makes a file that only its owner can read, since packets are the subscribers' own.
+func CreateFile(path string, overwrite bool) (*os.File, error) {
+	const private = 0o600
+	how := os.O_EXCL
+	if overwrite {
+		how = os.O_TRUNC
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|how, private)
+	if errors.Is(err, fs.ErrExist) {
+		return nil, fmt.Errorf("%s is there already; name another file, or add --overwrite", path)
+	}
 	if err != nil {
 		return nil, textfile.Explain(path, err)
+	}
+	if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+		_ = file.Chmod(private) // a file of another user's is that user's to protect
+	}
+	return file, nil
+}
+
+// Create starts a capture.
+func Create(path string) (*Writer, error) {
+	file, err := CreateFile(path, true)
+	if err != nil {
+		return nil, err
 	}
 	w := &Writer{file: file, buffer: bufio.NewWriterSize(file, 1<<16)}
 	w.pcap = pcapgo.NewWriter(w.buffer)

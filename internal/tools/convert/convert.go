@@ -43,7 +43,8 @@ func (n Note) String() string {
 
 // A Result is a config that is known to load.
 type Result struct {
-	Notes []Note
+	Notes  []Note
+	Losses int // how many of them say that packets will pass which the source dropped
 
 	format, source string
 	config         model.Config // without its domains
@@ -100,6 +101,12 @@ func (r *Result) note(line int, format string, args ...any) {
 	}
 	r.noteAt[text] = len(r.Notes)
 	r.Notes = append(r.Notes, Note{Line: line, Text: text})
+}
+
+// noteLoss is note for a protection that cannot be carried over.
+func (r *Result) noteLoss(line int, format string, args ...any) {
+	r.Losses++
+	r.note(line, format, args...)
 }
 
 func printable(c rune) rune {

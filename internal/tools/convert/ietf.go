@@ -108,7 +108,8 @@ func (d *ietf) icmpPolicy(m *model.Domain, policy *node) {
 		d.icmpFilter = n
 	}
 	if n := v4.get("icmpv4-rate"); n != nil {
-		d.note(n.line, "icmpv4-rate is left out, so ICMP errors from the internet are not limited; a [[filter]] can")
+		d.noteLoss(n.line,
+			"icmpv4-rate is left out, so ICMP errors from the internet are not limited; a [[filter]] can")
 	}
 	if n := v6.get("icmpv6-rate"); n != nil {
 		d.config.Limits.ICMPErrors = new(min(d.number(n, 0, math.MaxInt32), 10_000_000))

@@ -78,7 +78,7 @@ func (r *Result) joolGlobals(d *domain, global *node) {
 		r.note(n.line, "override-tos is left out; IPv4 packets now get the traffic class that they had in IPv6")
 	}
 	if n := global.get("manually-enabled"); !r.flag(n, true) {
-		r.note(n.line, "this instance was turned off, and its domain is on; remove it, if it is not wanted")
+		r.noteLoss(n.line, "this instance was turned off, and its domain is on; remove it, if it is not wanted")
 	}
 	if n := global.get("amend-udp-checksum-zero"); !r.flag(n, true) {
 		r.note(n.line, "UDP with no checksum was dropped, and is now given one")
@@ -109,7 +109,7 @@ func (r *Result) joolDenylist(d *domain, entries []*node) {
 	for _, n := range entries {
 		p := r.network(n, 4)
 		if slices.ContainsFunc(d.Rules, func(rule model.Rule) bool { return rule.IPv4Prefix.Overlaps(p) }) {
-			r.note(n.line, "%s overlaps a mapping, and is left out of the denylist; all of it is now translated", p)
+			r.noteLoss(n.line, "%s overlaps a mapping, and is left out of the denylist; all of it is now translated", p)
 		} else {
 			denied = append(denied, p)
 		}

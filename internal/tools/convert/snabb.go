@@ -81,7 +81,7 @@ func (s *snabb) takeSoftwire(parent, n *node) bool {
 		s.note(n.line, "this psid does not fit its psid-length, so Snabb gave it no packet either; it is left out")
 		return true
 	case offset > 0 && b.PSIDLength == 0:
-		s.note(reserved.line, "a whole address has no reserved ports here, so its lowest ports now pass")
+		s.noteLoss(reserved.line, "a whole address has no reserved ports here, so its lowest ports now pass")
 	case offset > 0 && offset != 8:
 		s.note(reserved.line, "reserved-ports-bit-count %d had Snabb drop the ports below %d; "+
 			"now those below %d are dropped, as RFC 7597 has it", offset, 1<<offset, 1<<(16-offset))
@@ -243,7 +243,7 @@ func (s *snabb) filters() {
 }
 
 func (s *snabb) unconverted(n *node) {
-	s.note(n.line, "the %s %.100q is not a plain one, and is left out; what it dropped now passes, "+
+	s.noteLoss(n.line, "the %s %.100q is not a plain one, and is left out; what it dropped now passes, "+
 		"unless you add a [[filter]]", n.name, n.value)
 }
 

@@ -4,6 +4,7 @@ package lookup
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"net/netip"
 	"slices"
 	"strings"
@@ -13,25 +14,51 @@ import (
 	"softwired/rules"
 )
 
+// shortestHome is the length of the largest prefix that is taken for one subscriber's.
+const shortestHome = 48
+
 // Query takes an address and port, an address or a prefix, from either side of the relay.
 // The error says why nobody holds it.
 func Query(t *rules.Table, text string) ([]api.Holder, error) {
+	holders, err := Holders(t, text)
+	if err != nil {
+		return nil, err
+	}
+	return slices.Collect(holders), nil
+}
+
+// Holders is Query, and makes each answer as it is wanted, since a short prefix may hold every binding.
+func Holders(t *rules.Table, text string) (iter.Seq[api.Holder], error) {
 	text = strings.TrimSpace(text)
 	p, port, err := Parse(text)
 	if err != nil {
 		return nil, err
 	}
-	found, err := Find(t, p, port)
-	var answers []api.Holder
-	for _, s := range found {
-		a := NewAnswer(text, &s, port)
-		if s.Mode.HasBindings() {
-			at := slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })
-			a.Customer = t.Domains()[at].Customers.Of(bindingOf(&a))
+	found, err := find(t, p, port)
+	return func(yield func(api.Holder) bool) {
+		for s := range found {
+			a := NewAnswer(text, &s, port)
+			if s.Mode.HasBindings() {
+				at := slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })
+				a.Customer = t.Domains()[at].Customers.Of(bindingOf(&a))
+			}
+			if !yield(a) {
+				return
+			}
 		}
-		answers = append(answers, a)
+	}, err
+}
+
+// find is Find, one subscriber at a time.
+func find(t *rules.Table, p netip.Prefix, port int) (iter.Seq[rules.Subscriber], error) {
+	if p.Addr().Is6() && p.Bits() < shortestHome {
+		all := t.BindingsIn(p)
+		for range all {
+			return all, nil
+		}
 	}
-	return answers, err
+	found, err := Find(t, p, port)
+	return slices.Values(found), err
 }
 
 func bindingOf(a *api.Holder) *rules.Binding {
@@ -41,24 +68,17 @@ func bindingOf(a *api.Holder) *rules.Binding {
 // A Lister visits the bindings within a prefix.
 type Lister func(within netip.Prefix, visit func(*bindings.Record) error) error
 
-// AddCustomers names the customers of bindings that were made at run time, which no table carries.
-func AddCustomers(answers []api.Holder, list Lister) error {
-	for i := range answers {
-		a := &answers[i]
-		if !rules.Mode(a.Mode).HasBindings() {
-			continue
-		}
-		err := list(netip.PrefixFrom(a.IPv4, 32), func(r *bindings.Record) error {
-			if bindings.Compare(&r.Binding, bindingOf(a)) == 0 && r.IPv6 == a.IPv6Address.As16() {
-				a.Customer = cmp.Or(r.Customer, a.Customer)
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
+// AddCustomer names the customer of a binding that was made at run time, which no table carries.
+func AddCustomer(a *api.Holder, list Lister) error {
+	if !rules.Mode(a.Mode).HasBindings() {
+		return nil
 	}
-	return nil
+	return list(netip.PrefixFrom(a.IPv4, 32), func(r *bindings.Record) error {
+		if bindings.Compare(&r.Binding, bindingOf(a)) == 0 && r.IPv6 == a.IPv6Address.As16() {
+			a.Customer = cmp.Or(r.Customer, a.Customer)
+		}
+		return nil
+	})
 }
 
 // Subscriber returns the prefix, on the access network, of the one subscriber that a query names, and then what else
@@ -72,7 +92,6 @@ func Subscriber(t *rules.Table, text string) (prefixes []netip.Prefix, err error
 	if err != nil {
 		return nil, err
 	}
-	const shortestHome = 48
 	first := found[0]
 	home := first.Outer
 	isAround := p.Contains(home.Addr()) && p.Bits() < home.Bits()

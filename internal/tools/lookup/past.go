@@ -1,6 +1,7 @@
 package lookup
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -29,10 +30,44 @@ func QueryAt(past Past, text, when string) ([]api.Holder, error) {
 		port = rules.NoPort
 		text = p.Addr().String()
 	}
-	at, err := timestamp.Parse(when)
+	moments, err := timestamp.Moments(when)
 	if err != nil {
 		return nil, api.Errorf(api.Invalid, "%v", err)
 	}
+	ask := func(at time.Time) ([]api.Holder, error) { return queryMoment(past, text, p, port, at) }
+	if len(moments) == 1 {
+		return ask(moments[0])
+	}
+	return inEveryZone(moments, ask)
+}
+
+// inEveryZone answers for a time that names no zone, if its zone makes no difference.
+func inEveryZone(moments []time.Time, ask func(time.Time) ([]api.Holder, error)) (answers []api.Holder, err error) {
+	const fix = "add the zone to the time, or give --zone"
+	isSame := func(a, b api.Holder) bool {
+		return a.IPv6Prefix == b.IPv6Prefix && a.IPv4 == b.IPv4 && a.PSID == b.PSID
+	}
+	for i, at := range moments {
+		next, errNext := ask(at)
+		switch {
+		case i > 0 && errors.As(errNext, new(history.Future)): // no report is about the future
+			return answers, err
+		case errors.As(errNext, new(history.Future)):
+			return nil, errNext
+		case api.KindOf(errNext) == api.Unknown:
+			return nil, api.Errorf(api.Unknown, "unknown: the time names no zone, so it may be %s; %s (%s)",
+				at.Format(time.RFC3339), fix, strings.TrimPrefix(errNext.Error(), "unknown: "))
+		case i > 0 && (api.KindOf(errNext) != api.KindOf(err) || !slices.EqualFunc(answers, next, isSame)):
+			return nil, api.Errorf(api.Unknown, "unknown: the time names no zone, and the holder depends on that; %s",
+				fix)
+		case i == 0 || !at.After(moments[0].Add(timestamp.MostAhead)): // so the answer is that for UTC, if it can be
+			answers, err = next, errNext
+		}
+	}
+	return answers, err
+}
+
+func queryMoment(past Past, text string, p netip.Prefix, port int, at time.Time) ([]api.Holder, error) {
 	m, err := past.At(p.Addr(), port, at)
 	if err != nil {
 		return nil, err

@@ -110,11 +110,11 @@ func (r *Router) leavesInPieces(p *header.Packet, size int) bool {
 	return p.IsFragment() || r.state.largestFragment > 0 || size > r.fib.Links.MTU[pktio.Internet]
 }
 
-// foldID moves p's identification into the port set of its sender, so that no other subscriber of the address has it.
-// Each fragment of a datagram gets the same one, with no state.
+// foldID gives p an identification that no other subscriber of its address has.
 func (r *Router) foldID(p *header.Packet, source rules.Addr, port int) {
-	if sender, err := r.fib.Rules.Holder(source.IP(), port); err == nil {
-		p.ID = uint32(sender.Ports.Fold(int(uint16(p.ID))))
+	if m := r.fib.Rules.Find(source, port); m.Miss == rules.Found {
+		sender := rules.Query{To: m.To, IP: uint32(source.Lo), Port: uint16(max(port, 0))}
+		p.ID = uint32(r.fib.Rules.FoldID(&sender, uint16(p.ID)))
 	}
 }
 

@@ -172,9 +172,26 @@ func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
 	return true
 }
 
-// trackFragmentUp is trackFragment for a subscriber's fragment. Only the general path rewrites identifications.
-func (p *Path) trackFragmentUp(q *rules.Query, via *fib.Adjacency) bool {
-	return !via.RewriteIDs && p.trackFragment(q, via)
+// leavingID returns the identification with which a subscriber's fragment leaves.
+func (p *Path) leavingID(q *rules.Query, via *fib.Adjacency, id uint16) uint16 {
+	if !via.RewriteIDs {
+		return id
+	}
+	return p.fib.Rules.FoldID(q, id)
+}
+
+// trackTunnelledFragment is trackFragment for a subscriber's, which starts this far into its frame's IP header.
+func (p *Path) trackTunnelledFragment(q *rules.Query, via *fib.Adjacency, start int) bool {
+	if !p.trackFragment(q, via) {
+		return false
+	}
+	h := at[[header.IPv4Len]byte](p.frame(q), p, start)
+	came := be.Uint16(h[4:])
+	if leaves := p.leavingID(q, via, came); leaves != came {
+		header.IPv4(h[:]).SetID(leaves)
+		be.PutUint16(h[10:], header.Sum(^be.Uint16(h[10:])).Add(uint64(^came)).Add(uint64(leaves)).Checksum())
+	}
+	return true
 }
 
 // fragmentTo6 translates a fragment for a subscriber. It returns the length that leaves, or 0.
@@ -214,7 +231,7 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, r
 	extension := be.Uint64(h[header.IPv6Len:])
 	length := header.IPv4Len + c.length
 	proto := uint8(extension >> 56)
-	if length > p.internetMTU || !p.trackFragmentUp(q, via) {
+	if length > p.internetMTU || !p.trackFragment(q, via) {
 		return 0
 	}
 	addresses := uint64(q.IP)<<32 | uint64(remote)
@@ -225,7 +242,7 @@ func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, r
 	}
 	const reservedBits = 6
 	flags := bits.RotateLeft16(uint16(extension>>32)&^reservedBits, -3)
-	start := newWord4(first.class(), length, uint16(extension), flags)
+	start := newWord4(first.class(), length, p.leavingID(q, via, uint16(extension)), flags)
 	p.put4((*[linkRoom + header.IPv4Len]byte)(h[growth-linkRoom:]), start, first.hopLimit()-1, proto,
 		addresses)
 	p.finish(f, pktio.Internet, growth, length)

@@ -179,7 +179,7 @@ func (p *Path) unwrapFrom6(queries []rules.Query, c fib.Carrier) (done int) {
 		case q.Tag&tagNotRemote != 0:
 			inner := at[innerPacket](f, p, start)
 			p.hairpins.add(q, via, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
-		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.trackFragmentUp(q, via)):
+		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.trackTunnelledFragment(q, via, start)):
 			p.leaveTunnel(q, via, start, length, v6)
 			done++
 		}
@@ -212,7 +212,7 @@ func (p *Path) unwrapFrom4(queries []rules.Query, c fib.Carrier) (done int) {
 		if v6 && mayLoop((*[16]byte)(inner[24:]), via.Relay) {
 			continue
 		}
-		if q.Tag&tagFragment != 0 && !p.trackFragmentUp(q, via) {
+		if q.Tag&tagFragment != 0 && !p.trackTunnelledFragment(q, via, header.IPv4Len) {
 			continue
 		}
 		p.leaveTunnel(q, via, header.IPv4Len, length, v6)

@@ -37,7 +37,8 @@ type State struct {
 
 	// While it is halted, Best is the name of the relay whose copy has the most of what etcd lost, if that is not this
 	// one, and any relay has come forward.
-	Best string
+	Best     string
+	IsForked bool // two copies each have lost changes that the other lacks, as after two restores
 }
 
 // lineage splits a cluster's name into the part that a reseed keeps, and the time of that.
@@ -52,7 +53,9 @@ const reseeding = "is being reseeded, or that was cut short"
 
 func (s *State) diverged(how string) error {
 	where := "on this relay, once every relay is running"
-	if s.Best != "" {
+	if s.IsForked {
+		where = "on this relay or " + s.Best + ", which will say how to keep the changes of both"
+	} else if s.Best != "" {
 		where = "on the relay whose status says so, which is now " + s.Best
 	}
 	return Divergence(
@@ -64,23 +67,43 @@ func (s *State) diverged(how string) error {
 type candidate struct {
 	Relay string
 	Mark  store.Mark
+	Rival *candidate `json:",omitempty"` // that has changes which this one lacks
 }
 
-// findBest makes this relay's copy the best if it is better than that so far, and fills in now.Best.
+// findBest makes this relay's copy the best if it has all that the best so far has, and fills in now.Best.
 func (c *Cluster) findBest(ctx context.Context, now *State, stored *mvccpb.KeyValue, mark store.Mark, hasLost bool) {
 	var best candidate
 	if json.Unmarshal(stored.Value, &best) != nil || best.Mark.Cluster != mark.Cluster {
 		best = candidate{}
 	}
+	isOwn := best.Mark.Last() == mark.Last()
+	own := candidate{Relay: c.name, Mark: mark, Rival: best.Rival}
+	isNews := hasLost && !isOwn
 	switch {
-	case hasLost && mark.LastWrite > best.Mark.LastWrite:
-		value, _ := json.Marshal(candidate{c.name, mark})
+	case isNews && mark.Has(best.Mark.Last()):
+		if own.Rival != nil && mark.Has(own.Rival.Mark.Last()) {
+			own.Rival = nil
+		}
+		best = own
+		isOwn = true
+	case isNews && best.Rival == nil && !best.Mark.Has(mark.Last()):
+		best.Rival = &own
+	default:
+		isNews = false
+	}
+	if isNews {
+		value, _ := json.Marshal(best)
 		unchanged := c.Unchanged("best", stored.ModRevision)
 		isHalted := clientv3.Compare(clientv3.CreateRevision(c.Prefix+"halted"), ">", 0)
 		// If this fails, the next check tries again.
 		_, _ = c.Txn(ctx, []etcd.Cmp{unchanged, isHalted}, clientv3.OpPut(c.Prefix+"best", string(value)))
-	case best.Mark.LastWrite != mark.LastWrite || best.Mark.LastWriter != mark.LastWriter:
+	}
+	now.IsForked = best.Rival != nil
+	switch {
+	case !isOwn:
 		now.Best = best.Relay
+	case now.IsForked:
+		now.Best = best.Rival.Relay
 	}
 }
 

@@ -10,7 +10,8 @@
 //	s/N          written with each new lease of the subscribers whose prefixes hash to N, so that their limit holds
 //	halted       why no relay may change anything until one reseeds the cluster
 //	best         while it is halted, the copy that has the most of what etcd lost
-//	_*           are those of other packages, and the blobs of package etcd
+//	_deleted/*   the keys that each change of the last day removed, under its time and its writer
+//	_*           are otherwise those of other packages, and the blobs of package etcd
 package cluster
 
 import "softwired/internal/store/etcd"

@@ -62,7 +62,7 @@ func (r *Reader) Read(ctx context.Context, events []*clientv3.Event) (changes []
 			}
 			r.staged = nil
 		case name == "head", strings.HasPrefix(name, "w/"): // the latter is the last of its revision
-			r.Mark.LastWriter, r.Mark.LastWrite = name, revision
+			r.Mark.Add(store.Write{Writer: name, Revision: revision})
 		}
 		r.Mark.Revision = revision
 	}

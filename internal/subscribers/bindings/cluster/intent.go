@@ -50,7 +50,9 @@ func (c *Cluster) WriteIntent(
 	if err := c.PutBlob(ctx, intentBlob, data, etcd.NoLease, conditions...); err != nil {
 		return 0, err
 	}
-	return c.commitSigned(ctx, mark, conditions, clientv3.OpPut(c.Prefix+"intent", intentBlob))
+	const mostNoted = 40_000 // which keeps the note within etcd's limit for a value
+	ops := c.noteRemovals(mark, changes[:min(len(changes), mostNoted)])
+	return c.commitSigned(ctx, mark, conditions, append(ops, clientv3.OpPut(c.Prefix+"intent", intentBlob))...)
 }
 
 // HasAbandonedIntent reports whether there is an intent, and no relay that holds the lock.

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"encoding/hex"
@@ -34,7 +35,8 @@ func (c *Cluster) decode(change *bindings.Change, name, value []byte) (importID 
 
 // ReadAll visits every binding of a state, in the order of their keys, and returns the mark of such a copy.
 func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.Record)) (store.Mark, error) {
-	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, LastWriter: "head", LastWrite: now.Head}
+	mark := store.Mark{Cluster: now.Name, Revision: now.Revision, LastWriter: store.Head, Earlier: &store.Lineage{}}
+	var writes []store.Write
 	imported := map[string]bool{c.importKey(etcd.NoLease): true}
 	importing := etcd.NoLease
 	var intent []bindings.Change
@@ -46,8 +48,8 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 			intent, err = c.intentAt(ctx, now.Revision)
 		case name == "lock":
 			importing = etcd.Lease(kv.Lease)
-		case strings.HasPrefix(name, "w/") && kv.ModRevision == now.Head:
-			mark.LastWriter = name
+		case strings.HasPrefix(name, "w/"):
+			writes = append(writes, store.Write{Writer: name, Revision: kv.ModRevision})
 		case strings.HasPrefix(name, "imports/"):
 			imported[string(kv.Key)] = true
 		}
@@ -55,6 +57,13 @@ func (c *Cluster) ReadAll(ctx context.Context, now State, visit func(*bindings.R
 	})
 	if err != nil {
 		return mark, err
+	}
+	slices.SortFunc(writes, func(a, b store.Write) int { return cmp.Compare(a.Revision, b.Revision) })
+	for _, w := range writes {
+		mark.Add(w)
+	}
+	if mark.LastWrite != now.Head {
+		mark.Add(store.Write{Writer: store.Head, Revision: now.Head})
 	}
 	withIntent := newOverlay(intent, visit)
 	var change bindings.Change

@@ -35,14 +35,19 @@ type writer struct {
 	last int64
 }
 
-// sign returns what every change writes.
-func (c *Cluster) sign(mark store.Mark) []etcd.Op {
+// writerFor returns the key with which a copy's next change is signed.
+func (c *Cluster) writerFor(mark store.Mark) string {
 	if w := &c.writer; w.key == "" || mark.Revision < w.last {
 		*w = writer{key: "w/" + rand.Text()}
 	}
+	return c.writer.key
+}
+
+// sign returns what every change writes.
+func (c *Cluster) sign(mark store.Mark) []etcd.Op {
 	return []etcd.Op{
 		clientv3.OpPut(c.Prefix+"head", ""),
-		clientv3.OpPut(c.Prefix+c.writer.key, strconv.FormatInt(time.Now().UnixNano(), 10)),
+		clientv3.OpPut(c.Prefix+c.writerFor(mark), strconv.FormatInt(time.Now().UnixNano(), 10)),
 	}
 }
 
@@ -97,6 +102,7 @@ func (c *Cluster) Write(
 		return c.commitSigned(ctx, mark, conditions, clientv3.OpPut(c.importKey(lock.id()), ""))
 	}
 	var ops []etcd.Op
+	var counting []bindings.Change
 	keys := map[bindings.Key]bool{}
 	addresses := map[[4]byte]bool{}
 	subscribers := map[uint16]bool{0: true}
@@ -105,6 +111,7 @@ func (c *Cluster) Write(
 		if key := bindings.KeyOf(&change.Binding); !keys[key] {
 			ops = append(ops, c.op(change, etcd.NoLease))
 			keys[key] = true
+			counting = append(counting, change)
 		}
 		if !addresses[change.IPv4] && lock == nil { // with the lock, nobody else has written since the mark
 			all := c.Prefix + "b/" + hex.EncodeToString(change.IPv4[:])
@@ -119,7 +126,7 @@ func (c *Cluster) Write(
 			subscribers[change.Subscriber] = true
 		}
 	}
-	return c.commitSigned(ctx, mark, conditions, ops...)
+	return c.commitSigned(ctx, mark, conditions, append(ops, c.noteRemovals(mark, counting)...)...)
 }
 
 // stage writes many bindings, in transactions side by side.
@@ -207,6 +214,7 @@ func (c *Cluster) Reseed(ctx context.Context, mark store.Mark, now State, all bi
 	name := fmt.Sprintf("%s.%d%s", family, max(time.Now().Unix(), last+1, other+1), versionSuffix)
 	c.writer = writer{}
 	_, err = c.commitSigned(ctx, mark, own, clientv3.OpPut(c.Prefix+"id", name),
-		clientv3.OpDelete(c.Prefix+"halted"), clientv3.OpDelete(c.Prefix+"best"))
+		clientv3.OpDelete(c.Prefix+"halted"), clientv3.OpDelete(c.Prefix+"best"),
+		clientv3.OpDelete(c.Prefix+removalsFolder, clientv3.WithPrefix()))
 	return err
 }

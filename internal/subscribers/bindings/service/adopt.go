@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 
@@ -168,6 +169,9 @@ func (a *Adoption) Commit(use func(*rules.Table) error) error {
 			logged++
 			t.log.Error("a run-time binding does not fit the config, and is not in use", zap.Stringer("binding", key))
 		}
+	}
+	for l := range t.listings {
+		l.table = cmp.Or(l.table, t.editor.Draft())
 	}
 	t.editedTable = a.editedTable
 	a.recordHistory()

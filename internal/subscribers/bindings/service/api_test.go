@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"net/url"
 	"reflect"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -186,4 +187,43 @@ func must[T any](value T, err error) T {
 		panic(err)
 	}
 	return value
+}
+
+func TestASlowListIsOfOneMoment(t *testing.T) {
+	s, _ := start(t)
+	var rows [2]string
+	for i := range 3000 {
+		rows[0] += fmt.Sprintf("100.64.%d.%d,3fff::%x\n", i>>8, i&255, i)
+		rows[1] += fmt.Sprintf("100.%d.%d.%d,3fff:1::%x\n", 64+i%2, i>>8, i&255, i)
+	}
+	list := func(meanwhile func()) (all []bindings.Record) {
+		_ = s.List(netip.MustParsePrefix("0.0.0.0/0"), func(r *bindings.Record) error {
+			all = append(all, *r)
+			if len(all) == 1 {
+				meanwhile()
+			}
+			return nil
+		})
+		return all
+	}
+	must(replace(t, s, "ipv4,ipv6\n"+rows[0], false))
+	want := list(func() {})
+	got := list(func() { must(replace(t, s, "ipv4,ipv6\n"+rows[1], false)) })
+	if !slices.Equal(got, want) || slices.Equal(list(func() {}), want) {
+		t.Errorf("it listed %d of %d, or others", len(got), len(want))
+	}
+}
+
+func TestACustomerOutlastsAMove(t *testing.T) {
+	s, _ := start(t)
+	must(replace(t, s, "ipv4,ipv6,customer\n100.64.0.1,3fff::1,Ada\n", false))
+	must(replace(t, s, "ipv4,ipv6\n100.64.0.2,3fff::1\n", false))
+	var got []string
+	_ = s.List(netip.MustParsePrefix("100.64.0.0/24"), func(r *bindings.Record) error {
+		got = append(got, r.Customer)
+		return nil
+	})
+	if fmt.Sprint(got) != "[Ada]" {
+		t.Error(got)
+	}
 }

@@ -110,6 +110,7 @@ func (p *importPlan) make() (_ bindings.Changes, err error) {
 	if p.err != nil {
 		return bindings.Changes{}, p.err
 	}
+	p.carryCustomers()
 	why := newCustomer
 	if p.how.Replace {
 		why = cluster.Replaced
@@ -124,6 +125,25 @@ func (p *importPlan) make() (_ bindings.Changes, err error) {
 		return bindings.Change{Record: p.record(int(p.fresh[i-len(p.removed)]))}
 	}
 	return bindings.Changes{Len: len(p.removed) + len(p.fresh), At: at}, p.checkCount(len(p.fresh) - len(p.removed))
+}
+
+// carryCustomers has a subscriber who moves to other ports keep its customer, unless the list names customers.
+func (p *importPlan) carryCustomers() {
+	customers := map[[16]byte]string{}
+	for i := range p.removed {
+		if r := &p.removed[i]; r.Customer != "" && !p.HasCustomers {
+			customers[r.IPv6] = r.Customer
+		}
+	}
+	if len(customers) == 0 {
+		return
+	}
+	given := p.record
+	p.record = func(row int) bindings.Record {
+		r := given(row)
+		r.Customer = cmp.Or(r.Customer, customers[r.IPv6])
+		return r
+	}
 }
 
 // churn returns what the plan does to its one domain.

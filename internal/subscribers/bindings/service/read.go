@@ -1,22 +1,40 @@
 package service
 
 import (
+	"bytes"
+	"cmp"
 	"net/netip"
+	"slices"
 
 	"softwired/internal/subscribers/bindings"
 	"softwired/rules"
 )
 
-// List visits the bindings within a prefix, in order, with those of the cluster that this relay cannot use.
-// It reads them a page at a time, so that a slow
-// reader holds up no change.
+// A listing is a reader's way through the bindings as they were when it began.
+type listing struct {
+	within netip.Prefix
+	from   netip.Addr
+	table  *rules.Table // once another config has been taken, the last table of the one that it began with
+
+	saved   map[netip.Addr][]bindings.Record // what the addresses had that have changed since, and are yet to come
+	waiting []netip.Addr                     // those addresses
+}
+
+// List visits the bindings within a prefix as they are now, in order, with those of the cluster that this relay cannot
+// use. It reads them a page at a time, so that a slow reader holds up no change.
 func (t *Table) List(within netip.Prefix, visit func(*bindings.Record) error) error {
-	for from := within.Addr(); within.Contains(from); {
-		page, next, err := t.page(from, within)
-		if err != nil {
+	l := &listing{within: within, from: within.Addr(), saved: map[netip.Addr][]bindings.Record{}}
+	defer func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.listings, l)
+	}()
+	for isLast := false; !isLast; {
+		var page []bindings.Record
+		var err error
+		if page, isLast, err = t.nextPage(l); err != nil {
 			return err
 		}
-		from = next
 		for i := range page {
 			if err := visit(&page[i]); err != nil {
 				return err
@@ -24,6 +42,43 @@ func (t *Table) List(within netip.Prefix, visit func(*bindings.Record) error) er
 		}
 	}
 	return nil
+}
+
+func (t *Table) nextPage(l *listing) (page []bindings.Record, isLast bool, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.listings[l] = true
+	page, l.from, err = t.page(cmp.Or(l.table, t.editor.Draft()), l.from, l.within)
+	isLast = !l.within.Contains(l.from)
+	if len(l.waiting) == 0 {
+		return page, isLast, err
+	}
+	page = slices.DeleteFunc(page, func(r bindings.Record) bool {
+		_, hasChanged := l.saved[netip.AddrFrom4(r.IPv4)]
+		return hasChanged
+	})
+	slices.SortFunc(l.waiting, netip.Addr.Compare)
+	for ; len(l.waiting) > 0 && (isLast || l.waiting[0].Less(l.from)); l.waiting = l.waiting[1:] {
+		page = append(page, l.saved[l.waiting[0]]...)
+		delete(l.saved, l.waiting[0])
+	}
+	slices.SortStableFunc(page, func(a, b bindings.Record) int { return bytes.Compare(a.IPv4[:], b.IPv4[:]) })
+	return page, isLast, err
+}
+
+// saveForListings gives each listing what some changes are about to take from it. Hold mu.
+func (t *Table) saveForListings(changes bindings.Changes, before *rules.Table) {
+	for l := range t.listings {
+		for i := range changes.Len {
+			ip := netip.AddrFrom4(changes.At(i).IPv4)
+			if _, isSaved := l.saved[ip]; isSaved || !l.from.IsValid() || ip.Less(l.from) || !l.within.Contains(ip) {
+				continue
+			}
+			// A store that cannot be read fails the listing's next page too.
+			l.saved[ip], _, _ = t.page(cmp.Or(l.table, before), ip, netip.PrefixFrom(ip, ip.BitLen()))
+			l.waiting = append(l.waiting, ip)
+		}
+	}
 }
 
 // A page is whole addresses' bindings.
@@ -48,11 +103,10 @@ func (p *page) add(r *bindings.Record) bool {
 	return true
 }
 
-// page returns whole addresses' bindings, and the address to go on from.
-func (t *Table) page(from netip.Addr, within netip.Prefix) (all []bindings.Record, next netip.Addr, err error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	table := t.editor.Draft()
+// page returns whole addresses' bindings, and the address to go on from. Hold mu.
+func (t *Table) page(
+	table *rules.Table, from netip.Addr, within netip.Prefix,
+) (all []bindings.Record, next netip.Addr, err error) {
 	used := page{within: within}
 	for b := range table.Bindings(from) {
 		if !used.add(new(bindings.OfConfig(table, &b))) {
@@ -63,7 +117,7 @@ func (t *Table) page(from netip.Addr, within netip.Prefix) (all []bindings.Recor
 	if err := t.store.Each(bindings.KeyOf(&rules.Binding{IPv4: from.As4()}), stored.add); err != nil {
 		return nil, next, err
 	}
-	// What the table has and the store lacks is the config't.
+	// What the table has and the store lacks is the config's.
 	rest := stored.records
 	all = make([]bindings.Record, 0, max(len(used.records), len(rest)))
 	for _, r := range used.records {

@@ -45,6 +45,10 @@ func (c *Replica) checkReseed(ctx context.Context, mark store.Mark, force bool) 
 	case !cluster.HasDiverged(err):
 		return now, api.Errorf(api.Unavailable,
 			"etcd is away (%v), so nothing was changed; try again", err)
+	case now.IsForked && !force:
+		return now, api.Errorf(api.Conflict, "this relay and %s each have changes that etcd lost and the other lacks; "+
+			"save that one's with softwired binding list --csv, run this with --force, and import those that you want",
+			now.Best)
 	case now.Best != "" && !force:
 		return now, api.Errorf(api.Conflict, "the relay %s has changes that etcd lost "+
 			"and this one lacks; run this there, or if that relay is gone for good, add --force", now.Best)
@@ -58,10 +62,16 @@ func (c *Replica) reseed(ctx context.Context, force bool) (outcome api.Reseeded,
 	if err != nil {
 		return outcome, err
 	}
+	removed, err := c.cluster.UnseenRemovals(ctx, mark)
+	if err != nil {
+		return outcome, api.Errorf(api.Unavailable, "etcd is away (%v), so nothing was changed; try again", err)
+	}
 	c.mu.Lock()
 	all := make([]bindings.Record, 0, c.store.Len())
 	err = c.store.Each(bindings.Key{}, func(r *bindings.Record) bool {
-		all = append(all, *r)
+		if !removed[cluster.RemovalOf(r)] {
+			all = append(all, *r)
+		}
 		return true
 	})
 	c.mu.Unlock()

@@ -29,6 +29,7 @@ type Table struct {
 	store        *store.Store
 	editedTable            // the one in use
 	adoption     *Adoption // the next, if one is prepared
+	listings     map[*listing]bool
 	isClustered  bool
 	writeFailure error // of the last write, if that failed
 	faults       atomic.Pointer[api.Faults]
@@ -40,6 +41,7 @@ type Publish func(*rules.Table) (oldestInUse *rules.Table)
 
 func openTable(o Options) (t *Table, err error) {
 	t = &Table{log: o.Log, publish: o.Publish, clock: o.Clock, dir: o.StateDir, isClustered: o.Etcd != nil}
+	t.listings = map[*listing]bool{}
 	t.faults.Store(&api.Faults{})
 	if t.store, err = store.Open(o.StateDir); err != nil {
 		return nil, err
@@ -118,6 +120,7 @@ func (t *Table) plan(batch []*request) (accepted []bindings.Changes) {
 
 // finish takes changes that are in the draft to disk, the log and the workers.
 func (t *Table) finish(changes bindings.Changes, mark store.Mark, before *rules.Table) error {
+	t.saveForListings(changes, before)
 	t.writeFailure = t.store.Write(changes, mark)
 	if err := t.writeFailure; err != nil {
 		t.editor.Discard()

@@ -1,7 +1,9 @@
 package store
 
 import (
+	"bytes"
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -137,6 +139,12 @@ func (s *Store) readMeta(tx *bbolt.Tx) error {
 		s.mark.LastWrite = int64(number("witnessed"))
 		s.began, s.written = int64(number("began")), int64(number("written"))
 	}
+	// An earlier release leaves the lineage as it is, so that counts only for the transaction that wrote it.
+	var lineage *Lineage
+	isCurrent := bytes.Equal(meta.Get([]byte("lineage_at")), be.AppendUint64(nil, uint64(tx.ID())))
+	if isCurrent && json.Unmarshal(meta.Get([]byte("lineage")), &lineage) == nil {
+		s.mark.Earlier = lineage
+	}
 	return nil
 }
 
@@ -147,13 +155,17 @@ func (s *Store) putMeta(tx *bbolt.Tx, count uint64, mark Mark, now int64) error 
 	}
 	for name, n := range map[string]int64{
 		"version": max(s.version, 1), "count": int64(count), "revision": mark.Revision, "witnessed": mark.LastWrite,
-		"began": s.began, "written": now, "transaction": int64(tx.ID()),
+		"began": s.began, "written": now, "transaction": int64(tx.ID()), "lineage_at": int64(tx.ID()),
 	} {
 		if err := meta.Put([]byte(name), be.AppendUint64(nil, uint64(n))); err != nil {
 			return err
 		}
 	}
 	if err := meta.Put([]byte("cluster"), []byte(mark.Cluster)); err != nil {
+		return err
+	}
+	lineage, _ := json.Marshal(mark.Earlier) // numbers and text cannot fail
+	if err := meta.Put([]byte("lineage"), lineage); err != nil {
 		return err
 	}
 	return meta.Put([]byte("witness"), []byte(mark.LastWriter))

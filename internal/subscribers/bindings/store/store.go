@@ -33,17 +33,6 @@ const (
 	byClientID = 'i'
 )
 
-// A Mark says which cluster the store is a copy of, and as of when. The zero Mark is for none.
-type Mark struct {
-	Cluster  string
-	Revision int64
-
-	// The last change that the copy has was written with this key of the cluster's, at this revision.
-	// If the cluster has that key as older, it has lost the change.
-	LastWriter string
-	LastWrite  int64
-}
-
 // A Store is the file, which does not exist until the first write. It is not safe for concurrent use.
 type Store struct {
 	path  string

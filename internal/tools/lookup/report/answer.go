@@ -6,8 +6,8 @@ import (
 )
 
 // answer answers for a row's first side. It only points to another, whose holder is likely the victim.
-func (c *columns) answer(row []string, at string, ask Ask) verdict {
-	when, err := c.timeOf(row, c.time, at)
+func (c *columns) answer(row []string, options Options, ask Ask) verdict {
+	when, err := c.timeOf(row, c.time, options)
 	if err != nil {
 		return verdict{outcome: Unreadable, why: err}
 	}
@@ -21,7 +21,7 @@ func (c *columns) answer(row []string, at string, ask Ask) verdict {
 	if v.outcome != Found {
 		return v
 	}
-	if err := c.checkLastSeen(row, v, ask); err != nil {
+	if err := c.checkLastSeen(row, options, v, ask); err != nil {
 		return verdict{outcome: Unreadable, why: err}
 	}
 	if first >= server {
@@ -70,18 +70,18 @@ func (c *columns) pointElsewhere(row []string, when string, ask Ask) string {
 
 // checkLastSeen refuses a row whose port had another holder when it was last seen than when it was first seen.
 // Feeds differ on which of the two sightings they give the port for.
-func (c *columns) checkLastSeen(row []string, first verdict, ask Ask) error {
+func (c *columns) checkLastSeen(row []string, options Options, first verdict, ask Ask) error {
 	if text, _ := c.cell(row, c.lastSeen); text == "" {
 		return nil
 	}
-	when, err := c.timeOf(row, c.lastSeen, "")
+	when, err := c.timeOf(row, c.lastSeen, options)
 	if err != nil {
 		return err
 	}
 	last := c.answerSide(row, c.firstSide(), when, ask)
 	if last.outcome == Found {
 		a, b := first.answers[0], last.answers[0]
-		if a.IPv6Prefix == b.IPv6Prefix && a.IPv6Address == b.IPv6Address && a.Customer == b.Customer {
+		if a.IPv6Prefix == b.IPv6Prefix && a.IPv6Address == b.IPv6Address {
 			return nil
 		}
 	}

@@ -32,6 +32,7 @@ type Ask func(query, at string) ([]api.Holder, Outcome, error)
 // Options say what a report leaves out.
 type Options struct {
 	At      string            // the time of every row, for a report that has no column of them
+	Zone    string            // of the times that name none
 	Columns map[string]string // the names of columns, by their kind
 }
 
@@ -73,7 +74,7 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 		if errRow != nil || !h.isRemark(row) {
 			v := verdict{outcome: Unreadable, why: errRow}
 			if errRow == nil {
-				v = h.answer(row, options.At, ask)
+				v = h.answer(row, options, ask)
 			}
 			if v.outcome == "" {
 				return counts, v.why

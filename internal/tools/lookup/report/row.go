@@ -8,7 +8,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"softwired/internal/sys/textfile"
 	"softwired/internal/tools/lookup"
@@ -37,8 +36,8 @@ func (c *columns) cell(row []string, columns []int) (value string, err error) {
 	return value, nil
 }
 
-// timeOf returns the time in some columns, in RFC 3339. at is for a report that has no column of times.
-func (c *columns) timeOf(row []string, columns []int, at string) (string, error) {
+// timeOf returns the time in some columns, as timestamp.Restate spells it.
+func (c *columns) timeOf(row []string, columns []int, options Options) (string, error) {
 	text, errTime := c.cell(row, columns)
 	date, errDate := c.cell(row, c.date)
 	zone, errZone := c.cell(row, c.zone)
@@ -46,15 +45,16 @@ func (c *columns) timeOf(row []string, columns []int, at string) (string, error)
 		return "", err
 	}
 	if columns == nil {
-		text, zone = at, ""
+		text = options.At
+		zone = ""
 	} else if strings.HasSuffix(bare(c.header[columns[0]]), "utc") {
 		zone = "UTC"
 	}
-	t, err := timestamp.ParseIn(text, zone)
+	when, err := timestamp.Restate(text, zone, options.Zone)
 	if err != nil && date != "" && text != date { // the time of day may stand apart from its date
-		t, err = timestamp.ParseIn(date+" "+text, zone)
+		when, err = timestamp.Restate(date+" "+text, zone, options.Zone)
 	}
-	return t.Format(time.RFC3339Nano), err
+	return when, err
 }
 
 // An endpoint is one side of a row.

@@ -31,10 +31,7 @@ func Parse(text string) (time.Time, error) { return ParseIn(text, "") }
 
 // ParseIn is Parse for a time whose zone may be given apart from it. If it has its own too, they must agree.
 func ParseIn(text, zone string) (time.Time, error) {
-	clean := strings.Join(strings.Fields(text), " ")
-	if strings.HasPrefix(clean, "[") {
-		clean = strings.Trim(clean, "[]")
-	}
+	clean := tidy(text)
 	if m := unixTime.FindStringSubmatch(clean); m != nil {
 		seconds, _ := strconv.ParseInt(m[1]+m[3], 10, 64)
 		return time.Unix(seconds, int64(nanoseconds(m[2]+m[4]))).UTC(), nil
@@ -44,6 +41,14 @@ func ParseIn(text, zone string) (time.Time, error) {
 		return time.Time{}, fmt.Errorf("the time %.60q %w", text, err)
 	}
 	return t, nil
+}
+
+func tidy(text string) string {
+	clean := strings.Join(strings.Fields(text), " ")
+	if strings.HasPrefix(clean, "[") {
+		return strings.Trim(clean, "[]")
+	}
+	return clean
 }
 
 func parseCalendar(text, givenZone string) (time.Time, error) {

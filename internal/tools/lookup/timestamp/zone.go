@@ -42,7 +42,7 @@ func inZone(wall time.Time, zone string) (time.Time, error) {
 	if m := offset.FindStringSubmatch(zone); m != nil {
 		ahead := time.Duration(number(m[2]))*time.Hour + time.Duration(number(m[3]))*time.Minute
 		switch {
-		case ahead > 14*time.Hour || number(m[3]) > 59:
+		case ahead > MostAhead || number(m[3]) > 59:
 			return wall, errSpelling
 		case ahead != 0 && isUTC(m[4]):
 			return wall, fmt.Errorf("can be read two ways, since it has both an offset and %s; remove one", m[4])

@@ -8,9 +8,9 @@ import (
 
 // A Player plays frames in a loop, as a driver would: into the same few buffers.
 type Player struct {
+	buffers [pktio.MaxBurst][2048 + 192]byte // first, so that each starts on a cache line, as an mbuf does
 	frames  [][]byte
 	at      int
-	buffers [pktio.MaxBurst][2048 + 192]byte
 	burst   pktio.Burst
 }
 

@@ -25,6 +25,16 @@ type burstFragments struct {
 	all               [pktio.MaxBurst]fragmentInfo // by frame
 	last              *fragmentInfo
 	stopped           bool // one was not admitted, so no later one need be
+
+	folded   sentDatagram // the last whose identification was rewritten
+	foldedID uint16
+}
+
+// A sentDatagram is all that a rewritten identification depends on.
+type sentDatagram struct {
+	table    *rules.Table
+	ip       uint32
+	port, id uint16
 }
 
 // A Keeper has a fragment wait for its first, or drops it. It counts the fragment, and returns the verdict.
@@ -177,7 +187,14 @@ func (p *Path) leavingID(q *rules.Query, via *fib.Adjacency, id uint16) uint16 {
 	if !via.RewriteIDs {
 		return id
 	}
-	return p.fib.Rules.FoldID(q, id)
+	// The fragments of a datagram mostly come one after another.
+	s := &p.fragments
+	datagram := sentDatagram{p.fib.Rules, q.IP, q.Port, id}
+	if datagram != s.folded {
+		s.folded = datagram
+		s.foldedID = p.fib.Rules.FoldID(q, id)
+	}
+	return s.foldedID
 }
 
 // trackTunnelledFragment is trackFragment for a subscriber's, which starts this far into its frame's IP header.

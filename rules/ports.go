@@ -43,7 +43,7 @@ func fourRDPorts(length int) PortSet {
 func (s PortSet) Ranges() [][2]int { return slices.AppendSeq(make([][2]int, 0, 1<<s.Offset), s.runs) }
 
 // ceiling is the port after the last that is shared out. dIVI-pd (4.1) gives out only whole rounds of runs.
-func (s PortSet) ceiling() int {
+func (s *PortSet) ceiling() int {
 	if s.Ratio == 0 {
 		return 1 << 16
 	}
@@ -51,7 +51,7 @@ func (s PortSet) ceiling() int {
 }
 
 // pattern returns where the first run would start if there were no floor, its length, and the distance to the next.
-func (s PortSet) pattern() (start, run, cycle int) {
+func (s *PortSet) pattern() (start, run, cycle int) {
 	psid := s.PSID
 	run = 1 << (16 - s.Offset - s.Length)
 	cycle = run << s.Length
@@ -83,18 +83,29 @@ func (s PortSet) first() (port int, found bool) {
 
 // Fold returns n if it is a port of the set, and otherwise a port that depends only on n.
 // Numbers that follow one another get different ports for as long as the set lasts.
-func (s PortSet) Fold(n int) int {
+func (s *PortSet) Fold(n int) int {
 	start, run, cycle := s.pattern()
-	if n >= max(start, s.Floor) && n < s.ceiling() && (n-start)%cycle < run {
+	ceiling := s.ceiling()
+	if n >= max(start, s.Floor) && n < ceiling && remainder(n-start, cycle) < run {
 		return n
 	}
-	skipped := (max(s.Floor-start, 0) + cycle - 1) / cycle // the runs that start below the floor
-	whole := s.ceiling()/cycle - skipped
+	skipped := quotient(max(s.Floor-start, 0)+cycle-1, cycle) // the runs that start below the floor
+	whole := quotient(ceiling, cycle) - skipped
 	if whole <= 0 {
 		return s.Floor + n%max(start+run-s.Floor, 1)
 	}
-	return start + (skipped+n/run%whole)*cycle + n%run
+	return start + (skipped+remainder(quotient(n, run), whole))*cycle + remainder(n, run)
 }
+
+// quotient shifts if it can. Fold runs for each fragmented datagram, and most of its divisors are powers of two.
+func quotient(a, b int) int {
+	if b&(b-1) == 0 {
+		return a >> (bits.TrailingZeros(uint(b)) & 63)
+	}
+	return int(uint32(a) / uint32(b))
+}
+
+func remainder(a, b int) int { return a - b*quotient(a, b) }
 
 // GetsLowPorts reports whether the holder is also sent the ports below the floor, and protocols with no ports.
 // 4rd reads those as zeros, since it cannot know that the address is shared.

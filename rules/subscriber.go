@@ -93,8 +93,11 @@ func (t *Table) FoldID(q *Query, id uint16) uint16 {
 		ports = t.portsOf(s)
 	} else {
 		r := &t.rules[s.rule]
-		length, _ := r.lengthFor(&t.domains[r.domain], int(q.Port))
-		ports = r.portsAt(length)
+		ports = r.ports
+		if r.anyLength {
+			length, _ := r.lengthFor(&t.domains[r.domain], int(q.Port))
+			ports = r.portsAt(length)
+		}
 		ports.PSID = int(r.psidIn(q.To, ports.Length))
 	}
 	if ports.Length == 0 && ports.Ratio == 0 {

@@ -26,15 +26,10 @@ type burstFragments struct {
 	last              *fragmentInfo
 	stopped           bool // one was not admitted, so no later one need be
 
-	folded   sentDatagram // the last whose identification was rewritten
+	// The last datagram whose identification was rewritten: its address, port and identification, and the outcome.
+	folded   uint64
+	foldedBy *rules.Table
 	foldedID uint16
-}
-
-// A sentDatagram is all that a rewritten identification depends on.
-type sentDatagram struct {
-	table    *rules.Table
-	ip       uint32
-	port, id uint16
 }
 
 // A Keeper has a fragment wait for its first, or drops it. It counts the fragment, and returns the verdict.
@@ -189,9 +184,10 @@ func (p *Path) leavingID(q *rules.Query, via *fib.Adjacency, id uint16) uint16 {
 	}
 	// The fragments of a datagram mostly come one after another.
 	s := &p.fragments
-	datagram := sentDatagram{p.fib.Rules, q.IP, q.Port, id}
-	if datagram != s.folded {
+	datagram := uint64(q.IP)<<32 | uint64(q.Port)<<16 | uint64(id)
+	if datagram != s.folded || p.fib.Rules != s.foldedBy {
 		s.folded = datagram
+		s.foldedBy = p.fib.Rules
 		s.foldedID = p.fib.Rules.FoldID(q, id)
 	}
 	return s.foldedID

@@ -1,6 +1,8 @@
 package fleet_test
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
 	"strings"
 	"sync"
@@ -13,6 +15,7 @@ import (
 	"softwired/internal/config"
 	"softwired/internal/control"
 	"softwired/internal/fleet"
+	"softwired/internal/store/etcd"
 	"softwired/internal/testkit/member"
 	"softwired/internal/testkit/running"
 	"softwired/internal/tools/craft"
@@ -103,9 +106,36 @@ func TestAnEmptiedEtcdGetsTheConfigAndTheBlocksAgain(t *testing.T) {
 	})
 }
 
+// expectNoPacketIn fails if etcd's history has a trace's events, unless they are encrypted.
+func expectNoPacketIn(t *testing.T, conn *etcd.Conn) {
+	replies := 0
+	for revision := int64(2); ; revision++ {
+		all := clientv3.OpGet(conn.Prefix+"_replies/", clientv3.WithPrefix(), clientv3.WithRev(revision))
+		answer, err := conn.Txn(t.Context(), nil, all)
+		if err != nil {
+			break
+		}
+		for _, kv := range answer.Responses[0].GetResponseRange().Kvs {
+			var reply struct {
+				Sealed []byte `json:"sealed_events"`
+			}
+			_ = json.Unmarshal(kv.Value, &reply)
+			replies += min(len(reply.Sealed), 1)
+			if bytes.Contains(append(kv.Value, reply.Sealed...), []byte("verdict")) {
+				t.Errorf("%s", kv.Value)
+			}
+		}
+	}
+	if replies == 0 {
+		t.Error("no trace went through etcd")
+	}
+}
+
 func TestTopAndTwoTracesAtOnceReachAnotherRelay(t *testing.T) {
 	t.Parallel()
-	all := startFleet(t, member.Start(t))
+	endpoint := member.Start(t)
+	all := startFleet(t, endpoint)
+	defer expectNoPacketIn(t, member.Connect(t, endpoint))
 	all[1].Queues[0].Offer(toSubscriber(), craft.Between("10.2.3.4", "192.0.2.18").UDP(80, 80, nil))
 	var tracing sync.WaitGroup
 	for _, verdict := range []string{"forwarded", "excluded_port"} {

@@ -3,6 +3,8 @@ package history
 import (
 	"math/rand/v2"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"sync"
 	"testing"
 	"time"
@@ -204,5 +206,27 @@ func TestNamingACustomerChangesNoHolder(t *testing.T) {
 		if holder, m, err := holderAt(h, 80, hour(at)); holder != 1 || m.Changed.IsZero() == (at == 1.01) {
 			t.Errorf("at %v: %d, %v, %v", at, holder, m.Changed, err)
 		}
+	}
+}
+
+func TestAKilledRelayAnswersOnlyForWhatItsClusterConfirmed(t *testing.T) {
+	h := open(t, 100*time.Hour)
+	configure(h, hour(1), binding(0, 0, 1))
+	h.runUntil(hour(2))
+	h.Confirm(h.Stamp())
+	h.runUntil(hour(2).Add(2 * time.Second))
+
+	left := t.TempDir()
+	must(0, os.CopyFS(left, os.DirFS(filepath.Dir(h.path))))
+	s := must(store.Open(left))
+	defer s.Close()
+	h.now.Pass(time.Minute)
+	after := recording{must(Open(Options{Dir: left, Store: s, Keep: 100 * time.Hour, Clock: h.now.Read})), h.now}
+	defer after.Close()
+	if holder, _, err := holderAt(after, 80, hour(2).Add(-time.Second)); holder != 1 {
+		t.Error(holder, err)
+	}
+	if holder, _, err := holderAt(after, 80, hour(2).Add(time.Second)); api.KindOf(err) != api.Unknown {
+		t.Error(holder, err)
 	}
 }

@@ -177,7 +177,7 @@ func TestFragmentsOfNeighboursGetTheirOwnIdentifications(t *testing.T) {
 			return all
 		},
 	} {
-		Both(t, tableOf(t, "rewrite_fragment_ids = true\n"+domain+sharedRule), func(r *Rig) {
+		Both(t, tableOf(t, domain+sharedRule), func(r *Rig) {
 			for _, c := range []struct {
 				ce       string
 				port     int

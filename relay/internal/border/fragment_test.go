@@ -51,7 +51,8 @@ func TestFragmentsInAnyOrder(t *testing.T) {
 }
 
 func TestFragmentsLeaveAsTheyCome(t *testing.T) {
-	cut := func(packet []byte) [][]byte { return craft.Fragments(packet, 800, 0x1234) }
+	const inPortSet = 1233 // so it is not rewritten
+	cut := func(packet []byte) [][]byte { return craft.Fragments(packet, 800, inPortSet) }
 	wrap := func(outer craft.IP, pieces [][]byte) (all [][]byte) {
 		for _, piece := range pieces {
 			all = append(all, outer.Tunnel(piece))

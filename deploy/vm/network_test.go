@@ -133,7 +133,8 @@ func (g *guest) start(config string) {
 func (g *guest) launch(config string) {
 	g.sh("cat >/etc/softwired/softwired.toml <<'END'\n%s\nEND", config)
 	g.mend("softwired check --host")
-	g.sh("systemctl reset-failed softwired; systemctl start softwired")
+	// Each config is that of a new relay, which would otherwise keep to the one that it last ran.
+	g.sh("rm -f /var/lib/softwired/state.db; systemctl reset-failed softwired; systemctl start softwired")
 }
 
 func (g *guest) status() (s api.Status) {

@@ -76,6 +76,7 @@ func TestRelaysShareBindings(t *testing.T) {
 
 	// Without etcd a relay forwards from its copy, also after a restart, and refuses changes.
 	_ = etcd.stop(syscall.SIGTERM)
+	a.awaitCluster(false)
 	b.awaitCluster(false)
 	b.shutDown(t)
 	b.boot(lwRoutes...)

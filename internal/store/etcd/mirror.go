@@ -74,7 +74,8 @@ func (m *Mirror) Write(ctx context.Context, conditions []Cmp, ops ...Op) error {
 }
 
 func (m *Mirror) await(ctx context.Context, revision int64) {
-	m.Changed.Within(ctx, Timeout, func() bool {
+	const patience = 3 * Timeout // a mirror that has fallen behind reads all again
+	m.Changed.Within(ctx, patience, func() bool {
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		return m.revision >= revision

@@ -39,6 +39,7 @@ type Replica struct {
 // A Status says whether a relay is in step with its cluster.
 type Status struct {
 	Outage       string // why bindings cannot change; empty if they can
+	IsAway       bool   // the outage is only that no member has answered for a while
 	HasCopy      bool   // it has had the cluster's bindings at some time
 	IsBehind     bool   // etcd has changes that it cannot store, and so does not use
 	IsPassedOver bool   // the cluster is halted, and another relay has the copy to reseed from
@@ -49,7 +50,8 @@ func newReplica(t *Table, of *cluster.Cluster) *Replica {
 	c := &Replica{Table: t, cluster: of, mark: t.store.Mark()}
 	c.queue = newQueue(c.write)
 	c.status.Store(&Status{
-		Outage: "etcd is away (it has not answered yet)", HasCopy: c.mark.Cluster != "", Revision: c.mark.LastWrite,
+		Outage: "etcd is away (it has not answered yet)", IsAway: true,
+		HasCopy: c.mark.Cluster != "", Revision: c.mark.LastWrite,
 	})
 	return c
 }
@@ -133,6 +135,7 @@ func (c follower) Interrupt(why error, isAway bool) {
 	outage := why.Error()
 	switch {
 	case isLocal || cluster.HasDiverged(why):
+		isAway = false
 	case isAway:
 		outage = fmt.Sprintf("etcd is away (%v)", why)
 	default:
@@ -144,6 +147,7 @@ func (c follower) Interrupt(why error, isAway bool) {
 	}
 	c.setStatus(func(s *Status) {
 		s.Outage = outage
+		s.IsAway = isAway
 		s.IsBehind = s.IsBehind || isLocal
 	})
 }

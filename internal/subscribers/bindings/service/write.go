@@ -120,13 +120,14 @@ func (c *Replica) await(ctx context.Context, revision int64, timeout time.Durati
 	err := errors.New("its copy is behind etcd")
 	c.changed.Within(ctx, timeout, func() bool {
 		mark := c.currentMark()
-		switch outage := c.Status().Outage; {
+		switch status := c.Status(); {
 		case mark.Cluster != first.Cluster:
 			err = errors.New("the cluster was reseeded meanwhile")
 		case mark.Revision >= revision:
 			err = nil
-		case outage != "":
-			err = errors.New(outage)
+		case status.Outage != "":
+			err = errors.New(status.Outage)
+			return !status.IsAway // etcd has just answered, which the follower may not know yet
 		default:
 			return false
 		}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"net/netip"
 	"strings"
 	"sync"
 	"testing"
@@ -16,6 +17,7 @@ import (
 	"softwired/internal/control"
 	"softwired/internal/fleet"
 	"softwired/internal/store/etcd"
+	"softwired/internal/subscribers/overrides"
 	"softwired/internal/testkit/member"
 	"softwired/internal/testkit/running"
 	"softwired/internal/tools/craft"
@@ -29,20 +31,24 @@ type node struct {
 
 var ownTables, sharedTables, _ = strings.Cut(running.Config, "[[domain]]")
 
-func startFleet(t *testing.T, endpoint string) (all []*node) {
-	for i := range 2 {
-		conn := member.Connect(t, endpoint)
-		text := fmt.Sprintf("%s[cluster]\netcd = [%q]\nname = \"r%d\"\nshared_config = true\n", ownTables, endpoint, i)
-		s := &node{Relay: running.StartWith(t, text, control.Options{Etcd: conn})}
-		var err error
-		if s.agent, err = fleet.New(conn, s.Relay.Relay); err != nil {
-			t.Fatal(err)
-		}
-		var agent sync.WaitGroup
-		agent.Go(func() { s.agent.Run(t.Context()) })
-		t.Cleanup(agent.Wait)
-		all = append(all, s)
+// join starts a relay that had some overrides when it last ran.
+func join(t *testing.T, endpoint, name string, stored ...api.Override) *node {
+	conn := member.Connect(t, endpoint)
+	text := fmt.Sprintf("%s[cluster]\netcd = [%q]\nname = %q\nshared_config = true\n", ownTables, endpoint, name)
+	s := &node{Relay: running.StartWith(t, text, control.Options{Etcd: conn})}
+	s.Overrides.Adopt(stored)
+	var err error
+	if s.agent, err = fleet.New(conn, s.Relay.Relay); err != nil {
+		t.Fatal(err)
 	}
+	var agent sync.WaitGroup
+	agent.Go(func() { s.agent.Run(t.Context()) })
+	t.Cleanup(agent.Wait)
+	return s
+}
+
+func startFleet(t *testing.T, endpoint string) []*node {
+	all := []*node{join(t, endpoint, "r0"), join(t, endpoint, "r1")}
 	running.Await(t, "both", func() bool {
 		f, _ := all[0].agent.Status(t.Context())
 		return len(f.Relays) == 2
@@ -274,5 +280,34 @@ func TestADamagedBlockIsWrittenAgain(t *testing.T) {
 	running.Await(t, "the block", func() bool {
 		answer, err := conn.Txn(t.Context(), nil, clientv3.OpGet(key))
 		return err == nil && strings.Contains(answer.Responses[0].String(), "subscriber")
+	})
+}
+
+func TestABlockThatEndedLongAgoDoesNotComeBackWithARelay(t *testing.T) {
+	t.Parallel()
+	endpoint := member.Start(t)
+	conn := member.Connect(t, endpoint)
+	long := time.Now().Add(-40 * 24 * time.Hour)
+	ended := api.Override{
+		Action: api.Block, Subscriber: netip.MustParsePrefix("2001:db8:1::/56"), Since: long, Version: long.UnixMilli(),
+	}
+	lasting := ended
+	lasting.Subscriber = netip.MustParsePrefix("2001:db8:2::/56")
+	for _, o := range []api.Override{overrides.EndOf(&ended, long), lasting} {
+		value, _ := json.Marshal(o)
+		put := clientv3.OpPut(conn.Prefix+"_fleet/block/"+o.Subscriber.String(), string(value))
+		if _, err := conn.Commit(t.Context(), nil, put); err != nil {
+			t.Fatal(err)
+		}
+	}
+	join(t, endpoint, "stayed")
+	running.Await(t, "the end to be forgotten", func() bool {
+		keys, err := conn.Txn(t.Context(), nil, clientv3.OpGet(conn.Prefix+"_fleet/block/", clientv3.WithPrefix()))
+		return err == nil && keys.Responses[0].GetResponseRange().Count == 1
+	})
+	back := join(t, endpoint, "back", ended, lasting)
+	running.Await(t, "one block to be left", func() bool {
+		active := back.Overrides.Active(api.Block)
+		return len(active) == 1 && active[0].Subscriber == lasting.Subscriber
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -22,18 +23,27 @@ type sharedOverrides struct {
 	relay  *control.Relay
 	mirror *etcd.Mirror
 	keys   *etcd.Table[api.Override]
+	// horizon has one entry: the version up to which etcd may have forgotten how an override ended.
+	horizon *etcd.Table[int64]
 
 	mu          sync.Mutex
 	due         map[string]bool // the names that have yet to be compared
+	unsent      map[string]bool // the names that were changed here, and that etcd has not shown yet
 	comparedAll time.Time
 }
 
-// overrideFolders are where etcd has them.
+// overrideFolders are where etcd has them. Beside each is a folder for its horizon, which so is lost with it.
 var overrideFolders = map[api.Action]string{api.Block: "_fleet/block/", api.Limit: "_limits/limit/"}
 
+const horizonKey = "version"
+
 func newSharedOverrides(action api.Action, m *etcd.Mirror, relay *control.Relay) *sharedOverrides {
-	keys := etcd.NewTable[api.Override](m, overrideFolders[action])
-	return &sharedOverrides{action: action, relay: relay, mirror: m, keys: keys, due: map[string]bool{}}
+	folder := overrideFolders[action]
+	return &sharedOverrides{
+		action: action, relay: relay, mirror: m, due: map[string]bool{}, unsent: map[string]bool{},
+		keys:    etcd.NewTable[api.Override](m, folder),
+		horizon: etcd.NewTable[int64](m, strings.TrimSuffix(folder, "/")+"-forgotten/"),
+	}
 }
 
 func (s *sharedOverrides) run(ctx context.Context) {
@@ -44,7 +54,8 @@ func (s *sharedOverrides) run(ctx context.Context) {
 func (s *sharedOverrides) merge(ctx context.Context, own []api.Override) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.markDue(own)
+	addNames(own, s.due)
+	addNames(own, s.unsent)
 	if s.mirror.Lost() > 0 {
 		return false
 	}
@@ -52,7 +63,7 @@ func (s *sharedOverrides) merge(ctx context.Context, own []api.Override) bool {
 	maps.Copy(s.due, changed)
 	if changed == nil || time.Since(s.comparedAll) > time.Hour {
 		s.comparedAll = time.Now()
-		s.markDue(s.relay.Overrides.All(s.action))
+		addNames(s.relay.Overrides.All(s.action), s.due)
 		for name := range s.keys.All() {
 			s.due[name] = true
 		}
@@ -68,10 +79,10 @@ func (s *sharedOverrides) merge(ctx context.Context, own []api.Override) bool {
 	return false
 }
 
-func (s *sharedOverrides) markDue(all []api.Override) {
+func addNames(all []api.Override, to map[string]bool) {
 	for i := range all {
 		if all[i].IsShared() {
-			s.due[all[i].Subscriber.String()] = true
+			to[all[i].Subscriber.String()] = true
 		}
 	}
 }
@@ -93,8 +104,15 @@ func (s *sharedOverrides) compare() (writes []write) {
 		e.Value.Action = s.action
 		subscriber, _ := netip.ParsePrefix(name)
 		own := s.relay.Overrides.Shared(s.action, subscriber)
+		isNews := overrides.IsNewer(&own, &e.Value) && !overrides.IsForgotten(&own, latest)
+		if !isNews {
+			delete(s.unsent, name)
+		}
 		switch {
-		case overrides.IsNewer(&own, &e.Value) && !overrides.IsForgotten(&own, latest):
+		case isNews && e.Revision == 0 && !s.unsent[name] && own.Version <= s.horizon.Get(horizonKey).Value:
+			// It ended while this relay was away, so long ago that etcd has forgotten the end too.
+			theirs = append(theirs, overrides.EndOf(&own, latest))
+		case isNews:
 			writes = append(writes, write{name, s.keys.Put(name, own, etcd.NoLease), e.Revision})
 		case overrides.IsForgotten(&e.Value, agreed):
 			writes = append(writes, write{name, s.keys.Delete(name), e.Revision})
@@ -110,6 +128,9 @@ func (s *sharedOverrides) writeAll(ctx context.Context, writes []write) error {
 	const perTransaction = 100
 	for part := range slices.Chunk(writes, perTransaction) {
 		var ops []etcd.Op
+		if slices.ContainsFunc(part, func(w write) bool { return w.op.IsDelete() }) {
+			ops = append(ops, s.horizon.Put(horizonKey, overrides.Horizon(s.relay.Clock.Agreed()), etcd.NoLease))
+		}
 		var conditions []etcd.Cmp
 		for _, w := range part {
 			ops = append(ops, w.op)

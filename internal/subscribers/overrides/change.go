@@ -93,10 +93,10 @@ func (l *List) planUndo(r *api.OverrideRequest, names [][]netip.Prefix) (e edit,
 		// To lift only the relay's own block would leave the subscriber blocked all the same.
 		switch elsewhere, wasUndone := s.undoneElsewhere[subscriber]; {
 		case hasShared && !r.Local:
-			e.add = append(e.add, api.Override{
-				Action: r.Action, Subscriber: subscriber, Since: l.options.Clock.Latest().UTC(), Until: undone,
-				By: r.By, Version: l.nextVersion(shared.Version),
-			})
+			end := EndOf(&shared, l.options.Clock.Latest())
+			end.By = r.By
+			end.Version = l.nextVersion(shared.Version)
+			e.add = append(e.add, end)
 			ended = append(ended, shared)
 		case hasShared && (!hasOwn || r.Action == api.Block):
 			return e, nil, api.Errorf(api.Conflict,

@@ -46,6 +46,14 @@ func IsForgotten(o *api.Override, now time.Time) bool {
 	return hasEnded(o, now) && !isStillNews
 }
 
+// Horizon returns the highest version that an entry can have which is forgotten by now.
+func Horizon(now time.Time) int64 { return now.Add(-remembered).UnixMilli() }
+
+// EndOf returns the entry that ends one of the cluster's.
+func EndOf(o *api.Override, now time.Time) api.Override {
+	return api.Override{Action: o.Action, Subscriber: o.Subscriber, Since: now.UTC(), Until: undone, Version: o.Version + 1}
+}
+
 // IsNewer reports whether one entry counts for more than another. Every relay must settle a tie in the same way.
 func IsNewer(o, than *api.Override) bool {
 	return cmp.Or(cmp.Compare(o.Version, than.Version), o.Until.Compare(than.Until),

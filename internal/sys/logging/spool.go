@@ -54,7 +54,11 @@ func (s *spool) add(lines []byte) error {
 			return err
 		}
 	}
-	if _, err := s.file.WriteAt(lines, s.end); err != nil {
+	_, err := s.file.WriteAt(lines, s.end)
+	if err == nil {
+		err = s.file.Sync()
+	}
+	if err != nil {
 		_ = s.file.Truncate(s.end)
 		return err
 	}

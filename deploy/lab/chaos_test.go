@@ -83,6 +83,13 @@ func (l *ledger) contend(t *testing.T, relays []*relay, random *rand.Rand, name 
 	}
 }
 
+// newest returns the relay whose copy of the bindings has the highest revision.
+func (c *cluster) newest() *relay {
+	return slices.MaxFunc(c.relays, func(a, b *relay) int {
+		return int(a.status().Cluster.Revision - b.status().Cluster.Revision)
+	})
+}
+
 func TestChaos(t *testing.T) {
 	c := testLab(t).network().cluster(3, "")
 	config := &changer{cluster: c, mss: 1000}
@@ -105,7 +112,11 @@ func TestChaos(t *testing.T) {
 		})
 	}
 	goOn := func() {
-		from := l.changes.Load()
+		from := l.changes.Load() + random.Int64N(30)
+		if random.IntN(2) == 0 { // also in the middle of another fault, in which it may fail
+			_, _ = c.members[random.IntN(len(c.members))].try(
+				"ETCDCTL_API=3 etcdctl --dial-timeout 200ms --command-timeout 200ms compact %d", c.newest().status().Cluster.Revision)
+		}
 		c.await("changes to be made", func() bool { return l.changes.Load() > from+30 })
 	}
 	restart := func(r *relay) {
@@ -122,8 +133,7 @@ func TestChaos(t *testing.T) {
 		"etcd is compacted while a relay is cut off": func(r *relay, _ *member) {
 			defer r.drop(2379)()
 			goOn()
-			other := c.relays[(r.number+1)%len(c.relays)]
-			c.control("compact %d", other.status().Cluster.Revision)
+			c.control("compact %d", c.newest().status().Cluster.Revision)
 		},
 		"a member loses its peers": func(_ *relay, m *member) {
 			defer m.drop(2380)()
@@ -142,9 +152,7 @@ func TestChaos(t *testing.T) {
 			c.restore()
 			restart(r)
 			c.awaitHalt()
-			best := slices.MaxFunc(c.relays, func(a, b *relay) int {
-				return int(a.status().Cluster.Revision - b.status().Cluster.Revision)
-			})
+			best := c.newest()
 			c.await("the reseed", func() bool {
 				_, err := best.cli("binding reseed")
 				return err == nil

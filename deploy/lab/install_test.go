@@ -48,3 +48,9 @@ func TestALimitIsRefusedInAGigabyteOfAddressSpace(t *testing.T) {
 	out, _ := n.try("yes '#' | head -c 40M >big.toml; ulimit -v 1048576; %s check --config big.toml", binary)
 	contains(t, out, "big.toml: it is larger than 32 MiB")
 }
+
+func TestAPrivatePrefixHoldsAllThatIsInstalled(t *testing.T) {
+	t.Parallel()
+	out := testLab(t).node("host").sh("%s/deploy/install %s /opt/relay root; ls root root/opt/relay/etc/*", repo, binary)
+	contains(t, out, "root: opt root/opt/relay/etc/softwired: softwired.toml")
+}

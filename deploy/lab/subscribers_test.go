@@ -58,7 +58,11 @@ func TestAFloodSparesTheNeighbourAndIsAnnounced(t *testing.T) {
 	contains(t, r.mustCLI("limit 192.0.2.18:1216 --rate 1M"), "2001:db8:1:2300::/56 is limited to 1Mbit/s until")
 	site.homes[1].host.pings(t, server4)
 	stopChatter := site.homes[1].host.chatter()
+	r.await("the announcer", func() bool { return strings.Contains(announcer.output(), "routes announced") })
+	r.sh("birdc -s %s.ctl configure timeout 600", r.name)
 	stopFlood := site.network.server.flood(1216)
+	r.await("the wait", func() bool { return strings.Contains(announcer.output(), "waits to be confirmed") })
+	contains(t, r.sh("birdc -s %s.ctl configure status; birdc -s %[1]s.ctl configure confirm", r.name), "unconfirmed")
 	r.await("the routes", func() bool { return strings.Count(routes(), "flow4") == 32 })
 	// PSID 3 of 16 has 64 ports of each 1,024, and 1 Mbit/s is 125,000.0 bytes.
 	contains(t, routes(), "dst 192.0.2.18/32; dport 1216..1279,2240..2303; }", "0x80060000, 0x47f42400")

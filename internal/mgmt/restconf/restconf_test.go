@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"softwired/internal/control"
@@ -20,6 +21,8 @@ const (
 	table     = instances + "/binding/bind-instance=lw/binding-table"
 	inConfig  = "[[domain.binding]]\nipv4 = \"100.64.9.9\"\nipv6 = \"3fff::99\"\n"
 )
+
+const anyStatus = 0
 
 // start returns a function that makes a request, and checks the status and some parts of the answer.
 func start(t *testing.T) func(request, body string, status int, parts ...string) string {
@@ -47,7 +50,7 @@ func start(t *testing.T) func(request, body string, status int, parts ...string)
 		raw, _ := io.ReadAll(answer.Body)
 		text := string(raw) + answer.Header.Get("Location")
 		for _, part := range append(parts, "") {
-			if answer.StatusCode != status || !strings.Contains(text, part) {
+			if status != anyStatus && answer.StatusCode != status || !strings.Contains(text, part) {
 				t.Fatalf("%s: got %d %.600s\nwant %d with %s", request, answer.StatusCode, text, status, part)
 			}
 		}
@@ -143,4 +146,16 @@ func TestAPrefixHasOneEntry(t *testing.T) {
 	ask := start(t)
 	ask("POST "+table, one(entry("2001:db8:77::/56", "100.64.0.1", 1)), http.StatusCreated)
 	ask("POST "+table, one(entry("2001:db8:77::/56", "100.64.0.2", 1)), http.StatusConflict, "data-exists")
+}
+
+func TestOfManyPostsOfOneKeyAtOnceOneMakesAnEntry(t *testing.T) {
+	ask := start(t)
+	var posts sync.WaitGroup
+	for host := range 16 {
+		posts.Go(func() { ask("POST "+table, one(entry("2001:db8:77::1", fmt.Sprint("100.64.0.", host), 1)), anyStatus) })
+	}
+	posts.Wait()
+	if all := ask("GET "+table, "", http.StatusOK); strings.Count(all, "2001:db8:77::1") != 1 {
+		t.Error(all)
+	}
 }

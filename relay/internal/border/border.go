@@ -48,7 +48,6 @@ type Router struct {
 	place     fragment.Place
 	request   fragment.Request
 	cutter    fragment.Cutter
-	sightings [pktio.MaxBurst]meter.Sighting
 	budgets   budgets
 	shedding  shedding
 

@@ -1,5 +1,0 @@
-//go:build !amd64
-
-package fragment
-
-func copyCold(*[cellSize]byte, []byte) int { return 0 }

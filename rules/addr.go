@@ -37,11 +37,6 @@ func (a Addr) IP() netip.Addr {
 	return netip.AddrFrom16(b)
 }
 
-// Words returns a's four words, the highest first.
-func (a Addr) Words() [4]uint32 {
-	return [4]uint32{uint32(a.Hi >> 32), uint32(a.Hi), uint32(a.Lo >> 32), uint32(a.Lo)}
-}
-
 // Martian reports whether a is in 0/8, 127/8 or 224/3, or is link-local or multicast IPv6.
 // Forwardable rules out a few addresses more.
 func (a Addr) Martian() bool {

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"softwired/internal/sys/hugepages"
-	"softwired/internal/sys/lanes"
 )
 
 // Build checks the domains and makes their table. Addresses in own are the relay's, and no
@@ -14,15 +13,15 @@ import (
 func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 	b := builder{
 		Table: &Table{
-			slots:      []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
-			trie:       trie{nodes: make([]leaf, fanout)},
-			prefilter4: &lanes.Bitmap{Mask: 0xffff0000, Factor: 1},
-			own:        own,
-			byIPv6:     &bindingIndex{},
-			bound:      make([]boundDomain, len(domains)),
-			shapes:     []shape{vacant},
-			paths:      []Path{{Domain: -1}},
-			relayEnds:  []netip.Prefix{{}},
+			slots:     []slot{unclaimedSlot: {rule: none}, reservedSlot: {rule: none}},
+			trie:      trie{nodes: make([]leaf, fanout)},
+			prefilter: &Prefilter{},
+			own:       own,
+			byIPv6:    &bindingIndex{},
+			bound:     make([]boundDomain, len(domains)),
+			shapes:    []shape{vacant},
+			paths:     []Path{{Domain: -1}},
+			relayEnds: []netip.Prefix{{}},
 		},
 		input:   domains,
 		shapeAt: map[shape]uint32{vacant: 0},
@@ -54,10 +53,6 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 	}
 	if err := b.index(own); err != nil {
 		return nil, err
-	}
-	for i := range b.shapes {
-		b.shapeRows = append(b.shapeRows, b.shapes[i].words())
-		b.hasUnusualShapes = b.hasUnusualShapes || b.shapes[i].unusual
 	}
 	hugepages.Advise(b.slots)
 	hugepages.Advise(b.trie.nodes)
@@ -274,7 +269,7 @@ func (b *builder) index(own []netip.Addr) error {
 	if !slices.Equal(sources, outers) {
 		b.sources = newPrefixTable(sources)
 	}
-	b.prefilter6 = newPrefilter6(globals)
+	b.prefilter.set6(globals)
 	b.endpoints = newPrefixTable(b.relayEnds)
 	b.covers = newPrefixTable(b.coverPrefixes)
 	b.markCrowded(own)

@@ -89,7 +89,7 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 	b.refusesPrivate = slices.ContainsFunc(b.paths, func(p Path) bool { return p.GlobalOnly && p.Translates })
 	if b.refusesPrivate {
 		for _, p := range private4 {
-			addPrefix(b.prefilter4, uint32(AddrFrom(p.Addr()).Lo), p.Bits())
+			b.prefilter.add4(uint32(AddrFrom(p.Addr()).Lo), p.Bits())
 		}
 	}
 	for _, a := range own {
@@ -104,7 +104,7 @@ func (b *builder) placeClaims(own []netip.Addr) error {
 
 func (b *builder) insert(ip uint32, length int, l leaf) {
 	b.trie.insert(ip, length, l)
-	addPrefix(b.prefilter4, ip, length)
+	b.prefilter.add4(ip, length)
 }
 
 // resolveClashes takes the claims to one prefix, drops those that add nothing, and refuses any two that

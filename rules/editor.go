@@ -255,9 +255,9 @@ func (e *Editor) place(r *revision, ip uint32, group []claim, spare *int, fresh 
 	r.slots = e.slots.items
 	r.trie.nodes = e.nodes.items
 
-	if !r.prefilter4.MayHave(ip) {
-		r.prefilter4 = new(*r.prefilter4)
-		r.prefilter4.Add(ip)
+	if !r.prefilter.catches(ip) {
+		r.prefilter = new(*r.prefilter)
+		r.prefilter.add4(ip, 32)
 	}
 }
 

@@ -1,9 +1,6 @@
 package rules
 
-import (
-	"math/bits"
-	"net/netip"
-)
+import "net/netip"
 
 // An Embedding writes IPv4 addresses into an IPv6 prefix, around the u octet (RFC 6052, 2.2):
 //
@@ -45,19 +42,6 @@ func (e *Embedding) IsValid() bool { return e.mask != Addr{} }
 // Embed returns the IPv6 address that stands for ip.
 func (e *Embedding) Embed(ip uint32) Addr {
 	return Addr{e.prefix.Hi | uint64(ip)*e.toHi>>32, e.prefix.Lo | uint64(ip)*e.toLo&belowU}
-}
-
-// EmbeddingWords are an Embedding as the lanes take it.
-type EmbeddingWords[T any] struct {
-	Prefix, Mask [4]T
-	// The second word has the IPv4 address shifted right by HiShift, and the bottom half has it shifted left by LoShift.
-	HiShift, LoShift T
-}
-
-// Words returns e for the lanes.
-func (e *Embedding) Words() EmbeddingWords[uint32] {
-	hiShift := uint32(bits.TrailingZeros64(e.fromHi))
-	return EmbeddingWords[uint32]{e.prefix.Words(), e.mask.Words(), hiShift, uint32(e.fromLo)}
 }
 
 // Contains reports whether a is under the prefix.

@@ -87,8 +87,8 @@ func (t *Table) SubscriberKey(m Match) Addr {
 	return Addr{Hi: m.To.Hi &^ 0xff}
 }
 
-// SubscriberKeyOf identifies the subscriber of an answer, among those of this table.
-func (t *Table) SubscriberKeyOf(q Answer) Addr {
+// SubscriberKeyOf identifies the subscriber of an answered query, among those of this table.
+func (t *Table) SubscriberKeyOf(q *Query) Addr {
 	if !t.hasPrefixHolders || uint(q.Rule) >= uint(len(t.rules)) {
 		return q.To
 	}
@@ -111,9 +111,10 @@ func (t *Table) SubscriberPrefix(m Match) netip.Prefix {
 	return prefixTo(m.To, length)
 }
 
-// HasOneGuess reports whether every translating rule writes the whole IPv4 address at one place in the interface ID.
-// If so, a source that does not lead back to itself is nobody's.
-func (t *Table) HasOneGuess() bool { return t.ipShift != none }
+// IPv4Position says where a translated subscriber's IPv6 address has its IPv4 address.
+// It reports whether every translating rule writes the whole IPv4 address at one place in the
+// interface ID. If so, a.Lo>>shift gives what Guess would, without a lookup.
+func (t *Table) IPv4Position() (shift uint, ok bool) { return uint(t.ipShift), t.ipShift >= 0 }
 
 // Guess returns the first IPv4 address that Source would try for a, or 0.
 func (t *Table) Guess(a Addr) uint32 {

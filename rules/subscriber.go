@@ -3,9 +3,7 @@ package rules
 import (
 	"fmt"
 	"net/netip"
-
 	"slices"
-	"softwired/internal/sys/lanes"
 )
 
 // A Subscriber is what one customer holds, on both sides of the relay.
@@ -86,29 +84,26 @@ func (r *rule) lengthFor(d *Domain, port int) (length int, isKnown bool) {
 	return r.eaLength, isKnown
 }
 
-// FoldID moves a fragment's identification into the port set of its sender, who holds an address and port, so that no
-// other subscriber of the address has it. Each fragment of a datagram gets the same one, with no state.
-func (t *Table) FoldID(ip uint32, port, id uint16) uint16 {
-	return t.foldID(&t.slots[t.pick(t.trie.lookup(ip), port)], port, id)
-}
-
-// FoldIDOf is FoldID for a lane that Resolve has found.
-func (t *Table) FoldIDOf(l *Lookups, i lanes.Lane, id uint16) uint16 {
-	return t.foldID((*slot)(l.slots.At(i)), uint16(l.Port.At(i)), id)
-}
-
-func (t *Table) foldID(s *slot, port, id uint16) uint16 {
+// FoldID moves a fragment's identification into the port set of its sender, so that no other subscriber of the
+// address has it. q must have been answered. Each fragment of a datagram gets the same one, with no state.
+func (t *Table) FoldID(q *Query, id uint16) uint16 {
+	s := &t.slots[t.pick(t.trie.lookup(q.IP), q.Port)]
+	var ports PortSet
 	if s.rule == none {
-		ports := t.portsOf(s)
-		return ports.foldBeside(port, id)
+		ports = t.portsOf(s)
+	} else {
+		r := &t.rules[s.rule]
+		ports = r.ports
+		if r.anyLength {
+			length, _ := r.lengthFor(&t.domains[r.domain], int(q.Port))
+			ports = r.portsAt(length)
+		}
+		ports.PSID = int(r.psidIn(q.To, ports.Length))
 	}
-	r := &t.rules[s.rule]
-	if !r.anyLength {
-		return r.ports.foldBeside(port, id)
+	if ports.Length == 0 && ports.Ratio == 0 {
+		return id
 	}
-	length, _ := r.lengthFor(&t.domains[r.domain], int(port))
-	ports := r.portsAt(length)
-	return ports.foldBeside(port, id)
+	return uint16(ports.Fold(int(id)))
 }
 
 // fixesLength reports whether the relay knows how long a subscriber's prefix is, in a mode that allows any length.

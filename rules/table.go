@@ -4,19 +4,16 @@ import (
 	"math"
 	"net/netip"
 	"sort"
-
-	"softwired/internal/sys/lanes"
 )
 
 // A Table is a set of domains made ready for lookups. Any number of goroutines may read it, and it stays
 // as it is for as long as it lives. That is for ever, unless it has an Editor: see Editor.ReleaseBefore.
 // Its large parts hold no pointers, and the collector skips them.
 type Table struct {
-	trie                   trie
-	prefilter4, prefilter6 *lanes.Bitmap
-	slots                  []slot
-	shapes                 []shape
-	shapeRows              []shapeWords[uint32] // the same, for the lanes
+	trie      trie
+	prefilter *Prefilter
+	slots     []slot
+	shapes    []shape
 
 	domains   []Domain // without their bindings
 	rules     []rule
@@ -33,7 +30,6 @@ type Table struct {
 	byIPv6           *bindingIndex
 	refusesPrivate   bool
 	hasPrefixHolders bool
-	hasUnusualShapes bool
 
 	// For an Editor.
 	edition     uint64        // 0 as it was built, and higher after each edit

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"testing"
 
-	"softwired/internal/sys/lanes"
 	"softwired/internal/testkit/sample"
 	"softwired/internal/tools/traffic"
 	"softwired/rules"
@@ -52,36 +51,29 @@ func anyone(random *rand.Rand, domains []rules.Domain) netip.AddrPort {
 
 func TestTableAgreesWithLinearSearch(t *testing.T) {
 	eachTable(t, func(t *testing.T, random *rand.Rand, domains []rules.Domain, table *rules.Table) {
-		l, addresses := new(rules.Lookups), new(lanes.Quad)
-		for range 2 {
-			var asked [lanes.Chunk]netip.AddrPort
-			var v4, v6 lanes.Set
-			for i := range lanes.First(lanes.Chunk).All {
-				asked[i] = anyone(random, domains)
-				a := rules.AddrFrom(asked[i].Addr())
-				addresses.Put(i, a.Hi, a.Lo)
-				l.IP.Put(i, uint32(a.Lo))
-				l.Port.Put(i, uint32(asked[i].Port()))
-				if a.Is4() {
-					v4 |= lanes.Only(i)
-				} else {
-					v6 |= lanes.Only(i)
+		for range 100 {
+			at := anyone(random, domains)
+			want, domain := sample.Find(domains, at)
+			a := rules.AddrFrom(at.Addr())
+			m := table.Find(a, int(at.Port()))
+			burst := []rules.Query{{To: a, IP: uint32(a.Lo), Port: at.Port()}}
+			twin := slices.Clone(burst)
+			if a.Is4() {
+				table.Resolve(burst)
+				rules.ResolvePortably(table, twin)
+				if twin[0].Path != burst[0].Path || twin[0].Path != 0 && twin[0].To != burst[0].To {
+					t.Errorf("%s: Resolve gives %+v, and its twin %+v", at, burst[0], twin[0])
 				}
+			} else {
+				table.Resolve6(burst)
 			}
-			inLanes := table.Resolve(v4, l) | table.Resolve6(v6, addresses, l)
-			for i, at := range asked {
-				want, domain := sample.Find(domains, at)
-				m := table.Find(rules.AddrFrom(at.Addr()), int(at.Port()))
-				lane := lanes.Lane(i)
-				answer := l.Answer(lane)
-				switch found := m.Miss == rules.Found; {
-				case found != want.IsValid() || found != inLanes.Has(lane):
-					t.Errorf("%s: Find gives %+v and Resolve %+v, want %s", at, m, answer, want)
-				case found && (m.To.IP() != want || domains[table.Paths()[m.Path].Domain].Name != domain):
-					t.Errorf("%s goes to %s, want %s in %s", at, m.To.IP(), want, domain)
-				case found && answer.To != m.To, answer.Path != m.Path, !found && v4.Has(lane) && table.Miss(l, lane) != m.Miss:
-					t.Errorf("%s: Resolve gives %+v, and Find %+v", at, answer, m)
-				}
+			switch found := m.Miss == rules.Found; {
+			case found != want.IsValid() || found != (burst[0].Path != 0):
+				t.Errorf("%s: Find gives %+v and Resolve %+v, want %s", at, m, burst[0], want)
+			case found && (m.To.IP() != want || domains[table.Paths()[m.Path].Domain].Name != domain):
+				t.Errorf("%s goes to %s, want %s in %s", at, m.To.IP(), want, domain)
+			case found && (burst[0].To != m.To || burst[0].Path != m.Path):
+				t.Errorf("%s: Resolve gives %+v, and Find %+v", at, burst[0], m)
 			}
 		}
 	})

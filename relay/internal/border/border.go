@@ -48,6 +48,7 @@ type Router struct {
 	place     fragment.Place
 	request   fragment.Request
 	cutter    fragment.Cutter
+	sightings [pktio.MaxBurst]meter.Sighting
 	budgets   budgets
 	shedding  shedding
 

@@ -17,7 +17,10 @@ func (r *Router) countPort(p *header.Packet) {
 	if port == rules.NoPort || header.IsReset(p.Proto, p.Payload()) {
 		return
 	}
-	r.meter.Census.Note(uint32(p.Src.Lo), uint32(port))
+	queries := [...]rules.Query{{IP: uint32(p.Src.Lo), Port: uint16(port)}}
+	for _, s := range r.meter.Census.Unseen(queries[:], &r.sightings) {
+		r.meter.Census.Note(s)
+	}
 }
 
 // police holds the subscriber in m to its rate. p is as the internet sees it, and counts as coming from a side.
@@ -25,7 +28,7 @@ func (r *Router) police(p *header.Packet, m *rules.Match, side pktio.Port) verdi
 	if !r.meter.Polices() || r.state.isPaid && side == r.state.port {
 		return verdict.OK
 	}
-	subscriber := r.meter.Subscriber(rules.Answer{To: m.To, Path: m.Path, Rule: m.Rule()}, side)
+	subscriber := r.meter.Subscriber(&rules.Query{To: m.To, Path: m.Path, Rule: m.Rule()}, side)
 	if !r.meter.IsBusy(subscriber, p.Size()) {
 		return verdict.OK
 	}

@@ -9,10 +9,7 @@ import (
 
 // Rules is how many rules have an account of their own. With more, the accounts would not stay in the
 // processor's cache, and each is several series for Prometheus.
-const (
-	Rules    = 1 << RuleBits
-	RuleBits = 10
-)
+const Rules = 1024
 
 // Traffic is counted in accounts, which are numbered so that a burst loop finds one without a branch:
 //

@@ -100,3 +100,10 @@ func (t *Counters) UseNames(b *AccountNames) (moved []int) {
 	}
 	return moved
 }
+
+// AddOne counts a packet, unless it has no bytes, and returns how many it counted.
+func (t *Traffic) AddOne(bytes int) int {
+	packets := min(bytes, 1)
+	t.Add(packets, bytes)
+	return packets
+}

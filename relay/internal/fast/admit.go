@@ -1,272 +1,193 @@
 package fast
 
 import (
-	"unsafe"
+	"math/bits"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
-	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
-	"softwired/relay/internal/tunnel"
-	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// accept returns the lanes of the frames that are undecided, and have the link's header for a family.
-func (p *Path) accept(v6 bool) lanes.Set {
-	descriptors := unsafe.Slice((*lanes.Descriptor)(unsafe.Pointer(&p.frames[0])), len(p.frames))
-	s := lanes.Describe(descriptors, &p.places, &p.room, p.inLink.HeaderLen(), p.sparePlace())
-	if s != 0 {
-		s &= p.inLink.Patterns[header.Family(v6)].Match(descriptors)
+// portsOf returns the two ports of a payload of this length, and tagPortless if it has none. It
+// returns false for one that needs the general path.
+func portsOf(start *[header.ICMPLen]byte, length int, proto uint8, v6 bool) (ports uint32, tag uint16, ok bool) {
+	t := &transports[proto]
+	m := header.ICMP(start[:])
+	switch {
+	case length >= int(t.shortest):
+		return be.Uint32(start[:]), 0, true
+	case t.portless:
+		return 0, tagPortless, true
+	default:
+		isEcho := length >= header.ICMPLen && proto == header.ICMPProto(v6) && m.IsEcho(v6)
+		return uint32(m.EchoID()) * 0x10001, 0, isEcho // its identifier stands for both ports
 	}
-	return s
 }
 
-// A frame is a descriptor, whose outcome is its Out, Link and Worker.
-var (
-	_ [unsafe.Sizeof(lanes.Descriptor{})]byte          = [unsafe.Sizeof(pktio.Frame{})]byte{}
-	_ [unsafe.Offsetof(lanes.Descriptor{}.Length)]byte = [unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
-	_ [4]byte                                          = [unsafe.Offsetof(pktio.Frame{}.Out) - unsafe.Offsetof(pktio.Frame{}.Len)]byte{}
-)
+// limitLen is the length of the Destination Options header that holds an encapsulation limit (RFC 2473, 5.1).
+const limitLen = 8
 
-// read4 reads the IPv4 header at an offset. It returns the lanes in which that has no options, is sound, and has hops
-// left, and those in which it is a fragment's, sound or not.
-func (p *Path) read4(s lanes.Set, h *header4, into *summary, offset int) (sound, fragments lanes.Set) {
-	k := p.columns
-	lanes.Load8(s, h.first.Quad(), h.dst.Quad(), &k.places, offset)
-	used, bias := lanes.Splat(uint32(offset-1)), lanes.Splat(5*lanes.Bias)
-	for v := range s.Vectors() {
-		h, k, into := lanes.Slide(h, v), lanes.Slide(k, v), lanes.Slide(into, v)
-		first, second, third := h.first.V, h.second.V, h.third.V
-		sum := lanes.Biased(first).Add(lanes.Biased(second)).Add(lanes.Biased(third))
-		sum = sum.Add(lanes.Biased(h.src.V)).Add(lanes.Biased(h.dst.V)).Add(bias)
-		length := first.And(lanes.Low(16))
-		payload := length.Sub(lanes.Of(header.IPv4Len))
-
-		ok := first.ShiftAllRight(24).Equal(lanes.Of(0x45))
-		ok = ok.And(lanes.Halves(sum).Equal(lanes.Low(16)))
-		ok = ok.And(lanes.Field(third, 24, 8).Greater(lanes.Of(1)))
-		ok = ok.And(length.Greater(lanes.Of(header.IPv4Len - 1)))
-		ok = ok.And(k.room.V.Greater(length.Add(used)))
-		sound |= lanes.SetOf(ok, v)
-		fragments |= lanes.SetOf(second.And(lanes.Low(14)).Greater(lanes.Of(0)), v)
-
-		into.length.V, into.payload.V = length, payload
-		into.proto.V, into.tos.V = lanes.Field(third, 16, 8), lanes.Field(first, 16, 8)
+// skipOuter returns where the packet in f starts, which is outerLen unless the tunnel has that header.
+func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
+	h := at[[header.IPv6Len + 2]byte](f, p, 0)
+	if outerLen == header.IPv6Len && h[6] == header.ProtoDestOptions && h[41] == 0 {
+		return header.IPv6Len + limitLen, tagLimited
 	}
-	lanes.Done()
-	return s & sound, s & fragments
+	return outerLen, 0
 }
 
-// read6 reads the IPv6 header at an offset. It returns the lanes in which that is sound, and has hops left.
-func (p *Path) read6(s lanes.Set, h *header6, into *summary, offset int) (sound lanes.Set) {
-	k := p.columns
-	lanes.Load8(s, h.first.Quad(), h.src[2].Quad(), &k.places, offset)
-	lanes.Load4(s, h.dst[2].Quad(), &k.places, offset+32)
-	used := lanes.Splat(uint32(offset - 1))
-	for v := range s.Vectors() {
-		h, k, into := lanes.Slide(h, v), lanes.Slide(k, v), lanes.Slide(into, v)
-		first, second := h.first.V, h.second.V
-		payload := lanes.ShiftRight(second, lanes.Of(16))
-		length := payload.Add(lanes.Of(header.IPv6Len))
-
-		ok := first.ShiftAllRight(28).Equal(lanes.Of(6))
-		ok = ok.And(second.And(lanes.Low(8)).Greater(lanes.Of(1)))
-		ok = ok.And(k.room.V.Greater(length.Add(used)))
-		sound |= lanes.SetOf(ok, v)
-
-		into.length.V, into.payload.V = length, payload
-		into.proto.V, into.tos.V = lanes.Field(second, 8, 8), lanes.Field(first, 20, 8)
+// admit4 adds a query for each IPv4 packet that the assembly skipped, and returns how many
+// there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
+// the destination is the subscriber, or a tunnel header's length on the way up.
+func (p *Path) admit4(outerLen int) (n int, portless bool) {
+	// The subscriber is the destination on the way down, and the source on the way up. A rotation puts its
+	// address and its port in the low half of their words either way.
+	addressRotation := 0
+	portRotation := 0
+	tags := uint16(0)
+	n = p.plain
+	if outerLen > 0 {
+		addressRotation, portRotation = 32, 16
 	}
-	lanes.Done()
-	return s & sound
-}
-
-// admit returns the lanes whose packet, bare or in a tunnel, is worth a lookup, and fills in what to look up.
-func (p *Path) admit(s lanes.Set) lanes.Set {
-	if p.v6 {
-		return p.admit6(s)
-	}
-	sound, fragments := p.read4(s, &p.ip4, &p.packet, p.start)
-	p.possible |= fragments
-	remote, subscriber := &p.ip4.src, &p.ip4.dst
-	if p.side == pktio.Access {
-		remote, subscriber = subscriber, remote
-		p.possible |= s &^ sound // this may be no header at all, but part of a fragment
-	}
-	p.lookups.IP = *subscriber
-	sound = p.withRemoteEnds(sound, remote)
-	admitted := p.classify(sound, &p.ip4.transport, false)
-	whole := admitted &^ fragments
-	if others := sound &^ admitted &^ fragments; others != 0 {
-		whole |= p.admitOthers(others)
-	}
-	if p.possible == 0 {
-		return whole
-	}
-	whole &^= p.pairs & (p.local | p.errors)
-	return whole | p.admitFragments(sound&fragments&^p.local&^p.pairs, admitted)
-}
-
-// withRemoteEnds returns the lanes whose other end is a host on the internet, or may be another subscriber.
-func (p *Path) withRemoteEnds(s lanes.Set, remote *lanes.Column) lanes.Set {
-	mayBeLocal := p.side == pktio.Access && p.carrier.Outer6()
-	isTunnelled := p.side == pktio.Access && p.carrier != fib.Translated
-	for i := range p.fib.Prefilter4.CatchFew(s, remote).All {
-		ip := remote.At(i)
+	tail := -1 // the frame that is the second of a pair
+	for _, i := range p.skipped[:p.skippedCount] {
+		if int(i) == tail {
+			continue
+		}
+		f := &p.frames[i]
+		start, tag := p.skipOuter(f, outerLen)
+		room := int(f.Len) - p.inLen - start
+		if outerLen == header.IPv6Len && at[tunnel6](f, p, 0)[6] == header.ProtoFragment && !p.fragments.stopped {
+			if n := p.admitPair(int(i)); n > 0 {
+				start = pairHeaders
+				tag = tagLimited | tagPair
+				room = n
+				tail = int(i) + 1
+			}
+		}
+		h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
+		first := word4(be.Uint64(h[0:]))
+		second := be.Uint32(h[8:])
+		addresses := be.Uint64(h[12:])
+		length := first.length()
+		if first.isFragment() && p.fragments.stopped || p.loops == nil && !p.accepts(f) {
+			continue
+		}
+		ttl, proto := uint8(second>>24), uint8(second>>16)
+		ok := isPlainHeader4(first, second, addresses) && ttl > 1 && length <= room && length >= header.IPv4Len
+		addresses = bits.RotateLeft64(addresses, addressRotation)
+		if ok && !p.fib.Rules.Remote(uint32(addresses>>32)) {
+			tag |= tagNotRemote
+			ok = outerLen == header.IPv6Len && !first.isFragment()
+		}
+		if outerLen > 0 && p.fib.IsDHCPServer(rules.Addr{Lo: addresses >> 32}) {
+			ok = false
+		}
+		if tag&tagPair != 0 && (length != room || first.isFragment()) {
+			ok = false // a pair is joined only if it holds one whole packet
+		}
+		var ports uint32
+		var kind uint16
 		switch {
-		case isTunnelled && p.fib.IsDHCPServer(rules.Addr{Lo: uint64(ip)}):
-			s &^= lanes.Only(i)
-		case p.fib.Rules.Remote(ip):
-		case mayBeLocal:
-			p.local |= lanes.Only(i)
+		case !ok:
+			// Later fragments must not overtake this frame, and a tunnel packet may itself be a fragment.
+			p.fragments.stopped = p.fragments.stopped || first.isFragment() || outerLen > 0
+		case first.isFragment():
+			ports, ok = p.admitFragment4(i, start)
+			tag |= tagFragment
 		default:
-			s &^= lanes.Only(i)
+			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, proto, false)
+			if !ok && proto == header.ProtoICMP && tag&tagPair == 0 {
+				ports, ok = at[error4](f, p, start).ports(length, outerLen > 0)
+				tag |= tagError
+			}
+		}
+		if ok {
+			q := &p.queries[uint(n)%pktio.MaxBurst]
+			q.IP = uint32(addresses)
+			q.Port = uint16(bits.RotateLeft32(ports, portRotation))
+			q.Tag = uint16(i) | tag | kind
+			n, tags = n+1, tags|kind
 		}
 	}
-	return s
+	return n, tags != 0
 }
 
-// classify returns the lanes that start with a whole header of TCP, UDP or an echo, and finds their ports.
-// The patch is to be the word whose low half is their checksum.
-func (p *Path) classify(s lanes.Set, words *transportWords, v6 bool) (plain lanes.Set) {
-	k := p.columns
-	// The types of a family's request and reply differ in one bit.
-	echo, echoBit := lanes.Of(header.ICMPEcho), lanes.Of(header.ICMPEcho^header.ICMPEchoReply)
-	if v6 {
-		echo, echoBit = lanes.Of(header.ICMPv6EchoReply), lanes.Of(header.ICMPv6Echo^header.ICMPv6EchoReply)
+// portsOf6 returns the ports of the IPv6 packet h, which has room bytes from its start to the frame's end.
+// The packet must be whole, and have hops left.
+func portsOf6(h *[header.IPv6Len + header.ICMPLen]byte, room int) (ports uint32, tag uint16, ok bool) {
+	first := word6(be.Uint64(h[:]))
+	length := first.payloadLen()
+	if first.version() != 6 || first.hopLimit() <= 1 || length > room-header.IPv6Len {
+		return 0, 0, false
 	}
-	icmpProto, portShift := lanes.Of(header.ICMPProto(v6)), lanes.Of(p.portShift())
-	transport := lanes.Splat(uint32(p.transportAt()))
-	var unsummed lanes.Set
-	for v := range s.Vectors() {
-		k, words := lanes.Slide(k, v), lanes.Slide(words, v)
-		proto, first, second := k.packet.proto.V, words[0].V, words[1].V
-		isTCP := proto.Equal(lanes.Of(header.ProtoTCP))
-		isUDP := proto.Equal(lanes.Of(header.ProtoUDP))
-		isEcho := proto.Equal(icmpProto)
-		isEcho = isEcho.And(lanes.Field(first, 24, 8).Or(echoBit).Equal(echo))
-		tooShort := lanes.Of(header.UDPLen - 1).Add(lanes.Of(header.TCPLen - header.UDPLen).Masked(isTCP))
-
-		ok := isTCP.Or(isUDP).Or(isEcho)
-		ok = ok.And(k.packet.payload.V.Greater(tooShort))
-		plain |= lanes.SetOf(ok, v)
-		unsummed |= lanes.SetOf(isUDP.And(second.ShiftAllLeft(16).Equal(lanes.Of(0))), v)
-
-		id := lanes.ShiftRight(second, lanes.Of(16))
-		ports := lanes.Select(isEcho, id.Or(id.ShiftAllLeft(16)), first)
-		k.ports.V = ports
-		beforeChecksum := lanes.Of(header.TCPChecksumOffset - 2).Masked(isTCP)
-		k.checksumAt.V = transport.Add(beforeChecksum).Add(lanes.Of(header.UDPChecksumOffset - 2).Masked(isUDP))
-		k.lookups.Port.V = lanes.ShiftRight(ports, portShift).And(lanes.Low(16))
-	}
-	lanes.Done()
-	p.unsummed = s & plain & unsummed
-	return s & plain
+	return portsOf((*[header.ICMPLen]byte)(h[header.IPv6Len:]), length, first.next(), true)
 }
 
-// portShift brings the subscriber's port to the low half of the two.
-func (p *pass) portShift() uint8 { return uint8(p.side&pktio.Access) * 8 }
-
-func (p *Path) setPorts(i lanes.Lane, ports uint32) {
-	p.ports.Put(i, ports)
-	p.lookups.Port.Put(i, ports>>(p.portShift()&31)&0xffff)
-}
-
-// isPortless says of each protocol whether only a whole address can have it, and its payload needs no care.
-var isPortless = func() (all [256]bool) {
-	for i := range all {
-		proto := uint8(i)
-		all[i] = !header.HasPorts(proto) && !xlat.Reserved(proto) && !tunnel.Carries(proto)
-	}
-	return all
-}()
-
-// admitOthers returns the lanes that have a protocol with no ports, or one of the usual ICMP errors.
-func (p *Path) admitOthers(s lanes.Set) lanes.Set {
-	for _, i := range s.List(&p.list) {
-		if isPortless[uint8(p.packet.proto.At(i))] {
-			p.setPorts(i, 0)
-			p.portless |= lanes.Only(i)
-		} else if ports, ok := p.errorPorts(i); ok {
-			p.setPorts(i, ports)
-			p.errors |= lanes.Only(i)
+// admit6 adds a query for each IPv6 packet of 6rd or SAM that the assembly skipped, and returns how many there are
+// in all. The packet starts outerLen bytes into the IP header.
+func (p *Path) admit6(outerLen int) (n int) {
+	n = p.plain
+	for _, i := range p.skipped[:p.skippedCount] {
+		f := &p.frames[i]
+		start, tag := p.skipOuter(f, outerLen)
+		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, start)
+		if _, _, ok := portsOf6(h, int(f.Len)-p.inLen-start); !ok || !p.accepts(f) {
+			continue
 		}
-	}
-	return s & (p.portless | p.errors)
-}
-
-// ends6 returns the addresses of an IPv6 packet of 6rd or SAM.
-func (p *Path) ends6() (remote, subscriber *lanes.Quad) {
-	if p.side == pktio.Access {
-		return &p.ip6.dst, &p.ip6.src
-	}
-	return &p.ip6.src, &p.ip6.dst
-}
-
-// admit6 is admit for 6rd and SAM.
-func (p *Path) admit6(s lanes.Set) lanes.Set {
-	sound := p.read6(s, &p.ip6, &p.packet, p.start)
-	s = p.classify(sound, &p.ip6.transport, true)
-	s |= p.admitOthers(sound &^ s)
-
-	remote, subscriber := p.ends6()
-	doubtful := p.fib.Prefilter6.Catch(s, &remote[0], &p.scratch)
-	doubtful |= unusual6(s, &remote[0])
-	for _, own := range p.fib.Links.Own(true) {
-		words := own.Words()
-		digest := words[0] ^ words[1] ^ words[2] ^ words[3]
-		doubtful |= withDigest(s, remote, digest)
-		doubtful |= withDigest(s, subscriber, digest)
-	}
-	for i := range doubtful.All {
-		a := rules.AddrAt(remote, i)
-		if !p.fib.Rules.Remote6(a) || p.fib.Links.Owns(a) || p.fib.Links.Owns(rules.AddrAt(subscriber, i)) {
-			s &^= lanes.Only(i)
+		remote := header.ReadAddr6(h[8:])
+		subscriber := header.ReadAddr6(h[24:])
+		if outerLen > 0 {
+			remote, subscriber = subscriber, remote
 		}
+		if !p.fib.Rules.Remote6(remote) || p.fib.Links.Owns(subscriber) || p.fib.Links.Owns(remote) {
+			continue
+		}
+		q := &p.queries[uint(n)%pktio.MaxBurst]
+		q.To = subscriber
+		q.IP = 0
+		q.Tag = uint16(i) | tag
+		n++
 	}
-	return s
+	return n
 }
 
-// unusual6 returns the lanes whose address, of which this is the first word, may not be forwardable.
-// All of 2000::/3 is, but for some of 2001::/23.
-func unusual6(s lanes.Set, first *lanes.Column) lanes.Set {
-	var global, ietf lanes.Set
-	block := lanes.Splat(0x2001 << 7)
-	for v := range s.Vectors() {
-		first := lanes.Slide(first, v)
-		global |= lanes.SetOf(first.V.ShiftAllRight(29).Equal(lanes.Of(1)), v)
-		ietf |= lanes.SetOf(first.V.ShiftAllRight(9).Equal(block), v)
+// admitTranslated adds a query for each translated packet that the assembly skipped, with the IPv4 address that
+// its source seems to stand for. That is proved later, when the answer leads back to the same source.
+func (p *Path) admitTranslated(shift int) (n int, portless bool) {
+	tags := uint16(0)
+	n = p.plain
+	for _, i := range p.skipped[:p.skippedCount] {
+		f := &p.frames[i]
+		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, 0)
+		var ports uint32
+		tag := uint16(tagFragment)
+		ok := p.loops != nil || p.accepts(f)
+		switch {
+		case !ok:
+		case h[6] == header.ProtoFragment && !p.fragments.stopped:
+			ports, ok = p.admitFragment6(i)
+			p.fragments.stopped = !ok
+		case header.IsExtension(h[6]): // a Fragment header may follow
+			ok = false
+			p.fragments.stopped = true
+		default:
+			ports, tag, ok = portsOf6(h, int(f.Len)-p.inLen)
+			if !ok && h[6] == header.ProtoICMPv6 {
+				ports, ok = at[error6](f, p, 0).ports(int(f.Len) - p.inLen)
+				tag = tagError
+			}
+		}
+		if !ok {
+			continue
+		}
+		q := &p.queries[uint(n)%pktio.MaxBurst]
+		q.To = header.ReadAddr6(h[8:])
+		q.IP = uint32(q.To.Lo >> (shift & 63))
+		q.Port = uint16(ports >> 16)
+		q.Tag = uint16(i) | tag
+		n++
+		tags |= tag & tagPortless
 	}
-	lanes.Done()
-	return s & (^global | ietf)
-}
-
-// withDigest returns the lanes in which the exclusive or of an address's words is this.
-func withDigest(s lanes.Set, a *lanes.Quad, digest uint32) (found lanes.Set) {
-	wanted := lanes.Splat(digest)
-	for v := range s.Vectors() {
-		a := lanes.Slide(a, v)
-		found |= lanes.SetOf(a[0].V.Xor(a[1].V).Xor(a[2].V).Xor(a[3].V).Equal(wanted), v)
-	}
-	lanes.Done()
-	return s & found
-}
-
-// skipExtensions moves the places of some lanes past the extension header that follows outer6, of which a summary then
-// knows nothing.
-func (p *Path) skipExtensions(s lanes.Set, of *summary) {
-	k := p.columns
-	for _, i := range s.List(&p.list) {
-		k.places[i%lanes.Chunk] += extensionLen
-	}
-	for v := range s.Vectors() {
-		k, of := lanes.Slide(k, v), lanes.Slide(of, v)
-		has := lanes.MaskOf(s, v)
-		skipped := lanes.Of(extensionLen).Masked(has)
-		k.room.V = k.room.V.Sub(skipped)
-		of.payload.V = of.payload.V.Sub(skipped)
-		of.proto.V = lanes.Select(has, lanes.Field(k.outer6.transport[0].V, 24, 8), of.proto.V)
-	}
-	lanes.Done()
+	return n, tags != 0
 }

@@ -4,21 +4,22 @@ import (
 	"bytes"
 	"math/rand/v2"
 	"net/netip"
-
+	"os"
+	"runtime"
 	"slices"
 	"testing"
 
-	"softwired/internal/sys/lanes"
 	. "softwired/internal/testkit/rig"
 	"softwired/pktio"
 	"softwired/relay"
-
+	"softwired/relay/internal/fast"
 	"softwired/rules"
 )
 
-func TestTheLanesAreWhatIsCompared(t *testing.T) {
-	if !lanes.IsUsable {
-		t.Error("this processor lacks AVX2, so the general path is compared with itself; unset GOEXPERIMENT")
+func TestTheAssemblyIsWhatIsCompared(t *testing.T) {
+	if runtime.GOARCH == "amd64" && !fast.HasAssembly() && os.Getenv("WITHOUT_AVX2") == "" {
+		t.Error("this processor lacks AVX2 or BMI2, so the tests compare the Go loops with themselves; " +
+			"set WITHOUT_AVX2=yes to accept that")
 	}
 }
 

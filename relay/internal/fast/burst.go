@@ -3,19 +3,24 @@ package fast
 import (
 	"time"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
-	"softwired/relay/internal/count"
 	"softwired/relay/internal/fib"
+	"softwired/relay/internal/handoff"
 	"softwired/relay/internal/header"
+	"softwired/rules"
 )
+
+const cacheLine = 64
 
 // Forward decides what it can of b's frames, and returns the indexes of the others.
 func (p *Path) Forward(b *pktio.Burst, links pktio.LinkSet, now time.Duration) (left []uint8) {
+	frames := b.Frames
 	p.burst, p.now = b, now
-	p.decided = 0
-	forwarded := p.counters.Forwarded
-	for ; links != 0 && lanes.IsUsable && p.hasUndecided(); links &= links - 1 {
+	p.ids = *p.sharedIDs
+	p.frames = frames
+	p.forwarded = 0
+	p.dropped = 0
+	for ; links != 0 && p.hasUndecided(); links &= links - 1 {
 		p.inLink = p.fib.Links.First(links)
 		p.spreads = false
 		if p.inLink.Carries&pktio.Internet != 0 {
@@ -28,299 +33,228 @@ func (p *Path) Forward(b *pktio.Burst, links pktio.LinkSet, now time.Duration) (
 			p.spreadOverExits()
 		}
 	}
-	if p.decided == len(b.Frames) && p.counters.Forwarded-forwarded == uint64(p.decided) && !p.fragments.hasJoined {
+	p.counters.Forwarded += uint64(p.forwarded)
+	*p.sharedIDs = p.ids
+	if p.forwarded == len(frames) {
 		return nil
 	}
-	p.fragments.hasJoined = false
 	// With no branch: which frames are left is not something a processor can guess.
 	n := uint(0)
-	for i := range b.Frames {
-		out := b.Frames[i].Out
-		p.left[n%pktio.MaxBurst] = uint8(i)
-		b.Frames[i].Out = out &^ dropped
+	for i := range frames {
+		out := frames[i].Out
+		p.skipped[n%pktio.MaxBurst] = uint8(i)
+		frames[i].Out = out &^ dropped
 		if out == pktio.Nowhere {
 			n++
 		}
 	}
-	return p.left[:n]
+	return p.skipped[:n]
 }
 
-func (p *Path) hasUndecided() bool { return p.decided < len(p.burst.Frames) }
-
-// The carriers, by what the internet sees.
-const (
-	carriersOf4 = fib.Translated | fib.FourInSix | fib.FourInFour
-	carriersOf6 = fib.SixInFour | fib.SixInSix
-)
+func (p *Path) hasUndecided() bool { return p.forwarded+p.dropped < len(p.frames) }
 
 func (p *Path) down() {
-	p.findExits(pktio.Access)
-	if p.fib.Carriers&carriersOf4 != 0 {
-		p.run(pass{side: pktio.Internet})
-	}
-	if p.fib.Carriers&carriersOf6 != 0 {
-		p.run(pass{side: pktio.Internet, v6: true})
+	const out = pktio.Access
+	carriers := p.fib.Carriers
+	p.secondLine = -cacheLine // the new header grows into the headroom
+	for _, v6 := range [...]bool{false, true} {
+		family := fib.Translated | fib.FourInSix | fib.FourInFour
+		if v6 {
+			family = fib.SixInFour | fib.SixInSix
+		}
+		if carriers&family == 0 || !p.hasUndecided() {
+			continue
+		}
+		p.setIngress(v6)
+		plain, other := p.admit(v6, 0)
+		if p.policy.AppliesTo(pktio.Internet) {
+			plain, other = p.applyPolicy(plain, other, flowPosition{side: pktio.Internet, v6: v6})
+		}
+		if p.meter.IsOn(pktio.Internet) {
+			plain, other = p.applyMeter(plain, other, flowPosition{side: pktio.Internet, v6: v6})
+		}
+		if p.fib.Marks {
+			p.chooseMarks(plain, other, v6)
+		}
+		done := 0
+		for c := fib.Translated; c <= fib.SixInSix && len(plain) > 0; c <<= 1 {
+			if carriers&family&c != 0 && p.setEgress(out, c.Outer6()) {
+				done += loopFor(c, p.loops.translateTo6, p.loops.wrapIn6, p.loops.wrapIn4)(p, plain, c)
+			}
+		}
+		rest := p.unfinished(plain, other, done)
+		done = 0
+		for c := fib.Translated; c <= fib.SixInSix && len(rest) > 0; c <<= 1 {
+			if carriers&family&c != 0 && p.setEgress(out, c.Outer6()) {
+				done += loopFor(c, (*Path).translateTo6, (*Path).wrapIn6, (*Path).wrapIn4)(p, rest, c)
+			}
+		}
+		p.forwarded += done
+		if done < len(rest) && !v6 && !p.tracer.On() {
+			p.dropUnheld(rest)
+		}
+		if p.fib.Marks {
+			p.writeMarks()
+		}
+		p.applyNotes()
 	}
 }
 
 func (p *Path) up() {
-	p.findExits(pktio.Internet)
-	for c := fib.Translated; c <= fib.SixInSix; c <<= 1 {
-		if p.fib.Carriers&c == 0 || !p.exit(pktio.Internet, c.Inner6()).isOpen() {
-			continue
-		}
-		next := pass{side: pktio.Access, carrier: c, v6: c.Inner6(), start: header.IPv4Len}
-		if c != fib.Translated && c.Outer6() {
-			next.start = header.IPv6Len
-		}
-		p.run(next)
-	}
-}
-
-func (p *Path) run(next pass) {
-	p.pass = next
-	p.fragments.stopped = false
-	all := p.burst.Frames
-	for first := 0; first < len(all) && p.hasUndecided(); first += lanes.Chunk {
-		p.chunk = chunk{frames: all[first:min(first+lanes.Chunk, len(all))], first: first}
-		if p.side == pktio.Internet {
-			p.downChunk()
-		} else {
-			p.upChunk()
-		}
-		if p.matched != 0 {
-			p.countMatches()
+	p.secondLine = cacheLine // the transport header lies beyond the first
+	for c := fib.Translated; c <= fib.SixInSix && p.hasUndecided(); c <<= 1 {
+		if p.fib.Carriers&c != 0 && p.setEgress(pktio.Internet, c.Inner6()) {
+			p.upBy(c)
+			p.applyNotes()
 		}
 	}
 }
 
-func (p *Path) downChunk() {
-	admitted := p.accept(p.v6)
-	if admitted == 0 {
+func (p *Path) upBy(c fib.Carrier) {
+	var plain, other []rules.Query
+	v := flowPosition{side: pktio.Access, v6: c.Inner6(), translated: c == fib.Translated}
+	p.setIngress(c.Outer6())
+	if v.translated {
+		plain, other = p.admitSources()
+	} else {
+		v.outerLen = header.IPv4Len
+		if c.Outer6() {
+			v.outerLen = header.IPv6Len
+		}
+		plain, other = p.admit(v.v6, v.outerLen)
+	}
+	if p.policy.AppliesTo(pktio.Access) {
+		plain, other = p.applyPolicy(plain, other, v)
+	}
+	if p.meter.IsOn(pktio.Access) {
+		plain, other = p.applyMeter(plain, other, v)
+	}
+	done := 0
+	if len(plain) > 0 {
+		done = loopFor(c, p.loops.translateTo4, p.loops.unwrapFrom6, p.loops.unwrapFrom4)(p, plain, c)
+	}
+	rest := p.unfinished(plain, other, done)
+	p.hairpins.n = 0
+	done = loopFor(c, (*Path).translateTo4, (*Path).unwrapFrom6, (*Path).unwrapFrom4)(p, rest, c)
+	p.forwarded += done
+	if done == len(rest) || p.tracer.On() {
 		return
 	}
-	admitted = p.admit(admitted)
-	found := p.resolve(admitted)
-	if missed := admitted &^ found &^ p.possible; missed != 0 && !p.v6 && !p.tracer.On() {
-		p.dropUnheld(missed)
+	if p.hairpins.n > 0 && p.setEgress(pktio.Access, true) {
+		p.forwarded += p.forwardHairpins(c)
 	}
-	p.readAdjacencies(found)
-	passing := p.police(p.withoutTraced(found))
-
-	carriers := p.fib.Carriers & carriersOf4
-	if p.v6 {
-		carriers = p.fib.Carriers & carriersOf6
-	}
-	firstExtra := len(p.burst.Extras)
-	var leaving [fib.SixInSix + 1]lanes.Set
-	var all lanes.Set
-	for rest := carriers; rest != 0; rest &= rest - 1 {
-		c := rest & -rest
-		leaving[c] = p.checkDown(passing, c)
-		all |= leaving[c]
-	}
-	all = p.trackFragments(all)
-	for rest := carriers; rest != 0; rest &= rest - 1 {
-		c := rest & -rest
-		p.rewriteDown(leaving[c]&all, c, counted(pktio.Access))
-	}
-	if p.fib.Marks {
-		p.writeMarks(firstExtra)
+	if done+p.hairpins.n < len(rest) && c&(fib.Translated|fib.FourInSix) != 0 {
+		p.dropSpoofed(rest, c)
 	}
 }
 
-// checkDown returns the lanes that can go down by a carrier. It sends those that take a way of their own.
-func (p *Path) checkDown(s lanes.Set, c fib.Carrier) lanes.Set {
-	if !p.exit(pktio.Access, c.Outer6()).isOpen() {
-		return 0
-	}
-	s, fitting := p.carriedBy(s, c)
-	if c == fib.Translated {
-		for i := range (s & p.errors).All {
-			p.errorTo6(i)
-		}
-		return p.summable(fitting &^ p.errors)
-	}
-	s = p.withFarEnds(s, c)
-	if c == fib.FourInSix && s&^fitting != 0 {
-		p.decrementTTLs(s)
-		for i := range (s &^ fitting).All {
-			p.wrapInTwo(i)
-		}
-	}
-	return s & fitting
-}
-
-// carriedBy returns the lanes that have a carrier, and those of them that are not too long for it.
-func (p *Path) carriedBy(s lanes.Set, c fib.Carrier) (its, fitting lanes.Set) {
-	k, vias, spread := p.columns, &p.via.Columns, p.via.Mask()
-	carrier := lanes.Of(uint8(c))
-	growth := lanes.Of(uint8(c&fib.Translated) * header.FragmentLen)
-	var long lanes.Set
-	for v := range s.Vectors() {
-		k, via := lanes.Slide(k, v), lanes.Slide(vias, v&spread)
-		flags := k.ip4.second.V
-		longest := lanes.Select(lanes.Of(0).Greater(flags.ShiftAllLeft(17)), via.Longest[1].V, via.Longest[0].V)
-		length := k.packet.length.V.Add(growth.Masked(flags.And(lanes.Low(14)).Greater(lanes.Of(0))))
-		its |= lanes.SetOf(via.Carrier.V.Equal(carrier), v)
-		long |= lanes.SetOf(length.Greater(longest), v)
-	}
-	lanes.Done()
-	s &= its
-	fitting = s
-	fitting &^= long
-	return s, fitting
-}
-
-func (p *Path) rewriteDown(s lanes.Set, c fib.Carrier, direction uintptr) {
+// loopFor returns the loop for a carrier.
+func loopFor(c fib.Carrier, translate, over6, over4 rewrite) rewrite {
 	switch {
-	case s == 0:
-		return
 	case c == fib.Translated:
-		if p.side == pktio.Internet {
-			p.findChecksums(s)
-		}
-		p.translateTo6(s, direction)
+		return translate
 	case c.Outer6():
-		p.wrapIn6(s, direction)
-	default:
-		p.wrapIn4(s, direction)
+		return over6
 	}
-	if p.fib.Clamps {
-		p.clamp(s, &p.lookups.Path)
-	}
+	return over4
 }
 
-func (p *Path) upChunk() {
-	accepted := p.accept(p.carrier.Outer6())
-	if accepted == 0 {
-		return
-	}
-	var admitted lanes.Set
-	if p.carrier == fib.Translated {
-		admitted = p.admitTranslated(accepted)
-	} else {
-		admitted = p.admit(p.admitTunnels(accepted))
-	}
-	found := p.resolve(admitted)
-	p.readAdjacencies(admitted)
-	var sound lanes.Set
-	if p.carrier == fib.Translated {
-		sound = p.translateHeaders(admitted)
-	} else {
-		sound = p.checkTunnels(admitted)
-	}
-	proved := lanes.Alike(found, &p.lookups.To, &p.outer6.src, anyVector)
-	if spoofed := admitted &^ proved; spoofed != 0 && !p.tracer.On() {
-		p.dropSpoofed(spoofed, sound, found)
-	}
-	passing := sound
-	passing &= proved
-	passing &^= p.tooLongForInternet(passing) &^ p.local
-	passing = p.police(p.withoutTraced(passing))
-
-	leaving := passing
-	leaving &^= p.local
-	p.rewriteUp(p.trackFragments(leaving))
-	if hairpins := passing & p.local; hairpins != 0 && !p.tracer.On() {
-		p.forwardHairpins(hairpins)
-	}
-}
-
-// anyVector is the mask for an index into a column that is not spread.
-const anyVector = lanes.Chunk/lanes.Width - 1
-
-func (p *Path) tooLongForInternet(s lanes.Set) (long lanes.Set) {
-	k := p.columns
-	mtu := lanes.Splat(uint32(p.fib.Links.MTU[pktio.Internet]))
-	for v := range s.Vectors() {
-		k := lanes.Slide(k, v)
-		long |= lanes.SetOf(k.packet.length.V.Greater(mtu), v)
-	}
-	lanes.Done()
-	return long
-}
-
-func (p *Path) rewriteUp(s lanes.Set) {
-	if p.carrier == fib.Translated {
-		for i := range (s & p.errors).All {
-			p.errorTo4(i)
+// admit returns the answered queries for the packets of a family that start outerLen bytes into the
+// IP header: the plain ones, for the assembly, and the others.
+func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
+	if v6 {
+		if p.startAdmission() {
+			p.plain = p.loops.admit6(p, outerLen)
 		}
-		s &^= p.errors
+		p.handOff()
+		queries := p.queries[:p.admit6(outerLen)]
+		p.fib.Rules.Resolve6(queries)
+		return p.split(queries)
 	}
-	switch {
-	case s == 0:
-		return
-	case p.carrier == fib.Translated:
-		p.translateTo4(s)
-	default:
-		p.unwrap(s)
+	if p.startAdmission() {
+		p.plain = p.loops.admit4(p, outerLen)
 	}
-	if p.fib.Clamps {
-		p.clamp(s, &p.lookups.Path)
+	p.handOff()
+	return p.resolve(p.admit4(outerLen))
+}
+
+// admitSources returns the answered queries for translated packets from subscribers: the plain ones, and the others.
+func (p *Path) admitSources() (plain, other []rules.Query) {
+	shift, fixed := p.fib.Rules.IPv4Position()
+	if p.startAdmission() {
+		p.plain = p.loops.admitTranslated(p, int(shift))
+	}
+	p.handOff()
+	n, portless := p.admitTranslated(int(shift))
+	if !fixed {
+		p.fib.Rules.GuessAll(p.queries[:n])
+	}
+	return p.resolve(n, portless)
+}
+
+// startAdmission readies an admission. It reports whether there is assembly; if not, the Go loops get every frame.
+func (p *Path) startAdmission() bool {
+	p.fragments.admitted = 0
+	p.fragments.tracked = 0
+	p.fragments.last = nil
+	p.fragments.stopped = false
+	p.plain, p.skippedCount = 0, 0
+	if p.loops != nil {
+		return true
+	}
+	for i := range p.frames {
+		p.skipped[uint8(i)] = uint8(i)
+	}
+	p.skippedCount = len(p.frames)
+	return false
+}
+
+// handOff keeps from the Go loops the fragments that are for another worker. The assembly takes no fragment, so
+// plain packets pay nothing for this.
+func (p *Path) handOff() {
+	if p.burst.Workers > 0 {
+		p.skippedCount = len(handoff.Filter(p.burst, p.skipped[:p.skippedCount]))
 	}
 }
 
-// resolve returns the lanes whose subscriber's address, and port, somebody holds.
-func (p *Path) resolve(s lanes.Set) lanes.Set {
-	t, l := p.fib.Rules, &p.lookups
-	if p.v6 {
-		_, subscriber := p.ends6()
-		return t.Resolve6(s, subscriber, l)
-	}
-	found := t.Resolve(s, l)
-	for _, i := range (found & p.portless).List(&p.list) {
-		if t.IsShared(l, i) {
-			found &^= lanes.Only(i)
+// resolve answers the first n queries, of which some may be portless.
+func (p *Path) resolve(n int, portless bool) (plain, other []rules.Query) {
+	queries := p.queries[:n]
+	p.fib.Rules.Resolve(queries)
+	if portless {
+		for i := range queries[p.plain:] {
+			if q := &queries[p.plain+i]; q.Tag&tagPortless != 0 && p.fib.Rules.Shared(q.IP) {
+				q.Path = 0
+			}
 		}
 	}
-	return found
+	return p.split(queries)
 }
 
-// readAdjacencies fills via, and finds each lane's account as count.OfRule does.
-func (p *Path) readAdjacencies(s lanes.Set) {
-	if s == 0 {
-		return
+// split parts the assembly's queries from the others, without those that a trace wants.
+func (p *Path) split(queries []rules.Query) (plain, other []rules.Query) {
+	plain, other = queries[:p.plain], queries[p.plain:]
+	if p.tracer.On() {
+		return p.tracer.Withhold(p.fib, p.frames, plain), p.tracer.Withhold(p.fib, p.frames, other)
 	}
-	p.readVia(s)
-	k, vias, spread := p.columns, &p.via.Columns, p.via.Mask()
-	for v := range s.Vectors() {
-		k, via := lanes.Slide(k, v), lanes.Slide(vias, v&spread)
-		rule := k.lookups.Rule.V
-		hasOwn := lanes.ShiftRight(rule, lanes.Of(count.RuleBits)).Equal(lanes.Of(0))
-		k.account.V = lanes.Select(hasOwn, rule.Add(lanes.Of(1)), via.Account.V)
-	}
-	lanes.Done()
+	return plain, other
 }
 
-func (p *Path) readVia(s lanes.Set) {
-	lanes.Spread(s, &p.via, p.fib.Adjacencies, &p.lookups.Path)
-}
-
-// withoutTraced leaves to the general path the frames that a trace may want.
-func (p *Path) withoutTraced(s lanes.Set) lanes.Set {
-	if !p.tracer.On() {
-		return s
+// unfinished counts the plain frames that are done, and returns the queries for all that are not.
+func (p *Path) unfinished(plain, other []rules.Query, done int) []rules.Query {
+	p.forwarded += done
+	if done == len(plain) {
+		return other
 	}
-	for i := range s.All {
-		ip := p.lookups.IP.At(i)
-		if p.v6 {
-			ip = 0
-		}
-		if p.tracer.Wants(p.fib, p.frames[i].Bytes(), ip, p.lookups.Answer(i)) {
-			s &^= lanes.Only(i)
+	n := len(plain)
+	if done > 0 {
+		n = 0
+		for i := range plain {
+			plain[n] = plain[i]
+			if p.frame(&plain[i]).Out == pktio.Nowhere {
+				n++
+			}
 		}
 	}
-	return s
-}
-
-// police returns the lanes that the operator's filters, blocks and rates let go on.
-func (p *Path) police(s lanes.Set) lanes.Set {
-	if s != 0 && p.policy.AppliesTo(p.side) {
-		s = p.applyPolicy(s)
-	}
-	if s != 0 && p.meter.IsOn(p.side) {
-		s = p.applyMeter(s)
-	}
-	return s
+	return append(plain[:n], other...)
 }

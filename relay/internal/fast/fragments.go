@@ -1,253 +1,303 @@
 package fast
 
 import (
+	"math/bits"
+	"slices"
 	"time"
 	"unsafe"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
-	"softwired/relay/internal/handoff"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/verdict"
+	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// Fragments of TCP and UDP are taken strictly in order, and once one is left to the general path, so are all after it.
-// Thus the store sees them in the order that they came.
+// burstFragments are the fragments of TCP and UDP in one pass. They are taken strictly in order, and once one is
+// left to the general path, so are all after it. Thus the store sees them in the order that they came.
+type burstFragments struct {
+	store             *fragment.Store
+	keepEarly         Keeper
+	admitted, tracked int
+	all               [pktio.MaxBurst]fragmentInfo // by frame
+	last              *fragmentInfo
+	stopped           bool // one was not admitted, so no later one need be
 
-type fragmentState struct {
-	store     *fragment.Store
-	keepEarly Keeper
-	place     fragment.Place
-	stopped   bool // one of this pass was left
-	hasJoined bool // a frame of this burst was added to the one before it
+	// The last datagram whose identification was rewritten: its address, port and identification, and the outcome.
+	folded   uint64
+	foldedBy *rules.Table
+	foldedID uint16
 }
 
 // A Keeper has a fragment wait for its first, or drops it. It counts the fragment, and returns the verdict.
 type Keeper func(place *fragment.Place, packet header.IPv4, now time.Duration) verdict.Verdict
 
-type fragmentSets struct {
-	possible lanes.Set // all that may be fragments, or hold one, whether they are admitted or not
-	pairs    lanes.Set // see join.go
-
-	// Of those that are admitted:
-	firsts, later, lasts lanes.Set
-	next                 lanes.Set // each goes on where the lane before it ends
+type fragmentInfo struct {
+	fragment.Place
+	order          int
+	offset, length int
+	ports          uint32 // its own, or a guess at those of its first
+	more           bool
 }
 
 // noPorts is the guess for a fragment that has no note.
 const noPorts = 1<<32 - 1
 
-// admitFragments returns those of some fragments that are worth a lookup, and finds their ports. Some lanes start
-// with a whole transport header.
-func (p *Path) admitFragments(s, plain lanes.Set) lanes.Set {
-	s &^= p.handOff(p.possible &^ p.pairs)
-	if s == 0 || p.fragments.stopped {
-		return 0
-	}
-	s = p.measureFragments(s)
-	s &^= p.firsts &^ (plain &^ p.unsummed)
-	s &= (p.possible &^ s &^ p.pairs).Before()
-	p.firsts &= s
-	p.later = s &^ p.firsts
-	p.next = p.repeatKeys(s) & lanes.Follows(s, &p.offset, &p.end)
-	for _, i := range p.later.List(&p.list) {
-		ports := p.ports.At(i - 1)
-		if !p.next.Has(i) || ports == noPorts {
-			ports = p.guessPorts(i)
-		}
-		p.setPorts(i, ports)
-		if ports != noPorts || p.side != pktio.Internet || !p.fib.Rules.Shared(p.ip4.dst.At(i)) {
-			continue
-		}
-		if !p.keepEarly(i) {
-			return s & lanes.Only(i).Before()
-		}
-		s &^= lanes.Only(i)
-	}
-	return s
-}
-
-// handOff marks those of some lanes that are fragments for another worker, and returns them.
-func (p *Path) handOff(s lanes.Set) lanes.Set {
-	if p.burst.Workers == 0 {
-		return 0
-	}
-	for i := range s.All {
-		if !handoff.Mark(p.burst, &p.frames[i]) {
-			s &^= lanes.Only(i)
-		}
-	}
-	p.possible &^= s
-	return s
-}
-
-// measureFragments finds where each starts and ends, and returns those of TCP and UDP in which that makes sense.
-func (p *Path) measureFragments(s lanes.Set) (sound lanes.Set) {
-	k := p.columns
-	hasShortID := p.carrier != fib.Translated
-	tooFar := lanes.Splat(header.MaxLen - header.IPv4Len + 1)
-	var firsts, lasts lanes.Set
-	for v := range s.Vectors() {
-		k := lanes.Slide(k, v)
-		second, length, proto := k.ip4.second.V, k.packet.payload.V, k.packet.proto.V
-		offset := second.And(lanes.Low(13)).ShiftAllLeft(3)
-		end := offset.Add(length)
-		isLast := lanes.Field(second, 13, 1).Equal(lanes.Of(0))
-
-		ok := proto.Equal(lanes.Of(header.ProtoTCP)).Or(proto.Equal(lanes.Of(header.ProtoUDP)))
-		ok = ok.And(length.Greater(lanes.Of(0)))
-		ok = ok.And(isLast.Or(length.And(lanes.Of(7)).Equal(lanes.Of(0))))
-		ok = ok.And(tooFar.Greater(end))
-		sound |= lanes.SetOf(ok, v)
-		firsts |= lanes.SetOf(offset.Equal(lanes.Of(0)), v)
-		lasts |= lanes.SetOf(isLast, v)
-
-		k.offset.V = offset
-		k.end.V = lanes.Select(isLast, lanes.Low(32), end) // nothing goes on from the last
-		if hasShortID {
-			k.id.V = lanes.ShiftRight(second, lanes.Of(16))
-		}
-	}
-	lanes.Done()
-	p.firsts, p.lasts = firsts, lasts
-	return s & sound
-}
-
-// repeatKeys returns the lanes that are of the same datagram as the lane before.
-func (p *Path) repeatKeys(s lanes.Set) lanes.Set {
-	k := p.columns
-	same := lanes.Repeats(s, k.id.Quad()[:1]) & lanes.Repeats(s, k.packet.proto.Quad()[:1])
-	if p.carrier == fib.Translated {
-		return same & lanes.Repeats(s, k.outer6.src[:]) & lanes.Repeats(s, k.outer6.dst[:])
-	}
-	same &= lanes.Repeats(s, k.ip4.src.Quad()[:2])
-	if p.side == pktio.Access {
-		same &= lanes.Repeats(s, k.outer6.src[:])
-	}
-	return same
-}
-
-// find looks for a lane's datagram in the store.
-func (p *Path) find(i lanes.Lane) *fragment.Place {
-	k, place := p.columns, &p.fragments.place
-	place.Src = rules.Addr{Lo: uint64(k.ip4.src.At(i))}
-	place.Dst = rules.Addr{Lo: uint64(k.ip4.dst.At(i))}
-	place.Tunnel = rules.Addr{}
-	stage := fragment.Up
-	switch p.carrier {
-	case fib.Translated:
-		place.Src = rules.AddrAt(&k.outer6.src, i)
-		place.Dst = rules.AddrAt(&k.outer6.dst, i)
-	case fib.FourInSix, fib.FourInFour:
-		place.Tunnel = rules.AddrAt(&k.outer6.src, i)
+// admit notes a fragment, whose key is already in c, and returns the ports to ask about. It returns
+// false for one that needs the general path.
+func (s *burstFragments) admit(
+	c *fragmentInfo,
+	proto uint8,
+	offset, length int,
+	more bool,
+	start *[header.ICMPLen]byte,
+) (ports uint32, ok bool) {
+	c.order = s.admitted
+	c.offset = offset
+	c.length = length
+	c.more = more
+	s.admitted++
+	switch shortest := int(transports[proto].shortest); {
+	case shortest == header.MaxLen: // it is neither TCP nor UDP
+		return 0, false
+	case length <= 0, more && length%8 != 0, offset+length > header.MaxLen-header.IPv4Len:
+		return 0, false
+	case offset == 0:
+		c.ports = be.Uint32(start[:])
+		ok = length >= shortest && (proto != header.ProtoUDP || header.UDP(start[:]).Checksum() != 0)
+	case s.last != nil && s.last.Rest == c.Rest:
+		c.ports = s.last.ports
+		ok = true
 	default:
-		stage = fragment.Down
+		s.store.Find(&c.Place)
+		src, dst := c.Ports()
+		c.ports = uint32(src)<<16 | uint32(uint16(dst))
+		ok = true
 	}
-	place.Rest = fragment.Rest(stage, uint8(k.packet.proto.At(i)), k.id.At(i))
-	p.fragments.store.Find(place)
-	return place
+	s.last = c
+	return c.ports, ok
 }
 
-// guessPorts returns those of a later fragment's first, or noPorts. The guess is proved when the fragment is tracked.
-func (p *Path) guessPorts(i lanes.Lane) uint32 {
-	if earlier := p.firsts & lanes.Only(i).Before(); earlier != 0 {
-		if firsts := lanes.Equal(earlier, &p.id, p.id.At(i)); firsts != 0 {
-			return p.ports.At(firsts.Highest())
-		}
+// admitFragment4 returns the ports of the IPv4 fragment that starts this far into frame i's IP header.
+// It returns false for one that needs the general path, or that it has dealt with.
+func (p *Path) admitFragment4(i uint8, start int) (ports uint32, ok bool) {
+	f := &p.frames[i]
+	c := &p.fragments.all[i]
+	stage := fragment.Down
+	h := at[[header.IPv4Len + header.ICMPLen]byte](f, p, start)
+	first := word4(be.Uint64(h[:]))
+	c.Tunnel = (rules.Addr{})
+	if start == header.IPv4Len {
+		c.Tunnel = header.IPv4(at[[header.IPv4Len]byte](f, p, 0)[:]).Src()
+		stage = fragment.Up
+	} else if start > 0 {
+		c.Tunnel = header.IPv6(at[[header.IPv6Len]byte](f, p, 0)[:]).Src()
+		stage = fragment.Up
 	}
-	src, dst := p.find(i).Ports()
-	return uint32(src)<<16 | uint32(uint16(dst))
+	c.Src = header.IPv4(h[:]).Src()
+	c.Dst = header.IPv4(h[:]).Dst()
+	c.Rest = fragment.Rest(stage, h[9], uint32(first.id()))
+	offset := first.offset()
+	length := first.length() - header.IPv4Len
+	ports, ok = p.fragments.admit(c, h[9], offset, length, first.more(),
+		(*[header.ICMPLen]byte)(h[header.IPv4Len:]))
+	isEarly := ok && ports == noPorts && start == 0 && p.fib.Rules.Shared(uint32(c.Dst.Lo))
+	if isEarly && p.keepEarly(i, unsafe.Slice(&h[0], first.length())) {
+		return 0, false
+	}
+	p.fragments.stopped = !ok || isEarly
+	return ports, !p.fragments.stopped
 }
 
-// keepEarly has a fragment that came ahead of its first wait for that. It returns false if it cannot, as when earlier
-// fragments of the chunk have yet to reach the store.
-func (p *Path) keepEarly(i lanes.Lane) bool {
-	place := &p.fragments.place
-	if p.possible.Lowest() != i || !place.Waits() || p.tracer.On() || !p.isFromInternet(place.Dst) {
+// keepEarly has the fragment in frame i, which came ahead of its first, wait for that. It returns false if it
+// cannot, as when earlier fragments of the pass have yet to reach the store.
+func (p *Path) keepEarly(i uint8, packet header.IPv4) bool {
+	s := &p.fragments
+	c := &s.all[i]
+	if c.order > 0 || c.offset == 0 || !c.Waits() || p.tracer.On() || !p.isFromInternet(c.Dst) {
 		return false
 	}
-	p.discard(i, p.fragments.keepEarly(place, unsafe.Slice(at[byte](p, i, 0), p.packet.length.At(i)), p.now))
-	p.possible &^= lanes.Only(i)
+	p.counters.Outcomes[i] = s.keepEarly(&c.Place, packet, p.now)
+	p.frames[i].Out = dropped
+	p.dropped++
+	s.admitted = 0
+	s.last = nil
 	return true
 }
 
-// trackFragments enters in the store the fragments among some lanes that are about to leave. It returns the lanes that
-// now must.
-func (p *Path) trackFragments(leaving lanes.Set) lanes.Set {
-	for rest := p.possible; rest != 0; {
-		tracked := p.track(rest.Lowest(), leaving)
-		if tracked == 0 {
-			p.fragments.stopped = true
-			return leaving &^ rest
-		}
-		rest &^= tracked
+// A fragment6 is an IPv6 header, a Fragment header, and the start of the payload.
+type fragment6 [header.IPv6Len + header.FragmentLen + header.ICMPLen]byte
+
+// admitFragment6 returns the ports of the translated fragment in frame i.
+func (p *Path) admitFragment6(i uint8) (ports uint32, ok bool) {
+	f := &p.frames[i]
+	c := &p.fragments.all[i]
+	h := at[fragment6](f, p, 0)
+	length := int(be.Uint16(h[4:]))
+	extension := header.Fragment(h[header.IPv6Len:])
+	offset := extension.Offset()
+	more := extension.More()
+	proto := extension[0]
+	if h[7] <= 1 || length > int(f.Len)-p.inLen-header.IPv6Len || offset == 0 && !more {
+		return 0, false
 	}
-	return leaving
+	c.Src = header.ReadAddr6(h[8:])
+	c.Dst = header.ReadAddr6(h[24:])
+	c.Tunnel = rules.Addr{}
+	c.Rest = fragment.Rest(fragment.Up, proto, extension.ID())
+	return p.fragments.admit(c, proto, offset, length-header.FragmentLen, more,
+		(*[header.ICMPLen]byte)(h[header.IPv6Len+header.FragmentLen:]))
 }
 
-// track enters a lane, and perhaps some that follow it. It returns those that it entered.
-func (p *Path) track(i lanes.Lane, leaving lanes.Set) lanes.Set {
-	own := lanes.Only(i)
-	switch {
-	case leaving&own == 0:
-		return 0
-	case p.pairs&own != 0:
-		return p.join(i)
+// trackFragment enters q's fragment in its datagram's state. If it returns true, the fragment must leave.
+func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
+	s := &p.fragments
+	c := &p.fragments.all[uint8(q.Tag)]
+	if c.order != s.tracked {
+		return false
 	}
-	// A datagram that is here whole and in order needs no note. The sum carries through all its lanes.
-	chain := p.next | own
-	run := chain &^ (chain + own)
-	isWhole := p.firsts&own != 0 && p.lasts&run != 0 && run&^leaving == 0
-	if isWhole && p.fragments.store.IsEmpty() {
-		return run
-	}
-	store, place := p.fragments.store, p.find(i)
-	ports, offset, length := p.ports.At(i), int(p.offset.At(i)), int(p.packet.payload.At(i))
+	s.store.Find(&c.Place)
 	switch {
-	case place.Known():
-		src, dst := place.Ports()
-		isAsGuessed := offset > 0 && src == int(ports>>16) && dst == int(uint16(ports))
-		if !isAsGuessed || !store.Follow(place, offset, offset+length, p.lasts.Has(i)) {
-			return 0
+	case c.Known():
+		src, dst := c.Ports()
+		if c.offset == 0 || src != int(c.ports>>16) || dst != int(uint16(c.ports)) ||
+			!s.store.Follow(&c.Place, c.offset, c.offset+c.length, !c.more) {
+			return false
 		}
-	case isWhole:
-		return run
-	case !p.fib.Rules.IsShared(&p.lookups, i):
-	case offset == 0:
-		store.Begin(place, length, ports, p.holder(i), int(p.account.At(i)), p.now)
+	case !p.fib.Rules.Shared(q.IP):
+	case c.offset == 0:
+		s.store.Begin(&c.Place, c.length, c.ports, q.To, count.OfRule(q.Rule, via.Account), p.now)
 	default:
+		return false
+	}
+	s.tracked++
+	return true
+}
+
+// leavingID returns the identification with which a subscriber's fragment leaves.
+func (p *Path) leavingID(q *rules.Query, via *fib.Adjacency, id uint16) uint16 {
+	if !via.RewriteIDs {
+		return id
+	}
+	// The fragments of a datagram mostly come one after another.
+	s := &p.fragments
+	datagram := uint64(q.IP)<<32 | uint64(q.Port)<<16 | uint64(id)
+	if datagram != s.folded || p.fib.Rules != s.foldedBy {
+		s.folded = datagram
+		s.foldedBy = p.fib.Rules
+		s.foldedID = p.fib.Rules.FoldID(q, id)
+	}
+	return s.foldedID
+}
+
+// trackTunnelledFragment is trackFragment for a subscriber's, which starts this far into its frame's IP header.
+func (p *Path) trackTunnelledFragment(q *rules.Query, via *fib.Adjacency, start int) bool {
+	if !p.trackFragment(q, via) {
+		return false
+	}
+	h := at[[header.IPv4Len]byte](p.frame(q), p, start)
+	came := be.Uint16(h[4:])
+	if leaves := p.leavingID(q, via, came); leaves != came {
+		header.IPv4(h[:]).SetID(leaves)
+		be.PutUint16(h[10:], header.Sum(^be.Uint16(h[10:])).Add(uint64(^came)).Add(uint64(leaves)).Checksum())
+	}
+	return true
+}
+
+// fragmentTo6 translates a fragment for a subscriber. It returns the length that leaves, or 0.
+func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) int {
+	const growth = xlat.Growth + header.FragmentLen
+	w := at[[linkRoom + header.IPv6Len + header.FragmentLen + 1]byte](f, p, -linkRoom-growth)
+	h := (*[header.IPv4Len]byte)(w[linkRoom+growth:])
+	first := word4(be.Uint64(h[:]))
+	addresses := be.Uint64(h[12:])
+	ttl := h[8]
+	proto := h[9]
+	length := first.length()
+	if length+header.FragmentLen > int(via.Longest[first.df()]) || !p.trackFragment(q, via) {
 		return 0
 	}
-	return own
+	src := via.DMR.Embed(uint32(addresses >> 32))
+	if first.offset() == 0 {
+		payload := unsafe.Slice(&w[len(w)-1], length-header.IPv4Len)
+		xlat.Transport(payload, proto, len(payload), header.Sum(addresses), header.Addresses(src, q.To))
+		clamp(payload, proto, via)
+	}
+	// IPv4 has the flags above the offset, and IPv6 has them below it.
+	place := bits.RotateLeft16(first.flagsAndOffset()&(header.OffsetMask|header.FlagMF), 3)
+	be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|uint64(first.id()))
+	start := newWord6(first.tos(), length+growth-header.IPv6Len, header.ProtoFragment, ttl-1)
+	p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), start, src, q.To)
+	p.finish(f, pktio.Access, -growth, length+growth)
+	return length + growth
 }
 
-// foldIDs gives subscribers' fragments the identifications with which they leave, in ip4.
-func (p *Path) foldIDs(s lanes.Set) {
-	words := &p.ip4.second
-	for _, i := range s.List(&p.list) {
-		id := uint16(words.At(i) >> 16)
-		switch {
-		case p.next.Has(i) && s.Has(i-1):
-			id = uint16(words.At(i-1) >> 16)
-		case p.adjacency(i).RewriteIDs:
-			id = p.fib.Rules.FoldIDOf(&p.lookups, i, id)
-		}
-		words.Put(i, uint32(id)<<16|words.At(i)&0xffff)
+// fragmentTo4 translates a subscriber's fragment. It returns the length that leaves, or 0.
+func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, remote uint32) int {
+	const growth = xlat.Growth + header.FragmentLen
+	h := at[fragment6](f, p, 0)
+	c := &p.fragments.all[uint8(q.Tag)]
+	first := word6(be.Uint64(h[:]))
+	extension := be.Uint64(h[header.IPv6Len:])
+	length := header.IPv4Len + c.length
+	proto := uint8(extension >> 56)
+	if length > p.internetMTU || !p.trackFragment(q, via) {
+		return 0
 	}
+	addresses := uint64(q.IP)<<32 | uint64(remote)
+	if c.offset == 0 {
+		payload := unsafe.Slice(&h[header.IPv6Len+header.FragmentLen], c.length)
+		xlat.Transport(payload, proto, len(payload), header.Addresses(c.Src, c.Dst), header.Sum(addresses))
+		clamp(payload, proto, via)
+	}
+	const reservedBits = 6
+	flags := bits.RotateLeft16(uint16(extension>>32)&^reservedBits, -3)
+	start := newWord4(first.class(), length, p.leavingID(q, via, uint16(extension)), flags)
+	p.put4((*[linkRoom + header.IPv4Len]byte)(h[growth-linkRoom:]), start, first.hopLimit()-1, proto,
+		addresses)
+	p.finish(f, pktio.Internet, growth, length)
+	return length
 }
 
-// foldTunnelledIDs is foldIDs for headers whose checksum is not made anew.
-func (p *Path) foldTunnelledIDs(s lanes.Set) {
-	p.foldIDs(s)
-	for _, i := range s.List(&p.list) {
-		came, leaves := p.id.At(i), p.ip4.second.At(i)>>16
-		if third := p.ip4.third.At(i); leaves != came {
-
-			checksum := header.Adjusted(uint16(third), header.Sum(came), header.Sum(leaves))
-			p.ip4.third.Put(i, third&^0xffff|uint32(checksum))
-		}
+// wrapInTwo tunnels an IPv4 packet that is too long for one frame. If the tunnel packet may be cut,
+// and two fragments hold it, the first leaves in place. It returns the length of both, or 0.
+func (p *Path) wrapInTwo(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, length int, tos uint8) int {
+	const headers = header.IPv6Len + header.FragmentLen
+	inner := at[innerPacket](f, p, 0)
+	head := (via.MTU - headers) &^ 7
+	flags := be.Uint16(inner[6:])
+	mayBeCut := flags == 0 || flags == header.FlagDF && via.IgnoreDF
+	if !mayBeCut || length > 2*head || via.InnerFragmentation {
+		return 0
 	}
+	inner.decrementTTL(false)
+	if via.MSS > 0 {
+		inner.clamp(false, length, via)
+	}
+	b := p.burst
+	extension := header.ProtoIPv4<<56 | uint64(p.ids.Next())
+	put := func(w *[linkRoom + headers]byte, length int, place uint64) {
+		first := newWord6(tos, header.FragmentLen+length, header.ProtoFragment, header.DefaultTTL)
+		p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, via.Relay, q.To)
+		be.PutUint64(w[linkRoom+header.IPv6Len:], extension|place<<32)
+	}
+	start := len(b.Arena) + header.VLANTagLen
+	tail := unsafe.Slice(&inner[0], length)[head:]
+	b.Arena = append(slices.Grow(b.Arena, 2*linkRoom+headers)[:start+linkRoom+headers], tail...)
+	put((*[linkRoom + headers]byte)(b.Arena[start:]), len(tail), uint64(head))
+	b.Extras = append(b.Extras, pktio.Extra{})
+	x := &b.Extras[len(b.Extras)-1]
+	x.Offset = uint32(start + linkRoom - p.outLen)
+	x.Len = uint16(p.outLen + headers + len(tail))
+	x.Before = uint16(uint8(q.Tag)) + 1
+	x.Out = pktio.Access
+	x.Link = uint8(p.outLink)
+
+	const more = 1
+	put(at[[linkRoom + headers]byte](f, p, -linkRoom-headers), head, more)
+	p.finish(f, pktio.Access, -headers, headers+head)
+	return length + 2*headers
 }

@@ -19,14 +19,14 @@ import (
 	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
-
+	"softwired/relay/internal/fast"
 	"softwired/rules"
 )
 
 // A world is a random table, with policies and ports to match, on every path at once.
 type world struct {
 	fast    *Rig
-	twins   []*Rig // without the fast path
+	twins   []*Rig // without the assembly, and without the fast path
 	domains []rules.Domain
 }
 
@@ -72,8 +72,8 @@ func newWorld(t testing.TB, seed uint64) *world {
 func (w *world) start(t testing.TB, wire func(*[Access + 1]relay.Link)) {
 	table := BuildTable(t, w.domains)
 	w.fast = NewRig(t, table, wire)
-	w.twins = []*Rig{NewRig(t, table, wire).Slow()}
-
+	w.twins = []*Rig{nil, NewRig(t, table, wire).Slow()}
+	fast.WithoutAssembly(func() { w.twins[0] = NewRig(t, table, wire) })
 }
 
 // policy filters by the bits of ports and addresses, and blocks some of the first rule's subscribers.

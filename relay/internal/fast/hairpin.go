@@ -1,55 +1,108 @@
 package fast
 
 import (
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
+	"softwired/relay/internal/count"
 	"softwired/relay/internal/fib"
+	"softwired/relay/internal/header"
+	"softwired/relay/internal/xlat"
+	"softwired/rules"
 )
 
-// forwardHairpins sends on the TCP and UDP that goes from one subscriber to another, if both have the carrier of the
-// pass. Such a packet is what the internet would see, and takes the way down from there.
-func (p *Path) forwardHairpins(s lanes.Set) {
-	k, l, c := p.columns, &p.lookups, p.carrier
-	s &^= p.possible
-	if c == fib.Translated {
-		s &^= p.unsummed
-	}
-	for _, i := range s.List(&p.list) {
-		if from := p.adjacency(i); !from.Hairpin || from.Explicit || !isTCPOrUDP(uint8(k.packet.proto.At(i))) {
-			s &^= lanes.Only(i)
-		}
-		l.Port.Put(i, k.ports.At(i)&0xffff)
-	}
-	k.senderPath = l.Path
-	l.IP = k.ip4.dst
-	s = p.openToHairpins(p.fib.Rules.Resolve(s, l))
-	p.findExit(pktio.Access, true)
-	if s == 0 || !p.exit(pktio.Access, true).isOpen() {
-		return
-	}
-	p.readVia(s)
-	_, s = p.carriedBy(s, c)
-	if c == fib.Translated {
-		p.findChecksums(s)
-		p.adjustChecksums(s, &k.outer6.src, &k.outer6.dst, false)
-	} else {
-		s = p.withFarEnds(s, c)
-	}
-	p.rewriteDown(s, c, counted(pktio.Internet)) // it counts as the sender's
-	if p.fib.Clamps {
-		p.clamp(s, &k.senderPath)
+// hairpins are the packets of one pass that go from one subscriber to another. Their sources are proved.
+type hairpins struct {
+	n       int
+	queries [pktio.MaxBurst]rules.Query // for their destinations
+	sources [pktio.MaxBurst]struct{ ip, path, rule uint32 }
+}
+
+// add notes the packet that q proved, if it is TCP or UDP and its domain allows hairpins.
+func (t *hairpins) add(q *rules.Query, via *fib.Adjacency, proto uint8, dst uint32, port uint16) {
+	if via.Hairpin && !via.Explicit && isTCPOrUDP(proto) && q.Tag&tagFragment == 0 {
+		to, from := &t.queries[uint8(t.n)], &t.sources[uint8(t.n)]
+		to.Port = port
+		to.Tag = q.Tag
+		from.ip = q.IP
+		to.IP = dst
+		from.path = q.Path
+		from.rule = q.Rule
+		t.n++
 	}
 }
 
-// openToHairpins returns the lanes whose receivers need nothing but a new header.
-func (p *Path) openToHairpins(s lanes.Set) lanes.Set {
-	for _, i := range s.List(&p.list) {
-		to := p.adjacency(i)
-		isBusy := p.meter.Polices() &&
-			p.meter.IsBusy(p.meter.Subscriber(p.lookups.Answer(i), pktio.Internet), int(p.frames[i].Len))
-		if to.Explicit || to.Marks.Any() || isBusy || p.policy.Blocks != nil && p.policy.Blocks.Holds(p.holder(i)) {
-			s &^= lanes.Only(i)
+// forwardHairpins sends on the hairpins whose two subscribers both have the carrier c. Such a packet is IPv6
+// before and after, so one header is written over the other.
+func (p *Path) forwardHairpins(c fib.Carrier) (done int) {
+	queries := p.hairpins.queries[:p.hairpins.n]
+	p.fib.Rules.Resolve(queries)
+	for i := range queries {
+		q := &queries[i]
+		source := p.hairpins.sources[uint8(i)]
+		from := &p.fib.Adjacencies[source.path]
+		to := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
+		if to.Carrier != c || to.Explicit || to.Marks.Any() || p.policy.Blocks.Holds(q.To) {
+			continue
+		}
+		if p.meter.Polices() && p.meter.IsBusy(p.meter.Subscriber(q, pktio.Internet), int(f.Len)) {
+			continue
+		}
+		var length int
+		if c == fib.Translated {
+			length = p.hairpinTranslated(f, q, from, to, source.ip)
+		} else {
+			length = p.hairpinTunnelled(f, q, from, to)
+		}
+		if length > 0 {
+			p.accounts[count.OfRule(source.rule, from.Account)].Up.Add(1, length)
+			done++
 		}
 	}
-	return s
+	return done
+}
+
+// hairpinTranslated returns the length of the packet that leaves, or 0 if it left f alone.
+func (p *Path) hairpinTranslated(f *pktio.Frame, q *rules.Query, from, to *fib.Adjacency, source uint32) int {
+	w := at[translationWindow](f, p, -at6)
+	first := word6(be.Uint64(w[at6:]))
+	payload := w.payload(first.payloadLen())
+	proto := first.next()
+	length := header.IPv4Len + len(payload)
+	df := 0
+	if length > xlat.LargestWithoutDF {
+		df = 1
+	}
+	if length > int(to.Longest[df]) || proto == header.ProtoUDP && header.UDP(payload).Checksum() == 0 {
+		return 0
+	}
+	src := to.DMR.Embed(source)
+	before := header.Addresses(header.ReadAddr6(w[at6+8:]), header.ReadAddr6(w[at6+24:]))
+	xlat.Transport(payload, proto, len(payload), before, header.Addresses(src, q.To))
+	clamp(payload, proto, from)
+	clamp(payload, proto, to)
+	start := newWord6(first.class(), len(payload), proto, first.hopLimit()-1)
+	p.put6((*[atTransport]byte)(w[:]), start, src, q.To)
+	p.finish(f, pktio.Access, 0, length+xlat.Growth)
+	return length + xlat.Growth
+}
+
+// hairpinTunnelled gives a tunnel packet its new header. It returns the length that leaves, or 0 if it left f alone.
+func (p *Path) hairpinTunnelled(f *pktio.Frame, q *rules.Query, from, to *fib.Adjacency) int {
+	shift := 0
+	if q.Tag&tagLimited != 0 {
+		shift = limitLen
+	}
+	inner := at[innerPacket](f, p, shift+header.IPv6Len)
+	length, tos := inner.read(false)
+	if length > int(to.Longest[0]) || q.To == to.Relay {
+		return 0
+	}
+	inner.decrementTTL(false)
+	if from.MSS|to.MSS > 0 {
+		inner.clamp(false, length, from)
+		inner.clamp(false, length, to)
+	}
+	p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, shift-linkRoom), outer6(false, tos, length), to.Relay, q.To)
+	p.finish(f, pktio.Access, shift, length+header.IPv6Len)
+	return length + header.IPv6Len
 }

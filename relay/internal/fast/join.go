@@ -3,8 +3,8 @@ package fast
 import (
 	"unsafe"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/fragment"
 	"softwired/relay/internal/header"
 	"softwired/rules"
@@ -16,9 +16,12 @@ import (
 const (
 	pairHeaders = header.IPv6Len + header.FragmentLen
 
-	// longestTail leaves room before the packet for any link header, and for spreadOverExits to lengthen it.
+	// longestTail leaves room before the packet for any link header, and for spread to lengthen it.
 	longestTail = pktio.Headroom + header.EthernetLen + pairHeaders - linkRoom - header.VLANTagLen
 )
+
+// The Fragment header lies where an encapsulation limit would, so tagLimited finds the packet in a pair too.
+var _ [0]struct{} = [header.FragmentLen - limitLen]struct{}{}
 
 // A pairPart is the IPv6 header and the Fragment header of one frame of a pair.
 type pairPart [pairHeaders]byte
@@ -44,70 +47,60 @@ func (h *pairPart) precedes(tail *pairPart) bool {
 	return isFirst && isLast && first.ID() == second.ID()
 }
 
-// admitPairs takes those of some fragments that are the first of a pair. Each then stands for the whole tunnel packet.
-func (p *Path) admitPairs(s lanes.Set) {
-	s &^= p.handOff(s)
-	for _, i := range s.List(&p.list) {
-		if p.isPair(i) {
-			p.pairs |= lanes.Only(i)
-			p.possible &^= lanes.Only(i) << 1
-		}
-	}
-	p.skipExtensions(p.pairs, &p.tunnel)
-	for i := range p.pairs.All {
-		length := p.tunnel.payload.At(i) + uint32(p.tail(i).length())
-		p.tunnel.payload.Put(i, length)
-		p.room.Put(i, header.IPv6Len+length)
-	}
+// holds reports whether f has as many bytes as h says, and whether that is within the bounds.
+func (p *Path) holds(f *pktio.Frame, h *pairPart, least, most int) bool {
+	return h.length() >= least && h.length() <= min(most, int(f.Len)-p.inLen-pairHeaders)
 }
 
-// tail returns the headers of the frame after a lane's, which may be in the next chunk.
-func (p *Path) tail(i lanes.Lane) *pairPart {
-	return (*pairPart)(unsafe.Add(p.burst.Frames[p.first+int(i)+1].Data, p.inLink.HeaderLen()))
+// admitPair returns the length of the IPv4 packet that frame i and the next hold between them, or 0 if they are
+// no pair.
+func (p *Path) admitPair(i int) int {
+	if i+1 == len(p.frames) || !p.accepts(&p.frames[i]) || !p.accepts(&p.frames[i+1]) {
+		return 0
+	}
+	first := &p.frames[i]
+	second := &p.frames[i+1]
+	head, tail := at[pairPart](first, p, 0), at[pairPart](second, p, 0)
+	fits := p.holds(first, head, header.IPv4Len+header.ICMPLen, header.MaxLen) && p.holds(second, tail, 1, longestTail)
+	if !fits || !sameTunnel(head, tail) || !head.precedes(tail) {
+		return 0
+	}
+	c := &p.fragments.all[uint8(i)]
+	c.Src = head.ip().Src()
+	c.Dst = head.ip().Dst()
+	c.Tunnel = rules.Addr{}
+	c.Rest = fragment.Rest(fragment.Outer, header.ProtoIPv4, head.extension().ID())
+	c.offset = head.length()
+	c.length = tail.length()
+	c.order = p.fragments.admitted
+	p.fragments.admitted++
+	return c.offset + c.length
 }
 
-// isPair reports whether a lane's frame and the next hold one IPv4 packet between them.
-func (p *Path) isPair(i lanes.Lane) bool {
-	next := p.first + int(i) + 1
-	head := at[pairPart](p, i, 0)
-	if next == len(p.burst.Frames) || head.length() < header.IPv4Len+header.ICMPLen {
-		return false
+// join makes one frame of q's pair, and returns where its packet now starts. It returns false if the
+// store has a say: an earlier fragment is still to be decided, or has the same identification.
+func (p *Path) join(q *rules.Query, via *fib.Adjacency) (start int, ok bool) {
+	i := int(uint8(q.Tag))
+	s := &p.fragments
+	c := &p.fragments.all[i]
+	if c.order != s.tracked {
+		return 0, false
 	}
-	first, second := &p.frames[i], &p.burst.Frames[next]
-	tail := p.tail(i)
-	room := min(int(second.Len)-p.inLink.HeaderLen()-pairHeaders, longestTail)
-	if second.Out != pktio.Nowhere || tail.length() < 1 || tail.length() > room || !head.precedes(tail) {
-		return false
+	s.store.Find(&c.Place)
+	if c.Known() {
+		return 0, false
 	}
-	// With no tag, the last bytes are the first of the IPv6 header.
-	a, b := (*[linkRoom]byte)(first.Data), (*[linkRoom]byte)(second.Data)
-	return [6]byte(a[:]) == [6]byte(b[:]) && [6]byte(a[12:]) == [6]byte(b[12:]) && sameTunnel(head, tail)
-}
-
-// join makes one frame of a lane's pair, and returns the lane. It returns none if the store has a datagram with the
-// same identification.
-func (p *Path) join(i lanes.Lane) lanes.Set {
-	head, tail := at[pairPart](p, i, -extensionLen), p.tail(i)
-	if store, place := p.fragments.store, &p.fragments.place; !store.IsEmpty() {
-		place.Src = head.ip().Src()
-		place.Dst = head.ip().Dst()
-		place.Tunnel = rules.Addr{}
-		place.Rest = fragment.Rest(fragment.Outer, header.ProtoIPv4, head.extension().ID())
-		store.Find(place)
-		if place.Known() {
-			return 0
-		}
-	}
-	headLen, tailLen := head.length(), tail.length()
-	p.places[i%lanes.Chunk] -= uintptr(tailLen)
-	whole := unsafe.Slice(at[byte](p, i, p.start), headLen+tailLen)
-	copy(whole, whole[tailLen:])
-	copy(whole[headLen:], unsafe.Slice((*byte)(unsafe.Add(unsafe.Pointer(tail), pairHeaders)), tailLen))
+	s.tracked++
+	head, tail := c.offset, c.length
+	start = pairHeaders - tail
+	whole := unsafe.Slice(at[byte](&p.frames[i], p, start), head+tail)
+	copy(whole, whole[tail:])
+	copy(whole[head:], unsafe.Slice(at[byte](&p.frames[i+1], p, pairHeaders), tail))
 
 	// The tail's frame is freed, and counts as forwarded.
-	p.burst.Frames[p.first+int(i)+1].Out = dropped
-	p.fragments.hasJoined = true
-	p.noteSent(0, 1)
-	p.counters.Accounts[p.account.At(i)].Up.Add(1, 0)
-	return lanes.Only(i)
+	p.frames[i+1].Out = dropped
+	p.dropped++
+	p.counters.Forwarded++
+	p.account(q, via).Up.Add(1, 0)
+	return start, true
 }

@@ -4,68 +4,31 @@ import (
 	"unsafe"
 
 	"softwired/pktio"
-	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/link"
 )
 
-// An exit is the way out to a side, for one family.
-type exit struct {
-	all       []link.Exit
-	header    [linkRoom]byte // of the first; it ends at the IP header, so that tagged and untagged are one copy
-	headerLen int
-	side      pktio.Port
-	link      uint8 // 0 if there are several, and spreadOverExits is to choose
+// setIngress readies p for frames of a family.
+func (p *Path) setIngress(v6 bool) {
+	p.in = &p.inLink.Patterns[header.Family(v6)]
+	p.inLen = p.inLink.HeaderLen()
 }
 
-func (p *Path) exit(side pktio.Port, v6 bool) *exit { return &p.exits[side][header.Family(v6)] }
-
-func (x *exit) isOpen() bool { return len(x.all) > 0 }
-
-// findExits readies those that the carriers in use take to a side.
-func (p *Path) findExits(side pktio.Port) {
-	over6 := carriersOf6
-	if side == pktio.Access {
-		over6 = fib.Translated | fib.FourInSix | fib.SixInSix
+// setEgress readies p to send packets of a family to a side, and reports whether there is a way.
+func (p *Path) setEgress(side pktio.Port, v6 bool) bool {
+	list := &p.exits[side][header.Family(v6)]
+	exits := p.fib.Links.Exits((*list)[:0], side, v6, p.inLink, p.now)
+	*list = exits
+	if len(exits) == 0 {
+		return false
 	}
-	if p.fib.Carriers&over6 != 0 {
-		p.findExit(side, true)
+	p.outLen = exits[0].HeaderLen()
+	p.outLink = int(exits[0].Number)
+	exits[0].Frame(p.out[:], len(p.out), exits[0].To, header.EtherType(v6))
+	if len(exits) > 1 {
+		p.outLink, p.spreads = 0, true
 	}
-	if p.fib.Carriers&^over6 != 0 {
-		p.findExit(side, false)
-	}
-}
-
-func (p *Path) findExit(side pktio.Port, v6 bool) {
-	x := p.exit(side, v6)
-	x.all = p.fib.Links.Exits(x.all[:0], side, v6, p.inLink, p.now)
-	if !x.isOpen() {
-		return
-	}
-	first := &x.all[0]
-	first.Frame(x.header[:], len(x.header), first.To, header.EtherType(v6))
-	x.headerLen = first.HeaderLen()
-	x.side = side
-	x.link = first.Number
-	if len(x.all) > 1 {
-		x.link = 0
-		p.spreads = true
-	}
-}
-
-// putLinkHeader writes the link header. One assignment of all 18 bytes would go by way of the stack, and stall on its
-// own stores.
-func (x *exit) putLinkHeader(to *[linkRoom]byte) {
-	*(*[2]byte)(to[:]) = [2]byte(x.header[:])
-	*(*[16]byte)(to[2:]) = [16]byte(x.header[2:])
-}
-
-// finish marks f to be sent, with a packet of some size that starts at ip.
-func (x *exit) finish(f *pktio.Frame, ip unsafe.Pointer, size int) {
-	f.Shift = int16(uintptr(ip)-uintptr(f.Data)) - int16(x.headerLen)
-	f.Len = uint16(x.headerLen + size)
-	f.Out = x.side
-	f.Link = x.link
+	return true
 }
 
 // spreadOverExits gives its own exit to each frame that had several to choose from. The loops address all to the
@@ -75,11 +38,11 @@ func (p *Path) spreadOverExits() {
 	readdress := func(buf []byte, side pktio.Port) (start int, number uint8) {
 		at := tagRoom + header.Ethernet(buf[tagRoom:]).Len()
 		v6 := header.IsIPv6(buf[at:])
-		exit := link.Pick(p.exit(side, v6).all, buf[at:])
+		exit := link.Pick(p.exits[side][header.Family(v6)], buf[at:])
 		return exit.Frame(buf, at, exit.To, header.EtherType(v6)) - tagRoom, exit.Number
 	}
-	for i := range p.burst.Frames {
-		if f := &p.burst.Frames[i]; f.Out&^dropped != pktio.Nowhere && f.Link == 0 {
+	for i := range p.frames {
+		if f := &p.frames[i]; f.Out&^dropped != pktio.Nowhere && f.Link == 0 {
 			buf := unsafe.Slice((*byte)(unsafe.Add(f.Data, int(f.Shift)-tagRoom)), tagRoom+int(f.Len))
 			start, number := readdress(buf, f.Out)
 			f.Shift += int16(start)

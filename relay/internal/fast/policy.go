@@ -1,116 +1,215 @@
 package fast
 
 import (
-	"softwired/internal/sys/lanes"
+	"unsafe"
+
 	"softwired/pktio"
+	"softwired/relay/internal/count"
+	"softwired/relay/internal/header"
 	"softwired/relay/internal/limit"
 	"softwired/relay/internal/policy"
 	"softwired/relay/internal/verdict"
+	"softwired/relay/internal/xlat"
 	"softwired/rules"
 )
 
-// droppable returns the lanes that the general path would surely drop for a policy, if that did not let them pass.
-func (p *Path) droppable() lanes.Set {
-	if p.v6 || p.tracer.On() {
-		return 0
-	}
-	if p.side == pktio.Access {
-		return ^(p.possible | p.errors | p.local)
-	}
-	return ^p.possible
+// The operator's policy is a step before the loops that rewrite, and one after them, so those know nothing of it.
+
+// A flowPosition says where the packets of a pass have what the internet sees of them.
+type flowPosition struct {
+	side           pktio.Port
+	outerLen       int
+	v6, translated bool
 }
 
-// applyPolicy returns the lanes less those of blocked subscribers, and those that a filter keeps from leaving.
-func (p *Path) applyPolicy(s lanes.Set) lanes.Set {
-	if blocks := p.policy.Blocks; blocks != nil {
-		var blocked lanes.Set
-		for i := range blocks.Catch(s, &p.lookups.To, &p.scratch).All {
-			if blocks.Holds(p.holder(i)) {
-				blocked |= lanes.Only(i)
+type policyState struct {
+	keys       [pktio.MaxBurst]policy.Key
+	candidates [pktio.MaxBurst]bool // the plain queries that need a closer look
+
+	// What is to be done for some frames, if they leave.
+	notes [pktio.MaxBurst]note // by frame
+	noted [pktio.MaxBurst]uint8
+	n     int
+}
+
+// A note says that a filter matched a frame.
+type note struct {
+	filter, account int
+	frames, length  int
+	passes          bool
+}
+
+// applyPolicy returns the queries less those of blocked subscribers and those that a filter keeps from leaving.
+func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []rules.Query) {
+	s := &p.policyState
+	set := p.policy.Sides[v.side]
+	all := v.v6 && set != nil
+	some := !all && set != nil && set.MarkCandidates(p.keys(plain, v), &s.candidates)
+	if blocks := p.policy.Blocks; !all && blocks != nil {
+		some = blocks.MarkCandidates(plain, &s.candidates) || some
+	}
+	if all || some {
+		plain = p.keepPassing(plain, v, all)
+	}
+	return plain, p.keepPassing(other, v, true)
+}
+
+// keepPassing looks closely at all the queries, or just at the candidates.
+func (p *Path) keepPassing(queries []rules.Query, v flowPosition, all bool) []rules.Query {
+	n := 0
+	candidates := &p.policyState.candidates
+	for i := range queries {
+		if !all && !candidates[uint8(i)] || p.passes(&queries[i], v) {
+			if n != i {
+				queries[n] = queries[i]
 			}
-		}
-		p.dropAll(blocked&p.droppable(), verdict.Blocked)
-		s &^= blocked
-	}
-	if set := p.policy.Sides[p.side]; set != nil {
-		for rest := p.match(s, set); rest != 0; {
-			filter := p.filter.At(rest.Lowest())
-			its := lanes.Equal(rest, &p.filter, filter)
-			rest &^= its
-			s &^= its &^ p.applyFilter(its, int(filter))
+			n++
 		}
 	}
-	return s
+	clear(candidates[:len(queries)])
+	return queries[:n]
 }
 
-func (p *Path) dropAll(s lanes.Set, v verdict.Verdict) {
-	for _, i := range s.List(&p.list) {
-		p.drop(i, v, int(p.account.At(i)))
+// keys reads the IPv4 flows of plain queries.
+func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
+	keys := p.policyState.keys[:len(queries)]
+	frames := p.frames
+	start := p.inLen + v.outerLen
+	if v.translated {
+		adjacencies := p.fib.Adjacencies
+		for i := range queries {
+			q, k := &queries[i], &keys[i]
+			h := (*[header.IPv6Len + 4]byte)(unsafe.Add(frames[uint8(q.Tag)].Data, start))
+			be.PutUint64(k[:], uint64(q.IP)<<32|uint64(adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))))
+			le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[header.IPv6Len:]))|uint64(xlat.Proto(h[6]))<<32)
+		}
+		return keys
 	}
+	for i := range queries {
+		h := (*[header.IPv4Len + 4]byte)(unsafe.Add(frames[uint8(queries[i].Tag)].Data, start))
+		k := &keys[i]
+		le.PutUint64(k[:], le.Uint64(h[12:]))
+		le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[20:]))|uint64(h[9])<<32)
+	}
+	return keys
 }
 
-// match returns the lanes that a filter matches, and notes the first that does.
-func (p *Path) match(s lanes.Set, set *policy.Set) (matched lanes.Set) {
-	k := p.columns
-	doubtful := s
-	if !p.v6 {
-		flows := policy.Flows{&k.ip4.src, &k.ip4.dst, &k.ports, &k.packet.proto}
-		doubtful = set.Catch(s, &flows, &k.scratch) | s&p.possible
-		matched = set.MatchProtocols(s&^doubtful, &k.packet.proto, &k.filter)
+// readFlow sets flow, which must be zero, to q's packet as the internet sees it, and returns its length there.
+// A flow that was returned would be copied, which stalls on its own stores.
+func (p *Path) readFlow(flow *policy.Flow, q *rules.Query, v flowPosition) (length int) {
+	h := at[fragment6](p.frame(q), p, innerStart(q, v))
+	ports := be.Uint32(h[header.IPv6Len:])
+	switch {
+	case v.translated:
+		flow.Src.Lo = uint64(q.IP)
+		flow.Dst.Lo = uint64(p.fib.Adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:])))
+		flow.Proto = xlat.Proto(h[6])
+		length = header.IPv4Len + int(be.Uint16(h[4:]))
+		if q.Tag&tagFragment != 0 {
+			flow.Proto = h[header.IPv6Len]
+			length -= header.FragmentLen
+		}
+		if q.Tag&tagError != 0 {
+			length = errorLen4(int(be.Uint16(h[4:])))
+		}
+	case v.v6:
+		flow.Src = header.ReadAddr6(h[8:])
+		flow.Dst = header.ReadAddr6(h[24:])
+		flow.Proto = h[6]
+		length = header.IPv6Len + int(be.Uint16(h[4:]))
+	default:
+		ip := header.IPv4(h[:])
+		flow.Src = ip.Src()
+		flow.Dst = ip.Dst()
+		flow.Proto = ip.Proto()
+		length = ip.TotalLen()
+		ports = be.Uint32(h[header.IPv4Len:])
+	}
+	flow.SrcPort, flow.DstPort = rules.NoPort, rules.NoPort
+	c := &p.fragments.all[uint8(q.Tag)]
+	if q.Tag&tagFragment != 0 {
+		ports = c.ports
+		if c.offset > 0 && !p.fib.Rules.Shared(q.IP) {
+			return length // no note is kept of its first
+		}
+	}
+	flow.SrcPort = int(ports >> 16)
+	flow.DstPort = int(uint16(ports))
+	return length
+}
+
+// passes reports whether q may go on. If not, it is dropped here or left to the general path.
+func (p *Path) passes(q *rules.Query, v flowPosition) bool {
+	if q.Path == 0 {
+		return true // to be refused
+	}
+	account := count.OfRule(q.Rule, p.fib.Adjacencies[q.Path].Account)
+	isFragment := q.Tag&tagFragment != 0
+	mayDrop := q.Tag&(tagFragment|tagPair) == 0 && !v.v6 && !p.tracer.On()
+	if p.policy.Blocks.Holds(q.To) {
+		if mayDrop && v.side == pktio.Internet { // on the way up, the source is not proved yet
+			p.drop(q, verdict.Blocked, account)
+		}
+		return false
+	}
+	set := p.policy.Sides[v.side]
+	if set == nil {
+		return true
 	}
 	var flow policy.Flow
-	for _, i := range doubtful.List(&p.list) {
-		p.readFlow(&flow, i)
-		if filter := set.Match(&flow); filter != policy.None {
-			k.filter.Put(i, uint32(filter))
-			matched |= lanes.Only(i)
+	length := p.readFlow(&flow, q, v)
+	filter := set.Match(&flow)
+	if filter == policy.None {
+		return true
+	}
+	// The loops take frames out of order. So a burst in which a limit runs out goes to the general path.
+	outlook := p.policy.Foresee(filter, len(p.frames), p.now)
+	switch {
+	case outlook == limit.SomePass, isFragment && p.policy.Filters[filter].Action != policy.Accept:
+		return false
+	case outlook == limit.AllPass:
+	case !mayDrop:
+		return false
+	case v.side == pktio.Internet:
+		p.policy.Count(filter, 1, length, false)
+		p.drop(q, verdict.Filtered, account)
+		return false
+	case !p.fib.Rules.Remote(uint32(flow.Dst.Lo)):
+		return false // a hairpin
+	}
+	s := &p.policyState
+	n := &s.notes[uint8(q.Tag)]
+	n.filter = filter
+	n.account = account
+	n.length = length
+	n.passes = outlook == limit.AllPass
+	n.frames = 1
+	if q.Tag&tagPair != 0 {
+		n.frames = 2
+	}
+	s.noted[uint8(s.n)] = uint8(q.Tag)
+	s.n++
+	return true
+}
+
+// applyNotes counts the frames that a filter matched and that are leaving. One from a subscriber that is to be
+// dropped is dropped only now, since it took the rewriting loop to prove its source.
+func (p *Path) applyNotes() {
+	s := &p.policyState
+	for _, i := range s.noted[:s.n] {
+		f := &p.frames[i]
+		n := &s.notes[i]
+		if f.Out&^dropped == pktio.Nowhere {
+			continue
 		}
-	}
-	return matched
-}
-
-// readFlow sets flow to a lane's packet. A flow that was returned would be copied, which stalls on its own stores.
-func (p *Path) readFlow(flow *policy.Flow, i lanes.Lane) {
-	k := p.columns
-	flow.Src = rules.Addr{Lo: uint64(k.ip4.src.At(i))}
-	flow.Dst = rules.Addr{Lo: uint64(k.ip4.dst.At(i))}
-	if p.v6 {
-		flow.Src = rules.AddrAt(&k.ip6.src, i)
-		flow.Dst = rules.AddrAt(&k.ip6.dst, i)
-	}
-	flow.Proto = uint8(k.packet.proto.At(i))
-	flow.SrcPort = int(k.ports.At(i) >> 16)
-	flow.DstPort = int(uint16(k.ports.At(i)))
-	if p.later.Has(i) && !p.fib.Rules.IsShared(&k.lookups, i) { // no note is kept of its first
-		flow.SrcPort, flow.DstPort = rules.NoPort, rules.NoPort
-	}
-}
-
-// applyFilter returns those of a filter's lanes that may go on. The others are dropped, or left to the general path.
-func (p *Path) applyFilter(s lanes.Set, filter int) lanes.Set {
-	// The passes take frames out of order. So a burst in which a limit runs out goes to the general path.
-	switch p.policy.Foresee(filter, len(p.burst.Frames), p.now) {
-	case limit.AllPass:
-		if p.policy.Filters[filter].Action != policy.Accept {
-			s &^= p.possible &^ p.pairs
+		p.policy.Count(n.filter, n.frames, n.length, n.passes)
+		if n.passes {
+			p.policy.Spend(n.filter, p.now)
+			continue
 		}
-		p.matched |= s
-		return s
-	case limit.NonePass:
-		s &= p.droppable()
-		p.policy.Count(filter, s.Len(), lanes.Total(s, &p.packet.length), false)
-		p.dropAll(s, verdict.Filtered)
+		p.forwarded--
+		p.accounts[n.account].Up.Add(-1, -n.length)
+		p.dropFrame(i, verdict.Filtered, n.account)
 	}
-	return 0
-}
-
-// countMatches counts the frames that a filter let pass, and that have left.
-func (p *Path) countMatches() {
-	for rest := p.matched & p.sent; rest != 0; {
-		filter := p.filter.At(rest.Lowest())
-		its := lanes.Equal(rest, &p.filter, filter)
-		rest &^= its
-		p.policy.Count(int(filter), its.Len()+(its&p.pairs).Len(), lanes.Total(its, &p.packet.length), true)
-		p.policy.Spend(int(filter), its.Len(), p.now)
-	}
+	s.n = 0
 }

@@ -1,15 +1,50 @@
 package fast
 
 import (
-	"encoding/binary"
-	"slices"
 	"unsafe"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/tunnel"
+	"softwired/rules"
 )
+
+// An innerPacket is the start of the packet in a tunnel, of either family.
+type innerPacket [header.IPv6Len + 1]byte
+
+// read returns the packet's length and TOS.
+func (c *innerPacket) read(v6 bool) (length int, tos uint8) {
+	if v6 {
+		return header.IPv6Len + int(be.Uint16(c[4:])), uint8(be.Uint16(c[:]) >> 4)
+	}
+	return int(be.Uint16(c[2:])), c[1]
+}
+
+// clamp lowers the MSS, if the packet is a SYN and the domain asks for that.
+func (c *innerPacket) clamp(v6 bool, length int, via *fib.Adjacency) {
+	if v6 {
+		clamp(unsafe.Slice(&c[header.IPv6Len], length-header.IPv6Len), c[6], via)
+	} else if be.Uint16(c[6:])&header.OffsetMask == 0 {
+		clamp(unsafe.Slice(&c[header.IPv4Len], length-header.IPv4Len), c[9], via)
+	}
+}
+
+// decrementTTL takes one off the TTL.
+func (c *innerPacket) decrementTTL(v6 bool) {
+	if v6 {
+		c[7]--
+		return
+	}
+	c[8]--
+	sum := uint32(be.Uint16(c[10:])) + 0x100 // what the TTL's word lost, the checksum gains (RFC 1624)
+	be.PutUint16(c[10:], uint16(sum+(sum+1)>>16))
+}
+
+// mayLoop reports whether an IPv6 address has the IPv4 tunnel end where tunnel.Loops looks for it.
+func mayLoop(address *[16]byte, relay rules.Addr) bool {
+	return be.Uint32(address[12:]) == uint32(relay.Lo) || be.Uint32(address[2:]) == uint32(relay.Lo)
+}
 
 func tunnelProto(v6 bool) uint8 {
 	if v6 {
@@ -18,228 +53,183 @@ func tunnelProto(v6 bool) uint8 {
 	return header.ProtoIPv4
 }
 
-// admitTunnels reads the outer headers, and returns the lanes that may hold a whole packet.
-func (p *Path) admitTunnels(s lanes.Set) lanes.Set {
-	if !p.carrier.Outer6() {
-		sound, fragments := p.read4(s, &p.outer4, &p.tunnel, 0)
-		sound &^= fragments
-		p.possible = s &^ sound
-		// Later steps take the ends of any tunnel from outer6.
-		p.outer6.src, p.outer6.dst = lanes.Quad{}, lanes.Quad{}
-		p.outer6.src[3], p.outer6.dst[3] = p.outer4.src, p.outer4.dst
-		return sound
-	}
-	sound := p.read6(s, &p.outer6, &p.tunnel, 0)
-	whole := lanes.Equal(sound, &p.tunnel.proto, uint32(tunnelProto(p.v6)))
-	if whole == s {
-		return s
-	}
-	// That is the Destination Options header with just an encapsulation limit in it (RFC 2473, 5.1).
-	limited := p.withShortExtension(lanes.Equal(sound, &p.tunnel.proto, header.ProtoDestOptions))
-	p.skipExtensions(limited, &p.tunnel)
-	p.possible = s &^ whole &^ limited
-	if !p.v6 && !p.fragments.stopped {
-		p.admitPairs(lanes.Equal(sound, &p.tunnel.proto, header.ProtoFragment) &^ limited)
-	}
-	return whole | limited | p.pairs
+// outer6 returns the first word of an IPv6 tunnel header.
+func outer6(v6 bool, tos uint8, length int) word6 {
+	return newWord6(tos, length, tunnelProto(v6), header.DefaultTTL)
 }
 
-// withShortExtension returns the lanes whose extension header has the least length.
-func (p *Path) withShortExtension(s lanes.Set) (short lanes.Set) {
-	words := &p.outer6.transport[0]
-	for v := range s.Vectors() {
-		words := lanes.Slide(words, v)
-		short |= lanes.SetOf(lanes.Field(words.V, 16, 8).Equal(lanes.Of(0)), v)
+// wrapIn6 puts an IPv6 header on the packets whose carrier is c.
+func (p *Path) wrapIn6(queries []rules.Query, c fib.Carrier) (done int) {
+	v6 := c.Inner6()
+	for i := range queries {
+		q := &queries[i]
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
+		inner := at[innerPacket](f, p, 0)
+		length, tos := inner.read(v6)
+		if via.Carrier != c || q.To == via.Relay {
+			continue
+		}
+		if length > int(via.Longest[0]) {
+			if !v6 {
+				done += p.account(q, via).Down.AddOne(p.wrapInTwo(q, f, via, length, tos))
+			}
+			continue
+		}
+		if q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
+			continue
+		}
+		inner.decrementTTL(v6)
+		if via.MSS > 0 {
+			inner.clamp(v6, length, via)
+		}
+		p.put6(at[[linkRoom + header.IPv6Len]byte](f, p, -linkRoom-header.IPv6Len), outer6(v6, tos, length), via.Relay,
+			q.To)
+		p.finish(f, pktio.Access, -header.IPv6Len, length+header.IPv6Len)
+		p.account(q, via).Down.Add(1, length+header.IPv6Len)
+		done++
 	}
-	lanes.Done()
-	s &= short
-	return s
+	return done
 }
 
-// checkTunnels returns the lanes whose tunnel packet goes to their domain's end, holds just their packet, and leaves
-// its ECN field as it is.
-func (p *Path) checkTunnels(s lanes.Set) lanes.Set {
-	k, vias, spread := p.columns, &p.via.Columns, p.via.Mask()
-	carrier, proto := lanes.Of(uint8(p.carrier)), lanes.Of(tunnelProto(p.v6))
-	var sound lanes.Set
-	for v := range s.Vectors() {
-		k, via := lanes.Slide(k, v), lanes.Slide(vias, v&spread)
-		outerTOS := k.tunnel.tos.V
-		// See tunnel.KeepsECN.
-		changedECN := outerTOS.Xor(k.packet.tos.V).And(lanes.Of(3)).Masked(lanes.Of(0).Greater(outerTOS.ShiftAllLeft(31)))
-
-		ok := via.Upward.V.Equal(carrier)
-		ok = ok.And(k.tunnel.proto.V.Equal(proto))
-		ok = ok.And(k.tunnel.payload.V.Equal(k.packet.length.V))
-		ok = ok.And(changedECN.Equal(lanes.Of(0)))
-		sound |= lanes.SetOf(ok, v)
+// wrapIn4 puts an IPv4 header on the packets whose carrier is c.
+func (p *Path) wrapIn4(queries []rules.Query, c fib.Carrier) (done int) {
+	v6 := c.Inner6()
+	for i := range queries {
+		q := &queries[i]
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
+		inner := at[innerPacket](f, p, 0)
+		length, tos := inner.read(v6)
+		if via.Carrier != c || length > int(via.Longest[0]) || !isFarEnd4(q.To, via) {
+			continue
+		}
+		if v6 && mayLoop((*[16]byte)(inner[8:]), via.Relay) {
+			continue
+		}
+		if q.Tag&tagFragment != 0 && !p.trackFragment(q, via) {
+			continue
+		}
+		df := via.DF
+		if !v6 {
+			df = be.Uint16(inner[6:]) & header.FlagDF
+		}
+		inner.decrementTTL(v6)
+		if via.MSS > 0 {
+			inner.clamp(v6, length, via)
+		}
+		length += header.IPv4Len
+		w := at[[linkRoom + header.IPv4Len]byte](f, p, -linkRoom-header.IPv4Len)
+		start := newWord4(tos, length, uint16(p.ids.Next()), df)
+		p.put4(w, start, header.DefaultTTL, tunnelProto(v6), via.Relay.Lo<<32|q.To.Lo)
+		p.finish(f, pktio.Access, -header.IPv4Len, length)
+		p.account(q, via).Down.Add(1, length)
+		done++
 	}
-	lanes.Done()
-	s &= sound
-	s &= lanes.Alike(s, &k.outer6.dst, vias.Own.Prefix[0].Quad(), spread)
-	return p.withFarEnds(s, p.carrier)
+	return done
 }
 
-// withFarEnds returns the lanes whose subscriber can be the other end of a tunnel of the relay's.
-func (p *Path) withFarEnds(s lanes.Set, c fib.Carrier) lanes.Set {
-	to := &p.lookups.To
-	s &^= lanes.Alike(s, to, p.via.Columns.Own.Prefix[0].Quad(), p.via.Mask())
-	if c.Outer6() {
-		return s
+// isFarEnd4 reports whether a can be the other end of an IPv4 tunnel of via's.
+func isFarEnd4(a rules.Addr, via *fib.Adjacency) bool {
+	return a.Lo != via.Relay.Lo && rules.Addr{Lo: a.Lo}.Forwardable() && !via.Refuses(a)
+}
+
+// A tunnel6 is an IPv6 tunnel header, and the encapsulation limit that may follow.
+type tunnel6 [header.IPv6Len + limitLen]byte
+
+// open returns where the packet in the tunnel starts, and its length. That is 0 unless the tunnel
+// packet goes to via's end, holds just that packet, and leaves its ECN field as it is.
+func (h *tunnel6) open(q *rules.Query, via *fib.Adjacency, v6 bool) (start, length int) {
+	start = header.IPv6Len
+	proto := h[6]
+	if q.Tag&tagLimited != 0 {
+		start += limitLen
+		proto = h[header.IPv6Len]
 	}
-	doubtful := s
-	if !p.fib.GlobalOnly {
-		doubtful = p.fib.Prefilter4.Catch(s, &to[3], &p.scratch)
+	length, tos := (*innerPacket)(unsafe.Add(unsafe.Pointer(h), start)).read(v6)
+	isForRelay := proto == tunnelProto(v6) && header.ReadAddr6(h[24:]) == via.Relay
+	fillsTunnel := start+length == header.IPv6Len+int(be.Uint16(h[4:])) || q.Tag&tagPair != 0
+	if !isForRelay || !fillsTunnel || !tunnel.KeepsECN(h[1]>>4, tos) {
+		return start, 0
 	}
-	for i := range doubtful.All {
-		if a := p.holder(i); !a.Forwardable() || p.adjacency(i).Refuses(a) {
-			s &^= lanes.Only(i)
+	return start, length
+}
+
+// unwrapFrom6 takes the IPv6 header off the packets whose source is proved.
+func (p *Path) unwrapFrom6(queries []rules.Query, c fib.Carrier) (done int) {
+	v6 := c.Inner6()
+	for i := range queries {
+		q := &queries[i]
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
+		outer := at[tunnel6](f, p, 0)
+		if via.Upward != c || header.ReadAddr6(outer[8:]) != q.To || q.To == via.Relay {
+			continue
+		}
+		switch start, length := outer.open(q, via, v6); {
+		case length == 0:
+		case q.Tag&tagPair != 0:
+			if q.Tag&tagNotRemote != 0 || length > p.internetMTU {
+				continue
+			}
+			if start, ok := p.join(q, via); ok {
+				p.leaveTunnel(q, via, start, length, v6)
+				done++
+			}
+		case q.Tag&tagNotRemote != 0:
+			inner := at[innerPacket](f, p, start)
+			p.hairpins.add(q, via, inner[9], be.Uint32(inner[16:]), be.Uint16(inner[header.IPv4Len+2:]))
+		case length <= p.internetMTU && (q.Tag&tagFragment == 0 || p.trackTunnelledFragment(q, via, start)):
+			p.leaveTunnel(q, via, start, length, v6)
+			done++
 		}
 	}
-	if p.v6 {
-		s &^= p.mayLoop(s)
-	}
-	return s
+	return done
 }
 
-// mayLoop returns the lanes whose remote IPv6 address has the relay's IPv4 end where tunnel.Loops looks for it.
-func (p *Path) mayLoop(s lanes.Set) (found lanes.Set) {
-	remote, _ := p.ends6()
-	own, spread := &p.via.Columns.Own.Prefix[3], p.via.Mask()
-	for v := range s.Vectors() {
-		remote := lanes.Slide(remote, v)
-		own := lanes.Slide(own, v&spread).V
-		as6to4 := remote[0].V.ShiftAllLeft(16).Or(lanes.ShiftRight(remote[1].V, lanes.Of(16)))
-		found |= lanes.SetOf(as6to4.Equal(own).Or(remote[3].V.Equal(own)), v)
-	}
-	lanes.Done()
-	return found
-}
-
-// decrementTTLs makes the patch the word that has the packet's time to live, with one taken off.
-func (p *Path) decrementTTLs(s lanes.Set) {
-	k := p.columns
-	if p.v6 {
-		offset := lanes.Splat(uint32(p.start + 4))
-		for v := range s.Vectors() {
-			k := lanes.Slide(k, v)
-			k.patch.V = lanes.Swap(k.ip6.second.V.Sub(lanes.Of(1)))
-			k.patchAt.V = offset
+// unwrapFrom4 takes the IPv4 header off the packets whose source is proved.
+func (p *Path) unwrapFrom4(queries []rules.Query, c fib.Carrier) (done int) {
+	v6 := c.Inner6()
+	for i := range queries {
+		q := &queries[i]
+		via := &p.fib.Adjacencies[q.Path]
+		f := p.frame(q)
+		w := at[[header.IPv4Len]byte](f, p, 0)
+		inner := at[innerPacket](f, p, header.IPv4Len)
+		first := word4(be.Uint64(w[0:]))
+		second := be.Uint32(w[8:])
+		addresses := be.Uint64(w[12:])
+		isHoldersTunnel := via.Upward == c && addresses == q.To.Lo<<32|via.Relay.Lo && isFarEnd4(q.To, via)
+		isWhole := isPlainHeader4(first, second, addresses) && !first.isFragment()
+		if !isHoldersTunnel || !isWhole || w[9] != tunnelProto(v6) {
+			continue
 		}
-		lanes.Done()
-		return
+		length, tos := inner.read(v6)
+		fillsTunnel := length+header.IPv4Len == first.length()
+		if !fillsTunnel || length > p.internetMTU || !tunnel.KeepsECN(w[1], tos) {
+			continue
+		}
+		if v6 && mayLoop((*[16]byte)(inner[24:]), via.Relay) {
+			continue
+		}
+		if q.Tag&tagFragment != 0 && !p.trackTunnelledFragment(q, via, header.IPv4Len) {
+			continue
+		}
+		p.leaveTunnel(q, via, header.IPv4Len, length, v6)
+		done++
 	}
-	offset := lanes.Splat(uint32(p.start + 8))
-	for v := range s.Vectors() {
-		k := lanes.Slide(k, v)
-		third := k.ip4.third.V
-		// What the TTL's word loses, the checksum gains (RFC 1624).
-		sum := third.And(lanes.Low(16)).Add(lanes.Low(8)).Add(lanes.Of(1))
-		sum = sum.Add(sum.Add(lanes.Of(1)).ShiftAllRight(16)).And(lanes.Low(16))
-		k.patch.V = lanes.Swap(third.AndNot(lanes.Low(16)).Sub(lanes.Of(1).ShiftAllLeft(24)).Or(sum))
-		k.patchAt.V = offset
-	}
-	lanes.Done()
+	return done
 }
 
-// wrapIn6 puts an IPv6 header on each packet.
-func (p *Path) wrapIn6(s lanes.Set, direction uintptr) {
-	k, vias, spread := p.columns, &p.via.Columns, p.via.Mask()
-
-	last := lanes.Splat(uint32(tunnelProto(p.v6))<<8 | header.DefaultTTL)
-	for v := range s.Vectors() {
-		k, via := lanes.Slide(k, v), lanes.Slide(vias, v&spread)
-		out, own := &k.outer6, &via.Own.Prefix
-		k.head[0].V = lanes.Swap(lanes.Of(6).ShiftAllLeft(8).Or(k.packet.tos.V).ShiftAllLeft(20))
-		k.head[1].V = lanes.Swap(k.packet.length.V.ShiftAllLeft(16).Or(last))
-		out.src[0].V, out.src[1].V, out.src[2].V, out.src[3].V = own[0].V, own[1].V, own[2].V, own[3].V
-		k.size.V = k.packet.length.V.Add(lanes.Of(header.IPv6Len))
+// leaveTunnel sends the packet that starts this far into the IP header of q's frame to the internet.
+func (p *Path) leaveTunnel(q *rules.Query, via *fib.Adjacency, start, length int, v6 bool) {
+	f := p.frame(q)
+	inner := at[innerPacket](f, p, start)
+	inner.decrementTTL(v6)
+	if via.MSS > 0 {
+		inner.clamp(v6, length, via)
 	}
-	lanes.Done()
-	p.decrementTTLs(s)
-	offset := p.start - header.IPv6Len
-	p.put6(s, offset)
-	p.send(s, offset, p.exit(pktio.Access, true), direction)
-}
-
-// wrapIn4 puts an IPv4 header on each packet.
-func (p *Path) wrapIn4(s lanes.Set, direction uintptr) {
-	k, vias, spread := p.columns, &p.via.Columns, p.via.Mask()
-	out := &k.outer4
-	third := lanes.Splat(header.DefaultTTL<<24 | uint32(tunnelProto(p.v6))<<16)
-	flags, flagsMask := &k.ip4.second, anyVector
-	if p.v6 {
-		flags, flagsMask = &k.via.Columns.DF, spread
-	}
-	for v := range s.Vectors() {
-		k, out, via := lanes.Slide(k, v), lanes.Slide(out, v), lanes.Slide(vias, v&spread)
-		k.size.V = k.packet.length.V.Add(lanes.Of(header.IPv4Len))
-		out.first.V = lanes.Of(0x45).ShiftAllLeft(8).Or(k.packet.tos.V).ShiftAllLeft(16).Or(k.size.V)
-		out.second.V = lanes.Slide(flags, v&flagsMask).V.And(lanes.Of(header.FlagDF >> 8).ShiftAllLeft(8))
-		out.third.V = third
-		out.src.V, out.dst.V = via.Own.Prefix[3].V, k.lookups.To[3].V
-	}
-	lanes.Done()
-	p.decrementTTLs(s)
-	offset := p.start - header.IPv4Len
-	p.put4(s, s, out, 0, offset)
-	p.send(s, offset, p.exit(pktio.Access, false), direction)
-}
-
-// unwrap sends the packets out of their tunnels.
-func (p *Path) unwrap(s lanes.Set) {
-	if fragments := s & p.possible &^ p.pairs; fragments != 0 {
-		p.foldTunnelledIDs(fragments)
-	}
-	p.decrementTTLs(s)
-	k, first, second := p.columns, &p.ip4.first, &p.ip4.second
-	if p.v6 {
-		first, second = &p.ip6.first, &p.ip6.second
-	}
-	for v := range s.Vectors() {
-		k := lanes.Slide(k, v)
-		k.head[0].V, k.head[1].V = lanes.Swap(lanes.Slide(first, v).V), lanes.Swap(lanes.Slide(second, v).V)
-		k.size.V = k.packet.length.V
-	}
-	lanes.Done()
-	p.send(s, p.start, p.exit(pktio.Internet, p.v6), counted(pktio.Internet))
-}
-
-// wrapInTwo tunnels an IPv4 packet that is too long for one frame, if the tunnel packet may be cut,
-// and two fragments hold it. The first leaves in place.
-func (p *Path) wrapInTwo(i lanes.Lane) {
-	const headers = header.IPv6Len + header.FragmentLen
-	via, length := p.adjacency(i), int(p.packet.length.At(i))
-	head := (via.MTU - headers) &^ 7
-	flags := uint16(p.ip4.second.At(i))
-	mayBeCut := flags == 0 || flags == header.FlagDF && via.IgnoreDF
-	if !mayBeCut || length > 2*head || via.InnerFragmentation {
-		return
-	}
-	packet := unsafe.Slice(at[byte](p, i, 0), length)
-	binary.NativeEndian.PutUint32(packet[8:], p.patch.At(i))
-	clampMSS(packet[header.IPv4Len:], uint8(p.packet.proto.At(i)), via)
-
-	b, out := p.burst, p.exit(pktio.Access, true)
-	extension := header.ProtoIPv4<<56 | uint64(p.ids.Next())
-	put := func(w *[linkRoom + headers]byte, length int, place uint64) {
-		first := newWord6(packet[1], header.FragmentLen+length, header.ProtoFragment, header.DefaultTTL)
-		out.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), first, via.Relay, p.holder(i))
-		be.PutUint64(w[linkRoom+header.IPv6Len:], extension|place<<32)
-	}
-	start := len(b.Arena) + header.VLANTagLen
-	tail := packet[head:]
-	b.Arena = append(slices.Grow(b.Arena, 2*linkRoom+headers)[:start+linkRoom+headers], tail...)
-	put((*[linkRoom + headers]byte)(b.Arena[start:]), len(tail), uint64(head))
-	b.Extras = append(b.Extras, pktio.Extra{})
-	x := &b.Extras[len(b.Extras)-1]
-	x.Offset = uint32(start + linkRoom - out.headerLen)
-	x.Len = uint16(out.headerLen + headers + len(tail))
-	x.Before = uint16(p.first) + uint16(i) + 1
-	x.Out = pktio.Access
-	x.Link = out.link
-
-	const more = 1
-	put(at[[linkRoom + headers]byte](p, i, -linkRoom-headers), head, more)
-	p.sendOne(i, -headers, headers+head, out).Add(0, headers+len(tail))
+	p.putLinkHeader(at[[linkRoom]byte](f, p, start-linkRoom))
+	p.finish(f, pktio.Internet, start, length)
+	p.account(q, via).Up.Add(1, length)
 }

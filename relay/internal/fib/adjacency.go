@@ -35,17 +35,16 @@ func (c Carrier) Inner6() bool { return c&(SixInFour|SixInSix) != 0 }
 func (c Carrier) Outer6() bool { return c&(SixInFour|FourInFour) == 0 }
 
 // An Adjacency says how packets are rewritten for one group of subscribers: it is a rules.Path and its
-// domain's settings.
+// domain's settings. The burst loops read the fields up to the Path.
 type Adjacency struct {
-	Words Words[uint32] // first, as lanes.Spread wants it
-
-	Carrier Carrier
-	Upward  Carrier // the carrier, or 0 if packets from subscribers need the general path
-
-	DF      uint16    // FlagDF if an IPv4 tunnel header always has it
-	Longest [2]uint16 // inner packet that goes down uncut, without and with DF
-
-	Account int // its domain's; see count.OfRule
+	Carrier  Carrier
+	Upward   Carrier   // the carrier, or 0 if packets from subscribers need the general path
+	Clamp    uint8     // TCPFlagSYN if the MSS is clamped
+	DF       uint16    // FlagDF if an IPv4 tunnel header always has it
+	Longest  [2]uint16 // inner packet that goes down uncut, without and with DF
+	Guarded  bool      // it is GlobalOnly, whose far ends only the Go loops check
+	Account  int       // its domain's; see count.OfRule
+	Shuffles Shuffles
 	rules.Path
 
 	MTU, LowestMTU     int
@@ -73,8 +72,8 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 		NameRouters:    d.NameRouters,
 		RewriteIDs:     d.RewriteFragmentIDs,
 		Isolates:       d.NoHairpin && d.Mode == rules.SAM,
-
-		IgnoreDF: d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
+		Guarded:        path.GlobalOnly,
+		IgnoreDF:       d.IgnoreDF, Marks: Marks{d.SetsDSCP, d.FlowLabel, uint8(d.DSCP)},
 		Source: [2]rules.Addr{
 			cmp.Or(links.Address(pktio.Internet, header.V4), icmp.DummySource),
 			cmp.Or(links.Address(pktio.Internet, header.V6), links.Address(pktio.Access, header.V6)),
@@ -88,6 +87,9 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 		r.LowestMTU = header.IPv6MinMTU
 	}
 	r.LowestMTU = min(r.LowestMTU, r.MTU)
+	if r.MSS > 0 {
+		r.Clamp = header.TCPFlagSYN
+	}
 
 	room := uint16(r.MTU - tunnel.Overhead(path.Relay))
 	r.Longest = [2]uint16{room, room}
@@ -95,7 +97,7 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 	case path.Translates:
 		r.Carrier = Translated
 		r.Longest = [2]uint16{uint16(r.LowestMTU - xlat.Growth), uint16(r.MTU - xlat.Growth)}
-
+		r.Shuffles = newShuffles(&path.DMR)
 		if !path.DMR.IsValid() || path.MayFindPrivate {
 			r.Longest = [2]uint16{} // only the general path maps both addresses by rules, or vets them
 		}
@@ -114,28 +116,7 @@ func newAdjacency(path rules.Path, d *rules.Domain, links *link.Links) Adjacency
 	if !path.OutsideSources && !path.DMROverlaps && !path.MayFindPrivate {
 		r.Upward = r.Carrier
 	}
-	r.Words = r.words()
 	return r
-}
-
-// Words are what the lanes need of an Adjacency: a lanes.Row in the table, and its columns in the fast path.
-type Words[T any] struct {
-	Carrier, Upward T
-	Longest         [2]T
-	Account         T
-	DF              T
-	Own             rules.EmbeddingWords[T] // the DMR, or as its Prefix, the relay's end of the tunnel
-}
-
-func (r *Adjacency) words() Words[uint32] {
-	w := Words[uint32]{
-		Carrier: uint32(r.Carrier), Upward: uint32(r.Upward), Account: uint32(r.Account), DF: uint32(r.DF),
-		Longest: [2]uint32{uint32(r.Longest[0]), uint32(r.Longest[1])}, Own: r.DMR.Words(),
-	}
-	if !r.Translates {
-		w.Own.Prefix = r.Relay.Words()
-	}
-	return w
 }
 
 // Refuses reports whether a is an IPv4 address that may not be written into this adjacency's IPv6 addresses.
@@ -175,4 +156,27 @@ func (m Marks) Write6(first *[4]byte, label uint32) {
 		word = word&^labelBits | label
 	}
 	binary.BigEndian.PutUint32(first[:], word)
+}
+
+// Shuffles is the DMR for a vector byte shuffle, which puts an IPv4 address in or takes it out in one step.
+type Shuffles struct{ Prefix, Mask, Embed, Extract [16]byte }
+
+// newShuffles finds where the bytes go by trying.
+func newShuffles(e *rules.Embedding) (d Shuffles) {
+	const zero = 0x80
+	base := e.Embed(0)
+	d.Prefix = [16]byte(header.AppendAddr6(nil, base))
+	for i, b := range header.AppendAddr6(nil, e.Embed(0x01020304)) {
+		d.Embed[i] = zero
+		if b != d.Prefix[i] {
+			d.Embed[i] = b - 1
+			d.Extract[4-b] = byte(i)
+		}
+		other := d.Prefix
+		other[i]++
+		if !e.Contains(header.ReadAddr6(other[:])) {
+			d.Mask[i] = 0xff
+		}
+	}
+	return d
 }

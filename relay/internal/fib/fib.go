@@ -5,7 +5,6 @@ import (
 	"slices"
 	"unsafe"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/link"
@@ -18,21 +17,19 @@ import (
 
 // A FIB is the rules, with an Adjacency for each of their paths, and the links. It never changes.
 type FIB struct {
-	Rules                  *rules.Table
-	Prefilter4, Prefilter6 *lanes.Bitmap // those of the rules; the first has the DHCP servers too
-	Adjacencies            []Adjacency
-	Links                  link.Links
-	Policy                 *policy.Compiled
-	Meter                  meter.Settings
-	AccountNames           *count.AccountNames
-	Marks                  bool            // a domain has any
-	Clamps                 bool            // a domain lowers the MSS
-	GlobalOnly             bool            // a path is
-	Carriers               Carrier         // all that are in use
-	SIIT                   bool            // a domain has that mode
-	FirstICMPOnDrop        *Adjacency      // of the first domain with icmp_on_drop, or nil
-	ISATAP                 []uint64        // the top halves of the prefixes that have ISATAP hosts
-	DHCPDomains            []*rules.Domain // those that take DHCP
+	Rules           *rules.Table
+	Prefilter       *rules.Prefilter
+	Adjacencies     []Adjacency
+	Links           link.Links
+	Policy          *policy.Compiled
+	Meter           meter.Settings
+	AccountNames    *count.AccountNames
+	Marks           bool            // a domain has any
+	Carriers        Carrier         // all that are in use
+	SIIT            bool            // a domain has that mode
+	FirstICMPOnDrop *Adjacency      // of the first domain with icmp_on_drop, or nil
+	ISATAP          []uint64        // the top halves of the prefixes that have ISATAP hosts
+	DHCPDomains     []*rules.Domain // those that take DHCP
 
 	dhcpServers, anycasts []rules.Addr
 }
@@ -42,14 +39,13 @@ var unset = policy.New(nil, policy.DefaultLimits)
 // New returns the table that follows previous, which may be nil.
 func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 	t := &FIB{
-		Rules: r,
-
+		Rules:       r,
+		Prefilter:   r.Prefilter(),
 		Adjacencies: make([]Adjacency, len(r.Paths())),
 		anycasts:    r.Anycasts(),
 		Policy:      unset,
 		Meter:       meter.Settings{Rules: r, Rates: ratesOf(r), Buckets: &meter.Buckets{}},
 	}
-	t.Prefilter4, t.Prefilter6 = r.Prefilters()
 	for i, d := range r.Domains() {
 		if d.DHCP.On() {
 			t.addDHCPServers(d.DHCP.Servers())
@@ -74,8 +70,6 @@ func New(r *rules.Table, links []link.Config, previous *FIB) *FIB {
 		*via = newAdjacency(path, &r.Domains()[path.Domain], &t.Links)
 		t.Carriers, t.SIIT = t.Carriers|via.Carrier, t.SIIT || via.Explicit
 		t.Marks = t.Marks || via.Marks.Any()
-		t.Clamps = t.Clamps || via.MSS > 0
-		t.GlobalOnly = t.GlobalOnly || via.GlobalOnly
 		if via.ICMPOnDrop && t.FirstICMPOnDrop == nil {
 			t.FirstICMPOnDrop = via
 		}
@@ -111,15 +105,16 @@ var DropFor = [...]verdict.Verdict{
 	rules.NeedsPort: verdict.NoPort, rules.Reserved: verdict.NoRule,
 }
 
-// addDHCPServers adds their addresses to a copy of the prefilter, so that what is for them gets a closer look.
+// addDHCPServers adds their addresses to a copy of the prefilter, so that the assembly leaves what is for them
+// to the Go loops.
 func (t *FIB) addDHCPServers(servers []netip.AddrPort) {
 	if t.dhcpServers == nil {
-		t.Prefilter4 = new(*t.Prefilter4)
+		t.Prefilter = new(*t.Prefilter)
 	}
 	for _, server := range servers {
 		a := rules.AddrFrom(server.Addr())
 		t.dhcpServers = append(t.dhcpServers, a)
-		t.Prefilter4.Add(uint32(a.Lo))
+		t.Prefilter.IPv4[a.Lo>>22] |= 1 << (a.Lo >> 16 & 63)
 	}
 }
 

@@ -23,12 +23,17 @@ func newCells(n int) cells {
 
 func cellsFor(n int) int { return (n + cellSize - 1) / cellSize }
 
-// store copies b into a new chain. There must be enough free cells.
-func (c *cells) store(b []byte, frames int) (first uint16) {
+// store copies b into a new chain. There must be enough free cells. In a flood, b is cold: it will
+// most likely never be read, and should not push the rule table out of the caches.
+func (c *cells) store(b []byte, frames int, cold bool) (first uint16) {
 	for link := &first; len(b) > 0; link = &c.info[*link].next {
 		*link = c.free.pop()
 		n := min(len(b), cellSize)
-		copy(c.data[*link][:], b[:n])
+		done := 0
+		if cold {
+			done = copyCold(&c.data[*link], b[:n])
+		}
+		copy(c.data[*link][done:], b[done:n])
 		c.info[*link] = cell{used: uint16(n), frames: uint16(frames)}
 		b = b[n:]
 	}

@@ -153,9 +153,6 @@ func (t *index) Find(place *Place) {
 	}
 }
 
-// IsEmpty reports whether no datagram is known, so that none need be looked for.
-func (t *index) IsEmpty() bool { return t.listed == 0 && t.newest.at == 0 }
-
 // Locate sets place to where the datagram of the fragment p is, or would be.
 func (t *index) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
 	place.Src = p.Src
@@ -269,7 +266,7 @@ func (t *index) keep(at uint16, b []byte, frames int) uint16 {
 	d.cells = uint16(cells)
 	d.frames += int32(frames)
 	t.held += frames
-	return t.cells.store(b, frames)
+	return t.cells.store(b, frames, t.used[d.class] == t.Size)
 }
 
 // empty frees what d keeps, and returns how many frames that stood for.

@@ -21,23 +21,18 @@ var hasher = limit.NewHasher(1)
 func Filter(b *pktio.Burst, indexes []uint8) (rest []uint8) {
 	rest = indexes[:0]
 	for _, i := range indexes {
-		if !Mark(b, &b.Frames[i]) {
+		f := &b.Frames[i]
+		if f.Worker != 0 {
+			continue
+		}
+		if worker := workerFor(f, b); worker == b.Worker {
 			rest = append(rest, i)
+		} else {
+			f.Worker = uint16(worker)
+			b.HandOffs++
 		}
 	}
 	return rest
-}
-
-// Mark is Filter for one frame of b. It reports whether that is for another worker.
-func Mark(b *pktio.Burst, f *pktio.Frame) bool {
-	if f.Worker != 0 {
-		return true
-	}
-	if worker := workerFor(f, b); worker != b.Worker {
-		f.Worker = uint16(worker)
-		b.HandOffs++
-	}
-	return f.Worker != 0
 }
 
 func workerFor(f *pktio.Frame, b *pktio.Burst) int {

@@ -2,9 +2,7 @@ package header
 
 import (
 	"math/bits"
-	"unsafe"
 
-	"softwired/internal/sys/lanes"
 	"softwired/rules"
 )
 
@@ -17,11 +15,14 @@ func (s Sum) Add(v uint64) Sum {
 	return Sum(sum + carry)
 }
 
+const vectorStep = 64
+
 // Bytes returns s with b added. Only the last slice of a sum may have an odd length.
 func (s Sum) Bytes(b []byte) Sum {
-	if n := len(b) / 64; n > 0 && lanes.IsUsable {
-		s = s.Add(lanes.Sum(unsafe.Slice((*[64]byte)(b), n)))
-		b = b[64*n:]
+	if n := len(b) &^ (vectorStep - 1); n > 0 && hasVectors {
+		// The sum in the other byte order is the same sum, with its bytes swapped (RFC 1071, 2B).
+		s = s.Add(bits.ReverseBytes64(sumVectors(b[:n])))
+		b = b[n:]
 	}
 	for ; len(b) >= 16; b = b[16:] {
 		s = s.Add(be.Uint64(b)).Add(be.Uint64(b[8:]))

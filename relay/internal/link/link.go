@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
 	"softwired/relay/internal/header"
 	"softwired/rules"
@@ -34,7 +33,7 @@ type Link struct {
 	Addr      [2]rules.Addr
 	LinkLocal rules.Addr
 	ProxyARP  netip.Prefix
-	Patterns  [2]lanes.Pattern
+	Patterns  [2]Pattern
 
 	hops []*nextHop    // each once
 	via  [2][]*nextHop // for the packets of each family
@@ -60,7 +59,7 @@ func newLink(number int, c *Config, previous *Link) Link {
 	if previous == nil {
 		previous = &Link{down: l.down}
 	}
-	l.Patterns = [2]lanes.Pattern{newPattern(&l, false), newPattern(&l, true)}
+	l.Patterns = [2]Pattern{newPattern(&l, false), newPattern(&l, true)}
 	l.down = previous.down
 	for f, gateways := range c.Gateways {
 		if len(gateways) == 0 {

@@ -89,9 +89,6 @@ func (all *Links) Owns(a rules.Addr) bool {
 	return false
 }
 
-// Own returns the addresses that the links have in a family.
-func (all *Links) Own(v6 bool) []rules.Addr { return all.own[header.Family(v6)] }
-
 // Match returns the link of a set that a frame is for. If there is none, it says why, and returns the nearest.
 func (all *Links) Match(set pktio.LinkSet, frame header.Ethernet) (*Link, verdict.Verdict) {
 	nearest := all.First(set)

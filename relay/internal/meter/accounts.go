@@ -6,6 +6,7 @@ import (
 
 	"softwired/pktio"
 	"softwired/relay/internal/policy"
+	"softwired/rules"
 )
 
 const (
@@ -34,7 +35,7 @@ type Account struct {
 
 // Account returns that of a busy subscriber. It is good until the next call.
 func (m *Meter) Account(s Subscriber) *Account {
-	key := s.key ^ uint64(s.rate)*hashFactor // a new rate starts with no debt
+	key := s.key ^ uint64(s.rate)*rules.HashFactor // a new rate starts with no debt
 	set := &m.accounts[key%accountSets]
 	switch key {
 	case set[0].key:

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 
 	"softwired/internal/sys/hugepages"
-	"softwired/internal/sys/lanes"
+	"softwired/pktio"
 	"softwired/rules"
 )
 
@@ -113,43 +113,42 @@ func (c *Census) find(ip uint32) *block {
 	}
 }
 
-// bit returns that of an address's port, and 1 if it has any. It has no branch that depends on the port.
-func (c *Census) bit(ip, port uint32) (bit, has uint32) {
-	b := c.find(ip)
-	host := ip - b.first
-	if host >= uint32(b.addresses) {
-		return 0, 0
-	}
-	place, kept := b.place(port), uint32(b.kept)
-	has = (place - kept) >> 31
-	return (b.start + host*b.bits + port>>(b.shift&31)*kept + place) & -has, has
+// A Sighting is a port that may be new to the census.
+type Sighting struct {
+	bit   uint32
+	Query uint32 // its index
 }
 
-// Unseen returns the lanes whose ports have a bit that is not set yet.
-func (c *Census) Unseen(s lanes.Set, l *rules.Lookups) (unseen lanes.Set) {
-	var room [lanes.Chunk]lanes.Lane
-	var bits [lanes.Chunk]uint32
-	var counted lanes.Set
-	list := s.List(&room)
-	for _, i := range list {
-		bit, has := c.bit(l.IP.At(i), l.Port.At(i))
-		bits[i%lanes.Chunk] = bit
-		counted |= lanes.Set(has) << (i % lanes.Chunk)
+// Unseen returns the queries whose ports have a bit that is not set yet, in the room that it is given.
+func (c *Census) Unseen(queries []rules.Query, room *[pktio.MaxBurst]Sighting) []Sighting {
+	// No loop has a branch that depends on the ports, and the one that waits for memory does nothing else.
+	n := uint32(0)
+	for i := range queries {
+		b := c.find(queries[i].IP)
+		host := queries[i].IP - b.first
+		if host >= uint32(b.addresses) {
+			continue
+		}
+		port := uint32(queries[i].Port)
+		place := b.place(port)
+		kept := uint32(b.kept)
+		room[n%pktio.MaxBurst] = Sighting{b.start + host*b.bits + port>>(b.shift&31)*kept + place, uint32(i)}
+		n += (place - kept) >> 31
 	}
-	// The loop that waits for memory does nothing else.
-	for _, i := range list {
-		bit := bits[i%lanes.Chunk]
-		unseen |= lanes.Set(^c.words[bit/64].Load()>>(bit%64)&1) << (i % lanes.Chunk)
+	var words [pktio.MaxBurst]uint64
+	for i, s := range room[:n] {
+		words[uint8(i)] = c.words[s.bit/64].Load()
 	}
-	return unseen & counted
+	unseen := uint64(0)
+	for i, s := range room[:n] {
+		room[unseen%pktio.MaxBurst] = s
+		unseen += ^words[uint8(i)] >> (s.bit % 64) & 1
+	}
+	return room[:unseen]
 }
 
-// Note counts a port as used. It writes only if that is news, since other workers read the same line.
-func (c *Census) Note(ip, port uint32) {
-	if bit, has := c.bit(ip, port); has != 0 && c.words[bit/64].Load()>>(bit%64)&1 == 0 {
-		c.words[bit/64].Or(1 << (bit % 64))
-	}
-}
+// Note counts a port as used.
+func (c *Census) Note(s Sighting) { c.words[s.bit/64].Or(1 << (s.bit % 64)) }
 
 // AppendUsed appends the ports of a counted address whose bits are set. Each of them stands for weight ports.
 func (c *Census) AppendUsed(list []uint16, ip uint32) (ports []uint16, weight float64) {

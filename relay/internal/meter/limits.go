@@ -28,7 +28,7 @@ func lengthOf(p netip.Prefix) prefixLength {
 }
 
 func (l *prefixLength) key(a rules.Addr) uint64 {
-	return hash(rules.Addr{Hi: a.Hi & l.mask.Hi, Lo: a.Lo & l.mask.Lo}) + uint64(l.bits)*hashFactor
+	return hash(rules.Addr{Hi: a.Hi & l.mask.Hi, Lo: a.Lo & l.mask.Lo}) + uint64(l.bits)*rules.HashFactor
 }
 
 func shardOf(key uint64) uint64 { return key >> 32 % limitShards }

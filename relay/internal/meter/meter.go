@@ -13,7 +13,6 @@ package meter
 import (
 	"time"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
 	"softwired/relay/internal/limit"
 	"softwired/rules"
@@ -42,9 +41,6 @@ type Subscriber struct {
 	key  uint64
 	rate Rate
 }
-
-// hashFactor spreads keys of any pattern.
-const hashFactor = 0x9e3779b97f4a7c15
 
 // hash stands in for an address. Two of a million have the same in one relay out of thirty million.
 func hash(a rules.Addr) uint64 { return limit.Mix(a.Hi^0xa0761d6478bd642f, a.Lo^0xe7037ed1a0b428db) }
@@ -111,8 +107,8 @@ func (m *Meter) MarkPaid(frame uint8) { m.paid[frame] = true }
 // IsPaid reports whether MarkPaid was called for a frame.
 func (m *Meter) IsPaid(frame uint8) bool { return m.paid[frame] }
 
-// Subscriber returns whose rate an answer counts against, for a packet from a side.
-func (m *Meter) Subscriber(q rules.Answer, side pktio.Port) Subscriber {
+// Subscriber returns whose rate an answered query counts against, for a packet from a side.
+func (m *Meter) Subscriber(q *rules.Query, side pktio.Port) Subscriber {
 	var s Subscriber
 	if m.settings.Limits != nil && q.Path != 0 {
 		s = m.settings.Limits.find(q.To)
@@ -129,32 +125,38 @@ func (m *Meter) IsBusy(s Subscriber, length int) bool {
 	return s.rate != 0 && m.screen.add(s, length)
 }
 
-// Busy screens a chunk of packets that have these lengths, and returns the lanes whose subscribers may be near their
-// rates. The caller must put those to IsBusy, which keeps their slots up to date.
-func (m *Meter) Busy(s lanes.Set, l *rules.Lookups, lengths *lanes.Column, side pktio.Port) (busy lanes.Set) {
-	var room [lanes.Chunk]lanes.Lane
-	list := s.List(&room)
-	m.sample(list, l, lengths, side)
+// MarkBusy screens a burst. It sets a mark for each query, 1 or 0, and reports whether any is 1. The caller must put
+// those to IsBusy, which keeps their slots up to date.
+func (m *Meter) MarkBusy(queries []rules.Query, frames []pktio.Frame, side pktio.Port, busy *Marks) bool {
+	m.sample(queries, frames, side)
+	some := uint8(0)
 	screen := m.screen
 	if m.settings.Limits != nil || m.settings.Rules.HasPrefixHolders() {
-		for _, i := range list {
-			busy |= lanes.Set(screen.wasBusy(m.Subscriber(l.Answer(i), side).key)) << (i % lanes.Chunk)
+		for i := range queries {
+			busy[uint8(i)] = screen.wasBusy(m.Subscriber(&queries[i], side).key)
+			some |= busy[uint8(i)]
 		}
-		return busy
+		return some != 0
 	}
 	// The usual case needs no call.
-	for _, i := range list {
-		busy |= lanes.Set(screen.wasBusy(hash(rules.AddrAt(&l.To, i))+uint64(side))) << (i % lanes.Chunk)
+	for i := range queries {
+		mark := screen.wasBusy(hash(queries[i].To) + uint64(side))
+		busy[uint8(i)] = mark
+		some |= mark
 	}
-	return busy
+	return some != 0
 }
 
-// sample puts a chunk in the screen. A long one means that the worker is pressed, and then one packet in so many
+// sample puts a burst in the screen. A long one means that the worker is pressed, and then one packet in so many
 // stands for the others. It takes a few more packets to notice a subscriber so, but not to keep hold of it.
-func (m *Meter) sample(list []lanes.Lane, l *rules.Lookups, lengths *lanes.Column, side pktio.Port) {
-	stride := 1 + len(list)/16 + len(list)/lanes.Chunk*12
+func (m *Meter) sample(queries []rules.Query, frames []pktio.Frame, side pktio.Port) {
+	stride := 1 + len(queries)/16
 	m.random = m.random*6364136223846793005 + 1442695040888963407 // Knuth's
-	for n := int(m.random >> 32 * uint64(stride) >> 32); n < len(list); n += stride {
-		m.screen.add(m.Subscriber(l.Answer(list[n]), side), stride*int(lengths.At(list[n])))
+	for i := int(m.random >> 32 * uint64(stride) >> 32); i < len(queries); i += stride {
+		q := &queries[i]
+		m.screen.add(m.Subscriber(q, side), stride*int(frames[uint8(q.Tag)].Len))
 	}
 }
+
+// Marks has one for each query of a burst.
+type Marks = [pktio.MaxBurst]uint8

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"encoding/binary"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
@@ -8,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
 	"softwired/rules"
 )
@@ -70,8 +70,6 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 		}
 		filters = append(filters, Filter{Source: []netip.Prefix{netip.MustParsePrefix("::/0")}, Protocols: []uint8{1}})
 		set := newSet(filters, pktio.Internet)
-		fields, room := new(lanes.Quad), new(lanes.Quad)
-		flows := &Flows{&fields[0], &fields[1], &fields[2], &fields[3]}
 		for range 5000 {
 			v6 := random.IntN(3) == 0
 			flow := Flow{
@@ -82,18 +80,17 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 				int(ports()[0]),
 			}
 			want := slices.IndexFunc(filters, func(f Filter) bool { return matches(&f, &flow) })
-			fields.Put(0, flow.Src.Lo<<32|flow.Dst.Lo, uint64(flow.SrcPort<<16|flow.DstPort)<<32|uint64(flow.Proto))
+			key := Key{KeyProto: flow.Proto}
+			binary.BigEndian.PutUint64(key[:], flow.Src.Lo<<32|flow.Dst.Lo)
+			binary.BigEndian.PutUint32(key[KeyPorts:], uint32(flow.SrcPort<<16|flow.DstPort))
 			got := set.Match(&flow)
-			if !v6 && set.Catch(1, flows, room) == 0 {
-				got = None
-				if set.MatchProtocols(1, &fields[Proto], &room[0]) != 0 {
-					got = int(room[0].At(0))
-				}
-			}
-			if got != want || set.Match(&flow) != want {
+			if got != want || !v6 && want != None && !set.MarkCandidates([]Key{key}, new([256]bool)) {
 				t.Fatalf("%+v: got %d, want %d", flow, got, want)
 			}
-
+			if markCandidates(&set.Prefilter[0], []Key{key}, new([256]bool)) != markCandidatesPortably(
+				&set.Prefilter[0], []Key{key}, new([256]bool)) {
+				t.Fatalf("%+v: the twins differ", flow)
+			}
 			answers[want] = true
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"softwired/internal/sys/lanes"
 	"softwired/pktio"
 	"softwired/rules"
 )
@@ -23,8 +22,6 @@ type Set struct {
 	ports     [2][1 << 16]uint16
 	protocols [256]uint16
 	noPorts   uint16 // the row for a later fragment whose ports are not known
-
-	byProtocol *[256]int16 // the first filter that tests nothing else, or None; nil if there is no such filter
 
 	rows    []uint64
 	words   int
@@ -86,7 +83,7 @@ func newSet(all []Filter, side pktio.Port) *Set {
 		return nil
 	}
 	s.words = (len(own) + 63) / 64
-	s.Prefilter = newPrefilter(own, side)
+	s.Prefilter = newPrefilter(own)
 	for end := range 2 {
 		var addresses, ports [][]span
 		for _, f := range own {
@@ -109,37 +106,10 @@ func newSet(all []Filter, side pktio.Port) *Set {
 	for proto := range s.protocols {
 		s.protocols[proto] = s.row(func(i int) bool { return own[i].takes(uint8(proto)) })
 	}
-	s.indexProtocols(own)
 	// As routers do, give such a fragment the benefit of the doubt. It is of no use without its first.
 	s.noPorts = s.row(func(i int) bool { return own[i].anyPort() || own[i].Action == Accept })
 	s.rowAt = nil
 	return s
-}
-
-func (s *Set) indexProtocols(own []*Filter) {
-	if !slices.ContainsFunc(own, (*Filter).testsOnlyProtocol) {
-		return
-	}
-	s.byProtocol = new([256]int16)
-	for proto := range s.byProtocol {
-		s.byProtocol[proto] = None
-		at := slices.IndexFunc(own, func(f *Filter) bool { return f.testsOnlyProtocol() && f.takes(uint8(proto)) })
-		if at >= 0 {
-			s.byProtocol[proto] = int16(s.filters[at])
-		}
-	}
-}
-
-// MatchProtocols is Match for lanes that the prefilter has not caught. It returns those that have a filter.
-func (s *Set) MatchProtocols(of lanes.Set, protocols, filters *lanes.Column) lanes.Set {
-	if s.byProtocol == nil {
-		return 0
-	}
-	var room [lanes.Chunk]lanes.Lane
-	for _, i := range of.List(&room) {
-		filters.Put(i, uint32(s.byProtocol[uint8(protocols.At(i))]))
-	}
-	return of &^ lanes.Equal(of, filters, 1<<32+None)
 }
 
 // row returns the number of the row that has these bits.

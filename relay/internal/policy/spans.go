@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"slices"
 
-	"softwired/internal/sys/lanes"
 	"softwired/rules"
 )
 
@@ -51,9 +50,9 @@ func portSpans(ranges [][2]uint16) (spans []span) {
 
 // Blocks are the prefixes, on the access network, of the subscribers who are cut off.
 type Blocks struct {
-	spans     []span       // in order, and apart
-	mask      [4]uint32    // the bits that the shortest has
-	prefilter lanes.Bitmap // of their keys
+	spans     []span // in order, and apart
+	open      rules.Addr
+	prefilter [1 << 10]uint64 // a bit for each, by a hash of the bits that the shortest has
 }
 
 // NewBlocks returns nil for no prefixes.
@@ -61,46 +60,37 @@ func NewBlocks(prefixes []netip.Prefix) *Blocks {
 	if len(prefixes) == 0 {
 		return nil
 	}
-	mask := rules.Addr{Hi: 1<<64 - 1, Lo: 1<<64 - 1}
+	b := &Blocks{}
 	for _, p := range prefixes {
-		mask = rules.Addr{Hi: mask.Hi &^ hostMask(p).Hi, Lo: mask.Lo &^ hostMask(p).Lo}
+		b.open = rules.Addr{Hi: b.open.Hi | hostMask(p).Hi, Lo: b.open.Lo | hostMask(p).Lo}
 	}
-	b := &Blocks{mask: mask.Words(), prefilter: lanes.Bitmap{Mask: 1<<32 - 1, Factor: lanes.HashFactor}}
 	for _, s := range prefixSpans(slices.SortedFunc(slices.Values(prefixes), netip.Prefix.Compare)) {
 		if len(b.spans) == 0 || !b.spans[len(b.spans)-1].holds(s.first) {
 			b.spans = append(b.spans, s)
-			b.prefilter.Add(b.key(s.first))
+			b.prefilter[b.bit(s.first)/64] |= 1 << (b.bit(s.first) % 64)
 		}
 	}
 	return b
 }
 
+func (b *Blocks) bit(a rules.Addr) uint64 {
+	return (a.Hi&^b.open.Hi*rules.HashFactor + a.Lo&^b.open.Lo) * rules.HashFactor >> 48
+}
+
 // Holds reports whether a is in any of the prefixes.
 func (b *Blocks) Holds(a rules.Addr) bool {
-	return b != nil && b.prefilter.MayHave(b.key(a)) && b.search(a)
+	return b != nil && b.prefilter[b.bit(a)/64]>>(b.bit(a)%64)&1 != 0 && b.search(a)
 }
 
-// key returns a word that is the same for all addresses of any one of the prefixes.
-func (b *Blocks) key(a rules.Addr) (key uint32) {
-	for i, word := range a.Words() {
-		key = key*lanes.HashFactor + word&b.mask[i]
-	}
-	return key
-}
-
-// Catch returns the lanes whose addresses may be in any of the prefixes. It spends room.
-func (b *Blocks) Catch(s lanes.Set, addresses, room *lanes.Quad) lanes.Set {
-	keys := &room[2]
-	for v := range s.Vectors() {
-		addresses := lanes.Slide(addresses, v)
-		key := addresses[0].V.And(lanes.Splat(b.mask[0]))
-		for i := 1; i < len(addresses); i++ {
-			key = key.Mul(lanes.Splat(lanes.HashFactor)).Add(addresses[i].V.And(lanes.Splat(b.mask[i])))
+// MarkCandidates sets candidates[i] for each query whose subscriber may be blocked, and reports whether there is any.
+func (b *Blocks) MarkCandidates(queries []rules.Query, candidates *[256]bool) (some bool) {
+	for i := range queries {
+		if bit := b.bit(queries[i].To); b.prefilter[bit/64]>>(bit%64)&1 != 0 {
+			candidates[uint8(i)] = true
+			some = true
 		}
-		lanes.Slide(keys, v).V = key
 	}
-	lanes.Done()
-	return b.prefilter.Catch(s, keys, room)
+	return some
 }
 
 func (b *Blocks) search(a rules.Addr) bool {

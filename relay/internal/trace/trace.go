@@ -79,20 +79,22 @@ type Outcome struct {
 	Filter  int        // the index of the one that matched, or policy.None
 }
 
-// Wants reports whether a trace may want a frame for or from a subscriber, which the general path must then take.
-func (tr *Tracer) Wants(t *fib.FIB, frame []byte, ip uint32, holder rules.Answer) bool {
+// Withhold leaves to the general path the queries whose frames may be wanted.
+func (tr *Tracer) Withhold(t *fib.FIB, frames []pktio.Frame, queries []rules.Query) []rules.Query {
 	for i := range tr.watches {
-		w := &tr.watches[i]
-		if w.see == nil || w.Verdict != "" && w.Verdict != verdict.Forwarded.String() {
-			continue
-		}
-		tr.watch = *w
-		address, port := tr.test(t, frame, &t.Adjacencies[holder.Path])
-		if port && (address || tr.holds(holder.To) || tr.holds(rules.Addr{Lo: uint64(ip)})) {
-			return true
+		if w := &tr.watches[i]; w.see != nil && (w.Verdict == "" || w.Verdict == verdict.Forwarded.String()) {
+			tr.watch = *w
+			queries = tr.withhold(t, frames, queries)
 		}
 	}
-	return false
+	return queries
+}
+
+func (tr *Tracer) withhold(t *fib.FIB, frames []pktio.Frame, queries []rules.Query) []rules.Query {
+	return slices.DeleteFunc(queries, func(q rules.Query) bool {
+		address, port := tr.test(t, frames[uint8(q.Tag)].Bytes(), &t.Adjacencies[q.Path])
+		return port && (address || tr.holds(q.To) || tr.holds(rules.Addr{Lo: uint64(q.IP)}))
+	})
 }
 
 func (tr *Tracer) holds(a rules.Addr) bool { return !tr.Prefix.IsValid() || tr.Prefix.Contains(a.IP()) }

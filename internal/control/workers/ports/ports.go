@@ -82,6 +82,7 @@ type reader struct {
 	histograms map[string]*api.PortHistogram
 	least      float64 // the share that it takes to be among the fullest so far
 
+	queries  []rules.Query
 	tallies  []tally
 	byHolder map[rules.Addr]int
 }
@@ -112,18 +113,25 @@ func Read(c *relay.PortCensus, addresses []relay.CountedAddresses, t *rules.Tabl
 
 // split parts the ports of an address among those who hold them.
 func (r *reader) split(ip uint32, ports []uint16) []tally {
+	r.queries = r.queries[:0]
+	for _, port := range ports {
+		r.queries = append(r.queries, rules.Query{IP: ip, Port: port})
+	}
+	for part := range slices.Chunk(r.queries, 256) {
+		r.table.Resolve(part)
+	}
 	clear(r.byHolder)
 	r.tallies = r.tallies[:0]
 	at := -1
-	for _, port := range ports {
-		m := r.table.Find(rules.Addr{Lo: uint64(ip)}, int(port))
-		if m.Miss != rules.Found {
+	for i := range r.queries {
+		q := &r.queries[i]
+		if q.Path == 0 {
 			continue // its binding has gone meanwhile
 		}
-		if at < 0 || r.tallies[at].holder != m.To {
-			at = r.tallyOf(m.To)
+		if at < 0 || r.tallies[at].holder != q.To {
+			at = r.tallyOf(q.To)
 		}
-		r.tallies[at].ports = append(r.tallies[at].ports, port)
+		r.tallies[at].ports = append(r.tallies[at].ports, q.Port)
 	}
 	return r.tallies
 }

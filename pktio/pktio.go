@@ -13,7 +13,7 @@ const (
 	// Headroom is the room in a frame's buffer before its first byte, for longer headers.
 	Headroom = 64
 	// MinBuffer is how many bytes from a frame's start may be read, however short the frame is.
-	MinBuffer = 128
+	MinBuffer = 160
 	// MaxLinks is the most links that a relay has.
 	MaxLinks = 16
 )

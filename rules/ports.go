@@ -85,6 +85,23 @@ func (s PortSet) first() (port int, found bool) {
 // Numbers that follow one another get different ports for as long as the set lasts.
 func (s *PortSet) Fold(n int) int {
 	start, run, cycle := s.pattern()
+	return s.fold(n, start, run, cycle)
+}
+
+// foldBeside is Fold for whichever set of this kind gets a port. It ignores the PSID, which the port shows.
+func (s *PortSet) foldBeside(port, n uint16) uint16 {
+	if s.Length == 0 && s.Ratio == 0 {
+		return n
+	}
+	_, run, cycle := s.pattern()
+	start := 0
+	if int(port) >= s.Floor {
+		start = remainder(int(port), cycle) - remainder(int(port), run)
+	}
+	return uint16(s.fold(int(n), start, run, cycle))
+}
+
+func (s *PortSet) fold(n, start, run, cycle int) int {
 	ceiling := s.ceiling()
 	if n >= max(start, s.Floor) && n < ceiling && remainder(n-start, cycle) < run {
 		return n

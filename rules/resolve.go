@@ -69,6 +69,24 @@ func (r *rule) transitRun(c *cover, index uint32, queries []Query) int {
 	return len(queries)
 }
 
+// ExcludingPath returns the path of the rule that gives nobody the port of a query which found no holder. If there is
+// another reason, it returns 0, and Find knows that.
+func (t *Table) ExcludingPath(q *Query) uint32 {
+	if uint(q.Rule) >= uint(len(t.rules)) {
+		return 0
+	}
+	return t.rules[q.Rule].path
+}
+
+// IsInRuleOf reports whether Sender would surely give an address the rule of an answered query.
+func (t *Table) IsInRuleOf(q *Query, a Addr) bool {
+	if uint(q.Rule) >= uint(len(t.outers.covers)) {
+		return false
+	}
+	c := &t.outers.covers[q.Rule]
+	return c.holds(a) && c.mask.Hi != 0
+}
+
 // GuessAll sets each query's IP to what Guess returns for its To.
 func (t *Table) GuessAll(queries []Query) {
 	for len(queries) > 0 {

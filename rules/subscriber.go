@@ -87,23 +87,17 @@ func (r *rule) lengthFor(d *Domain, port int) (length int, isKnown bool) {
 // FoldID moves a fragment's identification into the port set of its sender, so that no other subscriber of the
 // address has it. q must have been answered. Each fragment of a datagram gets the same one, with no state.
 func (t *Table) FoldID(q *Query, id uint16) uint16 {
-	s := &t.slots[t.pick(t.trie.lookup(q.IP), q.Port)]
-	var ports PortSet
-	if s.rule == none {
-		ports = t.portsOf(s)
-	} else {
-		r := &t.rules[s.rule]
-		ports = r.ports
-		if r.anyLength {
-			length, _ := r.lengthFor(&t.domains[r.domain], int(q.Port))
-			ports = r.portsAt(length)
-		}
-		ports.PSID = int(r.psidIn(q.To, ports.Length))
+	if uint(q.Rule) >= uint(len(t.rules)) {
+		ports := t.portsOf(&t.slots[t.pick(t.trie.lookup(q.IP), q.Port)])
+		return ports.foldBeside(q.Port, id)
 	}
-	if ports.Length == 0 && ports.Ratio == 0 {
-		return id
+	r := &t.rules[q.Rule]
+	if !r.anyLength {
+		return r.ports.foldBeside(q.Port, id)
 	}
-	return uint16(ports.Fold(int(id)))
+	length, _ := r.lengthFor(&t.domains[r.domain], int(q.Port))
+	ports := r.portsAt(length)
+	return ports.foldBeside(q.Port, id)
 }
 
 // fixesLength reports whether the relay knows how long a subscriber's prefix is, in a mode that allows any length.

@@ -113,7 +113,7 @@ func (r *Router) leavesInPieces(p *header.Packet, size int) bool {
 // foldID gives p an identification that no other subscriber of its address has.
 func (r *Router) foldID(p *header.Packet, source rules.Addr, port int) {
 	if m := r.fib.Rules.Find(source, port); m.Miss == rules.Found {
-		sender := rules.Query{To: m.To, IP: uint32(source.Lo), Port: uint16(max(port, 0))}
+		sender := rules.Query{Rule: m.Rule(), IP: uint32(source.Lo), Port: uint16(max(port, 0))}
 		p.ID = uint32(r.fib.Rules.FoldID(&sender, uint16(p.ID)))
 	}
 }

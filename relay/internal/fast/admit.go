@@ -4,6 +4,7 @@ import (
 	"math/bits"
 
 	"softwired/pktio"
+	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/rules"
 )
@@ -36,6 +37,9 @@ func (p *Path) skipOuter(f *pktio.Frame, outerLen int) (start int, tag uint16) {
 	return outerLen, 0
 }
 
+// isAccepted is accepts for a frame that was skipped. The assembly skips no others.
+func (p *Path) isAccepted(f *pktio.Frame) bool { return p.loops != nil || p.accepts(f) }
+
 // admit4 adds a query for each IPv4 packet that the assembly skipped, and returns how many
 // there are in all. The packet starts outerLen bytes into the IP header: 0 on the way down, where
 // the destination is the subscriber, or a tunnel header's length on the way up.
@@ -49,9 +53,10 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 	if outerLen > 0 {
 		addressRotation, portRotation = 32, 16
 	}
-	tail := -1 // the frame that is the second of a pair
-	for _, i := range p.skipped[:p.skippedCount] {
-		if int(i) == tail {
+	mayBundle := p.fragments.mayBundle && outerLen == 0 && p.fib.Carriers&(fib.FourInSix|fib.FourInFour) == 0
+	tail := -1 // the last frame of a pair or a bundle
+	for k, i := range p.skipped[:p.skippedCount] {
+		if int(i) <= tail {
 			continue
 		}
 		f := &p.frames[i]
@@ -70,7 +75,7 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		second := be.Uint32(h[8:])
 		addresses := be.Uint64(h[12:])
 		length := first.length()
-		if first.isFragment() && p.fragments.stopped || p.loops == nil && !p.accepts(f) {
+		if first.isFragment() && p.fragments.stopped || !p.isAccepted(f) {
 			continue
 		}
 		ttl, proto := uint8(second>>24), uint8(second>>16)
@@ -95,6 +100,9 @@ func (p *Path) admit4(outerLen int) (n int, portless bool) {
 		case first.isFragment():
 			ports, ok = p.admitFragment4(i, start)
 			tag |= tagFragment
+			if ok && mayBundle && first.offset() == 0 {
+				tail = int(i) + p.bundle4(p.skipped[k:p.skippedCount])
+			}
 		default:
 			ports, kind, ok = portsOf((*[header.ICMPLen]byte)(h[header.IPv4Len:]), length-header.IPv4Len, proto, false)
 			if !ok && proto == header.ProtoICMP && tag&tagPair == 0 {
@@ -157,17 +165,21 @@ func (p *Path) admit6(outerLen int) (n int) {
 func (p *Path) admitTranslated(shift int) (n int, portless bool) {
 	tags := uint16(0)
 	n = p.plain
-	for _, i := range p.skipped[:p.skippedCount] {
+	for k := 0; k < p.skippedCount; k++ {
+		i := p.skipped[uint8(k)]
 		f := &p.frames[i]
 		h := at[[header.IPv6Len + header.ICMPLen]byte](f, p, 0)
 		var ports uint32
 		tag := uint16(tagFragment)
-		ok := p.loops != nil || p.accepts(f)
+		ok := p.isAccepted(f)
 		switch {
 		case !ok:
 		case h[6] == header.ProtoFragment && !p.fragments.stopped:
 			ports, ok = p.admitFragment6(i)
 			p.fragments.stopped = !ok
+			if ok && p.fragments.mayBundle && p.fragments.all[i].offset == 0 {
+				k += p.bundle6(p.skipped[k:p.skippedCount])
+			}
 		case header.IsExtension(h[6]): // a Fragment header may follow
 			ok = false
 			p.fragments.stopped = true

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	. "softwired/internal/testkit/rig"
+	"softwired/internal/tools/craft"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/relay/internal/fast"
@@ -77,5 +78,33 @@ func TestAFrameThatIsDecidedIsNotTakenAgain(t *testing.T) {
 	r.Process(&b, 0)
 	if !bytes.Equal(b.Frames[0].Bytes(), frame) || b.Frames[1].Out != Access {
 		t.Errorf("the decided frame became %x, and the other goes to %v", b.Frames[0].Bytes(), b.Frames[1].Out)
+	}
+}
+
+func TestEveryByteOfABundleCounts(t *testing.T) {
+	w := &world{domains: Example(t, "map-t").Domains()}
+	w.start(t, func(ports *[Access + 1]relay.Link) { ports[Internet].MTU = 1300 })
+	down := IP("10.2.3.4", "192.0.2.18").UDP(80, 1232, make([]byte, 2000))
+	up := w.try(Internet, w.fast.Link(Internet).Frame(IP("10.2.3.4", "192.0.2.18").UDP(80, 1232, nil)))[0].Packet()
+	ends, _ := craft.Read(up)
+	packets := map[pktio.Port][]byte{
+		Internet: down, Access: IP(ends.Dst.String(), ends.Src.String()).UDP(1232, 80, make([]byte, 2000)),
+	}
+	for from, packet := range packets {
+		for change := range 3 * 48 * 8 {
+			pieces := craft.Fragments(packet, 800, uint16(change))
+			piece, bit := pieces[change%3], change/3
+			piece[bit/8] ^= 1 << (bit % 8)
+			if bit/16 != 5 { // that is IPv4's checksum
+				copy(piece, MendAll(piece))
+			}
+			for i := range pieces {
+				pieces[i] = w.fast.Link(from).Frame(pieces[i])
+			}
+			w.try(from, pieces...)
+		}
+	}
+	if forwarded := w.fast.Counted().Forwarded; forwarded < 3000 {
+		t.Errorf("only %d were forwarded", forwarded)
 	}
 }

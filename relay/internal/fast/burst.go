@@ -2,6 +2,7 @@ package fast
 
 import (
 	"time"
+	"unsafe"
 
 	"softwired/pktio"
 	"softwired/relay/internal/fib"
@@ -82,16 +83,21 @@ func (p *Path) down() {
 				done += loopFor(c, p.loops.translateTo6, p.loops.wrapIn6, p.loops.wrapIn4)(p, plain, c)
 			}
 		}
+		p.clampSYNs(headerLen(v6))
 		rest := p.unfinished(plain, other, done)
+		mayDrop := !v6 && !p.tracer.On()
+		if mayDrop {
+			p.dropUnheld(rest[:len(rest)-len(other)])
+		}
 		done = 0
-		for c := fib.Translated; c <= fib.SixInSix && len(rest) > 0; c <<= 1 {
+		for c := fib.Translated; c <= fib.SixInSix && len(rest) > 0 && p.hasUndecided(); c <<= 1 {
 			if carriers&family&c != 0 && p.setEgress(out, c.Outer6()) {
 				done += loopFor(c, (*Path).translateTo6, (*Path).wrapIn6, (*Path).wrapIn4)(p, rest, c)
 			}
 		}
 		p.forwarded += done
-		if done < len(rest) && !v6 && !p.tracer.On() {
-			p.dropUnheld(rest)
+		if mayDrop && p.hasUndecided() {
+			p.dropUnheld(rest[len(rest)-len(other):])
 		}
 		if p.fib.Marks {
 			p.writeMarks()
@@ -133,6 +139,7 @@ func (p *Path) upBy(c fib.Carrier) {
 	if len(plain) > 0 {
 		done = loopFor(c, p.loops.translateTo4, p.loops.unwrapFrom6, p.loops.unwrapFrom4)(p, plain, c)
 	}
+	p.clampSYNs(v.outerLen + headerLen(v.v6 || v.translated))
 	rest := p.unfinished(plain, other, done)
 	p.hairpins.n = 0
 	done = loopFor(c, (*Path).translateTo4, (*Path).unwrapFrom6, (*Path).unwrapFrom4)(p, rest, c)
@@ -146,6 +153,28 @@ func (p *Path) upBy(c fib.Carrier) {
 	if done+p.hairpins.n < len(rest) && c&(fib.Translated|fib.FourInSix) != 0 {
 		p.dropSpoofed(rest, c)
 	}
+}
+
+func headerLen(v6 bool) int {
+	if v6 {
+		return header.IPv6Len
+	}
+	return header.IPv4Len
+}
+
+// clampSYNs lowers the MSS of the SYNs that the assembly has listed and sent. Their TCP headers were this far into their
+// IP headers.
+func (p *Path) clampSYNs(offset int) {
+	queries := unsafe.Pointer(&p.queries)
+	for _, address := range p.syns[:p.synCount] {
+		q := (*rules.Query)(unsafe.Add(queries, address-uintptr(queries)))
+		if f := p.frame(q); f.Out != pktio.Nowhere {
+			const longest = 60
+			length := min(uint(int(f.Shift)+int(f.Len)-p.inLen-offset), longest)
+			header.TCP(at[[longest]byte](f, p, offset)[:length]).ClampMSS(p.fib.Adjacencies[q.Path].MSS)
+		}
+	}
+	p.synCount = 0
 }
 
 // loopFor returns the loop for a carrier.
@@ -162,8 +191,12 @@ func loopFor(c fib.Carrier, translate, over6, over4 rewrite) rewrite {
 // admit returns the answered queries for the packets of a family that start outerLen bytes into the
 // IP header: the plain ones, for the assembly, and the others.
 func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
+	side := pktio.Internet
+	if outerLen > 0 {
+		side = pktio.Access
+	}
 	if v6 {
-		if p.startAdmission() {
+		if p.startAdmission(side) {
 			p.plain = p.loops.admit6(p, outerLen)
 		}
 		p.handOff()
@@ -171,7 +204,7 @@ func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
 		p.fib.Rules.Resolve6(queries)
 		return p.split(queries)
 	}
-	if p.startAdmission() {
+	if p.startAdmission(side) {
 		p.plain = p.loops.admit4(p, outerLen)
 	}
 	p.handOff()
@@ -181,7 +214,7 @@ func (p *Path) admit(v6 bool, outerLen int) (plain, other []rules.Query) {
 // admitSources returns the answered queries for translated packets from subscribers: the plain ones, and the others.
 func (p *Path) admitSources() (plain, other []rules.Query) {
 	shift, fixed := p.fib.Rules.IPv4Position()
-	if p.startAdmission() {
+	if p.startAdmission(pktio.Access) {
 		p.plain = p.loops.admitTranslated(p, int(shift))
 	}
 	p.handOff()
@@ -193,10 +226,11 @@ func (p *Path) admitSources() (plain, other []rules.Query) {
 }
 
 // startAdmission readies an admission. It reports whether there is assembly; if not, the Go loops get every frame.
-func (p *Path) startAdmission() bool {
+func (p *Path) startAdmission(side pktio.Port) bool {
 	p.fragments.admitted = 0
 	p.fragments.tracked = 0
 	p.fragments.last = nil
+	p.fragments.mayBundle = !p.tracer.On() && !p.fib.Marks && !p.policy.AppliesTo(side) && !p.meter.IsOn(side)
 	p.fragments.stopped = false
 	p.plain, p.skippedCount = 0, 0
 	if p.loops != nil {

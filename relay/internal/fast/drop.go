@@ -40,13 +40,18 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 			continue
 		}
 		dst := rules.Addr{Lo: uint64(q.IP)}
-		m := t.Rules.Find(dst, queriedPort(q))
-		if m.Miss == rules.Found || m.Miss == rules.Reserved || t.Links.Owns(dst) {
+		miss, path := rules.ExcludedPort, t.Rules.ExcludingPath(q)
+		if path == 0 || q.Tag&tagPortless != 0 {
+			m := t.Rules.Find(dst, queriedPort(q))
+			miss, path = m.Miss, m.Path
+		}
+		if miss == rules.Found || miss == rules.Reserved || t.Links.Owns(dst) {
 			continue
 		}
-		getsError := t.Adjacencies[m.Path].ICMPOnDrop || m.Path == 0 && t.FirstICMPOnDrop != nil
-		if p.isFromInternet(dst) && !getsError {
-			p.drop(q, fib.DropFor[m.Miss], t.Account(&m))
+		via := &t.Adjacencies[path]
+		getsError := via.ICMPOnDrop || path == 0 && t.FirstICMPOnDrop != nil
+		if !getsError && (p.inLink.Carries == pktio.Internet || p.isFromInternet(dst)) {
+			p.dropFrame(uint8(q.Tag), fib.DropFor[miss], count.OfRule(q.Rule, via.Account))
 		}
 	}
 }
@@ -56,10 +61,13 @@ func (p *Path) isFromInternet(dst rules.Addr) bool {
 	return p.inLink.Carries == pktio.Internet || p.fib.SideOf(dst) == pktio.Internet
 }
 
+// needsCare are the tags of the packets from subscribers that only the general path drops.
+const needsCare = tagPortless | tagNotRemote | tagFragment | tagPair | tagError
+
 // dropSpoofed drops the packets that came over IPv6 from another than the holder of their source.
 func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
-	const needsCare = tagPortless | tagNotRemote | tagFragment | tagPair | tagError
-	if _, fixed := p.fib.Rules.IPv4Position(); c == fib.Translated && !fixed {
+	t := p.fib
+	if _, fixed := t.Rules.IPv4Position(); c == fib.Translated && !fixed {
 		return // another rule than the first may have proved the source
 	}
 	for i := range queries {
@@ -69,16 +77,25 @@ func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
 			continue
 		}
 		outer := at[tunnel6](f, p, 0)
-		src := header.IPv6(outer[:]).Src()
-		isHolder := q.Path != 0 && src == q.To
+		src := header.ReadAddr6(outer[8:])
 		switch {
-		case isHolder || src.Is4() || src.Martian():
+		case q.Path != 0 && src == q.To: // it is the holder
+		case c == fib.Translated && q.Path != 0 && t.Rules.IsInRuleOf(q, src):
+			if via := &t.Adjacencies[q.Path]; dropsInSilence(via, header.ReadAddr6(outer[24:])) {
+				p.dropFrame(uint8(q.Tag), verdict.SpoofedSource, count.OfRule(q.Rule, via.Account))
+			}
+		case src.Is4() || src.Martian():
 		case c == fib.Translated:
-			p.dropTranslated(q, src, header.IPv6(outer[:]).Dst())
+			p.dropTranslated(q, src, header.ReadAddr6(outer[24:]))
 		default:
 			p.dropTunnelled(q, outer, c)
 		}
 	}
+}
+
+// dropsInSilence reports whether a packet for dst was meant to be translated by via, which sends no error about it.
+func dropsInSilence(via *fib.Adjacency, dst rules.Addr) bool {
+	return via.Upward == fib.Translated && !via.Explicit && !via.ICMPOnDrop && via.DMR.Contains(dst)
 }
 
 // dropTranslated drops a packet whose source failed its proof, if it was meant to be translated.
@@ -89,8 +106,7 @@ func (p *Path) dropTranslated(q *rules.Query, src, dst rules.Addr) {
 		v = verdict.NoRule
 		m.Path = p.fib.Rules.Endpoint(dst)
 	}
-	via := &p.fib.Adjacencies[m.Path]
-	if via.Upward == fib.Translated && !via.Explicit && !via.ICMPOnDrop && via.DMR.Contains(dst) {
+	if dropsInSilence(&p.fib.Adjacencies[m.Path], dst) {
 		p.drop(q, v, p.fib.Account(&m))
 	}
 }

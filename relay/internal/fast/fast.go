@@ -3,7 +3,7 @@
 // their state in registers, and let the processor overlap the cache misses of many packets.
 //
 // The assembly loops go first, and take plain TCP, UDP and echoes. Their Go twins get what is left, and also
-// take protocols with no ports, SYNs to clamp, UDP with no checksum, the encapsulation limit,
+// take protocols with no ports, UDP with no checksum, the encapsulation limit,
 // hairpins, the usual ICMP errors, fragments that come in order, and full-size packets in a tunnel.
 // Last, the commonest drops are counted. A loop that has any doubt about a frame leaves it untouched, for the
 // general path.
@@ -107,6 +107,8 @@ type Path struct {
 	plain        int                   // how many of them the assembly made
 	skipped      [pktio.MaxBurst]uint8 // the frames that it left to the Go loops
 	skippedCount int
+	syns         [pktio.MaxBurst]uintptr // the addresses of the queries whose SYNs it has yet to clamp
+	synCount     int
 	hairpins     hairpins
 	fragments    burstFragments
 	policyState  policyState

@@ -25,6 +25,7 @@ type burstFragments struct {
 	all               [pktio.MaxBurst]fragmentInfo // by frame
 	last              *fragmentInfo
 	stopped           bool // one was not admitted, so no later one need be
+	mayBundle         bool // nothing has to see each frame
 
 	// The last datagram whose identification was rewritten: its address, port and identification, and the outcome.
 	folded   uint64
@@ -41,6 +42,7 @@ type fragmentInfo struct {
 	offset, length int
 	ports          uint32 // its own, or a guess at those of its first
 	more           bool
+	bundle
 }
 
 // noPorts is the guess for a fragment that has no note.
@@ -59,11 +61,12 @@ func (s *burstFragments) admit(
 	c.offset = offset
 	c.length = length
 	c.more = more
+	c.bundle = bundle{longest: length}
 	s.admitted++
 	switch shortest := int(transports[proto].shortest); {
 	case shortest == header.MaxLen: // it is neither TCP nor UDP
 		return 0, false
-	case length <= 0, more && length%8 != 0, offset+length > header.MaxLen-header.IPv4Len:
+	case !makesSense(offset, length, more):
 		return 0, false
 	case offset == 0:
 		c.ports = be.Uint32(start[:])
@@ -79,6 +82,10 @@ func (s *burstFragments) admit(
 	}
 	s.last = c
 	return c.ports, ok
+}
+
+func makesSense(offset, length int, more bool) bool {
+	return length > 0 && (!more || length%8 == 0) && offset+length <= header.MaxLen-header.IPv4Len
 }
 
 // admitFragment4 returns the ports of the IPv4 fragment that starts this far into frame i's IP header.
@@ -159,6 +166,9 @@ func (p *Path) trackFragment(q *rules.Query, via *fib.Adjacency) bool {
 	if c.order != s.tracked {
 		return false
 	}
+	if c.followers > 0 {
+		return p.trackBundle(c)
+	}
 	s.store.Find(&c.Place)
 	switch {
 	case c.Known():
@@ -207,59 +217,71 @@ func (p *Path) trackTunnelledFragment(q *rules.Query, via *fib.Adjacency, start 
 	return true
 }
 
-// fragmentTo6 translates a fragment for a subscriber. It returns the length that leaves, or 0.
-func (p *Path) fragmentTo6(q *rules.Query, f *pktio.Frame, via *fib.Adjacency) int {
+// fragmentTo6 translates a fragment for a subscriber, and any that follow it in a bundle. It returns 1 if they leave.
+func (p *Path) fragmentTo6(q *rules.Query, via *fib.Adjacency) int {
 	const growth = xlat.Growth + header.FragmentLen
-	w := at[[linkRoom + header.IPv6Len + header.FragmentLen + 1]byte](f, p, -linkRoom-growth)
-	h := (*[header.IPv4Len]byte)(w[linkRoom+growth:])
-	first := word4(be.Uint64(h[:]))
-	addresses := be.Uint64(h[12:])
-	ttl := h[8]
-	proto := h[9]
-	length := first.length()
-	if length+header.FragmentLen > int(via.Longest[first.df()]) || !p.trackFragment(q, via) {
+	c := &p.fragments.all[uint8(q.Tag)]
+	frames := p.frames[uint8(q.Tag):][:1+c.followers]
+	h := at[[header.IPv4Len + 1]byte](&frames[0], p, 0)
+	longest := int(via.Longest[word4(be.Uint64(h[:])).df()])
+	if header.IPv4Len+header.FragmentLen+c.longest > longest || !p.trackFragment(q, via) {
 		return 0
 	}
-	src := via.DMR.Embed(uint32(addresses >> 32))
-	if first.offset() == 0 {
-		payload := unsafe.Slice(&w[len(w)-1], length-header.IPv4Len)
-		xlat.Transport(payload, proto, len(payload), header.Sum(addresses), header.Addresses(src, q.To))
+	src, proto := via.DMR.Embed(uint32(c.Src.Lo)), h[9]
+	if c.offset == 0 {
+		payload := unsafe.Slice(&h[header.IPv4Len], c.length)
+		xlat.Transport(payload, proto, len(payload), header.Sum(c.Src.Lo+c.Dst.Lo), header.Addresses(src, q.To))
 		clamp(payload, proto, via)
 	}
-	// IPv4 has the flags above the offset, and IPv6 has them below it.
-	place := bits.RotateLeft16(first.flagsAndOffset()&(header.OffsetMask|header.FlagMF), 3)
-	be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|uint64(first.id()))
-	start := newWord6(first.tos(), length+growth-header.IPv6Len, header.ProtoFragment, ttl-1)
-	p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), start, src, q.To)
-	p.finish(f, pktio.Access, -growth, length+growth)
-	return length + growth
+	bytes := 0
+	for i := range frames {
+		w := at[[linkRoom + growth + header.IPv4Len]byte](&frames[i], p, -linkRoom-growth)
+		first, ttl := word4(be.Uint64(w[linkRoom+growth:])), w[linkRoom+growth+8]
+		// IPv4 has the flags above the offset, and IPv6 has them below it.
+		place := bits.RotateLeft16(first.flagsAndOffset()&(header.OffsetMask|header.FlagMF), 3)
+		be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|uint64(first.id()))
+		length := first.length() + growth
+		start := newWord6(first.tos(), length-header.IPv6Len, header.ProtoFragment, ttl-1)
+		p.put6((*[linkRoom + header.IPv6Len]byte)(w[:]), start, src, q.To)
+		p.finish(&frames[i], pktio.Access, -growth, length)
+		bytes += length
+	}
+	p.account(q, via).Down.Add(len(frames), bytes)
+	p.forwarded += c.followers
+	return 1
 }
 
-// fragmentTo4 translates a subscriber's fragment. It returns the length that leaves, or 0.
-func (p *Path) fragmentTo4(q *rules.Query, f *pktio.Frame, via *fib.Adjacency, remote uint32) int {
+// fragmentTo4 is fragmentTo6 for a subscriber's.
+func (p *Path) fragmentTo4(q *rules.Query, via *fib.Adjacency, remote uint32) int {
 	const growth = xlat.Growth + header.FragmentLen
-	h := at[fragment6](f, p, 0)
 	c := &p.fragments.all[uint8(q.Tag)]
-	first := word6(be.Uint64(h[:]))
-	extension := be.Uint64(h[header.IPv6Len:])
-	length := header.IPv4Len + c.length
-	proto := uint8(extension >> 56)
-	if length > p.internetMTU || !p.trackFragment(q, via) {
+	if header.IPv4Len+c.longest > p.internetMTU || !p.trackFragment(q, via) {
 		return 0
 	}
-	addresses := uint64(q.IP)<<32 | uint64(remote)
+	frames := p.frames[uint8(q.Tag):][:1+c.followers]
+	h := at[fragment6](&frames[0], p, 0)
+	addresses, proto := uint64(q.IP)<<32|uint64(remote), h[header.IPv6Len]
 	if c.offset == 0 {
 		payload := unsafe.Slice(&h[header.IPv6Len+header.FragmentLen], c.length)
 		xlat.Transport(payload, proto, len(payload), header.Addresses(c.Src, c.Dst), header.Sum(addresses))
 		clamp(payload, proto, via)
 	}
-	const reservedBits = 6
-	flags := bits.RotateLeft16(uint16(extension>>32)&^reservedBits, -3)
-	start := newWord4(first.class(), length, p.leavingID(q, via, uint16(extension)), flags)
-	p.put4((*[linkRoom + header.IPv4Len]byte)(h[growth-linkRoom:]), start, first.hopLimit()-1, proto,
-		addresses)
-	p.finish(f, pktio.Internet, growth, length)
-	return length
+	id := p.leavingID(q, via, be.Uint16(h[header.IPv6Len+6:]))
+	bytes := 0
+	for i := range frames {
+		const reservedBits = 6
+		h := at[fragment6](&frames[i], p, 0)
+		first := word6(be.Uint64(h[:]))
+		length := first.payloadLen() - header.FragmentLen + header.IPv4Len
+		flags := bits.RotateLeft16(be.Uint16(h[header.IPv6Len+2:])&^reservedBits, -3)
+		start := newWord4(first.class(), length, id, flags)
+		p.put4((*[linkRoom + header.IPv4Len]byte)(h[growth-linkRoom:]), start, first.hopLimit()-1, proto, addresses)
+		p.finish(&frames[i], pktio.Internet, growth, length)
+		bytes += length
+	}
+	p.account(q, via).Up.Add(len(frames), bytes)
+	p.forwarded += c.followers
+	return 1
 }
 
 // wrapInTwo tunnels an IPv4 packet that is too long for one frame. If the tunnel packet may be cut,

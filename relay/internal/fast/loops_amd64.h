@@ -93,13 +93,16 @@
 	MOVQ    frame_Data(FRAME), AX    \
 	ADDQ    Path_inLen(PATH), AX
 
-// UNCLAMPED passes over a SYN whose MSS is to be clamped. It leaves the protocol in R15.
-#define UNCLAMPED(proto, transport) \
+// LIST_SYN lists a SYN whose MSS is to be clamped once it has been sent. It leaves the protocol in R15.
+#define LIST_SYN(proto, transport) \
 	MOVBLZX proto(AX), R15                       \
 	MOVBLZX adjacency_Clamp(VIA), CX               \
 	ANDB    (transport+13)(AX), CX               \
 	TESTB   CX, transport_syn(TRANSPORTS)(R15*8) \
-	JNE     next
+	JEQ     4(PC)                                \
+	MOVQ    Path_synCount(PATH), CX              \
+	MOVQ    QUERY, Path_syns(PATH)(CX*8)         \
+	INCQ    Path_synCount(PATH)
 
 // FOLD folds the sum in CX to 16 bits, as header.Sum does.
 #define FOLD \

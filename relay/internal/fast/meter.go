@@ -35,9 +35,9 @@ func (p *Path) applyMeter(plain, other []rules.Query, v flowPosition) (_, _ []ru
 		return plain, other
 	}
 	s := &p.policyState
-	for _, i := range s.noted[:s.n] {
-		if !s.notes[i].passes {
-			p.meter.MarkPaid(i) // a filter is about to drop it
+	for _, n := range s.notes[:s.n] {
+		if !n.passes {
+			p.meter.MarkPaid(n.frame) // a filter is about to drop it
 		}
 	}
 	return p.police(plain, v), p.police(other, v)

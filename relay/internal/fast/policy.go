@@ -27,16 +27,17 @@ type policyState struct {
 	candidates [pktio.MaxBurst]bool // the plain queries that need a closer look
 
 	// What is to be done for some frames, if they leave.
-	notes [pktio.MaxBurst]note // by frame
-	noted [pktio.MaxBurst]uint8
-	n     int
+	notes    [pktio.MaxBurst]note
+	accounts [pktio.MaxBurst]int32 // by frame, of those that are to be dropped
+	n        int
 }
 
 // A note says that a filter matched a frame.
 type note struct {
-	filter, account int
-	frames, length  int
-	passes          bool
+	frame, frames uint8
+	passes        bool
+	filter        int16
+	length        uint16
 }
 
 // applyPolicy returns the queries less those of blocked subscribers and those that a filter keeps from leaving.
@@ -48,10 +49,37 @@ func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []r
 	if blocks := p.policy.Blocks; !all && blocks != nil {
 		some = blocks.MarkCandidates(plain, &s.candidates) || some
 	}
+	if !all && set != nil && set.ByProtocol != nil {
+		some = p.noteByProtocol(plain, set.ByProtocol, v) || some
+	}
 	if all || some {
 		plain = p.keepPassing(plain, v, all)
 	}
 	return plain, p.keepPassing(other, v, true)
+}
+
+// noteByProtocol takes the plain queries that are no candidates, and so have the filter of their protocol. It makes
+// candidates of those that may not pass, and reports whether there are any.
+func (p *Path) noteByProtocol(queries []rules.Query, filters *[256]int16, v flowPosition) (some bool) {
+	s := &p.policyState
+	last, passes := policy.None, false
+	for i := range queries {
+		q, filter := &queries[i], int(filters[uint8(s.keys[uint8(i)][policy.Proto])])
+		if s.candidates[uint8(i)] || filter == policy.None || q.Path == 0 {
+			continue
+		}
+		if filter != last {
+			last, passes = filter, p.policy.Foresee(filter, len(p.frames), p.now) == limit.AllPass
+		}
+		if !passes {
+			s.candidates[uint8(i)] = true
+			some = true
+			continue
+		}
+		s.notes[uint8(s.n)] = note{frame: uint8(q.Tag), frames: 1, passes: true, filter: int16(filter), length: uint16(p.internetLen(q, v))}
+		s.n++
+	}
+	return some
 }
 
 // keepPassing looks closely at all the queries, or just at the candidates.
@@ -80,16 +108,16 @@ func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 		for i := range queries {
 			q, k := &queries[i], &keys[i]
 			h := (*[header.IPv6Len + 4]byte)(unsafe.Add(frames[uint8(q.Tag)].Data, start))
-			be.PutUint64(k[:], uint64(q.IP)<<32|uint64(adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))))
-			le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[header.IPv6Len:]))|uint64(xlat.Proto(h[6]))<<32)
+			k[policy.Source], k[policy.Destination] = q.IP, adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))
+			k[policy.Ports], k[policy.Proto] = be.Uint32(h[header.IPv6Len:]), uint32(xlat.Proto(h[6]))
 		}
 		return keys
 	}
 	for i := range queries {
 		h := (*[header.IPv4Len + 4]byte)(unsafe.Add(frames[uint8(queries[i].Tag)].Data, start))
 		k := &keys[i]
-		le.PutUint64(k[:], le.Uint64(h[12:]))
-		le.PutUint64(k[policy.KeyPorts:], uint64(le.Uint32(h[20:]))|uint64(h[9])<<32)
+		k[policy.Source], k[policy.Destination] = be.Uint32(h[12:]), be.Uint32(h[16:])
+		k[policy.Ports], k[policy.Proto] = be.Uint32(h[20:]), uint32(h[9])
 	}
 	return keys
 }
@@ -178,16 +206,17 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 		return false // a hairpin
 	}
 	s := &p.policyState
-	n := &s.notes[uint8(q.Tag)]
-	n.filter = filter
-	n.account = account
-	n.length = length
+	n := &s.notes[uint8(s.n)]
+	n.frame = uint8(q.Tag)
+	n.filter = int16(filter)
+	n.length = uint16(length)
+	s.accounts[n.frame] = int32(account)
 	n.passes = outlook == limit.AllPass
 	n.frames = 1
 	if q.Tag&tagPair != 0 {
 		n.frames = 2
 	}
-	s.noted[uint8(s.n)] = uint8(q.Tag)
+
 	s.n++
 	return true
 }
@@ -196,20 +225,35 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 // dropped is dropped only now, since it took the rewriting loop to prove its source.
 func (p *Path) applyNotes() {
 	s := &p.policyState
-	for _, i := range s.noted[:s.n] {
-		f := &p.frames[i]
-		n := &s.notes[i]
-		if f.Out&^dropped == pktio.Nowhere {
+	for notes := s.notes[:s.n]; len(notes) > 0; {
+		if notes[0].passes {
+			notes = notes[p.countPassed(notes):]
 			continue
 		}
-		p.policy.Count(n.filter, n.frames, n.length, n.passes)
-		if n.passes {
-			p.policy.Spend(n.filter, p.now)
-			continue
+		if n := &notes[0]; p.frames[n.frame].Out&^dropped != pktio.Nowhere {
+			account := int(s.accounts[n.frame])
+			p.policy.Count(int(n.filter), int(n.frames), int(n.length), false)
+			p.forwarded--
+			p.accounts[account].Up.Add(-1, -int(n.length))
+			p.dropFrame(n.frame, verdict.Filtered, account)
 		}
-		p.forwarded--
-		p.accounts[n.account].Up.Add(-1, -n.length)
-		p.dropFrame(i, verdict.Filtered, n.account)
+		notes = notes[1:]
 	}
 	s.n = 0
+}
+
+// countPassed takes the first notes, as long as they are of one filter that passes. It returns how many that was.
+func (p *Path) countPassed(notes []note) (taken int) {
+	filter, all := notes[0].filter, p.frames
+	var packets, frames, bytes int
+	for ; taken < len(notes) && notes[taken].filter == filter && notes[taken].passes; taken++ {
+		if n := &notes[taken]; all[n.frame].Out&^dropped != pktio.Nowhere {
+			packets++
+			frames += int(n.frames)
+			bytes += int(n.length)
+		}
+	}
+	p.policy.Count(int(filter), frames, bytes, true)
+	p.policy.Spend(int(filter), packets, p.now)
+	return taken
 }

@@ -48,11 +48,11 @@ func (p *Path) translateTo6(queries []rules.Query, _ fib.Carrier) (done int) {
 		if via.Carrier != fib.Translated {
 			continue
 		}
-		f := p.frame(q)
 		if q.Tag&tagFragment != 0 {
-			done += p.account(q, via).Down.AddOne(p.fragmentTo6(q, f, via))
+			done += p.fragmentTo6(q, via)
 			continue
 		}
+		f := p.frame(q)
 		if q.Tag&tagError != 0 {
 			done += p.account(q, via).Down.AddOne(p.errorTo6(q, f, via))
 			continue
@@ -106,7 +106,7 @@ func (p *Path) translateTo4(queries []rules.Query, _ fib.Carrier) (done int) {
 			continue
 		}
 		if q.Tag&tagFragment != 0 {
-			done += p.account(q, via).Up.AddOne(p.fragmentTo4(q, f, via, remote))
+			done += p.fragmentTo4(q, via, remote)
 			continue
 		}
 		if q.Tag&tagError != 0 {

@@ -53,7 +53,7 @@ loop:
 	JHI     long
 
 fits:
-	UNCLAMPED(9, 20)
+	LIST_SYN(9, 20)
 	CHECKSUM(20)
 
 	// The fields before the addresses land clear of the IPv4 header.
@@ -177,7 +177,7 @@ loop:
 	MOVQ    Path_fib(PATH), R15
 	MOVQ    fibLayout_Prefilter(R15), R15
 	IS_REMOTE(prefilter_IPv4, R15)
-	UNCLAMPED(6, 40)
+	LIST_SYN(6, 40)
 	CHECKSUM(40)
 
 	VPINSRD $1, query_IP(QUERY), X1, X1

@@ -4,12 +4,12 @@
 
 PLAIN_CONSTANTS
 
-// READ_INNER is innerPacket.read for the packet at an offset, and passes over a SYN to be clamped. It leaves
+// READ_INNER is innerPacket.read for the packet at an offset, and lists a SYN to be clamped. It leaves
 // the TOS in bits 16 to 23 of DX, which comes in as the carrier, and the tunnel's protocol in R15.
 #define READ_INNER(at) \
 	TESTB   $const_inner6, DX \
 	JNE     inner6            \
-	UNCLAMPED((at+9), at+20)  \
+	LIST_SYN((at+9), at+20)  \
 	MOVBEL  at(AX), DX        \
 	MOVWLZX DX, LENGTH        \
 	MOVL    $4, R15           \
@@ -17,7 +17,7 @@ innerRead:
 
 #define READ_INNER6(at) \
 inner6:                        \
-	UNCLAMPED((at+6), at+40)   \
+	LIST_SYN((at+6), at+40)   \
 	MOVBEL  at(AX), DX         \
 	SHRL    $4, DX             \
 	MOVBEL  (at+2)(AX), LENGTH \

@@ -153,6 +153,14 @@ func (t *index) Find(place *Place) {
 	}
 }
 
+// Has reports whether a place's datagram is known. It costs next to nothing while none is.
+func (t *index) Has(place *Place) bool { return (t.listed > 0 || t.newest.at != 0) && t.finds(place) }
+
+func (t *index) finds(place *Place) bool {
+	t.Find(place)
+	return place.Known()
+}
+
 // Locate sets place to where the datagram of the fragment p is, or would be.
 func (t *index) Locate(place *Place, p *header.Packet, stage Stage, tunnel rules.Addr) {
 	place.Src = p.Src

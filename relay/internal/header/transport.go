@@ -1,7 +1,5 @@
 package header
 
-import "math/bits"
-
 // TCP and UDP sizes and offsets.
 const (
 	TCPLen            = 20
@@ -43,22 +41,28 @@ func (t TCP) ClampMSS(limit uint16) {
 	if len(t) < TCPLen || t[TCPFlagsOffset]&TCPFlagSYN == 0 {
 		return
 	}
-	end := min(int(t[12]>>4)*4, len(t))
-	for at := TCPLen; at+4 <= end && t[at] != optionEnd; {
+	t = t[:min(int(t[12]>>4)*4, len(t))]
+	for at := TCPLen; at <= len(t)-4; {
+		option := be.Uint32(t[at : at+4])
+		kind, size := option>>24, int(uint8(option>>16))
 		switch {
-		case t[at] == optionNop:
-			at++
-			continue
-		case t[at+1] < 2:
+		case option>>16 == tcpOptionMSS<<8|4 && uint16(option) > limit:
+			t.lowerMSS(at, uint16(option), limit)
+		case kind == optionNop:
+			size = 1
+		case kind == optionEnd || size < 2:
 			return
-		case t[at] == tcpOptionMSS && t[at+1] == 4 && be.Uint16(t[at+2:]) > limit:
-			swap := 8 * (at & 1) // at an odd offset, the bytes fall in the other halves of their words
-			Adjust(t[TCPChecksumOffset:], Sum(bits.RotateLeft16(be.Uint16(t[at+2:]), swap)),
-				Sum(bits.RotateLeft16(limit, swap)))
-			be.PutUint16(t[at+2:], limit)
 		}
-		at += int(t[at+1])
+		at += size
 	}
+}
+
+// lowerMSS changes the option at an offset. It adjusts the checksum in 32 bits, which a flood of SYNs makes worth while.
+func (t TCP) lowerMSS(at int, from, to uint16) {
+	loss := uint32(from-to) << (8 * (at & 1)) // at an odd offset, the bytes fall in the other halves of their words
+	sum := uint32(be.Uint16(t[TCPChecksumOffset:])) + loss
+	be.PutUint16(t[TCPChecksumOffset:], uint16(sum%0xffff))
+	be.PutUint16(t[at+2:], to)
 }
 
 // HasPorts reports whether a protocol's header starts with two ports.

@@ -69,15 +69,15 @@ func (s *Share) Foresee(c *Common, n int, now time.Duration) Outlook {
 	return SomePass
 }
 
-// Spend counts an event that Foresee allowed. If another worker has used up the budget meanwhile, the budget goes
+// Spend counts n events that Foresee allowed. If another worker has used up the budget meanwhile, the budget goes
 // into debt, and so the rate still holds.
-func (s *Share) Spend(c *Common, now time.Duration) {
-	for s.left == 0 {
+func (s *Share) Spend(c *Common, n int, now time.Duration) {
+	for s.left < n {
 		was := c.full.Load()
 		full := max(time.Duration(was), now) + c.cost
 		if c.full.CompareAndSwap(was, int64(full)) {
-			s.left = c.batch
+			s.left += c.batch
 		}
 	}
-	s.left--
+	s.left -= n
 }

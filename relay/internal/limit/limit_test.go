@@ -90,7 +90,7 @@ func TestForeseeSaysWhatAllowWillDo(t *testing.T) {
 			passed := 0
 			for range n {
 				if asking.Allow(&asked, now) {
-					foreseeing.Spend(&foreseen, now)
+					foreseeing.Spend(&foreseen, 1, now)
 					passed++
 				}
 			}

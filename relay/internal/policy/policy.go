@@ -136,10 +136,10 @@ func (e *Enforcer) Foresee(filter, n int, now time.Duration) limit.Outlook {
 	return limit.NonePass
 }
 
-// Spend takes a packet that Foresee let through out of its filter's rate, if that has one.
-func (e *Enforcer) Spend(filter int, now time.Duration) {
+// Spend takes packets that Foresee let through out of their filter's rate, if that has one.
+func (e *Enforcer) Spend(filter, n int, now time.Duration) {
 	if e.Filters[filter].Action == Police {
-		e.shares[filter].Spend(&e.budgets[filter], now)
+		e.shares[filter].Spend(&e.budgets[filter], n, now)
 	}
 }
 

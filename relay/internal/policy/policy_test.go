@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"encoding/binary"
 	"maps"
 	"math/rand/v2"
 	"net/netip"
@@ -68,7 +67,8 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 				SourcePorts: some(random, ports), DestinationPorts: append(some(random, ports), ports()),
 			})
 		}
-		filters = append(filters, Filter{Source: []netip.Prefix{netip.MustParsePrefix("::/0")}, Protocols: []uint8{1}})
+		filters = append(filters, Filter{Source: []netip.Prefix{netip.MustParsePrefix("::/0")}, Protocols: []uint8{1}},
+			Filter{Protocols: []uint8{proto()}})
 		set := newSet(filters, pktio.Internet)
 		for range 5000 {
 			v6 := random.IntN(3) == 0
@@ -80,16 +80,13 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 				int(ports()[0]),
 			}
 			want := slices.IndexFunc(filters, func(f Filter) bool { return matches(&f, &flow) })
-			key := Key{KeyProto: flow.Proto}
-			binary.BigEndian.PutUint64(key[:], flow.Src.Lo<<32|flow.Dst.Lo)
-			binary.BigEndian.PutUint32(key[KeyPorts:], uint32(flow.SrcPort<<16|flow.DstPort))
+			key := Key{uint32(flow.Src.Lo), uint32(flow.Dst.Lo), uint32(flow.SrcPort<<16 | flow.DstPort), uint32(flow.Proto)}
 			got := set.Match(&flow)
-			if got != want || !v6 && want != None && !set.MarkCandidates([]Key{key}, new([256]bool)) {
+			if got != want {
 				t.Fatalf("%+v: got %d, want %d", flow, got, want)
 			}
-			if markCandidates(&set.Prefilter[0], []Key{key}, new([256]bool)) != markCandidatesPortably(
-				&set.Prefilter[0], []Key{key}, new([256]bool)) {
-				t.Fatalf("%+v: the twins differ", flow)
+			if !v6 && !set.MarkCandidates([]Key{key}, new([256]bool)) && int(set.ByProtocol[flow.Proto]) != want {
+				t.Fatalf("%+v is no candidate, and matches %d", flow, want)
 			}
 			answers[want] = true
 		}

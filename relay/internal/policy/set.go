@@ -23,6 +23,10 @@ type Set struct {
 	protocols [256]uint16
 	noPorts   uint16 // the row for a later fragment whose ports are not known
 
+	// ByProtocol has what Match returns for a flow that is no candidate: the first filter that tests nothing but the
+	// protocol, or None. It is nil if there is no such filter.
+	ByProtocol *[256]int16
+
 	rows    []uint64
 	words   int
 	filters []int // the index of each bit's
@@ -83,7 +87,7 @@ func newSet(all []Filter, side pktio.Port) *Set {
 		return nil
 	}
 	s.words = (len(own) + 63) / 64
-	s.Prefilter = newPrefilter(own)
+	s.Prefilter = newPrefilter(own, side)
 	for end := range 2 {
 		var addresses, ports [][]span
 		for _, f := range own {
@@ -106,10 +110,25 @@ func newSet(all []Filter, side pktio.Port) *Set {
 	for proto := range s.protocols {
 		s.protocols[proto] = s.row(func(i int) bool { return own[i].takes(uint8(proto)) })
 	}
+	s.indexProtocols(own)
 	// As routers do, give such a fragment the benefit of the doubt. It is of no use without its first.
 	s.noPorts = s.row(func(i int) bool { return own[i].anyPort() || own[i].Action == Accept })
 	s.rowAt = nil
 	return s
+}
+
+func (s *Set) indexProtocols(own []*Filter) {
+	if !slices.ContainsFunc(own, (*Filter).testsOnlyProtocol) {
+		return
+	}
+	s.ByProtocol = new([256]int16)
+	for proto := range s.ByProtocol {
+		s.ByProtocol[proto] = None
+		at := slices.IndexFunc(own, func(f *Filter) bool { return f.testsOnlyProtocol() && f.takes(uint8(proto)) })
+		if at >= 0 {
+			s.ByProtocol[proto] = int16(s.filters[at])
+		}
+	}
 }
 
 // row returns the number of the row that has these bits.

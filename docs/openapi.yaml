@@ -272,8 +272,13 @@ paths:
         - {name: ipv4, in: query, description: An address or prefix., schema: {type: string}}
         - {name: ipv6, in: query, description: An address or prefix., schema: {type: string}}
         - {name: source, in: query, schema: {type: string, enum: [config, api, import, dhcp]}}
+        - {name: format, in: query, description: In CSV it is a backup., schema: {type: string, enum: [json, csv], default: json}}
       responses:
-        "200": {description: The bindings., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Binding"}}}}}
+        "200":
+          description: The bindings.
+          content:
+            application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Binding"}}}
+            text/csv: {schema: {type: string}}
         default: {$ref: "#/components/responses/Refusal"}
     post:
       summary: Add a binding. It is on disk and in use before the answer. Adding it again is harmless.
@@ -337,6 +342,16 @@ paths:
         - {name: at, in: query, description: A time in the past., example: "2026-12-22T21:03:00Z", schema: {type: string}}
       responses:
         "200": {description: The subscribers., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Subscriber"}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+    post:
+      summary: Many questions about the past at once. It changes nothing.
+      requestBody: {required: true, content: {text/csv: {schema: {type: string}, example: "192.0.2.18:1232,2026-12-22T21:03:00Z"}}}
+      responses:
+        "200":
+          description: >-
+            A row for each question, in order, with no header. The columns are the status that GET would give, the note or the refusal,
+            at, domain, ipv6_prefix, ipv6_address, psid, psid_length and customer.
+          content: {text/csv: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Refusal"}
   /healthz:
     get:

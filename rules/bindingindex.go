@@ -149,11 +149,17 @@ func (d *Domain) PortsOf(b *Binding) PortSet {
 }
 
 func (t *Table) bindingSubscriber(ip uint32, s *slot) Subscriber {
-	d := &t.domains[t.paths[s.path].Domain]
-	inner := ipv4(ip).IP()
-	outer := s.base.IP()
+	return t.domains[t.paths[s.path].Domain].subscriber(ipv4(ip).IP(), t.portsOf(s), s.base.IP())
+}
+
+// SubscriberOf returns the holder of one of the domain's bindings.
+func (d *Domain) SubscriberOf(b *Binding) Subscriber {
+	return d.subscriber(netip.AddrFrom4(b.IPv4), d.PortsOf(b), netip.AddrFrom16(b.IPv6))
+}
+
+func (d *Domain) subscriber(inner netip.Addr, ports PortSet, outer netip.Addr) Subscriber {
 	return Subscriber{
-		Domain: d.Name, Mode: d.Mode, Ports: t.portsOf(s),
+		Domain: d.Name, Mode: d.Mode, Ports: ports,
 		Inner: single(inner), InnerAddress: inner,
 		Outer: single(outer), OuterAddress: outer,
 	}

@@ -3,6 +3,7 @@ package rules
 import (
 	"math"
 	"net/netip"
+	"slices"
 	"sort"
 )
 
@@ -92,6 +93,11 @@ func (t *Table) Domains() []Domain { return t.domains }
 
 // Paths returns the paths. The caller must not change them.
 func (t *Table) Paths() []Path { return t.paths }
+
+// HasIPv4Tunnels reports whether any subscriber has an IPv4 address on the access network.
+func (t *Table) HasIPv4Tunnels() bool {
+	return slices.ContainsFunc(t.relayEnds, func(p netip.Prefix) bool { return p.Addr().Is4() })
+}
 
 // A Miss is why nobody holds an address and port.
 type Miss uint8

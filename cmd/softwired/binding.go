@@ -113,37 +113,50 @@ func bindingListCommand() *cobra.Command {
 	flags.String("ipv6", "", "only this address or `prefix`")
 	asCSV := flags.Bool("csv", false, "print CSV, which import reads")
 	withRemote(cmd, func(r *remote, _ []string) error {
-		body, err := r.Open(cmd.Context(), "GET", bindingsRoute, r.query("domain", "source", "ipv4", "ipv6"), nil)
+		query := r.query("domain", "source", "ipv4", "ipv6")
+		if !r.json {
+			query.Set("format", "csv")
+		}
+		body, err := r.Open(cmd.Context(), "GET", bindingsRoute, query, nil)
 		if err != nil {
 			return err
 		}
 		defer body.Close()
-		if r.json {
-			_, err = io.Copy(r.out, body)
-			return err
+		bar := progressBeside(cmd, 0, "listing")
+		defer bar.Clear()
+		if r.json || *asCSV {
+			_, err = io.Copy(r.out, io.TeeReader(body, bar))
+		} else {
+			err = printRows(r.out, io.TeeReader(body, bar))
 		}
-		return printRows(r.out, body, *asCSV)
+		if err != nil {
+			return fmt.Errorf("the list is incomplete: %w; try again", err)
+		}
+		return nil
 	})
 	cmd.MarkFlagsMutuallyExclusive("csv", "json")
 	return cmd
 }
 
 // printRows streams, so its columns have fixed widths.
-func printRows(to io.Writer, body io.Reader, asCSV bool) error {
+func printRows(to io.Writer, body io.Reader) error {
 	out := bufio.NewWriter(to)
-	write := csv.NewWriter(out).Write // which shares out's buffer
-	if !asCSV {
-		write = func(f []string) error {
-			_, err := fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s  %s\n",
+	rows := csv.NewReader(body)
+	rows.FieldsPerRecord = len(bindingfile.Header)
+	rows.ReuseRecord = true
+	for {
+		f, err := rows.Read()
+		if errors.Is(err, io.EOF) {
+			return out.Flush()
+		}
+		if err == nil {
+			_, err = fmt.Fprintf(out, "%-15s  %5s  %11s  %-39s  %-6s  %-20s  %s  %s  %s\n",
 				f[0], f[1], f[2], f[3], f[6], f[7], plain(f[5]), f[4], plain(textfile.Unescape(f[9])))
+		}
+		if err != nil {
 			return err
 		}
 	}
-	_ = write(bindingfile.Header[:]) // an error stays
-	if err := api.EachOf(body, func(row *api.Binding) error { return write(bindings.CSV(row)) }); err != nil {
-		return fmt.Errorf("the list is incomplete: %w; try again", err)
-	}
-	return out.Flush()
 }
 
 func bindingImportCommand() *cobra.Command {

@@ -80,16 +80,16 @@ func lookupCommand() *cobra.Command {
 			if err := past.open(); err != nil {
 				return err
 			}
-			ask := past.ask
+
 			if cmd.Flags().Changed("csv") {
 				options := report.Options{At: *at, Zone: *zone, Columns: *columns}
-				return answerReport(cmd, args, *reportPath, options, ask)
+				return answerReport(cmd, args, *reportPath, options, past.askAll)
 			}
 			when, err := timestamp.Restate(*at, "", *zone)
 			if err != nil {
 				return fmt.Errorf("--at: %w", err)
 			}
-			l.query = func(q string) ([]api.Holder, error) { return ask(q, when) }
+			l.query = func(q string) ([]api.Holder, error) { return past.ask(q, when) }
 			return l.run(cmd, args)
 		}
 		var why error
@@ -160,7 +160,7 @@ type noAnswer struct{ error }
 
 func askRelay(client *mgmt.Client, query url.Values) (answers []api.Holder, err error) {
 	err = client.Call(context.Background(), "GET", "/v1/lookup", query, nil, &answers)
-	if err != nil && outcomeOf(err) == "" {
+	if err != nil && report.OutcomeOf(err) == "" {
 		return nil, noAnswer{err}
 	}
 	return answers, err
@@ -205,7 +205,7 @@ func (l *lookups) answerLines(in io.Reader) error {
 		if errors.As(err, new(noAnswer)) {
 			return fmt.Errorf("line %d and those after it were not answered: %w", number, err)
 		}
-		if outcome := outcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
+		if outcome := report.OutcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
 			l.unanswered++
 		}
 		l.missed++

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"slices"
 	"strings"
@@ -16,8 +18,6 @@ import (
 	"softwired/internal/tools/lookup"
 	"softwired/internal/tools/lookup/report"
 )
-
-type askPast func(query, at string) ([]api.Holder, error)
 
 // A pastSource asks a config's relay, or while that is not running, reads its files.
 type pastSource struct {
@@ -70,20 +70,20 @@ func (p *pastSource) ask(query, at string) ([]api.Holder, error) {
 	return askRelay(p.client, url.Values{"query": {query}, "at": {at}})
 }
 
-// outcomeOf returns none for a failure that has nothing to do with the question.
-func outcomeOf(err error) report.Outcome {
-	if err == nil {
-		return report.Found
+func (p *pastSource) askAll(questions []api.Question) error {
+	for p.files != nil {
+		lookup.QueryAll(p.files, questions)
+		if !slices.ContainsFunc(questions, func(q api.Question) bool { return errors.Is(q.Err, lookup.ErrChanged) }) {
+			return nil
+		}
+		if err := p.open(); err != nil {
+			return err
+		}
 	}
-	outcomes := map[api.Kind]report.Outcome{
-		api.NotFound: report.Nobody,
-		api.Unknown:  report.Unknown,
-		api.Invalid:  report.Unreadable,
-	}
-	return outcomes[api.KindOf(err)]
+	return p.client.Ask(context.Background(), questions)
 }
 
-func answerReport(cmd *cobra.Command, args []string, path string, options report.Options, ask askPast) error {
+func answerReport(cmd *cobra.Command, args []string, path string, options report.Options, ask report.Ask) error {
 	for kind := range options.Columns {
 		if !slices.Contains(report.ColumnKinds, kind) {
 			return fmt.Errorf("--columns: %q is no kind of column; use %s",
@@ -98,11 +98,9 @@ func answerReport(cmd *cobra.Command, args []string, path string, options report
 		return err
 	}
 	defer in.Close()
-	counts, err := report.Answer(cmd.OutOrStdout(), in, options,
-		func(query, at string) ([]api.Holder, report.Outcome, error) {
-			answers, err := ask(query, at)
-			return answers, outcomeOf(err), err
-		})
+	bar := progressBeside(cmd, sizeOf(path), "answering")
+	defer bar.Clear()
+	counts, err := report.Answer(cmd.OutOrStdout(), io.TeeReader(in, bar), options, ask)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}

@@ -29,6 +29,14 @@ func progress(cmd *cobra.Command, size int64, doing string) bar {
 	}
 }
 
+// progressBeside is progress for a command that prints as it goes. It shows nothing if that is to the terminal too.
+func progressBeside(cmd *cobra.Command, size int64, doing string) bar {
+	if isTerminal(cmd.OutOrStdout()) {
+		return bar{progressbar.DefaultSilent(-1)}
+	}
+	return progress(cmd, size, doing)
+}
+
 // sizeOf returns the size of a regular file, or 0.
 func sizeOf(path string) int64 {
 	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {

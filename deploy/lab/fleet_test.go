@@ -298,14 +298,10 @@ func (r *relay) timed(b *testing.B, unit, command string) {
 // BenchmarkApply changes one of 100,000 rules, on three relays.
 func BenchmarkApply(b *testing.B) {
 	r := testLab(b).network().cluster(3, "").relays[0]
-	var rules strings.Builder
-	for i := range 100000 {
-		fmt.Fprintf(&rules, "[[domain.rule]]\nipv4_prefix = \"10.%d.%d.%d/30\"\nipv6_prefix = \"3fff:%x:%x::/48\"\n"+
-			"ea_length = 8\n", i>>14, i>>6&255, i&63*4, i>>16, i&0xffff)
-	}
+	rules := lines(100_000, manyRule)
 	const head = lwDomain + "[[domain]]\nname = \"home\"\nmode = \"map-t\"\ndmr = \"2001:db8:fffe::/64\"\n"
-	r.write("first.toml", "%s%s", head, rules.String())
-	r.write("next.toml", "%s%s", head, strings.Replace(rules.String(), "3fff:0:0::", "3fff:9:0::", 1))
+	r.write("first.toml", "%s%s", head, rules)
+	r.write("next.toml", "%s%s", head, strings.Replace(rules, "3fff:0:0::", "3fff:9:0::", 1))
 	r.timed(b, "s/first", "fleet apply --watch 0s first.toml")
 	r.timed(b, "s/change", "fleet apply --watch 0s --force next.toml")
 }
@@ -321,14 +317,8 @@ func BenchmarkReplace(b *testing.B) {
 func replaceOnePercent(b *testing.B, relays ...*relay) {
 	r := relays[0]
 
-	for name, moved := range map[string]int{"first.csv": 0, "next.csv": 1} {
-		var rows strings.Builder
-		for i := range 1000000 {
-			holder := 1 + moved*(1-min(i%100, 1))
-			fmt.Fprintf(&rows, "100.64.%d.%d,%d,6,2001:db8:%x:%x::%d\n", i>>14, i>>6&255, i&63, i>>16, i&0xffff, holder)
-		}
-		r.write(name, "ipv4,psid,psid_length,ipv6\n%s", rows.String())
-	}
+	r.write("first.csv", "%s", bindingRows(1_000_000, 0))
+	r.write("next.csv", "%s", bindingRows(1_000_000, 1))
 	r.timed(b, "s/first", "binding import --domain lw --replace first.csv")
 	for _, other := range relays {
 		other.await("the import", func() bool { return other.status().Domains[0].Bindings == 1000000 })

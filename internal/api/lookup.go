@@ -39,3 +39,12 @@ type BitField struct {
 	Name  string `json:"name"`
 	Value string `json:"value"`
 }
+
+// A Question is one of many that are asked at once: who held an address and port at a time.
+type Question struct {
+	Query, At string
+
+	// The answer. The holder lacks its ports and their bits.
+	Holder Holder
+	Err    error
+}

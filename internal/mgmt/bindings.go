@@ -72,6 +72,7 @@ func listBindings(r *request) (*[]api.Binding, error) {
 	ipv4 := cmp.Or(r.prefix("ipv4"), netip.PrefixFrom(netip.IPv4Unspecified(), 0))
 	ipv6 := r.prefix("ipv6")
 	source := r.Get("source")
+	isCSV := r.format("json") == "csv"
 	isNamed := func(d rules.Domain) bool { return d.Name == domain }
 	switch {
 	case source != "" && !slices.Contains(bindings.Sources, source):
@@ -85,7 +86,7 @@ func listBindings(r *request) (*[]api.Binding, error) {
 		return nil, r.err
 	}
 	r.w.patience = time.Hour // a backup may go to a pager or a slow disk, and holds nothing meanwhile
-	return nil, api.WriteArray(r.w, func(add func(api.Binding) error) error {
+	list := func(add func(*bindings.Record) error) error {
 		return r.relay.Bindings.List(ipv4, func(b *bindings.Record) error {
 			inDomain := domain == "" || b.Domain == domain
 			fromSource := source == "" || b.Source.String() == source
@@ -93,7 +94,18 @@ func listBindings(r *request) (*[]api.Binding, error) {
 			if !inDomain || !fromSource || !inPrefix {
 				return nil
 			}
-			return add(b.Row())
+			return add(b)
+		})
+	}
+	if isCSV {
+		r.w.Header().Set("Content-Type", "text/csv")
+		return nil, bindings.WriteCSV(r.w, list)
+	}
+	return nil, api.WriteArray(r.w, func(add func(*api.Binding) error) error {
+		var row api.Binding
+		return list(func(b *bindings.Record) error {
+			row = b.Row()
+			return add(&row)
 		})
 	})
 }
@@ -102,10 +114,9 @@ func importBindings(r *request) (outcome api.Imported, err error) {
 	how := api.ImportOptions{
 		How: r.how(), Domain: r.Get("domain"), Replace: r.flag("replace"), SameIPv6: r.flag("same_ipv6"),
 	}
-	isJSON := r.Get("format") == "json"
+	isJSON := r.format("csv") == "json"
 	switch {
-	case !isJSON && cmp.Or(r.Get("format"), "csv") != "csv":
-		r.fail("there is no format %.20q; use csv or json", r.Get("format"))
+
 	case (how.Replace || isJSON) && how.Domain == "":
 		r.fail("a replacement needs its domain, and so does a list in JSON; give --domain")
 	case how.SameIPv6 && !how.Replace:
@@ -130,6 +141,14 @@ func importBindings(r *request) (outcome api.Imported, err error) {
 		outcome, err = r.relay.Changes.Import(r.ctx, list, how)
 	})
 	return outcome, err
+}
+
+func (r *request) format(usual string) string {
+	format := cmp.Or(r.Get("format"), usual)
+	if format != "csv" && format != "json" {
+		r.fail("there is no format %.20q; use csv or json", format)
+	}
+	return format
 }
 
 func readImport(r *request, domain string, isJSON bool) (*bindings.Import, error) {

@@ -2,10 +2,13 @@ package mgmt
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 
-	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/common/expfmt"
+	"github.com/prometheus/common/model"
 
 	"softwired/internal/api"
 	"softwired/internal/testkit/manual"
@@ -24,14 +27,23 @@ func TestTheManualListsTheMetrics(t *testing.T) {
 		PortUsage: api.PortUsage{Domains: []api.PortHistogram{{}}},
 		Ports:     []api.Port{{Gateways: []api.Gateway{{}}, Members: []api.Member{{}}, DriverStats: one}},
 	}
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector(func() api.Status { return status }))
-	families, err := registry.Gather()
+	const awkward = "a \"b\" \\ \n"
+	status.Filters[0].Name = awkward
+	var text strings.Builder
+	m := &metrics{map[string]*family{}}
+	m.restate(&status, 0)
+	m.flush(&text)
+	parser := expfmt.NewTextParser(model.LegacyValidation)
+	families, err := parser.TextToMetricFamilies(strings.NewReader(text.String()))
 	if err != nil {
 		t.Fatal(err)
 	}
+	if got := families["softwired_filter_matched_bytes_total"].GetMetric()[0].GetLabel()[0].GetValue(); got != awkward {
+		t.Errorf("%q came back as %q", awkward, got)
+	}
 	table := "\n| `softwired_…` | labels | meaning |\n| --- | --- | --- |\n"
-	for _, family := range families {
+	for _, name := range slices.Sorted(maps.Keys(families)) {
+		family := families[name]
 		var labels []string
 		for _, label := range family.GetMetric()[0].GetLabel() {
 			labels = append(labels, label.GetName())

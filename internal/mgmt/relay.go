@@ -12,11 +12,6 @@ const (
 	year = 365 * day
 )
 
-func serveMetrics(r *request) (*string, error) {
-	r.metrics.ServeHTTP(r.w, r.http)
-	return nil, nil
-}
-
 func health(r *request) (api.Health, error) {
 	h := r.relay.Monitor.Health()
 	if !h.Healthy || h.Draining {

@@ -58,6 +58,7 @@ var routes = slices.Concat([]route{
 	on("GET /v1/top/ports", reader, portUsage, "seconds", "count", "fleet"),
 	on("GET /v1/trace", admin, trace, "address", "port", "verdict", "count", "seconds", "fleet"),
 	on("GET /v1/lookup", reader, lookUp, "query", "at"),
+	on("POST /v1/lookup", reader, lookUpAll).withBody(16 << 20),
 
 	on("GET /v1/reload", reader, reload),
 	on("POST /v1/reload", admin, reload, "confirm_within", "force"),
@@ -65,7 +66,7 @@ var routes = slices.Concat([]route{
 	on("POST /v1/drain", admin, drain, "hold", "dry_run", "force"),
 	on("DELETE /v1/drain", admin, undrain),
 
-	on("GET /v1/bindings", reader, listBindings, "domain", "ipv4", "ipv6", "source"),
+	on("GET /v1/bindings", reader, listBindings, "domain", "ipv4", "ipv6", "source", "format"),
 	on("POST /v1/bindings", admin, addBinding),
 	on("DELETE /v1/bindings", admin, removeBinding, "domain", "ipv4", "psid", "psid_length"),
 	// That has room for the most bindings that there may be, with every column.

@@ -31,15 +31,17 @@ const (
 // A server answers for one relay.
 type server struct {
 	relay     *control.Relay
-	fleet     *fleet.Agent // nil without a cluster
-	metrics   http.Handler
+	fleet     *fleet.Agent  // nil without a cluster
+	scraping  chan struct{} // has a value for each scrape that is under way
 	importing chan struct{} // has a value for each import that is under way
 	audit     *zap.Logger   // nil unless the requests come from the network
 }
 
 func newServer(relay *control.Relay, agent *fleet.Agent) *server {
-	metrics := metricsHandler(relay.Monitor.Status)
-	return &server{relay: relay, fleet: agent, metrics: metrics, importing: make(chan struct{}, maxImports)}
+
+	return &server{
+		relay: relay, fleet: agent, scraping: make(chan struct{}, maxScrapes), importing: make(chan struct{}, maxImports),
+	}
 }
 
 // NewServer returns a server of the whole API, for the socket. The agent is nil without a cluster.
@@ -120,9 +122,13 @@ func (s *server) answer(raw http.ResponseWriter, r *http.Request, to *route) {
 	if err == nil {
 		value, err = to.handle(req)
 	}
+	if err != nil && w.begun && w.Header().Get("Content-Type") == "text/csv" {
+		panic(http.ErrAbortHandler) // rows have no end of their own, so a client must see that the answer has none
+	}
 	if err != nil {
 		value = api.Error{Message: err.Error()}
 		if !w.begun {
+			w.Header().Set("Content-Type", "application/json")
 			w.WriteHeader(int(api.KindOf(err)))
 		}
 	}

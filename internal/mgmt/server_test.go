@@ -84,8 +84,11 @@ func TestTheNetworkGetsOnlyMetricsAndHealth(t *testing.T) {
 
 func TestANameCannotBreakOutOfALabel(t *testing.T) {
 	status := api.Status{Domains: []api.Domain{{Name: "a\"} 1\nevil{b=\"\\", Mode: "map-t", Rules: 7}}}
-	server := &http.Server{Handler: metricsHandler(func() api.Status { return status })}
-	text := ask(server, "GET /metrics", "").Body.String()
+	var written strings.Builder
+	m := &metrics{map[string]*family{}}
+	m.restate(&status, 0)
+	m.flush(&written)
+	text := written.String()
 	if strings.Contains(text, "\nevil") ||
 		!strings.Contains(text, `softwired_domain_rules{domain="a\"} 1\nevil{b=\"\\",mode="map-t"} 7`) {
 		t.Error(text)
@@ -97,6 +100,7 @@ func TestReadersMayUseTheseRoutesAndNoOthers(t *testing.T) {
 		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
 		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
 		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports", "GET /v1/domains", "GET /v1/rate",
+		"POST /v1/lookup",
 	}
 	for _, served := range routes {
 		_, path, _ := strings.Cut(served.pattern, " ")

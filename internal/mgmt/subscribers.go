@@ -102,7 +102,7 @@ func lookUp(r *request) (*[]api.Holder, error) {
 	}
 	return nil, api.WriteArray(r.w, func(add func(api.Holder) error) error {
 		for h := range holders {
-			if err := lookup.AddCustomer(&h, r.relay.Bindings.List); err != nil {
+			if err := lookup.AddCustomer(&h, r.relay.Bindings.CustomerOf); err != nil {
 				return err
 			}
 			if err := add(h); err != nil {

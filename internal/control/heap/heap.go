@@ -7,13 +7,17 @@ import (
 	"runtime/metrics"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"softwired/lcore"
 )
 
 const (
 	// garbageAllowed is how much may pile up between collections.
-	garbageAllowed = 32 << 20
+	garbageAllowed = 64 << 20
+	// garbageAllowedBusy is the same while jobs follow one another, and until there has been none for quietAfter.
+	garbageAllowedBusy = 192 << 20
+	quietAfter         = 3 * time.Second
 	// jobAllowed is how much one job, such as an import, may use before Go collects in the middle of it.
 	jobAllowed = 360 << 20
 )
@@ -22,6 +26,7 @@ const (
 type Collector struct {
 	isInCharge atomic.Bool
 	jobs       atomic.Int32 // that are under way
+	lastJob    atomic.Int64 // when it ended, by lcore.Now
 
 	mu    sync.Mutex
 	limit uint64
@@ -41,7 +46,7 @@ func readMetric(name string) uint64 {
 	return sample[0].Value.Uint64()
 }
 
-func (c *Collector) hasMuchGarbage() bool { return readMetric(heapInUse) >= c.live+garbageAllowed }
+func (c *Collector) hasGarbage(amount uint64) bool { return readMetric(heapInUse) >= c.live+amount }
 
 // TakeOver collects, and then runs f, which starts the workers. What that allocates is never to be copied or freed.
 func (c *Collector) TakeOver(f func()) {
@@ -61,12 +66,16 @@ func (c *Collector) TakeOver(f func()) {
 func (c *Collector) collect() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.isInCharge.Load() || c.limit != 0 && !c.hasMuchGarbage() {
+	allowed := uint64(garbageAllowed)
+	if last := time.Duration(c.lastJob.Load()); last != 0 && lcore.Now()-last < quietAfter {
+		allowed = garbageAllowedBusy
+	}
+	if !c.isInCharge.Load() || c.limit != 0 && !c.hasGarbage(allowed) {
 		return
 	}
 	lcore.AtTopPriority(func() {
 		debug.FreeOSMemory()
-		if c.hasMuchGarbage() {
+		if c.hasGarbage(garbageAllowed / 2) {
 			debug.FreeOSMemory() // a sync.Pool, such as that of the store's pages, is emptied only by a second one
 		}
 		if c.limit == 0 {
@@ -96,5 +105,6 @@ func (c *Collector) Job(f func()) {
 	c.jobs.Add(1)
 	defer c.jobs.Add(-1)
 	f()
+	c.lastJob.Store(int64(lcore.Now()))
 	c.collect()
 }

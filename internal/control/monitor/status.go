@@ -1,8 +1,10 @@
 package monitor
 
 import (
+	"cmp"
 	"net"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"softwired/internal/api"
@@ -16,13 +18,19 @@ import (
 
 // Status returns the counters as they are now, and their rates over the last second or two.
 func (m *Monitor) Status() api.Status {
+	s := m.Figures()
+	s.Blocks = m.Overrides.Active(api.Block)
+	return s
+}
+
+// Figures is Status without the list of blocks.
+func (m *Monitor) Figures() api.Status {
 	before := &m.recent.Load().older
 	s := m.totals()
 	addRates(&s, before)
 	s.Version = m.Version
 	s.Ports = m.ports()
 	s.Reloads = m.Changes.Reloads()
-	s.Blocks = m.Overrides.Active(api.Block)
 	s.Limits = m.Overrides.Count(api.Limit)
 	s.Floods = flood.Summarize(m.Floods())
 	s.PortUsage = m.Workers.LastPortUsage()
@@ -80,13 +88,12 @@ func addRates(s, before *api.Status) {
 	for i := range s.Workers {
 		s.Workers[i].Load = min((s.Workers[i].BusySeconds-before.Workers[i].BusySeconds)/seconds, 1)
 	}
-	earlier := map[string]api.Domain{}
-	for _, domain := range before.Domains {
-		earlier[domain.Name] = domain
-	}
-	for i, domain := range s.Domains {
-		fill(&s.Domains[i].Down, earlier[domain.Name].Down)
-		fill(&s.Domains[i].Up, earlier[domain.Name].Up)
+	earlier := byName(before.Domains, func(d *api.Domain) string { return d.Name })
+	for i := range s.Domains {
+		d := &s.Domains[i]
+		then := earlier(i, d.Name)
+		fill(&d.Down, then.Down)
+		fill(&d.Up, then.Up)
 	}
 	for i, r := range s.Rules {
 		if i < len(before.Rules) && before.Rules[i].Prefix == r.Prefix { // or else a reload has just moved it
@@ -108,7 +115,7 @@ func (m *Monitor) totals() api.Status {
 		Held:          sum.Held,
 		Dropped:       byReason(sum.Dropped, 0),
 		Fragments:     api.Usage{InUse: sum.Datagrams, Total: sum.MaxDatagrams},
-		Rules:         []api.Rule{},
+		Rules:         make([]api.Rule, 0, len(sum.Rules)),
 		Filters:       []api.Filter{},
 		WrongSide:     sum.WrongSide,
 	}
@@ -128,13 +135,30 @@ func (m *Monitor) totals() api.Status {
 	return s
 }
 
-func domainsOf(table *rules.Table, counters []relay.DomainCounters) (all []api.Domain) {
-	byName := map[string]relay.DomainCounters{}
-	for _, c := range counters {
-		byName[c.Name] = c
+// byName returns what finds an item of a list, or the zero one. It makes an index only once an item is not where it is
+// expected, which takes a reload.
+func byName[T any](list []T, nameOf func(*T) string) func(expected int, name string) *T {
+	var index map[string]*T
+	return func(expected int, name string) *T {
+		if expected < len(list) && nameOf(&list[expected]) == name {
+			return &list[expected]
+		}
+		if index == nil {
+			index = map[string]*T{}
+			for i := range list {
+				index[nameOf(&list[i])] = &list[i]
+			}
+		}
+		return cmp.Or(index[name], new(T))
 	}
-	for i, domain := range table.Domains() {
-		c := byName[domain.Name]
+}
+
+func domainsOf(table *rules.Table, counters []relay.DomainCounters) (all []api.Domain) {
+	countersOf := byName(counters, func(c *relay.DomainCounters) string { return c.Name })
+	all = slices.Grow(all, len(table.Domains()))
+	for i := range table.Domains() {
+		domain := &table.Domains()[i]
+		c := countersOf(i, domain.Name)
 		all = append(all, api.Domain{
 			Name:     domain.Name,
 			Mode:     string(domain.Mode),
@@ -150,10 +174,16 @@ func domainsOf(table *rules.Table, counters []relay.DomainCounters) (all []api.D
 
 func traffic(t relay.Traffic) api.Traffic { return api.Traffic{Packets: t.Packets, Bytes: t.Bytes} }
 
-var reasons = relay.DropReasons()
+var (
+	reasons = relay.DropReasons()
+	noDrops = map[string]uint64{} // which nobody changes
+)
 
 // byReason names the counts of drops that are at least so high.
 func byReason(counts []uint64, least uint64) map[string]uint64 {
+	if !slices.ContainsFunc(counts, func(n uint64) bool { return n >= least }) {
+		return noDrops
+	}
 	named := map[string]uint64{}
 	for i, n := range counts {
 		if n >= least {

@@ -5,14 +5,13 @@ import (
 	"strings"
 	"testing"
 
-	"softwired/internal/api"
 	"softwired/internal/config/bindingfile"
 	"softwired/internal/sys/textfile"
 )
 
 func backupOf(r Record) string {
 	var text strings.Builder
-	_ = csv.NewWriter(&text).WriteAll([][]string{bindingfile.Header[:], CSV(new(r.Row()))})
+	_ = WriteCSV(&text, func(add func(*Record) error) error { return add(&r) })
 	return text.String()
 }
 
@@ -69,7 +68,7 @@ func FuzzCSV(f *testing.F) {
 			if err != nil && textfile.Check(domain) == nil || err == nil && again.List[0] != b {
 				t.Fatalf("%v became %+v, %v", b, again, err)
 			}
-			if strings.HasPrefix(CSV(&api.Binding{Domain: domain})[bindingfile.Domain], "=") {
+			if row, _ := csv.NewReader(strings.NewReader(written)).ReadAll(); strings.HasPrefix(row[1][bindingfile.Domain], "=") {
 				t.Fatal("a formula")
 			}
 		}

@@ -2,7 +2,8 @@
 package bindings
 
 import (
-	"bytes"
+	"cmp"
+	"encoding/binary"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -10,7 +11,6 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/config/bindingfile"
-	"softwired/internal/sys/textfile"
 	"softwired/rules"
 )
 
@@ -84,8 +84,11 @@ func KeyOf(b *rules.Binding) Key {
 
 // Compare orders bindings by their keys.
 func Compare(a, b *rules.Binding) int {
-	x, y := KeyOf(a), KeyOf(b)
-	return bytes.Compare(x[:], y[:])
+	order := func(b *rules.Binding) uint64 {
+		aligned := b.PSID << (16 - min(b.PSIDLength, 16))
+		return uint64(binary.BigEndian.Uint32(b.IPv4[:]))<<32 | uint64(aligned)<<8 | uint64(b.PSIDLength)
+	}
+	return cmp.Compare(order(a), order(b))
 }
 
 // Binding returns a binding with just the address and ports.
@@ -124,19 +127,6 @@ func (r *Record) Row() api.Binding {
 func Parse(r *api.Binding) (rules.Binding, error) {
 	return bindingfile.ParseFields(
 		[...]string{r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress})
-}
-
-// CSV returns the fields of a binding, in the order of bindingfile.Header.
-func CSV(r *api.Binding) []string {
-	domain := textfile.Escape(r.Domain)
-	expires := ""
-	if r.Expires != nil {
-		expires = r.Expires.Format(time.RFC3339)
-	}
-	return []string{
-		r.IPv4, strconv.Itoa(r.PSID), strconv.Itoa(r.PSIDLength), r.IPv6, r.BRAddress, domain, r.Source, expires,
-		r.Client, textfile.Escape(r.Customer),
-	}
 }
 
 // When says when a change was made, in the history's stamps. The zero When is now.

@@ -15,6 +15,7 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/subscribers/bindings"
 	"softwired/internal/subscribers/bindings/store"
+	"softwired/internal/sys/clock"
 	"softwired/rules"
 )
 
@@ -32,9 +33,12 @@ func (f Future) Unwrap() error { return f.error }
 
 // A Moment is the past, as far as one address and port goes.
 type Moment struct {
-	Table   *rules.Table // the rules as they were, and the binding that had the port, if one did
-	Changed time.Time    // the nearest change of holder, if there is one within a few minutes
-	Expired time.Time    // when that binding's lease had run out, if it had
+	Table *rules.Table // the rules as they were
+	// Bound is the holder of the binding that had the port, if one did. With no port, it is any of the address's.
+	Bound    *rules.Subscriber
+	Customer string    // of that binding
+	Changed  time.Time // the nearest change of holder, if there is one within a few minutes
+	Expired  time.Time // when that binding's lease had run out, if it had
 
 	Sharers []bindings.Record // all the bindings of the address, if the question had no port
 }
@@ -43,20 +47,34 @@ func formatTime(nanoseconds int64) string {
 	return time.Unix(0, nanoseconds).UTC().Format(time.RFC3339)
 }
 
-// At returns how things stood at a time for an address of either side, and a port or rules.NoPort.
-// It holds the lock that guards the history and its store, but not while it builds a table, which can take a second.
-func (h *History) At(lock sync.Locker, ip netip.Addr, port int, at time.Time) (Moment, error) {
-	q := &query{History: h, ip: ip, port: port, built: map[int64]*rules.Table{}}
-	for {
+// A Question is about a time, an address of either side, and a port or rules.NoPort.
+type Question struct {
+	IP   netip.Addr
+	Port int
+	At   time.Time
+
+	// The answer.
+	Moment
+	Err error
+}
+
+// Answer answers some questions. It holds the lock that guards the history and its store for a few of them at a
+// time, and not while it builds a table, which can take a second.
+func (h *History) Answer(lock sync.Locker, questions []Question) {
+	const atATime = 256
+	q := &query{History: h, built: map[int64]*rules.Table{}}
+	for len(questions) > 0 {
 		lock.Lock()
-		m, err := q.try(at)
+		answered, needed := q.try(questions[:min(len(questions), atATime)])
 		lock.Unlock()
-		var needed *unbuiltTable
-		if !errors.As(err, &needed) {
-			return m, err
+		if questions = questions[answered:]; answered > 0 {
+			clear(q.built)
 		}
-		if q.built[needed.from], err = needed.build(); err != nil {
-			return m, err
+		if needed == nil {
+			continue
+		}
+		if q.built[needed.from], questions[0].Err = needed.build(); questions[0].Err != nil {
+			questions = questions[1:]
 		}
 	}
 }
@@ -66,30 +84,46 @@ type query struct {
 	*History
 	ip    netip.Addr
 	port  int
-	tx    *bbolt.Tx
 	built map[int64]*rules.Table
+	buckets
 }
 
-func (q *query) try(at time.Time) (m Moment, err error) {
-	if err := q.checkRange(at); err != nil {
-		return m, err
+type buckets struct{ domains, inConfig, past *bbolt.Bucket }
+
+// try answers questions until one needs a table, and returns how many it answered.
+func (q *query) try(questions []Question) (answered int, needed *unbuiltTable) {
+	now := q.clock()
+	answerAll := func() error {
+		for ; answered < len(questions); answered++ {
+			next := &questions[answered]
+			q.ip, q.port = next.IP, next.Port
+			if next.Err = q.checkRange(now, next.At); next.Err == nil {
+				next.Moment, next.Err = q.answer(next.At.UnixNano())
+			}
+			if next.Err != nil && errors.As(next.Err, &needed) {
+				break
+			}
+		}
+		return nil
 	}
-	err = q.guard(func() error {
-		return q.db.View(func(tx *bbolt.Tx) (err error) {
-			q.tx = tx
-			m, err = q.answer(at.UnixNano())
-			return err
+	err := q.guard(func() error {
+		return q.db.View(func(tx *bbolt.Tx) error {
+
+			q.buckets = buckets{tx.Bucket(domainsBucket), tx.Bucket(boundBucket), tx.Bucket(pastBucket)}
+			return q.store.Hold(answerAll)
 		})
 	})
-	if damage := cmp.Or(q.file.Check(q.path), q.store.Check()); damage != nil {
-		return Moment{}, unknown("the history cannot be read: %v", damage)
+	if damage := cmp.Or(q.file.Check(q.path), q.store.Check(), err); damage != nil {
+		for i := range questions {
+			questions[i].Moment, questions[i].Err = Moment{}, unknown("the history cannot be read: %v", damage)
+		}
+		return len(questions), nil
 	}
-	return m, err
+	return answered, needed
 }
 
 // checkRange refuses a time that is in the future or too long ago, by every offset that the clock may have.
-func (q *query) checkRange(at time.Time) error {
-	now := q.clock()
+func (q *query) checkRange(now clock.Reading, at time.Time) error {
 	offsets := []int64{now.Offset()}
 	if q.current != nil {
 		offsets = append(offsets, q.current.Offsets(patience)[len(q.current.Settings)-1]...)
@@ -122,7 +156,10 @@ func (q *query) answer(at int64) (Moment, error) {
 	if err := q.checkSteady(stamps, s); err != nil {
 		return Moment{}, err
 	}
-	m := Moment{Table: s.table}
+	m := Moment{Table: s.rules, Bound: s.bound}
+	if s.binding != nil {
+		m.Customer = s.binding.Customer
+	}
 	if s.binding != nil && s.binding.Expires != 0 && s.binding.Expires < time.Unix(0, at).Unix() {
 		m.Expired = time.Unix(s.binding.Expires, 0)
 	}
@@ -152,7 +189,7 @@ func (q *query) checkSteady(stamps span, first *state) error {
 		if err != nil {
 			return err
 		}
-		if i == most || s.missed != (span{}) || s.identity() != first.identity() {
+		if i == most || s.missed != (span{}) || !s.hasHolderOf(first) {
 			return q.between(stamps, "this relay's clock was stepped, so it cannot place that time to within %v, "+
 				"and the holder changed meanwhile", time.Duration(stamps.To-stamps.From).Round(time.Second))
 		}
@@ -162,7 +199,7 @@ func (q *query) checkSteady(stamps span, first *state) error {
 
 // changesIn returns some of the stamps at which the holder may have changed, and the last of the span.
 func (q *query) changesIn(stamps span, most int) (changes []int64, err error) {
-	cursor := q.tx.Bucket(domainsBucket).Cursor()
+	cursor := q.domains.Cursor()
 	for key, _ := cursor.Seek(number(stamps.From + 1)); key != nil && stamps.holds(int64(be.Uint64(key))); {
 		changes = append(changes, int64(be.Uint64(key)))
 		key, _ = cursor.Next()

@@ -54,7 +54,7 @@ func expectAnswersOfVersion1(t *testing.T, h *History) {
 		at := must(time.Parse(time.RFC3339, words[0]))
 		query := netip.MustParseAddrPort(words[1])
 		port := int(query.Port())
-		s := must(must(h.At(&sync.Mutex{}, query.Addr(), port, at)).Table.Holder(query.Addr(), port))
+		s := must(must(h.At(&sync.Mutex{}, query.Addr(), port, at)).holder(query.Addr(), port))
 		if got := fmt.Sprint(words[0], " ", words[1], " ", s.OuterAddress, " ", s.Ports.Count()); got != line {
 			t.Errorf("got  %s\nwant %s", got, line)
 		}

@@ -76,13 +76,27 @@ func change(b rules.Binding, removal string, at time.Time) bindings.Change {
 
 var shared = netip.MustParseAddr("192.0.2.1")
 
+// At asks one question.
+func (h *History) At(lock sync.Locker, ip netip.Addr, port int, at time.Time) (Moment, error) {
+	questions := []Question{{IP: ip, Port: port, At: at}}
+	h.Answer(lock, questions)
+	return questions[0].Moment, questions[0].Err
+}
+
+func (m Moment) holder(ip netip.Addr, port int) (rules.Subscriber, error) {
+	if m.Bound != nil {
+		return *m.Bound, nil
+	}
+	return m.Table.Holder(ip, port)
+}
+
 // holderAt returns the last byte of the holder's address, or 0 for nobody.
 func holderAt(h recording, port int, at time.Time) (byte, Moment, error) {
 	m, err := h.At(&sync.Mutex{}, shared, port, at)
 	if err != nil {
 		return 0, m, err
 	}
-	s, _ := m.Table.Holder(shared, port)
+	s, _ := m.holder(shared, port)
 	return s.OuterAddress.As16()[15], m, nil
 }
 
@@ -184,7 +198,7 @@ func BenchmarkTenMillion(b *testing.B) {
 	h.runUntil(hour(1000))
 	for i := 0; b.Loop(); i++ {
 		ip := netip.AddrFrom4([4]byte{100, 64, byte(i >> 8 & 15), byte(i)})
-		s, err := must(h.At(&sync.Mutex{}, ip, 5000, hour(1.5))).Table.Holder(ip, 5000)
+		s, err := must(h.At(&sync.Mutex{}, ip, 5000, hour(1.5))).holder(ip, 5000)
 		if err != nil || s.OuterAddress.As16()[15] != 1 {
 			b.Fatal(s, err)
 		}

@@ -3,7 +3,7 @@ package history
 import (
 	"cmp"
 	"context"
-	"net/netip"
+	"errors"
 	"sync"
 	"time"
 
@@ -89,19 +89,29 @@ func (r *Recorder) SetAgreement(a Agreement) {
 	}
 }
 
-// At returns how things stood at a time for an address, and a port or rules.NoPort.
-func (r *Recorder) At(ip netip.Addr, port int, at time.Time) (Moment, error) {
-	if r.history == nil && r.writeFailure != nil {
-		return Moment{}, unknown("%v", r.writeFailure)
-	}
+// Answer says how things stood.
+func (r *Recorder) Answer(questions []Question) {
 	if r.history == nil {
-		return Moment{}, unknown("this relay keeps no history; set history under [management]")
+		why := unknown("%v", cmp.Or(r.writeFailure, errNoHistory))
+		for i := range questions {
+			questions[i].Err = why
+		}
+		return
 	}
-	if ago := r.clock().Wall.Sub(at); r.isClustered && -time.Minute < ago && ago < maxLag {
-		r.awaitWord(time.Now().Add(-max(ago, 0)))
+	now := r.clock().Wall
+	newest := maxLag
+	for i := range questions {
+		if ago := now.Sub(questions[i].At); ago > -time.Minute {
+			newest = min(newest, max(ago, 0))
+		}
 	}
-	return r.history.At(upToDate{r}, ip, port, at)
+	if r.isClustered && newest < maxLag {
+		r.awaitWord(time.Now().Add(-newest))
+	}
+	r.history.Answer(upToDate{r}, questions)
 }
+
+var errNoHistory = errors.New("this relay keeps no history; set history under [management]")
 
 // awaitWord waits until it is known whether the store was in step at a moment that has only just passed.
 func (r *Recorder) awaitWord(of time.Time) {

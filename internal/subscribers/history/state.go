@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"fmt"
+
 	"net/netip"
 	"slices"
 	"time"
@@ -21,10 +21,10 @@ type state struct {
 	version int64 // the stamp from which the rules held
 	rules   *rules.Table
 	binding *bindings.Record
-	table   *rules.Table // the rules, or the binding alone if there is one
-	events  []int64      // the stamps, if they are near, at which a binding with the port came or went
-	changed int64        // the stamp of the nearest change, if one is near
-	missed  span         // if the stamp is in a time during which the binding changed unseen
+	bound   *rules.Subscriber // its holder
+	events  []int64           // the stamps, if they are near, at which a binding with the port came or went
+	changed int64             // the stamp of the nearest change, if one is near
+	missed  span              // if the stamp is in a time during which the binding changed unseen
 }
 
 func (q *query) stateAt(stamp int64) (s *state, err error) {
@@ -32,7 +32,7 @@ func (q *query) stateAt(stamp int64) (s *state, err error) {
 	if s.rules, s.version, err = q.rulesAt(stamp); err != nil {
 		return nil, err
 	}
-	s.table = s.rules
+
 	if !q.ip.Is4() {
 		return s, nil
 	}
@@ -42,17 +42,13 @@ func (q *query) stateAt(stamp int64) (s *state, err error) {
 	if err := s.findBinding(q.store.Past, s.eachInStore); err != nil || s.binding == nil {
 		return s, err
 	}
-	d := *s.domain(s.binding.Domain)
-	d.Bindings = []rules.Binding{s.binding.Binding}
-	d.Customers = new(rules.Customers).Add(&s.binding.Binding, s.binding.Customer)
-	d.IPv4Pools = nil
-	s.table, err = rules.Build([]rules.Domain{d})
-	return s, err
+	s.bound = new(s.domain(s.binding.Domain).SubscriberOf(&s.binding.Binding))
+	return s, nil
 }
 
 // rulesAt returns the table of the domains that held at a stamp, and the stamp from which they did.
 func (q *query) rulesAt(stamp int64) (t *rules.Table, from int64, err error) {
-	cursor := q.tx.Bucket(domainsBucket).Cursor()
+	cursor := q.domains.Cursor()
 	var key, value []byte
 	if later, _ := cursor.Seek(number(stamp + 1)); later == nil {
 		key, value = cursor.Last()
@@ -68,13 +64,18 @@ func (q *query) rulesAt(stamp int64) (t *rules.Table, from int64, err error) {
 	if t == nil {
 		return nil, 0, &unbuiltTable{from: from, fileVersion: q.version, value: bytes.Clone(value)}
 	}
+	if cached == nil {
+		q.tables.Add(from, t)
+	}
 	q.built[from] = t
-	q.tables.Add(from, t)
 	return t, from, nil
 }
 
 // subscribers returns whom a table gives the query's address and port, on either side.
 func (q *query) subscribers(t *rules.Table) []rules.Subscriber {
+	if q.ip.Is4() && t.Find(rules.AddrFrom(q.ip), q.port).Miss != rules.Found && !t.HasIPv4Tunnels() {
+		return nil // which spares the wording of two refusals
+	}
 	if s, err := t.Holder(q.ip, q.port); err == nil {
 		return []rules.Subscriber{s}
 	}
@@ -82,19 +83,27 @@ func (q *query) subscribers(t *rules.Table) []rules.Subscriber {
 	return all
 }
 
-// identityIn returns text that is the same for two tables just if they give the same answer.
-func (q *query) identityIn(t *rules.Table) (text string) {
-	for _, s := range q.subscribers(t) {
-		text += fmt.Sprint(s.Outer, s.Inner, s.Ports)
-	}
-	return text
+// areAlike leaves the customer out, since a binding that is given a name keeps its holder.
+func areAlike(a, b []rules.Subscriber) bool {
+	return slices.EqualFunc(a, b, func(x, y rules.Subscriber) bool {
+		return x.Outer == y.Outer && x.Inner == y.Inner && x.Ports == y.Ports
+	})
 }
 
-// identity leaves the customer out, since a binding that is given a name keeps its holder.
-func (s *state) identity() string { return s.identityIn(s.table) }
+func (s *state) hasHolderOf(other *state) bool { return areAlike(s.holders(), other.holders()) }
+
+func (s *state) holders() []rules.Subscriber {
+	switch {
+	case s.bound == nil:
+		return s.subscribers(s.rules)
+	case s.port == rules.NoPort && s.bound.Ports.Length > 0:
+		return nil
+	}
+	return []rules.Subscriber{*s.bound}
+}
 
 func (s *state) holder() string {
-	switch all := s.subscribers(s.table); {
+	switch all := s.holders(); {
 	case len(all) == 0:
 		return "nobody"
 	case all[0].Outer.IsSingleIP():
@@ -126,7 +135,7 @@ func (q *query) noteChangesOfBindings(s *state) error {
 			return err
 		}
 		isKnown := err == nil && i < mostCompared
-		if !isKnown || other.identity() != s.identity() {
+		if !isKnown || !other.hasHolderOf(s) {
 			s.noteChange(stamp)
 			break
 		}
@@ -141,12 +150,12 @@ func (q *query) noteChangesOfRules(s *state) error {
 			return nil
 		}
 		t, _, err := q.rulesAt(other)
-		if err == nil && q.identityIn(t) != q.identityIn(s.rules) {
+		if err == nil && !areAlike(q.subscribers(t), q.subscribers(s.rules)) {
 			s.noteChange(change)
 		}
 		return err
 	}
-	cursor := q.tx.Bucket(domainsBucket).Cursor()
+	cursor := q.domains.Cursor()
 	if first, _ := cursor.First(); int64(be.Uint64(first)) < s.version {
 		if err := compare(s.version, s.version-1); err != nil {
 			return err
@@ -161,11 +170,11 @@ func (q *query) noteChangesOfRules(s *state) error {
 // A log visits the events of an address from a stamp on.
 type log func(ip [4]byte, from int64, visit func(*store.Event) bool) error
 
-func (q *query) configLog() log { return store.Log{Bucket: q.tx.Bucket(pastBucket)}.Each }
+func (q *query) configLog() log { return store.Log{Bucket: q.past}.Each }
 
 func (s *state) eachInConfig(visit func(*bindings.Record) bool) error {
 	ip := s.ip.As4()
-	for key, value := range (address{ip, s.tx.Bucket(boundBucket).Get(ip[:])}).all {
+	for key, value := range (address{ip, s.inConfig.Get(ip[:])}).all {
 		var r bindings.Record
 		if err := store.Decode(&r, key[:], value); err != nil || !visit(&r) {
 			return err
@@ -183,10 +192,10 @@ func (s *state) eachInStore(visit func(*bindings.Record) bool) error {
 
 func (s *state) domain(name string) *rules.Domain {
 	domains := s.rules.Domains()
-	if at := slices.IndexFunc(domains, func(d rules.Domain) bool {
-		return d.Name == name && d.Mode.HasBindings()
-	}); at >= 0 {
-		return &domains[at]
+	for i := range domains {
+		if d := &domains[i]; d.Name == name && d.Mode.HasBindings() {
+			return d
+		}
 	}
 	return nil
 }
@@ -203,9 +212,13 @@ func (q *query) covers(key bindings.Key, d *rules.Domain) bool {
 }
 
 func (s *state) mayCover(key bindings.Key) bool {
-	return slices.ContainsFunc(s.rules.Domains(), func(d rules.Domain) bool {
-		return d.Mode.HasBindings() && s.covers(key, &d)
-	})
+	domains := s.rules.Domains()
+	for i := range domains {
+		if d := &domains[i]; s.covers(key, d) && d.Mode.HasBindings() {
+			return true
+		}
+	}
+	return false
 }
 
 // findBinding finds the holder among some bindings. It is the first that was removed after the stamp and not added
@@ -216,7 +229,7 @@ func (s *state) findBinding(past log, present func(func(*bindings.Record) bool) 
 	younger := map[bindings.Key]bool{}
 	consider := func(r *bindings.Record) bool {
 		key := bindings.KeyOf(&r.Binding)
-		if d := s.domain(r.Domain); d != nil && !younger[key] && s.covers(key, d) {
+		if d := s.domain(r.Domain); d != nil && s.covers(key, d) && !younger[key] {
 			holder = new(*r)
 		}
 		return holder == nil

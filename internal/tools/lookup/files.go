@@ -3,7 +3,6 @@ package lookup
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"sync"
@@ -56,19 +55,20 @@ func (f *Files) currentState() (state string) {
 	return state
 }
 
-// At makes the files a Past.
-func (f *Files) At(ip netip.Addr, port int, at time.Time) (m history.Moment, err error) {
+// Answer makes the files a Past.
+func (f *Files) Answer(questions []history.Question) {
+	var err error
 	if f.history == nil {
-		err = api.Errorf(api.Unknown,
-			"unknown: no relay has kept a history in %s; ask a relay with --socket",
-			f.dir)
+		err = api.Errorf(api.Unknown, "unknown: no relay has kept a history in %s; ask a relay with --socket", f.dir)
 	} else {
-		m, err = f.history.At(&sync.Mutex{}, ip, port, at)
+		f.history.Answer(&sync.Mutex{}, questions)
 	}
 	if f.currentState() != f.state {
-		return history.Moment{}, ErrChanged
+		err = ErrChanged
 	}
-	return m, err
+	for i := 0; i < len(questions) && err != nil; i++ {
+		questions[i].Err = err
+	}
 }
 
 // Close closes the files.

@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"softwired/internal/api"
-	"softwired/internal/subscribers/bindings"
 	"softwired/rules"
 )
 
@@ -65,20 +64,16 @@ func bindingOf(a *api.Holder) *rules.Binding {
 	return &rules.Binding{IPv4: a.IPv4.As4(), PSID: uint16(a.PSID), PSIDLength: uint8(a.PSIDLength)}
 }
 
-// A Lister visits the bindings within a prefix.
-type Lister func(within netip.Prefix, visit func(*bindings.Record) error) error
-
 // AddCustomer names the customer of a binding that was made at run time, which no table carries.
-func AddCustomer(a *api.Holder, list Lister) error {
+func AddCustomer(a *api.Holder, customerOf func(*rules.Binding) (string, error)) error {
 	if !rules.Mode(a.Mode).HasBindings() {
 		return nil
 	}
-	return list(netip.PrefixFrom(a.IPv4, 32), func(r *bindings.Record) error {
-		if bindings.Compare(&r.Binding, bindingOf(a)) == 0 && r.IPv6 == a.IPv6Address.As16() {
-			a.Customer = cmp.Or(r.Customer, a.Customer)
-		}
-		return nil
-	})
+	b := bindingOf(a)
+	b.IPv6 = a.IPv6Address.As16()
+	customer, err := customerOf(b)
+	a.Customer = cmp.Or(customer, a.Customer)
+	return err
 }
 
 // Subscriber returns the prefix, on the access network, of the one subscriber that a query names, and then what else
@@ -113,6 +108,10 @@ func Subscriber(t *rules.Table, text string) (prefixes []netip.Prefix, err error
 
 // Parse reads a query. An address is a prefix of full length, and the port may be rules.NoPort.
 func Parse(text string) (netip.Prefix, int, error) {
+	if both, err := netip.ParseAddrPort(text); err == nil { // the usual case comes first, since each error costs
+		a := both.Addr().Unmap()
+		return netip.PrefixFrom(a, a.BitLen()), int(both.Port()), nil
+	}
 	if p, err := netip.ParsePrefix(text); err == nil {
 		return p, rules.NoPort, nil
 	}
@@ -136,7 +135,7 @@ func Find(t *rules.Table, p netip.Prefix, port int) ([]rules.Subscriber, error) 
 	holder, err := t.Holder(p.Addr(), port)
 	match := t.Find(rules.AddrFrom(p.Addr()), port)
 	if err == nil && holder.Inner.Bits() > p.Bits() {
-		err = fmt.Errorf("%s spans several subscribers of domain %q; ask for one address in it", p, holder.Domain)
+		err = errSeveral(p, holder.Domain)
 	}
 	if err == nil && match.Claimed {
 		return []rules.Subscriber{holder}, nil
@@ -153,15 +152,25 @@ func Find(t *rules.Table, p netip.Prefix, port int) ([]rules.Subscriber, error) 
 	}
 }
 
+func errSeveral(p netip.Prefix, domain string) error {
+	return fmt.Errorf("%s spans several subscribers of domain %q; ask for one address in it", p, domain)
+}
+
 // NewAnswer restates a subscriber. The port is one to draw, or rules.NoPort.
 func NewAnswer(query string, s *rules.Subscriber, port int) api.Holder {
-	a := api.Holder{
-		Query: query, Domain: s.Domain, Mode: string(s.Mode), Rule: s.Rule, AtLeast: s.AtLeast,
-		PSID: s.Ports.PSID, PSIDLength: s.Ports.Length, PortCount: s.Ports.Count(), Ports: s.Ports.Ranges(),
-		PrefixBits: prefixBits(s), PortBits: portBits(s.Ports, port),
-	}
+	a := briefAnswer(query, s, port)
+	a.PortCount, a.Ports = s.Ports.Count(), s.Ports.Ranges()
+	a.PrefixBits, a.PortBits = prefixBits(s), portBits(s.Ports, port)
 	if s.Ports.GetsLowPorts() {
 		a.AlsoPorts = [][2]int{{0, s.Ports.Floor - 1}}
+	}
+	return a
+}
+
+func briefAnswer(query string, s *rules.Subscriber, _ int) api.Holder {
+	a := api.Holder{
+		Query: query, Domain: s.Domain, Mode: string(s.Mode), Rule: s.Rule, AtLeast: s.AtLeast,
+		PSID: s.Ports.PSID, PSIDLength: s.Ports.Length,
 	}
 	if !s.Mode.Translates() {
 		a.TunnelEndpoint = s.OuterAddress

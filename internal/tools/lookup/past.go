@@ -16,39 +16,93 @@ import (
 
 // A Past can say how things stood.
 type Past interface {
-	At(ip netip.Addr, port int, at time.Time) (history.Moment, error)
+	Answer([]history.Question)
 }
 
 // QueryAt says who held an address and port at a time. Its error's kind is api.Invalid if the question
 // cannot be read, api.NotFound if nobody held it, and api.Unknown if the history does not say.
 func QueryAt(past Past, text, when string) ([]api.Holder, error) {
-	p, port, err := Parse(strings.TrimSpace(text))
+	q, moments, err := parseQuestion(nil, text, when)
 	if err != nil {
-		return nil, api.Errorf(api.Invalid, "%v", err)
+		return nil, err
 	}
-	if port == 0 { // flow exports write it for none
-		port = rules.NoPort
-		text = p.Addr().String()
+	past.Answer(moments)
+	return q.answer(moments, NewAnswer)
+}
+
+// QueryAll is QueryAt for many questions. Each gets its first holder, without the ports and their bits.
+func QueryAll(past Past, all []api.Question) {
+	const atATime = 256
+	var moments []history.Question
+	var parsed [atATime]question
+	for part := range slices.Chunk(all, atATime) {
+		moments = moments[:0]
+		for i := range part {
+			parsed[i], moments, part[i].Err = parseQuestion(moments, part[i].Query, part[i].At)
+		}
+		past.Answer(moments)
+		rest := moments
+		for i := range part {
+			var holders []api.Holder
+			if q := &parsed[i]; part[i].Err == nil {
+				holders, part[i].Err = q.answer(rest[:q.moments], briefAnswer)
+				rest = rest[q.moments:]
+			}
+			if part[i].Err == nil {
+				part[i].Holder = holders[0]
+			}
+		}
+	}
+}
+
+// A question is a query, and how many moments its time may stand for.
+type question struct {
+	text    string
+	prefix  netip.Prefix
+	port    int
+	moments int
+}
+
+// parseQuestion appends to a list what the history must be asked.
+func parseQuestion(list []history.Question, text, when string) (q question, _ []history.Question, err error) {
+	q.text = strings.TrimSpace(text)
+	if q.prefix, q.port, err = Parse(q.text); err != nil {
+		return q, list, api.Errorf(api.Invalid, "%v", err)
+	}
+	if q.port == 0 { // flow exports write it for none
+		q.port = rules.NoPort
+		q.text = q.prefix.Addr().String()
 	}
 	moments, err := timestamp.Moments(when)
 	if err != nil {
-		return nil, api.Errorf(api.Invalid, "%v", err)
+		return q, list, api.Errorf(api.Invalid, "%v", err)
 	}
-	ask := func(at time.Time) ([]api.Holder, error) { return queryMoment(past, text, p, port, at) }
+	for _, at := range moments {
+		list = append(list, history.Question{IP: q.prefix.Addr(), Port: q.port, At: at})
+	}
+	q.moments = len(moments)
+	return q, list, nil
+}
+
+// A restatement makes an answer of a subscriber.
+type restatement func(query string, s *rules.Subscriber, port int) api.Holder
+
+func (q *question) answer(moments []history.Question, restate restatement) ([]api.Holder, error) {
 	if len(moments) == 1 {
-		return ask(moments[0])
+		return q.answerMoment(&moments[0], restate)
 	}
-	return inEveryZone(moments, ask)
+	return q.inEveryZone(moments, restate)
 }
 
 // inEveryZone answers for a time that names no zone, if its zone makes no difference.
-func inEveryZone(moments []time.Time, ask func(time.Time) ([]api.Holder, error)) (answers []api.Holder, err error) {
+func (q *question) inEveryZone(moments []history.Question, restate restatement) (answers []api.Holder, err error) {
 	const fix = "add the zone to the time, or give --zone"
 	isSame := func(a, b api.Holder) bool {
 		return a.IPv6Prefix == b.IPv6Prefix && a.IPv4 == b.IPv4 && a.PSID == b.PSID
 	}
-	for i, at := range moments {
-		next, errNext := ask(at)
+	for i := range moments {
+		at := moments[i].At
+		next, errNext := q.answerMoment(&moments[i], restate)
 		switch {
 		case i > 0 && errors.As(errNext, new(history.Future)): // no report is about the future
 			return answers, err
@@ -60,18 +114,38 @@ func inEveryZone(moments []time.Time, ask func(time.Time) ([]api.Holder, error))
 		case i > 0 && (api.KindOf(errNext) != api.KindOf(err) || !slices.EqualFunc(answers, next, isSame)):
 			return nil, api.Errorf(api.Unknown, "unknown: the time names no zone, and the holder depends on that; %s",
 				fix)
-		case i == 0 || !at.After(moments[0].Add(timestamp.MostAhead)): // so the answer is that for UTC, if it can be
+		case i == 0 || !at.After(moments[0].At.Add(timestamp.MostAhead)): // so the answer is that for UTC, if it can be
 			answers, err = next, errNext
 		}
 	}
 	return answers, err
 }
 
-func queryMoment(past Past, text string, p netip.Prefix, port int, at time.Time) ([]api.Holder, error) {
-	m, err := past.At(p.Addr(), port, at)
-	if err != nil {
-		return nil, err
+// holders returns those of a moment. Its binding has the last word.
+func (q *question) holders(m *history.Moment, restate restatement) (answers []api.Holder, err error) {
+	var found []rules.Subscriber
+	switch {
+	case m.Bound == nil:
+		found, err = Find(m.Table, q.prefix, q.port)
+	case !q.prefix.IsSingleIP():
+		err = errSeveral(q.prefix, m.Bound.Domain)
+	case q.port == rules.NoPort && m.Bound.Ports.Length > 0:
+		err = fmt.Errorf("%s is shared in domain %q; add the port, as in %[1]s:1232", q.prefix.Addr(), m.Bound.Domain)
+	default:
+		found = []rules.Subscriber{*m.Bound}
 	}
+	for i := range found {
+		answers = append(answers, restate(q.text, &found[i], q.port))
+		answers[i].Customer = m.Customer
+	}
+	return answers, err
+}
+
+func (q *question) answerMoment(asked *history.Question, restate restatement) ([]api.Holder, error) {
+	if asked.Err != nil {
+		return nil, asked.Err
+	}
+	m, at, p := &asked.Moment, asked.At, q.prefix
 	var notes []string
 	if !m.Changed.IsZero() {
 		notes = append(notes, fmt.Sprintf("the holder changed at %s, %v from this time, so check the report's clock",
@@ -80,15 +154,16 @@ func queryMoment(past Past, text string, p netip.Prefix, port int, at time.Time)
 	if !m.Expired.IsZero() {
 		notes = append(notes, "the lease had run out at "+m.Expired.UTC().Format(time.RFC3339))
 	}
-	answers, err := Query(m.Table, text)
-	hasBindings := slices.ContainsFunc(m.Table.Domains(), func(d rules.Domain) bool { return d.Mode.HasBindings() })
+	answers, err := q.holders(m, restate)
+	hasBindings := func(d rules.Domain) bool { return d.Mode.HasBindings() }
+	isShared := m.Bound != nil && m.Bound.Ports.Length > 0 || p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo))
 	switch {
 	case err == nil:
-	case p.Addr().Is6() && hasBindings:
+	case p.Addr().Is6() && slices.ContainsFunc(m.Table.Domains(), hasBindings):
 		return nil, api.Errorf(api.Unknown,
 			"unknown: no rule gave %s anything, and past bindings are found only by IPv4 address", p)
-	case port == rules.NoPort && p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo)):
-		return nil, api.Errorf(api.Invalid, "%v; %s", err, listSharers(&m, p.Addr()))
+	case q.port == rules.NoPort && isShared:
+		return nil, api.Errorf(api.Invalid, "%v; %s", err, listSharers(m, p.Addr()))
 	default:
 		return nil, api.Errorf(api.NotFound, "nobody at %s: %s",
 			at.Format(time.RFC3339), strings.Join(append([]string{err.Error()}, notes...), "; "))

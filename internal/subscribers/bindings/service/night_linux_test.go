@@ -22,6 +22,7 @@ import (
 	"softwired/internal/store/state"
 	"softwired/internal/subscribers/bindings"
 	"softwired/internal/subscribers/bindings/service"
+	"softwired/internal/subscribers/history"
 	"softwired/internal/sys/clock"
 	"softwired/internal/sys/logging"
 	"softwired/internal/testkit/fakeclock"
@@ -286,19 +287,32 @@ func (n *night) ask(count int, mustKnow bool) (found int) {
 		}
 		when := facts[at].from.Add(margin + time.Duration(n.random.Int64N(int64(length))))
 		for i, of := range watched {
-			m, err := n.History.At(of.Addr(), int(of.Port()), when)
+			holder, err := n.holderAt(of, when)
 			switch want := facts[at].holders[i]; {
 			case api.KindOf(err) == api.Unknown && !mustKnow:
 			case err != nil:
 				n.Fatalf("%s at %v: %v", of, when, err)
-			case holderIn(m.Table, of) != want:
-				n.Fatalf("%s at %v: it names %v, and packets went to %v", of, when, holderIn(m.Table, of), want)
+			case holder != want:
+				n.Fatalf("%s at %v: it names %v, and packets went to %v", of, when, holder, want)
 			default:
 				found++
 			}
 		}
 	}
 	return found
+}
+
+func (n *night) holderAt(of netip.AddrPort, at time.Time) (netip.Addr, error) {
+	questions := []history.Question{{IP: of.Addr(), Port: int(of.Port()), At: at}}
+	n.History.Answer(questions)
+	switch q := &questions[0]; {
+	case q.Err != nil:
+		return netip.Addr{}, q.Err
+	case q.Bound != nil:
+		return q.Bound.OuterAddress, nil
+	default:
+		return holderIn(q.Table, of), nil
+	}
 }
 
 func TestNoHolderIsEverFalse(t *testing.T) {
@@ -354,8 +368,7 @@ func TestOneStartAYearAheadEndsNoLeaseAndErasesNothing(t *testing.T) {
 	}
 	n.clock.SetWrongBy(0)
 	n.pass(time.Minute)
-	if m, err := n.History.At(watched[0].Addr(), 2000, earlier); err != nil ||
-		!holderIn(m.Table, watched[0]).IsValid() {
+	if holder, err := n.holderAt(watched[0], earlier); !holder.IsValid() {
 		t.Errorf("the past is lost: %v", err)
 	}
 	n.pass(22 * time.Hour)
@@ -373,7 +386,7 @@ func TestAGapNamesTheHolderBeforeAndAfter(t *testing.T) {
 	n.config = 2
 	n.start()
 	n.pass(time.Minute)
-	_, err := n.History.At(watched[2].Addr(), 2000, gap)
+	_, err := n.holderAt(netip.AddrPortFrom(watched[2].Addr(), 2000), gap)
 	if !strings.Contains(fmt.Sprint(err), "before was 3fff:100::1; the holder after was 3fff:100::2") {
 		t.Error(err)
 	}

@@ -18,6 +18,7 @@ type listing struct {
 
 	saved   map[netip.Addr][]bindings.Record // what the addresses had that have changed since, and are yet to come
 	waiting []netip.Addr                     // those addresses
+	room    pageRoom
 }
 
 // List visits the bindings within a prefix as they are now, in order, with those of the cluster that this relay cannot
@@ -44,11 +45,25 @@ func (t *Table) List(within netip.Prefix, visit func(*bindings.Record) error) er
 	return nil
 }
 
+// CustomerOf returns that of a run-time binding, if it is still there.
+func (t *Table) CustomerOf(b *rules.Binding) (string, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.store.MayHaveCustomers() {
+		return "", nil
+	}
+	r, err := t.store.Get(bindings.KeyOf(b))
+	if r == nil || r.IPv6 != b.IPv6 {
+		return "", err
+	}
+	return r.Customer, nil
+}
+
 func (t *Table) nextPage(l *listing) (page []bindings.Record, isLast bool, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.listings[l] = true
-	page, l.from, err = t.page(cmp.Or(l.table, t.editor.Draft()), l.from, l.within)
+	page, l.from, err = t.page(cmp.Or(l.table, t.editor.Draft()), l.from, l.within, &l.room)
 	isLast = !l.within.Contains(l.from)
 	if len(l.waiting) == 0 {
 		return page, isLast, err
@@ -75,7 +90,7 @@ func (t *Table) saveForListings(changes bindings.Changes, before *rules.Table) {
 				continue
 			}
 			// A store that cannot be read fails the listing's next page too.
-			l.saved[ip], _, _ = t.page(cmp.Or(l.table, before), ip, netip.PrefixFrom(ip, ip.BitLen()))
+			l.saved[ip], _, _ = t.page(cmp.Or(l.table, before), ip, netip.PrefixFrom(ip, ip.BitLen()), &pageRoom{})
 			l.waiting = append(l.waiting, ip)
 		}
 	}
@@ -103,24 +118,28 @@ func (p *page) add(r *bindings.Record) bool {
 	return true
 }
 
+// A pageRoom is the memory of one page, for the next.
+type pageRoom struct{ used, stored, all []bindings.Record }
+
 // page returns whole addresses' bindings, and the address to go on from. Hold mu.
 func (t *Table) page(
-	table *rules.Table, from netip.Addr, within netip.Prefix,
+	table *rules.Table, from netip.Addr, within netip.Prefix, room *pageRoom,
 ) (all []bindings.Record, next netip.Addr, err error) {
-	used := page{within: within}
+	used := page{within: within, records: room.used[:0]}
 	for b := range table.Bindings(from) {
 		if !used.add(new(bindings.OfConfig(table, &b))) {
 			break
 		}
 	}
-	stored := page{within: within, next: used.next}
+	stored := page{within: within, next: used.next, records: room.stored[:0]}
 	if err := t.store.Each(bindings.KeyOf(&rules.Binding{IPv4: from.As4()}), stored.add); err != nil {
 		return nil, next, err
 	}
 	// What the table has and the store lacks is the config's.
 	rest := stored.records
-	all = make([]bindings.Record, 0, max(len(used.records), len(rest)))
-	for _, r := range used.records {
+	all = room.all[:0]
+	for i := range used.records {
+		r := &used.records[i]
 		if stored.next.IsValid() && !netip.AddrFrom4(r.IPv4).Less(stored.next) {
 			break
 		}
@@ -130,8 +149,9 @@ func (t *Table) page(
 			all = append(all, rest[0])
 		}
 		if !isStored {
-			all = append(all, r)
+			all = append(all, *r)
 		}
 	}
-	return append(all, rest...), stored.next, nil
+	*room = pageRoom{used.records, stored.records, append(all, rest...)}
+	return room.all, stored.next, nil
 }

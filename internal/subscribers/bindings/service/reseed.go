@@ -3,7 +3,6 @@ package service
 import (
 	"bytes"
 	"context"
-	"encoding/csv"
 	"errors"
 	"path/filepath"
 	"time"
@@ -12,7 +11,6 @@ import (
 	"go.uber.org/zap"
 
 	"softwired/internal/api"
-	"softwired/internal/config/bindingfile"
 	"softwired/internal/store/etcd"
 	"softwired/internal/subscribers/bindings"
 	"softwired/internal/subscribers/bindings/cluster"
@@ -99,18 +97,18 @@ func (c *Replica) reseed(ctx context.Context, force bool) (outcome api.Reseeded,
 func (c *Replica) saveReplaced(ctx context.Context, now cluster.State, kept []bindings.Record) (api.Reseeded, error) {
 	outcome := api.Reseeded{Bindings: len(kept)}
 	var text bytes.Buffer
-	rows := csv.NewWriter(&text)
-	_ = rows.Write(bindingfile.Header[:]) // memory takes anything
-	_, err := c.cluster.ReadAll(ctx, now, func(r *bindings.Record) {
-		for len(kept) > 0 && bindings.Compare(&kept[0].Binding, &r.Binding) < 0 {
-			kept = kept[1:]
-		}
-		if len(kept) == 0 || kept[0].Binding != r.Binding || !same(&kept[0], r) || renames(&kept[0], r) {
-			_ = rows.Write(bindings.CSV(new(r.Row())))
-			outcome.Replaced++
-		}
+	err := bindings.WriteCSV(&text, func(add func(*bindings.Record) error) error {
+		_, err := c.cluster.ReadAll(ctx, now, func(r *bindings.Record) {
+			for len(kept) > 0 && bindings.Compare(&kept[0].Binding, &r.Binding) < 0 {
+				kept = kept[1:]
+			}
+			if len(kept) == 0 || kept[0].Binding != r.Binding || !same(&kept[0], r) || renames(&kept[0], r) {
+				_ = add(r) // memory takes anything
+				outcome.Replaced++
+			}
+		})
+		return err
 	})
-	rows.Flush()
 	if err == nil && outcome.Replaced > 0 {
 		outcome.SavedTo = filepath.Join(c.dir, time.Now().UTC().Format("replaced-20060102-150405.000.csv"))
 		err = renameio.WriteFile(outcome.SavedTo, text.Bytes(), 0o600, renameio.WithTempDir(c.dir))

@@ -209,10 +209,8 @@ func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {
 	if s.db == nil || s.began == 0 {
 		return nil
 	}
-	return s.guard(func() error {
-		return s.db.View(func(tx *bbolt.Tx) error {
-			return Log{tx.Bucket(pastBucket), tx.Bucket(recentBucket)}.Each(ip, from, visit)
-		})
+	return s.view(func(tx *bbolt.Tx) error {
+		return Log{tx.Bucket(pastBucket), tx.Bucket(recentBucket)}.Each(ip, from, visit)
 	})
 }
 

@@ -37,6 +37,7 @@ const (
 type Store struct {
 	path  string
 	db    *bbolt.DB
+	held  *bbolt.Tx // during Hold
 	file  boltfile.Guard
 	count uint64
 	mark  Mark
@@ -79,30 +80,51 @@ func (s *Store) scan(bucket, from []byte, visit func(key []byte, r *bindings.Rec
 	if s.db == nil || s.began == 0 && bytes.Equal(bucket, holderBucket) {
 		return nil
 	}
-	return s.guard(func() error {
-		return s.db.View(func(tx *bbolt.Tx) error {
-			var r bindings.Record
-			visited := 0
-			cursor := tx.Bucket(bucket).Cursor()
-			indexed := !bytes.Equal(bucket, recordBucket)
-			for key, value := cursor.Seek(from); key != nil; key, value = cursor.Next() {
-				visited++
-				if visited%(1<<16) == 0 {
-					releasePages(tx)
-				}
-				own := key
-				if indexed {
-					own = key[len(key)-len(bindings.Key{}):]
-					value = tx.Bucket(recordBucket).Get(own)
-				}
-				if err := Decode(&r, own, value); err != nil || !visit(key, &r) {
-					return err
-				}
+	return s.view(func(tx *bbolt.Tx) error {
+		var r bindings.Record
+		visited := 0
+		cursor := tx.Bucket(bucket).Cursor()
+		indexed := !bytes.Equal(bucket, recordBucket)
+		for key, value := cursor.Seek(from); key != nil; key, value = cursor.Next() {
+			visited++
+			if visited%(1<<16) == 0 {
+				releasePages(tx)
 			}
-			return nil
-		})
+			own := key
+			if indexed {
+				own = key[len(key)-len(bindings.Key{}):]
+				value = tx.Bucket(recordBucket).Get(own)
+			}
+			if err := Decode(&r, own, value); err != nil || !visit(key, &r) {
+				return err
+			}
+		}
+		return nil
 	})
 }
+
+// view runs f in a transaction that only reads.
+func (s *Store) view(f func(*bbolt.Tx) error) error {
+	if s.held != nil {
+		return f(s.held)
+	}
+	return s.guard(func() error { return s.db.View(f) })
+}
+
+// Hold runs f, which may only read. Its reads share one transaction, and one look at whether the file is sound.
+func (s *Store) Hold(f func() error) error {
+	if s.db == nil {
+		return f()
+	}
+	return s.view(func(tx *bbolt.Tx) error {
+		s.held = tx
+		defer func() { s.held = nil }()
+		return f()
+	})
+}
+
+// MayHaveCustomers reports whether any record has ever had one.
+func (s *Store) MayHaveCustomers() bool { return s.version > 1 }
 
 // Each visits the records in the order of their keys, from a key on. A record is good only during its visit.
 func (s *Store) Each(from bindings.Key, visit func(*bindings.Record) bool) error {

@@ -5,8 +5,11 @@ import (
 	"strings"
 )
 
+// An asker answers one question.
+type asker func(query, at string) verdict
+
 // answer answers for a row's first side. It only points to another, whose holder is likely the victim.
-func (c *columns) answer(row []string, options Options, ask Ask) verdict {
+func (c *columns) answer(row []string, options Options, ask asker) verdict {
 	when, err := c.timeOf(row, c.time, options)
 	if err != nil {
 		return verdict{outcome: Unreadable, why: err}
@@ -25,19 +28,19 @@ func (c *columns) answer(row []string, options Options, ask Ask) verdict {
 		return verdict{outcome: Unreadable, why: err}
 	}
 	if first >= server {
-		note := "this is the destination of the traffic, not its source; " + v.answers[0].Note
-		v.answers[0].Note = strings.TrimSuffix(note, "; ")
+		note := "this is the destination of the traffic, not its source; " + v.holder.Note
+		v.holder.Note = strings.TrimSuffix(note, "; ")
 	}
 	return v
 }
 
-func (c *columns) answerSide(row []string, s side, when string, ask Ask) (v verdict) {
+func (c *columns) answerSide(row []string, s side, when string, ask asker) (v verdict) {
 	e, err := c.endpointOf(row, s)
 	if err != nil {
 		return verdict{outcome: Unreadable, why: err}
 	}
 	// Without its port, an address that is not shared still has one holder.
-	v.answers, v.outcome, v.why = ask(e.query, when)
+	v = ask(e.query, when)
 	if v.outcome == Unreadable && e.doubt != nil && isAddress(e.query) {
 		v.why = e.doubt
 	}
@@ -45,11 +48,11 @@ func (c *columns) answerSide(row []string, s side, when string, ask Ask) (v verd
 }
 
 // pointElsewhere says which other column has an address of ours, if any has.
-func (c *columns) pointElsewhere(row []string, when string, ask Ask) string {
+func (c *columns) pointElsewhere(row []string, when string, ask asker) string {
 	const pointer = "%s in the column %q is ours; to answer for that, give --columns ip=%[2]s"
 	isOurs := func(query string) bool {
 		// An address that is unreadable by now is a shared one with no port.
-		_, outcome, _ := ask(query, when)
+		outcome := ask(query, when).outcome
 		return outcome == Found || outcome == Unreadable
 	}
 	for s := c.firstSide() + 1; s < sides; s++ {
@@ -70,7 +73,7 @@ func (c *columns) pointElsewhere(row []string, when string, ask Ask) string {
 
 // checkLastSeen refuses a row whose port had another holder when it was last seen than when it was first seen.
 // Feeds differ on which of the two sightings they give the port for.
-func (c *columns) checkLastSeen(row []string, options Options, first verdict, ask Ask) error {
+func (c *columns) checkLastSeen(row []string, options Options, first verdict, ask asker) error {
 	if text, _ := c.cell(row, c.lastSeen); text == "" {
 		return nil
 	}
@@ -80,7 +83,7 @@ func (c *columns) checkLastSeen(row []string, options Options, first verdict, as
 	}
 	last := c.answerSide(row, c.firstSide(), when, ask)
 	if last.outcome == Found {
-		a, b := first.answers[0], last.answers[0]
+		a, b := first.holder, last.holder
 		if a.IPv6Prefix == b.IPv6Prefix && a.IPv6Address == b.IPv6Address {
 			return nil
 		}

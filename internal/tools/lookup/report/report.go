@@ -2,6 +2,7 @@
 package report
 
 import (
+	"bufio"
 	"cmp"
 	"encoding/csv"
 	"errors"
@@ -26,8 +27,23 @@ const (
 	Unreadable Outcome = "unreadable"
 )
 
-// Ask answers one query at a time. With an outcome other than Found, its error says why. With none, the report stops.
-type Ask func(query, at string) ([]api.Holder, Outcome, error)
+// Ask answers some questions. If it fails, or an answer's error has no Outcome, the report stops.
+type Ask func([]api.Question) error
+
+// OutcomeOf returns none for a failure that has nothing to do with the question.
+func OutcomeOf(err error) Outcome {
+	switch {
+	case err == nil:
+		return Found
+	case api.KindOf(err) == api.NotFound:
+		return Nobody
+	case api.KindOf(err) == api.Unknown:
+		return Unknown
+	case api.KindOf(err) == api.Invalid:
+		return Unreadable
+	}
+	return ""
+}
 
 // Options say what a report leaves out.
 type Options struct {
@@ -43,7 +59,7 @@ var added = []string{
 
 // A verdict is the answer to one row.
 type verdict struct {
-	answers []api.Holder
+	holder  api.Holder
 	outcome Outcome
 	why     error
 }
@@ -62,27 +78,32 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 	if err := h.fit(row, options.Columns); err != nil {
 		return nil, err
 	}
-	w := csv.NewWriter(out)
+	w := csv.NewWriter(bufio.NewWriterSize(out, 1<<16))
 	w.Comma = rows.Header.Separator
 	defer w.Flush()
 	counts := map[Outcome]int{}
 	err = h.write(w, h.header, added)
-	for err == nil && !errors.Is(errRow, io.EOF) {
-		if errRow != nil && row == nil {
-			return counts, fmt.Errorf("line %d: %w", rows.Line, errRow)
-		}
-		if errRow != nil || !h.isRemark(row) {
-			v := verdict{outcome: Unreadable, why: errRow}
-			if errRow == nil {
-				v = h.answer(row, options, ask)
+	for b := (batch{ask: ask}); err == nil && !errors.Is(errRow, io.EOF); {
+		b.rows = b.rows[:0]
+		for ; len(b.rows) < batchSize && (errRow == nil || row != nil); row, errRow = rows.Next() {
+			if errRow != nil {
+				b.add(row, rows.Line, verdict{outcome: Unreadable, why: errRow})
+			} else if !h.isRemark(row) {
+				b.add(row, rows.Line, verdict{})
 			}
-			if v.outcome == "" {
-				return counts, v.why
-			}
-			counts[v.outcome]++
-			err = h.write(w, row, v.cells(rows.Line))
 		}
-		row, errRow = rows.Next()
+		err = b.answer(h, options)
+		for i := 0; i < len(b.rows) && err == nil; i++ {
+			r := &b.rows[i]
+			if r.outcome == "" {
+				return counts, r.why
+			}
+			counts[r.outcome]++
+			err = h.write(w, r.cells, r.verdict.cells(r.line))
+		}
+		if err == nil && row == nil && !errors.Is(errRow, io.EOF) {
+			err = fmt.Errorf("line %d: %w", rows.Line, errRow)
+		}
 	}
 	w.Flush()
 	return counts, cmp.Or(err, w.Error())
@@ -90,19 +111,19 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 
 // write puts cells beyond the header's last, so that the holder's stay under their names.
 func (c *columns) write(w *csv.Writer, row, holder []string) error {
-	row = append(slices.Clone(row), make([]string, max(len(c.header)-len(row), 0))...)
-	row = slices.Insert(row, len(c.header), holder...)
+	named := min(len(row), len(c.header))
+	row = slices.Concat(row[:named], make([]string, len(c.header)-named), holder, row[named:])
 	for i := range row {
 		row[i] = textfile.AsText(row[i])
 	}
 	return w.Write(row)
 }
 
-func (v verdict) cells(line int) []string {
+func (v *verdict) cells(line int) []string {
 	if v.outcome != Found {
 		return []string{string(v.outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, v.why), ""}
 	}
-	a := v.answers[0]
+	a := &v.holder
 	psid := ""
 	if a.PSIDLength > 0 {
 		psid = strconv.Itoa(a.PSID)

@@ -1,7 +1,6 @@
 package report
 
 import (
-	"errors"
 	"io"
 	"maps"
 	"strings"
@@ -13,17 +12,25 @@ import (
 	"softwired/internal/tools/lookup/timestamp"
 )
 
-func ask(query, at string) ([]api.Holder, Outcome, error) {
+func ask(questions []api.Question) error {
+	for i := range questions {
+		q := &questions[i]
+		q.Holder, q.Err = answerOne(q.Query, q.At)
+	}
+	return nil
+}
+
+func answerOne(query, at string) (none api.Holder, _ error) {
 	when, err := timestamp.Parse(at)
 	switch {
 	case query == "192.0.2.18":
-		return nil, Unreadable, errors.New("it is shared")
+		return none, api.Errorf(api.Invalid, "it is shared")
 	case err != nil:
-		return nil, Unreadable, err
+		return none, api.Errorf(api.Invalid, "%v", err)
 	case query != "192.0.2.18:1232" || when.Unix() != 1797973380:
-		return nil, Nobody, errors.New("nobody")
+		return none, api.Errorf(api.NotFound, "nobody")
 	}
-	return []api.Holder{{Domain: "home", At: when}}, Found, nil
+	return api.Holder{Domain: "home", At: when}, nil
 }
 
 func TestReportsAsTheyCome(t *testing.T) {

@@ -15,6 +15,9 @@ var hoursAhead = []float64{
 }
 
 func namesZone(text string) bool {
+	if _, isUsual := parseUsual(text); isUsual {
+		return true
+	}
 	clean := tidy(text)
 	_, zone, _ := readWallClock(clean)
 	return unixTime.MatchString(clean) || strings.Trim(zone, "()[]") != ""

@@ -31,6 +31,9 @@ func Parse(text string) (time.Time, error) { return ParseIn(text, "") }
 
 // ParseIn is Parse for a time whose zone may be given apart from it. If it has its own too, they must agree.
 func ParseIn(text, zone string) (time.Time, error) {
+	if t, isUsual := parseUsual(text); isUsual && zone == "" {
+		return t, nil
+	}
 	clean := tidy(text)
 	if m := unixTime.FindStringSubmatch(clean); m != nil {
 		seconds, _ := strconv.ParseInt(m[1]+m[3], 10, 64)
@@ -41,6 +44,15 @@ func ParseIn(text, zone string) (time.Time, error) {
 		return time.Time{}, fmt.Errorf("the time %.60q %w", text, err)
 	}
 	return t, nil
+}
+
+// parseUsual reads RFC 3339 in UTC, which is how most reports spell a time, and how all are passed on.
+func parseUsual(text string) (t time.Time, ok bool) {
+	if !strings.HasSuffix(text, "Z") {
+		return t, false
+	}
+	t, err := time.Parse(time.RFC3339, text)
+	return t, err == nil && t.Year() >= 2000 && t.Year() < 2100
 }
 
 func tidy(text string) string {

@@ -76,43 +76,67 @@ func (c *Counters) Add(o *Counters) {
 	for side, n := range o.WrongSide {
 		c.WrongSide[side] += n
 	}
-	for i, from := range o.Domains {
-		d := entry(&c.Domains, i, DomainCounters{Name: from.Name}, func(d DomainCounters) bool {
-			return d.Name == from.Name
-		})
-		d.Down = d.Down.plus(from.Down)
-		d.Up = d.Up.plus(from.Up)
-		d.Dropped = addAll(d.Dropped, from.Dropped)
-	}
-	for i, from := range o.Rules {
-		blank := RuleCounters{Domain: from.Domain, Number: from.Number, Prefix: from.Prefix}
-		r := entry(&c.Rules, i, blank, func(r RuleCounters) bool {
-			return r.Number == from.Number && r.Domain == from.Domain
-		})
-		r.Down = r.Down.plus(from.Down)
-		r.Up = r.Up.plus(from.Up)
-		r.Dropped += from.Dropped
-	}
-	for i, from := range o.Filters {
-		f := entry(&c.Filters, i, FilterCounters{Name: from.Name}, func(f FilterCounters) bool {
-			return f.Name == from.Name
-		})
-		f.Traffic = f.plus(from.Traffic)
-		f.Dropped = f.Dropped + from.Dropped
-	}
+	c.Domains = merge(c.Domains, o.Domains)
+	c.Rules = merge(c.Rules, o.Rules)
+	c.Filters = merge(c.Filters, o.Filters)
 }
 
 func (t Traffic) plus(o Traffic) Traffic { return Traffic{t.Packets + o.Packets, t.Bytes + o.Bytes} }
 
-// entry finds or adds the one that is wanted. It is at i, unless this is the first engine, or one is a table ahead.
-func entry[T any](list *[]T, i int, blank T, wanted func(T) bool) *T {
-	if i >= len(*list) || !wanted((*list)[i]) {
-		if i = slices.IndexFunc(*list, wanted); i < 0 {
-			i = len(*list)
-			*list = append(*list, blank)
+// A label tells one domain, rule or filter from the others.
+type label struct {
+	name   string
+	number int
+}
+
+func (d DomainCounters) label() label { return label{name: d.Name} }
+func (r RuleCounters) label() label   { return label{r.Domain, r.Number} }
+func (f FilterCounters) label() label { return label{name: f.Name} }
+
+func (d DomainCounters) plus(o DomainCounters) DomainCounters {
+	return DomainCounters{o.Name, d.Down.plus(o.Down), d.Up.plus(o.Up), addAll(d.Dropped, o.Dropped)}
+}
+
+func (r RuleCounters) plus(o RuleCounters) RuleCounters {
+	return RuleCounters{o.Domain, o.Number, o.Prefix, r.Down.plus(o.Down), r.Up.plus(o.Up), r.Dropped + o.Dropped}
+}
+
+func (f FilterCounters) plus(o FilterCounters) FilterCounters {
+	return FilterCounters{o.Name, f.Traffic.plus(o.Traffic), f.Dropped + o.Dropped}
+}
+
+type labelled[T any] interface {
+	label() label
+	plus(T) T
+}
+
+// merge adds each of more to the one in sum that has its label. They are in the same order, unless this is the
+// first engine, or one is a table ahead.
+func merge[T labelled[T]](sum, more []T) []T {
+	var places map[label]int
+	for i, from := range more {
+		if i >= len(sum) || sum[i].label() != from.label() {
+			if places == nil {
+				places = placesOf(sum)
+			}
+			var isKnown bool
+			i, isKnown = places[from.label()]
+			if !isKnown {
+				i = len(sum)
+				sum = append(sum, *new(T))
+			}
 		}
+		sum[i] = sum[i].plus(from)
 	}
-	return &(*list)[i]
+	return sum
+}
+
+func placesOf[T labelled[T]](list []T) map[label]int {
+	places := make(map[label]int, len(list))
+	for i, entry := range list {
+		places[entry.label()] = i
+	}
+	return places
 }
 
 func addAll(sum, more []uint64) []uint64 {

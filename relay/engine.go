@@ -47,9 +47,12 @@ type Engine struct {
 
 // New returns an engine. The seed varies its hashes and IP identifications; live relays should
 // make it random.
-func New(s *Setup, seed uint64) *Engine {
+func New(s *Setup, seed uint64) *Engine { return NewSmall(s, seed, MaxDatagrams) }
+
+// NewSmall is New with room for the fragments of only so many datagrams. That room is most of an engine's memory.
+func NewSmall(s *Setup, seed uint64, datagrams int) *Engine {
 	e := &Engine{ids: header.IDs(seed)}
-	e.general = border.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, seed)
+	e.general = border.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, seed, datagrams)
 	e.fast = fast.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, e.general.Fragments(), e.general.KeepEarly)
 	for i := range e.report {
 		e.report[i] = func(event *trace.Event) { e.see[i]((*Event)(event)) }

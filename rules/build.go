@@ -30,6 +30,7 @@ func Build(domains []Domain, own ...netip.Addr) (*Table, error) {
 	b.rules = make([]rule, 0, rules+1)
 	b.claims = make([]claim, 0, rules+others)
 	b.outerAt = make(map[outerKey]int32, rules)
+	b.domains = make([]Domain, 0, len(domains))
 	named := map[string]int{}
 	for i := range domains {
 		d := &domains[i]

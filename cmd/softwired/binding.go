@@ -123,7 +123,7 @@ func bindingListCommand() *cobra.Command {
 		}
 		defer body.Close()
 		bar := progressBeside(cmd, 0, "listing")
-		defer bar.Clear()
+		defer bar.erase()
 		if r.json || *asCSV {
 			_, err = io.Copy(r.out, io.TeeReader(body, bar))
 		} else {
@@ -183,12 +183,12 @@ func bindingImportCommand() *cobra.Command {
 		bar := progress(cmd, size, "reading")
 		result, err := answerTo(r, "POST", bindingsRoute+"/import", r.query("domain", "replace", "dry-run", "force"),
 			mgmt.Sized(io.TeeReader(in, bar), size), func(out io.Writer, result *api.Imported) {
-				_ = bar.Clear()
+				bar.erase()
 				printImported(out, result, *replace, r.flag("dry-run"))
 				r.printOverridden(result.Objections)
 			})
 		// When etcd is in doubt, the message says what is known.
-		_ = bar.Clear()
+		bar.erase()
 		if errors.As(err, new(*api.Error)) && api.KindOf(err) != api.Unavailable {
 			return fmt.Errorf("%s: %w; nothing was imported", name, err)
 		}

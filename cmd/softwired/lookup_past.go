@@ -99,7 +99,7 @@ func answerReport(cmd *cobra.Command, args []string, path string, options report
 	}
 	defer in.Close()
 	bar := progressBeside(cmd, sizeOf(path), "answering")
-	defer bar.Clear()
+	defer bar.erase()
 	counts, err := report.Answer(cmd.OutOrStdout(), io.TeeReader(in, bar), options, ask)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)

@@ -17,6 +17,9 @@ func (b bar) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// erase takes the bar off the terminal. If that fails, nobody is reading it.
+func (b bar) erase() { _ = b.Clear() }
+
 // progress returns a bar for size bytes, or 0 if that is not known. It shows only on a terminal.
 func progress(cmd *cobra.Command, size int64, doing string) bar {
 	out := cmd.ErrOrStderr()

@@ -60,7 +60,7 @@ func replayCommand() *cobra.Command {
 			r.Progress = io.Discard
 		}
 		counters, err := r.Run()
-		_ = bar.Clear()
+		bar.erase()
 		if err != nil {
 			return err
 		}

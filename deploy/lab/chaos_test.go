@@ -115,7 +115,8 @@ func TestChaos(t *testing.T) {
 		from := l.changes.Load() + random.Int64N(30)
 		if random.IntN(2) == 0 { // also in the middle of another fault, in which it may fail
 			_, _ = c.members[random.IntN(len(c.members))].try(
-				"ETCDCTL_API=3 etcdctl --dial-timeout 200ms --command-timeout 200ms compact %d", c.newest().status().Cluster.Revision)
+				"ETCDCTL_API=3 etcdctl --dial-timeout 200ms --command-timeout 200ms compact %d",
+				c.newest().status().Cluster.Revision)
 		}
 		c.await("changes to be made", func() bool { return l.changes.Load() > from+30 })
 	}
@@ -133,7 +134,8 @@ func TestChaos(t *testing.T) {
 		"etcd is compacted while a relay is cut off": func(r *relay, _ *member) {
 			defer r.drop(2379)()
 			goOn()
-			c.control("compact %d", c.newest().status().Cluster.Revision)
+			c.control("compact %d",
+				c.newest().status().Cluster.Revision)
 		},
 		"a member loses its peers": func(_ *relay, m *member) {
 			defer m.drop(2380)()

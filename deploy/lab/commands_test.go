@@ -172,7 +172,8 @@ func timeConfig(b *testing.B, domains string) timedRelay {
 }
 
 func timeTheRest(r timedRelay) {
-	const edit = `sed -i -e '0,/^tcp_mss/{/^tcp_mss/d}' -e '0,/^mode.*/s//&\ntcp_mss = '$((1000 + $$ % 400))/ relay0.toml; `
+	const edit = `sed -i -e '0,/^tcp_mss/{/^tcp_mss/d}' ` +
+		`-e '0,/^mode.*/s//&\ntcp_mss = '$((1000 + $$ % 400))/ relay0.toml; `
 	r.both(
 		"reload", edit+"$S reload $TO",
 		"dry-run", edit+"$S reload $TO --dry-run",

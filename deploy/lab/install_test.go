@@ -51,6 +51,7 @@ func TestALimitIsRefusedInAGigabyteOfAddressSpace(t *testing.T) {
 
 func TestAPrivatePrefixHoldsAllThatIsInstalled(t *testing.T) {
 	t.Parallel()
-	out := testLab(t).node("host").sh("%s/deploy/install %s /opt/relay root; ls root root/opt/relay/etc/*", repo, binary)
+	out := testLab(t).node("host").sh("%s/deploy/install %s /opt/relay root; ls root root/opt/relay/etc/*",
+		repo, binary)
 	contains(t, out, "root: opt root/opt/relay/etc/softwired: softwired.toml")
 }

@@ -67,7 +67,8 @@ func (m *metrics) restate(s *api.Status, blocks int) {
 	for _, f := range s.Filters {
 		m.counter("filter_matched_frames_total", "Frames that the filter was the first to match.",
 			f.Packets, "filter", f.Name)
-		m.counter("filter_matched_bytes_total", "Bytes of the packets that the filter matched, as the internet sees them.",
+		m.counter("filter_matched_bytes_total",
+			"Bytes of the packets that the filter matched, as the internet sees them.",
 			f.Bytes, "filter", f.Name)
 		m.counter("filter_dropped_frames_total", "Frames that the filter dropped.", f.Dropped, "filter", f.Name)
 	}

@@ -92,7 +92,8 @@ func readAnswer(q *api.Question, cells []string) error {
 	h.PSID, errPSID = strconv.Atoi(cells[psidColumn])
 	h.PSIDLength, errLength = strconv.Atoi(cells[psidLengthColumn])
 	return errors.Join(errPSID, errLength, h.At.UnmarshalText([]byte(cells[atColumn])),
-		h.IPv6Prefix.UnmarshalText([]byte(cells[prefixColumn])), h.IPv6Address.UnmarshalText([]byte(cells[addressColumn])))
+		h.IPv6Prefix.UnmarshalText([]byte(cells[prefixColumn])),
+		h.IPv6Address.UnmarshalText([]byte(cells[addressColumn])))
 }
 
 // Ask has the relay answer some questions. If it fails, none of the answers may be used.

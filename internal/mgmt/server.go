@@ -38,9 +38,11 @@ type server struct {
 }
 
 func newServer(relay *control.Relay, agent *fleet.Agent) *server {
-
 	return &server{
-		relay: relay, fleet: agent, scraping: make(chan struct{}, maxScrapes), importing: make(chan struct{}, maxImports),
+		relay:     relay,
+		fleet:     agent,
+		scraping:  make(chan struct{}, maxScrapes),
+		importing: make(chan struct{}, maxImports),
 	}
 }
 

@@ -154,7 +154,8 @@ func (t *trial) framesOf(flow *traffic.Flow) [2]frame {
 		return frame{side, craft.Link{Dst: l.MAC, VLAN: l.VLAN}.Frame(packet)}
 	}
 	payload := []byte("ordinary")
-	return [2]frame{framed(pktio.Internet, flow.DownWith(payload).In), framed(pktio.Access, flow.UpWith(payload).In)}
+	down := framed(pktio.Internet, flow.FromInternet(payload))
+	return [2]frame{down, framed(pktio.Access, flow.FromSubscriber(payload))}
 }
 
 func (s *stage) passes(frames [2]frame) bool {

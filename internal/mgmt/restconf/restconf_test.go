@@ -152,7 +152,8 @@ func TestOfManyPostsOfOneKeyAtOnceOneMakesAnEntry(t *testing.T) {
 	ask := start(t)
 	var posts sync.WaitGroup
 	for host := range 16 {
-		posts.Go(func() { ask("POST "+table, one(entry("2001:db8:77::1", fmt.Sprint("100.64.0.", host), 1)), anyStatus) })
+		body := one(entry("2001:db8:77::1", fmt.Sprint("100.64.0.", host), 1))
+		posts.Go(func() { ask("POST "+table, body, anyStatus) })
 	}
 	posts.Wait()
 	if all := ask("GET "+table, "", http.StatusOK); strings.Count(all, "2001:db8:77::1") != 1 {

@@ -68,7 +68,8 @@ func FuzzCSV(f *testing.F) {
 			if err != nil && textfile.Check(domain) == nil || err == nil && again.List[0] != b {
 				t.Fatalf("%v became %+v, %v", b, again, err)
 			}
-			if row, _ := csv.NewReader(strings.NewReader(written)).ReadAll(); strings.HasPrefix(row[1][bindingfile.Domain], "=") {
+			row, _ := csv.NewReader(strings.NewReader(written)).ReadAll()
+			if strings.HasPrefix(row[1][bindingfile.Domain], "=") {
 				t.Fatal("a formula")
 			}
 		}

@@ -67,13 +67,15 @@ func (h *History) Answer(lock sync.Locker, questions []Question) {
 		lock.Lock()
 		answered, needed := q.try(questions[:min(len(questions), atATime)])
 		lock.Unlock()
-		if questions = questions[answered:]; answered > 0 {
+		questions = questions[answered:]
+		if answered > 0 {
 			clear(q.built)
 		}
 		if needed == nil {
 			continue
 		}
-		if q.built[needed.from], questions[0].Err = needed.build(); questions[0].Err != nil {
+		q.built[needed.from], questions[0].Err = needed.build()
+		if questions[0].Err != nil {
 			questions = questions[1:]
 		}
 	}
@@ -93,29 +95,29 @@ type buckets struct{ domains, inConfig, past *bbolt.Bucket }
 // try answers questions until one needs a table, and returns how many it answered.
 func (q *query) try(questions []Question) (answered int, needed *unbuiltTable) {
 	now := q.clock()
-	answerAll := func() error {
+	answerAll := func() {
 		for ; answered < len(questions); answered++ {
 			next := &questions[answered]
 			q.ip, q.port = next.IP, next.Port
-			if next.Err = q.checkRange(now, next.At); next.Err == nil {
+			next.Err = q.checkRange(now, next.At)
+			if next.Err == nil {
 				next.Moment, next.Err = q.answer(next.At.UnixNano())
 			}
 			if next.Err != nil && errors.As(next.Err, &needed) {
 				break
 			}
 		}
-		return nil
 	}
 	err := q.guard(func() error {
 		return q.db.View(func(tx *bbolt.Tx) error {
-
 			q.buckets = buckets{tx.Bucket(domainsBucket), tx.Bucket(boundBucket), tx.Bucket(pastBucket)}
 			return q.store.Hold(answerAll)
 		})
 	})
 	if damage := cmp.Or(q.file.Check(q.path), q.store.Check(), err); damage != nil {
 		for i := range questions {
-			questions[i].Moment, questions[i].Err = Moment{}, unknown("the history cannot be read: %v", damage)
+			questions[i].Moment = Moment{}
+			questions[i].Err = unknown("the history cannot be read: %v", damage)
 		}
 		return len(questions), nil
 	}

@@ -51,7 +51,9 @@ func Horizon(now time.Time) int64 { return now.Add(-remembered).UnixMilli() }
 
 // EndOf returns the entry that ends one of the cluster's.
 func EndOf(o *api.Override, now time.Time) api.Override {
-	return api.Override{Action: o.Action, Subscriber: o.Subscriber, Since: now.UTC(), Until: undone, Version: o.Version + 1}
+	return api.Override{
+		Action: o.Action, Subscriber: o.Subscriber, Since: now.UTC(), Until: undone, Version: o.Version + 1,
+	}
 }
 
 // IsNewer reports whether one entry counts for more than another. Every relay must settle a tie in the same way.

@@ -104,7 +104,7 @@ func (r *Reader) start(in *bufio.Reader, unpacked bool) (err error) {
 			return notCapture
 		}
 		r.next = func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
-			data, info, err := ng.ReadPacketData()
+			data, info, err := ng.ZeroCopyReadPacketData()
 			if err != nil {
 				return nil, info, 0, err
 			}
@@ -119,7 +119,7 @@ func (r *Reader) start(in *bufio.Reader, unpacked bool) (err error) {
 	}
 	classic.SetSnaplen(snapLength)
 	r.next = func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
-		data, info, err := classic.ReadPacketData()
+		data, info, err := classic.ZeroCopyReadPacketData()
 		if errors.Is(err, io.EOF) && info.CaptureLength > 0 {
 			err = io.ErrUnexpectedEOF
 		}
@@ -135,7 +135,7 @@ func recoverFromPanic(err *error) {
 	}
 }
 
-// Next returns the next packet, or io.EOF.
+// Next returns the next packet, or io.EOF. Its Frame is good until the next call.
 func (r *Reader) Next() (Packet, error) {
 	r.count++
 	p, err := r.read()

@@ -69,7 +69,8 @@ func (h IP) layer(proto layers.IPProtocol) networkLayer {
 }
 
 func serialize(all ...gopacket.SerializableLayer) []byte {
-	buffer := gopacket.NewSerializeBuffer()
+	const usual = 128
+	buffer := gopacket.NewSerializeBufferExpectedSize(usual, 0)
 	if err := gopacket.SerializeLayers(buffer, gopacket.SerializeOptions{FixLengths: true, ComputeChecksums: true},
 		all...); err != nil {
 		panic(err) // the caller mixed families

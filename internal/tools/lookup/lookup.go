@@ -160,7 +160,8 @@ func errSeveral(p netip.Prefix, domain string) error {
 func NewAnswer(query string, s *rules.Subscriber, port int) api.Holder {
 	a := briefAnswer(query, s, port)
 	a.PortCount, a.Ports = s.Ports.Count(), s.Ports.Ranges()
-	a.PrefixBits, a.PortBits = prefixBits(s), portBits(s.Ports, port)
+	a.PrefixBits = prefixBits(s)
+	a.PortBits = portBits(s.Ports, port)
 	if s.Ports.GetsLowPorts() {
 		a.AlsoPorts = [][2]int{{0, s.Ports.Floor - 1}}
 	}

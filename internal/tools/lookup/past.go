@@ -44,7 +44,8 @@ func QueryAll(past Past, all []api.Question) {
 		rest := moments
 		for i := range part {
 			var holders []api.Holder
-			if q := &parsed[i]; part[i].Err == nil {
+			q := &parsed[i]
+			if part[i].Err == nil {
 				holders, part[i].Err = q.answer(rest[:q.moments], briefAnswer)
 				rest = rest[q.moments:]
 			}
@@ -145,7 +146,9 @@ func (q *question) answerMoment(asked *history.Question, restate restatement) ([
 	if asked.Err != nil {
 		return nil, asked.Err
 	}
-	m, at, p := &asked.Moment, asked.At, q.prefix
+	m := &asked.Moment
+	at := asked.At
+	p := q.prefix
 	var notes []string
 	if !m.Changed.IsZero() {
 		notes = append(notes, fmt.Sprintf("the holder changed at %s, %v from this time, so check the report's clock",
@@ -156,7 +159,8 @@ func (q *question) answerMoment(asked *history.Question, restate restatement) ([
 	}
 	answers, err := q.holders(m, restate)
 	hasBindings := func(d rules.Domain) bool { return d.Mode.HasBindings() }
-	isShared := m.Bound != nil && m.Bound.Ports.Length > 0 || p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo))
+	isShared := m.Bound != nil && m.Bound.Ports.Length > 0 ||
+		p.Addr().Is4() && m.Table.Shared(uint32(rules.AddrFrom(p.Addr()).Lo))
 	switch {
 	case err == nil:
 	case p.Addr().Is6() && slices.ContainsFunc(m.Table.Domains(), hasBindings):

@@ -21,7 +21,8 @@ type Probe struct {
 
 // NewProbe returns a probe of a setup.
 func NewProbe(setup *relay.Setup) *Probe {
-	return &Probe{Engine: relay.New(setup, 0), Pause: time.Millisecond, setup: setup}
+	const datagrams = 512
+	return &Probe{Engine: relay.NewSmall(setup, 0, datagrams), Pause: time.Millisecond, setup: setup}
 }
 
 // LinksOf returns the links that carry a side.

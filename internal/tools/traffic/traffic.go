@@ -104,27 +104,49 @@ func (f *Flow) Up(size int) Exchange { return f.UpWith(f.payload(size)) }
 
 // HeaderLen returns the length of a packet with no payload, on the internet's side.
 func (f *Flow) HeaderLen() int {
-	return len(f.packet(craft.IP{Src: f.Remote.Addr(), Dst: f.Remote.Addr()}, false, nil))
+	const ipv4, ipv6, udp, tcp = 20, 40, 8, 20
+	network, transport := ipv4, udp
+	if f.Remote.Addr().Is6() {
+		network = ipv6
+	}
+	if f.TCP {
+		transport = tcp
+	}
+	return network + transport
+}
+
+// inner returns the header that the flow has on the internet's side.
+func (f *Flow) inner(src, dst netip.AddrPort, payload []byte) craft.IP {
+	return craft.IP{Src: src.Addr(), Dst: dst.Addr(), DF: f.HeaderLen()+len(payload) > largestWithoutDF}
+}
+
+// FromInternet returns the In of DownWith.
+func (f *Flow) FromInternet(payload []byte) []byte {
+	return f.packet(f.inner(f.Remote, f.Subscriber, payload), false, payload)
+}
+
+// FromSubscriber returns the In of UpWith.
+func (f *Flow) FromSubscriber(payload []byte) []byte {
+	outer := craft.IP{Src: f.CE, Dst: f.Relay}
+	if f.Translates {
+		return f.packet(outer, true, payload)
+	}
+	return outer.Tunnel(f.packet(f.inner(f.Subscriber, f.Remote, payload), true, payload))
 }
 
 // DownWith returns a packet from the internet that has a payload.
 func (f *Flow) DownWith(payload []byte) Exchange {
-	inner := craft.IP{Src: f.Remote.Addr(), Dst: f.Subscriber.Addr(), DF: f.HeaderLen()+len(payload) > largestWithoutDF}
+	inner := f.inner(f.Remote, f.Subscriber, payload)
 	outer := craft.IP{Src: f.Relay, Dst: f.CE}
 	if f.Translates {
-		return Exchange{f.packet(inner, false, payload), f.packet(outer.WithTTL(63), false, payload)}
+		return Exchange{f.FromInternet(payload), f.packet(outer.WithTTL(63), false, payload)}
 	}
 	outer.DF = inner.DF || inner.Src.Is6()
-	return Exchange{f.packet(inner, false, payload), outer.Tunnel(f.packet(inner.WithTTL(63), false, payload))}
+	return Exchange{f.FromInternet(payload), outer.Tunnel(f.packet(inner.WithTTL(63), false, payload))}
 }
 
 // UpWith returns a packet from the subscriber that has a payload.
 func (f *Flow) UpWith(payload []byte) Exchange {
-	inner := craft.IP{Src: f.Subscriber.Addr(), Dst: f.Remote.Addr(), DF: f.HeaderLen()+len(payload) > largestWithoutDF}
-	outer := craft.IP{Src: f.CE, Dst: f.Relay}
-	out := f.packet(inner.WithTTL(63), true, payload)
-	if f.Translates {
-		return Exchange{f.packet(outer, true, payload), out}
-	}
-	return Exchange{outer.Tunnel(f.packet(inner, true, payload)), out}
+	inner := f.inner(f.Subscriber, f.Remote, payload)
+	return Exchange{f.FromSubscriber(payload), f.packet(inner.WithTTL(63), true, payload)}
 }

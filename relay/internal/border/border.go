@@ -19,7 +19,7 @@ import (
 	"softwired/rules"
 )
 
-// MaxDatagrams is how many the fragment store has room for, of each class.
+// MaxDatagrams is the most that the fragment store has room for, of each class.
 const MaxDatagrams = 1 << 13
 
 // A Router is one worker's general path.
@@ -45,6 +45,7 @@ type Router struct {
 	state     packetState
 
 	fragments *fragment.Store
+	datagrams int // that it has room for
 	place     fragment.Place
 	request   fragment.Request
 	cutter    fragment.Cutter
@@ -93,8 +94,10 @@ func New(
 	ids *header.IDs,
 	tracer *trace.Tracer,
 	seed uint64,
+	datagrams int,
 ) *Router {
 	r := &Router{
+		datagrams: datagrams,
 		counters:  counters,
 		policy:    enforcer,
 		meter:     subscribers,
@@ -105,7 +108,7 @@ func New(
 	}
 	r.newBufferFunc = r.newBuffer
 	r.exits = make([]link.Exit, 0, link.MaxExits)
-	r.fragments = fragment.New(MaxDatagrams, seed, fragment.Callbacks{
+	r.fragments = fragment.New(datagrams, seed, fragment.Callbacks{
 		Lost: counters.Drop, Room: r.newBuffer, HashOwner: r.senderHash,
 	})
 	return r
@@ -114,7 +117,7 @@ func New(
 // Use makes t the table from the next burst on.
 func (r *Router) Use(t *fib.FIB) {
 	limits := &t.Policy.Limits
-	size := min(limits.Datagrams.All, MaxDatagrams)
+	size := min(limits.Datagrams.All, r.datagrams)
 	r.fib = t
 	r.fragments.Bounds = fragment.Bounds{
 		Size: size, Share: min(limits.Datagrams.Each, size), Timeout: limits.FragmentTimeout,

@@ -93,7 +93,8 @@ func TestEveryByteOfABundleCounts(t *testing.T) {
 	for from, packet := range packets {
 		for change := range 3 * 48 * 8 {
 			pieces := craft.Fragments(packet, 800, uint16(change))
-			piece, bit := pieces[change%3], change/3
+			piece := pieces[change%3]
+			bit := change / 3
 			piece[bit/8] ^= 1 << (bit % 8)
 			if bit/16 != 5 { // that is IPv4's checksum
 				copy(piece, MendAll(piece))

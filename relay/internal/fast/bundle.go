@@ -23,11 +23,15 @@ func (p *Path) bundle4(rest []uint8) int {
 	for n := 1; n < len(rest) && int(rest[n]) == int(rest[0])+n; n++ {
 		f := &p.frames[rest[n]]
 		h := at[[header.IPv4Len]byte](f, p, 0)
-		first, second, addresses := word4(be.Uint64(h[:])), be.Uint32(h[8:]), be.Uint64(h[12:])
+		first := word4(be.Uint64(h[:]))
+		second := be.Uint32(h[8:])
+		addresses := be.Uint64(h[12:])
 		length := first.length() - header.IPv4Len
-		isSame := (uint64(first)^be.Uint64(head[:]))&sameBits == 0 && h[9] == head[9] && addresses == be.Uint64(head[12:])
+		isSame := (uint64(first)^be.Uint64(head[:]))&sameBits == 0 &&
+			h[9] == head[9] && addresses == be.Uint64(head[12:])
 		isSound := isPlainHeader4(first, second, addresses) && h[8] > 1 && first.length() <= int(f.Len)-p.inLen
-		if !isSame || !isSound || first.offset() != end || !makesSense(end, length, first.more()) || !p.isAccepted(f) {
+		isNext := first.offset() == end && makesSense(end, length, first.more())
+		if !isSame || !isSound || !isNext || !p.isAccepted(f) {
 			break
 		}
 		end += length
@@ -47,13 +51,15 @@ func (p *Path) bundle6(rest []uint8) int {
 	for n := 1; n < len(rest) && int(rest[n]) == int(rest[0])+n; n++ {
 		f := &p.frames[rest[n]]
 		h := at[fragment6](f, p, 0)
-		first, extension := word6(be.Uint64(h[:])), header.Fragment(h[header.IPv6Len:])
+		first := word6(be.Uint64(h[:]))
+		extension := header.Fragment(h[header.IPv6Len:])
 		length := first.payloadLen() - header.FragmentLen
 		isSame := fragment.Rest(fragment.Up, extension[0], extension.ID()) == c.Rest &&
 			header.ReadAddr6(h[8:]) == c.Src && header.ReadAddr6(h[24:]) == c.Dst
 		isSound := first.next() == header.ProtoFragment && first.hopLimit() > 1 &&
 			first.payloadLen() <= int(f.Len)-p.inLen-header.IPv6Len
-		if !isSame || !isSound || extension.Offset() != end || !makesSense(end, length, extension.More()) || !p.isAccepted(f) {
+		isNext := extension.Offset() == end && makesSense(end, length, extension.More())
+		if !isSame || !isSound || !isNext || !p.isAccepted(f) {
 			break
 		}
 		end += length

@@ -162,8 +162,8 @@ func headerLen(v6 bool) int {
 	return header.IPv4Len
 }
 
-// clampSYNs lowers the MSS of the SYNs that the assembly has listed and sent. Their TCP headers were this far into their
-// IP headers.
+// clampSYNs lowers the MSS of the SYNs that the assembly has listed and sent. Their TCP headers were this far
+// into their IP headers.
 func (p *Path) clampSYNs(offset int) {
 	queries := unsafe.Pointer(&p.queries)
 	for _, address := range p.syns[:p.synCount] {

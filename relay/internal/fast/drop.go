@@ -40,7 +40,8 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 			continue
 		}
 		dst := rules.Addr{Lo: uint64(q.IP)}
-		miss, path := rules.ExcludedPort, t.Rules.ExcludingPath(q)
+		miss := rules.ExcludedPort
+		path := t.Rules.ExcludingPath(q)
 		if path == 0 || q.Tag&tagPortless != 0 {
 			m := t.Rules.Find(dst, queriedPort(q))
 			miss, path = m.Miss, m.Path

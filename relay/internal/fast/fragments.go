@@ -227,7 +227,8 @@ func (p *Path) fragmentTo6(q *rules.Query, via *fib.Adjacency) int {
 	if header.IPv4Len+header.FragmentLen+c.longest > longest || !p.trackFragment(q, via) {
 		return 0
 	}
-	src, proto := via.DMR.Embed(uint32(c.Src.Lo)), h[9]
+	src := via.DMR.Embed(uint32(c.Src.Lo))
+	proto := h[9]
 	if c.offset == 0 {
 		payload := unsafe.Slice(&h[header.IPv4Len], c.length)
 		xlat.Transport(payload, proto, len(payload), header.Sum(c.Src.Lo+c.Dst.Lo), header.Addresses(src, q.To))
@@ -236,7 +237,8 @@ func (p *Path) fragmentTo6(q *rules.Query, via *fib.Adjacency) int {
 	bytes := 0
 	for i := range frames {
 		w := at[[linkRoom + growth + header.IPv4Len]byte](&frames[i], p, -linkRoom-growth)
-		first, ttl := word4(be.Uint64(w[linkRoom+growth:])), w[linkRoom+growth+8]
+		first := word4(be.Uint64(w[linkRoom+growth:]))
+		ttl := w[linkRoom+growth+8]
 		// IPv4 has the flags above the offset, and IPv6 has them below it.
 		place := bits.RotateLeft16(first.flagsAndOffset()&(header.OffsetMask|header.FlagMF), 3)
 		be.PutUint64(w[linkRoom+header.IPv6Len:], uint64(proto)<<56|uint64(place)<<32|uint64(first.id()))
@@ -260,7 +262,8 @@ func (p *Path) fragmentTo4(q *rules.Query, via *fib.Adjacency, remote uint32) in
 	}
 	frames := p.frames[uint8(q.Tag):][:1+c.followers]
 	h := at[fragment6](&frames[0], p, 0)
-	addresses, proto := uint64(q.IP)<<32|uint64(remote), h[header.IPv6Len]
+	addresses := uint64(q.IP)<<32 | uint64(remote)
+	proto := h[header.IPv6Len]
 	if c.offset == 0 {
 		payload := unsafe.Slice(&h[header.IPv6Len+header.FragmentLen], c.length)
 		xlat.Transport(payload, proto, len(payload), header.Addresses(c.Src, c.Dst), header.Sum(addresses))

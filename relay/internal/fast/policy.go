@@ -62,21 +62,25 @@ func (p *Path) applyPolicy(plain, other []rules.Query, v flowPosition) (_, _ []r
 // candidates of those that may not pass, and reports whether there are any.
 func (p *Path) noteByProtocol(queries []rules.Query, filters *[256]int16, v flowPosition) (some bool) {
 	s := &p.policyState
-	last, passes := policy.None, false
+	last := policy.None
+	passes := false
 	for i := range queries {
-		q, filter := &queries[i], int(filters[uint8(s.keys[uint8(i)][policy.Proto])])
+		q := &queries[i]
+		filter := int(filters[uint8(s.keys[uint8(i)][policy.Proto])])
 		if s.candidates[uint8(i)] || filter == policy.None || q.Path == 0 {
 			continue
 		}
 		if filter != last {
-			last, passes = filter, p.policy.Foresee(filter, len(p.frames), p.now) == limit.AllPass
+			last = filter
+			passes = p.policy.Foresee(filter, len(p.frames), p.now) == limit.AllPass
 		}
 		if !passes {
 			s.candidates[uint8(i)] = true
 			some = true
 			continue
 		}
-		s.notes[uint8(s.n)] = note{frame: uint8(q.Tag), frames: 1, passes: true, filter: int16(filter), length: uint16(p.internetLen(q, v))}
+		length := uint16(p.internetLen(q, v))
+		s.notes[uint8(s.n)] = note{frame: uint8(q.Tag), frames: 1, passes: true, filter: int16(filter), length: length}
 		s.n++
 	}
 	return some
@@ -108,8 +112,10 @@ func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 		for i := range queries {
 			q, k := &queries[i], &keys[i]
 			h := (*[header.IPv6Len + 4]byte)(unsafe.Add(frames[uint8(q.Tag)].Data, start))
-			k[policy.Source], k[policy.Destination] = q.IP, adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))
-			k[policy.Ports], k[policy.Proto] = be.Uint32(h[header.IPv6Len:]), uint32(xlat.Proto(h[6]))
+			k[policy.Source] = q.IP
+			k[policy.Destination] = adjacencies[q.Path].DMR.Extract(header.ReadAddr6(h[24:]))
+			k[policy.Ports] = be.Uint32(h[header.IPv6Len:])
+			k[policy.Proto] = uint32(xlat.Proto(h[6]))
 		}
 		return keys
 	}
@@ -117,7 +123,8 @@ func (p *Path) keys(queries []rules.Query, v flowPosition) []policy.Key {
 		h := (*[header.IPv4Len + 4]byte)(unsafe.Add(frames[uint8(queries[i].Tag)].Data, start))
 		k := &keys[i]
 		k[policy.Source], k[policy.Destination] = be.Uint32(h[12:]), be.Uint32(h[16:])
-		k[policy.Ports], k[policy.Proto] = be.Uint32(h[20:]), uint32(h[9])
+		k[policy.Ports] = be.Uint32(h[20:])
+		k[policy.Proto] = uint32(h[9])
 	}
 	return keys
 }
@@ -244,7 +251,8 @@ func (p *Path) applyNotes() {
 
 // countPassed takes the first notes, as long as they are of one filter that passes. It returns how many that was.
 func (p *Path) countPassed(notes []note) (taken int) {
-	filter, all := notes[0].filter, p.frames
+	filter := notes[0].filter
+	all := p.frames
 	var packets, frames, bytes int
 	for ; taken < len(notes) && notes[taken].filter == filter && notes[taken].passes; taken++ {
 		if n := &notes[taken]; all[n.frame].Out&^dropped != pktio.Nowhere {

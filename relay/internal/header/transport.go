@@ -44,7 +44,8 @@ func (t TCP) ClampMSS(limit uint16) {
 	t = t[:min(int(t[12]>>4)*4, len(t))]
 	for at := TCPLen; at <= len(t)-4; {
 		option := be.Uint32(t[at : at+4])
-		kind, size := option>>24, int(uint8(option>>16))
+		kind := option >> 24
+		size := int(uint8(option >> 16))
 		switch {
 		case option>>16 == tcpOptionMSS<<8|4 && uint16(option) > limit:
 			t.lowerMSS(at, uint16(option), limit)
@@ -57,7 +58,7 @@ func (t TCP) ClampMSS(limit uint16) {
 	}
 }
 
-// lowerMSS changes the option at an offset. It adjusts the checksum in 32 bits, which a flood of SYNs makes worth while.
+// lowerMSS changes the option at an offset. It adjusts the checksum in 32 bits, for speed in a flood of SYNs.
 func (t TCP) lowerMSS(at int, from, to uint16) {
 	loss := uint32(from-to) << (8 * (at & 1)) // at an odd offset, the bytes fall in the other halves of their words
 	sum := uint32(be.Uint16(t[TCPChecksumOffset:])) + loss

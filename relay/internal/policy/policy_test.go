@@ -80,7 +80,8 @@ func TestASetEqualsTryingEachInTurn(t *testing.T) {
 				int(ports()[0]),
 			}
 			want := slices.IndexFunc(filters, func(f Filter) bool { return matches(&f, &flow) })
-			key := Key{uint32(flow.Src.Lo), uint32(flow.Dst.Lo), uint32(flow.SrcPort<<16 | flow.DstPort), uint32(flow.Proto)}
+			ports := uint32(flow.SrcPort<<16 | flow.DstPort)
+			key := Key{uint32(flow.Src.Lo), uint32(flow.Dst.Lo), ports, uint32(flow.Proto)}
 			got := set.Match(&flow)
 			if got != want {
 				t.Fatalf("%+v: got %d, want %d", flow, got, want)

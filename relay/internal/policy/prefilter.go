@@ -95,7 +95,8 @@ func portTest(shift int, ranges [][2]uint16) test {
 			t.words = append(t.words, port<<shift)
 		}
 	}
-	if t.share = named + 2*crowding(len(t.words)); len(ranges) == 0 || t.share > 1 {
+	t.share = named + 2*crowding(len(t.words))
+	if len(ranges) == 0 || t.share > 1 {
 		return noTest
 	}
 	return t
@@ -149,7 +150,9 @@ func (f *Filter) takes(proto uint8) bool {
 // there is any.
 func (p Prefilter) MarkCandidates(keys []Key, candidates *[256]bool) (some bool) {
 	for _, b := range p {
-		field, mask, bits := b.field&3, b.mask, b.bits
+		field := b.field & 3
+		mask := b.mask
+		bits := b.bits
 		for i := range keys {
 			if bit := bitOf(keys[i][field] & mask); bits[bit/64]&(1<<(bit%64)) != 0 {
 				candidates[uint8(i)] = true

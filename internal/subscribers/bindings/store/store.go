@@ -112,14 +112,16 @@ func (s *Store) view(f func(*bbolt.Tx) error) error {
 }
 
 // Hold runs f, which may only read. Its reads share one transaction, and one look at whether the file is sound.
-func (s *Store) Hold(f func() error) error {
+func (s *Store) Hold(f func()) error {
 	if s.db == nil {
-		return f()
+		f()
+		return nil
 	}
 	return s.view(func(tx *bbolt.Tx) error {
 		s.held = tx
 		defer func() { s.held = nil }()
-		return f()
+		f()
+		return nil
 	})
 }
 

@@ -101,6 +101,7 @@ func (s *Store) commit(u *update, part []keyedChange) error {
 }
 
 type writer struct {
+	highest                 []byte // no key of records is beyond it
 	records, index, holders *bbolt.Bucket
 	log                     Log
 	now                     int64
@@ -121,6 +122,8 @@ func (w *writer) writeAll(changes bindings.Changes, order []keyedChange) error {
 	if changes.Len > 1000 {
 		w.records.FillPercent = 0.9
 	}
+	last, _ := w.records.Cursor().Last()
+	w.highest = bytes.Clone(last)
 	for i := range order {
 		c := changes.At(int(order[i].at))
 		err := w.write(order[i].key[:], &c, int(order[i].at))
@@ -153,9 +156,18 @@ func writeEntries(index *bbolt.Bucket, entries []entry) error {
 	return nil
 }
 
+// stored returns a key's value. A first import has only keys beyond all the others, and so needs no search.
+func (w *writer) stored(key []byte) []byte {
+	if bytes.Compare(key, w.highest) > 0 {
+		w.highest = key
+		return nil
+	}
+	return w.records.Get(key)
+}
+
 func (w *writer) write(key []byte, c *bindings.Change, order int) error {
 	renews := false
-	if value := w.records.Get(key); value != nil {
+	if value := w.stored(key); value != nil {
 		if err := Decode(&w.old, key, value); err != nil {
 			return err
 		}

@@ -43,7 +43,8 @@ type side struct {
 	links    []inLink
 	in       *capture.Reader
 	out      *capture.Writer
-	next     *capture.Packet
+	next     *capture.Packet // packet, or at the end nil
+	packet   capture.Packet
 	snapped  int
 	merged   int     // frames longer than the link could have carried
 	relayMAC [6]byte // to which a frame was seen to come
@@ -187,12 +188,13 @@ func (r *Replay) play(engine *relay.Engine, sides []*side) error {
 }
 
 func (s *side) advance(warn func(string)) error {
-	p, err := s.in.Next()
+	var err error
+	s.packet, err = s.in.Next()
 	s.next = nil
 	switch {
 	case err == nil:
-		s.next = &p
-		if p.Snapped {
+		s.next = &s.packet
+		if s.packet.Snapped {
 			s.snapped++
 		}
 	case errors.Is(err, capture.ErrCutOff):

@@ -49,8 +49,9 @@ func sized(sizes []int) shape {
 
 func pings(f *traffic.Flow, _ *rand.Rand) (down, up []traffic.Exchange) { return f.Pings() }
 
-func fragments(f *traffic.Flow, random *rand.Rand) (down, up []traffic.Exchange) {
-	return f.Fragments(uint16(random.Uint32()))
+// fragments have an identification from the subscriber's port set, which the relay therefore leaves as it is.
+func fragments(f *traffic.Flow, _ *rand.Rand) (down, up []traffic.Exchange) {
+	return f.Fragments(f.Subscriber.Port())
 }
 
 // everyday is IMIX, half of it TCP, with SYNs, pings and fragmented datagrams.

@@ -138,7 +138,7 @@ func timeBindings(b *testing.B, n int) {
 	// Each row of the report has a time of its own.
 	time.Sleep(2 * time.Second)
 	then := time.Now().Add(-time.Second).UTC()
-	port := func(i int) string { return fmt.Sprintf("100.64.%d.%d:%d", i*10>>14, i*10>>6&255, i*10&63<<10|i&1023) }
+	port := func(i int) string { return fmt.Sprintf("100.64.%d.%d:%d", i*10>>14, i*10>>6&255, i*10&63<<10|i%999+1) }
 	r.write("report.csv", "time,ip,port\n%s", lines(n/10, func(i int) string {
 		at := then.Add(time.Duration(i) * time.Microsecond).Format(time.RFC3339Nano)
 		return at + "," + strings.Replace(port(i), ":", ",", 1) + "\n"

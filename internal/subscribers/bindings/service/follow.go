@@ -25,6 +25,23 @@ func (e localError) Error() string {
 func (c *Replica) applyFollowed(followed []bindings.Change, mark store.Mark, head int64) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	var changes []bindings.Change
+	if len(followed) > 0 {
+		var err error
+		damage := c.store.Hold(func() { changes, err = c.changesFor(followed) })
+		if err := cmp.Or(err, damage); err != nil {
+			return localError{err}
+		}
+	}
+	if err := c.applyFromCluster(changes, mark); err != nil {
+		return err
+	}
+	c.History.NoteHead(mark.Revision, head)
+	return nil
+}
+
+// changesFor returns what some of the cluster's changes come to in the store. Hold mu.
+func (c *Replica) changesFor(followed []bindings.Change) ([]bindings.Change, error) {
 	when := c.History.WhenMade()
 	d := &draft{Table: c.Table, pending: make(map[bindings.Key]*bindings.Record, len(followed))}
 	changes := make([]bindings.Change, 0, len(followed))
@@ -36,7 +53,7 @@ func (c *Replica) applyFollowed(followed []bindings.Change, mark store.Mark, hea
 		}
 		old, err := d.get(key)
 		if err != nil {
-			return localError{err}
+			return nil, err
 		}
 		first := len(changes)
 		changes = c.appendDifference(changes, old, wanted, when)
@@ -45,11 +62,7 @@ func (c *Replica) applyFollowed(followed []bindings.Change, mark store.Mark, hea
 		}
 		d.pending[key] = wanted
 	}
-	if err := c.applyFromCluster(changes, mark); err != nil {
-		return err
-	}
-	c.History.NoteHead(mark.Revision, head)
-	return nil
+	return changes, nil
 }
 
 // appendDifference appends what turns one record into another. Either may be nil.

@@ -302,6 +302,10 @@ func TestABlockThatEndedLongAgoDoesNotComeBackWithARelay(t *testing.T) {
 	}
 	join(t, endpoint, "stayed")
 	running.Await(t, "the end to be forgotten", func() bool {
+		// Nothing is forgotten until the clocks have been compared, and the relay's own next look is an hour away.
+		touch := clientv3.OpPut(conn.Prefix+"_fleet/block/"+ended.Subscriber.String(), "", clientv3.WithIgnoreValue())
+		_, _ = conn.Txn(t.Context(), nil, touch) // it fails once the key has gone
+		time.Sleep(300 * time.Millisecond)
 		keys, err := conn.Txn(t.Context(), nil, clientv3.OpGet(conn.Prefix+"_fleet/block/", clientv3.WithPrefix()))
 		return err == nil && keys.Responses[0].GetResponseRange().Count == 1
 	})

@@ -315,3 +315,25 @@ func TestABlockThatEndedLongAgoDoesNotComeBackWithARelay(t *testing.T) {
 		return len(active) == 1 && active[0].Subscriber == lasting.Subscriber
 	})
 }
+
+func TestTheClaimOfARelayThatIsNotSeenYetLastsAWhile(t *testing.T) {
+	t.Parallel()
+	endpoint := member.Start(t)
+	first := join(t, endpoint, "r0")
+	conn := member.Connect(t, endpoint)
+	const claim = `{"rollout": {"id": "A", "blob": "config-A", "phase": "uploading", "starter": "unseen"}}`
+	running.Await(t, "etcd", func() bool {
+		_, err := conn.Commit(t.Context(), nil, clientv3.OpPut(conn.Prefix+"_fleet/config/plan", claim))
+		return err == nil
+	})
+	claimed := time.Now()
+	isClaimed := func() bool {
+		_, underWay := first.agent.Rollouts.Plan()
+		return underWay != nil
+	}
+	running.Await(t, "the claim", isClaimed)
+	running.Await(t, "the end of the claim", func() bool { return !isClaimed() })
+	if lasted := time.Since(claimed); lasted < 3*time.Second {
+		t.Errorf("it was ended after %v", lasted)
+	}
+}

@@ -11,23 +11,12 @@ import (
 	"softwired/internal/config"
 	"softwired/internal/fleet/members"
 	"softwired/internal/store/etcd"
-	"softwired/internal/sys/wait"
 )
-
-// errClaimLost is that of a start whose claim was ended before its config was in etcd. No relay has taken that config.
-var errClaimLost = etcd.Unconfirmed(etcd.ErrNotMade)
-
-const maxStarts = 5
 
 // Apply rolls a config out, and calls see with each phase. Once see has been called, the rollout goes on to its end
 // whatever becomes of ctx or of this relay.
 func (r *Rollouts) Apply(ctx context.Context, shared *config.Shared, how api.Apply, see func(api.Rollout)) error {
 	started, err := r.start(ctx, shared, how)
-	// A relay that has just got etcd back may still be missing to the others, which then end what it has claimed.
-	for tries := 1; errors.Is(err, errClaimLost) && tries < maxStarts && ctx.Err() == nil; tries++ {
-		wait.Sleep(ctx, time.Second)
-		started, err = r.start(ctx, shared, how)
-	}
 	if err != nil {
 		return err
 	}
@@ -98,15 +87,12 @@ func (r *Rollouts) start(ctx context.Context, shared *config.Shared, how api.App
 	ctx = context.WithoutCancel(ctx)
 	entry := r.plans.Get(planKey)
 	if entry.Value.Rollout == nil || entry.Value.Rollout.ID != next.ID {
-		return next, errClaimLost
+		return next, etcd.Unconfirmed(etcd.ErrNotMade)
 	}
 	next.Phase = api.Preparing
 	err = r.mirror.PutBlob(ctx, next.Blob, shared.JSON, 0, r.plans.StillAt(planKey, entry.Revision)...)
 	if err == nil {
 		err = r.write(ctx, entry, next)
-	}
-	if errors.Is(err, etcd.ErrNotMade) && r.mirror.InTouch(ctx) == nil {
-		return next, errClaimLost
 	}
 	if err != nil {
 		return next, etcd.Unconfirmed(err)

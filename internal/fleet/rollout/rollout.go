@@ -122,7 +122,7 @@ func (r *Rollouts) advance(ctx context.Context, entry etcd.Entry[plan], waited t
 	switch {
 	case now.Phase != api.Uploading:
 		next = now.next(r.voters(now.ID), isOverdue)
-	case isOverdue || !r.isUploading(now.Starter):
+	case isOverdue || !r.isUploading(now.Starter, waited):
 		next = now.fail("the relay that started it did not finish sending it to etcd; try again")
 	default:
 		return
@@ -132,9 +132,12 @@ func (r *Rollouts) advance(ctx context.Context, entry etcd.Entry[plan], waited t
 	}
 }
 
-func (r *Rollouts) isUploading(instance string) bool {
+// isUploading reports whether the instance that made a claim so long ago may still be sending its config. One that has
+// just got etcd back can make a claim before it has a new lease, and so before the others see that it is alive.
+func (r *Rollouts) isUploading(instance string, waited time.Duration) bool {
 	if instance != r.members.Self().Instance {
-		return slices.ContainsFunc(r.members.Live(), func(m members.Member) bool { return m.Instance == instance })
+		isStarter := func(m members.Member) bool { return m.Instance == instance }
+		return waited < members.SilentAfter || slices.ContainsFunc(r.members.Live(), isStarter)
 	}
 	if !r.starting.TryLock() {
 		return true

@@ -231,3 +231,15 @@ func BenchmarkSleeps(b *testing.B) {
 		b.ReportMetric((bytesAfter-bytes)/1e6, "MB/"+step[0])
 	}
 }
+
+// BenchmarkIdle shows how much garbage an idle relay makes in two minutes, with 10,000 overrides and a scrape every
+// 15 seconds. It collects at 64 MB.
+func BenchmarkIdle(b *testing.B) {
+	r := newTimedRelay(b, "10ms", translatingDomain(0)+lines(1000, manyRule))
+	r.write("homes", "%s", lines(10_000, func(i int) string {
+		return fmt.Sprintf("3fff:0:%x:%x00::/56\n", i>>8, i&255)
+	}))
+	r.mustCLI("block --for 1h - <homes")
+	time.Sleep(5 * time.Second)
+	r.measure("scrapes", r.bySocket(), "for i in $(seq 8); do sleep 14.5; get /metrics; done")
+}

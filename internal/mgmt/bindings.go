@@ -116,7 +116,6 @@ func importBindings(r *request) (outcome api.Imported, err error) {
 	}
 	isJSON := r.format("csv") == "json"
 	switch {
-
 	case (how.Replace || isJSON) && how.Domain == "":
 		r.fail("a replacement needs its domain, and so does a list in JSON; give --domain")
 	case how.SameIPv6 && !how.Replace:

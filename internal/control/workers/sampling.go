@@ -57,7 +57,6 @@ func (s *sampling) enable(on bool) {
 
 // Top samples for a period, and returns the first count of each list. perSecond is about how many frames are coming.
 func (p *Pool) Top(ctx context.Context, period time.Duration, count int, perSecond float64) (api.Top, error) {
-
 	const wanted = 400 // samples from a worker between two drains
 	s := p.startSampling(1 + int(perSecond*drainEvery.Seconds())/wanted/len(p.workers))
 	defer s.enable(false)

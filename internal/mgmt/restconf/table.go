@@ -7,6 +7,7 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/subscribers/bindings"
+	"softwired/internal/tools/lookup"
 )
 
 const bindingsRoute = "/v1/bindings"
@@ -59,9 +60,8 @@ func parseKey(text string) (netip.Prefix, error) {
 
 // find returns the bindings that have a key. It asks lookup first, which has an index of IPv6 addresses.
 func (t table) find(text string) (rows []api.Binding, err error) {
-	const shortestHome = 48
 	p, err := parseKey(text)
-	if err != nil || p.Bits() < shortestHome {
+	if err != nil || p.Bits() < lookup.ShortestHome {
 		return nil, err
 	}
 	var holders []api.Holder

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-
 	"net/netip"
 	"slices"
 	"time"
@@ -32,7 +31,6 @@ func (q *query) stateAt(stamp int64) (s *state, err error) {
 	if s.rules, s.version, err = q.rulesAt(stamp); err != nil {
 		return nil, err
 	}
-
 	if !q.ip.Is4() {
 		return s, nil
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -36,7 +37,7 @@ func New(w io.Writer, format, level string) (*Log, error) {
 	}
 	keys := zap.NewProductionEncoderConfig()
 	keys.TimeKey = "time"
-	keys.EncodeTime = zapcore.TimeEncoderOfLayout("2006-01-02T15:04:05.000Z07:00")
+	keys.EncodeTime = newTimeEncoder()
 	var encoder zapcore.Encoder
 	switch format {
 	case "text":
@@ -58,6 +59,23 @@ func New(w io.Writer, format, level string) (*Log, error) {
 			zap.Int("lines", lines), zap.Int("audit_lines", audit))
 	}
 	return log, nil
+}
+
+// newTimeEncoder returns one that spells each millisecond only once, since an import writes hundreds of lines in one.
+func newTimeEncoder() zapcore.TimeEncoder {
+	type spelling struct {
+		milliseconds int64
+		text         string
+	}
+	var last atomic.Pointer[spelling]
+	return func(t time.Time, to zapcore.PrimitiveArrayEncoder) {
+		s := last.Load()
+		if s == nil || s.milliseconds != t.UnixMilli() {
+			s = &spelling{t.UnixMilli(), t.Format("2006-01-02T15:04:05.000Z07:00")}
+			last.Store(s)
+		}
+		to.AppendString(s.text)
+	}
 }
 
 // ownDescriptor duplicates a file. DPDK's start points standard error elsewhere for a moment, and

@@ -13,8 +13,8 @@ import (
 	"softwired/rules"
 )
 
-// shortestHome is the length of the largest prefix that is taken for one subscriber's.
-const shortestHome = 48
+// ShortestHome is the length of the largest prefix that is taken for one subscriber's.
+const ShortestHome = 48
 
 // Query takes an address and port, an address or a prefix, from either side of the relay.
 // The error says why nobody holds it.
@@ -50,7 +50,7 @@ func Holders(t *rules.Table, text string) (iter.Seq[api.Holder], error) {
 
 // find is Find, one subscriber at a time.
 func find(t *rules.Table, p netip.Prefix, port int) (iter.Seq[rules.Subscriber], error) {
-	if p.Addr().Is6() && p.Bits() < shortestHome {
+	if p.Addr().Is6() && p.Bits() < ShortestHome {
 		all := t.BindingsIn(p)
 		for range all {
 			return all, nil
@@ -91,7 +91,7 @@ func Subscriber(t *rules.Table, text string) (prefixes []netip.Prefix, err error
 	home := first.Outer
 	isAround := p.Contains(home.Addr()) && p.Bits() < home.Bits()
 	isSeveral := slices.ContainsFunc(found, func(s rules.Subscriber) bool { return s.Outer != home })
-	if isSeveral || isAround && first.Mode.HasBindings() && p.Bits() >= shortestHome {
+	if isSeveral || isAround && first.Mode.HasBindings() && p.Bits() >= ShortestHome {
 		home = p.Masked()
 	}
 	for _, d := range t.Domains() {
@@ -99,7 +99,7 @@ func Subscriber(t *rules.Table, text string) (prefixes []netip.Prefix, err error
 			return []netip.Prefix{d.DHCP.Subscriber(home.Addr()), home, first.Outer}, nil
 		}
 	}
-	if isSeveral && p.Bits() < shortestHome {
+	if isSeveral && p.Bits() < ShortestHome {
 		return nil, fmt.Errorf("%s has %d bindings; name one subscriber, "+
 			"by its address and port or its own prefix", p, len(found))
 	}

@@ -223,7 +223,6 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	if q.Tag&tagPair != 0 {
 		n.frames = 2
 	}
-
 	s.n++
 	return true
 }

@@ -195,11 +195,9 @@ func (s *Store) LastStamp() (last int64, err error) {
 	if s.db == nil {
 		return 0, nil
 	}
-	err = s.guard(func() error {
-		return s.db.View(func(tx *bbolt.Tx) error {
-			last = max(LastStamp(tx.Bucket(pastBucket)), LastStamp(tx.Bucket(recentBucket)))
-			return nil
-		})
+	err = s.view(func(tx *bbolt.Tx) error {
+		last = max(LastStamp(tx.Bucket(pastBucket)), LastStamp(tx.Bucket(recentBucket)))
+		return nil
 	})
 	return last, err
 }

@@ -14,14 +14,14 @@ LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 RELEASED := ebbe4ed
 UNITS = $$(go list ./... | grep -v /deploy/)
 
-.PHONY: build demo test test-vm test-debian13 test-image test-upgrade unit lab race fuzz cross lint docs
+.PHONY: build demo test test-vm test-debian13 test-image test-upgrade test-console unit lab race fuzz cross lint docs
 .PHONY: mutate bench bench-engine bench-ce soak deb image install clean
 
 build: setup-build
 	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
 	go build $(FLAGS) -o bin/softwired-bench ./bench
 
-demo: setup-$(if $(filter fleet,$(MODE)),fleet,demo) build
+demo: setup-$(if $(filter fleet console,$(MODE)),fleet,demo) build
 	go build $(FLAGS) -o bin/lab ./deploy/lab
 	$(SUDO) bin/lab -mode '$(MODE)'
 
@@ -35,7 +35,11 @@ race: setup-unit
 
 LAB = SOFTWIRED=$(CURDIR)/bin/softwired go test $(FLAGS) -exec '$(SUDO) env' -count 1 -timeout 30m ./deploy/lab
 lab: setup-test build
-	$(LAB) -parallel 4 -skip '^Test(Packaged|Upgrade)'
+	$(LAB) -parallel 4 -skip '^Test(Packaged|Upgrade|Console)'
+
+# The console in Chromium, on the network of its demo. The screenshots go to build/console.
+test-console: setup-console build
+	$(LAB) -run '^TestConsole'
 
 # A fleet of the last release, which is built from git's history, is upgraded under traffic.
 test-upgrade: setup-test build

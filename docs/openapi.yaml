@@ -4,9 +4,11 @@ info:
   version: "1"
   description: >
     HTTP on the management socket: curl --unix-socket /run/softwired/softwired.sock http://relay/v1/status.
-    The listener of [api] serves the same routes over mutual TLS; a reader may use each GET there but /v1/trace.
+    The listener of [api] serves the same routes over mutual TLS; a reader may use each GET there
+    but /v1/trace, /v1/log and /v1/subscriber, and support may use the last of those too.
     The metrics listener serves only /metrics and /healthz. limits.md has the largest requests.
     On the socket, the header Softwired-Client may name the person who asks.
+    A client that asks for another person names that one in Softwired-User, for the audit.
     If a stream fails after it has begun, its last line is an Error. Later releases may add fields.
     A CE serves only /v1/status, with the fields that ce.md lists.
 paths:
@@ -232,7 +234,7 @@ paths:
         default: {$ref: "#/components/responses/Refusal"}
   /v1/top:
     get:
-      summary: The subscribers with the most traffic and the most drops, by sampling. One runs at a time.
+      summary: The subscribers with the most traffic and the most drops, by sampling.
       parameters:
         - {name: seconds, in: query, schema: {type: integer, default: 2, minimum: 1, maximum: 600}}
         - {name: count, in: query, schema: {type: integer, default: 10, minimum: 1, maximum: 1000}}
@@ -334,9 +336,31 @@ paths:
           description: How many bindings the cluster now has, how many of etcd's the copy lacked, and the file that has those.
           content: {application/json: {schema: {type: object, properties: {bindings: {type: integer}, replaced: {type: integer}, saved_to: {type: string}}}}}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/subscriber:
+    get:
+      summary: All about one subscriber, from every relay. The status is 404 if nobody has that, and 409 if several have.
+      parameters:
+        - {name: query, in: query, required: true, description: "An address and port, a prefix, or a customer.", schema: {type: string}}
+        - {name: seconds, in: query, description: Of the watch., schema: {type: integer, default: 3, maximum: 60}}
+      responses:
+        "200": {description: The subscriber., content: {application/json: {schema: {$ref: "#/components/schemas/Diagnosis"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/overview:
+    get:
+      summary: The relay's health, its floods, and its rates over the last hour.
+      parameters:
+        - {name: fleet, in: query, description: Of every relay of the cluster., schema: {type: boolean}}
+      responses:
+        "200": {description: The relays., content: {application/json: {schema: {$ref: "#/components/schemas/Overview"}}}}
+        default: {$ref: "#/components/responses/Refusal"}
+  /v1/log:
+    get:
+      summary: The last 1,000 lines of the log, without the audit's.
+      responses:
+        "200": {description: "The lines, the oldest first.", content: {application/json: {schema: {type: array, items: {type: string}}}}}
   /v1/lookup:
     get:
-      summary: Who holds an address and port, or what a prefix gets. The status is 404 if nobody, and 410 if the history does not say.
+      summary: Who holds an address and port, or what a prefix or a customer has. The status is 404 if nobody, and 410 if the history does not say.
       parameters:
         - {name: query, in: query, required: true, example: "192.0.2.18:1232", schema: {type: string}}
         - {name: at, in: query, description: A time in the past., example: "2026-12-22T21:03:00Z", schema: {type: string}}
@@ -421,9 +445,25 @@ components:
       properties:
         packets: {type: integer, description: Those that the running config forwards.}
         dropped: {type: object, additionalProperties: {type: integer}, description: "How many of those the new one drops, by the reason."}
+    Pools:
+      type: array
+      description: Each prefix of ipv4_pools. It counts leases if the relay leases from it, and otherwise addresses.
+      items:
+        type: object
+        properties: {domain: {type: string}, prefix: {type: string}, size: {type: integer}, in_use: {type: integer}, leases: {type: boolean}}
     Fleet:
       type: object
       properties:
+        pools: {$ref: "#/components/schemas/Pools"}
+        failover:
+          type: object
+          description: How the relays that serve would fare if the busiest failed. Absent if none serves.
+          properties:
+            busiest: {type: string}
+            others: {type: integer}
+            load: {type: number, description: "At most, of the worker that would then be the busiest."}
+            link_load: {type: number}
+            carried: {type: boolean}
         revision: {type: integer, description: Of the shared config; 0 if there is none.}
         rollout: {$ref: "#/components/schemas/Rollout"}
         relays:
@@ -439,6 +479,8 @@ components:
               healthy: {type: boolean, description: Never if it is silent.}
               drained: {type: boolean}
               load: {type: number, description: "Of its busiest worker, to within 0.05 and ten seconds."}
+              link_load: {type: number, description: "The share of its links' speed that is in use, on the fuller side."}
+              workers: {type: integer}
               fingerprint: {type: string}
               shared_config: {type: boolean}
               revision: {type: integer, description: Of the shared config that it runs and has stored; otherwise 0.}
@@ -536,7 +578,7 @@ components:
           up: {$ref: "#/components/schemas/Speed"}
           down: {$ref: "#/components/schemas/Speed"}
           drops_per_second: {type: number}
-          relay: {type: string, description: Only for the whole fleet.}
+          relay: {type: string, description: "For the whole fleet, the names of those that saw it."}
     Speed:
       type: object
       properties: {packets_per_second: {type: number}, bits_per_second: {type: number}}
@@ -555,12 +597,7 @@ components:
         config: {type: string, description: The path of the config file.}
         fingerprint: {type: string, description: The same on two relays exactly if their configs map and filter alike.}
         drain_held: {type: boolean}
-        pools:
-          type: array
-          description: Each prefix of ipv4_pools. It counts leases if the relay leases from it, and otherwise addresses.
-          items:
-            type: object
-            properties: {domain: {type: string}, prefix: {type: string}, size: {type: integer}, in_use: {type: integer}, leases: {type: boolean}}
+        pools: {$ref: "#/components/schemas/Pools"}
         dhcp:
           type: object
           description: Messages since the start.
@@ -720,7 +757,7 @@ components:
     Subscriber:
       type: object
       description: As lookup --json prints it. What the mode does not have is left out.
-      properties:
+      properties: &holder
         query: {type: string}
         domain: {type: string}
         mode: {type: string}
@@ -735,6 +772,11 @@ components:
         port_count: {type: integer}
         ports: {type: array, description: Pairs of first and last., items: {type: array, items: {type: integer}}}
         customer: {type: string, description: The operator's own name for a binding.}
+        source: {type: string, enum: [config, api, import, dhcp], description: Of a binding.}
+        expires: {type: string, format: date-time, description: Of a lease.}
+        blocked: {type: boolean, description: "Always false in an answer about the past, which has no overrides."}
+        block: {$ref: "#/components/schemas/Override"}
+        limit: {$ref: "#/components/schemas/Override"}
         also_ports:
           type: array
           description: In 4rd, the low ports that reach PSID 0 beside its set, as do protocols with no ports.
@@ -744,6 +786,74 @@ components:
         note: {type: string, description: Why an answer about the past needs care.}
         prefix_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
         port_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
+    Diagnosis:
+      type: object
+      properties:
+        <<: *holder
+        nobody: {type: string, description: "Why it has no address, if it has none."}
+        state: {type: string, enum: [unprovisioned, blocked, flooded, misconfigured, unknown, silent, one_way, working]}
+        verdict: {type: string, description: The state as a sentence. It is also the first of the advice.}
+        advice: {type: array, items: {type: string}}
+        bits_per_second: {type: integer, description: "The rate that it is held to, if any."}
+        seconds: {type: number, description: Of the watch.}
+        forwarded: {type: object, description: Packets during the watch., properties: {up: {type: integer}, down: {type: integer}}}
+        relays:
+          type: array
+          items:
+            type: object
+            properties: {name: {type: string}, up: {type: integer}, down: {type: integer}, arrived: {type: integer, description: From the subscriber.}}
+        missing: {type: array, items: {type: string}, description: Why some relays of the fleet are left out.}
+        ports_in_use: {type: array, items: {type: integer}, description: That it sent from during the watch.}
+        floods: {$ref: "#/components/schemas/Floods"}
+        drops: {$ref: "#/components/schemas/Drops"}
+        address_drops: {$ref: "#/components/schemas/Drops"}
+    Drops:
+      type: array
+      description: One for each relay, reason and direction, the newest first. In address_drops are those for a port of its address that nobody holds.
+      items:
+        type: object
+        properties:
+          time: {type: string, format: date-time, description: Of the last.}
+          since: {type: string, format: date-time}
+          relay: {type: string}
+          reason: {type: string}
+          direction: {type: string, enum: [down, up]}
+          count: {type: integer}
+          filter: {type: string}
+          for_nobody: {type: boolean, description: "The subscriber sent it rightly, to an address and port of ours that nobody holds."}
+          headers: {type: array, items: {type: string}}
+          why: {type: array, items: {type: string}}
+    Overview:
+      type: object
+      properties:
+        missing: {type: array, items: {type: string}, description: Why some relays of the fleet are left out.}
+        relays:
+          type: array
+          items:
+            type: object
+            properties:
+              name: {type: string}
+              version: {type: string}
+              healthy: {type: boolean}
+              draining: {type: boolean}
+              problems: {type: array, items: {type: string}}
+              warnings: {type: array, items: {type: string}}
+              load: {type: number}
+              floods: {$ref: "#/components/schemas/Floods"}
+              pools: {$ref: "#/components/schemas/Pools"}
+              hour:
+                type: array
+                description: Frames and bits a second, for each ten seconds, the oldest first.
+                items:
+                  type: object
+                  properties:
+                    seconds_ago: {type: number}
+                    received: {type: number}
+                    forwarded: {type: number}
+                    dropped: {type: number}
+                    down_bits_per_second: {type: number}
+                    up_bits_per_second: {type: number}
+                    reasons: {type: object, additionalProperties: {type: number}}
     Bits:
       type: object
       properties: {name: {type: string}, value: {type: string}}

@@ -5,6 +5,7 @@ package lcore
 import (
 	"fmt"
 	"math/rand/v2"
+	"net/netip"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -237,6 +238,9 @@ func (w *Worker) Do(f func(*relay.Engine)) error {
 	}
 	return nil
 }
+
+// FindDrops is that of the worker's engine, which needs no help from the worker.
+func (w *Worker) FindDrops(prefixes ...netip.Prefix) []int32 { return w.engine.FindDrops(prefixes...) }
 
 // Read copies the worker's figures to s, as they stood between two bursts.
 func (w *Worker) Read(s *Stats) error {

@@ -114,6 +114,7 @@ type labelled[T any] interface {
 // first engine, or one is a table ahead.
 func merge[T labelled[T]](sum, more []T) []T {
 	var places map[label]int
+	sum = slices.Grow(sum, max(len(more)-len(sum), 0))
 	for i, from := range more {
 		if i >= len(sum) || sum[i].label() != from.label() {
 			if places == nil {

@@ -18,6 +18,7 @@ import (
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
+	"softwired/relay/internal/recorder"
 	"softwired/relay/internal/sampling"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/verdict"
@@ -35,12 +36,15 @@ type Engine struct {
 	policy   policy.Enforcer
 	meter    meter.Meter
 	samplers []*Sampler
+	tallies  []*Tally
+	recorder *recorder.Recorder
 	ids      header.IDs
 	tracer   trace.Tracer
 	see      [MaxWatches]func(*Event)
 	report   [MaxWatches]func(*trace.Event) // each calls its see; made once, so that Watch does not allocate
 
-	recent sampling.Recent
+	recent            sampling.Recent
+	now, filtersSince time.Duration
 
 	_ [64]byte
 }
@@ -49,11 +53,13 @@ type Engine struct {
 // make it random.
 func New(s *Setup, seed uint64) *Engine { return NewSmall(s, seed, MaxDatagrams) }
 
-// NewSmall is New with room for the fragments of only so many datagrams. That room is most of an engine's memory.
+// NewSmall is New with room for the fragments of only so many datagrams, and for as few records of drops. That room is
+// most of an engine's memory.
 func NewSmall(s *Setup, seed uint64, datagrams int) *Engine {
-	e := &Engine{ids: header.IDs(seed)}
-	e.general = border.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, seed, datagrams)
-	e.fast = fast.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, e.general.Fragments(), e.general.KeepEarly)
+	e := &Engine{ids: header.IDs(seed), tallies: make([]*Tally, 0, MaxTallies), recorder: recorder.New(datagrams, seed)}
+	e.general = border.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, e.recorder, seed, datagrams)
+	e.fast = fast.New(&e.counters, &e.policy, &e.meter, &e.ids, &e.tracer, e.recorder,
+		e.general.Fragments(), e.general.KeepEarly)
 	for i := range e.report {
 		e.report[i] = func(event *trace.Event) { e.see[i]((*Event)(event)) }
 	}
@@ -69,6 +75,9 @@ func (e *Engine) Use(s *Setup) {
 	if moved := e.counters.UseNames(s.fib.AccountNames); moved != nil {
 		e.general.Fragments().Renumber(moved)
 	}
+	if e.setup != nil && !s.hasFiltersOf(e.setup) {
+		e.filtersSince = e.now
+	}
 	e.setup = s
 	e.policy.Use(s.fib.Policy)
 	e.meter.Use(s.fib.Meter)
@@ -81,6 +90,8 @@ func (e *Engine) Use(s *Setup) {
 func (e *Engine) Process(b *pktio.Burst, now time.Duration) {
 	links := b.Links
 	fragments := e.general.Fragments()
+	e.now = now
+	e.recorder.Begin(now)
 	fragments.Expire(now)
 	e.meter.Begin(now)
 	if e.recent.IsDue(now) {
@@ -88,6 +99,9 @@ func (e *Engine) Process(b *pktio.Burst, now time.Duration) {
 	}
 	for _, s := range e.samplers {
 		sampling.Pick(s, b, &e.counters)
+	}
+	if len(e.tallies) > 0 && links&e.setup.LinksOf(pktio.Access) != 0 {
+		sampling.TallyBefore(e.tallies, b, &e.counters.Outcomes)
 	}
 	left := e.fast.Forward(b, links, now)
 	if b.Workers > 0 {
@@ -105,12 +119,16 @@ func (e *Engine) Process(b *pktio.Burst, now time.Duration) {
 	for _, s := range e.samplers {
 		sampling.Report(s, b, links, e.setup.fib, &e.counters)
 	}
+	if len(e.tallies) > 0 {
+		sampling.TallyAfter(e.tallies, b, &e.counters.Outcomes)
+	}
 }
 
 // Tick does what no frame prompts: it expires fragments and, if solicit is set, adds to b the
 // ARP requests and neighbour solicitations that keep the gateways resolved. Set it for one engine of a relay, and
 // call that one every few milliseconds.
 func (e *Engine) Tick(b *pktio.Burst, now time.Duration, solicit bool) {
+	e.recorder.Begin(now)
 	e.general.Tick(b, now, solicit)
 }
 

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"net/netip"
+	"slices"
 
 	"softwired/relay/internal/border"
 	"softwired/relay/internal/policy"
@@ -55,6 +56,13 @@ func (p Policy) Blocking(subscribers []netip.Prefix) Policy {
 
 // Limiting returns the policy with just these subscribers held to rates of their own.
 func (p Policy) Limiting(rates *SubscriberRates) Policy { return Policy{p.p, rates} }
+
+// hasFiltersOf reports whether the filters of two setups have the same names, in the same order.
+func (s *Setup) hasFiltersOf(other *Setup) bool {
+	return slices.EqualFunc(s.fib.Policy.Filters, other.fib.Policy.Filters, func(a, b PacketFilter) bool {
+		return a.Name == b.Name
+	})
+}
 
 // With returns the setup with a policy.
 func (s *Setup) With(p Policy) *Setup {

@@ -33,6 +33,9 @@ type Event struct {
 // Ends are the addresses of a packet, and the ports of its flow or rules.NoPort.
 type Ends = trace.Ends
 
+// EndsOf returns those of a flow.
+func EndsOf(f *Flow) Ends { return trace.EndsOf(f) }
+
 // MaxWatches is how many watches an engine can have at once.
 const MaxWatches = trace.MaxWatches
 
@@ -65,6 +68,23 @@ func (e *Engine) RecentFrames() []RecentFrame { return e.recent.Frames() }
 // NewSampler returns one that calls see for one frame in every so many. see must copy what it keeps.
 func NewSampler(every int, seed uint64, see func(*Sample)) *Sampler {
 	return sampling.New(every, seed, see)
+}
+
+// A Tally counts all the packets of one subscriber, for one engine.
+type Tally = sampling.Tally
+
+// MaxTallies is how many an engine can have at once.
+const MaxTallies = 32
+
+// NewTally returns one for the subscriber that has a prefix on the access network.
+func NewTally(subscriber netip.Prefix) *Tally { return sampling.NewTally(subscriber) }
+
+// Tally starts one, or stops it. No frame leaves the fast path for it.
+func (e *Engine) Tally(t *Tally, on bool) {
+	e.tallies = slices.DeleteFunc(e.tallies, func(other *Tally) bool { return other == t })
+	if on {
+		e.tallies = append(e.tallies, t)
+	}
 }
 
 // Sample starts a sampler, or stops it. No frame leaves the fast path for it.

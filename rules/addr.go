@@ -83,6 +83,15 @@ func prefixTo(a Addr, end int) netip.Prefix {
 	return netip.PrefixFrom(ip, end-128+ip.BitLen()).Masked()
 }
 
+// A Network is a prefix as integers, for the packet path.
+type Network struct{ base, mask Addr }
+
+// NetworkOf converts a prefix.
+func NetworkOf(p netip.Prefix) Network { return Network{AddrFrom(p.Masked().Addr()), span(0, end(p))} }
+
+// Holds reports whether a is in the network.
+func (n *Network) Holds(a Addr) bool { return a.and(n.mask) == n.base }
+
 func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
 func ipv4(ip uint32) Addr { return Addr{Lo: uint64(ip)} }

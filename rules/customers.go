@@ -47,6 +47,19 @@ func (c *Customers) Of(b *Binding) string {
 	return string(c.text[c.entries[at].start:c.entries[at].end])
 }
 
+// Named returns the address and ports of each binding that has a name, in whichever case of letters.
+func (c *Customers) Named(name string) (all []Binding) {
+	wanted := []byte(name)
+	for _, e := range c.inOrder() {
+		if bytes.EqualFold(c.text[e.start:e.end], wanted) {
+			b := Binding{PSID: uint16(e.ports >> 8), PSIDLength: uint8(e.ports)}
+			binary.BigEndian.PutUint32(b.IPv4[:], uint32(e.ports>>32))
+			all = append(all, b)
+		}
+	}
+	return all
+}
+
 // Equal reports whether two give the same names to the same bindings.
 func (c *Customers) Equal(other *Customers) bool {
 	return slices.EqualFunc(c.inOrder(), other.inOrder(), func(a, b customer) bool {

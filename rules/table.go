@@ -91,6 +91,16 @@ type Path struct {
 // Domains returns the domains, without their bindings. The caller must not change them.
 func (t *Table) Domains() []Domain { return t.domains }
 
+// Domain returns the one that has a name, or nil.
+func (t *Table) Domain(name string) *Domain {
+	for i := range t.domains {
+		if t.domains[i].Name == name {
+			return &t.domains[i]
+		}
+	}
+	return nil
+}
+
 // Paths returns the paths. The caller must not change them.
 func (t *Table) Paths() []Path { return t.paths }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -33,7 +34,7 @@ func fleetFlag(cmd *cobra.Command) {
 }
 
 func fleetStatusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show each relay's health, load and config", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "status", Short: "Show each relay, the room to spare, and the pools", Args: cobra.NoArgs}
 	return withRemote(cmd, func(r *remote, _ []string) error { return ask(r, "GET", fleetRoute, nil, nil, printFleet) })
 }
 
@@ -95,9 +96,32 @@ func printFleet(out io.Writer, f *api.Fleet) {
 				plain(r.Name), strings.Join(r.Differences, "\n  "))
 		}
 	}
+	if f.Failover != nil {
+		printWrapped(out, "\n%s", plain(f.Failover.Text()))
+	}
+	printPools(out, f.Pools)
 	if r := f.Rollout; r != nil {
 		fmt.Fprintf(out, "a rollout by %s is under way: %s\n",
 			plain(r.By), strings.TrimSpace(string(r.Phase)+" "+r.Canary))
+	}
+}
+
+// printPools lists the fullest.
+func printPools(out io.Writer, pools []api.Pool) {
+	const most = 20
+	if len(pools) == 0 {
+		return
+	}
+	slices.SortStableFunc(pools, func(a, b api.Pool) int { return cmp.Compare(b.Share(), a.Share()) })
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "\npool\tdomain\tin use")
+	for _, p := range pools[:min(len(pools), most)] {
+		fmt.Fprintf(w, "%s\t%s\t%.0f%%, %d of %d %s\n",
+			p.Prefix, plain(p.Domain), 100*p.Share(), p.InUse, p.Size, p.Unit())
+	}
+	w.Flush()
+	if len(pools) > most {
+		fmt.Fprintf(out, "and %d that are less full; --json lists them all\n", len(pools)-most)
 	}
 }
 

@@ -17,6 +17,8 @@ import (
 	"softwired/internal/api"
 	"softwired/internal/config"
 	"softwired/internal/mgmt"
+	"softwired/internal/store/state"
+	"softwired/internal/subscribers/overrides"
 	"softwired/internal/sys/textfile"
 	"softwired/internal/tools/lookup"
 	"softwired/internal/tools/lookup/report"
@@ -27,8 +29,8 @@ import (
 func lookupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "lookup [QUERY...]",
-		Short: "Find who holds an address and port, or what a prefix gets",
-		Long: "Find who holds an address and port, or what a prefix gets.\n" +
+		Short: "Find who holds an address and port, or what a prefix or a customer has",
+		Long: "Find who holds an address and port, or what a prefix or a customer has, with any block or limit.\n" +
 			"It asks the config's relay if that is running, and otherwise reads the file and its state_dir.\n" +
 			"With no query, or -, it reads one from each line of standard input. " +
 			"It exits 1 if nobody holds one of them.",
@@ -61,7 +63,7 @@ func lookupCommand() *cobra.Command {
 		}
 		var named *mgmt.Client
 		if *socket != "" {
-			named = mgmt.NewClient(*socket)
+			named = localClient(*socket)
 		} else if target.isRemote() {
 			var err error
 			if named, err = target.client(); err != nil {
@@ -108,14 +110,18 @@ func lookupCommand() *cobra.Command {
 			return fmt.Errorf("%s has shared_config, and no copy of that can be read; run as root, or give --url",
 				c.Path)
 		}
-		l.query = func(q string) ([]api.Holder, error) { return lookup.Query(c.Table, q) }
+		now := lookup.Present{Table: c.Table}
+		if stored, err := state.Open(c.StateDir); err == nil && c.CE == nil && !*fileOnly {
+			now.Overrides, _ = overrides.FindStored(stored) // those that can be read
+		}
+		l.query = now.Query
 		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
 			if *fileOnly {
 				fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since --file-only says so, "+
 					"so bindings that were made at run time are not known\n", c.Path)
 			} else {
 				fmt.Fprintf(cmd.ErrOrStderr(), "note: this is from %s and its state_dir, since %v\n", c.Path, why)
-				l.query = lookup.WithStored(c.Table, c.StateDir)
+				l.query = lookup.WithStored(now, c.StateDir)
 			}
 		}
 		return l.run(cmd, args)
@@ -133,7 +139,7 @@ func relayOf(cmd *cobra.Command, path string) (*mgmt.Client, error) {
 	if isNamed {
 		socket, _ = config.SocketOf(path) // whoever reads the file reports its mistakes
 	}
-	client := mgmt.NewClient(socket)
+	client := localClient(socket)
 	var status api.Status
 	ctx, cancel := context.WithTimeout(cmd.Context(), time.Minute) // one that is starting has its socket early
 	defer cancel()

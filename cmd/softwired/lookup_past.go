@@ -40,7 +40,7 @@ func (p *pastSource) open() (err error) {
 		}
 		p.files, err = lookup.OpenFiles(c.StateDir, c.History)
 		if errors.Is(err, boltfile.ErrInUse) { // the relay has another config, or is still starting
-			p.client = mgmt.NewClient(c.Socket)
+			p.client = localClient(c.Socket)
 			return nil
 		}
 		if !errors.Is(err, lookup.ErrChanged) {
@@ -57,39 +57,46 @@ func (p *pastSource) close() {
 	}
 }
 
-func (p *pastSource) ask(query, at string) ([]api.Holder, error) {
+// fromFiles calls read, which returns lookup.ErrChanged if it must be called again, while there is no relay to ask.
+// It reports whether that has answered.
+func (p *pastSource) fromFiles(read func() error) (isAnswered bool, _ error) {
 	for p.files != nil {
-		answers, err := lookup.QueryAt(p.files, query, at)
-		if !errors.Is(err, lookup.ErrChanged) {
-			return answers, err
+		if err := read(); !errors.Is(err, lookup.ErrChanged) {
+			return true, err
 		}
 		if err := p.open(); err != nil {
-			return nil, err
+			return true, err
 		}
+	}
+	return false, nil
+}
+
+func (p *pastSource) ask(query, at string) (answers []api.Holder, _ error) {
+	isAnswered, err := p.fromFiles(func() (err error) {
+		answers, err = lookup.QueryAt(p.files, query, at)
+		return err
+	})
+	if isAnswered {
+		return answers, err
 	}
 	return askRelay(p.client, url.Values{"query": {query}, "at": {at}})
 }
 
 func (p *pastSource) askAll(questions []api.Question) error {
-	for p.files != nil {
+	isAnswered, err := p.fromFiles(func() error {
 		lookup.QueryAll(p.files, questions)
-		if !slices.ContainsFunc(questions, func(q api.Question) bool { return errors.Is(q.Err, lookup.ErrChanged) }) {
-			return nil
+		if slices.ContainsFunc(questions, func(q api.Question) bool { return errors.Is(q.Err, lookup.ErrChanged) }) {
+			return lookup.ErrChanged
 		}
-		if err := p.open(); err != nil {
-			return err
-		}
+		return nil
+	})
+	if isAnswered {
+		return err
 	}
 	return p.client.Ask(context.Background(), questions)
 }
 
 func answerReport(cmd *cobra.Command, args []string, path string, options report.Options, ask report.Ask) error {
-	for kind := range options.Columns {
-		if !slices.Contains(report.ColumnKinds, kind) {
-			return fmt.Errorf("--columns: %q is no kind of column; use %s",
-				kind, strings.Join(report.ColumnKinds, ", "))
-		}
-	}
 	if len(args) > 0 {
 		return errors.New("--csv takes its queries from the file; leave out the others")
 	}

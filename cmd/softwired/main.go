@@ -28,7 +28,7 @@ func newRoot() *cobra.Command {
 		Long: "softwired is a border relay. It gives IPv4 to subscribers on an IPv6-only access network, " +
 			"many to an address.\n" +
 			"To set one up, use plan, check and run. When something is wrong, start with status, " +
-			"then lookup and trace.",
+			"or for one home, with subscriber.",
 		Version:       versionText(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -39,7 +39,7 @@ func newRoot() *cobra.Command {
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
 		limitCommand(), flowspecCommand(), bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(),
-		convertCommand(), manualCommand())
+		convertCommand(), subscriberCommand(), consoleCommand(), bundleCommand(), manualCommand())
 	useDecimals(root)
 	return root
 }

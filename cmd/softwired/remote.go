@@ -27,6 +27,8 @@ type remote struct {
 	cmd  *cobra.Command
 	out  io.Writer
 	json bool
+
+	isRemote bool
 }
 
 // withRemote gives cmd the flags that name a relay and --json, and has it run with a client.
@@ -40,6 +42,7 @@ func withRemote(cmd *cobra.Command, run func(r *remote, args []string) error) *c
 		r.out = cmd.OutOrStdout()
 		switch {
 		case target.isRemote():
+			r.isRemote = true
 			if r.Client, err = target.client(); err != nil {
 				return err
 			}

@@ -110,10 +110,10 @@ func printStatus(out io.Writer, s *api.Status) {
 	}
 	w.Flush()
 	fmt.Fprintf(out, "\nreceived   %d, %spps\nforwarded  %d, %spps\n",
-		s.Received, metric(s.Rates.Received), s.Forwarded, metric(s.Rates.Forwarded))
+		s.Received, api.Metric(s.Rates.Received), s.Forwarded, api.Metric(s.Rates.Forwarded))
 	fmt.Fprintf(out, "consumed   %d\nheld       %d, in %d of %d datagrams\n",
 		s.Consumed, s.Held, s.Fragments.InUse, s.Fragments.Total)
-	printWrapped(out, "dropped    %d, %spps: %s", s.TotalDropped(), metric(s.Rates.Dropped), dropText(s.Dropped))
+	printWrapped(out, "dropped    %d, %spps: %s", s.TotalDropped(), api.Metric(s.Rates.Dropped), dropText(s.Dropped))
 	fmt.Fprintf(out, "mbufs      %d of %d in use\n", s.Buffers.InUse, s.Buffers.Total)
 	if len(s.Blocks) > 0 {
 		fmt.Fprintf(out, "blocked    %s; softwired block lists them\n", counted(len(s.Blocks), "subscriber"))
@@ -132,7 +132,7 @@ func printFloods(out io.Writer, floods *api.Floods) {
 	for _, f := range floods.Worst {
 		printWrapped(out, "flooded    %s (%s, PSID %d), %s, since %s: %sbit/s over its %sbit/s; %s",
 			f.Subscriber, f.Address.Addr(), f.PSID, f.Direction, f.Since.Format(time.RFC3339),
-			metric(f.Dropped.BitsPerSecond), model.BitRate(f.BitsPerSecond), flood.MadeOf(&f))
+			api.Metric(f.Dropped.BitsPerSecond), model.BitRate(f.BitsPerSecond), flood.MadeOf(&f))
 	}
 	if count > len(floods.Worst) {
 		fmt.Fprintf(out, "flooded    %d more; softwired flowspec --json lists all\n", count-len(floods.Worst))
@@ -212,7 +212,7 @@ func linkText(p *api.Port) string {
 	case !p.Up:
 		text = "DOWN"
 	case p.Mbps > 0:
-		text += ", " + metric(float64(p.Mbps)*1e6) + "bit/s"
+		text += ", " + api.Metric(float64(p.Mbps)*1e6) + "bit/s"
 	}
 	if p.VLAN != 0 {
 		text += fmt.Sprintf(", vlan %d", p.VLAN)

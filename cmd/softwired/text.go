@@ -3,12 +3,12 @@ package main
 import (
 	"fmt"
 	"io"
-	"math"
 	"os"
 	"strconv"
 	"strings"
 
-	"github.com/dustin/go-humanize"
+	"softwired/internal/api"
+
 	"github.com/mitchellh/go-wordwrap"
 	"golang.org/x/term"
 )
@@ -21,13 +21,7 @@ func printWrapped(out io.Writer, format string, args ...any) {
 }
 
 func speedText(packets, bits float64) string {
-	return metric(packets) + "pps " + metric(bits) + "bit/s"
-}
-
-// metric returns n with its SI prefix, ready for a unit.
-func metric(n float64) string {
-	value, prefix := humanize.ComputeSI(math.Round(n))
-	return humanize.FtoaWithDigits(value, 1) + " " + prefix
+	return api.Metric(packets) + "pps " + api.Metric(bits) + "bit/s"
 }
 
 func counted(n int, noun string) string {

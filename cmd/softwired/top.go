@@ -71,5 +71,5 @@ func printTop(out io.Writer, top *api.Top) {
 	list("receiving most", top.Receivers, func(t *api.Talker) string {
 		return speedText(t.Down.PacketsPerSecond, t.Down.BitsPerSecond)
 	})
-	list("dropped most", top.Dropped, func(t *api.Talker) string { return metric(t.DropsPerSecond) + "pps" })
+	list("dropped most", top.Dropped, func(t *api.Talker) string { return api.Metric(t.DropsPerSecond) + "pps" })
 }

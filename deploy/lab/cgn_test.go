@@ -91,7 +91,7 @@ func TestA4over6CEUsesDSLiteUntilItHasALease(t *testing.T) {
 	n.server.serve()
 	n.cgn()
 	h := n.ownHome(0)
-	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
+	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6(0))
 	h.configure(fmt.Sprintf("prefix = \"2001:db8:7::/56\"\ncgn_address = %q", cgn6),
 		"[[domain]]\nmode = \"4over6\"\n"+viaBR)
 	h.process = h.ce.start(binary, "ce", "--config", h.configPath())

@@ -43,9 +43,11 @@ const (
 
 var (
 	neighbours = [2]string{"2001:db8:1:2300::/56", "2001:db8:1:2400::/56"}
-	// The CEs' own addresses on the access network.
-	onLink4, onLink6 = [2]string{"10.1.0.2", "10.1.1.2"}, [2]string{"2001:db8:eeee:c0::2", "2001:db8:eeee:c1::2"}
+	onLink4    = [2]string{"10.1.0.2", "10.1.1.2"}
 )
+
+// onLink6 returns a CE's own address on the access network.
+func onLink6(number int) string { return fmt.Sprintf("2001:db8:eeee:c%d::2", number) }
 
 var schemes = map[string]scheme{
 	"map-t": {rule("map-t", viaDMR, pool+"; ea_length = 12"), neighbours},
@@ -119,7 +121,7 @@ func (t *isp) server() string {
 // ownHome builds a home, and leaves its CE to be started.
 func (n *network) ownHome(number int) *ownHome {
 	h := &ownHome{home: home{n.node(fmt.Sprint("ce", number)), n.node(fmt.Sprint("host", number))}, number: number}
-	join(n.access, fmt.Sprintf("2001:db8:eeee:c%d::1/64", number), h.ce, onLink6[number]+"/64")
+	join(n.access, fmt.Sprintf("2001:db8:eeee:c%d::1/64", number), h.ce, onLink6(number)+"/64")
 	join(h.ce, "192.168.1.1/24", h.host, "192.168.1.2/24")
 	h.host.sh("ip route add default via 192.168.1.1")
 	h.ce.sh("ip route add default via 2001:db8:eeee:c%d::1", number)
@@ -139,7 +141,7 @@ func (h *ownHome) startCE(n *network, s scheme, keys string) {
 		h.ce.sh("ip address add %s dev access", prefix)
 		fallthrough
 	default:
-		n.access.sh("ip route add %s via %s", prefix, onLink6[h.number])
+		n.access.sh("ip route add %s via %s", prefix, onLink6(h.number))
 	}
 	h.configure(fmt.Sprintf("prefix = %q\n%s", prefix, keys), s.domain)
 	var got api.CEStatus

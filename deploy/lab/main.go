@@ -19,7 +19,7 @@ import (
 func main() {
 	binary := flag.String("binary", "bin/softwired", "the program to show")
 	mode := flag.String("mode", "", "show this mode with softwired as the CE too, in place of MAP-T with TAYGA; "+
-		"or with fleet, show three relays as one")
+		"or with fleet, show three relays as one; or with console, show the help desk's pages")
 	flag.Parse()
 	stop := make(chan os.Signal, 1)
 	status := make(chan int)
@@ -35,12 +35,14 @@ func main() {
 		})
 		defer l.close()
 		d := (&demo{l, stop})
+		repo, _ := os.Getwd()
 		switch mode := strings.ToLower(*mode); mode {
 		case "":
 			d.withTAYGA()
 		case "fleet":
-			repo, _ := os.Getwd()
 			d.withFleet(repo)
+		case "console":
+			d.withConsole(repo)
 		default:
 			d.withOwnCEs(mode)
 		}

@@ -47,7 +47,7 @@ func TestDHCPv6BringsThePlan(t *testing.T) {
 			h := n.ownHome(0)
 			n.relay(relayConfig{domains: n.plan(mode, "192.0.2.0/24", "2001:db8::/44", "toml")}, taygaRoutes...)
 			n.kea6(n.plan(mode, "192.0.2.0/24", "2001:db8::/44", "kea"))
-			n.access.sh("ip route add 2001:db8::/44 via %s", onLink6[0])
+			n.access.sh("ip route add 2001:db8::/44 via %s", onLink6(0))
 			h.configure(`dhcpv6 = "access"`, fmt.Sprintf("[[domain]]\nmode = %q", mode))
 			h.launch()
 			h.host.transfers(t, server4)
@@ -84,7 +84,7 @@ func TestTheCEFollowsDHCPv6(t *testing.T) {
 	n.relay(relayConfig{domains: n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "toml")}, "198.18.0.0/24",
 		"^2001:db8:ffff::/64")
 	n.kea6(n.plan("map-t", "198.18.0.0/24", "2001:db8:10::/44", "kea"))
-	n.access.sh("ip route add 2001:db8:10::/44 via %s", onLink6[0])
+	n.access.sh("ip route add 2001:db8:10::/44 via %s", onLink6(0))
 	n.await("the new prefix", func() bool {
 		s := h.status()
 		return s.Holder != nil && s.IPv4.String() == "198.18.0.0"
@@ -111,7 +111,7 @@ func TestLW4o6FromDHCPv6(t *testing.T) {
 		brAddress + `"},
 		{"space": "s46-cont-lw-options", "name": "s46-v4v6bind", "data": "192.0.2.18, 2001:db8:7::/56"},
 		{"space": "s46-v4v6bind-options", "name": "s46-portparams", "data": "0, 3/4"}`))
-	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
+	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6(0))
 	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"lw4o6\"")
 	h.launch()
 	h.host.transfers(t, server4)
@@ -148,7 +148,7 @@ func TestThe4over6Initiator(t *testing.T) {
 		r := n.newRelay(0, relayConfig{domains: lwDomain + dhcpKeys})
 		r.dhcpServer(4, "")
 		r.boot(lwRoutes...)
-		h.configure(fmt.Sprintf("prefix = %q\nhost = true", onLink6[0]), "[[domain]]\nmode = \"4over6\"\n"+viaBR)
+		h.configure(fmt.Sprintf("prefix = %q\nhost = true", onLink6(0)), "[[domain]]\nmode = \"4over6\"\n"+viaBR)
 		h.launch()
 		h.ce.transfers(t, server4)
 		r.await("renewals", func() bool { return strings.Count(r.output(), "\tbound") >= 3 })
@@ -164,7 +164,7 @@ func TestThe4over6Initiator(t *testing.T) {
 		n.kea6(keaWith(`{"name": "aftr-name", "data": "relay.example.net"},
 			{"name": "dns-servers", "data": "2001:db8:53::1"}`))
 		n.access.sh("ip address add 2001:db8:53::1/128 dev lo")
-		n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6[0])
+		n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6(0))
 		n.write("hosts", "127.0.0.1 localhost\n")
 		n.write("resolv.conf", "nameserver 127.0.0.1\n")
 		n.binary = n.write("with-hosts", "#!/bin/sh\nexec unshare --mount sh -c 'mount --bind hosts /etc/hosts && "+

@@ -62,6 +62,17 @@ type Pool struct {
 	Leases bool         `json:"leases"` // the relay leases from it
 }
 
+// Share returns how much of the pool is in use, from 0 to 1.
+func (p Pool) Share() float64 { return float64(p.InUse) / float64(max(p.Size, 1)) }
+
+// Unit returns what the pool is counted in.
+func (p Pool) Unit() string {
+	if p.Leases {
+		return "leases"
+	}
+	return "addresses"
+}
+
 // DHCPCounts are of messages, since the start.
 type DHCPCounts struct {
 	Requests uint64 `json:"requests"` // of any type, from clients

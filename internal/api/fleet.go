@@ -1,6 +1,7 @@
 package api
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -8,9 +9,33 @@ import (
 
 // A Fleet is the relays that share a cluster.
 type Fleet struct {
-	Relays   []Relay  `json:"relays"`
-	Revision int      `json:"revision"`          // of the shared config; 0 if there is none
-	Rollout  *Rollout `json:"rollout,omitempty"` // that is under way
+	Relays   []Relay   `json:"relays"`
+	Revision int       `json:"revision"`          // of the shared config; 0 if there is none
+	Rollout  *Rollout  `json:"rollout,omitempty"` // that is under way
+	Pools    []Pool    `json:"pools"`
+	Failover *Failover `json:"failover,omitempty"` // unless no relay serves
+}
+
+// A Failover is how the other relays would fare if the busiest failed, and the routers shared its traffic equally.
+type Failover struct {
+	Busiest  string  `json:"busiest"`
+	Others   int     `json:"others"`    // that serve
+	Load     float64 `json:"load"`      // at most, of the worker that would then be the busiest
+	LinkLoad float64 `json:"link_load"` // of the links that would then be the fullest
+	Carried  bool    `json:"carried"`
+}
+
+// Text says that in a sentence.
+func (f *Failover) Text() string {
+	if f.Others == 0 {
+		return fmt.Sprintf("If %s failed, no other relay would serve.", f.Busiest)
+	}
+	outcome := "could carry its traffic"
+	if !f.Carried {
+		outcome = "MIGHT NOT carry its traffic"
+	}
+	return fmt.Sprintf("If the busiest relay, %s, failed, the others %s: their load would be about %.0f%%, "+
+		"and their links %.0f%% full.", f.Busiest, outcome, 100*f.Load, 100*f.LinkLoad)
 }
 
 // A Relay is one of them, as it last described itself.
@@ -21,7 +46,9 @@ type Relay struct {
 	Silent       bool     `json:"silent"`
 	Healthy      bool     `json:"healthy"` // never if it is silent
 	Drained      bool     `json:"drained"`
-	Load         float64  `json:"load"` // of its busiest worker
+	Load         float64  `json:"load"`      // of its busiest worker
+	LinkLoad     float64  `json:"link_load"` // the share of its links' speed that is in use, on the fuller side
+	Workers      int      `json:"workers"`
 	Fingerprint  string   `json:"fingerprint"`
 	SharedConfig bool     `json:"shared_config"`
 	Revision     int      `json:"revision"` // of the shared config that it has stored and runs; 0 if it runs another

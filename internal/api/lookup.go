@@ -13,6 +13,12 @@ type Holder struct {
 	Rule   int    `json:"rule,omitzero"`
 
 	Customer string `json:"customer,omitempty"` // the operator's own name for a binding
+	// These say who made a binding, and when its lease ends. An answer about the past lacks them, and the overrides.
+	Source  string    `json:"source,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+	Blocked bool      `json:"blocked"`
+	Block   *Override `json:"block,omitempty"`
+	Limit   *Override `json:"limit,omitempty"`
 
 	IPv4           netip.Addr   `json:"ipv4,omitzero"`
 	IPv4Prefix     netip.Prefix `json:"ipv4_prefix,omitzero"` // if it has more than one address
@@ -34,17 +40,38 @@ type Holder struct {
 	PortBits   []BitField `json:"port_bits,omitempty"`
 }
 
+// Access returns the subscriber's prefix on the access network, and the address in it to which the relay sends.
+func (h *Holder) Access() (netip.Prefix, netip.Addr) {
+	if end := h.TunnelEndpoint; end.IsValid() && end != h.IPv6Address {
+		return netip.PrefixFrom(end, end.BitLen()), end
+	}
+	return h.IPv6Prefix, h.IPv6Address
+}
+
+// Address returns what the subscriber has on the internet.
+func (h *Holder) Address() netip.Prefix {
+	switch {
+	case h.IPv4Prefix.IsValid():
+		return h.IPv4Prefix
+	case h.IPv4.IsValid() && (h.IPv4 != h.TunnelEndpoint || !h.IPv6Prefix.IsValid()):
+		return netip.PrefixFrom(h.IPv4, h.IPv4.BitLen())
+	}
+	return h.IPv6Prefix
+}
+
 // A BitField is a run of bits, and what it means. A bit that may be either is an x.
 type BitField struct {
 	Name  string `json:"name"`
 	Value string `json:"value"`
 }
 
-// A Question is one of many that are asked at once: who held an address and port at a time.
+// A Question asks who held an address and port at a time.
 type Question struct {
 	Query, At string
 
-	// The answer. The holder lacks its ports and their bits.
-	Holder Holder
-	Err    error
+	IsWhole bool // the holders are wanted with their ports and bits
+
+	// The answer.
+	Holders []Holder
+	Err     error
 }

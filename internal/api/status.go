@@ -173,3 +173,11 @@ func (s *Status) TotalDropped() (sum uint64) {
 	}
 	return sum
 }
+
+// Load returns that of the busiest worker.
+func (s *Status) Load() (load float64) {
+	for _, w := range s.Workers {
+		load = max(load, w.Load)
+	}
+	return load
+}

@@ -66,7 +66,7 @@ type Relay struct {
 	Bindings  *service.Service
 	DHCP      *dhcp.Relay
 	Workers   *workers.Pool
-	Monitor   *monitor.Monitor // nil until Watch
+	Monitor   *monitor.Monitor // nil until StartMonitor
 	Clock     *clock.Watch
 	Store     *state.DB
 	Heap      *heap.Collector
@@ -80,7 +80,7 @@ type Relay struct {
 }
 
 // Open opens what is stored in a config's state_dir. It does not touch the devices, which need not exist yet.
-// Then call Changes.Start, start the workers, and call Watch.
+// Then call Changes.Start, start the workers, and call StartMonitor.
 func Open(c *config.Config, o Options) (r *Relay, err error) {
 	r = &Relay{Heap: &heap.Collector{}, Log: o.Log, Changed: &wait.Signal{}, options: o, started: time.Now()}
 	r.Workers = &workers.Pool{Changed: r.Changed}
@@ -155,8 +155,8 @@ func (r *Relay) openSmallState() (err error) {
 	return err
 }
 
-// Watch makes the monitor, once the workers have started.
-func (r *Relay) Watch() {
+// StartMonitor makes the monitor, once the workers have started.
+func (r *Relay) StartMonitor() {
 	r.Monitor = monitor.New(monitor.Options{
 		Snapshots: r.Publisher, Changes: r.Changes, Drain: r.Drain, Overrides: r.Overrides, Bindings: r.Bindings,
 		DHCP: r.DHCP, Workers: r.Workers, Devices: r.options.Devices, Log: r.Log, Changed: r.Changed,

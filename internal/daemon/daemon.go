@@ -148,7 +148,7 @@ func (d *daemon) start(from change.Start, version string) error {
 	d.log.Info("relaying", zap.String("version", version), zap.String("config", c.Path),
 		zap.Ints("lcores", cores[:d.relay.Workers.Len()]), zap.Int("domains", len(c.Domains)), zap.String("socket",
 			c.Socket))
-	d.relay.Watch()
+	d.relay.StartMonitor()
 	if d.etcd != nil {
 		if d.fleet, err = fleet.New(d.etcd, d.relay); err != nil {
 			return inConfig(err)

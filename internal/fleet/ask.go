@@ -10,6 +10,7 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/control/workers/ports"
+	"softwired/internal/control/workers/top"
 	"softwired/internal/fleet/members"
 	"softwired/internal/store/etcd"
 )
@@ -64,6 +65,9 @@ func (a *Agent) ask(ctx context.Context, c call, step func(*roll, []reply) (isDo
 	box, replies := a.mailbox(id)
 	go box.Run(ctx)
 	r := newRoll(a.members)
+	if c.Question != nil {
+		delete(r.asked, c.Question.Asker)
+	}
 	if _, err := a.mirror.Commit(ctx, nil, a.calls.Put(id, c, c.Lease)); err != nil {
 		return nil, etcd.Unconfirmed(err)
 	}
@@ -103,36 +107,25 @@ func (r *roll) take(all map[string]etcd.Entry[reply], seen map[string]bool) (fre
 // answerWithin is how long a relay may take to answer, once it has something to say.
 const answerWithin = 3 * time.Second
 
-// Top returns the first count of each list, among all relays.
+// Top returns the first count of each list, with each subscriber's traffic at all relays added up.
 func (a *Agent) Top(ctx context.Context, period time.Duration, count int) (api.Top, error) {
-	merged := api.Top{
-		Seconds: period.Seconds(), Senders: []api.Talker{}, Receivers: []api.Talker{}, Dropped: []api.Talker{},
-	}
 	ctx, cancel := context.WithTimeout(ctx, period+answerWithin)
 	defer cancel()
-	add := func(to *[]api.Talker, more []api.Talker, relay string, rate func(api.Talker) float64) {
-		for _, t := range more {
-			t.Relay = relay
-			*to = append(*to, t)
-		}
-		slices.SortStableFunc(*to, func(x, y api.Talker) int { return cmp.Compare(rate(y), rate(x)) })
-		*to = (*to)[:min(len(*to), count)]
-	}
-	r, err := a.ask(ctx, call{Period: period, Count: count}, func(r *roll, replies []reply) bool {
+	// One who is spread over the relays can lead the sum without leading at any.
+	fromEach := max(count, min(4*count+20, 1000))
+	tops := map[string]api.Top{}
+	r, err := a.ask(ctx, call{Period: period, Count: fromEach}, func(r *roll, replies []reply) bool {
 		for _, next := range replies {
-			top := cmp.Or(next.Top, &api.Top{})
-			name := r.asked[next.From]
-			add(&merged.Senders, top.Senders, name, func(t api.Talker) float64 { return t.Up.BitsPerSecond })
-			add(&merged.Receivers, top.Receivers, name, func(t api.Talker) float64 { return t.Down.BitsPerSecond })
-			add(&merged.Dropped, top.Dropped, name, func(t api.Talker) float64 { return t.DropsPerSecond })
+			tops[r.asked[next.From]] = *cmp.Or(next.Top, &api.Top{})
 		}
 		return r.isComplete()
 	})
 	if err != nil {
 		return api.Top{}, err
 	}
-	merged.Missing = r.leftOut()
-	return merged, nil
+	sum := top.Sum(tops, period.Seconds(), count)
+	sum.Missing = r.leftOut()
+	return sum, nil
 }
 
 // PortUsage returns the fullest subscribers. A port that several relays saw counts once.
@@ -176,7 +169,8 @@ func (a *Agent) Trace(
 	hasStarted := false
 	_, errAsk := a.ask(ctx, c, func(r *roll, replies []reply) bool {
 		for _, next := range replies {
-			for _, e := range unseal(key, next.Events) {
+			events, _ := unseal[[]api.Event](key, next.Events) // the first reply has none
+			for _, e := range events {
 				e.Relay = r.asked[next.From]
 				waiting = append(waiting, e)
 			}

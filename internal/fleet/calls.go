@@ -11,15 +11,23 @@ import (
 	"softwired/internal/store/etcd"
 )
 
-// A call asks every relay for a top, a trace or its health. Relays need not be able to reach each other, so it goes
-// through etcd.
+// A call asks every relay for a top, a trace, its health or the answer to a question. Relays need not be able to reach
+// each other, so it goes through etcd.
 type call struct {
-	Period time.Duration `json:"period"`
-	Count  int           `json:"count"`
-	Ports  bool          `json:"ports,omitempty"`  // it is a top of the ports
-	Health bool          `json:"health,omitempty"` // it asks only whether the relay serves
-	Trace  *sealedTrace  `json:"sealed_trace"`     // nil for a top
-	Lease  etcd.Lease    `json:"lease"`            // with which the call and its replies end
+	Period   time.Duration `json:"period"`
+	Count    int           `json:"count"`
+	Ports    bool          `json:"ports,omitempty"`  // it is a top of the ports
+	Health   bool          `json:"health,omitempty"` // it asks only whether the relay serves
+	Trace    *sealedTrace  `json:"sealed_trace"`     // nil for a top
+	Question *question     `json:"question,omitempty"`
+	Lease    etcd.Lease    `json:"lease"` // with which the call and its replies end
+}
+
+// A sealedTrace asks for packets.
+type sealedTrace struct {
+	api.Trace
+
+	Key []byte `json:"key"` // the public one
 }
 
 // A reply is one part of a relay's answer. The first of a trace is empty, and says that it has started.
@@ -28,6 +36,7 @@ type reply struct {
 	Top    *api.Top       `json:"top,omitempty"`
 	Ports  *api.PortUsage `json:"ports,omitempty"`
 	Events []byte         `json:"sealed_events,omitempty"`
+	Answer []byte         `json:"sealed_answer,omitempty"`
 	Error  string         `json:"error,omitempty"`
 	Unfit  bool           `json:"unfit,omitempty"` // it is unhealthy or drained
 }
@@ -76,6 +85,12 @@ func (a *Agent) answer(ctx context.Context, id string, c call) {
 	}
 	var err error
 	switch {
+	case c.Question != nil && c.Question.Asker == instance:
+	case c.Question != nil:
+		var sealed []byte
+		if sealed, err = a.answerQuestion(ctx, c.Question); err == nil {
+			err = send(reply{Answer: sealed})
+		}
 	case c.Health:
 		health := a.relay.Monitor.Health()
 		err = send(reply{Unfit: !health.Healthy || health.Draining})
@@ -127,7 +142,7 @@ func (a *Agent) answerTrace(ctx context.Context, c call, send func(reply) error)
 				some = append(some, <-events)
 			}
 			var err error
-			if r.Events, err = t.seal(some); err != nil {
+			if r.Events, err = seal(t.Key, some); err != nil {
 				return err
 			}
 		}

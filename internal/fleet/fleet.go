@@ -3,7 +3,8 @@
 //
 //	block/PREFIX   a block of the whole cluster, or the end of one
 //	declined/KEY   a lease that a client has declined
-//	call/ID        a top or a trace that every relay is asked for; the answers are under _replies/ID/
+//	flood/INSTANCE a relay's parts in what may be floods, while it has any
+//	call/ID        a top, a trace or an answer that every relay is asked for; the answers are under _replies/ID/
 //
 // Each limit of the whole cluster, or the end of one, is under _limits/limit/PREFIX.
 package fleet
@@ -16,6 +17,7 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/control"
+	"softwired/internal/control/monitor/flood"
 	"softwired/internal/fleet/members"
 	"softwired/internal/fleet/rollout"
 	"softwired/internal/store/etcd"
@@ -31,6 +33,7 @@ type Agent struct {
 	members   *members.Registry
 	overrides map[api.Action]*sharedOverrides
 	calls     *etcd.Table[call]
+	floods    *etcd.Table[flood.Parts]
 	compared  atomic.Pointer[comparison]
 }
 
@@ -38,6 +41,7 @@ type Agent struct {
 func New(c *etcd.Conn, relay *control.Relay) (*Agent, error) {
 	m := etcd.NewMirror(c, "_fleet/", "_limits/")
 	a := &Agent{relay: relay, mirror: m, calls: etcd.NewTable[call](m, "_fleet/call/")}
+	a.floods = etcd.NewTable[flood.Parts](m, "_fleet/flood/")
 	a.compared.Store(&comparison{})
 	a.overrides = map[api.Action]*sharedOverrides{}
 	for _, action := range api.Actions {
@@ -61,7 +65,7 @@ func (a *Agent) Run(ctx context.Context) {
 	go a.mirror.Run(following)
 	defer stopFollowing()
 	go a.relay.Changed.Each(ctx, a.mirror.Changed.Notify)
-	wait.All(ctx, a.members.KeepLease, a.register, a.Rollouts.Run, a.compare, a.answerCalls,
+	wait.All(ctx, a.members.KeepLease, a.register, a.Rollouts.Run, a.compare, a.answerCalls, a.shareFloods,
 		a.overrides[api.Block].run, a.overrides[api.Limit].run)
 }
 
@@ -76,9 +80,7 @@ func (a *Agent) describe() (m members.Member) {
 		Name: state.Config.Cluster.Name, Version: s.Version, Healthy: s.Healthy, Drained: s.Draining,
 		Fingerprint: state.Fingerprint, SharedConfig: state.Config.SharesConfig, Revision: a.Rollouts.Revision(),
 		Problems: append([]string{}, s.Problems...), Warnings: len(s.Warnings),
-	}
-	for _, w := range s.Workers {
-		m.Load = max(m.Load, w.Load)
+		Load: s.Load(), LinkLoad: a.relay.Monitor.LinkLoad(), Workers: len(s.Workers),
 	}
 	if state.Config.Shared != nil {
 		m.Digest = state.Config.Shared.Digest
@@ -129,11 +131,12 @@ func (a *Agent) Status(ctx context.Context) (api.Fleet, error) {
 			return m.Instance == a.members.Self().Instance
 		})
 	})
-	f := api.Fleet{Relays: []api.Relay{}}
+	f := api.Fleet{Relays: []api.Relay{}, Pools: a.relay.Monitor.Pools()}
 	f.Revision, f.Rollout = a.Rollouts.Plan()
 	for _, m := range a.members.All() {
 		f.Relays = append(f.Relays, m.Relay)
 	}
+	f.Failover = failover(f.Relays)
 	return f, nil
 }
 

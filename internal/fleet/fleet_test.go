@@ -33,8 +33,12 @@ var ownTables, sharedTables, _ = strings.Cut(running.Config, "[[domain]]")
 
 // join starts a relay that had some overrides when it last ran.
 func join(t *testing.T, endpoint, name string, stored ...api.Override) *node {
-	conn := member.Connect(t, endpoint)
 	text := fmt.Sprintf("%s[cluster]\netcd = [%q]\nname = %q\nshared_config = true\n", ownTables, endpoint, name)
+	return joinWith(t, endpoint, text, stored...)
+}
+
+func joinWith(t *testing.T, endpoint, text string, stored ...api.Override) *node {
+	conn := member.Connect(t, endpoint)
 	s := &node{Relay: running.StartWith(t, text, control.Options{Etcd: conn})}
 	s.Overrides.Adopt(stored)
 	var err error
@@ -246,14 +250,17 @@ func TestOfTwoDrainsAtOnceOneIsRefused(t *testing.T) {
 				all[0].Monitor.Status().Cluster.Relays.Serving == 2
 		})
 	}
-	for range 3 {
+	// A slow etcd can have both refused, which is safe.
+	for round, fair := 0, 0; fair < 3; round++ {
 		check()
 		var drains sync.WaitGroup
 		for _, n := range all {
 			drains.Go(func() { _ = drain(n) })
 		}
 		drains.Wait()
-		if all[0].Drain.IsOn() == all[1].Drain.IsOn() {
+		if all[0].Drain.IsOn() != all[1].Drain.IsOn() {
+			fair++
+		} else if all[0].Drain.IsOn() || round-fair >= 2 {
 			t.Fatal("both are drained, or neither:", all[0].Drain.IsOn())
 		}
 		all[0].Drain.End()

@@ -4,33 +4,29 @@ import (
 	"crypto/ecdh"
 	"crypto/hpke"
 	"encoding/json"
-
-	"softwired/internal/api"
 )
 
-// A sealedTrace asks for packets. etcd keeps its history and is backed up, so they are encrypted (RFC 9180) for a key
-// that only the asking relay has, and only while the trace lasts.
-type sealedTrace struct {
-	api.Trace
-
-	Key []byte `json:"key"` // the public one
-}
+// etcd keeps its history and is backed up. So what names a subscriber, or has its packets, is encrypted (RFC 9180) for
+// a key that only the asking relay has, and only while it waits for the answers.
 
 var keyKind = hpke.DHKEM(ecdh.X25519())
 
-func (t *sealedTrace) seal(events []api.Event) ([]byte, error) {
-	key, err := keyKind.NewPublicKey(t.Key)
+func seal(public []byte, value any) ([]byte, error) {
+	key, err := keyKind.NewPublicKey(public)
 	if err != nil {
 		return nil, err
 	}
-	plain, _ := json.Marshal(events) // numbers and text cannot fail
+	plain, err := json.Marshal(value)
+	if err != nil {
+		return nil, err
+	}
 	return hpke.Seal(key, hpke.HKDFSHA256(), hpke.AES128GCM(), nil, plain)
 }
 
-// unseal returns no events for what is empty or damaged.
-func unseal(key hpke.PrivateKey, sealed []byte) (events []api.Event) {
-	if plain, err := hpke.Open(key, hpke.HKDFSHA256(), hpke.AES128GCM(), nil, sealed); err == nil {
-		_ = json.Unmarshal(plain, &events)
+func unseal[T any](key hpke.PrivateKey, sealed []byte) (value T, err error) {
+	plain, err := hpke.Open(key, hpke.HKDFSHA256(), hpke.AES128GCM(), nil, sealed)
+	if err == nil {
+		err = json.Unmarshal(plain, &value)
 	}
-	return events
+	return value, err
 }

@@ -88,6 +88,13 @@ func NewRemoteClient(r Remote) (*Client, error) {
 	return &Client{socket: r.URL, base: *base, http: http.Client{Transport: transport}}, nil
 }
 
+type userKey struct{}
+
+// ForUser returns a context whose requests tell the relay's audit that they are made for a person.
+func ForUser(ctx context.Context, name string) context.Context {
+	return context.WithValue(ctx, userKey{}, name)
+}
+
 type sized struct {
 	io.Reader
 	size int64
@@ -120,6 +127,9 @@ func (c *Client) Open(
 		request.ContentLength = known.size
 	}
 	request.Header.Set(ClientHeader, url.QueryEscape(c.User))
+	if user, isGiven := ctx.Value(userKey{}).(string); isGiven {
+		request.Header.Set(UserHeader, url.QueryEscape(user))
+	}
 	answer, err := c.http.Do(request)
 	if err != nil {
 		return nil, c.explain(err)

@@ -79,7 +79,6 @@ func (m *metrics) restate(s *api.Status, blocks int) {
 }
 
 func (m *metrics) subscribers(s *api.Status) {
-
 	m.gauge("limited_subscribers", "Subscribers who have a rate of their own.", float64(s.Limits))
 	for _, c := range s.Floods.Counts {
 		m.gauge("flooded_subscribers", "Subscribers who stay far over their rate, by what the flood is mostly made of.",

@@ -8,11 +8,11 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"strconv"
 	"time"
 
 	"softwired/internal/api"
-	"softwired/internal/tools/lookup"
 )
 
 // Many questions about the past travel as rows of CSV, which takes a fifth of the time that JSON does.
@@ -42,7 +42,7 @@ func lookUpAll(r *request) (*string, error) {
 	in.ReuseRecord = true
 	r.w.Header().Set("Content-Type", "text/csv")
 	out := csv.NewWriter(r.w)
-	questions := make([]api.Question, 0, 256)
+	questions := make([]api.Question, 0, 1024)
 	for err == nil && out.Error() == nil {
 		var row []string
 		if row, err = in.Read(); err == nil {
@@ -53,7 +53,11 @@ func lookUpAll(r *request) (*string, error) {
 		if err == nil && len(questions) < cap(questions) {
 			continue
 		}
-		lookup.QueryAll(r.relay.Bindings.History, questions)
+		for _, q := range questions {
+			r.auditQuestion(url.Values{"query": {q.Query}, "at": {q.At}})
+		}
+		r.secureAudit()
+		r.everywhere().AskPast(r.ctx, questions)
 		for i := range questions {
 			cells := cellsOf(&questions[i])
 			_ = out.Write(cells[:]) // an error stays
@@ -68,7 +72,7 @@ func cellsOf(q *api.Question) [answerColumns]string {
 	if q.Err != nil {
 		return [answerColumns]string{strconv.Itoa(int(api.KindOf(q.Err))), q.Err.Error()}
 	}
-	h := &q.Holder
+	h := &q.Holders[0]
 	cells := [answerColumns]string{
 		statusColumn: "200", noteColumn: h.Note, atColumn: h.At.Format(time.RFC3339Nano), domainColumn: h.Domain,
 		psidColumn: strconv.Itoa(h.PSID), psidLengthColumn: strconv.Itoa(h.PSIDLength), customerColumn: h.Customer,
@@ -86,8 +90,8 @@ func readAnswer(q *api.Question, cells []string) error {
 		return err
 	}
 	q.Err = nil
-	h := &q.Holder
-	*h = api.Holder{Note: cells[noteColumn], Domain: cells[domainColumn], Customer: cells[customerColumn]}
+	q.Holders = []api.Holder{{Note: cells[noteColumn], Domain: cells[domainColumn], Customer: cells[customerColumn]}}
+	h := &q.Holders[0]
 	var errPSID, errLength error
 	h.PSID, errPSID = strconv.Atoi(cells[psidColumn])
 	h.PSIDLength, errLength = strconv.Atoi(cells[psidLengthColumn])

@@ -25,6 +25,8 @@ func domains(r *request) (api.Mappings, error) { return r.relay.Monitor.Mappings
 func floods(r *request) ([]api.Flood, error)   { return r.relay.Monitor.Floods(), nil }
 func confirm(r *request) (api.Reloaded, error) { return r.relay.Changes.Confirm() }
 
+func recentLog(r *request) ([]string, error) { return r.relay.Log.Recent(), nil }
+
 // how returns how a change is to be made.
 func (r *request) how() api.How {
 	return api.How{DryRun: r.flag("dry_run"), Force: r.flag("force"), By: r.client()}

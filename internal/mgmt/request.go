@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -15,6 +16,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"go.uber.org/zap"
 
 	"softwired/internal/api"
 )
@@ -22,6 +24,9 @@ import (
 // ClientHeader says who asks. The gateway sets it from a certificate. On the socket it is the client's own word,
 // which is as good as root's.
 const ClientHeader = "Softwired-Client"
+
+// UserHeader names the person for whom a client asks, as the console does. It is the client's own word.
+const UserHeader = "Softwired-User"
 
 // A request is what a handler works with. The getters of its parameters note the first fault and return a default.
 // Reading it reads the body.
@@ -59,6 +64,23 @@ func (r *request) client() string {
 	name, _ := url.QueryUnescape(r.http.Header.Get(ClientHeader))
 	return fmt.Sprintf("%.256s", cmp.Or(name, "the socket"))
 }
+
+// auditQuestion logs who asks what about a subscriber, since the answer is personal data.
+func (r *request) auditQuestion(parameters url.Values) {
+	fields := []zap.Field{zap.String("client", r.client()), zap.String("route", r.http.URL.Path)}
+	if user, _ := url.QueryUnescape(r.http.Header.Get(UserHeader)); user != "" {
+		fields = append(fields, zap.String("user", fmt.Sprintf("%.256s", user)))
+	}
+	for _, key := range slices.Sorted(maps.Keys(parameters)) {
+		if value := parameters.Get(key); value != "" {
+			fields = append(fields, zap.String(key, fmt.Sprintf("%.256s", value)))
+		}
+	}
+	r.relay.Log.Audit.Info("asked", fields...)
+}
+
+// secureAudit waits until the audit lines so far are written. The log's own Fault reports a failure.
+func (r *request) secureAudit() { _ = r.relay.Log.Audit.Sync() }
 
 // Read gives the client a fresh time limit each time, and none once the body has ended.
 func (r *request) Read(b []byte) (int, error) {

@@ -34,7 +34,7 @@ type server struct {
 	fleet     *fleet.Agent  // nil without a cluster
 	scraping  chan struct{} // has a value for each scrape that is under way
 	importing chan struct{} // has a value for each import that is under way
-	audit     *zap.Logger   // nil unless the requests come from the network
+	isRemote  bool          // the requests come from the network
 }
 
 func newServer(relay *control.Relay, agent *fleet.Agent) *server {
@@ -62,14 +62,14 @@ func NewReadOnlyServer(relay *control.Relay) *http.Server {
 // NewCEServer returns a server of a CE's status.
 func NewCEServer(status func() api.CEStatus) *http.Server {
 	handle := func(*request) (api.CEStatus, error) { return status(), nil }
-	return (&server{}).serve([]route{on("GET /v1/status", reader, handle)})
+	return (&server{}).serve([]route{on("GET /v1/status", Reader, handle)})
 }
 
 // NewGatewayServer returns a server of the whole API, for the one connection of HTTP/2 on which the gateway passes
-// requests on. Before it answers one that a reader could not make, it logs who asked for what, and the answer.
+// requests on. Before it answers one that only an admin may make, it logs who asked for what, and the answer.
 func NewGatewayServer(relay *control.Relay, agent *fleet.Agent) *http.Server {
 	s := newServer(relay, agent)
-	s.audit = relay.Log.Audit
+	s.isRemote = true
 	server := s.serve(routes)
 	server.Protocols = &http.Protocols{}
 	server.Protocols.SetUnencryptedHTTP2(true)
@@ -121,6 +121,10 @@ func (s *server) answer(raw http.ResponseWriter, r *http.Request, to *route) {
 	req := newRequest(s, w, r, to)
 	var value any
 	err := req.err
+	if err == nil && to.isPersonal {
+		req.auditQuestion(req.Values)
+		req.secureAudit()
+	}
 	if err == nil {
 		value, err = to.handle(req)
 	}
@@ -134,12 +138,12 @@ func (s *server) answer(raw http.ResponseWriter, r *http.Request, to *route) {
 			w.WriteHeader(int(api.KindOf(err)))
 		}
 	}
-	if s.audit != nil && to.role == admin {
+	if s.isRemote && to.role == Admin {
 		text, _ := json.Marshal(value)
-		s.audit.Info("remote request", zap.String("client", req.client()), zap.String("method", r.Method),
+		s.relay.Log.Audit.Info("remote request", zap.String("client", req.client()), zap.String("method", r.Method),
 			zap.String("route", fmt.Sprintf("%.1000s", r.URL.RequestURI())),
 			zap.String("answer", fmt.Sprintf("%.500s", text)))
-		_ = s.audit.Sync() // the log's own Fault reports a failure
+		req.secureAudit()
 	}
 	if value != nil {
 		_ = w.encode(value) // it fails only if the client has gone

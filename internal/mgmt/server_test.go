@@ -49,7 +49,7 @@ func TestRefusalsAreJSON(t *testing.T) {
 }
 
 func TestAStreamEndsWithItsError(t *testing.T) {
-	stream := on("GET /stream", reader, func(r *request) (*api.Event, error) {
+	stream := on("GET /stream", Reader, func(r *request) (*api.Event, error) {
 		return nil, errors.Join(r.w.line(api.Event{Verdict: "held"}), errors.New("cut short"))
 	})
 	answer := ask((&server{}).serve([]route{stream}), "GET /stream", "")
@@ -95,19 +95,25 @@ func TestANameCannotBreakOutOfALabel(t *testing.T) {
 	}
 }
 
-func TestReadersMayUseTheseRoutesAndNoOthers(t *testing.T) {
+func TestEachRoleMayUseItsRoutesAndNoOthers(t *testing.T) {
 	forReaders := []string{
 		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
 		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
 		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports", "GET /v1/domains", "GET /v1/rate",
-		"POST /v1/lookup",
+		"POST /v1/lookup", "GET /v1/overview",
 	}
 	for _, served := range routes {
 		_, path, _ := strings.Cut(served.pattern, " ")
 		for _, method := range []string{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"} {
 			name := strings.Replace(method, "HEAD", "GET", 1) + " " + path
-			if ReadersMay(httptest.NewRequest(method, path, nil)) != slices.Contains(forReaders, name) {
-				t.Errorf("%s %s is wrongly open or closed to readers", method, path)
+			want := Admin
+			if slices.Contains(forReaders, name) {
+				want = Reader
+			} else if name == "GET /v1/subscriber" {
+				want = Support
+			}
+			if got := RoleFor(httptest.NewRequest(method, path, nil)); got != want {
+				t.Errorf("%s %s needs role %d, want %d", method, path, got, want)
 			}
 		}
 	}

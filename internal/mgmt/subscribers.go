@@ -1,11 +1,11 @@
 package mgmt
 
 import (
-	"cmp"
 	"context"
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 
 	"softwired/internal/api"
@@ -13,9 +13,9 @@ import (
 	"softwired/internal/control"
 	"softwired/internal/control/workers/ports"
 	"softwired/internal/sys/textfile"
+	"softwired/internal/tools/diagnose"
 	"softwired/internal/tools/lookup"
 	"softwired/relay"
-	"softwired/rules"
 )
 
 // LeftOutHeader says why a relay takes no part in a trace of the fleet. It comes once for each.
@@ -89,32 +89,63 @@ func (r *request) verdict() string {
 	return name
 }
 
+// everywhere returns the subscribers of the fleet, or of a relay that has none.
+func (r *request) everywhere() control.Subscribers {
+	if r.fleet == nil {
+		return r.relay
+	}
+	return r.fleet
+}
+
+func overview(r *request) (api.Overview, error) {
+	var of control.Subscribers = r.relay
+	if r.flag("fleet") {
+		of = r.everywhere()
+	}
+	if r.err != nil {
+		return api.Overview{}, r.err
+	}
+	return of.Overview(r.ctx), nil
+}
+
+func subscriber(r *request) (s api.Subscriber, err error) {
+	seconds := r.number("seconds", 3, 0, 60)
+	if r.err != nil {
+		return s, r.err
+	}
+	var watch api.Watch
+	err = r.relay.Present(func(now lookup.Present) (err error) {
+		s, watch, err = diagnose.Identify(now, r.Get("query"))
+		return err
+	})
+	if err != nil {
+		return s, err
+	}
+	watch.Period = time.Duration(seconds) * time.Second
+	seen, leftOut, err := r.everywhere().Watch(r.ctx, watch)
+	s.Seconds = watch.Period.Seconds()
+	s.Missing = leftOut
+	diagnose.Conclude(&s, seen, time.Now())
+	return s, err
+}
+
 func lookUp(r *request) (*[]api.Holder, error) {
 	if r.Has("at") {
-		holders, err := lookup.QueryAt(r.relay.Bindings.History, r.Get("query"), r.Get("at"))
-		return &holders, err
+		one := []api.Question{{Query: r.Get("query"), At: r.Get("at"), IsWhole: true}}
+		r.everywhere().AskPast(r.ctx, one)
+		return &one[0].Holders, one[0].Err
 	}
-	now := r.relay.Acquire()
-	defer r.relay.Release(now)
-	holders, err := lookup.Holders(now.Table, r.Get("query"))
-	if err != nil {
-		return nil, api.Errorf(api.NotFound, "%v", err)
-	}
-	return nil, api.WriteArray(r.w, func(add func(api.Holder) error) error {
-		for h := range holders {
-			if err := lookup.AddCustomer(&h, r.relay.Bindings.CustomerOf); err != nil {
-				return err
-			}
-			if err := add(h); err != nil {
-				return err
-			}
-		}
-		return nil
+	return nil, r.relay.Present(func(now lookup.Present) error {
+		return api.WriteArray(r.w, func(add func(api.Holder) error) error { return now.Each(r.Get("query"), add) })
 	})
 }
 
 // rate says who holds an address and port, and what it is held to.
 func rate(r *request) (answer api.Rate, err error) {
+	if r.isRemote { // on the socket, the FlowSpec announcer asks every second
+		r.auditQuestion(r.Values)
+		r.secureAudit()
+	}
 	p, port, err := lookup.Parse(r.Get("query"))
 	if err != nil {
 		return answer, api.Errorf(api.Invalid, "%v", err)
@@ -125,12 +156,14 @@ func rate(r *request) (answer api.Rate, err error) {
 	if err != nil {
 		return answer, api.Errorf(api.NotFound, "%v", err)
 	}
-	domains := now.Config.Domains
-	usual := domains[slices.IndexFunc(domains, func(d rules.Domain) bool { return d.Name == s.Domain })].SubscriberRate
-	return api.Rate{
+	answer = api.Rate{
 		Subscriber: s.Outer, PSID: s.Ports.PSID, PSIDLength: s.Ports.Length,
-		BitsPerSecond: cmp.Or(r.relay.Overrides.LimitOf(s.Outer), usual),
-	}, nil
+		BitsPerSecond: now.Table.Domain(s.Domain).SubscriberRate,
+	}
+	if limit := r.relay.Overrides.Find(api.Limit, s.OuterAddress); limit != nil {
+		answer.BitsPerSecond = limit.BitsPerSecond
+	}
+	return answer, nil
 }
 
 func listOverrides(action api.Action) func(*request) (*[]api.Override, error) {

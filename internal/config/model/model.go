@@ -65,6 +65,7 @@ type API struct {
 	KeyFile  string   `json:"key_file,omitzero"`
 	CAFile   string   `json:"ca_file,omitzero"`
 	Admins   []string `json:"admins,omitzero"`
+	Support  []string `json:"support,omitzero"`
 	Readers  []string `json:"readers,omitzero"`
 }
 

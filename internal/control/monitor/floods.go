@@ -16,11 +16,14 @@ type floodState struct {
 	watch   flood.Watch
 	reports []relay.PolicedReport
 	began   time.Time // of the round
-	current atomic.Pointer[[]api.Flood]
+	current atomic.Pointer[flood.Round]
 }
 
 // Floods returns those that are under way, the largest first. The caller must not change them.
-func (m *Monitor) Floods() []api.Flood { return *m.floods.current.Load() }
+func (m *Monitor) Floods() []api.Flood { return m.floods.current.Load().Floods }
+
+// FloodParts returns what the other relays need in order to judge floods on the sum. The caller must not change them.
+func (m *Monitor) FloodParts() flood.Parts { return m.floods.current.Load().Parts }
 
 func (m *Monitor) watchFloods() {
 	f := &m.floods
@@ -33,8 +36,12 @@ func (m *Monitor) watchFloods() {
 	f.began = time.Now()
 	var round flood.Round
 	began := f.began.UTC().Truncate(time.Second)
-	m.Snapshots.ReadTable(func(t *rules.Table) { round = f.watch.EndRound(length, began, t) })
-	f.current.Store(&round.Floods)
+	var elsewhere flood.Parts
+	if m.Fleet != nil {
+		elsewhere = m.Fleet.FloodParts()
+	}
+	m.Snapshots.ReadTable(func(t *rules.Table) { round = f.watch.EndRound(length, began, t, elsewhere) })
+	f.current.Store(&round)
 	for i := range round.Started {
 		started := &round.Started[i]
 		m.Log.Warn("flooded", append(floodFields(started),

@@ -14,6 +14,7 @@ import (
 	"softwired/internal/config"
 	"softwired/internal/control/change"
 	"softwired/internal/control/drain"
+	"softwired/internal/control/monitor/flood"
 	"softwired/internal/control/monitor/health"
 	"softwired/internal/control/snapshot"
 	"softwired/internal/control/workers"
@@ -64,6 +65,8 @@ type Fleet interface {
 	Problem() string
 	Faults() api.Faults
 	Describe(c *api.Cluster)
+	// FloodParts returns the sum of the other relays'.
+	FloodParts() flood.Parts
 }
 
 // A Monitor is safe for concurrent use, but only one goroutine may call Check.
@@ -74,6 +77,7 @@ type Monitor struct {
 	recent atomic.Pointer[recent]
 
 	floods  floodState
+	hour    hour
 	wiring  health.Wiring
 	replies *workers.Replies
 	pools   atomic.Pointer[poolCount]
@@ -91,7 +95,7 @@ type recent struct {
 func New(o Options) *Monitor {
 	m := &Monitor{Options: o, replies: o.Workers.WatchReplies()}
 	m.floods.began = time.Now()
-	m.floods.current.Store(&[]api.Flood{})
+	m.floods.current.Store(&flood.Round{Floods: []api.Flood{}})
 	m.pools.Store(&poolCount{})
 	m.countPools()
 	first := m.totals()
@@ -141,6 +145,9 @@ func (m *Monitor) faults() api.Faults {
 	}
 	return faults
 }
+
+// Pools returns how full the pools were lately. The caller must not change them.
+func (m *Monitor) Pools() []api.Pool { return m.pools.Load().usages }
 
 // A poolCount is how full the pools were in one table.
 type poolCount struct {
@@ -197,6 +204,7 @@ func (m *Monitor) sample() {
 	if !m.isOneOfSeveral() {
 		next.warnings = append(next.warnings, m.wiring.OneWay(&next.newer, heard)...)
 	}
+	m.hour.add(&next.newer)
 	m.recent.Store(next)
 	m.Changed.Notify()
 }

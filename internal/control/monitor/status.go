@@ -43,7 +43,7 @@ func (m *Monitor) Figures() api.Status {
 	s.Warnings = h.Warnings
 	s.Faults = h.Faults
 	s.Config, _ = filepath.Abs(m.Snapshots.State().Config.Path)
-	s.Pools = m.pools.Load().usages
+	s.Pools = m.Pools()
 	s.DHCP = m.DHCP.Counts()
 	s.Fingerprint = m.Snapshots.State().Fingerprint
 	s.DrainHeld = m.Drain.IsHeld()
@@ -70,6 +70,37 @@ func (m *Monitor) Recent() api.Status {
 	s.Problems = h.Problems
 	s.Warnings = h.Warnings
 	return s
+}
+
+// Overview returns the relay's health, its floods and its last hour. It disturbs no worker.
+func (m *Monitor) Overview() api.RelayOverview {
+	s := m.Recent()
+	return api.RelayOverview{
+		Version: s.Version, Load: s.Load(), Floods: flood.Summarize(m.Floods()).Worst, Pools: m.Pools(),
+		Health: api.Health{Healthy: s.Healthy, Draining: s.Draining, Problems: s.Problems, Warnings: s.Warnings},
+		Hour:   m.hour.read(time.Since(m.Started).Seconds()),
+	}
+}
+
+// LinkLoad returns the share of their speed that the links of the fuller side send at. It is 0 if that is not known.
+func (m *Monitor) LinkLoad() (load float64) {
+	var sent, speed [pktio.Access + 1]float64
+	for _, d := range m.recent.Load().newer.Domains {
+		sent[pktio.Access] += d.Down.BitsPerSecond
+		sent[pktio.Internet] += d.Up.BitsPerSecond
+	}
+	states := m.Devices.States()
+	for side := pktio.Internet; side <= pktio.Access; side++ {
+		for _, l := range m.Snapshots.State().Links {
+			if state := states[m.Devices.Of(&l)]; state.Up && l.Carries&side != 0 {
+				speed[side] += 1e6 * float64(state.Mbps)
+			}
+		}
+		if speed[side] > 0 {
+			load = max(load, sent[side]/speed[side])
+		}
+	}
+	return load
 }
 
 // addRates fills in the rates of s, from an earlier status.

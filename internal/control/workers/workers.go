@@ -28,6 +28,7 @@ type Pool struct {
 
 	tracing [relay.MaxWatches]sync.Mutex // each is held by the trace with its number
 	counter portCounter
+	tallies atomic.Int32 // that are running
 }
 
 // A worker is a poll loop, and the last that was heard of it.

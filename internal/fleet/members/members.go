@@ -199,8 +199,10 @@ func (r *Registry) Publish(ctx context.Context, describe func() Member) {
 // isNews reports whether a record is worth writing. The load never stands still, so it counts only now and then.
 func (r *Registry) isNews(record *Member, written Member) bool {
 	const step, atMostEvery = 0.05, 10 * time.Second
-	hasMoved := math.Abs(record.Load-written.Load) >= step && time.Since(r.loadSaidAt) > atMostEvery
+	moved := max(math.Abs(record.Load-written.Load), math.Abs(record.LinkLoad-written.LinkLoad))
+	hasMoved := moved >= step && time.Since(r.loadSaidAt) > atMostEvery
 	written.Load = record.Load
+	written.LinkLoad = record.LinkLoad
 	if !hasMoved && reflect.DeepEqual(*record, written) {
 		return false
 	}

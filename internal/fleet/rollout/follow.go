@@ -242,7 +242,7 @@ func (f *follower) startWatch(r *record, isCanary bool) error {
 		return err
 	}
 	f.problem.Store(new(""))
-	f.watch = newWatch(newBaseline(f.samples, f.relay.Monitor.Status()), wasHealthy, period)
+	f.watch = newWatch(newBaseline(f.samples, f.relay.Monitor.Figures()), wasHealthy, period)
 	f.watch.mind(before.Config, f.relay.State().Config, len(r.Affected) > 0)
 	if period > 0 {
 		f.rehearsal = rehearsal.New(before)
@@ -274,11 +274,11 @@ func (f *follower) reportTrends(r *record) {
 		return
 	}
 	if f.baseline == nil {
-		f.baseline = newBaseline(f.samples, f.relay.Monitor.Status())
+		f.baseline = newBaseline(f.samples, f.relay.Monitor.Figures())
 		f.lookedAt = time.Now()
 	}
 	if _, isDue := f.isDue(); isDue {
-		f.answer.Trends = f.baseline.trends(new(f.relay.Monitor.Status()))
+		f.answer.Trends = f.baseline.trends(new(f.relay.Monitor.Figures()))
 	}
 }
 
@@ -299,5 +299,5 @@ func (f *follower) look(r *record) (passed bool, err error) {
 			}
 		}
 	}
-	return f.watch.look(new(f.relay.Monitor.Status()), &replayed, others)
+	return f.watch.look(new(f.relay.Monitor.Figures()), &replayed, others)
 }

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"softwired/internal/api"
-	"softwired/internal/control/monitor/flood"
 )
 
 const (
@@ -29,7 +28,7 @@ type Options struct {
 }
 
 func (o Options) takes(f *api.Flood) bool {
-	return f.Direction == flood.Down && f.Address.Addr().Is6() == o.IPv6
+	return f.Direction == api.Down && f.Address.Addr().Is6() == o.IPv6
 }
 
 // Routes returns the lines of a static protocol, for the first floods whose routes all fit.

@@ -66,7 +66,9 @@ func New(toRelay net.Conn) *Gateway {
 		Transport: transport, FlushInterval: -1, ErrorLog: quiet,
 		Rewrite: func(r *httputil.ProxyRequest) {
 			r.Out.URL = &url.URL{Scheme: "http", Host: "softwired", Path: r.In.URL.Path, RawQuery: r.In.URL.RawQuery}
-			r.Out.Header = http.Header{mgmt.ClientHeader: r.In.Header[mgmt.ClientHeader]}
+			r.Out.Header = http.Header{
+				mgmt.ClientHeader: r.In.Header[mgmt.ClientHeader], mgmt.UserHeader: r.In.Header[mgmt.UserHeader],
+			}
 		},
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
 			mgmt.Refuse(w, api.Errorf(api.Unavailable, "the relay did not answer (%v); see its log", err))
@@ -169,17 +171,28 @@ func (g *Gateway) admit(r *http.Request) (name string, err error) {
 		return "", api.Errorf(api.Forbidden, "the certificate is no longer good (%v); get a new one", err)
 	}
 	names := append([]string{chain[0].Subject.CommonName}, chain[0].DNSNames...)
-	if at := slices.IndexFunc(names, func(n string) bool { return slices.Contains(t.Admins, n) }); at >= 0 {
-		return names[at], nil
-	}
-	at := slices.IndexFunc(names, func(n string) bool { return slices.Contains(t.Readers, n) })
-	if at < 0 {
+	name, role := t.roleOf(names)
+	switch {
+	case name == "":
 		return "", api.Errorf(api.Forbidden,
-			"%.80q is not allowed here; add it to admins or readers in [api]", names[0])
-	}
-	if !mgmt.ReadersMay(r) && !restconf.OnlyReads(r) {
+			"%.80q is not allowed here; add it to admins, support or readers in [api]", names[0])
+	case role >= mgmt.RoleFor(r) || restconf.OnlyReads(r):
+		return name, nil
+	case role == mgmt.Support:
 		return "", api.Errorf(api.Forbidden,
-			"%q is a reader, and may neither change anything nor see packets; use an admin's certificate", names[at])
+			"%q has the role support, and may neither change anything nor trace; use an admin's certificate", name)
 	}
-	return names[at], nil
+	return "", api.Errorf(api.Forbidden,
+		"%q is a reader, and may neither change anything nor see packets; use an admin's certificate", name)
+}
+
+// roleOf returns the one among a certificate's names that may do the most, or none.
+func (t *trust) roleOf(names []string) (string, mgmt.Role) {
+	lists := [...][]string{mgmt.Admin: t.Admins, mgmt.Support: t.Support, mgmt.Reader: t.Readers}
+	for role, list := range slices.Backward(lists[:]) {
+		if at := slices.IndexFunc(names, func(n string) bool { return slices.Contains(list, n) }); at >= 0 {
+			return names[at], mgmt.Role(role)
+		}
+	}
+	return "", 0
 }

@@ -9,12 +9,14 @@ import (
 	"encoding/pem"
 	"fmt"
 	"net"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
+	"softwired/internal/api"
 	"softwired/internal/config/model"
 	"softwired/internal/control"
 	"softwired/internal/mgmt"
@@ -65,6 +67,7 @@ func (a *authority) api() *model.API {
 	own := a.sign("relay")
 	return &model.API{
 		CertFile: own, KeyFile: own, CAFile: a.file, Admins: []string{"ansible"}, Readers: []string{"noc"},
+		Support: []string{"desk"},
 	}
 }
 
@@ -125,6 +128,36 @@ func TestWhoMayDoWhat(t *testing.T) {
 	expect(t, d.client(a.sign("host-7", "ansible"), a), "POST /v1/drain", "draining:true")
 	if !strings.Contains(d.audit.String(), `"client":"ansible","method":"POST","route":"/v1/drain"`) {
 		t.Error(&d.audit)
+	}
+}
+
+func TestSupportSeesOneSubscriberAndEachQuestionIsAudited(t *testing.T) {
+	a := newAuthority(t)
+	d := open(t, a)
+	desk, reader := d.client(a.sign("desk"), a), d.client(a.sign("noc"), a)
+	for _, request := range []string{"POST /v1/drain", "GET /v1/trace", "GET /v1/log", "POST /v1/blocks"} {
+		expect(t, desk, request, "has the role support")
+	}
+	expect(t, reader, "GET /v1/subscriber", "is a reader")
+	var answer any
+	ctx := mgmt.ForUser(t.Context(), "Ann")
+	home := url.Values{"query": {"192.0.2.18:1232"}}
+	must(0, reader.Call(t.Context(), "GET", "/v1/lookup", home, nil, &answer))
+	must(0, reader.Call(t.Context(), "GET", "/v1/rate", home, nil, &answer))
+	must(0, reader.Call(t.Context(), "GET", "/v1/bindings", url.Values{"ipv4": {"100.64.0.1"}}, nil, &answer))
+	must(0, reader.Ask(t.Context(), []api.Question{{Query: "192.0.2.19:1232", At: "yesterday"}}))
+	home.Set("seconds", "0")
+	must(0, desk.Call(ctx, "GET", "/v1/subscriber", home, nil, &answer))
+	for _, want := range []string{
+		`"client":"noc","route":"/v1/lookup","query":"192.0.2.18:1232"`,
+		`"client":"noc","route":"/v1/rate","query":"192.0.2.18:1232"`,
+		`"client":"noc","route":"/v1/bindings","ipv4":"100.64.0.1"`,
+		`"client":"noc","route":"/v1/lookup","at":"yesterday","query":"192.0.2.19:1232"`,
+		`"client":"desk","route":"/v1/subscriber","user":"Ann","query":"192.0.2.18:1232"`,
+	} {
+		if !strings.Contains(d.audit.String(), want) {
+			t.Errorf("the audit lacks %s: %s", want, &d.audit)
+		}
 	}
 }
 

@@ -14,8 +14,8 @@ import (
 
 // Settings are what the relay gives the gateway, which may read none of the files.
 type Settings struct {
-	Cert, Key, CA   []byte
-	Admins, Readers []string
+	Cert, Key, CA            []byte
+	Admins, Support, Readers []string
 }
 
 // A trust is settings that have been parsed.
@@ -27,7 +27,7 @@ type trust struct {
 
 // read reads the files of an [api], and does not parse them.
 func read(a *model.API) (*Settings, error) {
-	s := &Settings{Admins: a.Admins, Readers: a.Readers}
+	s := &Settings{Admins: a.Admins, Support: a.Support, Readers: a.Readers}
 	var errCert, errKey, errCA error
 	s.Cert, errCert = os.ReadFile(a.CertFile)
 	s.Key, errKey = os.ReadFile(a.KeyFile)

@@ -189,11 +189,8 @@ func (s *state) eachInStore(visit func(*bindings.Record) bool) error {
 }
 
 func (s *state) domain(name string) *rules.Domain {
-	domains := s.rules.Domains()
-	for i := range domains {
-		if d := &domains[i]; d.Name == name && d.Mode.HasBindings() {
-			return d
-		}
+	if d := s.rules.Domain(name); d != nil && d.Mode.HasBindings() {
+		return d
 	}
 	return nil
 }

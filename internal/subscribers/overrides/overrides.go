@@ -95,7 +95,36 @@ type set struct {
 	entries map[key]api.Override
 	inForce map[netip.Prefix]uint64 // the rate, or for a block, 1
 
+	lengths [129]bool // of the prefixes that it has ever had
+
 	undoneElsewhere map[netip.Prefix]api.Override
+}
+
+func newSet() *set {
+	return &set{
+		entries: map[key]api.Override{}, inForce: map[netip.Prefix]uint64{},
+		undoneElsewhere: map[netip.Prefix]api.Override{},
+	}
+}
+
+// holding returns the narrowest override that holds an address on the access network, or nil.
+func (s *set) holding(a netip.Addr, now time.Time) *api.Override {
+	for bits := a.BitLen(); bits >= 0; bits-- {
+		if !s.lengths[bits] {
+			continue
+		}
+		for _, isShared := range [...]bool{false, true} {
+			if o, found := s.entries[key{netip.PrefixFrom(a, bits).Masked(), isShared}]; found && !hasEnded(&o, now) {
+				return new(o)
+			}
+		}
+	}
+	return nil
+}
+
+func (s *set) add(o api.Override) {
+	s.entries[key{o.Subscriber, o.IsShared()}] = o
+	s.lengths[max(o.Subscriber.Bits(), 0)] = true
 }
 
 type key struct {
@@ -127,11 +156,24 @@ func Blocked(db *state.DB) (blocked []netip.Prefix, err error) {
 	return blocked, err
 }
 
+// A Finder returns the narrowest override of an action that holds an address on the access network, or nil.
+type Finder func(api.Action, netip.Addr) *api.Override
+
+// FindStored returns a Finder of the stored overrides.
+func FindStored(db *state.DB) (Finder, error) {
+	all, err := Read(db)
+	sets := map[api.Action]*set{api.Block: newSet(), api.Limit: newSet()}
+	for _, o := range all {
+		sets[o.Action].add(o)
+	}
+	return func(action api.Action, a netip.Addr) *api.Override { return sets[action].holding(a, time.Now()) }, err
+}
+
 // Open puts the stored overrides in force.
 func Open(options Options) (*List, error) {
 	l := &List{options: options, sets: map[api.Action]*set{}}
 	for _, action := range api.Actions {
-		l.sets[action] = &set{map[key]api.Override{}, map[netip.Prefix]uint64{}, map[netip.Prefix]api.Override{}}
+		l.sets[action] = newSet()
 	}
 	all, err := Read(options.State)
 	l.reviewAt = options.Clock.Earliest()
@@ -146,16 +188,14 @@ func (l *List) Count(action api.Action) int {
 	return len(l.sets[action].inForce)
 }
 
-// LimitOf returns the rate of the narrowest limit that holds a subscriber, or 0.
-func (l *List) LimitOf(subscriber netip.Prefix) uint64 {
+// Find is a Finder.
+func (l *List) Find(action api.Action, a netip.Addr) *api.Override {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for bits := subscriber.Bits(); bits >= 0; bits-- {
-		if rate := l.sets[api.Limit].inForce[netip.PrefixFrom(subscriber.Addr(), bits).Masked()]; rate > 0 {
-			return rate
-		}
+	if len(l.sets[action].inForce) == 0 {
+		return nil
 	}
-	return 0
+	return l.sets[action].holding(a, l.options.Clock.Earliest())
 }
 
 // All returns every entry of an action, with those of the cluster that have ended lately.
@@ -235,7 +275,7 @@ func (l *List) apply(e edit) {
 		delete(l.sets[o.Action].entries, key{o.Subscriber, o.IsShared()})
 	}
 	for _, o := range e.add {
-		l.sets[o.Action].entries[key{o.Subscriber, o.IsShared()}] = o
+		l.sets[o.Action].add(o)
 	}
 	now := l.options.Clock.Earliest()
 	changed := map[api.Action]map[netip.Prefix]uint64{api.Block: {}, api.Limit: {}}

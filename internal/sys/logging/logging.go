@@ -27,6 +27,7 @@ type Log struct {
 	Audit *zap.Logger
 
 	backlog *backlog
+	recent  *recent
 }
 
 // New returns a log.
@@ -48,12 +49,17 @@ func New(w io.Writer, format, level string) (*Log, error) {
 		return nil, fmt.Errorf("there is no --log-format %q; use text or json", format)
 	}
 	waiting := newBacklog(ownDescriptor(w))
-	core := zapcore.NewCore(encoder, sink{waiting.addOrdinary, waiting.sync}, least)
+	kept := &recent{}
+	addOrdinary := func(line []byte) {
+		kept.add(line)
+		waiting.addOrdinary(line)
+	}
+	core := zapcore.NewCore(encoder, sink{addOrdinary, waiting.sync}, least)
 	audit := zapcore.NewCore(encoder, sink{waiting.addAudit, waiting.sync}, zapcore.InfoLevel)
 	if least > zapcore.DebugLevel {
 		core = zapcore.NewSamplerWithOptions(core, window, repeats, 0)
 	}
-	log := &Log{Logger: zap.New(core), Audit: zap.New(audit).Named("audit"), backlog: waiting}
+	log := &Log{Logger: zap.New(core), Audit: zap.New(audit).Named("audit"), backlog: waiting, recent: kept}
 	waiting.reportLoss = func(lines, audit int) {
 		log.Error("standard error was not read for so long that lines were left out",
 			zap.Int("lines", lines), zap.Int("audit_lines", audit))

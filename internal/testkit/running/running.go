@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -125,7 +127,7 @@ func (r *Relay) open(t testing.TB) {
 }
 
 func (r *Relay) start(t testing.TB) {
-	r.Watch()
+	r.StartMonitor()
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { r.Run(ctx) })
@@ -136,6 +138,21 @@ func (r *Relay) start(t testing.TB) {
 		closeFiles()
 	}
 	t.Cleanup(r.stop)
+}
+
+// Serve serves on a socket until the test ends, and returns its path.
+func Serve(t testing.TB, server *http.Server) (socket string) {
+	dir, err := os.MkdirTemp("", "") // a test's own has too long a name for a socket
+	check(t, err)
+	socket = filepath.Join(dir, "relay.sock")
+	listener, err := net.Listen("unix", socket)
+	check(t, err)
+	go func() { _ = server.Serve(listener) }()
+	t.Cleanup(func() {
+		server.Close()
+		os.RemoveAll(dir)
+	})
+	return socket
 }
 
 // Restart stops a relay that has no workers, and starts it from its files.

@@ -2,7 +2,6 @@
 package lookup
 
 import (
-	"cmp"
 	"fmt"
 	"iter"
 	"net/netip"
@@ -16,38 +15,6 @@ import (
 // ShortestHome is the length of the largest prefix that is taken for one subscriber's.
 const ShortestHome = 48
 
-// Query takes an address and port, an address or a prefix, from either side of the relay.
-// The error says why nobody holds it.
-func Query(t *rules.Table, text string) ([]api.Holder, error) {
-	holders, err := Holders(t, text)
-	if err != nil {
-		return nil, err
-	}
-	return slices.Collect(holders), nil
-}
-
-// Holders is Query, and makes each answer as it is wanted, since a short prefix may hold every binding.
-func Holders(t *rules.Table, text string) (iter.Seq[api.Holder], error) {
-	text = strings.TrimSpace(text)
-	p, port, err := Parse(text)
-	if err != nil {
-		return nil, err
-	}
-	found, err := find(t, p, port)
-	return func(yield func(api.Holder) bool) {
-		for s := range found {
-			a := NewAnswer(text, &s, port)
-			if s.Mode.HasBindings() {
-				at := slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })
-				a.Customer = t.Domains()[at].Customers.Of(bindingOf(&a))
-			}
-			if !yield(a) {
-				return
-			}
-		}
-	}, err
-}
-
 // find is Find, one subscriber at a time.
 func find(t *rules.Table, p netip.Prefix, port int) (iter.Seq[rules.Subscriber], error) {
 	if p.Addr().Is6() && p.Bits() < ShortestHome {
@@ -58,22 +25,6 @@ func find(t *rules.Table, p netip.Prefix, port int) (iter.Seq[rules.Subscriber],
 	}
 	found, err := Find(t, p, port)
 	return slices.Values(found), err
-}
-
-func bindingOf(a *api.Holder) *rules.Binding {
-	return &rules.Binding{IPv4: a.IPv4.As4(), PSID: uint16(a.PSID), PSIDLength: uint8(a.PSIDLength)}
-}
-
-// AddCustomer names the customer of a binding that was made at run time, which no table carries.
-func AddCustomer(a *api.Holder, customerOf func(*rules.Binding) (string, error)) error {
-	if !rules.Mode(a.Mode).HasBindings() {
-		return nil
-	}
-	b := bindingOf(a)
-	b.IPv6 = a.IPv6Address.As16()
-	customer, err := customerOf(b)
-	a.Customer = cmp.Or(customer, a.Customer)
-	return err
 }
 
 // Subscriber returns the prefix, on the access network, of the one subscriber that a query names, and then what else
@@ -104,30 +55,6 @@ func Subscriber(t *rules.Table, text string) (prefixes []netip.Prefix, err error
 			"by its address and port or its own prefix", p, len(found))
 	}
 	return []netip.Prefix{home, first.Outer}, nil
-}
-
-// Parse reads a query. An address is a prefix of full length, and the port may be rules.NoPort.
-func Parse(text string) (netip.Prefix, int, error) {
-	if both, err := netip.ParseAddrPort(text); err == nil { // the usual case comes first, since each error costs
-		a := both.Addr().Unmap()
-		return netip.PrefixFrom(a, a.BitLen()), int(both.Port()), nil
-	}
-	if p, err := netip.ParsePrefix(text); err == nil {
-		return p, rules.NoPort, nil
-	}
-	port := rules.NoPort
-	a, err := netip.ParseAddr(text)
-	if err != nil {
-		both, err := netip.ParseAddrPort(strings.Join(strings.Fields(text), ":"))
-		if err != nil {
-			return netip.Prefix{}, 0, fmt.Errorf("%.80q cannot be read; write an address and a port up to 65535, "+
-				"as in 192.0.2.18:1232, or a prefix, as in 2001:db8:12:3400::/56", text)
-		}
-		a = both.Addr()
-		port = int(both.Port())
-	}
-	a = a.Unmap()
-	return netip.PrefixFrom(a, a.BitLen()), port, nil
 }
 
 // Find tries the internet's side and then the access network's, and gives the more telling refusal.

@@ -22,36 +22,29 @@ type Past interface {
 // QueryAt says who held an address and port at a time. Its error's kind is api.Invalid if the question
 // cannot be read, api.NotFound if nobody held it, and api.Unknown if the history does not say.
 func QueryAt(past Past, text, when string) ([]api.Holder, error) {
-	q, moments, err := parseQuestion(nil, text, when)
-	if err != nil {
-		return nil, err
-	}
-	past.Answer(moments)
-	return q.answer(moments, NewAnswer)
+	one := []api.Question{{Query: text, At: when, IsWhole: true}}
+	QueryAll(past, one)
+	return one[0].Holders, one[0].Err
 }
 
-// QueryAll is QueryAt for many questions. Each gets its first holder, without the ports and their bits.
+// QueryAll is QueryAt for many questions.
 func QueryAll(past Past, all []api.Question) {
-	const atATime = 256
-	var moments []history.Question
-	var parsed [atATime]question
-	for part := range slices.Chunk(all, atATime) {
-		moments = moments[:0]
-		for i := range part {
-			parsed[i], moments, part[i].Err = parseQuestion(moments, part[i].Query, part[i].At)
+	moments := make([]history.Question, 0, len(all))
+	parsed := make([]question, len(all))
+	for i := range all {
+		parsed[i], moments, all[i].Err = parseQuestion(moments, all[i].Query, all[i].At)
+	}
+	past.Answer(moments)
+	for i := range all {
+		q := &parsed[i]
+		restate := briefAnswer
+		if all[i].IsWhole {
+			restate = NewAnswer
 		}
-		past.Answer(moments)
-		rest := moments
-		for i := range part {
-			var holders []api.Holder
-			q := &parsed[i]
-			if part[i].Err == nil {
-				holders, part[i].Err = q.answer(rest[:q.moments], briefAnswer)
-				rest = rest[q.moments:]
-			}
-			if part[i].Err == nil {
-				part[i].Holder = holders[0]
-			}
+		all[i].Holders = nil
+		if all[i].Err == nil {
+			all[i].Holders, all[i].Err = q.answer(moments[:q.moments], restate)
+			moments = moments[q.moments:]
 		}
 	}
 }

@@ -1,7 +1,7 @@
 package lookup
 
 import (
-	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -13,24 +13,42 @@ import (
 
 // WithStored returns what answers queries from a config's table and the bindings that a relay has left in its
 // state_dir. If those cannot be read, it does not say that nobody holds an address.
-func WithStored(table *rules.Table, dir string) func(query string) ([]api.Holder, error) {
-	var customers *rules.Customers
-	whole, errStore := addStored(table, dir, func(r *bindings.Record) {
-		customers = customers.Add(&r.Binding, r.Customer)
-	})
+func WithStored(now Present, dir string) func(query string) ([]api.Holder, error) {
+	var stored storedBindings
+	var errStore error
+	now.Table, errStore = addStored(now.Table, dir, func(r *bindings.Record) { stored = append(stored, *r) })
+	now.RunTime = stored
 	return func(query string) ([]api.Holder, error) {
-		holders, err := Query(whole, query)
-		if _, _, errQuery := Parse(strings.TrimSpace(query)); err != nil && errQuery == nil && errStore != nil {
+		holders, err := now.Query(query)
+		text := strings.TrimSpace(query)
+		if _, _, errQuery := Parse(text); err != nil && (errQuery == nil || IsName(text)) && errStore != nil {
 			return nil, api.Errorf(api.Unknown,
 				"unknown: the config gives that to nobody, and the run-time bindings cannot be read: %v", errStore)
 		}
-		for i := range holders {
-			if h := &holders[i]; rules.Mode(h.Mode).HasBindings() {
-				h.Customer = cmp.Or(customers.Of(bindingOf(h)), h.Customer)
-			}
-		}
 		return holders, err
 	}
+}
+
+// storedBindings are in the order of their keys.
+type storedBindings []bindings.Record
+
+func (all storedBindings) Stored(b *rules.Binding) (*bindings.Record, error) {
+	at, isThere := slices.BinarySearchFunc(all, b, func(r bindings.Record, b *rules.Binding) int {
+		return bindings.Compare(&r.Binding, b)
+	})
+	if !isThere || all[at].IPv6 != b.IPv6 {
+		return nil, nil
+	}
+	return &all[at], nil
+}
+
+func (all storedBindings) Named(customer string) (found []bindings.Record, _ error) {
+	for i := range all {
+		if strings.EqualFold(all[i].Customer, customer) {
+			found = append(found, all[i])
+		}
+	}
+	return found, nil
 }
 
 // addStored returns a table with the stored bindings that fit it, and calls visit with each.

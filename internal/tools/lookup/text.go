@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"softwired/internal/api"
+	"softwired/internal/config/model"
 )
 
 // Text returns the answer for people.
@@ -28,6 +29,14 @@ func Text(a *api.Holder) string {
 	}
 	if a.Customer != "" {
 		line("customer", strconv.Quote(a.Customer))
+	}
+	if !a.Expires.IsZero() {
+		line("lease", "until "+a.Expires.Format(time.RFC3339))
+	}
+	for _, o := range []*api.Override{a.Block, a.Limit} {
+		if o != nil {
+			line(o.Action.Participle(), OverrideText(o))
+		}
 	}
 	for _, row := range []struct {
 		name  string
@@ -65,6 +74,24 @@ func Text(a *api.Holder) string {
 			r[0], r[1]))
 	}
 	return b.String()
+}
+
+// OverrideText says what a block or a limit does, who made it, and why.
+func OverrideText(o *api.Override) string {
+	text := "since " + o.Since.UTC().Format(time.RFC3339)
+	if o.Action == api.Limit {
+		text = fmt.Sprintf("to %sbit/s %s", model.BitRate(o.BitsPerSecond), text)
+	}
+	if !o.Until.IsZero() {
+		text += " until " + o.Until.UTC().Format(time.RFC3339)
+	}
+	if o.By != "" {
+		text += fmt.Sprintf(", by %q", o.By)
+	}
+	if o.Reason != "" {
+		text += fmt.Sprintf(", for %q", o.Reason)
+	}
+	return text
 }
 
 // PortText lists port ranges, with newline between rows. Of very many it shows the first and the last.

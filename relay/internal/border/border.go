@@ -14,6 +14,7 @@ import (
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
+	"softwired/relay/internal/recorder"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
@@ -30,6 +31,7 @@ type Router struct {
 	meter         *meter.Meter
 	ids           *header.IDs
 	tracer        *trace.Tracer
+	recorder      *recorder.Recorder
 	neighbors     *link.Neighbors
 	burst         *pktio.Burst
 	now           time.Duration
@@ -93,6 +95,7 @@ func New(
 	subscribers *meter.Meter,
 	ids *header.IDs,
 	tracer *trace.Tracer,
+	drops *recorder.Recorder,
 	seed uint64,
 	datagrams int,
 ) *Router {
@@ -103,13 +106,14 @@ func New(
 		meter:     subscribers,
 		ids:       ids,
 		tracer:    tracer,
+		recorder:  drops,
 		neighbors: link.NewNeighbors(),
 		hasher:    limit.NewHasher(seed + 1),
 	}
 	r.newBufferFunc = r.newBuffer
 	r.exits = make([]link.Exit, 0, link.MaxExits)
 	r.fragments = fragment.New(datagrams, seed, fragment.Callbacks{
-		Lost: counters.Drop, Room: r.newBuffer, HashOwner: r.senderHash,
+		Lost: counters.Drop, GaveUp: r.recordDatagram, Room: r.newBuffer, HashOwner: r.senderHash,
 	})
 	return r
 }
@@ -166,6 +170,9 @@ func (r *Router) end(v verdict.Verdict) {
 	state := &r.state
 	if state.leftNote && v.IsDrop() {
 		r.place.DropRest(v)
+	}
+	if v.IsDrop() {
+		r.record(v)
 	}
 	r.counters.Count(v, r.fib.Account(&state.match), state.port == pktio.Internet, state.frames, state.bytes)
 }

@@ -147,6 +147,7 @@ func (r *Router) KeepEarly(place *fragment.Place, packet header.IPv4, now time.D
 	}
 	if v != verdict.Held {
 		r.counters.Drop(v, c.Account, 1)
+		r.recordDatagram(&place.Key, v, 1)
 	}
 	return v
 }

@@ -5,6 +5,7 @@ import (
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
+	"softwired/relay/internal/recorder"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -12,15 +13,28 @@ import (
 // These loops count the drops that floods are made of, as the general path would. They leave it any
 // drop that is to be answered with an error.
 
-func (p *Path) drop(q *rules.Query, v verdict.Verdict, account int) {
-	p.dropFrame(uint8(q.Tag), v, account)
-}
-
+// dropFrame counts a drop. The caller tells the flight recorder.
 func (p *Path) dropFrame(i uint8, v verdict.Verdict, account int) {
 	p.frames[i].Out = dropped
 	p.counters.Outcomes[i] = v
 	p.dropped++
 	p.counters.Drop(v, account, 1)
+}
+
+// drop drops a frame that came from a side, and is as it came.
+func (p *Path) drop(q *rules.Query, v verdict.Verdict, account int, from pktio.Port, whose recorder.Key) {
+	p.dropFrame(uint8(q.Tag), v, account)
+	if p.recorder.Count(whose, v, 1) {
+		p.record(uint8(q.Tag), recorder.Report{Key: whose, From: from})
+	}
+}
+
+// record completes the report of a frame that has just been dropped, and gives it to the flight recorder.
+func (p *Path) record(i uint8, r recorder.Report) {
+	r.Verdict = p.counters.Outcomes[i]
+	r.Frames = 1
+	r.Flows = header.ReadFlows(header.Ethernet(p.frames[i].Bytes()).Packet())
+	p.recorder.Keep(p.fib.Rules, &r)
 }
 
 // queriedPort returns the port that q asked about.
@@ -52,7 +66,7 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 		via := &t.Adjacencies[path]
 		getsError := via.ICMPOnDrop || path == 0 && t.FirstICMPOnDrop != nil
 		if !getsError && (p.inLink.Carries == pktio.Internet || p.isFromInternet(dst)) {
-			p.dropFrame(uint8(q.Tag), fib.DropFor[miss], count.OfRule(q.Rule, via.Account))
+			p.drop(q, fib.DropFor[miss], count.OfRule(q.Rule, via.Account), pktio.Internet, recorder.Key(q.IP))
 		}
 	}
 }
@@ -83,7 +97,7 @@ func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
 		case q.Path != 0 && src == q.To: // it is the holder
 		case c == fib.Translated && q.Path != 0 && t.Rules.IsInRuleOf(q, src):
 			if via := &t.Adjacencies[q.Path]; dropsInSilence(via, header.ReadAddr6(outer[24:])) {
-				p.dropFrame(uint8(q.Tag), verdict.SpoofedSource, count.OfRule(q.Rule, via.Account))
+				p.drop(q, verdict.SpoofedSource, count.OfRule(q.Rule, via.Account), pktio.Access, recorder.Sender(src))
 			}
 		case src.Is4() || src.Martian():
 		case c == fib.Translated:
@@ -108,7 +122,7 @@ func (p *Path) dropTranslated(q *rules.Query, src, dst rules.Addr) {
 		m.Path = p.fib.Rules.Endpoint(dst)
 	}
 	if dropsInSilence(&p.fib.Adjacencies[m.Path], dst) {
-		p.drop(q, v, p.fib.Account(&m))
+		p.drop(q, v, p.fib.Account(&m), pktio.Access, recorder.Sender(src))
 	}
 }
 
@@ -122,6 +136,6 @@ func (p *Path) dropTunnelled(q *rules.Query, outer *tunnel6, c fib.Carrier) {
 		via = &p.fib.Adjacencies[m.Path]
 	}
 	if _, length := outer.open(q, via, false); length > 0 && via.Upward == c && !via.ICMPOnDrop {
-		p.drop(q, v, count.OfRule(q.Rule, via.Account))
+		p.drop(q, v, count.OfRule(q.Rule, via.Account), pktio.Access, recorder.Sender(header.ReadAddr6(outer[8:])))
 	}
 }

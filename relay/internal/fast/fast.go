@@ -22,6 +22,7 @@ import (
 	"softwired/relay/internal/link"
 	"softwired/relay/internal/meter"
 	"softwired/relay/internal/policy"
+	"softwired/relay/internal/recorder"
 	"softwired/relay/internal/trace"
 	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/xlat"
@@ -88,6 +89,7 @@ type Path struct {
 	own         [pktio.MaxLinks]uint16 // the top 16 bits of Hi*HashFactor, for each link's IPv6 address
 	loops       *loops                 // nil if this machine has none
 	tracer      *trace.Tracer
+	recorder    *recorder.Recorder
 
 	// For one pass over a burst, which takes one family from one link: the link header that frames must have,
 	// and the one that they get.
@@ -121,13 +123,15 @@ type Path struct {
 	sharedIDs          *header.IDs
 }
 
-// New returns a path that shares a worker's counters, identifications, tracer and fragments with its general path.
+// New returns a path that shares a worker's counters, identifications, tracer, recorder and fragments with its general
+// path.
 func New(
 	counters *count.Counters,
 	enforcer *policy.Enforcer,
 	subscribers *meter.Meter,
 	ids *header.IDs,
 	tracer *trace.Tracer,
+	drops *recorder.Recorder,
 	fragments *fragment.Store,
 	keepEarly Keeper,
 ) *Path {
@@ -138,6 +142,7 @@ func New(
 		meter:     subscribers,
 		sharedIDs: ids,
 		tracer:    tracer,
+		recorder:  drops,
 		fragments: burstFragments{store: fragments, keepEarly: keepEarly},
 	}
 	for side := range p.exits {

@@ -5,6 +5,7 @@ import (
 	"softwired/relay/internal/count"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/meter"
+	"softwired/relay/internal/recorder"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -116,6 +117,7 @@ func (p *Path) endFloodRun() {
 	if run := &p.meterState.flood; run.account != nil {
 		run.account.RefuseMore(run.packets, run.bytes)
 		p.counters.Drop(verdict.Policed, run.counter, run.packets)
+		p.recorder.Count(recorder.Holder(run.to), verdict.Policed, run.packets)
 		p.dropped += run.packets
 		run.account = nil
 	}
@@ -143,7 +145,7 @@ func (p *Path) isWithinRate(q *rules.Query, v flowPosition) bool {
 		sample.Length = p.readFlow(&sample.Flow, q, v)
 	}
 	counter := count.OfRule(q.Rule, p.fib.Adjacencies[q.Path].Account)
-	p.drop(q, verdict.Policed, counter)
+	p.drop(q, verdict.Policed, counter, v.side, recorder.Holder(q.To))
 	p.meterState.flood = floodRun{to: q.To, account: account, counter: counter}
 	return false
 }

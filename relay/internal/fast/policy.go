@@ -8,6 +8,7 @@ import (
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/limit"
 	"softwired/relay/internal/policy"
+	"softwired/relay/internal/recorder"
 	"softwired/relay/internal/verdict"
 	"softwired/relay/internal/xlat"
 	"softwired/rules"
@@ -28,7 +29,8 @@ type policyState struct {
 
 	// What is to be done for some frames, if they leave.
 	notes    [pktio.MaxBurst]note
-	accounts [pktio.MaxBurst]int32 // by frame, of those that are to be dropped
+	accounts [pktio.MaxBurst]int32      // by frame, of those that are to be dropped
+	senders  [pktio.MaxBurst]rules.Addr // likewise
 	n        int
 }
 
@@ -183,7 +185,7 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	mayDrop := q.Tag&(tagFragment|tagPair) == 0 && !v.v6 && !p.tracer.On()
 	if p.policy.Blocks.Holds(q.To) {
 		if mayDrop && v.side == pktio.Internet { // on the way up, the source is not proved yet
-			p.drop(q, verdict.Blocked, account)
+			p.drop(q, verdict.Blocked, account, v.side, recorder.Holder(q.To))
 		}
 		return false
 	}
@@ -207,7 +209,7 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 		return false
 	case v.side == pktio.Internet:
 		p.policy.Count(filter, 1, length, false)
-		p.drop(q, verdict.Filtered, account)
+		p.dropFiltered(uint8(q.Tag), filter, account, v.side, q.To)
 		return false
 	case !p.fib.Rules.Remote(uint32(flow.Dst.Lo)):
 		return false // a hairpin
@@ -218,6 +220,7 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	n.filter = int16(filter)
 	n.length = uint16(length)
 	s.accounts[n.frame] = int32(account)
+	s.senders[n.frame] = q.To
 	n.passes = outlook == limit.AllPass
 	n.frames = 1
 	if q.Tag&tagPair != 0 {
@@ -225,6 +228,15 @@ func (p *Path) passes(q *rules.Query, v flowPosition) bool {
 	}
 	s.n++
 	return true
+}
+
+func (p *Path) dropFiltered(i uint8, filter, account int, from pktio.Port, subscriber rules.Addr) {
+	p.dropFrame(i, verdict.Filtered, account)
+	if whose := recorder.Holder(subscriber); p.recorder.Count(whose, verdict.Filtered, 1) {
+		report := recorder.Report{Key: whose, From: from, Peer: subscriber}
+		report.Filter = int32(filter + 1)
+		p.record(i, report)
+	}
 }
 
 // applyNotes counts the frames that a filter matched and that are leaving. One from a subscriber that is to be
@@ -241,7 +253,7 @@ func (p *Path) applyNotes() {
 			p.policy.Count(int(n.filter), int(n.frames), int(n.length), false)
 			p.forwarded--
 			p.accounts[account].Up.Add(-1, -int(n.length))
-			p.dropFrame(n.frame, verdict.Filtered, account)
+			p.dropFiltered(n.frame, int(n.filter), account, pktio.Access, s.senders[n.frame])
 		}
 		notes = notes[1:]
 	}

@@ -55,6 +55,12 @@ func Rest(stage Stage, proto uint8, id uint32) uint64 {
 	return uint64(stage)<<40 | uint64(proto)<<32 | uint64(id)
 }
 
+// Stage returns the one that Rest was given.
+func (k *Key) Stage() Stage { return Stage(k.Rest >> 40) }
+
+// Proto returns the protocol that Rest was given.
+func (k *Key) Proto() uint8 { return uint8(k.Rest >> 32) }
+
 // is compares word by word, which == would leave to a call.
 func (k *Key) is(o *Key) bool {
 	return k.Rest == o.Rest && k.Src == o.Src && k.Dst == o.Dst && k.Tunnel == o.Tunnel
@@ -101,7 +107,8 @@ type index struct {
 		payload []byte // if it is collected
 		frames  int
 	}
-	lost func(v verdict.Verdict, account, frames int)
+	lost   func(v verdict.Verdict, account, frames int)
+	gaveUp func(k *Key, v verdict.Verdict, frames int)
 }
 
 // Bounds are the limits of a Store. They may be changed between bursts.
@@ -321,7 +328,11 @@ func (t *index) close(at uint16) {
 
 func (t *index) abandon(at uint16, v verdict.Verdict) {
 	d := &t.all[at]
-	t.lost(v, int(d.account), t.empty(d))
+	frames := t.empty(d)
+	t.lost(v, int(d.account), frames)
+	if frames > 0 && t.gaveUp != nil {
+		t.gaveUp(&d.Key, v, frames)
+	}
 	t.close(at)
 }
 

@@ -24,6 +24,8 @@ type Store struct {
 // Callbacks are what a Store calls.
 type Callbacks struct {
 	Lost func(v verdict.Verdict, account, frames int) // takes the kept frames that are given up
+	// GaveUp, if it is set, is told whose they were, when that is for want of time or room.
+	GaveUp func(k *Key, v verdict.Verdict, frames int)
 	// Room returns a buffer to which a packet of n bytes can be appended.
 	Room      func(n int) []byte
 	HashOwner func(owner rules.Addr) uint64 // returns a hash of whose Share an owner draws on
@@ -33,6 +35,7 @@ type Callbacks struct {
 func New(size int, seed uint64, callbacks Callbacks) *Store {
 	s := &Store{room: callbacks.Room}
 	s.lost, s.hashOwner = callbacks.Lost, callbacks.HashOwner
+	s.gaveUp = callbacks.GaveUp
 	s.init(size, seed)
 	return s
 }

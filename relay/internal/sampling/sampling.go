@@ -101,9 +101,7 @@ func Report(s *Sampler, b *pktio.Burst, links pktio.LinkSet, t *fib.FIB, counter
 }
 
 func (s *Sampler) parse(frame header.Ethernet) bool {
-	return len(frame) >= header.EthernetLen+header.VLANTagLen &&
-		(frame.Type() == header.TypeIPv4 || frame.Type() == header.TypeIPv6) &&
-		s.packet.ParseQuote(frame[frame.Len():], frame.Type() == header.TypeIPv6) == verdict.OK
+	return s.packet.ParseQuote(frame.Packet()) == verdict.OK
 }
 
 // identify names the subscriber of the packet that came, on a link that carries these sides.

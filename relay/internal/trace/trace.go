@@ -9,7 +9,6 @@ import (
 	"softwired/relay/internal/fib"
 	"softwired/relay/internal/header"
 	"softwired/relay/internal/policy"
-	"softwired/relay/internal/tunnel"
 	"softwired/relay/internal/verdict"
 	"softwired/rules"
 )
@@ -41,6 +40,14 @@ type Ends struct {
 	SrcPort, DstPort int
 }
 
+// EndsOf returns those of a flow, or zero.
+func EndsOf(f *header.Flow) Ends {
+	if !f.IsValid() {
+		return Ends{}
+	}
+	return Ends{f.Src.IP(), f.Dst.IP(), int(f.SrcPort), int(f.DstPort)}
+}
+
 // A watch is one trace. It is off if see is nil.
 type watch struct {
 	Filter
@@ -52,13 +59,12 @@ const MaxWatches = 8
 
 // A Tracer is one worker's part in the traces. The zero Tracer is off.
 type Tracer struct {
-	isOn          bool
-	watch         // the one that a frame is being tested for
-	watches       [MaxWatches]watch
-	event         Event
-	firstExtra    int
-	ends          [2]Ends // of the frame last tested
-	packet, quote header.Packet
+	isOn       bool
+	watch      // the one that a frame is being tested for
+	watches    [MaxWatches]watch
+	event      Event
+	firstExtra int
+	flows      [2]header.Flow // of the frame last tested
 }
 
 // Set has the tracer call see for each frame that f picks, or with nil, ends the trace that has this number.
@@ -103,28 +109,15 @@ func (tr *Tracer) holds(a rules.Addr) bool { return !tr.Prefix.IsValid() || tr.P
 func (tr *Tracer) test(t *fib.FIB, frame header.Ethernet, r *fib.Adjacency) (address, port bool) {
 	address = !tr.Prefix.IsValid()
 	port = tr.Port == 0
-	tr.ends = [2]Ends{}
-	if len(frame) < header.EthernetLen || len(frame) < frame.Len() ||
-		frame.Type() != header.TypeIPv4 && frame.Type() != header.TypeIPv6 {
-		return address, port
-	}
-	p := &tr.packet
-	rest := []byte(frame[frame.Len():])
-	v6 := frame.Type() == header.TypeIPv6
-	for depth := 0; depth < 2 && p.ParseQuote(rest, v6) == verdict.OK; depth++ {
-		src, dst, _ := p.FlowPorts(&tr.quote)
-		tr.ends[depth] = Ends{p.Src.IP(), p.Dst.IP(), src, dst}
-		port = port || src == tr.Port || dst == tr.Port
-		address = address || tr.holds(p.Src) || tr.holds(p.Dst)
-		if r.Translates && p.V6 {
-			address = address || r.DMR.Contains(p.Dst) && tr.holds(rules.Addr{Lo: uint64(r.DMR.Extract(p.Dst))}) ||
-				tr.holds(rules.Addr{Lo: uint64(t.Rules.Guess(p.Src))})
+	tr.flows = header.ReadFlows(frame.Packet())
+	for i := 0; i < len(tr.flows) && tr.flows[i].IsValid(); i++ {
+		f := &tr.flows[i]
+		port = port || int(f.SrcPort) == tr.Port || int(f.DstPort) == tr.Port
+		address = address || tr.holds(f.Src) || tr.holds(f.Dst)
+		if r.Translates && !f.Dst.Is4() {
+			address = address || r.DMR.Contains(f.Dst) && tr.holds(rules.Addr{Lo: uint64(r.DMR.Extract(f.Dst))}) ||
+				tr.holds(rules.Addr{Lo: uint64(t.Rules.Guess(f.Src))})
 		}
-		if !tunnel.Carries(p.Proto) || p.Offset > 0 {
-			break
-		}
-		rest = p.Payload()
-		v6 = p.Proto == header.ProtoIPv6
 	}
 	return address, port
 }
@@ -159,8 +152,8 @@ func (tr *Tracer) report(t *fib.FIB, b *pktio.Burst, index int, o Outcome) {
 	ev.From = o.From
 	ev.Verdict = v.String()
 	ev.Dropped = v.IsDrop()
-	ev.Packet = tr.ends[0]
-	ev.Carried = tr.ends[1]
+	ev.Packet = EndsOf(&tr.flows[0])
+	ev.Carried = EndsOf(&tr.flows[1])
 	ev.Domain = ""
 	ev.Rule = t.Rules.RuleNumber(o.Match)
 	ev.Filter = ""

@@ -9,18 +9,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"softwired/internal/api"
 	"softwired/pktio"
 	"softwired/relay"
 	"softwired/rules"
-)
-
-// The directions of a flood.
-const (
-	Down = "down"
-	Up   = "up"
 )
 
 // ends returns the subscriber's end of a sampled packet, and the other.
@@ -32,7 +25,7 @@ func ends(s *relay.PolicedSample) (own, remote netip.Addr, ownPort, remotePort i
 }
 
 // describe returns the flood as it is now, or nil if nobody holds what it is aimed at any more.
-func (s *suspect) describe(before *api.Flood, length time.Duration, t *rules.Table) *api.Flood {
+func (s *suspect) describe(before *api.Flood, dropped api.Speed, t *rules.Table) *api.Flood {
 	// Several bindings may share a limit. The one that gets the most stands for all.
 	holders := map[rules.Subscriber]int{}
 	for i := range s.samples {
@@ -49,11 +42,8 @@ func (s *suspect) describe(before *api.Flood, length time.Duration, t *rules.Tab
 	f := &api.Flood{
 		Subscriber: holder.Outer, Domain: holder.Domain, Address: holder.Inner,
 		PSID: holder.Ports.PSID, PSIDLength: holder.Ports.Length,
-		Direction: Down, Since: before.Since, BitsPerSecond: before.BitsPerSecond, MadeOf: partsOf(s.samples),
-		Dropped: api.Speed{
-			PacketsPerSecond: float64(s.packets) / length.Seconds(),
-			BitsPerSecond:    8 * float64(s.bytes) / length.Seconds(),
-		},
+		Direction: api.Down, Since: before.Since, BitsPerSecond: before.BitsPerSecond, MadeOf: partsOf(s.samples),
+		Dropped: dropped,
 	}
 	if s.excess > 0 {
 		f.BitsPerSecond = roundRate(8 * float64(s.bytes) / s.excess.Seconds())
@@ -62,7 +52,7 @@ func (s *suspect) describe(before *api.Flood, length time.Duration, t *rules.Tab
 		f.Ports = holder.Ports.Ranges()
 	}
 	if s.samples[0].Side == pktio.Access {
-		f.Direction = Up
+		f.Direction = api.Up
 	}
 	return f
 }
@@ -130,7 +120,7 @@ func summarize(part api.FloodPart, samples []*relay.PolicedSample, of int) api.F
 
 // MadeOf says in words what a flood is made of.
 func MadeOf(f *api.Flood) string {
-	preposition := map[string]string{Down: "from", Up: "to"}[f.Direction]
+	preposition := map[string]string{api.Down: "from", api.Up: "to"}[f.Direction]
 	var parts []string
 	for _, p := range f.MadeOf {
 		text := fmt.Sprintf("%.0f%% %s", 100*p.Share, p.Protocol)
@@ -153,7 +143,7 @@ func Summarize(floods []api.Flood) api.Floods {
 	for i := range summary.Worst {
 		summary.Worst[i].Ports = nil
 	}
-	for _, direction := range []string{Down, Up} {
+	for _, direction := range []string{api.Down, api.Up} {
 		for _, protocol := range Protocols {
 			c := api.FloodCount{Direction: direction, Protocol: protocol}
 			for i := range floods {

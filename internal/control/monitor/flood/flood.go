@@ -18,6 +18,10 @@ const (
 	startsOver, startsAfter = 2, 3
 	lastsOver, endsAfter    = 1, 10
 
+	// A relay's part counts in the fleet's sum once a quarter more than the rate has come in two rounds, which is more
+	// than TCP sends for long.
+	sharedOver, sharedAfter = 0.25, 2
+
 	mostSuspects = 10_000
 	keptSamples  = 64
 )
@@ -29,8 +33,8 @@ type suspect struct {
 	samples        []relay.PolicedSample
 	sampled        int
 
-	over, calm int        // rounds in a row
-	flood      *api.Flood // nil unless it is one
+	over, calm, pressed int        // rounds in a row
+	flood               *api.Flood // nil unless it is one
 }
 
 // A Watch is not safe for concurrent use. The zero Watch has seen nothing.
@@ -54,7 +58,7 @@ func (w *Watch) Add(reports []relay.PolicedReport) {
 		s.packets += r.Packets
 		s.bytes += r.Bytes
 		s.excess += r.Duration
-		if r.Sample.Side != pktio.Nowhere && (s.over > 0 || s.flood != nil) {
+		if r.Sample.Side != pktio.Nowhere && (s.pressed > 0 || s.flood != nil) {
 			s.keep(&r.Sample)
 		}
 	}
@@ -68,15 +72,39 @@ func (s *suspect) keep(sample *relay.PolicedSample) {
 	s.sampled++
 }
 
-// A Round is how things stand after one.
-type Round struct{ Floods, Started, Ended []api.Flood }
+// A Part is what came at some relays for one suspect, in their last round.
+type Part struct {
+	Rates   float64   `json:"rates"` // as a multiple of its rate
+	Dropped api.Speed `json:"dropped"`
+}
 
-// EndRound judges what was added during a round of some length. The floods come with the largest first.
-func (w *Watch) EndRound(length time.Duration, now time.Time, t *rules.Table) (round Round) {
+// Add adds another relay's part.
+func (p Part) Add(more Part) Part {
+	return Part{p.Rates + more.Rates, p.Dropped.Add(more.Dropped)}
+}
+
+// Parts are by the suspects' keys, which are the same at every relay, and name nobody.
+type Parts map[uint64]Part
+
+// A Round is how things stand after one.
+type Round struct {
+	Floods, Started, Ended []api.Flood
+	Parts                  Parts // this relay's, for the others; nil if it has none
+}
+
+// EndRound judges what was added during a round of some length, together with what came at the other relays.
+// The floods come with the largest first.
+func (w *Watch) EndRound(length time.Duration, now time.Time, t *rules.Table, elsewhere Parts) (round Round) {
 	round.Floods = []api.Flood{}
 	for key, s := range w.suspects {
 		before := s.flood
-		s.judge(length, now, t)
+		own := s.judge(length, now, t, elsewhere[key])
+		if s.pressed >= sharedAfter {
+			if round.Parts == nil {
+				round.Parts = Parts{}
+			}
+			round.Parts[key] = own
+		}
 		switch {
 		case s.flood != nil && before == nil:
 			round.Started = append(round.Started, *s.flood)
@@ -85,7 +113,7 @@ func (w *Watch) EndRound(length time.Duration, now time.Time, t *rules.Table) (r
 		}
 		if s.flood != nil {
 			round.Floods = append(round.Floods, *s.flood)
-		} else if s.over == 0 {
+		} else if s.pressed == 0 {
 			delete(w.suspects, key)
 		}
 	}
@@ -95,22 +123,35 @@ func (w *Watch) EndRound(length time.Duration, now time.Time, t *rules.Table) (r
 	return round
 }
 
-func (s *suspect) judge(length time.Duration, now time.Time, t *rules.Table) {
+// judge ends a suspect's round, and returns this relay's part in it.
+func (s *suspect) judge(length time.Duration, now time.Time, t *rules.Table, elsewhere Part) (own Part) {
 	excess := float64(s.excess) / float64(length)
+	own = Part{1 + excess, api.Speed{
+		PacketsPerSecond: float64(s.packets) / length.Seconds(),
+		BitsPerSecond:    8 * float64(s.bytes) / length.Seconds(),
+	}}
+	sum := own
 	s.over++
 	s.calm++
-	if excess < startsOver {
+	s.pressed++
+	if excess < sharedOver {
+		s.pressed = 0
+	} else {
+		sum = own.Add(elsewhere)
+	}
+	if sum.Rates < 1+startsOver {
 		s.over = 0
 	}
-	if excess >= lastsOver {
+	if sum.Rates >= 1+lastsOver {
 		s.calm = 0
 	}
 	switch {
 	case s.calm >= endsAfter:
 		s.flood = nil
 	case s.flood != nil || s.over >= startsAfter:
-		s.flood = s.describe(cmp.Or(s.flood, &api.Flood{Since: now}), length, t)
+		s.flood = s.describe(cmp.Or(s.flood, &api.Flood{Since: now}), sum.Dropped, t)
 	}
 	s.packets, s.bytes = 0, 0
 	s.excess = 0
+	return own
 }

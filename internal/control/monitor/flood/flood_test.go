@@ -44,7 +44,7 @@ func TestAFloodStartsAndEnds(t *testing.T) {
 		got := ""
 		for _, times := range c.times {
 			w.Add(reports(times))
-			round := w.EndRound(time.Second, time.Now(), table)
+			round := w.EndRound(time.Second, time.Now(), table, nil)
 			got += ".F"[len(round.Floods):][:1]
 			for _, f := range round.Started {
 				const want = "75% udp of 468 bytes from many addresses port 123, " +
@@ -56,6 +56,21 @@ func TestAFloodStartsAndEnds(t *testing.T) {
 		}
 		if got != c.want {
 			t.Errorf("%s: got %s", name, got)
+		}
+	}
+}
+
+func TestAFloodIsJudgedOnTheSumOfThreeRelays(t *testing.T) {
+	table := rig.Example(t, "map-t")
+	for each, want := range map[float64]int{2: 1, 1.4: 1, 1.1: 0} {
+		var w Watch
+		var round Round
+		for range 6 {
+			w.Add(reports(each))
+			round = w.EndRound(time.Second, time.Now(), table, Parts{1: round.Parts[1].Add(round.Parts[1])})
+		}
+		if len(round.Floods) != want || each == 2 && round.Floods[0].Dropped.BitsPerSecond != 3e6 {
+			t.Errorf("with %v times the rate at each: %+v", each, round.Floods)
 		}
 	}
 }

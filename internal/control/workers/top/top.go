@@ -76,6 +76,34 @@ func (t Totals) Result(seconds float64, n int) api.Top {
 			*total /= seconds
 		}
 	}
+	return t.lists(seconds, n)
+}
+
+// Sum adds up the tops of some relays, which are given by their names, and returns the first n of each list.
+func Sum(tops map[string]api.Top, seconds float64, n int) api.Top {
+	totals := Totals{}
+	for _, name := range slices.Sorted(maps.Keys(tops)) {
+		top := tops[name]
+		isAdded := map[netip.Prefix]bool{} // a talker has all its figures in each list that it is in
+		for _, talker := range slices.Concat(top.Senders, top.Receivers, top.Dropped) {
+			if isAdded[talker.Subscriber] {
+				continue
+			}
+			isAdded[talker.Subscriber] = true
+			talker.Relay = name
+			if sum := totals[talker.Subscriber]; sum != nil {
+				talker.Up = sum.Up.Add(talker.Up)
+				talker.Down = sum.Down.Add(talker.Down)
+				talker.DropsPerSecond += sum.DropsPerSecond
+				talker.Relay = sum.Relay + ", " + name
+			}
+			totals[talker.Subscriber] = &talker
+		}
+	}
+	return totals.lists(seconds, n)
+}
+
+func (t Totals) lists(seconds float64, n int) api.Top {
 	return api.Top{
 		Seconds:   seconds,
 		Senders:   t.ranked(n, func(t *api.Talker) float64 { return t.Up.BitsPerSecond }),

@@ -45,18 +45,15 @@ func (t *Table) List(within netip.Prefix, visit func(*bindings.Record) error) er
 	return nil
 }
 
-// CustomerOf returns that of a run-time binding, if it is still there.
-func (t *Table) CustomerOf(b *rules.Binding) (string, error) {
+// Stored returns the record of a run-time binding, or nil if it is not there.
+func (t *Table) Stored(b *rules.Binding) (*bindings.Record, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if !t.store.MayHaveCustomers() {
-		return "", nil
-	}
 	r, err := t.store.Get(bindings.KeyOf(b))
 	if r == nil || r.IPv6 != b.IPv6 {
-		return "", err
+		return nil, err
 	}
-	return r.Customer, nil
+	return r, nil
 }
 
 func (t *Table) nextPage(l *listing) (page []bindings.Record, isLast bool, err error) {

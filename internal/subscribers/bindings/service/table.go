@@ -30,6 +30,7 @@ type Table struct {
 	editedTable            // the one in use
 	adoption     *Adoption // the next, if one is prepared
 	listings     map[*listing]bool
+	customers    customerIndex
 	isClustered  bool
 	writeFailure error // of the last write, if that failed
 	faults       atomic.Pointer[api.Faults]
@@ -129,6 +130,7 @@ func (t *Table) finish(changes bindings.Changes, mark store.Mark, before *rules.
 		return err
 	}
 	t.History.Record()
+	t.customers.follow(changes, t.store.Len())
 	if table := t.editor.Commit(); table != before {
 		if oldest := t.publish(table); oldest != nil {
 			t.editor.ReleaseBefore(oldest)

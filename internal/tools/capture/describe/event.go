@@ -2,13 +2,17 @@ package describe
 
 import (
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/google/gopacket/layers"
+
 	"softwired/internal/api"
 	"softwired/pktio"
 	"softwired/relay"
+	"softwired/rules"
 )
 
 // NewEvent copies and describes what an engine reported.
@@ -30,6 +34,36 @@ func NewEvent(at time.Time, e *relay.Event) api.Event {
 		event.Out = append(event.Out, packet(port, frame))
 	}
 	return event
+}
+
+// Flows returns one line about a packet of which only the addresses and ports were kept, and the one in its tunnel.
+func Flows(flows *[2]relay.Flow) string {
+	outer, inner := &flows[0], &flows[1]
+	if inner.IsValid() {
+		return fmt.Sprintf("%s > %s tunnel, holding (%s)", outer.Src.IP(), outer.Dst.IP(), flow(inner))
+	}
+	return flow(outer)
+}
+
+func flow(f *relay.Flow) string {
+	proto := layers.IPProtocol(f.Proto)
+	src, dst := f.Src.IP().String(), f.Dst.IP().String()
+	what := protocolName(proto)
+	switch {
+	case f.SrcPort == rules.NoPort:
+	case proto == layers.IPProtocolICMPv4 || proto == layers.IPProtocolICMPv6:
+		what += fmt.Sprintf(" id %d", f.DstPort)
+	default:
+		src = netip.AddrPortFrom(f.Src.IP(), uint16(f.SrcPort)).String()
+		dst = netip.AddrPortFrom(f.Dst.IP(), uint16(f.DstPort)).String()
+	}
+	if f.Length > 0 {
+		what += fmt.Sprintf(", length %d", f.Length)
+	}
+	if f.IsFragment {
+		what += ", a fragment"
+	}
+	return fmt.Sprintf("%s > %s %s", src, dst, what)
 }
 
 // Outcome returns the verdict and the rule behind it.

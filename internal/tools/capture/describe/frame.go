@@ -100,6 +100,13 @@ func readIP(data []byte, kind gopacket.LayerType) (h ipHeaders, ok bool) {
 	return h, h.dst.IsValid()
 }
 
+func protocolName(proto layers.IPProtocol) string {
+	if name := proto.String(); !strings.HasPrefix(name, "Unknown") {
+		return name
+	}
+	return fmt.Sprintf("protocol %d", proto)
+}
+
 func packet(data []byte, kind gopacket.LayerType, depth int) string {
 	h, ok := readIP(data, kind)
 	if !ok {
@@ -107,11 +114,8 @@ func packet(data []byte, kind gopacket.LayerType, depth int) string {
 	}
 	src := h.src.String()
 	dst := h.dst.String()
-	what := h.proto.String()
+	what := protocolName(h.proto)
 	inside := ""
-	if strings.HasPrefix(what, "Unknown") {
-		what = fmt.Sprintf("protocol %d", h.proto)
-	}
 	nest := func(word string, data []byte, kind gopacket.LayerType) {
 		if depth < 2 {
 			inside = fmt.Sprintf(", %s (%s)", word, packet(data, kind, depth+1))

@@ -17,8 +17,12 @@ type Explainer struct {
 	variants map[variantKey][]variant
 }
 
-// Why returns a sentence for each thing that it can tell about a drop.
-func (x *Explainer) Why(t *rules.Table, e *relay.Event) []string {
+// unheld are the reasons which mean that an address and port is not its sender's, or is nobody's.
+var unheld = []string{"spoofed_source", "no_rule", "no_binding", "excluded_port"}
+
+// Why returns a sentence for each thing that it can tell about a drop. Earlier drops of the same sender narrow down
+// what that has wrong.
+func (x *Explainer) Why(t *rules.Table, e *relay.Event, earlier ...relay.Event) []string {
 	p := e.Packet
 	up := e.From == pktio.Access
 	switch {
@@ -29,11 +33,11 @@ func (x *Explainer) Why(t *rules.Table, e *relay.Event) []string {
 	case e.Verdict == "no_port" && up && e.Carried.Src.IsValid() &&
 		t.Paths()[t.Endpoint(rules.AddrFrom(p.Dst))].Translates:
 		return []string{"Its CE tunnels, and the domain translates: correct the CE's mode."}
-	case !slices.Contains([]string{"spoofed_source", "no_rule", "no_binding", "excluded_port"}, e.Verdict):
+	case !slices.Contains(unheld, e.Verdict):
 		return nil
-	case up:
-		return x.refusedSender(t, e)
-	case t.Endpoint(rules.AddrFrom(p.Dst)) != 0:
+	case up && !isTranslated(e):
+		return x.refusedSender(t, e, earlier)
+	case !up && t.Endpoint(rules.AddrFrom(p.Dst)) != 0:
 		return []string{
 			fmt.Sprintf("%s is where subscribers reach the relay, "+
 				"and this came from the internet: the cables or VLANs may be swapped.", p.Dst),
@@ -76,17 +80,39 @@ func psidOf(s *rules.Subscriber) string {
 
 func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
-func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event) (why []string) {
-	sender := e.Packet.Src
-	claimed := e.Carried.Src
-	port := e.Carried.SrcPort
-	own, err := t.Delegation(single(sender))
-	if !claimed.IsValid() { // it is translated
-		port = e.Packet.SrcPort
-		if len(own) > 0 {
-			claimed = own[0].InnerAddress
-		}
+// claimOf returns the address and port that a subscriber's packet is from, as the internet would see it.
+func claimOf(t *rules.Table, e *relay.Event) (claimed netip.Addr, port int) {
+	if e.Carried.Src.IsValid() {
+		return e.Carried.Src, e.Carried.SrcPort
 	}
+	if own, _ := t.Delegation(single(e.Packet.Src)); len(own) > 0 { // it is translated
+		claimed = own[0].InnerAddress
+	}
+	return claimed, e.Packet.SrcPort
+}
+
+// IsForNobody reports whether a packet came from the holder of its source, and was dropped for its destination.
+func IsForNobody(t *rules.Table, e *relay.Event) bool {
+	if e.From != pktio.Access || !slices.Contains(unheld, e.Verdict) {
+		return false
+	}
+	claimed, port := claimOf(t, e)
+	if !claimed.IsValid() {
+		return isTranslated(e)
+	}
+	holder, err := t.Holder(claimed, port)
+	return err == nil && holder.OuterAddress == e.Packet.Src
+}
+
+// isTranslated reports whether a subscriber's packet was recorded once it had passed for IPv4.
+func isTranslated(e *relay.Event) bool {
+	return e.Packet.Src.Is4() && !e.Carried.Src.IsValid()
+}
+
+func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event, earlier []relay.Event) (why []string) {
+	sender := e.Packet.Src
+	claimed, port := claimOf(t, e)
+	own, err := t.Delegation(single(sender))
 	if claimed.IsValid() {
 		why = append(why, holderOf(t, claimed, port))
 	}
@@ -95,7 +121,7 @@ func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event) (why []string)
 			"the relay's rules and bindings.", err))
 	}
 	s := &own[max(slices.IndexFunc(own, func(s rules.Subscriber) bool { return s.Inner.Contains(claimed) }), 0)]
-	if holder, err := t.Holder(claimed, port); err == nil && holder.OuterAddress == sender {
+	if IsForNobody(t, e) {
 		return append(why, "The sender is that holder, so it is the far end of this packet that nobody holds: "+
 			holderOf(t, destination(t, e), destinationPort(e)))
 	}
@@ -112,7 +138,7 @@ func (x *Explainer) refusedSender(t *rules.Table, e *relay.Event) (why []string)
 	if s.OuterAddress != sender {
 		text += fmt.Sprintf("; it sent from %s, and should from %s", sender, s.OuterAddress)
 	}
-	return append(append(why, text+"."), x.mistakes(t, s, e)...)
+	return append(append(why, text+"."), x.mistakes(t, s, e, earlier)...)
 }
 
 // destination returns where a subscriber's packet is going, as the internet sees that.

@@ -23,11 +23,8 @@ type variantKey struct {
 }
 
 // mistakes names each key for which another value would make the packet right.
-func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event) (why []string) {
-	key := variantKey{
-		domain: &t.Domains()[slices.IndexFunc(t.Domains(), func(d rules.Domain) bool { return d.Name == s.Domain })],
-		rule:   s.Rule,
-	}
+func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event, earlier []relay.Event) (why []string) {
+	key := variantKey{domain: t.Domain(s.Domain), rule: s.Rule}
 	if carried := e.Carried.Src.IsValid(); carried == s.Mode.Translates() {
 		return []string{
 			fmt.Sprintf("Its CE %s, and the domain's mode is %s: correct the CE's mode.",
@@ -49,6 +46,11 @@ func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event
 		x.variants[key] = variantsOf(key)
 	}
 	fitting := slices.DeleteFunc(slices.Clone(x.variants[key]), func(v variant) bool { return !v.takes(e) })
+	for i := range earlier {
+		if fitsBoth := func(v variant) bool { return v.takes(&earlier[i]) }; slices.ContainsFunc(fitting, fitsBoth) {
+			fitting = slices.DeleteFunc(fitting, func(v variant) bool { return !fitsBoth(v) })
+		}
+	}
 	var vague []string // a key that fits with many values may fit by chance, as zeros do
 	for len(fitting) > 0 {
 		first := fitting[0]

@@ -3,6 +3,8 @@ package report
 import (
 	"fmt"
 	"strings"
+
+	"softwired/internal/tools/lookup"
 )
 
 // An asker answers one question.
@@ -64,7 +66,7 @@ func (c *columns) pointElsewhere(row []string, when string, ask asker) string {
 		}
 	}
 	for i, cell := range row {
-		if address := rearm(cell); c.isStrayAddress(row, i) && isOurs(address) {
+		if address := lookup.Rearm(cell); c.isStrayAddress(row, i) && isOurs(address) {
 			return fmt.Sprintf(pointer, address, c.header[i]) + ",port=NAME"
 		}
 	}

@@ -50,11 +50,18 @@ func (b *batch) answer(c *heading, options Options) error {
 	}
 }
 
+func verdictOf(q *api.Question) verdict {
+	if q.Err != nil {
+		return verdict{outcome: OutcomeOf(q.Err), why: q.Err}
+	}
+	return verdict{holder: q.Holders[0], outcome: Found}
+}
+
 // find returns the answer to a question of a row's. If there is none yet, the row has to wait for it.
 func (b *batch) find(r *batchRow, query, at string) verdict {
 	for _, i := range r.questions {
 		if q := &b.questions[i]; q.Query == query && q.At == at && i < b.answered {
-			return verdict{q.Holder, OutcomeOf(q.Err), q.Err}
+			return verdictOf(q)
 		}
 	}
 	r.isWaiting = true

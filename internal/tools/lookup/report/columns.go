@@ -164,8 +164,8 @@ func (c *columns) portOfEither(port, own, other int) error {
 		"if it is the first, give --columns ip=%[2]s,port=%[1]s", c.header[port], c.header[own], c.header[other])
 }
 
-// ColumnKinds are the kinds of column that a user can name.
-var ColumnKinds = []string{"time", "ip", "port", "date", "zone", "protocol"}
+// columnKinds are the kinds of column that a user can name.
+var columnKinds = []string{"time", "ip", "port", "date", "zone", "protocol"}
 
 // choose takes the user's word for some columns, by their kind.
 func (c *columns) choose(names map[string]string) error {

@@ -10,6 +10,7 @@ import (
 	"io"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"softwired/internal/api"
@@ -50,6 +51,18 @@ type Options struct {
 	At      string            // the time of every row, for a report that has no column of them
 	Zone    string            // of the times that name none
 	Columns map[string]string // the names of columns, by their kind
+
+	See func(cells []string, answer Row) // if it is set, it is given each row too
+}
+
+// A Row is the columns that are added to one of a report's.
+type Row struct {
+	Outcome                                           Outcome
+	At, Domain, Prefix, Address, PSID, Note, Customer string
+}
+
+func (r *Row) cells() []string {
+	return []string{string(r.Outcome), r.At, r.Domain, r.Prefix, r.Address, r.PSID, r.Note, r.Customer}
 }
 
 var added = []string{
@@ -66,6 +79,11 @@ type verdict struct {
 
 // Answer copies a report from in to out with the holders added, and returns how many rows had each outcome.
 func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]int, error) {
+	for kind := range options.Columns {
+		if !slices.Contains(columnKinds, kind) {
+			return nil, fmt.Errorf("--columns: %q is no kind of column; use %s", kind, strings.Join(columnKinds, ", "))
+		}
+	}
 	h, rows, err := findHeading(in, options.Columns)
 	if err != nil {
 		return nil, err
@@ -99,7 +117,11 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 				return counts, r.why
 			}
 			counts[r.outcome]++
-			err = h.write(w, r.cells, r.verdict.cells(r.line))
+			answer := r.row(r.line)
+			if options.See != nil {
+				options.See(r.cells, answer)
+			}
+			err = h.write(w, r.cells, answer.cells())
 		}
 		if err == nil && row == nil && !errors.Is(errRow, io.EOF) {
 			err = fmt.Errorf("line %d: %w", rows.Line, errRow)
@@ -119,9 +141,9 @@ func (c *columns) write(w *csv.Writer, row, holder []string) error {
 	return w.Write(row)
 }
 
-func (v *verdict) cells(line int) []string {
+func (v *verdict) row(line int) Row {
 	if v.outcome != Found {
-		return []string{string(v.outcome), "", "", "", "", "", fmt.Sprintf("line %d: %v", line, v.why), ""}
+		return Row{Outcome: v.outcome, Note: fmt.Sprintf("line %d: %v", line, v.why)}
 	}
 	a := &v.holder
 	psid := ""
@@ -130,7 +152,5 @@ func (v *verdict) cells(line int) []string {
 	}
 	prefix, _ := a.IPv6Prefix.MarshalText() // empty if it is unset
 	address, _ := a.IPv6Address.MarshalText()
-	return []string{
-		string(Found), a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer,
-	}
+	return Row{Found, a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer}
 }

@@ -15,7 +15,8 @@ import (
 func ask(questions []api.Question) error {
 	for i := range questions {
 		q := &questions[i]
-		q.Holder, q.Err = answerOne(q.Query, q.At)
+		q.Holders = make([]api.Holder, 1)
+		q.Holders[0], q.Err = answerOne(q.Query, q.At)
 	}
 	return nil
 }

@@ -78,7 +78,7 @@ func (c *columns) endpointOf(row []string, s side) (endpoint, error) {
 	if address == "" {
 		return endpoint{}, fmt.Errorf("the column %q has no address", c.header[columns[0]])
 	}
-	address = rearm(address)
+	address = lookup.Rearm(address)
 	both, errBoth := netip.ParseAddrPort(address)
 	switch {
 	case !c.hasPorts(row) && errBoth == nil:
@@ -138,10 +138,7 @@ func (c *columns) hasPorts(row []string) bool {
 	return !strings.Contains(name, "icmp") && !slices.Contains(portless, name)
 }
 
-// rearm undoes what reports do to keep an address from being clicked.
-var rearm = strings.NewReplacer("[.]", ".", "[:]", ":").Replace
-
 func isAddress(cell string) bool {
-	_, _, err := lookup.Parse(rearm(cell))
+	_, _, err := lookup.Parse(lookup.Rearm(cell))
 	return err == nil
 }

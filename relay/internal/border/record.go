@@ -29,7 +29,7 @@ func (r *Router) record(v verdict.Verdict) {
 	if !r.recorder.Count(whose, v, state.frames) {
 		return
 	}
-	report := recorder.Report{Key: whose, Verdict: v, Frames: state.frames, From: state.port, Peer: peer}
+	report := recorder.Report{Key: whose, Verdict: v, From: state.port, Peer: peer}
 	report.Filter = int32(state.filter)
 	if isParsed {
 		report.Flows = header.ReadFlows(r.received.Bytes(), r.received.V6)
@@ -54,7 +54,7 @@ func (r *Router) recordDatagram(k *fragment.Key, v verdict.Verdict, frames int) 
 	if !r.recorder.Count(whose, v, frames) {
 		return
 	}
-	report := recorder.Report{Key: whose, Verdict: v, Frames: frames, From: from, Peer: peer}
+	report := recorder.Report{Key: whose, Verdict: v, From: from, Peer: peer}
 	report.Flows[0] = header.Flow{
 		Src: k.Src, Dst: k.Dst, SrcPort: rules.NoPort, DstPort: rules.NoPort, Proto: k.Proto(), IsFragment: true,
 	}

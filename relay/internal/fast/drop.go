@@ -32,7 +32,6 @@ func (p *Path) drop(q *rules.Query, v verdict.Verdict, account int, from pktio.P
 // record completes the report of a frame that has just been dropped, and gives it to the flight recorder.
 func (p *Path) record(i uint8, r recorder.Report) {
 	r.Verdict = p.counters.Outcomes[i]
-	r.Frames = 1
 	r.Flows = header.ReadFlows(header.Ethernet(p.frames[i].Bytes()).Packet())
 	p.recorder.Keep(p.fib.Rules, &r)
 }
@@ -66,7 +65,12 @@ func (p *Path) dropUnheld(queries []rules.Query) {
 		via := &t.Adjacencies[path]
 		getsError := via.ICMPOnDrop || path == 0 && t.FirstICMPOnDrop != nil
 		if !getsError && (p.inLink.Carries == pktio.Internet || p.isFromInternet(dst)) {
-			p.drop(q, fib.DropFor[miss], count.OfRule(q.Rule, via.Account), pktio.Internet, recorder.Key(q.IP))
+			// This is drop, written out since it is too long to be inlined.
+			v := fib.DropFor[miss]
+			p.dropFrame(uint8(q.Tag), v, count.OfRule(q.Rule, via.Account))
+			if p.recorder.Count(recorder.Key(q.IP), v, 1) {
+				p.record(uint8(q.Tag), recorder.Report{Key: recorder.Key(q.IP), From: pktio.Internet})
+			}
 		}
 	}
 }
@@ -97,7 +101,10 @@ func (p *Path) dropSpoofed(queries []rules.Query, c fib.Carrier) {
 		case q.Path != 0 && src == q.To: // it is the holder
 		case c == fib.Translated && q.Path != 0 && t.Rules.IsInRuleOf(q, src):
 			if via := &t.Adjacencies[q.Path]; dropsInSilence(via, header.ReadAddr6(outer[24:])) {
-				p.drop(q, verdict.SpoofedSource, count.OfRule(q.Rule, via.Account), pktio.Access, recorder.Sender(src))
+				p.dropFrame(uint8(q.Tag), verdict.SpoofedSource, count.OfRule(q.Rule, via.Account))
+				if p.recorder.Count(recorder.Sender(src), verdict.SpoofedSource, 1) {
+					p.record(uint8(q.Tag), recorder.Report{Key: recorder.Sender(src), From: pktio.Access})
+				}
 			}
 		case src.Is4() || src.Martian():
 		case c == fib.Translated:

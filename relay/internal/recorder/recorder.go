@@ -19,6 +19,7 @@ import (
 
 const (
 	gateBits = 12
+	gates    = 1 << gateBits
 	// round is how long a gate gets narrower, before it starts again.
 	round = time.Second
 )
@@ -26,26 +27,29 @@ const (
 // allowance bounds the second step, for a flood that is spread over many subscribers.
 var allowance = limit.PerSecond(20_000, 512)
 
-// A gate stands for one subscriber and reason, or by chance for several.
-type gate struct {
-	waiting uint32 // drops that no entry has counted yet
-	opensAt uint32 // with so many waiting
-	until   time.Duration
-}
+// A gate stands for one subscriber and reason, or by chance for several. It is how many more drops it will only count.
+// It is so small that all gates stay in the nearest cache.
+type gate = int32
 
-// A gateHistory is the part of a gate that only the second step needs.
+// A gateHistory is the rest of a gate, which only the second step needs.
 type gateHistory struct {
+	setTo  gate  // so the gate has counted the difference
 	entry  int32 // that it last let a drop through to
 	passed int32 // in this round
 }
 
+// noEntry is that of a gate whose last drop could not be kept. What it counts until its next is lost.
+const noEntry = -1
+
 // A Recorder is one worker's.
 type Recorder struct {
-	now    time.Duration
 	factor uint64
-	gates  [1 << gateBits]gate
+	gates  [gates]gate
 
-	history   [1 << gateBits]gateHistory
+	now       time.Duration
+	sweptTo   time.Duration
+	nextSwept int
+	history   [gates]gateHistory
 	allowance limit.Bucket
 	table
 }
@@ -57,7 +61,32 @@ func New(sets int, seed uint64) *Recorder {
 }
 
 // Begin starts a burst.
-func (r *Recorder) Begin(now time.Duration) { r.now = now }
+func (r *Recorder) Begin(now time.Duration) {
+	r.now = now
+	if now > r.sweptTo {
+		r.sweep()
+	}
+}
+
+// sweep starts the rounds of the gates one after another, so that they never all open at once.
+func (r *Recorder) sweep() {
+	for r.sweptTo = max(r.sweptTo, r.now-round); r.sweptTo < r.now; r.sweptTo += round / gates {
+		at := r.nextSwept
+		r.nextSwept = (at + 1) % gates
+		past := &r.history[at]
+		if past.passed == 0 {
+			continue
+		}
+		if past.entry != noEntry && r.waiting(at) > 0 && int(r.entries[past.entry].gate) == at {
+			r.entries[past.entry].Count += r.waiting(at)
+		}
+		*past = gateHistory{entry: past.entry}
+		r.gates[at] = 0
+	}
+}
+
+// waiting returns how many drops a gate has counted that no entry has yet.
+func (r *Recorder) waiting(at int) uint64 { return uint64(r.history[at].setTo - r.gates[at]) }
 
 // A Key is a first guess at whose a drop is. It picks the gate.
 type Key uint64
@@ -74,15 +103,15 @@ func Sender(a rules.Addr) Key {
 	return Key(a.Hi&^0xff | (a.Hi^a.Hi>>4^a.Lo)&0xf)
 }
 
-func (r *Recorder) gateOf(k Key, v verdict.Verdict) uint64 {
-	return (uint64(k) ^ uint64(v)<<40) * r.factor >> (64 - gateBits)
+func (r *Recorder) gateOf(k Key, v verdict.Verdict) int {
+	return int((uint64(k) ^ uint64(v)<<40) * r.factor >> (64 - gateBits))
 }
 
 // Count counts some drops. If it returns true, the caller should Keep the last.
 func (r *Recorder) Count(k Key, v verdict.Verdict, frames int) bool {
 	g := &r.gates[r.gateOf(k, v)]
-	g.waiting += uint32(frames)
-	return g.waiting >= g.opensAt || r.now >= g.until
+	*g -= gate(frames)
+	return *g < 0
 }
 
 // A Drop is the headers of a packet that was dropped.
@@ -96,7 +125,6 @@ type Drop struct {
 type Report struct {
 	Key     Key
 	Verdict verdict.Verdict
-	Frames  int
 	From    pktio.Port
 	Peer    rules.Addr // the subscriber's end, if the packet may have been rewritten and so no longer shows that
 	Drop
@@ -105,30 +133,18 @@ type Report struct {
 // Keep takes the drop that was counted last.
 func (r *Recorder) Keep(t *rules.Table, d *Report) {
 	at := r.gateOf(d.Key, d.Verdict)
-	g := &r.gates[at]
 	past := &r.history[at]
-	if r.now >= g.until {
-		if last := &r.entries[past.entry]; last.gate == uint16(at) {
-			last.Count += uint64(g.waiting) - uint64(d.Frames)
-		}
-		g.waiting = uint32(d.Frames)
-		g.until = r.now + round
-		past.passed = 0
-	}
+	waiting := r.waiting(at)
 	past.passed++
-	g.opensAt = 1 << min(2*max(past.passed-Kept, 0), 30)
-	if !d.Flows[0].IsValid() {
-		g.waiting = 0
-		return
-	}
-	if !r.allowance.Allow(allowance, r.now) {
-		g.opensAt += g.waiting
+	r.gates[at] = 1<<min(3*max(past.passed-Kept, 0), 24) - 1
+	past.setTo = r.gates[at]
+	if !d.Flows[0].IsValid() || !r.allowance.Allow(allowance, r.now) {
+		past.entry = noEntry
 		return
 	}
 	d.At = r.now
-	past.entry = r.enter(ownerOf(t, d), d.Verdict, &d.Drop, g.waiting)
+	past.entry = r.enter(ownerOf(t, d), d.Verdict, &d.Drop, waiting)
 	r.entries[past.entry].gate = uint16(at)
-	g.waiting = 0
 }
 
 // Read appends the entries that Find has named to a list.
@@ -136,7 +152,7 @@ func (r *Recorder) Read(list []Entry, indexes []int32) []Entry {
 	for _, i := range indexes {
 		e := r.entries[i]
 		if r.history[e.gate].entry == i {
-			e.Count += uint64(r.gates[e.gate].waiting)
+			e.Count += r.waiting(int(e.gate))
 		}
 		list = append(list, e)
 	}

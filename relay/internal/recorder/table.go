@@ -109,7 +109,7 @@ func (t *table) setOf(class Class, group uint32) int {
 }
 
 // enter adds a drop that stands for so many, and returns the index of its entry.
-func (t *table) enter(o Owner, v verdict.Verdict, d *Drop, count uint32) int32 {
+func (t *table) enter(o Owner, v verdict.Verdict, d *Drop, count uint64) int32 {
 	kind := uint64(v)<<8 | uint64(o.Class)
 	next := tag{
 		hash:   uint32(t.hasher.Hash(o.Address, kind)),
@@ -127,7 +127,7 @@ func (t *table) enter(o Owner, v verdict.Verdict, d *Drop, count uint32) int32 {
 	}
 	copy(e.Drops[1:], e.Drops[:])
 	e.Drops[0] = *d
-	e.Count += uint64(count)
+	e.Count += count
 	return int32(at)
 }
 

@@ -377,6 +377,16 @@ paths:
             at, domain, ipv6_prefix, ipv6_address, psid, psid_length and customer.
           content: {text/csv: {schema: {type: string}}}
         default: {$ref: "#/components/responses/Refusal"}
+  /v1/lookup/span:
+    get:
+      summary: Every holder of an address and port in a span of time, or all that a prefix or a customer held.
+      parameters:
+        - {name: query, in: query, required: true, schema: {type: string}}
+        - {name: from, in: query, required: true, schema: {type: string, format: date-time}}
+        - {name: until, in: query, required: true, schema: {type: string, format: date-time}}
+      responses:
+        "200": {description: "The parts of the span, in order.", content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Tenure"}}}}}
+        default: {$ref: "#/components/responses/Refusal"}
   /healthz:
     get:
       summary: Whether the relay should get traffic. The status is 503 if it is unhealthy or draining.
@@ -772,6 +782,7 @@ components:
         port_count: {type: integer}
         ports: {type: array, description: Pairs of first and last., items: {type: array, items: {type: integer}}}
         customer: {type: string, description: The operator's own name for a binding.}
+        holder_customer: {type: string, description: Only the command lookup --sessions adds it.}
         source: {type: string, enum: [config, api, import, dhcp], description: Of a binding.}
         expires: {type: string, format: date-time, description: Of a lease.}
         blocked: {type: boolean, description: "Always false in an answer about the past, which has no overrides."}
@@ -786,6 +797,14 @@ components:
         note: {type: string, description: Why an answer about the past needs care.}
         prefix_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
         port_bits: {type: array, items: {$ref: "#/components/schemas/Bits"}}
+    Tenure:
+      type: object
+      description: It has a holder's fields only if somebody held it.
+      properties:
+        <<: *holder
+        from: {type: string, format: date-time}
+        until: {type: string, format: date-time}
+        status: {type: string, enum: [found, shared, nobody, unknown]}
     Diagnosis:
       type: object
       properties:

@@ -20,11 +20,12 @@ func (t *Table) Prefixes() (internet, access []netip.Prefix) {
 	for ref := range t.bindingsFrom(0) {
 		bound = appendMerged(bound, single(ipv4(ref.ip).IP()))
 	}
-	return merge(append(internet, bound...)), merge(slices.DeleteFunc(slices.Clone(t.relayEnds),
+	return Merge(append(internet, bound...)), Merge(slices.DeleteFunc(slices.Clone(t.relayEnds),
 		func(p netip.Prefix) bool { return !p.IsValid() }))
 }
 
-func merge(prefixes []netip.Prefix) (merged []netip.Prefix) {
+// Merge returns the fewest prefixes that hold the same addresses as some, which it sorts.
+func Merge(prefixes []netip.Prefix) (merged []netip.Prefix) {
 	slices.SortFunc(prefixes, netip.Prefix.Compare)
 	for _, p := range prefixes {
 		merged = appendMerged(merged, p)

@@ -36,7 +36,11 @@ func consoleCommand() *cobra.Command {
 	proxies := flags.StringSlice("proxy", nil, "believe that header only from these `addresses` (default loopback)")
 	flags.StringSliceVar(&access.Hosts, "host", nil, "the `names` by which browsers reach it, besides localhost")
 	tokenFile := flags.String("token-file", "", "take the token from this `file`, so that it outlasts a restart")
+	records := sessionFlags(cmd)
 	withRemote(cmd, func(r *remote, _ []string) (err error) {
+		if err := records.Check(); err != nil {
+			return err
+		}
 		if access.Token, err = readToken(*tokenFile); err != nil {
 			return err
 		}
@@ -52,7 +56,7 @@ func consoleCommand() *cobra.Command {
 			return errors.New("the console has no TLS, so it listens beyond loopback only behind a proxy; " +
 				"name that with --proxy, or reach loopback with ssh -L")
 		}
-		return serveConsole(r, listener, access)
+		return serveConsole(r, listener, console.New(r.Client, access, *records), access.Token)
 	})
 	_ = flags.MarkHidden("json") // the flag is there
 	return cmd
@@ -89,9 +93,9 @@ func parseProxies(texts []string) (all []netip.Addr, _ error) {
 	return all, nil
 }
 
-func serveConsole(r *remote, listener net.Listener, access console.Access) error {
+func serveConsole(r *remote, listener net.Listener, pages http.Handler, token string) error {
 	server := &http.Server{
-		Handler: console.New(r.Client, access), ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 5 * time.Minute,
+		Handler: pages, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 5 * time.Minute,
 		IdleTimeout: 2 * time.Minute, ConnState: mgmt.MakeRoom(false), ErrorLog: log.New(io.Discard, "", 0),
 	}
 	ctx, stop := untilStopped(r.cmd)
@@ -101,7 +105,7 @@ func serveConsole(r *remote, listener net.Listener, access console.Access) error
 	if at.Addr().IsUnspecified() {
 		at = netip.AddrPortFrom(netip.MustParseAddr("127.0.0.1"), at.Port())
 	}
-	fmt.Fprintf(r.out, "http://%s/?token=%s\n", at, url.QueryEscape(access.Token))
+	fmt.Fprintf(r.out, "http://%s/?token=%s\n", at, url.QueryEscape(token))
 	err := server.Serve(mgmt.Limit(listener))
 	if ctx.Err() == nil {
 		return err

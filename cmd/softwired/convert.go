@@ -23,7 +23,10 @@ func convertCommand() *cobra.Command {
 	dir := cmd.Flags().String("out", "", "write "+convert.ConfigName+" and its binding files in this `folder`")
 	strict := cmd.Flags().Bool("strict", false, "write nothing if anything cannot be carried over")
 	acceptsLosses := cmd.Flags().Bool("accept-losses", false,
-		"write it even if packets will pass that the source dropped")
+		"write it even if it forwards or drops other packets than the source did")
+	isFleet := cmd.Flags().Bool("fleet", false,
+		"write "+convert.SharedName+" for a fleet to share, a relay's own config, and the bindings to import")
+	etcd := cmd.Flags().StringSlice("etcd", []string{"http://127.0.0.1:2379"}, "with --fleet: the `URLs` of etcd")
 	_ = cmd.MarkFlagRequired("from")
 	_ = cmd.MarkFlagRequired("out")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
@@ -45,14 +48,22 @@ func convertCommand() *cobra.Command {
 				"change those lines, or leave out --strict", name)
 		}
 		if result.Losses > 0 && !*acceptsLosses {
-			return fmt.Errorf("%s: the new relay would forward packets that this one drops, so nothing was written; "+
+			return fmt.Errorf("%s: the new relay may not pass the same packets as this one, so nothing was written; "+
 				"change those lines, or add --accept-losses", name)
 		}
-		paths, err := result.Write(*dir)
-		if err == nil {
-			printConverted(cmd.OutOrStdout(), result, paths)
+		if *isFleet {
+			result.ForFleet(*etcd)
 		}
-		return err
+		paths, err := result.Write(*dir)
+		if err != nil {
+			return err
+		}
+		printConverted(cmd.OutOrStdout(), result, paths)
+		if *isFleet {
+			fmt.Fprintf(cmd.OutOrStdout(), "then start a relay with that, and run:\n  %s\n",
+				strings.Join(result.FleetCommands(*dir), "\n  "))
+		}
+		return nil
 	}
 	return cmd
 }

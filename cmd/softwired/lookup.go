@@ -1,15 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net/url"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,12 +18,24 @@ import (
 	"softwired/internal/mgmt"
 	"softwired/internal/store/state"
 	"softwired/internal/subscribers/overrides"
-	"softwired/internal/sys/textfile"
 	"softwired/internal/tools/lookup"
 	"softwired/internal/tools/lookup/report"
+	"softwired/internal/tools/lookup/sessions"
 	"softwired/internal/tools/lookup/timestamp"
 	"softwired/rules"
 )
+
+// A lookupCommandLine is the flags of lookup.
+type lookupCommandLine struct {
+	cmd                           *cobra.Command
+	asJSON, fileOnly              bool
+	path                          *string
+	socket, at, from, until, zone string
+	report                        string
+	columns                       map[string]string
+	records                       *sessions.Files
+	target                        *target
+}
 
 func lookupCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -35,98 +46,139 @@ func lookupCommand() *cobra.Command {
 			"With no query, or -, it reads one from each line of standard input. " +
 			"It exits 1 if nobody holds one of them.",
 		Example: "  softwired lookup --config relay.toml 192.0.2.18:1232\n" +
-			"  softwired lookup --config relay.toml --json 2001:db8:12:3400::/56\n" +
 			"  softwired lookup --at '2026-12-22 21:03' --zone Europe/Berlin 192.0.2.18:1232\n" +
-			"  softwired lookup --csv report.csv >answered.csv",
+			"  softwired lookup --csv report.csv --sessions radacct.csv >answered.csv",
 	}
-	asJSON := cmd.Flags().Bool("json", false, "print a line of JSON for each answer")
-	path := configFlag(cmd)
-	socket := cmd.Flags().StringP("socket", "s", "", "ask the relay at this `socket`")
-	fileOnly := cmd.Flags().Bool("file-only", false, "read the config even if its relay is running, as to try an edit")
-	at := cmd.Flags().String("at", "", "ask who held it at this `time`, such as 2026-12-22T21:03:00Z")
-	zone := cmd.Flags().String("zone", "", "the `zone` of times that name none, such as UTC, +01:00 or Europe/Berlin")
-	reportPath := cmd.Flags().String("csv", "",
+	c := &lookupCommandLine{cmd: cmd, path: configFlag(cmd), records: sessionFlags(cmd)}
+	flags := cmd.Flags()
+	flags.BoolVar(&c.asJSON, "json", false, "print a line of JSON for each answer")
+	flags.StringVarP(&c.socket, "socket", "s", "", "ask the relay at this `socket`")
+	flags.BoolVar(&c.fileOnly, "file-only", false, "read the config even if its relay is running, as to try an edit")
+	flags.StringVar(&c.at, "at", "", "ask who held it at this `time`, such as 2026-12-22T21:03:00Z")
+	flags.StringVar(&c.from, "from", "", "list every holder, or all that was held, from this `time`")
+	flags.StringVar(&c.until, "until", "", "with --from: until this `time` (default now)")
+	flags.StringVar(&c.zone, "zone", "", "the `zone` of times that name none, such as UTC, +01:00 or Europe/Berlin")
+	flags.StringVar(&c.report, "csv", "",
 		"answer each row of the abuse report in this `file`, or of - for standard input")
-	columns := cmd.Flags().StringToString("columns", nil,
+	flags.StringToStringVar(&c.columns, "columns", nil,
 		"the `names` of the report's columns, as in time=seen,ip=host,port=sport; also date, zone and protocol")
-	cmd.Flags().Lookup("columns").DefValue = ""
-	target := targetFlags(cmd)
+	flags.Lookup("columns").DefValue = ""
+	c.target = targetFlags(cmd)
 	cmd.MarkFlagsMutuallyExclusive("config", "socket")
-	for _, other := range []string{"url", "socket", "at", "csv"} {
+	for _, other := range []string{"url", "socket", "at", "csv", "from"} {
 		cmd.MarkFlagsMutuallyExclusive("file-only", other)
 	}
 	cmd.MarkFlagsMutuallyExclusive("csv", "json")
-	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		l := lookups{out: cmd.OutOrStdout(), json: *asJSON}
-		if len(*columns) > 0 && !cmd.Flags().Changed("csv") {
-			return errors.New("--columns names the columns of a report; give that with --csv")
-		}
-		var named *mgmt.Client
-		if *socket != "" {
-			named = localClient(*socket)
-		} else if target.isRemote() {
-			var err error
-			if named, err = target.client(); err != nil {
-				return err
-			}
-		}
-		find := func() (*mgmt.Client, error) {
-			if named != nil {
-				return named, nil
-			}
-			return relayOf(cmd, *path)
-		}
-		if cmd.Flags().Changed("at") || cmd.Flags().Changed("csv") {
-			past := &pastSource{find: find, path: *path}
-			defer past.close()
-			if err := past.open(); err != nil {
-				return err
-			}
+	cmd.MarkFlagsMutuallyExclusive("from", "at")
+	cmd.MarkFlagsMutuallyExclusive("from", "csv")
+	cmd.RunE = func(_ *cobra.Command, args []string) error { return c.run(args) }
+	return cmd
+}
 
-			if cmd.Flags().Changed("csv") {
-				options := report.Options{At: *at, Zone: *zone, Columns: *columns}
-				return answerReport(cmd, args, *reportPath, options, past.askAll)
-			}
-			when, err := timestamp.Restate(*at, "", *zone)
-			if err != nil {
-				return fmt.Errorf("--at: %w", err)
-			}
-			l.query = func(q string) ([]api.Holder, error) { return past.ask(q, when) }
-			return l.run(cmd, args)
-		}
-		var why error
-		if !*fileOnly {
-			var client *mgmt.Client
-			if client, why = find(); why == nil {
-				l.query = func(q string) ([]api.Holder, error) { return askRelay(client, url.Values{"query": {q}}) }
-				return l.run(cmd, args)
-			}
-		}
-		c, err := config.Load(*path)
-		if err != nil {
+func sessionFlags(cmd *cobra.Command) *sessions.Files {
+	records := &sessions.Files{}
+	cmd.Flags().StringArrayVar(&records.Paths, "sessions", nil,
+		"name the customers from this `file` or folder of Kea's leases or of RADIUS accounting; may be repeated")
+	cmd.Flags().StringVar(&records.Zone, "sessions-zone", "", "the `zone` of their times that name none")
+	return records
+}
+
+func (c *lookupCommandLine) run(args []string) (err error) {
+	isGiven := c.cmd.Flags().Changed
+	switch {
+	case len(c.columns) > 0 && !isGiven("csv"):
+		return errors.New("--columns names the columns of a report; give that with --csv")
+	case isGiven("until") && !isGiven("from"):
+		return errors.New("--until needs --from")
+	}
+	c.records.Zone = cmp.Or(c.records.Zone, c.zone)
+	if err := c.records.Check(); err != nil {
+		return err
+	}
+	l := lookups{out: c.cmd.OutOrStdout(), json: c.asJSON, records: c.records}
+	if !isGiven("at") && !isGiven("csv") && !isGiven("from") {
+		if l.query, err = c.present(); err != nil {
 			return err
 		}
-		if c.SharesConfig && c.Shared == nil {
-			return fmt.Errorf("%s has shared_config, and no copy of that can be read; run as root, or give --url",
-				c.Path)
-		}
-		now := lookup.Present{Table: c.Table}
-		if stored, err := state.Open(c.StateDir); err == nil && c.CE == nil && !*fileOnly {
-			now.Overrides, _ = overrides.FindStored(stored) // those that can be read
-		}
-		l.query = now.Query
-		if c.CE == nil && slices.ContainsFunc(c.Domains, func(d rules.Domain) bool { return d.Mode.HasBindings() }) {
-			if *fileOnly {
-				fmt.Fprintf(cmd.ErrOrStderr(), "note: only the file %s was read, since --file-only says so, "+
-					"so bindings that were made at run time are not known\n", c.Path)
-			} else {
-				fmt.Fprintf(cmd.ErrOrStderr(), "note: this is from %s and its state_dir, since %v\n", c.Path, why)
-				l.query = lookup.WithStored(now, c.StateDir)
-			}
-		}
-		return l.run(cmd, args)
+		return l.run(c.cmd, args)
 	}
-	return cmd
+	past := &pastSource{find: c.findRelay, path: *c.path}
+	defer past.close()
+	if err := past.open(); err != nil {
+		return err
+	}
+	switch {
+	case isGiven("from"):
+		return c.answerSpan(past, args)
+	case isGiven("csv"):
+		options := report.Options{At: c.at, Zone: c.zone, Columns: c.columns}
+		if c.records.Paths != nil {
+			options.Name = c.records.Name
+		}
+		return answerReport(c.cmd, args, c.report, options, past.askAll)
+	}
+	when, err := timestamp.Restate(c.at, "", c.zone)
+	if err != nil {
+		return fmt.Errorf("--at: %w", err)
+	}
+	if moments, _ := timestamp.Moments(when); len(moments) > 1 && c.records.Paths != nil {
+		return errors.New("--at names no zone, and the customer depends on that; add it, or give --zone")
+	}
+	l.query = func(q string) ([]api.Holder, error) { return past.ask(q, when) }
+	return l.run(c.cmd, args)
+}
+
+// A badTarget is a mistake in the flags that name a relay. No file may answer in that relay's place.
+type badTarget struct{ error }
+
+// findRelay returns the relay that the flags name, or else that of the config.
+func (c *lookupCommandLine) findRelay() (*mgmt.Client, error) {
+	switch {
+	case c.socket != "":
+		return localClient(c.socket), nil
+	case !c.target.isRemote():
+		return relayOf(c.cmd, *c.path)
+	}
+	client, err := c.target.client()
+	if err != nil {
+		return nil, badTarget{err}
+	}
+	return client, nil
+}
+
+// present returns what answers queries about now.
+func (c *lookupCommandLine) present() (func(string) ([]api.Holder, error), error) {
+	var why error
+	if !c.fileOnly {
+		var client *mgmt.Client
+		if client, why = c.findRelay(); why == nil {
+			return func(q string) ([]api.Holder, error) { return askRelay(client, url.Values{"query": {q}}) }, nil
+		} else if errors.As(why, new(badTarget)) {
+			return nil, why
+		}
+	}
+	loaded, err := loadWhole(*c.path)
+	if err != nil {
+		return nil, err
+	}
+	now := lookup.Present{Table: loaded.Table}
+	if stored, err := state.Open(loaded.StateDir); err == nil && loaded.CE == nil && !c.fileOnly {
+		now.Overrides, _ = overrides.FindStored(stored) // those that can be read
+	}
+	switch {
+	case loaded.CE != nil || !hasBindings(loaded.Domains):
+	case c.fileOnly:
+		fmt.Fprintf(c.cmd.ErrOrStderr(), "note: only the file %s was read, since --file-only says so, "+
+			"so bindings that were made at run time are not known\n", loaded.Path)
+	default:
+		fmt.Fprintf(c.cmd.ErrOrStderr(), "note: this is from %s and its state_dir, since %v\n", loaded.Path, why)
+		return lookup.WithStored(now, loaded.StateDir), nil
+	}
+	return now.Query, nil
+}
+
+func hasBindings(domains []rules.Domain) bool {
+	return slices.ContainsFunc(domains, func(d rules.Domain) bool { return d.Mode.HasBindings() })
 }
 
 var errNotRunning = errors.New("its relay is not running")
@@ -170,71 +222,4 @@ func askRelay(client *mgmt.Client, query url.Values) (answers []api.Holder, err 
 		return nil, noAnswer{err}
 	}
 	return answers, err
-}
-
-type lookups struct {
-	out           io.Writer
-	json          bool
-	query         func(string) ([]api.Holder, error)
-	asked, missed int
-	unanswered    int // of the missed, for another reason than that nobody held it
-}
-
-func (l *lookups) run(cmd *cobra.Command, args []string) (err error) {
-	switch {
-	case len(args) == 1 && args[0] != "-":
-		return l.answer(args[0])
-	case len(args) == 0 && cmd.InOrStdin() == os.Stdin && isTerminal(os.Stdin):
-		return fmt.Errorf("there is no query; give one, such as 192.0.2.18:1232, or - to type several")
-	case len(args) > 1:
-		err = l.answerLines(strings.NewReader(strings.Join(args, "\n")))
-	default:
-		err = l.answerLines(cmd.InOrStdin())
-	}
-	if err == nil && l.missed > 0 {
-		err = fmt.Errorf("%d of %d queries found nobody", l.missed, l.asked)
-	}
-	if l.unanswered > 0 {
-		err = fmt.Errorf("of %d queries, %d found nobody and %d could not be answered",
-			l.asked, l.missed-l.unanswered, l.unanswered)
-	}
-	return err
-}
-
-// answerLines prints a refusal in its query's place, so that the output lines up with the input.
-func (l *lookups) answerLines(in io.Reader) error {
-	return textfile.List(in, func(number int, query string) error {
-		err := l.answer(query)
-		if err == nil {
-			return nil
-		}
-		if errors.As(err, new(noAnswer)) {
-			return fmt.Errorf("line %d and those after it were not answered: %w", number, err)
-		}
-		if outcome := report.OutcomeOf(err); outcome == report.Unknown || outcome == report.Unreadable {
-			l.unanswered++
-		}
-		l.missed++
-		if l.json {
-			return printJSON(l.out, map[string]any{"query": query, "line": number, "error": err.Error()})
-		}
-		_, err = fmt.Fprintf(l.out, "%s (line %d): %v\n", plain(query), number, err)
-		return err
-	})
-}
-
-func (l *lookups) answer(query string) error {
-	l.asked++
-	if l.asked > 1 && !l.json {
-		fmt.Fprintln(l.out)
-	}
-	answers, err := l.query(query)
-	for i := 0; i < len(answers) && err == nil; i++ {
-		if l.json {
-			err = printJSON(l.out, answers[i])
-		} else {
-			_, err = io.WriteString(l.out, lookup.Text(&answers[i]))
-		}
-	}
-	return err
 }

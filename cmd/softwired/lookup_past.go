@@ -31,8 +31,8 @@ type pastSource struct {
 func (p *pastSource) open() (err error) {
 	for range 3 { // a relay may start at any moment
 		p.close()
-		if p.client, err = p.find(); err == nil {
-			return nil
+		if p.client, err = p.find(); err == nil || errors.As(err, new(badTarget)) {
+			return err
 		}
 		c, errConfig := config.Load(p.path)
 		if errConfig != nil {
@@ -116,7 +116,7 @@ func answerReport(cmd *cobra.Command, args []string, path string, options report
 		if n := counts[outcome]; n > 0 {
 			parts = append(parts, fmt.Sprint(n, " ", map[report.Outcome]string{
 				report.Nobody:     "found nobody",
-				report.Unknown:    "unknown to the history",
+				report.Unknown:    "unknown",
 				report.Unreadable: "could not be read",
 			}[outcome]))
 		}

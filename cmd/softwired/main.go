@@ -39,7 +39,8 @@ func newRoot() *cobra.Command {
 	root.AddCommand(runCommand(), ceCommand(), checkCommand(), lookupCommand(), planCommand(), replayCommand(),
 		statusCommand(), reloadCommand(), drainCommand(), traceCommand(), topCommand(), blockCommand(),
 		limitCommand(), flowspecCommand(), bindingCommand(), fleetCommand(), gatewayCommand(), versionCommand(),
-		convertCommand(), subscriberCommand(), consoleCommand(), bundleCommand(), manualCommand())
+		convertCommand(), subscriberCommand(), consoleCommand(), bundleCommand(),
+		provisionCommand(), manualCommand())
 	useDecimals(root)
 	return root
 }

@@ -73,7 +73,7 @@ func TestCheckAsJSON(t *testing.T) {
 
 func TestPlanPassesCheck(t *testing.T) {
 	plan := mustRun(t, "plan", "--ipv4", "192.0.2.0/24,198.18.0.0/22", "--ipv6", "2001:db8::/32", "--ports", "1000")
-	contains(t, plan, "capacity: 81920 subscribers", "waste: 1024 ports", "s46-rule")
+	contains(t, plan, "capacity: 81920 subscribers", "waste: 1024 ports")
 	contains(t, mustRun(t, "check", "--config", write(t, "plan.toml", []byte(plan))), "65536 /56 1008 ports",
 		"16384 /56 1008 ports")
 }

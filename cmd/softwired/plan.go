@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"softwired/internal/tools/plan"
+	"softwired/internal/tools/provision"
 	"softwired/rules"
 )
 
@@ -21,14 +22,14 @@ func planCommand() *cobra.Command {
 		Use:   "plan",
 		Short: "Turn prefixes and a number of subscribers or ports into rules",
 		Long: "Turn prefixes and a number of subscribers or ports into rules.\n" +
-			"The output is a valid config: capacity, waste and Kea's config are in its comments.",
+			"The output is a valid config, with the capacity and the waste in its comments.",
 		Example: "  softwired plan --ipv4 192.0.2.0/24,198.18.0.0/22 --ipv6 2001:db8::/32 --subscribers 20000\n" +
 			"  softwired plan --mode map-e --ipv4 192.0.2.0/24 --ipv6 2001:db8::/32 --ports 1000 --format kea\n" +
 			"  softwired plan --extend /etc/softwired/softwired.toml --ipv4 198.18.4.0/24",
 		Args: cobra.NoArgs,
 	}
 	var r plan.Request
-	var keaSubnet netip.Prefix
+	var site provision.Site
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	mode := flags.String("mode", "map-t", "one of map-t, map-e, 4via6, 4rd-t, 4rd-e, divi-pd, divi-pd-e and 6rd")
@@ -52,12 +53,12 @@ func planCommand() *cobra.Command {
 	flags.IntVar(&r.SuffixLength, "suffix-length", 0, "4rd: the length of --suffix, in bits")
 	extend := flags.String("extend", "", "add --ipv4 to the domain in this config `file`, and renumber nobody")
 	format := flags.String("format", "all",
-		"toml for the relay's domain, kea for the DHCP server's config, or all for both, "+
-			"with the whole file of --extend")
-	flags.TextVar(&keaSubnet, "kea-subnet", netip.Prefix{},
+		"all for a summary and the whole config, toml for only the domain, or kea for the DHCP server's config")
+	flags.TextVar(&site.Link, "kea-subnet", netip.Prefix{},
 		"the `prefix` of the link on which CEs ask (default: --ipv6)")
-	keaInterface := flags.String("kea-interface", "",
+	flags.StringVar(&site.Interface, "kea-interface", "",
 		"Kea's `interface` on that link, unless requests are relayed to it")
+	isMesh := meshFlag(cmd)
 	cmd.MarkFlagsMutuallyExclusive("extend", "exclusive")
 
 	cmd.RunE = func(*cobra.Command, []string) error {
@@ -78,7 +79,14 @@ func planCommand() *cobra.Command {
 					only.flag, r.Mode, only.modes)
 			}
 		}
-		return printPlan(cmd.OutOrStdout(), p, *format, p.Kea(keaSubnet, *keaInterface))
+		if *format != "kea" {
+			return printPlan(cmd.OutOrStdout(), p, *format)
+		}
+		server, err := p.Kea(site, *isMesh)
+		if err != nil {
+			return err
+		}
+		return server.Write(cmd.OutOrStdout())
 	}
 	return cmd
 }
@@ -89,25 +97,13 @@ var modeFlags = []struct{ flag, modes string }{
 	{"exclusive", "4via6 4rd-t 4rd-e"}, {"suffix", "4via6 4rd-t 4rd-e"}, {"suffix-length", "4via6 4rd-t 4rd-e"},
 }
 
-func printPlan(out io.Writer, p *plan.Plan, format, kea string) error {
-	comment := func(text string) string {
-		return "# " + strings.ReplaceAll(strings.TrimSpace(text), "\n", "\n# ") + "\n"
-	}
+func printPlan(out io.Writer, p *plan.Plan, format string) error {
 	var text string
 	switch format {
 	case "toml":
 		text = p.TOML()
-	case "kea":
-		text = kea
-		if len(p.Domain.Rules) > plan.MaxRules {
-			return fmt.Errorf("a CE need know only %d rules, and this plan has %d; split it into domains",
-				plan.MaxRules, len(p.Domain.Rules))
-		}
 	case "all":
-		text = comment(strings.Join(p.Summary(), "\n")) + "\n" + p.File()
-		if p.Mode == rules.MAPT || p.Mode == rules.MAPE || p.Mode == rules.SixRD {
-			text += "\n" + comment("The same rules for Kea, to tell the CEs; --format kea prints this alone.\n"+kea)
-		}
+		text = "# " + strings.Join(p.Summary(), "\n# ") + "\n\n" + p.File()
 	default:
 		return fmt.Errorf("there is no --format %q; use all, toml or kea", format)
 	}

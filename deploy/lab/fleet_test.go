@@ -57,31 +57,10 @@ func TestTheFleetsManual(t *testing.T) {
 	r.configure()
 	manual := r.sh("cd %s/docs; sed '/^## Blocks/q' fleet.md; sed -n '/^## In a fleet/,/^## A table/p' changing.md; "+
 		"sed -n '/^## Blocks/,$p' fleet.md", repo)
-	shell := fmt.Sprintf(`softwired() { if [ -n "${SOFTWIRED_URL:-}" ]; then %s "$@"; else %[1]s "$@" -s %s; fi; }`,
-		r.binary, r.socket())
-	for _, block := range regexp.MustCompile(`(?m)^(?: {4}.*\n+)+`).FindAllString(manual, -1) {
-		block = strings.ReplaceAll("\n"+block, "\n    ", "\n")
-		if name, isFile := strings.CutPrefix(strings.Split(block, "\n")[1], "# in "); isFile {
-			name = strings.Replace(name, "/etc/softwired/softwired.toml", r.configPath(), 1)
-			r.sh("cat >>%s <<'END'%sEND", name, block)
-			continue
-		}
-		for _, example := range strings.Split(block, "\n$ ")[1:] {
-			command, shown, _ := strings.Cut(strings.TrimSpace(example), "\n")
-			switch {
-			case command == "systemctl restart softwired":
-				restartInManual(t, c)
-			case regexp.MustCompile(`^(export |\w+=)`).MatchString(command):
-				shell += "\n" + command
-			default:
-				out, err := r.try("%s\n%s", shell, command)
-				expectAsShown(t, command, shown, out, err)
-			}
-			if command == "softwired fleet apply fleet.toml" {
-				addRelaysInManual(c)
-			}
-		}
-	}
+	r.follow(t, manual, map[string]func(){
+		"systemctl restart softwired":      func() { restartInManual(t, c) },
+		"softwired fleet apply fleet.toml": func() { addRelaysInManual(c) },
+	}, func(command string) string { return command })
 	expectAConfinedGateway(t, r)
 }
 
@@ -103,21 +82,6 @@ func addRelaysInManual(c *cluster) {
 	}
 	c.await("health", func() bool { return c.relays[0].status().Cluster.Relays.Serving == 3 })
 	c.taygaHome().host.start("ping", "-q", "-c", "1000", "-i", "0.1", server4)
-}
-
-func expectAsShown(t *testing.T, command, shown, out string, err error) {
-	if isRefusal := strings.HasPrefix(shown, "softwired:"); isRefusal != (err != nil) {
-		t.Fatalf("%s: %v\n%s", command, err, out)
-	}
-	varying := regexp.MustCompile(`[0-9a-f]{8,}|\d+%|\d+\.\d+\.\d+ | +`)
-	for line := range strings.Lines(shown) {
-		if !strings.Contains(varying.ReplaceAllString(out, ""), varying.ReplaceAllString(line, "")) {
-			t.Errorf("%s printed\n%s\nwithout\n%s", command, out, line)
-		}
-	}
-	if strings.Contains(command, "--fleet") {
-		contains(t, out, "at ams-1")
-	}
 }
 
 func expectAConfinedGateway(t *testing.T, r *relay) {

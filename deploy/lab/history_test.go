@@ -3,6 +3,7 @@
 package main
 
 import (
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -40,6 +41,20 @@ func TestWhoHadItThen(t *testing.T) {
 	}
 	r.refuses(t, "lookup --at "+between+" 192.0.2.7:80", "nobody at")
 	r.refuses(t, "lookup --at "+before+" 192.0.2.7:80", "unknown: the history begins")
+	span := func(query string) string {
+		out, _ := r.cli("lookup --from %s --until %s %s", before, second, query)
+		return strings.Join(regexp.MustCompile(`unknown |nobody |found |shared |2001:db8:\d::1`).
+			FindAllString(out[:strings.LastIndex(out, "softwired:")], -1), "")
+	}
+	if got := span("192.0.2.7:80"); got != "unknown nobody found 2001:db8:7::1nobody found 2001:db8:8::1" {
+		t.Error(got)
+	}
+	if got := span("2001:db8:8::/56"); got != "unknown found 2001:db8:8::1" {
+		t.Error(got)
+	}
+	if got := span("198.18.0.18"); got != "unknown "+strings.Repeat("shared ", 2*256) {
+		t.Error(got)
+	}
 	r.write("report.csv",
 		"Source Port;src_ip;Timestamp\n80;192.0.2.7;%s\n80;192.0.2.7;%s\n80;192.0.2.7;03/04/2026 10:00\n",
 		first, between)

@@ -7,10 +7,13 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"softwired/internal/tools/provision/s46"
 
 	"golang.org/x/net/dns/dnsmessage"
 )
@@ -40,7 +43,7 @@ func (n *network) plan(mode, ipv4, ipv6, format string) string {
 
 func TestDHCPv6BringsThePlan(t *testing.T) {
 	t.Parallel()
-	for _, mode := range []string{"map-t", "map-e", "4rd-t", "divi-pd", "divi-pd-e"} {
+	for _, mode := range []string{"4rd-t", "divi-pd", "divi-pd-e"} {
 		t.Run(mode, func(t *testing.T) {
 			n := testLab(t).network()
 			n.server.serve()
@@ -60,8 +63,7 @@ func TestTheCEFollowsDHCPv6(t *testing.T) {
 	n := testLab(t).network()
 	h := n.ownHome(0)
 	first := n.plan("map-t", "192.0.2.0/24", "2001:db8::/44", "kea")
-	portless := strings.Replace(first, `,
-          {"space": "s46-rule-options", "name": "s46-portparams", "data": "6, 0/0"}`, "", 1)
+	portless := regexp.MustCompile(`,\s*\{\s*"space": "s46-rule-options"[^}]*\}`).ReplaceAllString(first, "")
 	kea := n.kea6(portless)
 	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"map-t\"")
 	h.launch()
@@ -71,7 +73,7 @@ func TestTheCEFollowsDHCPv6(t *testing.T) {
 	n.await("renewals", func() bool { return strings.Count(kea.output(), "PD_LEASE_RENEW") >= 2 })
 
 	n.write("kea6.json", "%s",
-		strings.Replace(strings.Replace(first, `"1, 12, 24,`, `"1, 40, 24,`, 1), `"Dhcp6": {`, quickKea, 1))
+		strings.Replace(strings.Replace(first, `"0, 12, 24,`, `"0, 40, 24,`, 1), `"Dhcp6": {`, quickKea, 1))
 	_ = kea.stop(syscall.SIGTERM)
 	kea = n.access.kea("kea-dhcp6", n.path("kea6.json"))
 	n.await("a warning", func() bool { return strings.Contains(h.output(), "ignoring DHCPv6 options") })
@@ -100,21 +102,44 @@ func keaWith(options string) string {
 		"option-data": [` + options + `]}]}}`
 }
 
-func TestLW4o6FromDHCPv6(t *testing.T) {
+const homeMAC = "02:00:5e:00:53:01"
+
+// Real Kea serves what provision wrote for a running relay, and tshark says what the bytes mean.
+func TestProvisionedHomes(t *testing.T) {
 	t.Parallel()
-	n := testLab(t).network()
-	n.server.serve()
-	h := n.ownHome(0)
-	r := n.relay(relayConfig{domains: lwDomain}, lwRoutes...)
-	r.mustCLI("binding add --domain lw --psid 3 --psid-length 4 192.0.2.18 2001:db8:7::c000:212:3")
-	n.kea6(keaWith(`{"name": "s46-cont-lw"}, {"space": "s46-cont-lw-options", "name": "s46-br", "data": "` +
-		brAddress + `"},
-		{"space": "s46-cont-lw-options", "name": "s46-v4v6bind", "data": "192.0.2.18, 2001:db8:7::/56"},
-		{"space": "s46-v4v6bind-options", "name": "s46-portparams", "data": "0, 3/4"}`))
-	n.access.sh("ip route add 2001:db8:7::/56 via %s", onLink6(0))
-	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"lw4o6\"")
-	h.launch()
-	h.host.transfers(t, server4)
+	const keys = "[[domain.rule]]\nipv4_prefix = \"192.0.2.0/24\"\nipv6_prefix = \"2001:db8::/44\"\nea_length = 12\n" +
+		"psid_offset = 4\n"
+	const ofRule = "EA-bit length: 12|IPv4 prefix: 192.0.2.0|IPv6 prefix length: 44|Offset: 4|"
+	for mode, c := range map[string]struct{ keys, homes, dissected string }{
+		"map-t": {"dmr = \"2001:db8:ffff::/64\"\n" + keys, "", ofRule + "MAP-T Container|prefix: 2001:db8:ffff::"},
+		"map-e": {viaBR + "\n" + keys, "", ofRule + "MAP-E Container|BR address: " + brAddress},
+		"lw4o6": {
+			viaBR + `
+			binding = [{ipv4 = "192.0.2.18", psid = 3, psid_length = 4, ipv6 = "2001:db8:7::c000:212:3"}]`,
+			"2001:db8:7::/56," + homeMAC, "Lightweight 4over6 Container|192.0.2.18|PSID length: 4|PSID: 3",
+		},
+	} {
+		t.Run(mode, func(t *testing.T) {
+			n := testLab(t).network()
+			n.server.serve()
+			h := n.ownHome(0)
+			h.ce.sh("ip link set access address %s", homeMAC)
+			sniffer := n.access.start("tshark", "-li", "ce0", "-f", "udp dst port 546", "-O", "dhcpv6", "-c", "1")
+			r := n.relay(relayConfig{domains: fmt.Sprintf("[[domain]]\nname = \"d\"\nmode = %q\n%s", mode, c.keys)},
+				taygaRoutes...)
+			r.write("pools.csv", "link,prefix,interface\n2001:db8:eeee:c0::/64,2001:db8::/44,ce0\n")
+			r.write("homes.csv", "prefix,mac\n%s\n", c.homes)
+			n.kea6(r.mustCLI("provision kea --pools pools.csv --homes homes.csv"))
+			contains(t, r.mustCLI("provision check kea6.json"), "agrees")
+			n.access.sh("ip route add 2001:db8::/44 via %s", onLink6(0))
+			n.await("tshark", func() bool { return strings.Contains(sniffer.output(), "Capture started") })
+			h.configure(`dhcpv6 = "access"`, fmt.Sprintf("[[domain]]\nmode = %q", mode))
+			h.launch()
+			h.host.transfers(t, server4)
+			_ = sniffer.wait()
+			contains(t, sniffer.output(), strings.Split(c.dissected, "|")...)
+		})
+	}
 }
 
 // resolveAllTo answers one DNS query with an address, whatever the name.
@@ -200,11 +225,16 @@ func TestEachCEHearsOfAThousandRules(t *testing.T) {
 	n := testLab(t).network()
 	h := n.ownHome(0)
 	other := n.b4("3fff:0:3e70::6443:e700:0") // the first subscriber of the last rule
-	var pools []string
+	// Another's server may send what provision refuses to, in a reply that must be fragmented.
+	told := s46.Container{BRs: []netip.Addr{netip.MustParseAddr(brAddress)}}
 	for i := range 1000 {
-		pools = append(pools, fmt.Sprintf("100.%d.%d.0/24", 64+i>>8, i&255))
+		told.Rules = append(told.Rules, s46.Rule{
+			IPv4Prefix: netip.MustParsePrefix(fmt.Sprintf("100.%d.%d.0/24", 64+i>>8, i&255)),
+			IPv6Prefix: netip.MustParsePrefix(fmt.Sprintf("3fff:0:%x0::/44", i)), EALength: 12, IsForwarding: true,
+		})
 	}
-	n.kea6(n.plan("map-e", strings.Join(pools, ","), "3fff::/32", "kea"))
+	option := fmt.Sprintf(`{"name": "s46-cont-mape", "csv-format": false, "data": "%x"}`, told.Value())
+	n.kea6(strings.Replace(keaWith(option), "2001:db8:7::", "3fff::", 1))
 	h.configure(`dhcpv6 = "access"`, "[[domain]]\nmode = \"map-e\"")
 	h.launch()
 	_, _ = h.host.udp(0).WriteToUDPAddrPort(nil, netip.MustParseAddrPort("100.67.231.0:1024"))

@@ -12,7 +12,8 @@ type Holder struct {
 	Mode   string `json:"mode"`
 	Rule   int    `json:"rule,omitzero"`
 
-	Customer string `json:"customer,omitempty"` // the operator's own name for a binding
+	Customer        string `json:"customer,omitempty"`        // the operator's own name for a binding
+	SessionCustomer string `json:"holder_customer,omitempty"` // by the operator's records; only the command adds it
 	// These say who made a binding, and when its lease ends. An answer about the past lacks them, and the overrides.
 	Source  string    `json:"source,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`

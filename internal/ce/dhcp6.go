@@ -13,6 +13,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv6"
 
 	"softwired/internal/config"
+	"softwired/internal/tools/provision/s46"
 	"softwired/rules"
 )
 
@@ -143,7 +144,7 @@ func (c *client6) solicit(ctx context.Context) (offers []answer, err error) {
 func (c *client6) merit(offer answer) int {
 	merit := 2 * preferenceOf(offer.message)
 	hasName := c.mode.HasBindings() && offer.message.GetOneOption(dhcpv6.OptionAFTRName) != nil
-	if hasName || offer.message.GetOneOption(dhcpv6.OptionCode(containerOf(c.mode))) != nil {
+	if hasName || offer.message.GetOneOption(dhcpv6.OptionCode(s46.CodeFor(c.mode))) != nil {
 		merit += 1 << 10
 	}
 	if !offer.lease.value.isAddress {

@@ -11,6 +11,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv6"
 	"github.com/insomniacslk/dhcp/iana"
 
+	"softwired/internal/tools/provision/s46"
 	"softwired/rules"
 )
 
@@ -19,7 +20,7 @@ func request6(kind dhcpv6.MessageType, name dhcpv6.DUID, mode rules.Mode, about 
 	m.MessageType = kind
 	m.AddOption(dhcpv6.OptClientID(name))
 	m.AddOption(dhcpv6.OptElapsedTime(0))
-	m.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionCode(containerOf(mode)), dhcpv6.OptionAFTRName,
+	m.AddOption(dhcpv6.OptRequestedOption(dhcpv6.OptionCode(s46.CodeFor(mode)), dhcpv6.OptionAFTRName,
 		dhcpv6.OptionDNSRecursiveNameServer, dhcpv6.OptionSolMaxRT))
 	prefixes := &dhcpv6.OptIAPD{IaId: iaid}
 	addresses := &dhcpv6.OptIANA{IaId: iaid}

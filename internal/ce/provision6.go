@@ -13,6 +13,7 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv6"
 
 	"softwired/internal/config"
+	"softwired/internal/tools/provision/s46"
 	"softwired/rules"
 )
 
@@ -31,7 +32,7 @@ func provided(ctx context.Context, c *config.Config, l *lease[delegation], reply
 func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply *dhcpv6.Message) (*Softwire, error) {
 	d := c.Domains[0]
 	table := c.Table
-	container := reply.GetOneOption(dhcpv6.OptionCode(containerOf(d.Mode)))
+	container := reply.GetOneOption(dhcpv6.OptionCode(s46.CodeFor(d.Mode)))
 	name := reply.GetOneOption(dhcpv6.OptionAFTRName)
 	var err error
 	var aftr netip.Addr
@@ -45,8 +46,8 @@ func provision(ctx context.Context, c *config.Config, prefix netip.Prefix, reply
 	case len(table.Domains()) > 0:
 		return Derive(c.CE, table, prefix)
 	default:
-		return nil, fmt.Errorf("the server sends no option %d, which mode %s needs; plan --format kea writes one",
-			containerOf(d.Mode), d.Mode)
+		return nil, fmt.Errorf("the server sends no option %d, which mode %s needs; provision kea writes one",
+			s46.CodeFor(d.Mode), d.Mode)
 	}
 	if err == nil {
 		table, err = rules.Build([]rules.Domain{d})

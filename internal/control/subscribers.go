@@ -24,6 +24,7 @@ type Subscribers interface {
 	Overview(ctx context.Context) api.Overview
 	// AskPast answers some questions from the history.
 	AskPast(ctx context.Context, questions []api.Question)
+	Timeline(ctx context.Context, q api.Span) (api.Timeline, error)
 	// Trace calls started once frames are being watched, with why any relay is left out, and then see for each.
 	Trace(ctx context.Context, t api.Trace, started func(leftOut []string), see func(api.Event) error) error
 }
@@ -114,4 +115,9 @@ func (r *Relay) Overview(context.Context) api.Overview {
 // AskPast answers from this relay's history.
 func (r *Relay) AskPast(_ context.Context, questions []api.Question) {
 	lookup.QueryAll(r.Bindings.History, questions)
+}
+
+// Timeline says when the answer about a span may change, by this relay's history.
+func (r *Relay) Timeline(_ context.Context, q api.Span) (api.Timeline, error) {
+	return lookup.TimelineOf(r.Bindings.History, q)
 }

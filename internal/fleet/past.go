@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"softwired/internal/api"
 )
@@ -80,7 +81,10 @@ func (a *Agent) answerPast(ctx context.Context, asked []pastQuestion) (answers [
 
 // AskPast answers from the histories of all relays. One that knows is enough, unless another says something else.
 func (a *Agent) AskPast(ctx context.Context, questions []api.Question) {
-	const atATime = 1024 // whose answers fit one value of etcd's
+	atATime := 1024 // whose answers fit one value of etcd's
+	if len(questions) > 0 && questions[0].IsWhole {
+		atATime = 64
+	}
 	a.relay.AskPast(ctx, questions)
 	for part := range slices.Chunk(questions, atATime) {
 		asked := make([]pastQuestion, len(part))
@@ -90,6 +94,22 @@ func (a *Agent) AskPast(ctx context.Context, questions []api.Question) {
 		others, leftOut := askOthers[[]pastAnswer](ctx, a, question{Past: asked}, 0)
 		reconcile(part, a.relay.Name(), others, leftOut)
 	}
+}
+
+// Timeline has every change that any relay knows of.
+func (a *Agent) Timeline(ctx context.Context, q api.Span) (api.Timeline, error) {
+	const searching = time.Minute
+	timeline, err := a.relay.Timeline(ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	others, _ := askOthers[api.Timeline](ctx, a, question{Span: &q}, searching)
+	for _, other := range others {
+		for port, changes := range other {
+			timeline[port] = append(timeline[port], changes...)
+		}
+	}
+	return timeline, nil
 }
 
 // reconcile changes a relay's own answers by those of the others.

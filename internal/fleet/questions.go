@@ -13,11 +13,12 @@ import (
 )
 
 // A question is for the other relays. The asker answers it for itself, and so needs no etcd for that.
-// With neither a Watch nor a Past, it asks for an overview.
+// If it asks for nothing else, it asks for an overview.
 type question struct {
 	Asker string         `json:"asker"` // its instance
 	Key   []byte         `json:"key"`   // for which the answers are sealed
 	Watch *api.Watch     `json:"watch,omitempty"`
+	Span  *api.Span      `json:"span,omitempty"`
 	Past  []pastQuestion `json:"past,omitempty"`
 }
 
@@ -29,6 +30,12 @@ func (a *Agent) answerQuestion(ctx context.Context, q *question) ([]byte, error)
 			return nil, err
 		}
 		return seal(q.Key, seen[0])
+	case q.Span != nil:
+		timeline, err := a.relay.Timeline(ctx, *q.Span)
+		if err != nil {
+			return nil, err
+		}
+		return seal(q.Key, timeline)
 	case q.Past != nil:
 		return seal(q.Key, a.answerPast(ctx, q.Past))
 	}

@@ -147,6 +147,14 @@ func (r *request) prefix(key string) netip.Prefix {
 	return p.Masked()
 }
 
+func (r *request) time(key string) time.Time {
+	t, err := time.Parse(time.RFC3339, r.Get(key))
+	if err != nil {
+		r.fail("%s %.60q cannot be read; write a time such as 2026-12-22T21:03:00Z", key, r.Get(key))
+	}
+	return t
+}
+
 func (r *request) seconds(key string, fallback, most int) time.Duration {
 	return time.Duration(r.number(key, fallback, 1, most)) * time.Second
 }

@@ -70,6 +70,7 @@ var routes = slices.Concat([]route{
 	on("GET /v1/top/ports", Reader, portUsage, "seconds", "count", "fleet"),
 	on("GET /v1/trace", Admin, trace, "address", "port", "verdict", "count", "seconds", "fleet").personal(),
 	on("GET /v1/lookup", Reader, lookUp, "query", "at").personal(),
+	on("GET /v1/lookup/span", Reader, lookUpSpan, "query", "from", "until").personal(),
 	on("POST /v1/lookup", Reader, lookUpAll).withBody(16 << 20),
 
 	on("GET /v1/reload", Reader, reload),

@@ -100,7 +100,7 @@ func TestEachRoleMayUseItsRoutesAndNoOthers(t *testing.T) {
 		"GET /healthz", "GET /metrics", "GET /v1/status", "GET /v1/reload", "GET /v1/blocks", "GET /v1/top",
 		"GET /v1/bindings", "GET /v1/lookup", "GET /v1/fleet", "GET /v1/fleet/config", "GET /v1/fleet/history",
 		"GET /v1/limits", "GET /v1/floods", "GET /v1/top/ports", "GET /v1/domains", "GET /v1/rate",
-		"POST /v1/lookup", "GET /v1/overview",
+		"POST /v1/lookup", "GET /v1/overview", "GET /v1/lookup/span",
 	}
 	for _, served := range routes {
 		_, path, _ := strings.Cut(served.pattern, " ")

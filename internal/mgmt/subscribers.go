@@ -140,6 +140,19 @@ func lookUp(r *request) (*[]api.Holder, error) {
 	})
 }
 
+func lookUpSpan(r *request) ([]api.Tenure, error) {
+	q := api.Span{Query: r.Get("query"), From: r.time("from"), Until: r.time("until")}
+	if r.err != nil {
+		return nil, r.err
+	}
+	now := r.relay.Clock.Read().Wall.Truncate(time.Millisecond)
+	timeline, err := r.everywhere().Timeline(r.ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	return lookup.Tenures(q, timeline, func(all []api.Question) { r.everywhere().AskPast(r.ctx, all) }, now)
+}
+
 // rate says who holds an address and port, and what it is held to.
 func rate(r *request) (answer api.Rate, err error) {
 	if r.isRemote { // on the socket, the FlowSpec announcer asks every second

@@ -12,6 +12,7 @@ import (
 
 	"softwired/internal/api"
 	"softwired/internal/mgmt"
+	"softwired/internal/tools/lookup/sessions"
 )
 
 //go:embed pages static
@@ -19,16 +20,17 @@ var files embed.FS
 
 // A Console is safe for concurrent use.
 type Console struct {
-	relay   *mgmt.Client
-	access  Access
-	pages   map[string]*template.Template
-	fleet   fleetCache
-	answers answerStore
+	relay    *mgmt.Client
+	access   Access
+	sessions sessions.Files
+	pages    map[string]*template.Template
+	fleet    fleetCache
+	answers  answerStore
 }
 
-// New returns the handler of all pages.
-func New(relay *mgmt.Client, access Access) http.Handler {
-	c := &Console{relay: relay, access: access, pages: map[string]*template.Template{}}
+// New returns the handler of all pages. The records name the customers in abuse reports, if there are any.
+func New(relay *mgmt.Client, access Access, records sessions.Files) http.Handler {
+	c := &Console{relay: relay, access: access, sessions: records, pages: map[string]*template.Template{}}
 	for _, name := range []string{"search", "subscriber", "choice", "fleet", "reports", "problem"} {
 		parsed, err := template.New("layout.html").Funcs(functions).
 			ParseFS(files, "pages/layout.html", "pages/"+name+".html")

@@ -8,6 +8,8 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -17,6 +19,7 @@ import (
 	"softwired/internal/mgmt"
 	"softwired/internal/sys/logging"
 	"softwired/internal/testkit/running"
+	"softwired/internal/tools/lookup/sessions"
 )
 
 const (
@@ -39,7 +42,7 @@ func open(t *testing.T) (http.Handler, *bytes.Buffer) {
 		b.Customer = hostile
 		r.Add(t, b)
 	}
-	return New(mgmt.NewClient(running.Serve(t, mgmt.NewServer(r.Relay, nil))), access), &audit
+	return New(mgmt.NewClient(running.Serve(t, mgmt.NewServer(r.Relay, nil))), access, sessions.Files{}), &audit
 }
 
 func request(path string) *http.Request {
@@ -127,8 +130,22 @@ func TestEachPageHasACustomersNameAsText(t *testing.T) {
 	expect(t, c, request(stored+"x"), 404, "no longer kept")
 }
 
+func TestAReportGetsItsCustomerFromTheSessions(t *testing.T) {
+	table := filepath.Join(t.TempDir(), "radacct.csv")
+	const rows = "username,acctstarttime,acctstoptime,delegatedipv6prefix\n" +
+		"ann,2020-01-01T00:00:00Z,2090-01-01T00:00:00Z,2001:db8:12:3400::/56\n"
+	if err := os.WriteFile(table, []byte(rows), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	relay := mgmt.NewClient(running.Serve(t, mgmt.NewServer(running.Start(t).Relay, nil)))
+	c := New(relay, access, sessions.Files{Paths: []string{table}})
+	ask := "/reports?time=" + time.Now().UTC().Format(time.RFC3339Nano) + "&address="
+	expect(t, c, request(ask+"192.0.2.18:1232"), 200, "1 found", "<bdi>ann</bdi>")
+	expect(t, c, request(ask+"192.0.2.19:1232"), 200, "1 unknown", "2001:db8:13:3400::/56", "no session")
+}
+
 func TestEachPageSaysWhenTheRelayIsAway(t *testing.T) {
-	c := New(mgmt.NewClient(t.TempDir()+"/none"), access)
+	c := New(mgmt.NewClient(t.TempDir()+"/none"), access, sessions.Files{})
 	expect(t, c, request("/subscriber?q=Ann"), 502, "cannot be reached", "nothing is listening")
 	expect(t, c, request("/fleet"), 502, "cannot be reached", "data-refresh")
 	expect(t, c, request("/reports?address=192.0.2.18:1232&time=1797973380"), 422, "nothing is listening")

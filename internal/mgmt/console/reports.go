@@ -131,6 +131,9 @@ func (c *Console) answer(r *http.Request, in io.Reader, options report.Options) 
 			a.Rows = append(a.Rows, answeredRow{fmt.Sprintf("%.160s", strings.Join(cells, ", ")), row})
 		}
 	}
+	if c.sessions.Paths != nil {
+		options.Name = c.sessions.Name
+	}
 	var out bytes.Buffer
 	var err error
 	a.Counts, err = report.Answer(&out, in, options, func(questions []api.Question) error {

@@ -111,6 +111,14 @@ func (r *Recorder) Answer(questions []Question) {
 	r.history.Answer(upToDate{r}, questions)
 }
 
+// Outline says what bears on a span of time.
+func (r *Recorder) Outline(s *Search) (Outline, error) {
+	if r.history == nil {
+		return Outline{}, nil // Answer says why for each question
+	}
+	return r.history.Outline(upToDate{r}, s)
+}
+
 var errNoHistory = errors.New("this relay keeps no history; set history under [management]")
 
 // awaitWord waits until it is known whether the store was in step at a moment that has only just passed.

@@ -44,13 +44,16 @@ func (n Note) String() string {
 // A Result is a config that is known to load.
 type Result struct {
 	Notes  []Note
-	Losses int // how many of them say that packets will pass which the source dropped
+	Losses int // how many of them say that other packets will pass than before
 
 	format, source string
 	config         model.Config // without its domains
 	domains        []*domain
+	cluster        *model.Cluster // if it is for a fleet
 	noteAt         map[string]int
-	err            error // the first mistake in the source
+	isNamed        map[string]bool // of the domains
+	base           int             // of the source's numbers
+	err            error           // the first mistake in the source
 }
 
 // A domain is one of the result's, and where its parts came from.
@@ -59,6 +62,7 @@ type domain struct {
 	line      int
 	ruleLines []int
 	bindings  []rules.Binding // each with its line in the source
+	list      string          // the name of their file
 	remarks   []string        // comments on what was changed with no effect on any packet
 }
 
@@ -68,7 +72,9 @@ func Convert(format, source string, in io.Reader) (*Result, error) {
 	if read == nil {
 		return nil, fmt.Errorf("there is no format %.40q; use one of %s", format, strings.Join(Formats(), ", "))
 	}
-	r := &Result{format: strings.ToLower(format), source: source, noteAt: map[string]int{}}
+	r := &Result{format: strings.ToLower(format), source: source, base: 10}
+	r.noteAt = map[string]int{}
+	r.isNamed = map[string]bool{}
 	read(r, textfile.TidyReader(in))
 	slices.SortStableFunc(r.Notes, func(a, b Note) int { return a.Line - b.Line })
 	if r.err == nil && len(r.domains) == 0 {
@@ -103,7 +109,7 @@ func (r *Result) note(line int, format string, args ...any) {
 	r.Notes = append(r.Notes, Note{Line: line, Text: text})
 }
 
-// noteLoss is note for a protection that cannot be carried over.
+// noteLoss is note for what changes which packets pass.
 func (r *Result) noteLoss(line int, format string, args ...any) {
 	r.Losses++
 	r.note(line, format, args...)
@@ -125,9 +131,10 @@ func (r *Result) addDomain(line int, d model.Domain) *domain {
 	wanted := cmp.Or(strings.TrimSpace(fmt.Sprintf("%.*s", longestName, strings.Map(printable, d.Name))),
 		string(d.Mode))
 	d.Name = wanted
-	for i := 2; slices.ContainsFunc(r.domains, func(other *domain) bool { return other.Name == d.Name }); i++ {
-		d.Name = fmt.Sprint(wanted, "-", max(i, len(r.domains)+1))
+	for i := len(r.domains) + 1; r.isNamed[d.Name]; i++ {
+		d.Name = fmt.Sprint(wanted, "-", i)
 	}
+	r.isNamed[d.Name] = true
 	r.domains = append(r.domains, &domain{Domain: d, line: line})
 	return r.domains[len(r.domains)-1]
 }
@@ -192,6 +199,8 @@ const (
 	minIPv6MTU  = 1280
 )
 
+var wellKnownPrefix = netip.MustParsePrefix("64:ff9b::/96")
+
 // finish names the binding files, and has the access port carry the largest packet of any domain.
 func (r *Result) finish() {
 	files := 0
@@ -199,9 +208,13 @@ func (r *Result) finish() {
 		if mtu := model.Or(d.MTU, 0); mtu > standardMTU {
 			r.accessPort().MTU = new(max(mtu, model.Or(r.accessPort().MTU, 0)))
 		}
+		if d.DMR == wellKnownPrefix { // neither VPP nor Jool keeps to RFC 6052, 3.1
+			d.AllowPrivate = trueOrUnset(r.format != "ietf")
+		}
 		if d.Mode.HasBindings() {
 			files++
-			d.BindingsFile = strings.Replace(fmt.Sprintf("bindings-%d.csv", files), "-1.", ".", 1)
+			d.list = strings.Replace(fmt.Sprintf("bindings-%d.csv", files), "-1.", ".", 1)
+			d.BindingsFile = d.list
 		}
 	}
 }

@@ -109,10 +109,11 @@ func TestPlainFilters(t *testing.T) {
 			`accept source = ["10.0.0.0/8"] protocol = ["udp"] drop`,
 		"ip && !(dst portrange 1-99 and dst port 25)": `drop destination_ports = ["25"]`,
 		"tcp[13] == 2":    "refused",
+		"dst port 025":    "refused",
 		"tcp or not udp":  "refused",
 		"src host a.test": "refused",
 	} {
-		s := &snabb{Result: &Result{noteAt: map[string]int{}}}
+		s := &snabb{Result: &Result{noteAt: map[string]int{}, base: 10}}
 		s.ipv4Filter(&node{value: text}, "")
 		got := strings.Repeat("refused", len(s.Notes))
 		for i, f := range s.config.Filters {
@@ -157,7 +158,14 @@ func TestAMistakeGetsItsLineAndTheFix(t *testing.T) {
 		{"jool", "siit.json", `/120`, `/126`, "line 10: ipv6_prefix 2001:db8:12::/126 has fewer addresses"},
 		{"jool", "siit.json", `"eamt"`, `"pool4"`, "stateful NAT64"},
 		{"ietf", "algorithm.xml", "</name>", "</nom>", "line 5: the XML cannot be read"},
-		{"ietf", "lwaftr.conf", "", "", "line 1: the JSON cannot be read"},
+		{"ietf", "lwaftr.conf", "", "", "it has nothing to convert"},
+		{"jool", "siit.json", `"eamt"`, `"bib": [], "other"`, "stateful NAT64"},
+		{"jool", "mapt.jool", "modprobe", "if modprobe", "line 2: a shell cannot read this"},
+		{"jool", "mapt.jool", "192.0.2.0/24", "$POOL", `ipv4 prefix is "$POOL"`},
+		{"jool", "mapt.jool", "192.0.2.0/24", "192.0.$((n + 2)).0/24", "the number in n is not known"},
+		{"jool", "mapt.jool", "modprobe", "f() { f; }; f;", "loops or nests too much"},
+		{"vpp", "show.vpp", "vpp# ", "map params fragment ignore-df of\n", `line 1: "of" is unknown here`},
+		{"vpp", "show.vpp", "vpp# ", "vppctl -s a show\nvppctl -s b ", "line 2: this is for another VPP"},
 		{"jool", "show.vpp", "", "", "it has nothing to convert"},
 	} {
 		_, err := Convert(c.format, "old", strings.NewReader(strings.Replace(sample(t, c.file), c.old, c.with, 1)))

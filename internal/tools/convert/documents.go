@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
 	"strings"
 )
 
@@ -94,6 +93,9 @@ func (j *jsonReader) value(parent *node, name string, depth int) error {
 		parent.adopt(n, j.take)
 		return nil
 	}
+	if bracket == '[' {
+		parent.lists = append(parent.lists, name)
+	}
 	for err == nil && j.More() {
 		if bracket == '[' {
 			err = j.value(parent, name, depth+1)
@@ -139,52 +141,4 @@ func (r *Result) parseXML(in io.Reader, take takeFunc) *node {
 			open[len(open)-1].adopt(n, take)
 		}
 	}
-}
-
-// eachCommand calls see with the words of each line of a script. It joins a line that ends in a backslash to the next,
-// and leaves out quotes, comments and a prompt.
-func (r *Result) eachCommand(in io.Reader, see func(line int, words []string)) {
-	lines := bufio.NewScanner(in)
-	number, first := 0, 0
-	command := ""
-	for r.err == nil && lines.Scan() {
-		number++
-		if command == "" {
-			first = number
-		}
-		text, goesOn := strings.CutSuffix(strings.TrimSpace(lines.Text()), `\`)
-		command += text + " "
-		if goesOn && len(command) < bufio.MaxScanTokenSize {
-			continue
-		}
-		if words := wordsOf(command); len(words) > 0 {
-			see(first, words)
-		}
-		command = ""
-	}
-	if lines.Err() != nil {
-		r.fail(number+1, "it cannot be read (%v); check that this is a script", lines.Err())
-	}
-	if words := wordsOf(command); len(words) > 0 {
-		see(first, words)
-	}
-}
-
-var (
-	word   = regexp.MustCompile(`(?:"[^"]*"|'[^']*'|\S)+`)
-	prompt = regexp.MustCompile(`^(?:\$|[^#\s]\S*[#$])$`)
-	colour = regexp.MustCompile("\x1b\\[[0-9;]*m") // in what was copied from a terminal
-	quotes = strings.NewReplacer(`"`, "", `'`, "")
-)
-
-func wordsOf(command string) (words []string) {
-	for i, w := range word.FindAllString(colour.ReplaceAllString(command, ""), -1) {
-		if w[0] == '#' {
-			break
-		}
-		if (i > 0 || !prompt.MatchString(w)) && (len(words) > 0 || w != "sudo") {
-			words = append(words, quotes.Replace(w))
-		}
-	}
-	return words
 }

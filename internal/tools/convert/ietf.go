@@ -25,13 +25,16 @@ type ietf struct {
 func readIETF(r *Result, in io.Reader) {
 	d := &ietf{Result: r, tables: map[*node]map[int][]rules.Binding{}}
 	text := bufio.NewReader(in)
-	parse := r.parseJSON
-	if firstCharacter(text) == '<' {
+	parse := r.parseSnabb
+	switch firstCharacter(text) {
+	case '<':
 		parse = r.parseXML
+	case '{', '[':
+		parse = r.parseJSON
 	}
 	root := parse(text, d.takeEntry)
-	instances := root.find("br-instances")
-	for _, n := range instances.get("binding").all("bind-instance") {
+	instances := cmp.Or(root.find("br-instances"), root)
+	for _, n := range cmp.Or(instances.get("binding"), instances).all("bind-instance") {
 		d.bindInstance(n)
 	}
 	for _, n := range instances.get("algorithm").all("algo-instance") {
@@ -91,7 +94,7 @@ func (d *ietf) bindInstance(n *node) {
 		}
 		if most != nil {
 			added.remarks = append(added.remarks, fmt.Sprintf("softwire-num-max was %d. Here there is room for %d.",
-				d.number(most, 0, math.MaxInt32), bindingfile.MaxCount))
+				d.number(most, 0, anyNumber), bindingfile.MaxCount))
 		}
 	}
 }
@@ -112,7 +115,7 @@ func (d *ietf) icmpPolicy(m *model.Domain, policy *node) {
 			"icmpv4-rate is left out, so ICMP errors from the internet are not limited; a [[filter]] can")
 	}
 	if n := v6.get("icmpv6-rate"); n != nil {
-		d.config.Limits.ICMPErrors = new(min(d.number(n, 0, math.MaxInt32), 10_000_000))
+		d.config.Limits.ICMPErrors = new(min(d.number(n, 0, anyNumber), 10_000_000))
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"cmp"
 	"io"
-	"math"
 	"net/netip"
 	"path"
 	"slices"
@@ -17,11 +16,13 @@ import (
 // readJool takes the JSON of an instance, or commands, which it first turns into the same tree.
 func readJool(r *Result, in io.Reader) {
 	text := bufio.NewReader(in)
-	script := &joolScript{Result: r}
+	script := &joolScript{Result: r, isRemoved: map[string]bool{}}
 	if firstCharacter(text) == '{' {
-		script.instances = []*node{r.parseJSON(text, func(_, n *node) bool { return n.name == "comment" })}
+		instance := r.parseJSON(text, func(_, n *node) bool { return n.name == "comment" })
+		script.instances = []*node{instance}
+		r.checkStateless(instance)
 	} else {
-		r.eachCommand(text, script.command)
+		r.runShell(r.readScript(text), joolPrograms, script.command)
 	}
 	for _, instance := range script.instances {
 		r.joolInstance(instance)
@@ -29,14 +30,31 @@ func readJool(r *Result, in io.Reader) {
 	}
 }
 
+// The keys that only one kind of instance has. A file of JSON does not say which it is.
+var (
+	statefulKeys = strings.Fields(`pool4 bib address-dependent-filtering drop-icmpv6-info drop-externally-initiated-tcp
+		udp-timeout tcp-est-timeout tcp-trans-timeout icmp-timeout maximum-simultaneous-opens f-args logging-bib
+		source-icmpv6-errors-better logging-session handle-rst-during-fin-rcv ss-enabled ss-flush-asap`)
+	statelessKeys = strings.Fields(`eamt fmrt denylist4 blacklist4 amend-udp-checksum-zero eam-hairpin-mode dmr
+		randomize-rfc6791-addresses rfc6791v4-prefix rfc6791v6-prefix map-t-type`)
+)
+
+func (r *Result) checkStateless(n *node) {
+	has := func(key string) bool { return n.has(key) || n.get("global").has(key) }
+	isStateless := slices.ContainsFunc(statelessKeys, has) || strings.Contains(path.Base(r.source), "siit")
+	switch {
+	case slices.ContainsFunc(statefulKeys, has), !isStateless && path.Base(r.source) == "jool.conf":
+		r.fail(n.line, "this is a stateful NAT64, which has no counterpart here; convert only SIIT and MAP-T")
+	case !isStateless:
+		r.note(n.line, `this is taken for SIIT; if jool read it, and not jool_siit, it is a stateful NAT64, `+
+			`which this relay cannot replace`)
+	}
+}
+
 func (r *Result) joolInstance(n *node) {
 	global := n.get("global")
 	n.ignore("framework")
 	kind := global.get("map-t-type")
-	if n.get("pool4") != nil || n.get("bib") != nil || global.get("tcp-est-timeout") != nil {
-		r.fail(n.line, "this is a stateful NAT64, which has no counterpart here; convert only SIIT and MAP-T")
-		return
-	}
 	if strings.EqualFold(kind.text(), "CE") {
 		r.fail(kind.line, "this is a CE; convert its border relay's config, and see softwired ce for this end")
 		return
@@ -65,7 +83,7 @@ func (r *Result) joolInstance(n *node) {
 func (r *Result) joolGlobals(d *domain, global *node) {
 	global.ignore("logging-debug", "trace")
 	if n := global.get("lowest-ipv6-mtu"); n != nil {
-		d.LowestIPv6MTU = r.fitMTU(n.line, r.number(n, 0, math.MaxInt32), minIPv6MTU)
+		d.LowestIPv6MTU = r.fitMTU(n.line, r.number(n, 0, anyNumber), minIPv6MTU)
 	}
 	if r.flag(global.get("zeroize-traffic-class"), false) {
 		d.DSCP = new(0)
@@ -118,117 +136,4 @@ func (r *Result) joolDenylist(d *domain, entries []*node) {
 		r.addFilter("denylist4-source", "", "drop", model.Filter{Source: denied})
 		r.addFilter("denylist4-destination", "", "drop", model.Filter{Destination: denied})
 	}
-}
-
-type joolScript struct {
-	*Result
-	instances []*node
-}
-
-// joolOptions takes the options out of a command. Those that have no value get an empty one.
-func joolOptions(words []string) (options map[string]string, rest []string) {
-	options = map[string]string{}
-	for i := 0; i < len(words); i++ {
-		name, value, hasValue := strings.Cut(words[i], "=")
-		if !strings.HasPrefix(name, "-") {
-			rest = append(rest, words[i])
-			continue
-		}
-		name = cmp.Or(map[string]string{"-i": "--instance", "-6": "--pool6"}[name], name)
-		if !hasValue && i+1 < len(words) && slices.Contains([]string{"--instance", "--pool6", "--dmr"}, name) {
-			i++
-			value = words[i]
-		}
-		options[strings.TrimLeft(name, "-")] = value
-	}
-	return options, rest
-}
-
-func (s *joolScript) command(line int, words []string) {
-	program := path.Base(words[0])
-	options, rest := joolOptions(words[1:])
-	switch {
-	case program == "modprobe" && len(rest) == 1 || program == "set":
-		return
-	case program == "{":
-		s.fail(line, "JSON starts here; remove what stands before it")
-		return
-	case program == "jool":
-		s.note(line, "a stateful NAT64 has no counterpart here, so its traffic is not translated")
-		return
-	case program != "jool_siit" && program != "jool_mapt" || len(rest) < 2:
-		s.note(line, "%.80q is no setting of Jool's, and has no effect", strings.Join(words, " "))
-		return
-	}
-	verb := strings.ToLower(rest[0] + " " + rest[1])
-	rest = rest[2:]
-	if verb == "instance add" && len(rest) > 0 {
-		options["instance"] = rest[0]
-	}
-	if !strings.HasSuffix(verb, " display") && !s.change(line, s.instance(line, program, options), verb, rest) {
-		s.note(line, "%.80q is not carried out; make that change in the config", strings.Join(words, " "))
-	}
-}
-
-// instance finds or adds the one that a command is for, and sets any prefix among the options.
-func (s *joolScript) instance(line int, program string, options map[string]string) *node {
-	name := cmp.Or(options["instance"], "default")
-	at := slices.IndexFunc(s.instances, func(n *node) bool {
-		return n.value == program && n.get("instance").value == name
-	})
-	if at < 0 {
-		at = len(s.instances)
-		n := &node{name: "instance", value: program, line: line}
-		n.add(line, "instance", name)
-		global := n.add(line, "global", "")
-		if program == "jool_mapt" {
-			global.add(line, "map-t-type", "BR")
-		}
-		s.instances = append(s.instances, n)
-	}
-	for _, key := range []string{"pool6", "dmr"} {
-		if value, isGiven := options[key]; isGiven {
-			setGlobal(s.instances[at], line, key, value)
-		}
-	}
-	return s.instances[at]
-}
-
-func setGlobal(instance *node, line int, key, value string) {
-	global := instance.get("global")
-	global.children = slices.DeleteFunc(global.children, func(n *node) bool { return n.name == key })
-	if value != "null" {
-		global.add(line, key, value)
-	}
-}
-
-// change reports whether it knows the verb.
-func (s *joolScript) change(line int, instance *node, verb string, arguments []string) bool {
-	table, action, _ := strings.Cut(verb, " ")
-	switch {
-	case verb == "instance add":
-	case verb == "global update" && len(arguments) >= 2:
-		setGlobal(instance, line, strings.ToLower(arguments[0]), strings.Join(arguments[1:], " "))
-	case action == "flush" && table != "instance":
-		instance.children = slices.DeleteFunc(instance.children, func(n *node) bool { return n.name == table })
-	case (verb == "denylist4 add" || verb == "blacklist4 add") && len(arguments) == 1:
-		instance.add(line, table, arguments[0])
-	case verb == "eamt add" || verb == "fmrt add":
-		entry := instance.add(line, table, "")
-		numbers := []string{"ea-bits length", "a"}
-		for _, argument := range arguments {
-			switch {
-			case strings.Contains(argument, ":"):
-				entry.add(line, "ipv6 prefix", argument)
-			case strings.Contains(argument, ".") || len(numbers) == 0:
-				entry.add(line, "ipv4 prefix", argument)
-			default:
-				entry.add(line, numbers[0], argument)
-				numbers = numbers[1:]
-			}
-		}
-	default:
-		return false
-	}
-	return true
 }

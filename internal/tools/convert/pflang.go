@@ -31,6 +31,8 @@ func takesAll(filters []model.Filter) bool {
 	return slices.ContainsFunc(filters, func(f model.Filter) bool { return model.FirstOther(&f, nil) == "" })
 }
 
+var octal = regexp.MustCompile(`\b0\d`)
+
 // A pflang reads the plain forms of tcpdump's language: protocols, hosts, nets and ports, with and, or and not.
 type pflang struct {
 	words     []string
@@ -145,7 +147,7 @@ func (p *pflang) protocol() []model.Filter {
 		}
 	}
 	number, err := strconv.ParseUint(word, 10, 8)
-	p.isRefused = p.isRefused || err != nil
+	p.isRefused = p.isRefused || err != nil || octal.MatchString(word)
 	return []model.Filter{{Protocols: []string{fmt.Sprint(number)}}}
 }
 
@@ -153,7 +155,7 @@ func (p *pflang) protocol() []model.Filter {
 func (p *pflang) ends(kind, value string) (source, destination model.Filter) {
 	if strings.HasPrefix(kind, "port") {
 		var ports model.PortRange
-		p.isRefused = p.isRefused || ports.UnmarshalText([]byte(value)) != nil
+		p.isRefused = p.isRefused || ports.UnmarshalText([]byte(value)) != nil || octal.MatchString(value)
 		source.SourcePorts = []model.PortRange{ports}
 		destination.DestinationPorts = source.SourcePorts
 		return source, destination

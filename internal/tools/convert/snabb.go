@@ -1,6 +1,7 @@
 package convert
 
 import (
+	"bufio"
 	"cmp"
 	"io"
 	"math"
@@ -22,10 +23,21 @@ type snabb struct {
 	domain             model.Domain
 }
 
+// startsAsIETF matches what snabb config get prints in the schema of RFC 8676.
+var startsAsIETF = regexp.MustCompile(`(?m)^\s*(br-instances|bind-instance) *\{`)
+
 func readSnabb(r *Result, in io.Reader) {
+	text := bufio.NewReader(in)
+	if start, _ := text.Peek(text.Size()); startsAsIETF.Match(start) {
+		readIETF(r, text)
+		return
+	}
 	s := &snabb{Result: r, softwires: map[int][]rules.Binding{}}
-	root := r.parseSnabb(in, s.takeSoftwire)
+	root := r.parseSnabb(text, s.takeSoftwire)
 	config := root.get("softwire-config")
+	if config == nil && root.has("binding-table") {
+		config = root // as snabb config get prints /softwire-config
+	}
 	if config == nil {
 		r.noteUnread(root)
 		return
@@ -42,7 +54,7 @@ func readSnabb(r *Result, in io.Reader) {
 	s.icmp()
 	s.reassembly()
 	s.filters()
-	if label := s.internal.get("flow-label"); r.number(label, 0, math.MaxInt32) != 0 {
+	if label := s.internal.get("flow-label"); r.number(label, 0, anyNumber) != 0 {
 		r.note(label.line,
 			"there is no fixed flow-label; packets now have the label 0, or a hash with flow_label = true")
 	}
@@ -187,9 +199,9 @@ func (s *snabb) icmp() {
 	rate := 0
 	for _, side := range []*node{s.external, s.internal} {
 		limit := side.get("error-rate-limiting")
-		packets := s.number(limit.get("packets"), 2*usualRate, math.MaxInt32)
-		period := max(s.number(limit.get("period"), 2, math.MaxInt32), 1)
-		rate = max(rate, min((packets+period-1)/period, 10_000_000))
+		packets := s.number(limit.get("packets"), 2*usualRate, anyNumber)
+		period := max(s.number(limit.get("period"), 2, anyNumber), 1)
+		rate = max(rate, int(min(math.Ceil(float64(packets)/float64(period)), 10_000_000)))
 	}
 	switch {
 	case !sends4 && sends6:
@@ -218,13 +230,13 @@ func (s *snabb) reassembly() {
 		limits := side.get("reassembly")
 		if n := limits.get("max-fragments-per-packet"); n != nil {
 			s.note(n.line, "max-fragments-per-packet %d cannot be set; a datagram may now have up to %d fragments",
-				s.number(n, 0, math.MaxInt32), mostFragments)
+				s.number(n, 0, anyNumber), mostFragments)
 		}
 		n := limits.get("max-packets")
 		if n == nil {
 			continue
 		}
-		wanted := s.number(n, 0, math.MaxInt32)
+		wanted := s.number(n, 0, anyNumber)
 		count := min(max(wanted, fewest), relay.MaxDatagrams)
 		if count != wanted {
 			s.note(n.line, "max-packets %d is out of range; each worker now remembers %d datagrams", wanted, count)

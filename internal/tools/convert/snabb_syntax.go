@@ -24,6 +24,7 @@ const (
 
 func (r *Result) parseSnabb(in io.Reader, take takeFunc) *node {
 	s := &snabbScanner{Result: r, in: bufio.NewReaderSize(in, 1<<16), line: 1, names: map[string]string{}}
+	r.base = 0 // as in C, where 010 is 8
 	root := &node{name: "file", line: 1}
 	s.statements(root, 0, take)
 	return root

@@ -1,7 +1,9 @@
 package convert
 
 import (
+	"math"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -17,6 +19,7 @@ type node struct {
 	name, value string
 	line        int
 	children    []*node
+	lists       []string // the names of those that it has, even with no item
 	isRead      bool
 }
 
@@ -64,6 +67,12 @@ func (n *node) get(name string) *node {
 		}
 	}
 	return nil
+}
+
+// has reports whether a key is there, if only as an empty list.
+func (n *node) has(name string) bool {
+	isIt := func(child *node) bool { return child.name == name }
+	return n != nil && (slices.Contains(n.lists, name) || slices.ContainsFunc(n.children, isIt))
 }
 
 // find returns the first node with a name at any depth, and marks those on the way.
@@ -120,11 +129,15 @@ func (r *Result) unreadable(n *node, want string) {
 	r.fail(n.line, "%s is %.60q; write %s", n.name, n.value, want)
 }
 
+// anyNumber is the limit of a count of 32 bits. A greater one is taken for this.
+const anyNumber = math.MaxInt32
+
 func (r *Result) number(n *node, fallback, most int) int {
 	if n == nil {
 		return fallback
 	}
-	number, err := strconv.ParseUint(n.value, 10, 32)
+	number, err := strconv.ParseUint(strings.TrimPrefix(n.value, "+"), r.base, 32)
+	number = min(number, anyNumber)
 	if err != nil || number > uint64(most) {
 		r.unreadable(n, "a whole number from 0 to "+strconv.Itoa(most))
 		return fallback

@@ -1,9 +1,11 @@
 package convert
 
 import (
+	"cmp"
 	"io"
 	"math"
 	"net/netip"
+	"path"
 	"regexp"
 	"slices"
 	"strconv"
@@ -19,9 +21,16 @@ type vpp struct {
 	freed   []int              // the indexes of deleted domains; VPP gives out the last first
 	next    int
 	shown   *vppDomain // the last that show map domain printed
+	socket  string     // that vppctl was given
 
-	translates, tunnels bool         // some interface does
-	params              model.Domain // what all domains have
+	interfaces map[vppInterface]bool // whether each is still on
+	hasFlags   bool                  // some domain has the flag map-t, with which an older VPP set the mode
+	params     model.Domain          // what all domains have
+}
+
+type vppInterface struct {
+	name       string
+	translates bool
 }
 
 type vppDomain struct {
@@ -30,6 +39,7 @@ type vppDomain struct {
 	ipv4, ipv6, source               netip.Prefix
 	eaLength, psidOffset, psidLength int
 	mtu                              int
+	translates                       bool            // by its own flag
 	rules                            map[int]vppRule // by PSID
 }
 
@@ -39,19 +49,51 @@ type vppRule struct {
 }
 
 func readVPP(r *Result, in io.Reader) {
-	v := &vpp{Result: r, domains: map[int]*vppDomain{}}
-	r.eachCommand(in, v.command)
+	v := &vpp{Result: r, domains: map[int]*vppDomain{}, interfaces: map[vppInterface]bool{}}
+	if text := r.readScript(in); callsVppctl.MatchString(text) {
+		r.runShell(text, []string{"vppctl"}, v.shellCommand)
+	} else {
+		r.eachLine(text, 0, v.command)
+	}
 	if r.err == nil {
 		v.convertDomains()
 	}
 }
 
-var shownIndex = regexp.MustCompile(`^\[(\d{1,9})\]$`)
+var (
+	callsVppctl = regexp.MustCompile(`(?m)^[^#\n]*\bvppctl\b`)
+	shownIndex  = regexp.MustCompile(`^\[(\d{1,9})\]$`)
+	// vppLosses matches the commands that read more of them, or drop packets.
+	vppLosses = regexp.MustCompile(`^exec |\b(acl|acl-plugin|classify|policer|urpf|drop)\b`)
+)
+
+func (v *vpp) shellCommand(c command) (isKnown bool) {
+	if c.words[0] == "map" || c.words[0] == "rule" || shownIndex.MatchString(c.words[0]) {
+		v.command(c.line, c.words) // it was pasted along with the shell's
+		return true
+	}
+	words := c.words[1:]
+	if len(words) > 1 && words[0] == "-s" {
+		v.socket = cmp.Or(v.socket, words[1])
+		if v.socket != words[1] {
+			v.fail(c.line, "this is for another VPP than %.80s; convert the commands of each by themselves", v.socket)
+		}
+		words = words[2:]
+	}
+	switch {
+	case path.Base(c.words[0]) != "vppctl":
+		return false
+	case len(words) > 0:
+		v.eachLine(strings.Join(words, " "), c.line-1, v.command)
+	case c.input != nil:
+		v.eachLine(*c.input, c.line, v.command)
+	default:
+		return false
+	}
+	return true
+}
 
 func (v *vpp) command(line int, words []string) {
-	if words[0] == "vppctl" {
-		words = words[1:]
-	}
 	starts := func(command string) bool {
 		want := strings.Fields(command)
 		// VPP takes the start of each word for the whole.
@@ -64,7 +106,7 @@ func (v *vpp) command(line int, words []string) {
 		return matches
 	}
 	switch {
-	case len(words) == 0, words[0] == "comment", starts("show map domain"):
+	case words[0] == "comment", words[0] == "echo", words[0] == "quit", words[0] == "show", words[0] == "sh":
 	case shownIndex.MatchString(words[0]):
 		index, _ := strconv.Atoi(strings.Trim(words[0], "[]"))
 		v.shown = v.readDomain(line, withoutExtras(words[1:]))
@@ -82,18 +124,40 @@ func (v *vpp) command(line int, words []string) {
 		delete(v.domains, index)
 		v.freed = append(v.freed, index)
 	case starts("map interface"):
-		if !slices.Contains(words, "del") {
-			v.translates = v.translates || slices.Contains(words, "map-t")
-			v.tunnels = v.tunnels || !slices.Contains(words, "map-t")
-		}
+		v.setInterface(line, words)
 	case starts("map params"):
 		v.param(line, words)
 	case words[0] == "map":
 		v.fail(line, "VPP has no command %.60q; check its spelling", strings.Join(words, " "))
+	case vppLosses.MatchString(strings.Join(words, " ")):
+		v.noteLoss(line, "%.80q is left out, and may decide which packets pass; write its effect in the config",
+			strings.Join(words, " "))
 	default:
 		v.note(line, "%.80q is no command of the map plugin, and has no effect; set up links in the config",
 			strings.Join(words, " "))
 	}
+}
+
+func (v *vpp) setInterface(line int, words []string) {
+	names := slices.DeleteFunc(slices.Clone(words), func(word string) bool { return word == "map-t" || word == "del" })
+	if len(names) != 1 {
+		v.fail(line, "this names no interface, or several; write such as map interface eth0 map-t")
+		return
+	}
+	which := vppInterface{names[0], slices.Contains(words, "map-t")}
+	isOn := !slices.Contains(words, "del")
+	if isOn || v.interfaces[which] {
+		v.interfaces[which] = isOn
+	}
+}
+
+// modes reports whether some interface translates, and whether some tunnels.
+func (v *vpp) modes() (translates, tunnels bool) {
+	for which, isOn := range v.interfaces {
+		translates = translates || isOn && which.translates
+		tunnels = tunnels || isOn && !which.translates
+	}
+	return translates, tunnels
 }
 
 // withoutExtras leaves out the flag and the counters that show map domain prints.
@@ -113,8 +177,8 @@ func (v *vpp) arguments(line int, words []string, keys ...string) *node {
 	n := &node{name: "command", line: line}
 	for ; len(words) > 0; words = words[2:] {
 		key := strings.ToLower(words[0])
-		if key == "map-t" { // an older VPP had the mode here
-			v.translates = true
+		if key == "map-t" && slices.Contains(keys, key) { // which has no value
+			n.add(line, key, "")
 			words = append([]string{key}, words...)
 			continue
 		}
@@ -129,7 +193,7 @@ func (v *vpp) arguments(line int, words []string, keys ...string) *node {
 }
 
 func (v *vpp) index(arguments *node) int {
-	index := v.number(v.need(arguments, "index"), 0, math.MaxInt32)
+	index := v.number(v.need(arguments, "index"), 0, anyNumber)
 	if v.domains[index] == nil {
 		v.fail(arguments.line, "no domain has the index %d here; they count from 0, in the order of the file", index)
 	}
@@ -138,7 +202,7 @@ func (v *vpp) index(arguments *node) int {
 
 func (v *vpp) readDomain(line int, words []string) *vppDomain {
 	a := v.arguments(line, words, "tag", "ip4-pfx", "ip6-pfx", "ip6-src", "ea-bits-len", "psid-offset", "psid-len",
-		"mtu")
+		"mtu", "map-t")
 	d := &vppDomain{
 		line: line, tag: a.get("tag").text(), rules: map[int]vppRule{},
 		ipv4:       v.network(v.need(a, "ip4-pfx"), 4),
@@ -149,6 +213,8 @@ func (v *vpp) readDomain(line int, words []string) *vppDomain {
 		psidLength: v.number(a.get("psid-len"), 0, 16),
 		mtu:        v.number(a.get("mtu"), 0, math.MaxUint16),
 	}
+	d.translates = a.has("map-t")
+	v.hasFlags = v.hasFlags || d.translates
 	if d.psidOffset+d.psidLength > 16 {
 		v.fail(line, "psid-offset and psid-len make more than the 16 bits of a port; lower one")
 	}
@@ -180,61 +246,4 @@ func (v *vpp) addRule(d *vppDomain, arguments *node) {
 	default:
 		d.rules[psid] = vppRule{arguments.line, to}
 	}
-}
-
-func (v *vpp) param(line int, words []string) {
-	text := strings.ToLower(strings.Join(words, " "))
-	name, value, _ := strings.Cut(text, " ")
-	argument := &node{name: name, value: text[strings.LastIndex(text, " ")+1:], line: line}
-	switch {
-	case name == "tcp-mss":
-		v.params.TCPMSS = nil
-		if mss := v.number(argument, 0, math.MaxUint16); mss > 0 {
-			v.params.TCPMSS = &mss
-		}
-	case name == "traffic-class":
-		v.trafficClass(argument)
-	case strings.HasPrefix(text, "icmp source-address "):
-		v.params.ICMPSource = v.address(argument, 4)
-	case text == "icmp6 unreachables off":
-		v.params.ICMPOnDrop = nil
-	case text == "icmp6 unreachables on":
-		v.params.ICMPOnDrop = new(true)
-		v.note(line, "icmp_on_drop answers spoofed packets as VPP did, and now also IPv4 packets that are for nobody")
-	case name == "fragment":
-		// Each such command sets both, and what it does not name goes back to the default.
-		v.params.InnerFragmentation = trueOrUnset(strings.Contains(value, "inner"))
-		v.params.IgnoreDF = trueOrUnset(strings.Contains(value, "ignore-df"))
-	case name == "security-check" && strings.Contains(value, "disable"):
-		v.note(line, "the security check cannot be turned off; packets with a wrong source are now dropped")
-	case name == "security-check":
-	case name == "pre-resolve":
-		v.note(line, "pre-resolve %.80s is left out; make that the gateway of its port, which needs an address too",
-			value)
-	default:
-		v.note(line, "map params %.60q is unknown, and has no effect", text)
-	}
-}
-
-func trueOrUnset(on bool) *bool {
-	if on {
-		return &on
-	}
-	return nil
-}
-
-func (v *vpp) trafficClass(n *node) {
-	const ecn = 3
-	v.params.DSCP = nil
-	if n.value == "copy" {
-		return
-	}
-	class, err := strconv.ParseUint(strings.TrimPrefix(n.value, "0x"), 16, 8)
-	if err != nil {
-		v.unreadable(n, "copy, or a number from 0x0 to 0xff")
-	}
-	if class&ecn != 0 {
-		v.note(n.line, "the two lowest bits of traffic-class are ECN, which is now copied from each packet")
-	}
-	v.params.DSCP = new(int(class >> 2))
 }

@@ -25,11 +25,14 @@ type vppKind struct {
 
 func (v *vpp) convertDomains() {
 	made := map[vppKind]*domain{}
+	if translates, tunnels := v.modes(); len(v.interfaces) > 0 && !translates && !tunnels {
+		v.noteLoss(1, "each map interface is deleted again, so VPP forwarded nothing by these domains, which are on")
+	}
 	for _, index := range slices.Sorted(maps.Keys(v.domains)) {
 		d := v.domains[index]
 		kind := v.kindOf(d)
 		if why := d.whyNot(kind); why != "" {
-			v.note(d.line, "this domain %s, and is left out; its packets are now dropped as no_rule", why)
+			v.noteLoss(d.line, "this domain %s, and is left out; its packets are now dropped as no_rule", why)
 			continue
 		}
 		if made[kind] == nil {
@@ -46,7 +49,9 @@ func (v *vpp) convertDomains() {
 func (v *vpp) kindOf(d *vppDomain) vppKind {
 	kind := vppKind{mode: rules.MAPE, source: single(d.source.Addr()), mtu: d.mtu}
 	// The mode is the interface's. Where that does not settle it, a prefix stands for the internet in MAP-T.
-	if v.translates && !v.tunnels || v.translates == v.tunnels && !d.source.IsSingleIP() {
+	translates, tunnels := v.modes()
+	byInterface := translates && !tunnels || translates == tunnels && !d.source.IsSingleIP()
+	if d.translates || byInterface && !v.hasFlags {
 		kind.mode = rules.MAPT
 		kind.source = d.source.Masked()
 	}

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"softwired/internal/config"
 	"softwired/internal/config/model"
 	"softwired/internal/sys/textfile"
 	"softwired/rules"
@@ -34,12 +35,20 @@ func (r *Result) Write(dir string) (paths []string, err error) {
 		}
 	}
 	for _, d := range r.domains {
-		if d.BindingsFile != "" {
-			create(d.BindingsFile, d.writeBindings)
+		if d.list != "" {
+			create(d.list, d.writeBindings)
 		}
 	}
 	// The config comes last, so that a run that is killed leaves none that names half a file.
-	create(ConfigName, r.writeConfig)
+	if r.cluster != nil {
+		create(SharedName, func(out *bufio.Writer) { r.writeConfig(out, config.SharedPart(&r.config)) })
+		create(ConfigName, r.writeOwnConfig)
+	} else {
+		create(ConfigName, func(out *bufio.Writer) { r.writeConfig(out, &r.config) })
+	}
+	if err == nil {
+		err = r.load(dir)
+	}
 	if err != nil {
 		for _, path := range paths {
 			os.Remove(path)
@@ -47,6 +56,21 @@ func (r *Result) Write(dir string) (paths []string, err error) {
 		return nil, err
 	}
 	return paths, nil
+}
+
+// load reads what was written as the relay will, which has limits that the domains alone do not show.
+func (r *Result) load(dir string) error {
+	_, err := config.Load(filepath.Join(dir, ConfigName))
+	if err == nil && r.cluster != nil {
+		var text []byte
+		if text, err = os.ReadFile(filepath.Join(dir, SharedName)); err == nil {
+			_, _, err = config.ParseShared(SharedName, string(text))
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("%s converts to a config that is refused, so nothing was written: %w", r.source, err)
+	}
+	return nil
 }
 
 func createFile(path string, fill func(*bufio.Writer)) error {
@@ -97,12 +121,23 @@ func comment(out *bufio.Writer, format string, args ...any) {
 	fmt.Fprintln(out, line)
 }
 
-func (r *Result) writeConfig(out *bufio.Writer) {
-	const mostNotes = 100
+func (r *Result) writeHeading(out *bufio.Writer, hasLinks bool) {
 	comment(out, "Converted from %s by softwired convert --from %s.", filepath.Base(r.source), r.format)
-	if r.config.Ports.Internet == nil || r.config.Ports.Internet.Device == "" {
+	if hasLinks && (r.config.Ports.Internet == nil || r.config.Ports.Internet.Device == "") {
 		comment(out, "To run it, each link needs a device, addresses and gateways. softwired check lists them.")
 	}
+}
+
+func writeTables(out *bufio.Writer, m *model.Config) {
+	if tables := m.TOML(); tables != "" {
+		fmt.Fprint(out, "\n", strings.Replace(tables, "[port]\n\n", "", 1))
+	}
+}
+
+// writeConfig writes the notes, some tables, and the domains.
+func (r *Result) writeConfig(out *bufio.Writer, tables *model.Config) {
+	const mostNotes = 100
+	r.writeHeading(out, r.cluster == nil)
 	if len(r.Notes) > 0 {
 		comment(out, "")
 		comment(out, "These parts of the source were not carried over as they were:")
@@ -113,9 +148,7 @@ func (r *Result) writeConfig(out *bufio.Writer) {
 	if len(r.Notes) > mostNotes {
 		comment(out, "- and %d more, which convert printed", len(r.Notes)-mostNotes)
 	}
-	if tables := r.config.TOML(); tables != "" {
-		fmt.Fprint(out, "\n", strings.Replace(tables, "[port]\n\n", "", 1))
-	}
+	writeTables(out, tables)
 	for _, d := range r.domains {
 		fmt.Fprintln(out)
 		comment(out, "From line %d.", d.line)

@@ -71,6 +71,17 @@ func (f *Files) Answer(questions []history.Question) {
 	}
 }
 
+// Outline makes the files a Past.
+func (f *Files) Outline(s *history.Search) (o history.Outline, err error) {
+	if f.history != nil {
+		o, err = f.history.Outline(&sync.Mutex{}, s)
+	}
+	if f.currentState() != f.state {
+		err = ErrChanged
+	}
+	return o, err
+}
+
 // Close closes the files.
 func (f *Files) Close() {
 	if f.history != nil {

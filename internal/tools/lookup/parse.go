@@ -39,7 +39,10 @@ var (
 )
 
 // IsName reports whether a query that Parse refuses can be a customer, and is no address with a slip in it.
-func IsName(text string) bool { return text != "" && !likeAnAddress.MatchString(text) }
+func IsName(text string) bool {
+	isDUID := strings.Count(text, ":") > 8
+	return text != "" && (isDUID || !likeAnAddress.MatchString(text))
+}
 
 // Rearm undoes what reports do to keep an address from being clicked.
 var Rearm = strings.NewReplacer("[.]", ".", "[:]", ":").Replace

@@ -17,6 +17,7 @@ import (
 // A Past can say how things stood.
 type Past interface {
 	Answer([]history.Question)
+	Outline(*history.Search) (history.Outline, error)
 }
 
 // QueryAt says who held an address and port at a time. Its error's kind is api.Invalid if the question

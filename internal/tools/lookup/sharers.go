@@ -3,6 +3,7 @@ package lookup
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -32,15 +33,20 @@ func listSharers(m *history.Moment, ip netip.Addr) string {
 	return "it was shared by " + cmp.Or(strings.Join(names, ", "), "nobody")
 }
 
-func sharersByRule(t *rules.Table, ip netip.Addr) (names []string) {
-	ports := map[rules.Addr]int{} // one of each subscriber's
+// portsByRule returns one port of each subscriber that a table's rules give some of an address to.
+func portsByRule(t *rules.Table, ip netip.Addr) []int {
+	ports := map[rules.Addr]int{}
 	for port := range 1 << 16 {
 		if m := t.Find(rules.AddrFrom(ip), port); m.Miss == rules.Found {
 			ports[m.To] = port
 		}
 	}
+	return slices.Collect(maps.Values(ports))
+}
+
+func sharersByRule(t *rules.Table, ip netip.Addr) (names []string) {
 	var prefixes []netip.Prefix
-	for _, port := range ports {
+	for _, port := range portsByRule(t, ip) {
 		if s, err := t.Holder(ip, port); err == nil {
 			prefixes = append(prefixes, s.Outer)
 		}

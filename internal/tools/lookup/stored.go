@@ -16,7 +16,7 @@ import (
 func WithStored(now Present, dir string) func(query string) ([]api.Holder, error) {
 	var stored storedBindings
 	var errStore error
-	now.Table, errStore = addStored(now.Table, dir, func(r *bindings.Record) { stored = append(stored, *r) })
+	now.Table, errStore = AddStored(now.Table, dir, func(r *bindings.Record) { stored = append(stored, *r) })
 	now.RunTime = stored
 	return func(query string) ([]api.Holder, error) {
 		holders, err := now.Query(query)
@@ -51,8 +51,8 @@ func (all storedBindings) Named(customer string) (found []bindings.Record, _ err
 	return found, nil
 }
 
-// addStored returns a table with the stored bindings that fit it, and calls visit with each.
-func addStored(table *rules.Table, dir string, visit func(*bindings.Record)) (*rules.Table, error) {
+// AddStored returns a table with the stored bindings that fit it, and calls visit with each.
+func AddStored(table *rules.Table, dir string, visit func(*bindings.Record)) (*rules.Table, error) {
 	stored, err := store.OpenToRead(dir)
 	if err != nil {
 		return table, err

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 
 	"softwired/internal/config"
 	"softwired/internal/config/model"
+	"softwired/internal/tools/provision"
 	"softwired/rules"
 )
 
@@ -22,6 +24,9 @@ type original struct {
 	index int // of the domain
 }
 
+// keaComment is Kea's config as plan once put it in a file. It would contradict the new rules.
+var keaComment = regexp.MustCompile(`(?m)^\n?# The same rules for Kea, to tell the CEs;.*\n(?:#.*\n)*?# }}(?:\n|\z)`)
+
 // Extend plans rules for more IPv4 prefixes in a config's domain, and leaves those that it has. What the flags
 // do not give is as in its last rule.
 func Extend(path string, r Request, given func(flag string) bool) (*Plan, error) {
@@ -29,6 +34,10 @@ func Extend(path string, r Request, given func(flag string) bool) (*Plan, error)
 	if err != nil {
 		return nil, err
 	}
+	if _, err := config.Parse(path, text); err != nil { // so that a mistake has its line in the file as it is
+		return nil, err
+	}
+	text = keaComment.ReplaceAllString(text, "")
 	c, err := config.Parse(path, text)
 	if err != nil {
 		return nil, err
@@ -132,7 +141,7 @@ func (r *Request) inherit(d *rules.Domain, summaries []rules.RuleSummary, given 
 func spaceOf(d *rules.Domain) netip.Prefix {
 	space := d.Rules[0].IPv6Prefix
 	for _, r := range d.Rules {
-		space = covering(covering(space, r.IPv6Prefix), relayEnd(d, &r))
+		space = provision.Covering(provision.Covering(space, r.IPv6Prefix), provision.RelayEnd(d, &r))
 	}
 	return space
 }

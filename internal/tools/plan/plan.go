@@ -13,6 +13,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"softwired/internal/tools/provision"
+	"softwired/internal/tools/provision/kea"
 	"softwired/rules"
 )
 
@@ -297,7 +299,16 @@ func (p *Plan) placeRelay() error {
 	return nil
 }
 
-// relayEnd returns the prefix at which a rule's subscribers reach the relay.
-func relayEnd(d *rules.Domain, r *rules.Rule) netip.Prefix {
-	return cmp.Or(r.AFTRPrefix, d.AFTRPrefix, d.DMR, netip.PrefixFrom(d.BRAddress, d.BRAddress.BitLen()))
+// Kea returns the config for Kea that tells the CEs the plan's rules, on one link.
+func (p *Plan) Kea(site provision.Site, isMesh bool) (*kea.Server, error) {
+	if p.Mode == rules.SixRD {
+		site.Link = cmp.Or(site.Link, p.IPv4[0])
+		return provision.Kea6RD(&p.Domain, site), nil
+	}
+	table, _ := rules.Build([]rules.Domain{p.Domain}) // it was built before
+	relay := provision.New(table)
+	relay.Mesh = isMesh
+	site.Link = cmp.Or(site.Link, p.IPv6)
+	server, _, err := relay.Kea([]provision.Site{site}, nil)
+	return server, err
 }

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"bytes"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -11,6 +12,7 @@ import (
 	"testing"
 
 	"softwired/internal/config"
+	"softwired/internal/tools/provision"
 	"softwired/internal/tools/traffic"
 	"softwired/rules"
 )
@@ -139,7 +141,12 @@ func TestKeaAcceptsEveryPlan(t *testing.T) {
 			t.Fatal(err)
 		}
 		dir := t.TempDir()
-		if err := os.WriteFile(filepath.Join(dir, "kea.json"), []byte(p.Kea(netip.Prefix{}, "")), 0o644); err != nil {
+		var text bytes.Buffer
+		server, err := p.Kea(provision.Site{}, true)
+		if err != nil || server.Write(&text) != nil {
+			t.Fatal(err)
+		}
+		if err := os.WriteFile(filepath.Join(dir, "kea.json"), text.Bytes(), 0o644); err != nil {
 			t.Fatal(err)
 		}
 		kea := exec.Command("/usr/sbin/kea-dhcp6", "-t", filepath.Join(dir, "kea.json"))

@@ -1,11 +1,11 @@
 package plan
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
 
+	"softwired/internal/tools/provision"
 	"softwired/rules"
 )
 
@@ -16,7 +16,7 @@ func make6RD(r Request) (*Plan, error) {
 	}
 	common := r.IPv4[0]
 	for _, p := range r.IPv4 {
-		common = covering(common, p)
+		common = provision.Covering(common, p)
 	}
 	length := r.DelegatedLength - (32 - common.Bits())
 	switch {
@@ -39,24 +39,4 @@ func make6RD(r Request) (*Plan, error) {
 	}}
 	_, err := rules.Build([]rules.Domain{p.Domain})
 	return p, err
-}
-
-// covering returns the longest prefix that holds both.
-func covering(a, b netip.Prefix) netip.Prefix {
-	for a.Bits() > b.Bits() || !a.Contains(b.Addr()) {
-		a = netip.PrefixFrom(a.Addr(), a.Bits()-1).Masked()
-	}
-	return a
-}
-
-// kea6RD returns a config for kea-dhcp4 that sends option 212. The pools of addresses are the operator's to add.
-func (p *Plan) kea6RD(subnet netip.Prefix, listen, selector string) string {
-	r := p.Domain.Rules[0]
-	return fmt.Sprintf(`{"Dhcp4": {
-  "interfaces-config": {"interfaces": [%s]},
-  "option-data": [{"name": "option-6rd", "data": "%d, %d, %s, %s"}],
-  "subnet4": [{%s "id": 1, "subnet": "%s"}]
-}}
-`, listen, r.IPv4Prefix.Bits(), r.IPv6Prefix.Bits(), r.IPv6Prefix.Addr(), p.BRAddress, selector,
-		cmp.Or(subnet, p.IPv4[0]))
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"softwired/internal/config/model"
+	"softwired/internal/tools/provision"
 	"softwired/rules"
 )
 
@@ -52,7 +53,7 @@ func (p *Plan) Summary() []string {
 	}
 	for _, r := range p.Domain.Rules {
 		for _, other := range p.Domain.Rules {
-			end := relayEnd(&p.Domain, &r)
+			end := provision.RelayEnd(&p.Domain, &r)
 			if other.IPv6Prefix.Overlaps(end) && (r.AFTRPrefix.IsValid() || other == r) {
 				taken := netip.PrefixFrom(end.Addr(), min(end.Bits(), p.DelegatedLength)).Masked()
 				lines = append(lines, fmt.Sprintf("note: the relay is inside %s; delegate that to nobody", taken))

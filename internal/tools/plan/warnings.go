@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"softwired/internal/tools/provision"
 	"softwired/rules"
 )
 
@@ -15,7 +16,7 @@ func RelayInsideRules(t *rules.Table) (warnings []string) {
 	for i := range t.Domains() {
 		d := &t.Domains()[i]
 		for _, r := range append(slices.Clip(d.Rules), rules.Rule{}) {
-			end := relayEnd(d, &r)
+			end := provision.RelayEnd(d, &r)
 			if seen[end] || !end.IsValid() {
 				continue
 			}

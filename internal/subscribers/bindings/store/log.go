@@ -100,18 +100,36 @@ var errLog = errors.New("an entry of the history is damaged")
 
 // Each visits the events of an address from a time on. An event is good only during its visit.
 func (l Log) Each(ip [4]byte, from int64, visit func(*Event) bool) error {
-	more, err := eachIn(l.Bucket, ip, from, visit)
+	start := logKey(ip[:], from)
+	more, err := eachIn(l.Bucket, start, ip[:], visit)
 	if more && l.recent != nil {
-		_, err = eachIn(l.recent, ip, from, visit)
+		_, err = eachIn(l.recent, start, ip[:], visit)
 	}
 	return err
 }
 
-func eachIn(bucket *bbolt.Bucket, ip [4]byte, from int64, visit func(*Event) bool) (more bool, err error) {
+// From passes the few newest events of any address to newest. It then visits the others, in the order of their
+// addresses, from one on.
+func (l Log) From(ip [4]byte, newest func(*Event), visit func(*Event) bool) error {
+	if l.recent != nil {
+		all := func(e *Event) bool {
+			newest(e)
+			return true
+		}
+		if _, err := eachIn(l.recent, nil, nil, all); err != nil {
+			return err
+		}
+	}
+	_, err := eachIn(l.Bucket, ip[:], nil, visit)
+	return err
+}
+
+// eachIn visits the events from one key on, for as long as their keys start with some bytes.
+func eachIn(bucket *bbolt.Bucket, start, within []byte, visit func(*Event) bool) (more bool, err error) {
 	cursor := bucket.Cursor()
 	e := Event{}
-	copy(e.Key[:], ip[:])
-	for key, value := cursor.Seek(logKey(ip[:], from)); bytes.HasPrefix(key, ip[:]); key, value = cursor.Next() {
+	for key, value := cursor.Seek(start); key != nil && bytes.HasPrefix(key, within); key, value = cursor.Next() {
+		copy(e.Key[:ipLen], key)
 		earliest, n := binary.Varint(value)
 		e.When = bindings.When{At: int64(be.Uint64(key[ipLen:])), Earliest: earliest}
 		value = value[max(n, 0):]
@@ -209,6 +227,16 @@ func (s *Store) Past(ip [4]byte, from int64, visit func(*Event) bool) error {
 	}
 	return s.view(func(tx *bbolt.Tx) error {
 		return Log{tx.Bucket(pastBucket), tx.Bucket(recentBucket)}.Each(ip, from, visit)
+	})
+}
+
+// PastFrom is Log.From for the store's.
+func (s *Store) PastFrom(ip [4]byte, newest func(*Event), visit func(*Event) bool) error {
+	if s.db == nil || s.began == 0 {
+		return nil
+	}
+	return s.view(func(tx *bbolt.Tx) error {
+		return Log{tx.Bucket(pastBucket), tx.Bucket(recentBucket)}.From(ip, newest, visit)
 	})
 }
 

@@ -1,10 +1,12 @@
 package report
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
 	"softwired/internal/tools/lookup"
+	"softwired/internal/tools/lookup/timestamp"
 )
 
 // An asker answers one question.
@@ -15,6 +17,10 @@ func (c *columns) answer(row []string, options Options, ask asker) verdict {
 	when, err := c.timeOf(row, c.time, options)
 	if err != nil {
 		return verdict{outcome: Unreadable, why: err}
+	}
+	if moments, _ := timestamp.Moments(when); len(moments) > 1 && options.Name != nil {
+		return verdict{outcome: Unknown, why: errors.New("the time names no zone, and the customer depends on that; " +
+			"add the zone to the time, or give --zone")}
 	}
 	first := c.firstSide()
 	v := c.answerSide(row, first, when, ask)

@@ -54,7 +54,7 @@ func verdictOf(q *api.Question) verdict {
 	if q.Err != nil {
 		return verdict{outcome: OutcomeOf(q.Err), why: q.Err}
 	}
-	return verdict{holder: q.Holders[0], outcome: Found}
+	return verdict{holder: new(q.Holders[0]), outcome: Found}
 }
 
 // find returns the answer to a question of a row's. If there is none yet, the row has to wait for it.

@@ -52,7 +52,9 @@ type Options struct {
 	Zone    string            // of the times that name none
 	Columns map[string]string // the names of columns, by their kind
 
-	See func(cells []string, answer Row) // if it is set, it is given each row too
+	// Name, if it is set, is given all the holders at once, and says for each why it stays without a customer.
+	Name func([]*api.Holder) ([]error, error)
+	See  func(cells []string, answer Row) // if it is set, it is given each row too
 }
 
 // A Row is the columns that are added to one of a report's.
@@ -72,7 +74,7 @@ var added = []string{
 
 // A verdict is the answer to one row.
 type verdict struct {
-	holder  api.Holder
+	holder  *api.Holder // nil unless one was found
 	outcome Outcome
 	why     error
 }
@@ -96,11 +98,11 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 	if err := h.fit(row, options.Columns); err != nil {
 		return nil, err
 	}
-	w := csv.NewWriter(bufio.NewWriterSize(out, 1<<16))
+	w := &writer{csv.NewWriter(bufio.NewWriterSize(out, 1<<16)), h.columns, options, map[Outcome]int{}}
 	w.Comma = rows.Header.Separator
 	defer w.Flush()
-	counts := map[Outcome]int{}
-	err = h.write(w, h.header, added)
+	var unnamed []batchRow
+	err = w.write(h.header, added)
 	for b := (batch{ask: ask}); err == nil && !errors.Is(errRow, io.EOF); {
 		b.rows = b.rows[:0]
 		for ; len(b.rows) < batchSize && (errRow == nil || row != nil); row, errRow = rows.Next() {
@@ -110,31 +112,74 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 				b.add(row, rows.Line, verdict{})
 			}
 		}
-		err = b.answer(h, options)
-		for i := 0; i < len(b.rows) && err == nil; i++ {
-			r := &b.rows[i]
-			if r.outcome == "" {
-				return counts, r.why
-			}
-			counts[r.outcome]++
-			answer := r.row(r.line)
-			if options.See != nil {
-				options.See(r.cells, answer)
-			}
-			err = h.write(w, r.cells, answer.cells())
+		if err = b.answer(h, options); err == nil && options.Name != nil {
+			unnamed = append(unnamed, b.rows...)
+		} else if err == nil {
+			err = w.writeAll(b.rows)
 		}
 		if err == nil && row == nil && !errors.Is(errRow, io.EOF) {
 			err = fmt.Errorf("line %d: %w", rows.Line, errRow)
 		}
 	}
+	if err == nil && unnamed != nil {
+		err = w.nameAndWrite(unnamed)
+	}
 	w.Flush()
-	return counts, cmp.Or(err, w.Error())
+	return w.counts, cmp.Or(err, w.Error())
+}
+
+// A writer writes the answered rows.
+type writer struct {
+	*csv.Writer
+	*columns
+	options Options
+	counts  map[Outcome]int
+}
+
+// nameAndWrite adds the customers. A row that stays without one is not found, although it has its prefix.
+func (w *writer) nameAndWrite(rows []batchRow) error {
+	var found []*batchRow
+	var holders []*api.Holder
+	for i := range rows {
+		if rows[i].outcome == Found {
+			found = append(found, &rows[i])
+			holders = append(holders, rows[i].holder)
+		}
+	}
+	doubts, err := w.options.Name(holders)
+	if err != nil {
+		return err
+	}
+	for i, doubt := range doubts {
+		if doubt != nil {
+			found[i].outcome = Unknown
+		}
+	}
+	return w.writeAll(rows)
+}
+
+func (w *writer) writeAll(rows []batchRow) error {
+	for i := range rows {
+		r := &rows[i]
+		if r.outcome == "" {
+			return r.why
+		}
+		w.counts[r.outcome]++
+		answer := r.row(r.line)
+		if w.options.See != nil {
+			w.options.See(r.cells, answer)
+		}
+		if err := w.write(r.cells, answer.cells()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // write puts cells beyond the header's last, so that the holder's stay under their names.
-func (c *columns) write(w *csv.Writer, row, holder []string) error {
-	named := min(len(row), len(c.header))
-	row = slices.Concat(row[:named], make([]string, len(c.header)-named), holder, row[named:])
+func (w *writer) write(row, holder []string) error {
+	named := min(len(row), len(w.header))
+	row = slices.Concat(row[:named], make([]string, len(w.header)-named), holder, row[named:])
 	for i := range row {
 		row[i] = textfile.AsText(row[i])
 	}
@@ -142,15 +187,17 @@ func (c *columns) write(w *csv.Writer, row, holder []string) error {
 }
 
 func (v *verdict) row(line int) Row {
-	if v.outcome != Found {
+	if v.holder == nil {
 		return Row{Outcome: v.outcome, Note: fmt.Sprintf("line %d: %v", line, v.why)}
 	}
-	a := &v.holder
+	a := v.holder
 	psid := ""
 	if a.PSIDLength > 0 {
 		psid = strconv.Itoa(a.PSID)
 	}
 	prefix, _ := a.IPv6Prefix.MarshalText() // empty if it is unset
 	address, _ := a.IPv6Address.MarshalText()
-	return Row{Found, a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer}
+	return Row{
+		v.outcome, a.At.Format(time.RFC3339), a.Domain, string(prefix), string(address), psid, a.Note, a.Customer,
+	}
 }

@@ -1,6 +1,7 @@
 package timestamp
 
 import (
+	"slices"
 	"strings"
 	"time"
 )
@@ -48,4 +49,24 @@ func Restate(text, zone, usual string) (string, error) {
 	}
 	t, err := ParseIn(text, zone)
 	return t.Format(layout), err
+}
+
+// Bounds returns the earliest and the latest moment that a time may stand for. They differ if it names no zone and
+// usual is empty, and in the hour that repeats when summer time ends. usual also settles a zone of several meanings.
+func Bounds(text, usual string) (earliest, latest time.Time, _ error) {
+	restated, err := Restate(text, "", usual)
+	if err == nil {
+		moments, err := Moments(restated)
+		return moments[0], moments[len(moments)-1], err
+	}
+	wall, zone, errWall := readWallClock(tidy(text))
+	place, errPlace := time.LoadLocation(usual)
+	if errWall != nil || errPlace != nil || usual == "" {
+		return earliest, latest, err
+	}
+	moments := momentsAt(wall, place, zone)
+	if len(moments) == 0 {
+		return earliest, latest, err
+	}
+	return slices.MinFunc(moments, time.Time.Compare), slices.MaxFunc(moments, time.Time.Compare), nil
 }

@@ -15,7 +15,7 @@ RELEASED := ebbe4ed
 UNITS = $$(go list ./... | grep -v /deploy/)
 
 .PHONY: build demo test test-vm test-debian13 test-image test-upgrade test-console unit lab race fuzz cross lint docs
-.PHONY: mutate bench bench-engine bench-ce soak deb image install clean
+.PHONY: mutate bench bench-engine bench-ce soak deb image install uninstall clean
 
 build: setup-build
 	go build $(FLAGS) -ldflags '-X main.commit=$(COMMIT)' -o bin/softwired ./cmd/softwired
@@ -94,6 +94,9 @@ docs: setup-build
 
 install: build
 	$(if $(DESTDIR),,$(SUDO)) deploy/install bin/softwired '$(PREFIX)' '$(DESTDIR)'
+
+uninstall:
+	$(if $(DESTDIR),,$(SUDO)) deploy/uninstall '$(PREFIX)' '$(DESTDIR)'
 
 deb: setup-deb build
 	rm -f build/softwired_*.deb

@@ -37,7 +37,8 @@ var (
 )
 
 func runCommand() *cobra.Command {
-	var o options
+	o := options{Settings: measure.Standard}
+	var isQuick bool
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Test the relay at the other end of the cables, and write a report",
@@ -45,6 +46,9 @@ func runCommand() *cobra.Command {
 			"--lcores 2,3,4,5",
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if isQuick || cmd.Flags().Changed("trial") {
+				o.Settings = o.Quick()
+			}
 			if err := o.check(); err != nil {
 				return err
 			}
@@ -66,9 +70,10 @@ func runCommand() *cobra.Command {
 		"sizes of frame on the internet's side, or imix (default: those of RFC 8219 that fit, and imix)")
 	f.StringSliceVar(&o.directions, "directions", []string{"down", "up", "both"}, "the directions for throughput")
 	f.IntVar(&o.flows, "flows", 1<<14, "flows in each direction")
-	f.DurationVar(&o.Trial, "trial", 2*time.Second, "the length of one trial")
-	f.DurationVar(&o.Confirm, "confirm", time.Minute, "the length of the trial that confirms a throughput; 0 for none")
-	f.IntVar(&o.Repeats, "repeats", 20, "how often latency is measured")
+	f.BoolVar(&isQuick, "quick", false, "leave out the waits of RFC 2544, and measure loss and latency in short trials")
+	f.DurationVar(&o.Trial, "trial", o.Trial, "the length of a short trial; giving it implies --quick")
+	f.DurationVar(&o.Confirm, "confirm", o.Confirm, "the length of the trial that confirms a throughput; 0 for none")
+	f.IntVar(&o.Repeats, "repeats", o.Repeats, "how often latency is measured")
 	f.Float64Var(&o.Tolerance, "tolerance", 0, "the share of frames that a throughput may lose, such as 0.0001")
 	f.DurationVar(&o.wait, "wait", time.Second, "how long a check of conformance waits for its packet")
 	f.StringVar(&o.name, "name", "a border relay", "what the report calls the relay: its software, NIC and cores")

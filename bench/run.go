@@ -92,7 +92,8 @@ func (s *session) plan() (err error) {
 		Relay: s.name, Config: filepath.Base(s.config.Path), Started: time.Now(), Processor: processor(),
 		Settings: report.Settings{
 			Flows: len(s.flows), TrialSeconds: s.Trial.Seconds(), ConfirmSeconds: s.Confirm.Seconds(),
-			Repeats: s.Repeats, Tolerance: s.Tolerance,
+			LossSeconds: s.LossTrial.Seconds(), LatencySeconds: s.LatencyTrial.Seconds(),
+			Repeats: s.Repeats, Tolerance: s.Tolerance, Method: s.Method(),
 		},
 		Stopped: "the tester was still running", // should it be killed
 	}
@@ -207,6 +208,25 @@ func (s *session) testAll(ctx context.Context) error {
 	return ctx.Err()
 }
 
+// trial runs one in the phases of RFC 2544, 23. A few frames first have the relay find its gateways.
+func (s *session) trial(ctx context.Context, t load.Trial) (load.Result, error) {
+	if s.Learn > 0 {
+		few := load.Trial{Traffic: t.Traffic, To: t.To, Rate: 500, Duration: 100 * time.Millisecond, Residual: s.Learn}
+		if _, err := s.tester.Run(ctx, few); err != nil {
+			return load.Result{}, err
+		}
+	}
+	t.Residual = s.Residual
+	result, err := s.tester.Run(ctx, t)
+	if err == nil {
+		select {
+		case <-time.After(s.Rest):
+		case <-ctx.Done():
+		}
+	}
+	return result, err
+}
+
 // measure adds to the report as it goes. Loss and latency are measured with both directions at once, as RFC 8219, 5.3
 // asks, unless only one is tested.
 func (s *session) measure(ctx context.Context, frames *load.Traffic, mix mix, direction string) error {
@@ -214,7 +234,7 @@ func (s *session) measure(ctx context.Context, frames *load.Traffic, mix mix, di
 	meter := measure.Meter{Settings: s.Settings, LineRate: s.tester.LineRate(frames, to)}
 	meter.Run = func(rate float64, duration time.Duration, timed bool) (load.Result, error) {
 		s.progress.trial(rate)
-		return s.tester.Run(ctx, load.Trial{Traffic: frames, To: to, Rate: rate, Duration: duration, Timed: timed})
+		return s.trial(ctx, load.Trial{Traffic: frames, To: to, Rate: rate, Duration: duration, Timed: timed})
 	}
 	peak, err := meter.Peak()
 	if err != nil {

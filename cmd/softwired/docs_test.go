@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"softwired/internal/testkit/manual"
 	"softwired/relay"
@@ -26,10 +27,29 @@ func shipped(t *testing.T, path string) string {
 
 func TestTheManualHasEachCommandsHelp(t *testing.T) {
 	var page strings.Builder
-	eachCommand(newRoot(), func(cmd *cobra.Command) {
+	root := newRoot()
+	model, _, _ := root.Find([]string{"binding", "import"})
+	common := pflag.NewFlagSet("", 0)
+	for name := range strings.FieldsSeq("socket config url cert key ca json dry-run force") {
+		common.AddFlag(model.Flag(name))
+	}
+	fmt.Fprintf(&page, "\n```\n%s```\n", common.FlagUsages())
+	eachCommand(root, func(cmd *cobra.Command) {
 		if !cmd.HasSubCommands() {
-			usage := strings.Join([]string{cmd.UseLine(), cmd.LocalFlags().FlagUsages(), cmd.Example}, "\n")
-			usage = strings.ReplaceAll(strings.TrimSpace(usage), "\n  softwired", "\nsoftwired")
+			own := pflag.NewFlagSet("", 0)
+			useLine := strings.TrimSuffix(cmd.UseLine(), " [flags]")
+			cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
+				switch shared := common.Lookup(f.Name); {
+				case shared == nil || shared.Usage != f.Usage:
+					own.AddFlag(f)
+				case f.Name == "url":
+					useLine += " [RELAY]"
+				case f.Name == "json" || f.Name == "dry-run" || f.Name == "force":
+					useLine += " [--" + f.Name + "]"
+				}
+			})
+			example, _, _ := strings.Cut(strings.TrimSpace(cmd.Example), "\n")
+			usage := strings.TrimSpace(useLine + "\n" + own.FlagUsages() + "\n" + example)
 			fmt.Fprintf(&page, "\n## %s\n\n%s\n\n```\n%s\n```\n",
 				strings.TrimPrefix(cmd.CommandPath(), "softwired "), cmp.Or(cmd.Long, cmd.Short+"."), usage)
 		}

@@ -138,3 +138,16 @@ func TestStatusSeesWrongWiring(t *testing.T) {
 		&net.IPAddr{IP: net.ParseIP(brAddress)})
 	r.awaitWarning("look swapped")
 }
+
+func TestAFailedStartOfDPDKSaysWhy(t *testing.T) {
+	t.Parallel()
+	n := testLab(t).network()
+	for option, want := range map[string]string{"--help": "exited", "--nonsense": "nonsense"} {
+		r := n.newRelay(len(option), relayConfig{domains: lwDomain, dpdk: fmt.Sprintf("eal_args = [%q]", option)})
+		out, err := r.try("%s run --config %s", binary, r.configPath())
+		if err == nil {
+			t.Errorf("%s: it exited 0", option)
+		}
+		contains(t, out, "DPDK did not start", "eal_args", want)
+	}
+}

@@ -38,6 +38,10 @@ func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 				c.prefix, installed); out != "" {
 				t.Error(out)
 			}
+			left := r.sh("%s/deploy/uninstall %s root; find %s -type f ! -name copyright", repo, c.prefix, installed)
+			if left != "" {
+				t.Errorf("uninstall left %s", left)
+			}
 		})
 	}
 }

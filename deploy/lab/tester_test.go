@@ -42,7 +42,8 @@ func (n *node) expectWholeReport(t *testing.T, tester *process) {
 	if err := tester.wait(); err != nil {
 		t.Fatal(err)
 	}
-	contains(t, tester.output(), " passed, 0 failed", "step 3 of 3: imix, both", "written to report.html")
+	contains(t, tester.output(), " passed, 0 failed", "step 3 of 3: imix, both", "method: quick",
+		"written to report.html")
 	r := n.benchReport()
 	if len(r.Conformance) < 15 || len(r.Measurements) != 2 || r.Stopped != "" {
 		t.Fatalf("%+v", r)

@@ -65,7 +65,7 @@ type Drop struct {
 	Direction string    `json:"direction"` // "up" from the subscriber, or "down"
 	Count     uint64    `json:"count"`
 	Filter    string    `json:"filter,omitempty"`
-	ForNobody bool      `json:"for_nobody,omitempty"` // the subscriber did nothing wrong, but nobody holds the destination
+	ForNobody bool      `json:"for_nobody,omitempty"` // the sender was right, but nobody holds the destination
 	Headers   []string  `json:"headers"`              // of the last few, the newest first
 	Why       []string  `json:"why,omitempty"`
 }

@@ -70,6 +70,7 @@ extern struct sw_device sw_devices[RTE_MAX_ETHPORTS];
 
 int sw_errno(void);
 void sw_log_open(void);
+void sw_report_exit_to(int fd); // or with -1, no longer
 size_t sw_log_take(char *into, size_t room);
 uint64_t sw_rss_types(uint64_t supported, bool with_ports);
 bool sw_hashes_ports(uint64_t rss_types);

@@ -4,6 +4,9 @@
 #include <malloc.h>
 #include <pthread.h>
 #include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
 
 #include <rte_errno.h>
 #include <rte_flow.h>
@@ -39,6 +42,32 @@ static ssize_t log_write(void *cookie __rte_unused, const char *text, size_t n)
 }
 
 void sw_log_open(void) { rte_openlog_stream(fopencookie(NULL, "w", (cookie_io_functions_t){.write = log_write})); }
+
+static int exit_report_fd = -1;
+
+// EAL exits by itself on some options, and from 25.11 on, on any that it refuses. All that it said is then still in the
+// journal, or in the file that stands in for standard error.
+static void report_exit(void)
+{
+	if (exit_report_fd < 0)
+		return;
+	char said[4096] = "";
+	size_t used = sw_log_take(said, sizeof said / 2);
+	if (pread(STDERR_FILENO, said + used, sizeof said / 4, 0) < 0)
+		said[used] = 0;
+	dprintf(exit_report_fd, "softwired: [dpdk]: DPDK did not start: it exited on one of its options; check eal_args\n");
+	for (char *rest = said, *line; (line = strsep(&rest, "\n"));)
+		if (*line && !strstr(line, "Detected"))
+			dprintf(exit_report_fd, "  %s\n", line);
+	_exit(EXIT_FAILURE);
+}
+
+void sw_report_exit_to(int fd)
+{
+	if (fd >= 0)
+		atexit(report_exit);
+	exit_report_fd = fd;
+}
 
 size_t sw_log_take(char *into, size_t room)
 {

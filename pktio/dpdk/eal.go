@@ -73,10 +73,13 @@ func (r *Runtime) ealArgs() ([]string, error) {
 	switch {
 	case slices.Contains(r.EALArgs, "--no-huge"):
 	case free >= need && (physical || os.Geteuid() == 0):
-		return slices.Concat(args, []string{"--in-memory"}, r.EALArgs), nil
+		return r.withOwnArgs(append(args, "--in-memory")), nil
 	case physical:
 		return nil, fmt.Errorf("a PCI device needs %d MB of hugepages, and %d MB are free; "+
 			"reserve them with: sysctl vm.nr_hugepages=%d", need, free, hugepages.Setting("/sys", need))
+	case isStrict && slices.Contains(r.EALArgs, "--single-file-segments"):
+		return nil, fmt.Errorf("[dpdk]: %s takes --single-file-segments only with hugepages; "+
+			"reserve them with: sysctl vm.nr_hugepages=%d", Version(), hugepages.Setting("/sys", need))
 	default:
 		r.Notice(fmt.Sprintf("using ordinary memory, since %d MB of hugepages are not to be had; that is slower", need))
 		args = append(args, "--no-huge")
@@ -84,7 +87,19 @@ func (r *Runtime) ealArgs() ([]string, error) {
 	if !slices.Contains(r.EALArgs, "-m") {
 		args = append(args, "-m", strconv.Itoa(2*need)) // no mbuf may cross a small page, so about half is padding
 	}
-	return slices.Concat(args, []string{"--no-shconf"}, r.EALArgs), nil
+	return r.withOwnArgs(append(args, "--no-shconf")), nil
+}
+
+// isStrict is whether EAL refuses a switch that is given twice, and some pairs of them.
+const isStrict = 100*C.RTE_VER_YEAR+C.RTE_VER_MONTH >= 2511
+
+// withOwnArgs adds eal_args, and leaves out each switch that those have too.
+func (r *Runtime) withOwnArgs(args []string) []string {
+	isRepeated := func(arg string) bool {
+		isSwitch := strings.HasPrefix(arg, "--no-") || arg == "--in-memory"
+		return isSwitch && slices.Contains(r.EALArgs, arg)
+	}
+	return append(slices.DeleteFunc(args, isRepeated), r.EALArgs...)
 }
 
 // timersEvery is how often the drivers' timers are run. ena's, which watches for a dead NIC, is due every second.
@@ -157,6 +172,10 @@ func captureOutput(f func()) string {
 		defer kept.Close()
 		defer unix.Close(saved)
 		defer func() { _ = unix.Dup3(saved, fd, 0) }()
+		if fd == unix.Stderr {
+			C.sw_report_exit_to(C.int(saved))
+			defer C.sw_report_exit_to(-1)
+		}
 	}
 	f()
 	C.fflush(nil)

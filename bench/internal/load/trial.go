@@ -40,8 +40,9 @@ type Trial struct {
 	To       pktio.Port // the side of the relay that it is sent to, or both
 	Rate     float64    // frames a second, of both directions together; 0: as fast as can be
 	Duration time.Duration
-	Timed    bool // measure latency
-	Naps     bool // each worker sleeps for a millisecond between batches, which leaves its core to others
+	Residual time.Duration // the least that it waits for frames after that
+	Timed    bool          // measure latency
+	Naps     bool          // each worker sleeps for a millisecond between batches, which leaves its core to others
 
 	// Check, if it is set, takes the place of the tags: every frame that comes counts, and it judges a sample of them.
 	Check func(cameAt pktio.Port, frame []byte) error
@@ -176,10 +177,11 @@ func (r *run) loop() {
 		}
 		now = lcore.Now()
 	}
-	for last := now; lcore.Now()-last < quietFor && lcore.Now()-now < maxDrain; {
+	quietFrom := now + max(r.Residual-quietFor, 0)
+	for lcore.Now()-quietFrom < quietFor && lcore.Now()-now < maxDrain {
 		timeslice.Renew()
 		if r.collect() {
-			last = lcore.Now()
+			quietFrom = max(quietFrom, lcore.Now())
 		}
 	}
 }

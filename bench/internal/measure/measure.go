@@ -5,6 +5,7 @@
 package measure
 
 import (
+	"cmp"
 	"time"
 
 	"softwired/bench/internal/load"
@@ -13,9 +14,38 @@ import (
 
 // Settings say how thorough to be.
 type Settings struct {
-	Trial, Confirm time.Duration
-	Repeats        int     // of the latency trial
-	Tolerance      float64 // the share of frames that may be lost in a trial that passes
+	// The lengths of a trial of the search, of one that confirms its result, and of those of loss and latency.
+	Trial, Confirm, LossTrial, LatencyTrial time.Duration
+	// The waits after the frames that prime the relay, for a trial's last frames, and after those (RFC 2544, 23).
+	Learn, Residual, Rest time.Duration
+
+	Repeats   int     // of the latency trial
+	Tolerance float64 // the share of frames that may be lost in a trial that passes
+}
+
+// Standard has the times of RFC 2544, 23 and 24, and of RFC 8219, 7.2.
+var Standard = Settings{
+	Trial: 2 * time.Second, Confirm: time.Minute, LossTrial: time.Minute, LatencyTrial: 2 * time.Minute,
+	Learn: 2 * time.Second, Residual: 2 * time.Second, Rest: 5 * time.Second, Repeats: 20,
+}
+
+// Quick returns the settings with no waits, and with loss and latency measured in trials as short as the search's.
+func (s Settings) Quick() Settings {
+	return Settings{
+		Trial: s.Trial, Confirm: s.Confirm, LossTrial: s.Trial, LatencyTrial: s.Trial,
+		Repeats: s.Repeats, Tolerance: s.Tolerance,
+	}
+}
+
+// Method names the settings, for a report.
+func (s Settings) Method() string {
+	switch {
+	case s == Standard:
+		return "RFC 2544"
+	case s == s.Quick():
+		return "quick, not RFC 2544"
+	}
+	return "RFC 2544, with changes"
 }
 
 // A Meter measures one kind of traffic.
@@ -53,7 +83,7 @@ const (
 	shortOf = 0.98
 	// resolution is how close the search comes to the true rate.
 	resolution = 0.01
-	maxSteps   = 14
+	maxSteps   = 24
 	// overload is the top of the search, against the peak rate, on ports that have no line rate.
 	overload = 1.25
 )
@@ -106,44 +136,38 @@ type Throughput struct {
 	Trials    []Point `json:"trials"`
 }
 
-// Throughput searches with short trials, and then confirms with long ones (RFC 2544, 24).
+// Throughput searches with short trials. If the result fails a long one, it searches on with those (RFC 2544, 24).
 func (m *Meter) Throughput(ceiling float64) (t Throughput, err error) {
-	low := 0.0
-	high := ceiling
-	for rate := high; high-low > resolution*high && len(t.Trials) < maxSteps; rate = (low + high) / 2 {
-		p, err := m.try(rate, m.Trial)
-		if err != nil {
-			return t, err
-		}
-		t.Trials = append(t.Trials, p)
-		if p.passed {
-			low = rate
-			t.Rate = max(t.Rate, p.Offered)
-		} else {
-			high = rate
-		}
-	}
-	if m.Confirm > 0 && t.Rate > 0 {
-		err = m.confirm(&t)
+	t.Rate, err = m.search(&t, ceiling, m.Trial)
+	if err == nil && m.Confirm > 0 && t.Rate > 0 {
+		var sustained float64
+		sustained, err = m.search(&t, t.Rate, m.Confirm)
+		t.Confirmed = sustained > 0
+		t.Rate = cmp.Or(sustained, t.Rate)
 	}
 	t.Limit = m.limitOf(&t)
 	return t, err
 }
 
-func (m *Meter) confirm(t *Throughput) error {
-	for _, share := range []float64{1, 0.98, 0.95, 0.9, 0.75, 0.5} {
-		p, err := m.try(share*t.Rate, m.Confirm)
+// search returns the highest rate up to some that passes, or 0.
+func (m *Meter) search(t *Throughput, high float64, duration time.Duration) (best float64, _ error) {
+	low := 0.0
+	rate := high
+	for step := 0; high-low > resolution*high && step < maxSteps; step++ {
+		p, err := m.try(rate, duration)
 		if err != nil {
-			return err
+			return best, err
 		}
 		t.Trials = append(t.Trials, p)
 		if p.passed {
-			t.Rate = p.Offered
-			t.Confirmed = true
-			return nil
+			low = rate
+			best = max(best, p.Offered)
+		} else {
+			high = rate
 		}
+		rate = (low + high) / 2
 	}
-	return nil
+	return best, nil
 }
 
 // limitOf blames the relay only if it alone lost frames, at the lowest rate above the result at which any were lost.
@@ -167,7 +191,7 @@ func (m *Meter) limitOf(t *Throughput) Limit {
 func (m *Meter) Loss(ceiling float64) (points []Point, err error) {
 	clean := 0
 	for tenths := 10; tenths > 0 && clean < 2 && ceiling > 0; tenths-- {
-		p, err := m.try(ceiling*float64(tenths)/10, m.Trial)
+		p, err := m.try(ceiling*float64(tenths)/10, m.LossTrial)
 		if err != nil {
 			return points, err
 		}
@@ -194,7 +218,7 @@ func (m *Meter) Latency(rate float64) (*Latency, error) {
 	l := &Latency{Rate: rate}
 	var typical, worst, variation []float64
 	for range m.Repeats {
-		r, err := m.Run(rate, m.Trial, true)
+		r, err := m.Run(rate, m.LatencyTrial, true)
 		if err != nil {
 			return nil, err
 		}

@@ -4,6 +4,7 @@ package measure
 
 import (
 	"cmp"
+	"maps"
 	"math"
 	"testing"
 	"time"
@@ -34,7 +35,7 @@ func (s setup) meter() *Meter {
 		}
 		return r, nil
 	}
-	return &Meter{Settings: Settings{Trial: time.Second, Confirm: time.Minute}, LineRate: s.line, Run: run}
+	return &Meter{Settings: Settings{Trial: time.Second, Confirm: time.Minute}.Quick(), LineRate: s.line, Run: run}
 }
 
 func TestTheSearchFindsTheRateAndWhatLimitsIt(t *testing.T) {
@@ -56,7 +57,7 @@ func TestTheSearchFindsTheRateAndWhatLimitsIt(t *testing.T) {
 		m := c.meter()
 		peak, _ := m.Peak()
 		got, _ := m.Throughput(peak.Ceiling)
-		if got.Rate > c.rate || got.Rate < 0.98*c.rate || got.Limit != c.limit || got.Confirmed != (c.rate > 0) {
+		if got.Rate > c.rate || got.Rate < 0.99*c.rate || got.Limit != c.limit || got.Confirmed != (c.rate > 0) {
 			t.Errorf("%s: %.0f, limited by the %s, confirmed: %t", name, got.Rate, got.Limit, got.Confirmed)
 		}
 		if peak.Rate != c.rate || peak.Limit != c.limit {
@@ -65,13 +66,25 @@ func TestTheSearchFindsTheRateAndWhatLimitsIt(t *testing.T) {
 	}
 }
 
-func TestARateThatCannotBeKeptUpIsLoweredOrLeftUnconfirmed(t *testing.T) {
-	got, _ := setup{14e6, 1e9, 1e9, 10e6, 9.2e6}.meter().Throughput(14e6)
-	if got.Rate > 9.2e6 || got.Rate < 8.8e6 || !got.Confirmed || got.Limit != Relay {
-		t.Errorf("%+v", got)
+func TestTheSearchEndsWithinOnePercentOfWhatIsKeptUp(t *testing.T) {
+	for _, sustained := range []float64{9.2e6, 7.4e6, 1e6, 2e4} {
+		got, _ := setup{14e6, 1e9, 1e9, 10e6, sustained}.meter().Throughput(14e6)
+		if got.Rate > sustained || got.Rate < 0.99*sustained || !got.Confirmed || got.Limit != Relay {
+			t.Errorf("%+v", got)
+		}
 	}
-	if got, _ := (setup{14e6, 1e9, 1e9, 10e6, 1e6}).meter().Throughput(14e6); got.Confirmed {
-		t.Errorf("%+v", got)
+}
+
+func TestTheStandardsTrialsHaveItsLengths(t *testing.T) {
+	lengths := map[time.Duration]int{}
+	m := Meter{Settings: Standard, Run: func(_ float64, d time.Duration, _ bool) (load.Result, error) {
+		lengths[d]++
+		return load.Result{Offered: 1, Received: 1}, nil
+	}}
+	_, _ = m.Loss(1e6)
+	_, _ = m.Latency(1e6)
+	if !maps.Equal(lengths, map[time.Duration]int{time.Minute: 2, 2 * time.Minute: 20}) {
+		t.Error(lengths)
 	}
 }
 

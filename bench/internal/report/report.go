@@ -41,6 +41,9 @@ type Settings struct {
 	Flows          int     `json:"flows"`
 	TrialSeconds   float64 `json:"trial_seconds"`
 	ConfirmSeconds float64 `json:"confirm_seconds"`
+	LossSeconds    float64 `json:"loss_seconds"`
+	LatencySeconds float64 `json:"latency_seconds"`
+	Method         string  `json:"method"`
 	Repeats        int     `json:"repeats"`
 	Tolerance      float64 `json:"tolerance"`
 }
@@ -124,6 +127,7 @@ func (r *Report) WriteSummary(w io.Writer) {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	for i, m := range r.Measurements {
 		if i == 0 {
+			fmt.Fprintln(w, "method:", r.Settings.Method)
 			fmt.Fprintln(table, "frame\tdirection\tpeak, Mpps\tno loss, Mpps\tlatency, µs")
 		}
 		noLoss, latency := "-", "-"

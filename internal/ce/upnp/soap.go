@@ -1,11 +1,14 @@
 package upnp
 
 import (
+	"bytes"
 	"encoding/xml"
 	"fmt"
+	"html"
 	"io"
 	"net/http"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,13 +27,32 @@ type envelope struct {
 	}
 }
 
+var description = regexp.MustCompile(`(?s)<NewPortMappingDescription\b[^>]*>(.*)</NewPortMappingDescription>`)
+
+// readEnvelope takes any bytes for a description, since clients put in what the user typed, and do not escape it.
+func readEnvelope(request io.Reader) (e envelope, _ error) {
+	text, err := io.ReadAll(request)
+	if err != nil {
+		return e, err
+	}
+	if at := description.FindSubmatchIndex(text); at != nil && !bytes.HasPrefix(text[at[2]:], []byte("<![CDATA[")) {
+		var escaped bytes.Buffer
+		_ = xml.EscapeText(&escaped, []byte(html.UnescapeString(string(text[at[2]:at[3]])))) // a Buffer cannot fail
+		text = slices.Concat(text[:at[2]], escaped.Bytes(), text[at[3]:])
+	}
+	decoder := xml.NewDecoder(bytes.NewReader(text))
+	decoder.CharsetReader = func(_ string, in io.Reader) (io.Reader, error) { return in, nil } // the rest is ASCII
+	err = decoder.Decode(&e)
+	return e, err
+}
+
 // A document is XML that is itself the value of an argument.
 type document string
 
 // control answers one SOAP request with an HTTP status and a body.
 func (g *Gateway) control(s *service, host netip.Addr, request io.Reader) (int, string) {
-	var e envelope
-	if err := xml.NewDecoder(request).Decode(&e); err != nil {
+	e, err := readEnvelope(request)
+	if err != nil {
 		return refuse(invalidAction)
 	}
 	name := e.Body.Action.XMLName

@@ -97,6 +97,21 @@ func TestAHostHasOnlyItsOwnMappings(t *testing.T) {
 	}
 }
 
+func TestADescriptionMayHaveAnyBytes(t *testing.T) {
+	for sent, want := range map[string]string{
+		"Voice & chat": "Voice &amp; chat", "A &amp; B": "A &amp; B", "<3": "&lt;3", "B\xfcro\x01": "B\ufffdro\ufffd",
+	} {
+		s, _ := newServer()
+		add := request("AddPortMapping", game+"1233 PortMappingDescription=DESC")
+		post(s, "10.0.0.2", strings.NewReplacer("DESC", sent, "UTF-8", "ISO-8859-1").Replace(add))
+		get := request("GetSpecificPortMappingEntry", "Protocol=UDP ExternalPort=1233")
+		got := post(s, "10.0.0.2", get).Body.String()
+		if !strings.Contains(got, ">"+want+"<") {
+			t.Errorf("%q: %s", sent, got)
+		}
+	}
+}
+
 func TestAWebPageCannotMapAPort(t *testing.T) {
 	s, held := newServer()
 	add := request("AddPortMapping", game+"1233")

@@ -30,7 +30,8 @@ type Fit int
 
 // A title may happen to name a column. So a line that only might be the header counts if no sure one follows soon.
 const (
-	NoFit Fit = iota
+	NoFit            Fit = iota
+	mightFitBySpaces     // as any sentence with such a word does
 	MightFit
 	Fits
 )
@@ -52,11 +53,21 @@ type Rows struct {
 
 // OpenRows reads up to the header, past any title, and chooses the separator by it.
 func OpenRows(in io.Reader, judge func(Heading) (Fit, error)) (*Rows, error) {
+	return openRows(in, separators, judge)
+}
+
+// OpenLog is OpenRows for a file whose columns may also be separated by runs of spaces.
+func OpenLog(in io.Reader, judge func(Heading) (Fit, error)) (*Rows, error) {
+	return openRows(in, separators+" ", judge)
+}
+
+func openRows(in io.Reader, separators string, judge func(Heading) (Fit, error)) (*Rows, error) {
 	const longestTitle = 100
 	r := &Rows{lines: Lines(in)}
 	best := NoFit
 	var after []byte
-	for best == NoFit || best == MightFit && r.count < r.Header.Line+longestTitle {
+	hasRows := false
+	for best == NoFit || best < Fits && r.count < r.Header.Line+longestTitle {
 		r.row = r.appendLine(r.row[:0])
 		if len(r.row) == 0 {
 			break
@@ -71,7 +82,12 @@ func OpenRows(in io.Reader, judge func(Heading) (Fit, error)) (*Rows, error) {
 			if err != nil {
 				return nil, fmt.Errorf("line %d: %w", h.Line, err)
 			}
-			if fit > best {
+			if separator == ' ' {
+				fit = min(fit, mightFitBySpaces)
+			}
+			followsTitle := fit == mightFitBySpaces && best == fit && !hasRows
+			hasRows = hasRows || separator == ' ' && fit == NoFit && isRowOf(r.Header, r.row)
+			if fit > best || followsTitle {
 				best = fit
 				r.Header = h
 				after = nil
@@ -82,6 +98,11 @@ func OpenRows(in io.Reader, judge func(Heading) (Fit, error)) (*Rows, error) {
 	r.count = r.Header.Line
 	r.parser = newParser(lineFeed{r}, r.Header.Separator)
 	return r, r.lines.Err()
+}
+
+// isRowOf reports whether a line has about as many words as a header, which may start with a mark, and a number too.
+func isRowOf(h Heading, line []byte) bool {
+	return h.Line > 0 && len(bytes.Fields(line)) >= len(h.Names)-2 && bytes.ContainsAny(line, "0123456789")
 }
 
 func newParser(in io.Reader, separator rune) *csv.Reader {
@@ -151,6 +172,9 @@ func (r lineFeed) Read(b []byte) (int, error) {
 		return 0, errTooLong
 	}
 	n := copy(b, r.row[r.given:])
+	if r.Header.Separator == ' ' { // W3C's logs may have spaces in the header, and tabs in the rows
+		copy(b, bytes.ReplaceAll(b[:n], []byte("\t"), []byte(" ")))
+	}
 	r.given += n
 	return n, nil
 }

@@ -2,30 +2,61 @@ package capture
 
 import (
 	"bufio"
+	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 )
 
-// A blockGuard passes pcapng on while its blocks' lengths are sane. The library allocates whatever they claim.
+// A blockGuard passes pcapng on while its blocks' lengths are sane, since the library allocates whatever they claim.
+// It also notes what the library leaves out: a packet's direction, and the upper byte of its link type.
 type blockGuard struct {
 	in    *bufio.Reader
 	order binary.ByteOrder
-	left  int // of the block in hand
+	block bytes.Buffer // what is left of the one in hand
+	links []linkType   // of each interface
+	way   Way          // of the last packet
 }
 
 func (g *blockGuard) Read(b []byte) (int, error) {
-	if g.left == 0 {
+	if g.block.Len() == 0 {
 		if err := g.checkNext(); err != nil {
 			return 0, err
 		}
 	}
-	n, err := g.in.Read(b[:min(len(b), g.left)])
-	g.left -= n
-	if err == io.EOF && g.left > 0 {
-		err = io.ErrUnexpectedEOF
+	return g.block.Read(b)
+}
+
+// take reads a block whole.
+func (g *blockGuard) take(kind, length, captured uint32) error {
+	const packetHeader, trailer = 28, 4
+	if _, err := io.CopyN(&g.block, g.in, int64(length)); errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	} else if err != nil {
+		return err
 	}
-	return n, err
+	block := g.block.Bytes()
+	g.way = Unmarked
+	switch kind {
+	case sectionBlock:
+		g.links = nil
+	case interfaceBlock:
+		g.links = append(g.links, linkType(g.order.Uint16(block[8:])))
+	case packetBlock:
+		g.way = g.wayIn(block[min(packetHeader+(captured+3)&^3, length-trailer) : length-trailer])
+	}
+	return nil
+}
+
+func (g *blockGuard) wayIn(options []byte) Way {
+	for len(options) >= 8 {
+		if g.order.Uint16(options) == flagsOption {
+			return [4]Way{1: Received, 2: Sent}[g.order.Uint32(options[4:])&3]
+		}
+		options = options[min(4+(int(g.order.Uint16(options[2:]))+3)&^3, len(options)):]
+	}
+	return Unmarked
 }
 
 func (g *blockGuard) checkNext() error {
@@ -57,6 +88,5 @@ func (g *blockGuard) checkNext() error {
 	case length < shortest || length > longest || length%4 != 0 || overflows:
 		return fmt.Errorf("a block claims %d bytes, which cannot be", length)
 	}
-	g.left = int(length)
-	return nil
+	return g.take(kind, length, captured)
 }

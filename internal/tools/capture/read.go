@@ -4,6 +4,7 @@ package capture
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"encoding/binary"
 	"errors"
@@ -33,7 +34,7 @@ type Packet struct {
 	Way     Way
 }
 
-// A Way is whether the capturing machine received a packet or sent it. Only a Linux cooked header tells.
+// A Way is whether the capturing machine received a packet or sent it. A Linux cooked header tells, and pcapng may.
 type Way int
 
 // The ways.
@@ -43,10 +44,10 @@ const (
 	Sent
 )
 
-func wayOf(link layers.LinkType, data []byte) Way {
+func wayOf(link linkType, data []byte) Way {
 	var kind layers.LinuxSLLPacketType
 	switch {
-	case link == layers.LinkTypeLinuxSLL && len(data) >= sllLen:
+	case link == linkLinuxSLL && len(data) >= sllLen:
 		kind = layers.LinuxSLLPacketType(data[1])
 	case link == linkLinuxSLL2 && len(data) >= sll2Len:
 		kind = layers.LinuxSLLPacketType(data[10])
@@ -64,7 +65,14 @@ type Reader struct {
 	Path  string
 	file  *os.File
 	count int
-	next  func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error)
+	next  func() (record, error)
+}
+
+type record struct {
+	data []byte
+	gopacket.CaptureInfo
+	link linkType
+	way  Way
 }
 
 // Open opens a capture, or for "-", standard input. What is read is also written to progress.
@@ -99,31 +107,32 @@ func (r *Reader) start(in *bufio.Reader, unpacked bool) (err error) {
 		}
 		return r.start(bufio.NewReaderSize(plain, 1<<16), true)
 	case string(magic) == "\n\r\r\n":
-		ng, err := pcapgo.NewNgReader(&blockGuard{in: in}, pcapgo.NgReaderOptions{WantMixedLinkType: true})
+		guard := &blockGuard{in: in}
+		ng, err := pcapgo.NewNgReader(guard, pcapgo.NgReaderOptions{WantMixedLinkType: true})
 		if err != nil {
 			return notCapture
 		}
-		r.next = func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
+		r.next = func() (record, error) {
 			data, info, err := ng.ZeroCopyReadPacketData()
 			if err != nil {
-				return nil, info, 0, err
+				return record{}, err
 			}
-			link, _ := info.AncillaryData[0].(layers.LinkType)
-			return data, info, link, nil
+			return record{data, info, guard.links[info.InterfaceIndex], guard.way}, nil
 		}
 		return nil
 	}
-	classic, err := pcapgo.NewReader(in)
+	plain, link := openClassic(in)
+	classic, err := pcapgo.NewReader(plain)
 	if err != nil {
 		return notCapture
 	}
 	classic.SetSnaplen(snapLength)
-	r.next = func() ([]byte, gopacket.CaptureInfo, layers.LinkType, error) {
+	r.next = func() (record, error) {
 		data, info, err := classic.ZeroCopyReadPacketData()
 		if errors.Is(err, io.EOF) && info.CaptureLength > 0 {
 			err = io.ErrUnexpectedEOF
 		}
-		return data, info, classic.LinkType(), err
+		return record{data, info, link, Unmarked}, err
 	}
 	return nil
 }
@@ -150,38 +159,45 @@ func (r *Reader) Next() (Packet, error) {
 
 func (r *Reader) read() (p Packet, err error) {
 	defer recoverFromPanic(&err)
-	data, info, link, err := r.next()
+	next, err := r.next()
 	if err != nil {
 		return p, err
 	}
-	p = Packet{Time: info.Timestamp, Bare: link != layers.LinkTypeEthernet, Snapped: info.CaptureLength < info.Length}
-	p.Way = wayOf(link, data)
-	p.Frame, err = ethernet(link, data)
+	p = Packet{Time: next.Timestamp, Bare: next.link != linkEthernet, Snapped: next.CaptureLength < next.Length}
+	p.Way = cmp.Or(next.way, wayOf(next.link, next.data))
+	p.Frame, err = ethernet(next.link, next.data)
 	return p, err
 }
 
 // Close closes the file.
 func (r *Reader) Close() { r.file.Close() }
 
-// Link types that gopacket does not name. It keeps only their low byte.
+// A linkType is the kind of a capture's frames.
+type linkType uint16
+
 const (
-	linkRawBSD    = 12
-	linkLinuxSLL2 = 276 & 0xff
+	linkEthernet  linkType = 1
+	linkRawBSD    linkType = 12
+	linkRaw       linkType = 101
+	linkLinuxSLL  linkType = 113
+	linkIPv4      linkType = 228
+	linkIPv6      linkType = 229
+	linkLinuxSLL2 linkType = 276
 )
 
 // The lengths of the Linux cooked headers.
 const sllLen, sll2Len = 16, 20
 
-func ethernet(link layers.LinkType, data []byte) ([]byte, error) {
+func ethernet(link linkType, data []byte) ([]byte, error) {
 	kind := layers.EthernetTypeIPv4
 	switch link {
-	case layers.LinkTypeEthernet:
+	case linkEthernet:
 		return data, nil
-	case layers.LinkTypeRaw, layers.LinkTypeIPv4, layers.LinkTypeIPv6, linkRawBSD:
+	case linkRaw, linkIPv4, linkIPv6, linkRawBSD:
 		if len(data) > 0 && data[0]>>4 == 6 {
 			kind = layers.EthernetTypeIPv6
 		}
-	case layers.LinkTypeLinuxSLL:
+	case linkLinuxSLL:
 		if len(data) < sllLen {
 			return nil, nil
 		}

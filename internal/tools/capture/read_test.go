@@ -5,6 +5,7 @@ import (
 	"compress/gzip"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -33,6 +34,9 @@ func words(o order, all ...uint32) (b []byte) {
 
 func pcap(o order, magic, link, fraction uint32, data []byte) []byte {
 	n := uint32(len(data))
+	if magic == patchedMagic {
+		data = append(make([]byte, patchLen), data...)
+	}
 	return slices.Concat(words(o, magic), o.AppendUint16(o.AppendUint16(nil, 2), 4),
 		words(o, 0, 0, 65535, link, 1e9, fraction, n, n), data)
 }
@@ -63,15 +67,17 @@ func gzipped(b []byte) []byte {
 const micro, nano = 0xa1b2c3d4, 0xa1b23c4d
 
 var asSaved = map[string][]byte{
-	"pcap":               pcap(le, micro, 1, 5, frame),
-	"big-endian":         pcap(binary.BigEndian, micro, 1, 5, frame),
-	"nanoseconds":        pcap(le, nano, 1, 5000, frame),
-	"raw IP":             pcap(le, micro, 101, 5, packet),
-	"Linux cooked":       pcap(le, micro, 113, 5, slices.Concat(make([]byte, 14), []byte{8, 0}, packet)),
-	"Linux cooked v2":    pcap(le, micro, 276, 5, slices.Concat([]byte{8, 0}, make([]byte, 18), packet)),
-	"pcapng":             pcapng(le),
-	"pcapng, big-endian": pcapng(binary.BigEndian),
-	"gzip":               gzipped(pcapng(le)),
+	"pcap":                 pcap(le, micro, 1, 5, frame),
+	"big-endian":           pcap(binary.BigEndian, micro, 1, 5, frame),
+	"nanoseconds":          pcap(le, nano, 1, 5000, frame),
+	"a FRITZ!Box's":        pcap(le, patchedMagic, 1, 5, frame),
+	"the same, big-endian": pcap(binary.BigEndian, patchedMagic, 1, 5, frame),
+	"raw IP":               pcap(le, micro, 101, 5, packet),
+	"Linux cooked":         pcap(le, micro, 113, 5, slices.Concat(make([]byte, 14), []byte{8, 0}, packet)),
+	"Linux cooked v2":      pcap(le, micro, 276, 5, slices.Concat([]byte{8, 0}, make([]byte, 18), packet)),
+	"pcapng":               pcapng(le),
+	"pcapng, big-endian":   pcapng(binary.BigEndian),
+	"gzip":                 gzipped(pcapng(le)),
 }
 
 func readAll(t testing.TB, file []byte) (all []Packet, err error) {
@@ -102,6 +108,29 @@ func TestCapturesAsPeopleSaveThem(t *testing.T) {
 		if _, err := readAll(t, file[:len(file)-14]); !errors.Is(err, ErrCutOff) {
 			t.Errorf("%s, cut off: %v", name, err)
 		}
+	}
+}
+
+func TestALinkTypeIsReadWhole(t *testing.T) {
+	for _, link := range []uint32{284, 257} {
+		ng := bytes.Replace(pcapng(le), words(le, 101), words(le, link), 1)
+		for _, file := range [][]byte{pcap(le, micro, link, 5, frame), ng} {
+			if _, err := readAll(t, file); !strings.Contains(fmt.Sprint(err), fmt.Sprint("link type ", link)) {
+				t.Error(link, err)
+			}
+		}
+	}
+}
+
+func TestPcapngSaysWhichWayAFrameWent(t *testing.T) {
+	var file bytes.Buffer
+	a, _ := NewAnnotator(&file)
+	for _, outbound := range []bool{false, true, false} {
+		_ = a.Write(at, "access", outbound, frame, "why")
+	}
+	got, err := readAll(t, file.Bytes())
+	if err != nil || got[0].Way != Received || got[1].Way != Sent || got[2].Way != Received {
+		t.Error(got, err)
 	}
 }
 

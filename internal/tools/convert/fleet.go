@@ -46,8 +46,8 @@ func (r *Result) FleetCommands(dir string) []string {
 	commands := []string{"softwired fleet apply " + quote(filepath.Join(dir, SharedName))}
 	for _, d := range r.domains {
 		if len(d.bindings) > 0 {
-			commands = append(commands,
-				fmt.Sprintf("softwired binding import --domain %s %s", quote(d.Name), quote(filepath.Join(dir, d.list))))
+			list := quote(filepath.Join(dir, d.list))
+			commands = append(commands, fmt.Sprintf("softwired binding import --domain %s %s", quote(d.Name), list))
 		}
 	}
 	return commands

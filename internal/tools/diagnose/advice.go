@@ -162,7 +162,7 @@ func (a adviser) adviseOnTraffic() {
 	case up == 0:
 		a.judge(api.OneWay, "Packets from this home reach the relay, but none of them is forwarded")
 	case down == 0 && len(a.Missing) > 0:
-		a.judge(api.Unsure, "Packets from this home are forwarded, and the answers may take a relay that did not answer")
+		a.judge(api.Unsure, "Packets from this home are forwarded, and replies may take a relay that did not answer")
 	case down == 0:
 		a.judge(api.OneWay, "Packets from this home are forwarded, but nothing came back %s", watch)
 		a.say("Have the caller try another site. If none answers, tell an engineer that %s may not be routed here",

@@ -23,7 +23,9 @@ type variantKey struct {
 }
 
 // mistakes names each key for which another value would make the packet right.
-func (x *Explainer) mistakes(t *rules.Table, s *rules.Subscriber, e *relay.Event, earlier []relay.Event) (why []string) {
+func (x *Explainer) mistakes(
+	t *rules.Table, s *rules.Subscriber, e *relay.Event, earlier []relay.Event,
+) (why []string) {
 	key := variantKey{domain: t.Domain(s.Domain), rule: s.Rule}
 	if carried := e.Carried.Src.IsValid(); carried == s.Mode.Translates() {
 		return []string{

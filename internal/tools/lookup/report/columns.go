@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+
+	"softwired/internal/tools/lookup/timestamp"
 )
 
 // A side is one end of a connection, as a report calls it. A row is answered for the first side that its report has.
@@ -25,7 +27,7 @@ const (
 // is a word for its side joined to a word for its kind, in either order, or is one of the irregular ones.
 var (
 	sideWords = [sides][]string{
-		source:      {"src", "source", "s", "attacker", "orig", "origin", "offender"},
+		source:      {"src", "source", "attacker", "orig", "origin", "offender"},
 		client:      {"client", "c"},
 		unnamed:     {""},
 		remote:      {"remote", "peer"},
@@ -47,13 +49,16 @@ var (
 		destination: {"dp", "dpt", "dstpt", "idrespp", "l4dstport", "tcpdstport", "udpdstport"},
 	}
 
+	// Beside one of these, as in a web server's log, an "s" stands for the server, and not for the source.
+	webNames = []string{"cip", "cport", "csmethod", "csuristem", "csuri", "cshost", "scstatus", "csusername"}
+
 	// The surest come first.
 	timeNames = []string{
-		"timestamp", "datetime", "timesource", "sourcetime", "eventtime", "time", "timestamputc", "timeutc", "ts",
-		"firstseen", "date", "datetimeutc", "utc", "lastseen", "seen", "datefirstseen", "dateflowstart", "starttime",
+		"timestamp", "datetime", "timesource", "sourcetime", "eventtime", "time", "ts",
+		"firstseen", "date", "utc", "lastseen", "seen", "datefirstseen", "dateflowstart", "starttime",
 		"stime", "start", "flowstart", "flowstartseconds", "flowstartmilliseconds", "timeflowstart", "timeflowstartns",
 		"timestampstart", "firstswitched", "frametimeepoch", "frametime", "epoch", "unixtime", "unixsecs", "eventdate",
-		"timegenerated", "receivetime", "timereceived", "timereceivedns", "dateutc",
+		"timegenerated", "receivetime", "timereceived", "timereceivedns",
 	}
 	zoneNames     = []string{"timezone", "tz", "zone", "utcoffset"}
 	protocolNames = []string{
@@ -64,6 +69,7 @@ var (
 // columns is where things are in a row. A kind may have several, as when TCP and UDP each have a column of ports.
 type columns struct {
 	header                     []string
+	names, zones               []string // of each column: its name without punctuation, and any zone in that
 	addresses, ports           [sides][]int
 	time, date, zone, protocol []int
 	lastSeen                   []int // if time is when the address was first seen
@@ -72,9 +78,23 @@ type columns struct {
 
 func findColumns(header []string) *columns {
 	c := &columns{header: header}
+	for _, name := range header {
+		plain, zone := timestamp.CutZone(name)
+		c.names = append(c.names, bare(name))
+		c.zones = append(c.zones, zone)
+		if slices.Contains(timeNames, bare(plain)) {
+			c.names[len(c.names)-1] = bare(plain)
+		}
+	}
+	words := sideWords
+	if c.all(webNames...) != nil {
+		words[server] = []string{"server", "s"}
+	} else {
+		words[source] = append([]string{"s"}, words[source]...)
+	}
 	for s := range sides {
-		c.addresses[s] = c.all(append(joined(sideWords[s], addressWords), irregularAddresses[s]...)...)
-		c.ports[s] = c.all(append(joined(sideWords[s], portWords), irregularPorts[s]...)...)
+		c.addresses[s] = c.all(append(joined(words[s], addressWords), irregularAddresses[s]...)...)
+		c.ports[s] = c.all(append(joined(words[s], portWords), irregularPorts[s]...)...)
 	}
 	if c.firstSide() > unnamed {
 		// Beside a column of addresses, these name the feed, a person or a program.
@@ -82,10 +102,13 @@ func findColumns(header []string) *columns {
 		c.addresses[client] = c.all("client")
 	}
 	c.time = c.surest(timeNames)
+	if at := slices.IndexFunc(c.time, func(i int) bool { return c.zones[i] != "" }); at >= 0 {
+		c.time = c.time[at : at+1] // the others have the same time by other clocks
+	}
 	if slices.Equal(c.time, c.all("firstseen")) {
 		c.lastSeen = c.all("lastseen")
 	}
-	c.date = c.all("date", "dateutc", "eventdate")
+	c.date = c.all("date", "eventdate")
 	c.zone = c.surest(zoneNames)
 	c.protocol = c.surest(protocolNames)
 	return c
@@ -106,7 +129,7 @@ func joined(sideWords, kindWords []string) (names []string) {
 // all returns the columns that have any of some names.
 func (c *columns) all(names ...string) (found []int) {
 	for i, name := range c.header {
-		if slices.Contains(names, bare(name)) {
+		if slices.Contains(names, c.names[i]) || slices.Contains(names, bare(name)) {
 			found = append(found, i)
 		}
 	}

@@ -3,7 +3,9 @@ package report
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"softwired/internal/sys/textfile"
@@ -13,15 +15,16 @@ import (
 type heading struct {
 	*columns
 	startsWithSemicolon bool // which may mark a comment, or end a column that has no name
+	isSpaced            bool
 }
 
 // findHeading reads up to the line that names the columns, past any title, and returns the rows after it.
 func findHeading(in io.Reader, names map[string]string) (*heading, *textfile.Rows, error) {
 	var refusal error
-	rows, err := textfile.OpenRows(in, func(line textfile.Heading) (textfile.Fit, error) {
+	rows, err := textfile.OpenLog(in, func(line textfile.Heading) (textfile.Fit, error) {
 		h, err := readHeading(line, names)
 		switch {
-		case err != nil && len(line.Names) > 1:
+		case err != nil && len(line.Names) > 1 && line.Separator != ' ':
 			refusal = cmp.Or(refusal, err)
 		case strings.Contains(strings.Join(line.Names, ""), "\x00"):
 			return textfile.NoFit, textfile.ErrEncoding
@@ -43,12 +46,39 @@ func findHeading(in io.Reader, names map[string]string) (*heading, *textfile.Row
 
 // readHeading returns an error if a line lacks some of the user's names.
 func readHeading(line textfile.Heading, names map[string]string) (*heading, error) {
-	header := line.Names
-	if len(header) > 1 && header[0] == "#fields" { // Zeek's logs
+	isSpaced := line.Separator == ' '
+	header := slices.Clone(line.Names)
+	if len(header) > 1 && (startsFields(header[0]) || isSpaced && header[0] == "#") {
 		header = header[1:]
 	}
-	h := &heading{findColumns(header), line.Separator == ';' && len(header) > 0 && header[0] == ""}
+	if isSpaced {
+		header = withoutEmptyEnd(header)
+	}
+	h := &heading{findColumns(header), line.Separator == ';' && len(header) > 0 && header[0] == "", isSpaced}
 	return h, h.choose(names)
+}
+
+// startsFields reports whether a cell starts the header of a log of Zeek's, or in W3C's format.
+func startsFields(cell string) bool { return cell == "#fields" || cell == "#Fields:" }
+
+func withoutEmptyEnd(row []string) []string {
+	if len(row) > 0 && row[len(row)-1] == "" {
+		return row[:len(row)-1]
+	}
+	return row
+}
+
+// check returns why a row's cells may not stand under their names. If that holds for the rest too, it returns no row.
+func (h *heading) check(row []string, err error) ([]string, error) {
+	switch {
+	case err != nil:
+	case startsFields(row[0]) && !slices.Equal(withoutEmptyEnd(row[1:]), withoutEmptyEnd(h.header)):
+		return nil, errors.New("the columns change here; split the file at this line, and ask about each part")
+	case h.isSpaced && !h.isRemark(row) && len(withoutEmptyEnd(row)) != len(h.header):
+		return row, fmt.Errorf("it has %d words for %d columns; put quotes round each name or value that has a space",
+			len(withoutEmptyEnd(row)), len(h.header))
+	}
+	return row, err
 }
 
 // fit settles, by the first row, whether a heading's first semicolon marks a comment or ends an unnamed column.

@@ -99,13 +99,16 @@ func Answer(out io.Writer, in io.Reader, options Options, ask Ask) (map[Outcome]
 		return nil, err
 	}
 	w := &writer{csv.NewWriter(bufio.NewWriterSize(out, 1<<16)), h.columns, options, map[Outcome]int{}}
-	w.Comma = rows.Header.Separator
+	if !h.isSpaced {
+		w.Comma = rows.Header.Separator
+	}
+	row, errRow = h.check(row, errRow)
 	defer w.Flush()
 	var unnamed []batchRow
 	err = w.write(h.header, added)
 	for b := (batch{ask: ask}); err == nil && !errors.Is(errRow, io.EOF); {
 		b.rows = b.rows[:0]
-		for ; len(b.rows) < batchSize && (errRow == nil || row != nil); row, errRow = rows.Next() {
+		for ; len(b.rows) < batchSize && (errRow == nil || row != nil); row, errRow = h.check(rows.Next()) {
 			if errRow != nil {
 				b.add(row, rows.Line, verdict{outcome: Unreadable, why: errRow})
 			} else if !h.isRemark(row) {

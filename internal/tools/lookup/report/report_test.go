@@ -1,6 +1,7 @@
 package report
 
 import (
+	"fmt"
 	"io"
 	"maps"
 	"strings"
@@ -58,12 +59,20 @@ func TestReportsAsTheyCome(t *testing.T) {
 		"tshark": "frame.time_epoch,ip.src,tcp.srcport,udp.srcport\n1797973380,192.0.2.18,,1232\n",
 		"IPFIX": "flowStartMilliseconds,sourceIPv4Address,sourceTransportPort\n" +
 			"1797973380000,192.0.2.18,1232\n",
-		"the port that is left":   "ts,src_ip,dst_ip,dst_port,port\n1797973380,192.0.2.18,203.0.113.1,80,1232\n",
-		"a source that is a feed": "ts,source,ip,port\n1797973380,honeypot,192.0.2.18,1232\n",
-		"an attacker":             "ts,attacker,attacker_port,victim\n1797973380,192.0.2.18,1232,203.0.113.1\n",
-		"an unrelated address":    "ts,ip,protocol,port,refid\n1797973380,192.0.2.18,udp,1232,203.0.113.1\n",
-		"an address said twice":   "ts,ip,hostname,port\n1797973380,192.0.2.18,192.0.2.18,1232\n",
-		"seen twice":              "first_seen,last_seen,ip,port\n1797973380,1797973380.5,192.0.2.18,1232\n",
+		"the port that is left":    "ts,src_ip,dst_ip,dst_port,port\n1797973380,192.0.2.18,203.0.113.1,80,1232\n",
+		"a source that is a feed":  "ts,source,ip,port\n1797973380,honeypot,192.0.2.18,1232\n",
+		"an attacker":              "ts,attacker,attacker_port,victim\n1797973380,192.0.2.18,1232,203.0.113.1\n",
+		"an unrelated address":     "ts,ip,protocol,port,refid\n1797973380,192.0.2.18,udp,1232,203.0.113.1\n",
+		"an address said twice":    "ts,ip,hostname,port\n1797973380,192.0.2.18,192.0.2.18,1232\n",
+		"a zone in a name":         "Time (EST),ip,port\n2026-12-22 16:03,192.0.2.18,1232\n",
+		"an offset in a name":      "Date/Time [UTC+01:00],ip,port\n2026-12-22 22:03,192.0.2.18,1232\n",
+		"a place in a date's name": "Date (Asia/Tokyo),Time,ip,port\n2026-12-23,06:03,192.0.2.18,1232\n",
+		"two clocks":               "time,time_utc,ip,port\n2026-12-22 22:03,2026-12-22 21:03,192.0.2.18,1232\n",
+		"a flow log with spaces": "Each IP and time\nsrcaddr     dstaddr srcport dstport start \n" +
+			"192.0.2.18 203.0.113.1  1232 80 1797973380\n",
+		"W3C": "#Version: 1.0\n#Fields: date time s-ip s-port c-ip c-port\n" +
+			"2026-12-22\t21:03:00\t203.0.113.1\t80\t192.0.2.18\t1232\n#Fields: date time s-ip s-port c-ip c-port\n",
+		"seen twice": "first_seen,last_seen,ip,port\n1797973380,1797973380.5,192.0.2.18,1232\n",
 	} {
 		var out strings.Builder
 		counts, err := Answer(&out, strings.NewReader(text), Options{}, ask)
@@ -103,14 +112,18 @@ func TestDoubtNamesNobody(t *testing.T) {
 		"sensor,port,src_ip\n203.0.113.1,1232,192.0.2.18":                     "two ways",
 		"ip,port,first_seen,last_seen\n192.0.2.18,1232,1797973380,1797983380": "--columns time=NAME",
 		"src_ip,src_port,nat_ip\n10.0.0.1,80,192.0.2.18":                      "give --columns ip=nat_ip,port=NAME",
-		"ip,port\n,1232":                                                  "has no address",
-		"src_ip,local_port\n192.0.2.18,1232":                              "it is shared",
-		"ip,dst_port\n192.0.2.18,1232":                                    "it is shared",
-		"ip,port,proto\n192.0.2.18,1232,ICMP":                             "it is shared",
-		"ip,proto\n192.0.2.18:1232,47":                                    "it is shared",
-		"ip,port\n192.0.2.18,-":                                           "it is shared",
-		"src_ip,src_port,dst_ip,dst_port\n203.0.113.1,80,192.0.2.18,1232": "give --columns ip=dst_ip",
-		"src_ip,dst_ip,port\n203.0.113.1,192.0.2.18,1232":                 "give --columns ip=dst_ip",
+		"cs-method,s-port,c-ip\nGET,1232,192.0.2.18":                          "it is shared",
+		"Time (CST),ip,port\n2026-12-22 21:03,192.0.2.18,1232":                "several meanings",
+		"time_cet,tz,ip,port\n2026-12-22 21:03,UTC,192.0.2.18,1232":           "two ways",
+		"ip host port\n192.0.2.18 my 1232 80":                                 "4 words for 3 columns",
+		"ip,port\n,1232":                                                      "has no address",
+		"src_ip,local_port\n192.0.2.18,1232":                                  "it is shared",
+		"ip,dst_port\n192.0.2.18,1232":                                        "it is shared",
+		"ip,port,proto\n192.0.2.18,1232,ICMP":                                 "it is shared",
+		"ip,proto\n192.0.2.18:1232,47":                                        "it is shared",
+		"ip,port\n192.0.2.18,-":                                               "it is shared",
+		"src_ip,src_port,dst_ip,dst_port\n203.0.113.1,80,192.0.2.18,1232":     "give --columns ip=dst_ip",
+		"src_ip,dst_ip,port\n203.0.113.1,192.0.2.18,1232":                     "give --columns ip=dst_ip",
 	} {
 		var out strings.Builder
 		counts, err := Answer(&out, strings.NewReader(text), Options{At: "1797973380"}, ask)
@@ -120,11 +133,20 @@ func TestDoubtNamesNobody(t *testing.T) {
 	}
 }
 
+func TestALogWhoseColumnsChangeIsRefused(t *testing.T) {
+	const log = "#Fields: c-ip c-port s-port\n192.0.2.18 1 80\n#Fields: c-ip s-port c-port\n192.0.2.18 1232 1\n"
+	counts, err := Answer(io.Discard, strings.NewReader(log), Options{At: "1797973380"}, ask)
+	if counts[Found] != 0 || !strings.Contains(fmt.Sprint(err), "line 3: the columns change") {
+		t.Error(counts, err)
+	}
+}
+
 func TestNamedColumns(t *testing.T) {
 	for text, names := range map[string]map[string]string{
 		"Wann,Wer,Wo\n1797973380,192.0.2.18,1232":                        {"time": "Wann", "ip": "wer", "port": "Wo"},
 		"ts,ip,sensor,port\n1797973380,192.0.2.18,1.1.1.1,1232":          {"port": "port"},
 		"first_seen,last_seen,ip\n1797973380,1797983380,192.0.2.18:1232": {"time": "first_seen"},
+		"Wann (EST),ip\n2026-12-22 16:03,192.0.2.18:1232":                {"time": "Wann (EST)"},
 		"ts,Wer,port\n1797973380,192.0.2.18,1232":                        {"ip": "Wer"},
 		"ts,src_ip,dst_ip,port\n1797973380,192.0.2.18,1.1.1.1,1232":      {"port": "port"},
 		"ts,sip,sport,dip,dport\n1797973380,1.1.1.1,1,192.0.2.18,1232":   {"ip": "dip"},

@@ -47,14 +47,33 @@ func (c *columns) timeOf(row []string, columns []int, options Options) (string, 
 	if columns == nil {
 		text = options.At
 		zone = ""
-	} else if strings.HasSuffix(bare(c.header[columns[0]]), "utc") {
-		zone = "UTC"
 	}
-	when, err := timestamp.Restate(text, zone, options.Zone)
+	named := c.zoneInNames(columns)
+	if options.Zone != "" && !timestamp.IsZone(named) { // the user has said what it means
+		named = ""
+	}
+	when, err := timestamp.Restate(text, cmp.Or(zone, named), options.Zone)
 	if err != nil && date != "" && text != date { // the time of day may stand apart from its date
-		when, err = timestamp.Restate(date+" "+text, zone, options.Zone)
+		text = date + " " + text
+		when, err = timestamp.Restate(text, cmp.Or(zone, named), options.Zone)
+	}
+	if err == nil && zone != "" && named != "" {
+		if other, _ := timestamp.Restate(text, named, ""); other != when {
+			return "", fmt.Errorf("the time can be read two ways: in the zone %.40q, or in %s", zone, named)
+		}
 	}
 	return when, err
+}
+
+// zoneInNames returns the zone that the name of a column of times has, or else that of the dates.
+func (c *columns) zoneInNames(times []int) string {
+	switch {
+	case times == nil:
+		return ""
+	case c.date == nil:
+		return c.zones[times[0]]
+	}
+	return cmp.Or(c.zones[times[0]], c.zones[c.date[0]])
 }
 
 // An endpoint is one side of a row.

@@ -32,7 +32,7 @@ func (r *Records) Who(address netip.Addr, at time.Time) (Answer, error) {
 		case err != nil:
 			return Answer{}, err
 		case answer.Customer == "":
-			answer = Answer{found.name, "the customer is from " + found.place.String()}
+			answer = Answer{found.name, fmt.Sprint("the customer is from ", found.place)}
 		default:
 			answer.Note += ", and has the DUID " + found.name
 		}
@@ -45,8 +45,6 @@ func (r *Records) Who(address netip.Addr, at time.Time) (Answer, error) {
 	}
 	return answer, nil
 }
-
-func timeText(seconds int64) string { return time.Unix(seconds, 0).UTC().Format(time.RFC3339) }
 
 // holder returns a record of the one who surely had the address all round a moment, by one kind of server.
 func (w *watch) holder(from source, moment span) (*record, error) {

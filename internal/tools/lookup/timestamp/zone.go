@@ -2,6 +2,7 @@ package timestamp
 
 import (
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -81,4 +82,31 @@ func momentsAt(wall time.Time, place *time.Location, abbreviation string) (momen
 		}
 	}
 	return slices.CompactFunc(moments, time.Time.Equal)
+}
+
+// vagueZones are names of zones that have several meanings, or whose offset depends on the season.
+const vagueZones = "CST|CDT|PST|IST|BST|AST|ADT|GST|SGT|BRT|MEZ|MESZ|ET|CT|MT|PT|Eastern|Central|Mountain|Pacific"
+
+var zoneInName = regexp.MustCompile(`(?:^|[ _.(\[])((?i:UTC|GMT)? ?[-+]\d\d?:?(?:\d\d)?|[A-Z][a-z]+/[A-Z][\w/-]+|(?i:` +
+	strings.Join(slices.Sorted(maps.Keys(places)), "|") + "|" + vagueZones + `))(?:$|[ _)\]])|` +
+	`((?i:UTC|GMT)(?: ?[-+]\d\d?:?(?:\d\d)?)?)`)
+
+// CutZone returns the name of a column without the zone in it, as in "Time (EST)", and that zone.
+func CutZone(name string) (plain, zone string) {
+	for _, m := range zoneInName.FindAllStringSubmatchIndex(name, -1) {
+		zone = strings.TrimSpace(string(zoneInName.ExpandString(nil, "$1$2", name, m)))
+		if !strings.Contains(zone, "/") || IsZone(zone) { // Date/Time is no place
+			return name[:m[0]] + name[m[1]:], zone
+		}
+	}
+	return name, ""
+}
+
+// IsZone reports whether a name or an offset has one meaning.
+func IsZone(zone string) bool {
+	if _, isKnown := places[strings.ToUpper(zone)]; isKnown {
+		return true
+	}
+	_, err := inZone(time.Date(2026, time.January, 15, 12, 0, 0, 0, time.UTC), zone)
+	return err == nil
 }

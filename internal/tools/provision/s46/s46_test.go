@@ -8,7 +8,8 @@ import (
 )
 
 // The bytes were laid out by hand from RFC 7598, for the rule of RFC 7597's appendix A.
-const mapt = "0059" + "0015" + "001018c0000200" + "2820010db800" + "005d000406000000" + "005b" + "0009" + "4020010db8ffff0000"
+const mapt = "0059" + "0015" + "001018c0000200" + "2820010db800" + "005d000406000000" +
+	"005b" + "0009" + "4020010db8ffff0000"
 
 func TestTheBytesOfARule(t *testing.T) {
 	want := &Container{Code: CodeMAPT, DMR: netip.MustParsePrefix("2001:db8:ffff::/64"), Rules: []Rule{{

@@ -10,8 +10,8 @@ import (
 
 // harmless are the programs that have no bearing on a relay's packets.
 var harmless = []string{
-	":", "[", "apt", "apt-get", "cd", "command", "echo", "false", "grep", "insmod", "logger", "lsmod", "mkdir",
-	"modprobe", "printf", "seq", "set", "sleep", "test", "true", "wait", "which",
+	":", "[", "apt", "apt-get", "cd", "command", "date", "dirname", "echo", "false", "grep", "id", "insmod", "logger",
+	"lsmod", "mkdir", "modprobe", "printf", "seq", "set", "sleep", "test", "true", "uname", "wait", "which",
 }
 
 // unwrap leaves out the programs that only start another, such as sudo.

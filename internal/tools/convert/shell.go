@@ -62,7 +62,7 @@ func (s *shell) script(text string, in setting) {
 }
 
 func (s *shell) run(in setting, statements ...*syntax.Stmt) {
-	const mostSteps = 20_000_000
+	const mostSteps = 5_000_000
 	in.depth++
 	for _, statement := range statements {
 		in.line = in.firstLine + int(statement.Pos().Line())

@@ -17,6 +17,14 @@ type environment struct {
 
 func (environment) Each(func(string, expand.Variable) bool) {}
 
+func (e environment) Set(name string, v expand.Variable) error {
+	e.variables[name] = v.String()
+	if e.isDoubtful {
+		e.variables[name] = "$" + name
+	}
+	return nil
+}
+
 func (e environment) Get(name string) expand.Variable {
 	value, isSet := e.variables[name]
 	number, _ := strconv.Atoi(name)

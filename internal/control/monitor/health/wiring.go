@@ -16,7 +16,21 @@ type Wiring struct {
 	wrongSideAt [pktio.Access + 1]float64 // when each side last had one, in seconds of uptime
 	forwarded   uint64
 	worked      float64 // when anything was last forwarded
-	silences    map[string]silence
+	silences    map[pool]silence
+	spare       map[pool]silence // is filled next, so that an idle relay makes no garbage
+}
+
+// A pool is that of a rule, or of a domain that has none.
+type pool struct {
+	prefix netip.Prefix
+	domain string
+}
+
+func (p pool) String() string {
+	if p.prefix.IsValid() {
+		return p.prefix.String()
+	}
+	return fmt.Sprintf("the pool of domain %q", p.domain)
 }
 
 // A silence is how the counters of a pool stood when anything last came down for it.
@@ -56,8 +70,12 @@ func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 		at, _ := slices.BinarySearchFunc(heard, p.Addr(), netip.Addr.Compare)
 		return at < len(heard) && p.Contains(heard[at])
 	}
-	silences := map[string]silence{}
-	look := func(pool string, down, up api.Traffic, isAnswered bool) {
+	silences := w.spare
+	if silences == nil {
+		silences = map[pool]silence{}
+	}
+	clear(silences)
+	look := func(pool pool, down, up api.Traffic, isAnswered bool) {
 		was, known := w.silences[pool]
 		// Answers that this relay has just carried itself say nothing of another.
 		isRecent := math.Abs(s.UptimeSeconds-was.since) <= patience
@@ -77,19 +95,20 @@ func (w *Wiring) OneWay(s *api.Status, heard []netip.Addr) (warnings []string) {
 		silences[pool] = was
 		if up.Packets-was.up >= enough && s.UptimeSeconds-was.since > patience && len(warnings) < maxWarnings {
 			warnings = append(warnings, fmt.Sprintf("traffic goes up from %s and nothing comes back: unless another "+
-				"relay carries the answers, the route to it from the internet is missing", pool))
+				"relay carries the answers, the route to it from the internet is missing", pool.String()))
 		}
 	}
 	for i, r := range s.Rules {
 		if i == 0 || r.Prefix != s.Rules[i-1].Prefix { // rules may share an address
-			look(r.Prefix.String(), r.Down, r.Up, isHeard(r.Prefix))
+			look(pool{prefix: r.Prefix}, r.Down, r.Up, isHeard(r.Prefix))
 		}
 	}
 	for _, d := range s.Domains {
 		if d.Rules == 0 {
-			look(fmt.Sprintf("the pool of domain %q", d.Name), d.Down, d.Up, len(heard) > 0)
+			look(pool{domain: d.Name}, d.Down, d.Up, len(heard) > 0)
 		}
 	}
+	w.spare = w.silences
 	w.silences = silences
 	return warnings
 }

@@ -121,10 +121,14 @@ func (c *lookupCommandLine) run(args []string) (err error) {
 	if err != nil {
 		return fmt.Errorf("--at: %w", err)
 	}
-	if moments, _ := timestamp.Moments(when); len(moments) > 1 && c.records.Paths != nil {
-		return errors.New("--at names no zone, and the customer depends on that; add it, or give --zone")
+	moments, _ := timestamp.Moments(when)
+	l.query = func(q string) ([]api.Holder, error) {
+		holders, err := past.ask(q, when)
+		for i := range holders {
+			holders[i].MayBeAt(moments...)
+		}
+		return holders, err
 	}
-	l.query = func(q string) ([]api.Holder, error) { return past.ask(q, when) }
 	return l.run(c.cmd, args)
 }
 

@@ -1,7 +1,9 @@
 package api
 
 import (
+	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -37,8 +39,18 @@ type Holder struct {
 	At   time.Time `json:"at,omitzero"`
 	Note string    `json:"note,omitempty"` // why an answer about the past needs care
 
+	// The time of a report may be known only to lie between these. Its customer must be the same throughout.
+	Earliest, Latest time.Time `json:"-"`
+
 	PrefixBits []BitField `json:"prefix_bits,omitempty"`
 	PortBits   []BitField `json:"port_bits,omitempty"`
+}
+
+// MayBeAt widens the time that the answer is about, to some moments.
+func (h *Holder) MayBeAt(moments ...time.Time) {
+	moments = append(slices.Clip(moments), cmp.Or(h.Earliest, h.At), cmp.Or(h.Latest, h.At))
+	h.Earliest = slices.MinFunc(moments, time.Time.Compare)
+	h.Latest = slices.MaxFunc(moments, time.Time.Compare)
 }
 
 // Access returns the subscriber's prefix on the access network, and the address in it to which the relay sends.

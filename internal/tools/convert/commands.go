@@ -21,7 +21,8 @@ func unwrap(c command) command {
 		case program == "ip" && len(c.words) > 4 && c.words[1] == "netns" && strings.HasPrefix("exec", c.words[2]):
 			c.namespace = c.words[3]
 			c.words = c.words[4:]
-		case slices.Contains([]string{"sudo", "doas", "env", "exec", "nohup"}, program):
+		case program == "command" && !strings.EqualFold(c.words[1], "-v"),
+			slices.Contains([]string{"sudo", "doas", "env", "exec", "nohup"}, program):
 			c.words = c.words[1:]
 			for len(c.words) > 1 && (strings.HasPrefix(c.words[0], "-") || strings.Contains(c.words[0], "=")) {
 				if c.words[0] == "-u" {

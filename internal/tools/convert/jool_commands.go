@@ -65,6 +65,13 @@ func (c *joolCommand) readOptions(words []string) bool {
 
 func (s *joolScript) command(given command) (isKnown bool) {
 	program := path.Base(given.words[0])
+	if program == "rmmod" || program == "modprobe" && slices.Contains(given.words, "-r") {
+		s.remove(func(key string) bool {
+			module := strings.Split(key, " ")[1]
+			return slices.Contains(given.words, module)
+		})
+		return true
+	}
 	if !slices.Contains(joolPrograms, program) {
 		return false
 	}
@@ -111,14 +118,20 @@ func (s *joolScript) changeInstances(c *joolCommand) (isKnown bool) {
 		}
 		s.instance(c)
 	case "remove", "flush":
-		s.instances = slices.DeleteFunc(s.instances, func(n *node) bool {
-			s.isRemoved[n.value] = n.value == c.key() || c.action == "flush" && strings.HasPrefix(n.value, c.owner)
-			return s.isRemoved[n.value]
-		})
+		isFlush := c.action == "flush"
+		s.remove(func(key string) bool { return key == c.key() || isFlush && strings.HasPrefix(key, c.owner) })
 	default:
 		return false
 	}
 	return len(c.arguments) <= 1
+}
+
+// remove removes the instances that have some keys.
+func (s *joolScript) remove(isMeant func(key string) bool) {
+	s.instances = slices.DeleteFunc(s.instances, func(n *node) bool {
+		s.isRemoved[n.value] = isMeant(n.value)
+		return s.isRemoved[n.value]
+	})
 }
 
 // instance finds or adds the one that a command is for.

@@ -23,6 +23,8 @@ func TestAScriptGivesTheMappingsThatJoolWouldHave(t *testing.T) {
 		"bash <<END\n" + add2 + "\nEND":          "2",
 		"[root@r1 ~]# " + add2 + "\r\n$ " + add3: "2 3",
 		`i=1; N=; : "${N:=192.0.2}" $((i++)); jool_siit eamt add 2001:db8:1::2 $N.$i`:     "2",
+		"command -v jool_siit; command " + add2:                                           "2",
+		add2 + "; modprobe -r jool_siit; jool_siit instance add -6 3fff::/96;" + add3:     "3",
 		"never() { " + add3 + "; }; " + add2:                                              "2",
 		"J=jool_siit; $J -idefault ea a 192.0.2.2 \\\n 2001:db8:1::2":                     "2",
 		"for i in {2..3}; do jool_siit eamt add 2001:db8:1::$i 192.0.2.$((i)); done":      "2 3",

@@ -205,8 +205,8 @@ func (s *shell) command(c command) {
 	case isShell && len(c.words) == 1 && c.input != nil:
 		c.firstLine = c.line
 		s.apart(func() { s.script(*c.input, c.setting) })
-	case slices.Contains(harmless, program):
-	case c.isDoubtful || !s.see(c):
+	case !c.isDoubtful && s.see(c):
+	case !slices.Contains(harmless, program):
 		s.report(c, program)
 	}
 }

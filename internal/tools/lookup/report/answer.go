@@ -1,7 +1,6 @@
 package report
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
@@ -18,10 +17,6 @@ func (c *columns) answer(row []string, options Options, ask asker) verdict {
 	if err != nil {
 		return verdict{outcome: Unreadable, why: err}
 	}
-	if moments, _ := timestamp.Moments(when); len(moments) > 1 && options.Name != nil {
-		return verdict{outcome: Unknown, why: errors.New("the time names no zone, and the customer depends on that; " +
-			"add the zone to the time, or give --zone")}
-	}
 	first := c.firstSide()
 	v := c.answerSide(row, first, when, ask)
 	if v.outcome == Nobody {
@@ -31,6 +26,10 @@ func (c *columns) answer(row []string, options Options, ask asker) verdict {
 	}
 	if v.outcome != Found {
 		return v
+	}
+	if options.Name != nil {
+		moments, _ := timestamp.Moments(when)
+		v.holder.MayBeAt(moments...)
 	}
 	if err := c.checkLastSeen(row, options, v, ask); err != nil {
 		return verdict{outcome: Unreadable, why: err}
@@ -93,6 +92,8 @@ func (c *columns) checkLastSeen(row []string, options Options, first verdict, as
 	if last.outcome == Found {
 		a, b := first.holder, last.holder
 		if a.IPv6Prefix == b.IPv6Prefix && a.IPv6Address == b.IPv6Address {
+			moments, _ := timestamp.Moments(when)
+			a.MayBeAt(moments...)
 			return nil
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/text/encoding/unicode"
 
@@ -129,6 +130,22 @@ func TestDoubtNamesNobody(t *testing.T) {
 		counts, err := Answer(&out, strings.NewReader(text), Options{At: "1797973380"}, ask)
 		if err != nil || counts[Found] != 0 || !strings.Contains(out.String(), want) {
 			t.Errorf("%v\n%s", err, &out)
+		}
+	}
+}
+
+func TestTheCustomerIsAskedForAllTheTimesThatARowMayMean(t *testing.T) {
+	for text, want := range map[string]time.Duration{
+		"ts,ip\n2026-12-22 21:03,192.0.2.18:1232":                          26 * time.Hour,
+		"first_seen,last_seen,ip\n1797973380,1797973380.5,192.0.2.18:1232": time.Second / 2,
+	} {
+		var got time.Duration
+		name := func(holders []*api.Holder) ([]error, error) {
+			got = holders[0].Latest.Sub(holders[0].Earliest)
+			return nil, nil
+		}
+		if _, err := Answer(io.Discard, strings.NewReader(text), Options{Name: name}, ask); err != nil || got != want {
+			t.Error(text, got, err)
 		}
 	}
 }

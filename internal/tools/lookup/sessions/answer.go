@@ -18,14 +18,14 @@ type Answer struct {
 var errNoRecord = errors.New("no session in the records has its prefix at that time")
 
 // Who answers a question that the records were read for. The error says why nobody can be named.
-func (r *Records) Who(address netip.Addr, at time.Time) (Answer, error) {
-	watches := r.within(netip.PrefixFrom(address, address.BitLen()))
+func (r *Records) Who(q Question) (Answer, error) {
+	watches := r.within(netip.PrefixFrom(q.Address, q.Address.BitLen()))
 	if len(watches) == 0 {
 		return Answer{}, errNoRecord
 	}
 	var answer Answer
 	for _, from := range []source{radius, kea} {
-		found, err := watches[0].holder(from, span{at.Unix(), at.Unix()})
+		found, err := watches[0].holder(from, q.moments())
 		switch {
 		case errors.Is(err, errNoRecord):
 			continue
@@ -63,13 +63,16 @@ func (w *watch) holder(from source, moment span) (*record, error) {
 	}
 	slices.SortFunc(near, func(a, b record) int { return cmp.Compare(a.sure.from, b.sure.from) })
 	first := &near[0]
+	change := fmt.Sprintf("within %d seconds of that time", margin)
+	if moment.until > moment.from {
+		change = "between the times that the report may mean; give one time, with its zone"
+	}
 	if at := slices.IndexFunc(near, func(r record) bool { return r.name != first.name }); at >= 0 {
 		if second := &near[at]; first.possible.holds(moment) && second.possible.holds(moment) {
 			return nil, fmt.Errorf("two sessions overlap at that time (%s, and %s)%s",
 				first.place, second.place, clause(cmp.Or(first.doubt, second.doubt)))
 		}
-		return nil, fmt.Errorf("its prefix changed hands within %d seconds of that time (%s, and %s)",
-			margin, first.place, near[at].place)
+		return nil, fmt.Errorf("its prefix changed hands %s (%s, and %s)", change, first.place, near[at].place)
 	}
 	proven := around.from - 1
 	for _, r := range near {
@@ -83,7 +86,7 @@ func (w *watch) holder(from source, moment span) (*record, error) {
 	if at := slices.IndexFunc(near, func(r record) bool { return r.doubt != "" }); at >= 0 {
 		return nil, fmt.Errorf("the session at %s cannot be relied on%s", near[at].place, clause(near[at].doubt))
 	}
-	return nil, fmt.Errorf("a session began or ended within %d seconds of that time (%s)", margin, first.place)
+	return nil, fmt.Errorf("a session began or ended %s (%s)", change, first.place)
 }
 
 func clause(doubt string) string {

@@ -14,8 +14,12 @@ import (
 // Name adds to each holder who had its prefix at its time. It returns why, for each that stays without a name.
 func (f Files) Name(holders []*api.Holder) (doubts []error, _ error) {
 	questions := make([]Question, len(holders))
+	now := time.Now()
 	for i, h := range holders {
-		questions[i] = Question{Address: h.IPv6Address, From: cmp.Or(h.At, time.Now())}
+		questions[i] = Question{h.IPv6Address, cmp.Or(h.Earliest, h.At, now), h.Latest}
+		if h.Latest.After(now) { // no report is about the future
+			questions[i].Until = now
+		}
 	}
 	records, err := f.Read(questions)
 	if err != nil {
@@ -23,14 +27,14 @@ func (f Files) Name(holders []*api.Holder) (doubts []error, _ error) {
 	}
 	doubts = make([]error, len(holders))
 	for i, h := range holders {
-		doubts[i] = records.name(h, questions[i].From)
+		doubts[i] = records.name(h, questions[i])
 	}
 	return doubts, nil
 }
 
 // name adds the customer to a holder, or else a note that says why not. A binding's own customer needs no session.
-func (r *Records) name(h *api.Holder, at time.Time) error {
-	answer, err := r.Who(h.IPv6Address, at)
+func (r *Records) name(h *api.Holder, q Question) error {
+	answer, err := r.Who(q)
 	switch {
 	case err != nil && h.Customer != "":
 		return nil
@@ -70,7 +74,7 @@ func (f Files) SplitFor(customer string, tenures []api.Tenure) (parts []api.Tenu
 		var own []api.Tenure
 		for from, until := range api.Cut(t.From, t.Until, records.Changes(t.IPv6Address)) {
 			part := api.Tenure{From: from, Until: until, Status: t.Status, Holder: new(*t.Holder)}
-			if records.name(part.Holder, from) != nil {
+			if records.name(part.Holder, Question{Address: t.IPv6Address, From: from}) != nil {
 				part.Status = api.StatusUnknown
 			}
 			part.Note = part.Holder.Note

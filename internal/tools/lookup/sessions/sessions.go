@@ -62,9 +62,8 @@ type Question struct {
 	From, Until time.Time
 }
 
-func (q *Question) span() span {
-	return span{q.From.Unix(), max(q.Until.Unix(), q.From.Unix())}.widened(margin)
-}
+func (q *Question) moments() span { return span{q.From.Unix(), max(q.Until.Unix(), q.From.Unix())} }
+func (q *Question) span() span    { return q.moments().widened(margin) }
 
 // A watch is the questions about one address, and the records that bear on them.
 type watch struct {

@@ -93,6 +93,17 @@ func TestTimesWithNoZoneNameOnlyWhoIsSureInAny(t *testing.T) {
 	expect(t, files, expectation{1, 100, "anna"}, expectation{1, 3700, "no session"})
 }
 
+func TestAVagueTimeNeedsOneCustomerThroughout(t *testing.T) {
+	for latest, want := range map[int]string{3000: "anna", 5000: ""} {
+		h := &api.Holder{IPv6Address: home(1), At: at(100)}
+		h.MayBeAt(at(latest))
+		_, err := Files{Paths: []string{"testdata/detail"}}.Name([]*api.Holder{h})
+		if err != nil || h.Customer != want {
+			t.Errorf("until %d: %q, %v", latest, h.Customer, err)
+		}
+	}
+}
+
 func TestABadFileIsNamed(t *testing.T) {
 	for text, want := range map[string]string{
 		"a,b\n1,2\n":            "no lease file",

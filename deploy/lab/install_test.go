@@ -4,6 +4,7 @@ package main
 
 import (
 	"os"
+	"regexp"
 	"testing"
 )
 
@@ -33,9 +34,11 @@ func TestInstalledCopiesRelayWithoutTheCheckout(t *testing.T) {
 				"softwired-trace(8)", "--pcapng")
 			contains(t, r.sh("%s/bin/softwired-bench run --help", installed), "--internet")
 			r.sh("bash -n %s/share/bash-completion/completions/softwired", installed)
-			if out := r.sh("sed -i 's|=%s/bin|=%s/bin|' %[2]s/lib/systemd/system/*; "+
+			out := r.sh("sed -i 's|=%s/bin|=%s/bin|' %[2]s/lib/systemd/system/*; "+
 				"MANPATH=%[2]s/share/man systemd-analyze verify %[2]s/lib/systemd/system/*",
-				c.prefix, installed); out != "" {
+				c.prefix, installed)
+			// It also speaks of the host's own units.
+			if regexp.MustCompile(`(?m)^(/usr)?/lib/systemd/.*\n`).ReplaceAllString(out, "") != "" {
 				t.Error(out)
 			}
 			left := r.sh("%s/deploy/uninstall %s root; find %s -type f ! -name copyright", repo, c.prefix, installed)

@@ -30,8 +30,8 @@ func Identify(now lookup.Present, query string) (s api.Subscriber, w api.Watch, 
 			homes = append(homes, h)
 		}
 		if len(homes) > 1 {
-			return api.Errorf(api.Conflict, "%.80q is several subscribers; name one by its address and port, or by its "+
-				"own prefix, which softwired lookup lists", query)
+			return api.Errorf(api.Conflict, "%.80q is several subscribers; name one by its address and port, "+
+				"or by its own prefix, which softwired lookup lists", query)
 		}
 		return nil
 	})

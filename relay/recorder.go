@@ -15,13 +15,8 @@ type (
 	Flow = header.Flow
 )
 
-// The classes of a DropRecord, which say how its address is to be read.
-const (
-	FromSubscriber = recorder.FromSubscriber
-	FromStranger   = recorder.FromStranger
-	ToSubscriber   = recorder.ToSubscriber
-	ToAddress      = recorder.ToAddress
-)
+// ToAddress is the class of a DropRecord of packets for an address, at a port that nobody holds.
+const ToAddress = recorder.ToAddress
 
 // FindDrops returns the places of the records whose address is in any of some prefixes. It is the one method that is
 // safe to call while the engine runs.

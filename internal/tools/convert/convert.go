@@ -49,7 +49,6 @@ type Result struct {
 	format, source string
 	config         model.Config // without its domains
 	domains        []*domain
-	cluster        *model.Cluster // if it is for a fleet
 	noteAt         map[string]int
 	isNamed        map[string]bool // of the domains
 	base           int             // of the source's numbers

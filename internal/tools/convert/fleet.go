@@ -18,7 +18,7 @@ const SharedName = "fleet.toml"
 // ForFleet has Write make a fleet's config, a relay's own, and lists of bindings to import, since no file can be
 // shared. The addresses of those become pools, so that the relays announce them as before.
 func (r *Result) ForFleet(etcd []string) {
-	r.cluster = &model.Cluster{Etcd: etcd, SharedConfig: new(true)}
+	r.config.Cluster = &model.Cluster{Etcd: etcd, SharedConfig: new(true)}
 	for _, d := range r.domains {
 		d.BindingsFile = ""
 		var addresses []netip.Prefix
@@ -34,7 +34,7 @@ func (r *Result) ForFleet(etcd []string) {
 func (r *Result) writeOwnConfig(out *bufio.Writer) {
 	r.writeHeading(out, true)
 	comment(out, "Each relay of the fleet has a copy of this file, with its own links. The rest is in %s.", SharedName)
-	writeTables(out, &model.Config{Cluster: r.cluster, Ports: r.config.Ports})
+	writeTables(out, &model.Config{Cluster: r.config.Cluster, Ports: r.config.Ports})
 }
 
 // FleetCommands returns those that give a running fleet what was written in a folder.

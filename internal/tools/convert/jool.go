@@ -16,17 +16,17 @@ import (
 // readJool takes the JSON of an instance, or commands, which it first turns into the same tree.
 func readJool(r *Result, in io.Reader) {
 	text := bufio.NewReader(in)
-	script := &joolScript{Result: r, isRemoved: map[string]bool{}}
+	script := &joolScript{Result: r, isRemoved: map[joolKey]bool{}}
 	if firstCharacter(text) == '{' {
 		instance := r.parseJSON(text, func(_, n *node) bool { return n.name == "comment" })
-		script.instances = []*node{instance}
+		script.instances = []joolInstance{{node: instance}}
 		r.checkStateless(instance)
 	} else {
 		r.runShell(r.readScript(text), joolPrograms, script.command)
 	}
 	for _, instance := range script.instances {
-		r.joolInstance(instance)
-		r.noteUnread(instance)
+		r.joolInstance(instance.node)
+		r.noteUnread(instance.node)
 	}
 }
 

@@ -13,17 +13,25 @@ var joolPrograms = []string{"jool", "jool_siit", "jool_mapt"}
 // A joolScript is the instances that Jool would have, after the commands so far.
 type joolScript struct {
 	*Result
-	instances []*node // each has its key for a value
-	isRemoved map[string]bool
+	instances []joolInstance
+	isRemoved map[joolKey]bool
 }
+
+type joolInstance struct {
+	joolKey
+	*node
+}
+
+// A joolKey names an instance. Each namespace and program has instances of its own.
+type joolKey struct{ namespace, program, instance string }
 
 // A joolCommand is one, such as eamt add, with its names spelt out.
 type joolCommand struct {
-	line          int
-	owner         string // the namespace and the program, each of which has instances of its own
-	table, action string
-	options       map[string]string
-	arguments     []string
+	line               int
+	namespace, program string
+	table, action      string
+	options            map[string]string
+	arguments          []string
 }
 
 // complete returns the only one of some names that starts with a word, as Jool takes any such, or else the word.
@@ -66,16 +74,13 @@ func (c *joolCommand) readOptions(words []string) bool {
 func (s *joolScript) command(given command) (isKnown bool) {
 	program := path.Base(given.words[0])
 	if program == "rmmod" || program == "modprobe" && slices.Contains(given.words, "-r") {
-		s.remove(func(key string) bool {
-			module := strings.Split(key, " ")[1]
-			return slices.Contains(given.words, module)
-		})
+		s.remove(func(key joolKey) bool { return slices.Contains(given.words, key.program) })
 		return true
 	}
 	if !slices.Contains(joolPrograms, program) {
 		return false
 	}
-	c := &joolCommand{line: given.line, owner: given.namespace + " " + program + " ", options: map[string]string{}}
+	c := &joolCommand{line: given.line, namespace: given.namespace, program: program, options: map[string]string{}}
 	if !c.readOptions(given.words[1:]) || len(c.arguments) < 2 {
 		return len(given.words) == 2 && strings.HasPrefix(given.words[1], "-") // such as --version
 	}
@@ -97,8 +102,9 @@ func (s *joolScript) command(given command) (isKnown bool) {
 	return c.table != "file" && s.change(c, s.instance(c))
 }
 
-func (c *joolCommand) name() string { return cmp.Or(c.options["instance"], "default") }
-func (c *joolCommand) key() string  { return c.owner + c.name() }
+func (c *joolCommand) key() joolKey {
+	return joolKey{c.namespace, c.program, cmp.Or(c.options["instance"], "default")}
+}
 
 func (s *joolScript) changeInstances(c *joolCommand) (isKnown bool) {
 	if len(c.arguments) > 0 {
@@ -106,20 +112,21 @@ func (s *joolScript) changeInstances(c *joolCommand) (isKnown bool) {
 	}
 	switch c.action {
 	case "add":
-		if slices.ContainsFunc(s.instances, func(n *node) bool { return n.value == c.key() }) {
+		if s.find(c.key()) != nil {
 			s.note(c.line, "Jool refuses this, since it has the instance already; it is left out")
 			return true
 		}
 		s.isRemoved[c.key()] = false
+		added := s.instance(c)
 		for _, key := range []string{"pool6", "dmr"} {
 			if value, isGiven := c.options[key]; isGiven {
-				setGlobal(s.instance(c), c.line, key, value)
+				setGlobal(added, c.line, key, value)
 			}
 		}
-		s.instance(c)
-	case "remove", "flush":
-		isFlush := c.action == "flush"
-		s.remove(func(key string) bool { return key == c.key() || isFlush && strings.HasPrefix(key, c.owner) })
+	case "remove":
+		s.remove(func(key joolKey) bool { return key == c.key() })
+	case "flush":
+		s.remove(func(key joolKey) bool { return key.namespace == c.namespace && key.program == c.program })
 	default:
 		return false
 	}
@@ -127,25 +134,36 @@ func (s *joolScript) changeInstances(c *joolCommand) (isKnown bool) {
 }
 
 // remove removes the instances that have some keys.
-func (s *joolScript) remove(isMeant func(key string) bool) {
-	s.instances = slices.DeleteFunc(s.instances, func(n *node) bool {
-		s.isRemoved[n.value] = isMeant(n.value)
-		return s.isRemoved[n.value]
+func (s *joolScript) remove(isMeant func(joolKey) bool) {
+	s.instances = slices.DeleteFunc(s.instances, func(known joolInstance) bool {
+		s.isRemoved[known.joolKey] = isMeant(known.joolKey)
+		return s.isRemoved[known.joolKey]
 	})
+}
+
+// find returns the instance that has a key, or nil.
+func (s *joolScript) find(key joolKey) *node {
+	for _, known := range s.instances {
+		if known.joolKey == key {
+			return known.node
+		}
+	}
+	return nil
 }
 
 // instance finds or adds the one that a command is for.
 func (s *joolScript) instance(c *joolCommand) *node {
-	if at := slices.IndexFunc(s.instances, func(n *node) bool { return n.value == c.key() }); at >= 0 {
-		return s.instances[at]
+	key := c.key()
+	if known := s.find(key); known != nil {
+		return known
 	}
-	n := &node{name: "instance", value: c.key(), line: c.line}
-	n.add(c.line, "instance", c.name())
+	n := &node{name: "instance", line: c.line}
+	n.add(c.line, "instance", key.instance)
 	global := n.add(c.line, "global", "")
-	if strings.HasSuffix(c.owner, "jool_mapt ") {
+	if c.program == "jool_mapt" {
 		global.add(c.line, "map-t-type", "BR")
 	}
-	s.instances = append(s.instances, n)
+	s.instances = append(s.instances, joolInstance{key, n})
 	return n
 }
 

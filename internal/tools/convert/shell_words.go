@@ -18,11 +18,16 @@ type environment struct {
 func (environment) Each(func(string, expand.Variable) bool) {}
 
 func (e environment) Set(name string, v expand.Variable) error {
-	e.variables[name] = v.String()
-	if e.isDoubtful {
-		e.variables[name] = "$" + name
-	}
+	e.set(name, v.String(), !e.isDoubtful)
 	return nil
+}
+
+// set gives a variable a value, or if that is not sure, its own name.
+func (s *shell) set(name, value string, isSure bool) {
+	if !isSure {
+		value = "$" + name
+	}
+	s.variables[name] = value
 }
 
 func (e environment) Get(name string) expand.Variable {
@@ -111,9 +116,6 @@ func (s *shell) assign(in setting, all []*syntax.Assign) {
 		if a.Append {
 			value = s.variables[name] + value
 		}
-		if in.isDoubtful || a.Array != nil || a.Index != nil || len(value) > longestWord {
-			value = "$" + name
-		}
-		s.variables[name] = value
+		s.set(name, value, !in.isDoubtful && a.Array == nil && a.Index == nil && len(value) <= longestWord)
 	}
 }

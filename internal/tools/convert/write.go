@@ -40,7 +40,7 @@ func (r *Result) Write(dir string) (paths []string, err error) {
 		}
 	}
 	// The config comes last, so that a run that is killed leaves none that names half a file.
-	if r.cluster != nil {
+	if r.config.Cluster != nil {
 		create(SharedName, func(out *bufio.Writer) { r.writeConfig(out, config.SharedPart(&r.config)) })
 		create(ConfigName, r.writeOwnConfig)
 	} else {
@@ -61,7 +61,7 @@ func (r *Result) Write(dir string) (paths []string, err error) {
 // load reads what was written as the relay will, which has limits that the domains alone do not show.
 func (r *Result) load(dir string) error {
 	_, err := config.Load(filepath.Join(dir, ConfigName))
-	if err == nil && r.cluster != nil {
+	if err == nil && r.config.Cluster != nil {
 		var text []byte
 		if text, err = os.ReadFile(filepath.Join(dir, SharedName)); err == nil {
 			_, _, err = config.ParseShared(SharedName, string(text))
@@ -137,7 +137,7 @@ func writeTables(out *bufio.Writer, m *model.Config) {
 // writeConfig writes the notes, some tables, and the domains.
 func (r *Result) writeConfig(out *bufio.Writer, tables *model.Config) {
 	const mostNotes = 100
-	r.writeHeading(out, r.cluster == nil)
+	r.writeHeading(out, r.config.Cluster == nil)
 	if len(r.Notes) > 0 {
 		comment(out, "")
 		comment(out, "These parts of the source were not carried over as they were:")

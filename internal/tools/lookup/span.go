@@ -41,6 +41,8 @@ func subjectOf(query string) (s subject, _ error) {
 	return subject{prefix: p.Masked()}, nil
 }
 
+func (s *subject) hasPort() bool { return s.address.IsValid() && s.port != rules.NoPort }
+
 func (s *subject) matches(r *bindings.Record) bool {
 	return netip.AddrFrom4(r.IPv4) == s.address || s.prefix.Contains(netip.AddrFrom16(r.IPv6)) ||
 		s.customer != "" && strings.EqualFold(r.Customer, s.customer)
@@ -116,7 +118,7 @@ func TimelineOf(past Past, q api.Span) (api.Timeline, error) {
 		}
 	}
 	timeline := api.Timeline{coverage: outline.Changes}
-	if s.address.IsValid() && s.port != rules.NoPort {
+	if s.hasPort() {
 		ports = []netip.AddrPort{netip.AddrPortFrom(s.address, uint16(s.port))}
 	}
 	for _, port := range ports {
@@ -135,12 +137,11 @@ func Tenures(q api.Span, timeline api.Timeline, ask func([]api.Question), now ti
 	if !q.From.Before(q.Until) || !q.From.Before(now) {
 		return nil, api.Errorf(api.Invalid, "a span must begin in the past, and end after it begins; check its zone")
 	}
-	hasPort := s.address.IsValid() && s.port != rules.NoPort
 	end := slices.MinFunc([]time.Time{q.Until, now}, time.Time.Compare)
 	var parts []api.Tenure
 	var questions []api.Question
 	for _, port := range slices.Sorted(maps.Keys(timeline)) {
-		if hasPort && port == coverage {
+		if s.hasPort() && port == coverage {
 			continue
 		}
 		for from, until := range api.Cut(q.From, end, slices.Concat(timeline[coverage], timeline[port])) {
@@ -171,17 +172,16 @@ func Tenures(q api.Span, timeline api.Timeline, ask func([]api.Question), now ti
 
 // fill gives a part of the span the answer about its middle. It reports whether that is worth listing.
 func (s *subject) fill(t *api.Tenure, q *api.Question) (isListed bool, _ error) {
-	hasPort := s.address.IsValid() && s.port != rules.NoPort
 	switch api.KindOf(q.Err) {
 	case 0:
 	case api.NotFound:
 		t.Status = api.StatusNobody
-		return hasPort, nil
+		return s.hasPort(), nil
 	case api.Unknown:
 		t.Status = api.StatusUnknown
 		// The holders of one port before and after say nothing of a home, or of a whole address.
 		t.Note = strings.TrimPrefix(q.Err.Error(), "unknown: ")
-		if !hasPort {
+		if !s.hasPort() {
 			t.Note, _, _ = strings.Cut(t.Note, "; the holder ")
 		}
 		return true, nil
@@ -191,7 +191,7 @@ func (s *subject) fill(t *api.Tenure, q *api.Question) (isListed bool, _ error) 
 	t.Holder = &q.Holders[0]
 	t.Holder.Note = ""
 	t.Status = api.StatusFound
-	if s.address.IsValid() && !hasPort && t.PSIDLength > 0 {
+	if s.address.IsValid() && !s.hasPort() && t.PSIDLength > 0 {
 		t.Status = api.StatusShared
 	}
 	return s.is(t.Holder), nil

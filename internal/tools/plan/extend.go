@@ -34,11 +34,11 @@ func Extend(path string, r Request, given func(flag string) bool) (*Plan, error)
 	if err != nil {
 		return nil, err
 	}
-	if _, err := config.Parse(path, text); err != nil { // so that a mistake has its line in the file as it is
-		return nil, err
+	c, err := config.Parse(path, text) // first as it is, so that a mistake has its own line
+	if plain := keaComment.ReplaceAllString(text, ""); err == nil && plain != text {
+		text = plain
+		c, err = config.Parse(path, text)
 	}
-	text = keaComment.ReplaceAllString(text, "")
-	c, err := config.Parse(path, text)
 	if err != nil {
 		return nil, err
 	}

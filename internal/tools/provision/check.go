@@ -2,7 +2,6 @@ package provision
 
 import (
 	"fmt"
-	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -54,10 +53,7 @@ func (r *Relay) Check(server *kea.Server) ([]Finding, error) {
 				"no pool or reservation delegates any of its prefixes")
 		}
 	}
-	left := slices.DeleteFunc(r.bindingsIn(everywhere), func(s rules.Subscriber) bool {
-		return c.reserved[s.OuterAddress]
-	})
-	if len(left) > 0 {
+	if left := r.bindingsExcept(c.reserved); len(left) > 0 {
 		c.findings = append(c.findings, Finding{
 			"the bindings", "some have no reservation, so no home is told of them", left[0].Outer, float64(len(left)),
 		})
@@ -66,8 +62,7 @@ func (r *Relay) Check(server *kea.Server) ([]Finding, error) {
 }
 
 func (c *checker) add(g *grant, homes netip.Prefix, format string, args ...any) {
-	count := math.Ldexp(1, max(g.length-homes.Bits(), 0))
-	c.findings = append(c.findings, Finding{g.place, fmt.Sprintf(format, args...), homes, count})
+	c.findings = append(c.findings, Finding{g.place, fmt.Sprintf(format, args...), homes, g.homesIn(homes)})
 }
 
 // checkOverlaps finds pools that delegate the same prefixes. Kea refuses that only within one subnet.
@@ -103,7 +98,7 @@ func (c *checker) checkGrant(g *grant) {
 	if strays := subtract(g.Prefix, covered); len(strays) > 0 {
 		c.add(g, strays[0], "it delegates prefixes that are under no rule, or are the relay's own, and get no IPv4")
 		for _, more := range strays[1:] {
-			c.findings[len(c.findings)-1].Count += math.Ldexp(1, max(g.length-more.Bits(), 0))
+			c.findings[len(c.findings)-1].Count += g.homesIn(more)
 		}
 	}
 }

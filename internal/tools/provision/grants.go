@@ -2,6 +2,7 @@ package provision
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"slices"
 
@@ -15,6 +16,11 @@ type grant struct {
 	length int // of each home's
 	place  string
 	scopes []scope // in the order in which Kea looks for an option
+}
+
+// homesIn returns how many homes a part of the grant has.
+func (g *grant) homesIn(part netip.Prefix) float64 {
+	return math.Ldexp(1, max(g.length-part.Bits(), 0))
 }
 
 type scope struct {

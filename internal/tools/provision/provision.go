@@ -187,7 +187,11 @@ func (r *Relay) bindingsIn(p netip.Prefix) (found []rules.Subscriber) {
 	return found
 }
 
-var everywhere = netip.MustParsePrefix("::/0")
+// bindingsExcept returns all that the operator has made, but for those of some IPv6 addresses.
+func (r *Relay) bindingsExcept(addresses map[netip.Addr]bool) []rules.Subscriber {
+	all := r.bindingsIn(netip.MustParsePrefix("::/0"))
+	return slices.DeleteFunc(all, func(s rules.Subscriber) bool { return addresses[s.OuterAddress] })
+}
 
 // Option returns what the homes in a prefix are told, which may be one home or a pool.
 func (r *Relay) Option(p netip.Prefix) (*s46.Container, error) {

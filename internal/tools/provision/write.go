@@ -140,9 +140,7 @@ func (r *Relay) reserve(server *kea.Server, sites []Site, homes []Home) error {
 		reservation.Options = kea.Options(r.containerOfBinding(&bound[0]))
 		server.Subnets[site].Reservations = append(server.Subnets[site].Reservations, reservation)
 	}
-	left := slices.DeleteFunc(r.bindingsIn(everywhere), func(s rules.Subscriber) bool {
-		return reserved[s.OuterAddress]
-	})
+	left := r.bindingsExcept(reserved)
 	if len(left) == 0 {
 		return nil
 	}

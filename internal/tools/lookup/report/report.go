@@ -22,9 +22,9 @@ type Outcome string
 
 // The outcomes.
 const (
-	Found      Outcome = "found"
-	Nobody     Outcome = "nobody"
-	Unknown    Outcome = "unknown"
+	Found      Outcome = api.StatusFound
+	Nobody     Outcome = api.StatusNobody
+	Unknown    Outcome = api.StatusUnknown
 	Unreadable Outcome = "unreadable"
 )
 

@@ -19,13 +19,10 @@ var errNoRecord = errors.New("no session in the records has its prefix at that t
 
 // Who answers a question that the records were read for. The error says why nobody can be named.
 func (r *Records) Who(q Question) (Answer, error) {
-	watches := r.within(netip.PrefixFrom(q.Address, q.Address.BitLen()))
-	if len(watches) == 0 {
-		return Answer{}, errNoRecord
-	}
+	w := r.watchOf(q.Address)
 	var answer Answer
 	for _, from := range []source{radius, kea} {
-		found, err := watches[0].holder(from, q.moments())
+		found, err := w.holder(from, q.moments())
 		switch {
 		case errors.Is(err, errNoRecord):
 			continue
@@ -125,14 +122,13 @@ func (w *watch) cutShort(r record) record {
 
 // Changes returns the times at which the answer for an address may change.
 func (r *Records) Changes(address netip.Addr) (all []time.Time) {
-	for _, w := range r.within(netip.PrefixFrom(address, address.BitLen())) {
-		for _, found := range w.records {
-			found = w.cutShort(found)
-			for _, s := range []span{found.possible, found.sure} {
-				edges := []int64{s.from - margin, s.from + margin, s.until - margin + 1, s.until + margin + 1}
-				for _, edge := range edges {
-					all = append(all, time.Unix(min(max(edge, 0), 1<<33), 0))
-				}
+	w := r.watchOf(address)
+	for _, found := range w.records {
+		found = w.cutShort(found)
+		for _, s := range []span{found.possible, found.sure} {
+			edges := []int64{s.from - margin, s.from + margin, s.until - margin + 1, s.until + margin + 1}
+			for _, edge := range edges {
+				all = append(all, time.Unix(min(max(edge, 0), 1<<33), 0))
 			}
 		}
 	}

@@ -92,12 +92,8 @@ func (f Files) SplitFor(customer string, tenures []api.Tenure) (parts []api.Tenu
 // mayBe reports whether a customer may have had an address at a time.
 func (r *Records) mayBe(customer string, address netip.Addr, at time.Time) bool {
 	around := span{at.Unix(), at.Unix()}.widened(margin)
-	for _, w := range r.within(netip.PrefixFrom(address, address.BitLen())) {
-		for _, found := range w.records {
-			if strings.EqualFold(found.name, customer) && w.cutShort(found).possible.touches(around) {
-				return true
-			}
-		}
-	}
-	return false
+	w := r.watchOf(address)
+	return slices.ContainsFunc(w.records, func(found record) bool {
+		return strings.EqualFold(found.name, customer) && w.cutShort(found).possible.touches(around)
+	})
 }

@@ -124,6 +124,14 @@ func (r *Records) within(p netip.Prefix) []watch {
 	return r.watches[start:end]
 }
 
+// watchOf returns that of an address. It is empty if no question was about that.
+func (r *Records) watchOf(address netip.Addr) *watch {
+	if found := r.within(netip.PrefixFrom(address, address.BitLen())); len(found) > 0 {
+		return &found[0]
+	}
+	return &watch{}
+}
+
 func (r *Records) wants(p netip.Prefix) bool { return len(r.within(p)) > 0 }
 
 func (r *Records) add(found *record) {
